@@ -1,0 +1,3 @@
+//! The `sixhop` program.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! A userspace IPv6 host and router.
