@@ -1,0 +1,99 @@
+//! What a test or the demo needs from the machine, and what to do when it is missing.
+
+use std::env;
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use rustix::thread::{CapabilitySet, capabilities};
+
+use crate::Namespace;
+
+/// Something that not every machine or user has.
+#[derive(Clone, Copy, Debug)]
+pub enum Need {
+    /// The right to make network namespaces, and `ip` to set them up.
+    Namespaces,
+    /// [`Need::Namespaces`], and access to /dev/net/tun.
+    Tap,
+    /// [`Need::Namespaces`], and the right to load XDP programs.
+    Xdp,
+    /// A program, by its name.
+    Program(&'static str),
+}
+
+impl Need {
+    /// Fails, with the cure, if the need is not met.
+    pub fn check(self) -> Result<()> {
+        match self {
+            Need::Namespaces => {
+                Need::Program("ip").check()?;
+                Namespace::new().map(drop)
+            }
+            Need::Tap => {
+                Need::Namespaces.check()?;
+                File::options().read(true).write(true).open("/dev/net/tun").map(drop).context(
+                    "cannot open /dev/net/tun (cure: `sudo modprobe tun; \
+                     sudo chmod 0666 /dev/net/tun`, its usual mode)",
+                )
+            }
+            Need::Xdp => {
+                Need::Namespaces.check()?;
+                ensure!(is_real_root(), "loading an XDP program needs root (cure: use sudo)");
+                Ok(())
+            }
+            Need::Program(name) => find_program(name).map(drop).with_context(|| {
+                format!(
+                    "`{name}` is not installed (cure: `sudo apt-get install {}`)",
+                    package(name)
+                )
+            }),
+        }
+    }
+}
+
+/// Whether a test can run: `if !require(&[Need::Xdp]) { return; }`. If it cannot, this says on
+/// standard error that the test is skipped.
+///
+/// # Panics
+///
+/// In place of skipping when `CI=true`, so that CI cannot pass by running nothing.
+#[must_use]
+pub fn require(needs: &[Need]) -> bool {
+    let Err(why) = needs.iter().try_for_each(|need| need.check()) else { return true };
+    assert!(env::var("CI").as_deref() != Ok("true"), "CI must run this test, but {why:#}");
+    let thread = std::thread::current();
+    // Not `eprintln!`, whose output the test runner hides when a test passes.
+    let _ = writeln!(io::stderr(), "skipped {}: {why:#}", thread.name().unwrap_or("a test"));
+    false
+}
+
+/// Looks for a program on the `PATH`, and in the `sbin` folders that a user's `PATH` often lacks.
+pub fn find_program(name: &str) -> Option<PathBuf> {
+    let path = env::var_os("PATH").unwrap_or_default();
+    env::split_paths(&path)
+        .chain(["/usr/sbin", "/sbin"].map(PathBuf::from))
+        .map(|folder| folder.join(name))
+        .find(|file| file.is_file())
+}
+
+/// The kernel gives BPF only to the machine's own root, not to that of a user namespace.
+fn is_real_root() -> bool {
+    let maps_every_user = std::fs::read_to_string("/proc/self/uid_map")
+        .map_or(true, |map| map.split_whitespace().eq(["0", "0", "4294967295"]));
+    maps_every_user
+        && capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_ADMIN))
+}
+
+/// The Debian package that has a program.
+fn package(program: &str) -> &str {
+    match program {
+        "ip" | "ss" | "tc" => "iproute2",
+        "ping" => "iputils-ping",
+        "tracepath" => "iputils-tracepath",
+        "rdisc6" => "ndisc6",
+        "setpriv" | "taskset" => "util-linux",
+        same => same,
+    }
+}
