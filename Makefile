@@ -1,0 +1,32 @@
+# Each target first installs the Debian packages that it lacks: see tools/need.
+
+TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+
+.PHONY: build demo test bench lint
+
+build:
+	@tools/need build xdp
+	cargo build --locked --release
+
+# `make demo DEMO_ARGS=--shell` stays in one of the hosts.
+demo:
+	@tools/need build demo
+	@tools/need xdp || { echo "Building without AF_XDP."; features=--no-default-features; }; \
+		cargo build --locked --release -p sixhop-cli $${features:-}
+	@"$(TARGET)/release/sixhop" demo $(DEMO_ARGS)
+
+test:
+	@tools/need build xdp demo test
+	SIXHOP_PROGRAM="$(TARGET)/debug/sixhop" cargo test --locked --workspace --no-fail-fast $(TEST_ARGS)
+
+bench: build
+	@tools/need bench
+	"$(TARGET)/release/sixhop-bench" $(BENCH_ARGS)
+
+lint:
+	@tools/need build xdp lint
+	cargo fmt --all --check
+	shellcheck .ci/run tools/*
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo check --locked --workspace
+	cargo check --locked -p sixhop-cli --no-default-features
