@@ -2,4 +2,5 @@
 //!
 //! This crate is a part of the `sixhop` library, not an interface of its own: it changes freely.
 
+pub mod route;
 pub mod wire;

@@ -1,0 +1,128 @@
+//! Room for nodes: hands it out, and takes it back once no reader can be looking at it.
+
+use std::{
+    collections::VecDeque,
+    mem,
+    sync::{Arc, atomic::Ordering},
+};
+
+use arc_swap::ArcSwap;
+
+use super::{
+    grace::{Grace, Mark},
+    node::{ALIGNMENT, Entry, MAX_NODE_WORDS, MAX_WORDS, Nodes, ROOT_BITS, Words},
+};
+
+/// Nodes are retired this many at a time, as each mark costs every reader a cache miss.
+const NODES_PER_MARK: usize = 64;
+
+/// The room that a node of this size takes. Sizes are few, so that freed room soon fits again.
+const fn room(words: usize) -> usize {
+    let step = words.next_power_of_two() / 8;
+    words.next_multiple_of(if step > ALIGNMENT { step } else { ALIGNMENT })
+}
+
+/// What readers could still reach at `mark`.
+struct Retired {
+    mark: Mark,
+    nodes: Vec<Entry>,
+    _outgrown: Option<Arc<Words>>,
+}
+
+pub struct Arena {
+    words: Arc<Words>,
+    /// The same as `words`, but for the rest of a change that outgrew them.
+    published: Arc<ArcSwap<Words>>,
+    outgrown: bool,
+    /// The first word that was never handed out.
+    end: usize,
+    /// Offsets of free room, by its size in units of `ALIGNMENT`.
+    free: Vec<Vec<u32>>,
+    retiring: Vec<Entry>,
+    retired: VecDeque<Retired>,
+}
+
+impl Arena {
+    pub fn new() -> Self {
+        let end = 1 << ROOT_BITS;
+        let words = Arc::new(Words::zeroed(2 * end));
+        Self {
+            published: Arc::new(ArcSwap::new(words.clone())),
+            words,
+            outgrown: false,
+            end,
+            free: vec![Vec::new(); room(MAX_NODE_WORDS) / ALIGNMENT + 1],
+            retiring: Vec::new(),
+            retired: VecDeque::new(),
+        }
+    }
+
+    pub fn published(&self) -> Arc<ArcSwap<Words>> {
+        self.published.clone()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.end * size_of::<u32>()
+    }
+
+    pub fn nodes(&self) -> Nodes<'_> {
+        self.words.nodes()
+    }
+
+    /// Changes an entry under the readers' eyes.
+    pub fn set(&mut self, slot: usize, entry: Entry) {
+        // A needless store would still take the cache line away from them.
+        if self.nodes().entry(slot) != entry {
+            self.nodes().word(slot).store(entry.0, Ordering::Release);
+        }
+    }
+
+    /// Stores a new node, and gives its offset.
+    pub fn add(&mut self, node: &[u32]) -> usize {
+        let room = room(node.len());
+        let offset = match self.free[room / ALIGNMENT].pop() {
+            Some(offset) => offset as usize,
+            None => self.extend(room),
+        };
+        for (word, &value) in self.words.all()[offset..].iter().zip(node) {
+            word.store(value, Ordering::Relaxed);
+        }
+        offset
+    }
+
+    fn extend(&mut self, room: usize) -> usize {
+        let offset = self.end;
+        self.end += room;
+        if self.end > self.words.all().len() {
+            assert!(self.end <= MAX_WORDS, "the trie was filled past its capacity");
+            let larger = Words::zeroed(self.end);
+            for (new, old) in larger.all().iter().zip(self.words.all()) {
+                new.store(old.load(Ordering::Relaxed), Ordering::Relaxed);
+            }
+            self.words = Arc::new(larger);
+            self.outgrown = true;
+        }
+        offset
+    }
+
+    /// Gives up a node that nothing will point to by the end of this change.
+    pub fn retire(&mut self, node: Entry) {
+        self.retiring.push(node);
+    }
+
+    /// Shows readers the whole of the change, and frees what they have left.
+    pub fn finish_change(&mut self, grace: &Grace) {
+        let outgrown =
+            mem::take(&mut self.outgrown).then(|| self.published.swap(self.words.clone()));
+        if outgrown.is_some() || self.retiring.len() >= NODES_PER_MARK {
+            let nodes = mem::take(&mut self.retiring);
+            self.retired.push_back(Retired { mark: grace.mark(), nodes, _outgrown: outgrown });
+        }
+        while self.retired.front().is_some_and(|retired| grace.has_passed(retired.mark)) {
+            for node in self.retired.pop_front().into_iter().flat_map(|retired| retired.nodes) {
+                let room = room(self.nodes().size(node));
+                self.free[room / ALIGNMENT].push(node.offset() as u32);
+            }
+        }
+    }
+}
