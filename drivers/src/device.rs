@@ -1,0 +1,170 @@
+//! The control side of a device.
+
+use std::fmt;
+use std::os::fd::BorrowedFd;
+
+use crate::{Error, Needs, Pool, Port, Waker};
+
+/// The drivers that open a device of the kernel by its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Driver {
+    /// A TAP device, made or attached. The kernel is the peer.
+    Tap,
+    /// AF_XDP sockets on every queue of a device.
+    Xdp,
+}
+
+impl Driver {
+    /// Opens a device in the calling thread's network namespace, and brings it up.
+    pub fn open(self, options: &Options) -> Result<Box<dyn Device>, Error> {
+        check_name(&options.name)?;
+        assert!(options.workers > 0, "a device needs a worker");
+        match self {
+            Self::Tap => Ok(Box::new(crate::tap::Tap::open(options)?)),
+            Self::Xdp => Err(Error::Unsuitable {
+                device: options.name.clone(),
+                reason: "this build has no AF_XDP: build with the feature `xdp`".into(),
+            }),
+        }
+    }
+}
+
+fn check_name(name: &str) -> Result<(), Error> {
+    let forbidden = |c: char| c.is_whitespace() || c.is_control() || "/:%".contains(c);
+    if matches!(name, "" | "." | "..") || name.len() >= libc::IFNAMSIZ || name.contains(forbidden) {
+        return Err(Error::Name { device: name.into() });
+    }
+    Ok(())
+}
+
+/// How to open a device.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// The kernel's name for it.
+    pub name: String,
+    /// The MTU to give it; `None` leaves it as it is.
+    pub mtu: Option<u32>,
+    /// The number of workers, each of which gets a port.
+    pub workers: usize,
+    /// The workers never sleep, and drive the device's queues by busy polling.
+    pub busy_poll: bool,
+}
+
+impl Options {
+    /// One worker that may sleep, and the device's own MTU.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self { name: name.into(), mtu: None, workers: 1, busy_poll: false }
+    }
+}
+
+/// An open device. Dropping it puts back what was changed, so drop it after its ports.
+pub trait Device: Send {
+    /// The name that it was opened by.
+    fn name(&self) -> &str;
+
+    /// How it runs.
+    fn mode(&self) -> Mode;
+
+    /// Reads the link's state afresh, and makes [`changes`](Self::changes) quiet again.
+    fn link(&mut self) -> LinkState;
+
+    /// Becomes readable when [`link`](Self::link) may have changed.
+    ///
+    /// Ask about once a second as well: without CAP_NET_BROADCAST the kernel sends no news of a
+    /// TAP that was moved to another namespace.
+    fn changes(&self) -> BorrowedFd<'_>;
+
+    /// What was lost outside the ports.
+    fn statistics(&mut self) -> Statistics;
+
+    /// Replaces the addresses that the device must accept beyond its own. It may accept more.
+    fn set_filter(&mut self, _filter: &Filter) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// Whether TCP and UDP can arrive with only the pseudo-header's sum as their checksum.
+    fn unfinished_checksums(&self) -> bool {
+        false
+    }
+
+    /// What the port of `worker` asks of its pool.
+    fn needs(&self, _worker: usize) -> Needs {
+        Needs::default()
+    }
+
+    /// Makes the port of `worker`, once. `pool` and `waker` are that worker's. Call it in the
+    /// network namespace in which the device was opened.
+    fn port(
+        &mut self,
+        worker: usize,
+        pool: &mut Pool,
+        waker: &Waker,
+    ) -> Result<Box<dyn Port>, Error>;
+}
+
+/// What a link is like now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LinkState {
+    /// The device still exists.
+    pub present: bool,
+    /// It is up and has a carrier.
+    pub up: bool,
+    /// The MTU that the ports can carry.
+    pub mtu: u32,
+    /// The kernel's MTU, which is above `mtu` if it was raised past what a frame holds.
+    pub device_mtu: u32,
+    /// The device's address. A TAP has none for us: its address is the peer's.
+    pub mac: Option<[u8; 6]>,
+}
+
+/// How a device runs. It displays as a phrase such as `native XDP, copy, 4 queues`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mode {
+    /// `tap`, `xdp` or `memory`.
+    pub driver: &'static str,
+    /// The receive queues that are served.
+    pub queues: usize,
+    /// The card reads and writes our frames itself.
+    pub zero_copy: bool,
+    /// For AF_XDP, whether the program runs in the card's driver.
+    pub native: Option<bool>,
+    /// The kernel's preferred busy polling is on.
+    pub busy_poll: bool,
+}
+
+impl Mode {
+    pub(crate) fn copying(driver: &'static str, queues: usize) -> Self {
+        Self { driver, queues, zero_copy: false, native: None, busy_poll: false }
+    }
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(native) = self.native {
+            write!(f, "{} XDP, ", if native { "native" } else { "generic" })?;
+        }
+        let copy = if self.zero_copy { "zero-copy" } else { "copy" };
+        write!(f, "{copy}, {} queue{}", self.queues, if self.queues == 1 { "" } else { "s" })?;
+        f.write_str(if self.busy_poll { ", busy polling" } else { "" })
+    }
+}
+
+/// Frames lost since the device was opened that no call on a port reported.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Statistics {
+    /// Dropped before a port received them: a ring was full, or the frame too long.
+    pub receive_dropped: u64,
+    /// Dropped after a port accepted them.
+    pub transmit_dropped: u64,
+}
+
+/// The link-layer destinations to accept beyond the device's own address.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Filter {
+    /// Our address, which may be the device's own.
+    pub unicast: Option<[u8; 6]>,
+    /// Our groups.
+    pub multicast: Vec<[u8; 6]>,
+    /// Every group.
+    pub all_multicast: bool,
+}

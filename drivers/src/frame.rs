@@ -1,0 +1,106 @@
+//! The handle to one buffer.
+
+use std::fmt;
+use std::ops::{Deref, DerefMut};
+use std::ptr::NonNull;
+
+/// One Ethernet frame, in a buffer that this handle alone may touch.
+///
+/// It goes back by [`Pool::give`](crate::Pool::give) or [`Port::transmit`](crate::Port::transmit).
+/// A frame that is merely dropped is lost to its pool, and shows in
+/// [`Pool::in_use`](crate::Pool::in_use).
+#[must_use = "a frame that is dropped is lost to its pool"]
+pub struct Frame {
+    start: NonNull<u8>,
+    len: u32,
+    capacity: u32,
+}
+
+// SAFETY: a frame owns its buffer as a `Box<[u8]>` would.
+unsafe impl Send for Frame {}
+// SAFETY: a shared frame only reads.
+unsafe impl Sync for Frame {}
+
+impl Frame {
+    /// # Safety
+    /// `capacity` initialised bytes at `start` must be this frame's alone for as long as it lives.
+    #[inline]
+    pub(crate) unsafe fn new(start: NonNull<u8>, capacity: u32) -> Self {
+        Self { start, len: 0, capacity }
+    }
+
+    #[inline]
+    pub(crate) fn address(&self) -> usize {
+        self.start.addr().get()
+    }
+
+    /// The largest length that the frame can be given.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.capacity as usize
+    }
+
+    /// Shortens or lengthens the frame. New bytes hold whatever the buffer held before.
+    ///
+    /// # Panics
+    /// If `len` is above the capacity.
+    #[inline]
+    pub fn set_len(&mut self, len: usize) {
+        assert!(len <= self.capacity(), "a frame cannot outgrow its buffer");
+        self.len = len as u32;
+    }
+
+    /// Starts to load the headers into the cache.
+    #[inline]
+    pub fn prefetch(&self) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: SSE is part of x86-64, and a prefetch accesses nothing.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(self.start.as_ptr().cast());
+        }
+        #[cfg(target_arch = "aarch64")]
+        // SAFETY: a prefetch accesses nothing.
+        unsafe {
+            std::arch::asm!("prfm pldl1keep, [{}]", in(reg) self.start.as_ptr(), options(nostack));
+        }
+    }
+}
+
+impl Deref for Frame {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the buffer is ours (see `new`), and `len` is within it.
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.len as usize) }
+    }
+}
+
+impl DerefMut for Frame {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: the buffer is ours (see `new`), and `len` is within it.
+        unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.len as usize) }
+    }
+}
+
+impl AsRef<[u8]> for Frame {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+impl AsMut<[u8]> for Frame {
+    #[inline]
+    fn as_mut(&mut self) -> &mut [u8] {
+        self
+    }
+}
+
+impl fmt::Debug for Frame {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Frame({} of {} bytes)", self.len, self.capacity)
+    }
+}

@@ -1,0 +1,138 @@
+//! Reading and changing a link.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use rustix::io::Errno;
+
+use super::{Netlink, attribute, push_attribute, u32_at};
+use crate::error::Context;
+use crate::{Error, LinkState};
+
+/// The size of `struct ifinfomsg`.
+const LINK_HEADER: usize = 16;
+const IFLA_TUN_NUM_QUEUES: u16 = 8;
+const NETNSA_NSID: u16 = 1;
+const NETNSA_FD: u16 = 3;
+
+/// How to find a link.
+#[derive(Clone, Copy)]
+pub(crate) enum Locator<'a> {
+    Index(u32),
+    Name(&'a str),
+    /// By name, in the namespace that has this id.
+    Abroad(i32, &'a str),
+}
+
+/// What the kernel says of a link.
+#[derive(Clone, Debug)]
+pub(crate) struct Link {
+    pub index: u32,
+    pub mtu: u32,
+    flags: u32,
+    attributes: Vec<u8>,
+}
+
+impl Link {
+    fn parse(body: &[u8]) -> Option<Self> {
+        let attributes = body.get(LINK_HEADER..)?.to_vec();
+        let mtu = u32_at(attribute(&attributes, libc::IFLA_MTU)?, 0)?;
+        Some(Self { index: u32_at(body, 4)?, flags: u32_at(body, 8)?, mtu, attributes })
+    }
+
+    fn attribute(&self, kind: u16) -> Option<&[u8]> {
+        attribute(&self.attributes, kind)
+    }
+
+    pub fn is_admin_up(&self) -> bool {
+        self.flags & libc::IFF_UP as u32 != 0
+    }
+
+    pub fn state(&self) -> LinkState {
+        let working = (libc::IFF_UP | libc::IFF_LOWER_UP | libc::IFF_RUNNING) as u32;
+        let mac = self.attribute(libc::IFLA_ADDRESS).and_then(|mac| mac.try_into().ok());
+        let up = self.flags & working == working;
+        LinkState { present: true, up, mtu: self.mtu, device_mtu: self.mtu, mac }
+    }
+
+    /// Whether it is a virtual device of this kind, such as `veth`.
+    pub fn is_kind(&self, kind: &str) -> bool {
+        let found = self.attribute(libc::IFLA_LINKINFO).and_then(|info| {
+            attribute(info, libc::IFLA_INFO_KIND).and_then(|kind| kind.strip_suffix(b"\0"))
+        });
+        found == Some(kind.as_bytes())
+    }
+
+    /// For a TAP with several queues, how many are attached.
+    pub fn tap_queues(&self) -> Option<u32> {
+        let data = attribute(self.attribute(libc::IFLA_LINKINFO)?, libc::IFLA_INFO_DATA)?;
+        u32_at(attribute(data, IFLA_TUN_NUM_QUEUES)?, 0)
+    }
+
+    /// The frames that the kernel dropped instead of sending them.
+    pub fn transmit_dropped(&self) -> u64 {
+        let counter = self.attribute(libc::IFLA_STATS64).and_then(|all| all.as_chunks().0.get(7));
+        counter.map_or(0, |bytes| u64::from_ne_bytes(*bytes))
+    }
+}
+
+fn header(index: u32, flags: u32, changed_flags: u32) -> Vec<u8> {
+    [0, index, flags, changed_flags].map(u32::to_ne_bytes).concat()
+}
+
+impl Netlink {
+    /// Fails with ENODEV if there is no such link.
+    pub fn link(&mut self, locator: Locator) -> io::Result<Link> {
+        let mut body = header(if let Locator::Index(index) = locator { index } else { 0 }, 0, 0);
+        if let Locator::Name(name) | Locator::Abroad(_, name) = locator {
+            push_attribute(&mut body, libc::IFLA_IFNAME, &[name.as_bytes(), b"\0"].concat());
+        }
+        if let Locator::Abroad(namespace, _) = locator {
+            push_attribute(&mut body, libc::IFLA_TARGET_NETNSID, &namespace.to_ne_bytes());
+        }
+        Ok(Link::parse(&self.ask(libc::RTM_GETLINK, 0, &body)?).ok_or(Errno::BADMSG)?)
+    }
+
+    pub fn set_up(&mut self, index: u32, up: bool) -> io::Result<()> {
+        let flag = libc::IFF_UP as u32;
+        self.ask(libc::RTM_SETLINK, 0, &header(index, if up { flag } else { 0 }, flag)).map(drop)
+    }
+
+    pub fn set_mtu(&mut self, index: u32, mtu: u32) -> io::Result<()> {
+        let mut body = header(index, 0, 0);
+        push_attribute(&mut body, libc::IFLA_MTU, &mtu.to_ne_bytes());
+        self.ask(libc::RTM_SETLINK, 0, &body).map(drop)
+    }
+
+    /// Gives the device `name` the MTU that the user asked for, if any, and brings it up.
+    pub fn prepare(&mut self, name: &str, link: &Link, mtu: Option<u32>) -> Result<(), Error> {
+        if let Some(mtu) = mtu.filter(|&mtu| mtu != link.mtu) {
+            let largest = link.attribute(libc::IFLA_MAX_MTU).and_then(|value| u32_at(value, 0));
+            if let Some(largest) = largest.filter(|&largest| largest != 0 && mtu > largest) {
+                return Err(Error::Mtu { device: name.into(), mtu, largest });
+            }
+            let cure = || format!("set it first with `sudo ip link set {name} mtu {mtu}`");
+            self.set_mtu(link.index, mtu).context_or(name, "set the MTU", cure)?;
+        }
+        if !link.is_admin_up() {
+            let cure = || format!("do it first with `sudo ip link set {name} up`");
+            self.set_up(link.index, true).context_or(name, "bring it up", cure)?;
+        }
+        Ok(())
+    }
+
+    /// The id by which our namespace knows another, which is assigned if it has none.
+    pub fn namespace_id(&mut self, namespace: BorrowedFd) -> io::Result<i32> {
+        let mut body = vec![0; 4];
+        push_attribute(&mut body, NETNSA_FD, &namespace.as_raw_fd().to_ne_bytes());
+        let mut assign = body.clone();
+        push_attribute(&mut assign, NETNSA_NSID, &(-1i32).to_ne_bytes());
+        match self.ask(libc::RTM_NEWNSID, 0, &assign) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+            _ => {}
+        }
+        let answer = self.ask(libc::RTM_GETNSID, 0, &body)?;
+        let id = answer.get(4..).and_then(|rest| u32_at(attribute(rest, NETNSA_NSID)?, 0));
+        Ok(id.ok_or(Errno::BADMSG)? as i32)
+    }
+}

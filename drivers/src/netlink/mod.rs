@@ -1,0 +1,154 @@
+//! As much of rtnetlink as the drivers need: requests, their answers, and news of links.
+
+mod link;
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+pub(crate) use link::{Link, Locator};
+use rustix::io::Errno;
+use rustix::net::netlink::SocketAddrNetlink;
+use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
+
+const HEADER: usize = size_of::<libc::nlmsghdr>();
+
+fn open() -> io::Result<OwnedFd> {
+    Ok(net::socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None)?)
+}
+
+/// Sets a socket option that rustix does not know.
+pub(crate) fn set_option<T>(
+    socket: BorrowedFd,
+    level: i32,
+    name: i32,
+    value: &T,
+) -> io::Result<()> {
+    let (value, len) = (std::ptr::from_ref(value).cast(), size_of::<T>() as _);
+    // SAFETY: the kernel only reads `len` bytes at `value`.
+    let result = unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value, len) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// Asks the kernel about the network namespace in which it was made.
+pub(crate) struct Netlink {
+    socket: OwnedFd,
+    sequence: u32,
+    buffer: Vec<u8>,
+}
+
+impl Netlink {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self { socket: open()?, sequence: 0, buffer: vec![0; 1 << 16] })
+    }
+
+    /// Sends a request and returns the body of its last answer, which is empty if it had none.
+    pub fn ask(&mut self, kind: u16, flags: i32, body: &[u8]) -> io::Result<Vec<u8>> {
+        let mut last = Vec::new();
+        self.exchange(kind, flags | libc::NLM_F_ACK, body, |answer| last = answer.to_vec())?;
+        Ok(last)
+    }
+
+    /// Sends a request and shows `each` the body of every answer.
+    pub fn exchange(
+        &mut self,
+        kind: u16,
+        flags: i32,
+        body: &[u8],
+        mut each: impl FnMut(&[u8]),
+    ) -> io::Result<()> {
+        self.sequence = self.sequence.wrapping_add(1);
+        let request = [
+            &((HEADER + body.len()) as u32).to_ne_bytes()[..],
+            &kind.to_ne_bytes(),
+            &((flags | libc::NLM_F_REQUEST) as u16).to_ne_bytes(),
+            &self.sequence.to_ne_bytes(),
+            &[0; 4],
+            body,
+        ];
+        net::send(&self.socket, &request.concat(), SendFlags::empty())?;
+        loop {
+            let (len, _) = rustix::io::retry_on_intr(|| {
+                net::recv(&self.socket, &mut self.buffer[..], RecvFlags::empty())
+            })?;
+            let mut rest = &self.buffer[..len];
+            while !rest.is_empty() {
+                let message = u32_at(rest, 0).and_then(|len| rest.get(..len as usize));
+                let message = message.filter(|m| m.len() >= HEADER).ok_or(Errno::BADMSG)?;
+                rest = rest.get(message.len().next_multiple_of(4)..).unwrap_or_default();
+                if u32_at(message, 8) != Some(self.sequence) {
+                    continue;
+                }
+                let kind = i32::from(u16::from_ne_bytes([message[4], message[5]]));
+                if kind == libc::NLMSG_ERROR || kind == libc::NLMSG_DONE {
+                    return match u32_at(message, HEADER).unwrap_or(0) as i32 {
+                        0 => Ok(()),
+                        code => Err(io::Error::from_raw_os_error(-code)),
+                    };
+                }
+                each(&message[HEADER..]);
+            }
+        }
+    }
+}
+
+/// Becomes readable when any link changes.
+///
+/// The news itself is thrown away and the reader asks for the state, so an overrun loses nothing.
+pub(crate) struct LinkNews(OwnedFd);
+
+impl LinkNews {
+    pub fn new() -> io::Result<Self> {
+        let socket = open()?;
+        net::bind(&socket, &SocketAddrNetlink::new(0, libc::RTMGRP_LINK as u32))?;
+        Ok(Self(socket))
+    }
+
+    /// Hears of links in the namespaces that ours has an id for, if we are permitted to.
+    pub fn include_other_namespaces(&self) {
+        let _ = set_option(self.0.as_fd(), libc::SOL_NETLINK, libc::NETLINK_LISTEN_ALL_NSID, &1i32);
+    }
+
+    pub fn discard(&self) {
+        // Bounded, so that a storm of changes cannot keep the caller here.
+        for _ in 0..4096 {
+            match net::recv(&self.0, &mut [0; HEADER], RecvFlags::DONTWAIT) {
+                Ok(_) | Err(Errno::NOBUFS | Errno::INTR) => {}
+                Err(_) => break,
+            }
+        }
+    }
+}
+
+impl AsFd for LinkNews {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+pub(crate) fn u32_at(bytes: &[u8], offset: usize) -> Option<u32> {
+    Some(u32::from_ne_bytes(*bytes.get(offset..)?.first_chunk()?))
+}
+
+/// Appends an attribute to a message's body.
+pub(crate) fn push_attribute(body: &mut Vec<u8>, kind: u16, value: &[u8]) {
+    body.extend((4 + value.len() as u16).to_ne_bytes());
+    body.extend(kind.to_ne_bytes());
+    body.extend(value);
+    body.resize(body.len().next_multiple_of(4), 0);
+}
+
+/// The kinds and values of the attributes in `bytes`.
+pub(crate) fn attributes(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    std::iter::from_fn(move || {
+        let &[a, b, c, d] = bytes.first_chunk()?;
+        let len = usize::from(u16::from_ne_bytes([a, b]));
+        let value = bytes.get(4..len)?;
+        bytes = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
+        Some((u16::from_ne_bytes([c, d]) & libc::NLA_TYPE_MASK as u16, value))
+    })
+}
+
+/// The value of the first attribute of a kind.
+pub(crate) fn attribute(bytes: &[u8], kind: u16) -> Option<&[u8]> {
+    attributes(bytes).find_map(|(found, value)| (found == kind).then_some(value))
+}

@@ -1,0 +1,171 @@
+//! A worker's buffers.
+//!
+//! A pool is a short list of regions, each with buffers of one size, smallest first. Ordinary
+//! frames come from the first, which is the UMEM when the worker has AF_XDP ports. The last holds
+//! buffers for the largest IPv6 packet.
+
+use std::mem::ManuallyDrop;
+
+use crate::mapping::Mapping;
+use crate::{Device, Error, Frame};
+
+/// An odd number of cache lines, so that the headers of a batch spread over the cache's sets.
+const SMALL_BUFFER: usize = 2048 + 64;
+const LARGE_BUFFER: usize = 65536 + 192;
+const LARGE_BUFFERS: usize = 512;
+
+/// What one port asks of its worker's pool.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Needs {
+    /// The frames that its rings can hold.
+    pub(crate) frames: usize,
+}
+
+/// The buffers of one worker. Nothing here locks or allocates after it is made.
+pub struct Pool {
+    regions: Vec<Region>,
+}
+
+impl Pool {
+    /// The frames that a worker may hold, in batches and queues, without starving its ports.
+    pub const SPARE: usize = 2048;
+    /// The longest frame: an IPv6 packet with the largest payload fits.
+    pub const LARGEST_FRAME: usize = LARGE_BUFFER;
+
+    /// A pool for a worker whose ports keep no frames: TAP and in-memory ones.
+    pub fn new() -> Result<Self, Error> {
+        Self::for_worker(0, [])
+    }
+
+    /// A pool for the ports that `worker` will have on `devices`.
+    pub fn for_worker<'a>(
+        worker: usize,
+        devices: impl IntoIterator<Item = &'a dyn Device>,
+    ) -> Result<Self, Error> {
+        let frames: usize = devices.into_iter().map(|device| device.needs(worker).frames).sum();
+        let small = Region::plain(SMALL_BUFFER, frames + Self::SPARE)?;
+        Ok(Self { regions: vec![small, Region::plain(LARGE_BUFFER, LARGE_BUFFERS)?] })
+    }
+
+    /// A frame of `len` bytes, which hold whatever the buffer held before.
+    #[inline]
+    pub fn take(&mut self, len: usize) -> Option<Frame> {
+        let mut large_enough = self.regions.iter_mut().filter(|region| region.capacity >= len);
+        let mut frame = large_enough.find_map(|region| region.free.pop())?;
+        frame.set_len(len);
+        Some(frame)
+    }
+
+    /// A frame that holds a copy of `bytes`.
+    #[inline]
+    pub fn copy(&mut self, bytes: &[u8]) -> Option<Frame> {
+        let mut frame = self.take(bytes.len())?;
+        frame.copy_from_slice(bytes);
+        Some(frame)
+    }
+
+    /// Takes a frame back.
+    ///
+    /// # Panics
+    /// If the frame is from another pool.
+    #[inline]
+    pub fn give(&mut self, frame: Frame) {
+        let home = self.regions.iter_mut().find(|region| region.holds(&frame));
+        home.expect("a frame goes back to its own pool").free.push(frame);
+    }
+
+    /// Takes back every frame of `frames`, and returns how many there were.
+    #[inline]
+    pub fn give_all(&mut self, frames: &mut Vec<Frame>) -> usize {
+        let count = frames.len();
+        frames.drain(..).for_each(|frame| self.give(frame));
+        count
+    }
+
+    /// The number of buffers.
+    pub fn total(&self) -> usize {
+        self.regions.iter().map(|region| region.total).sum()
+    }
+
+    /// The buffers that are out. When none is lost, this is what the worker holds plus each
+    /// port's [`held`](crate::Port::held).
+    pub fn in_use(&self) -> usize {
+        self.regions.iter().map(|region| region.total - region.free.len()).sum()
+    }
+}
+
+/// Buffers of one size in one mapping.
+struct Region {
+    memory: ManuallyDrop<Mapping>,
+    capacity: usize,
+    total: usize,
+    /// A stack, so that the buffer used next is the one most likely to be in the cache.
+    free: Vec<Frame>,
+}
+
+impl Region {
+    fn plain(size: usize, count: usize) -> Result<Self, Error> {
+        Ok(Self::new(Mapping::new(size * count).map_err(Error::Memory)?, size, 0))
+    }
+
+    /// Cuts `memory` into chunks of `size` bytes, with a frame after `headroom` in each.
+    fn new(memory: Mapping, size: usize, headroom: usize) -> Self {
+        let (total, capacity) = (memory.len() / size, size - headroom);
+        // SAFETY: the chunks lie within the mapping and do not overlap, and `drop` keeps the
+        // mapping for as long as any frame is out.
+        let frame =
+            |i| unsafe { Frame::new(memory.start().add(i * size + headroom), capacity as u32) };
+        let free = (0..total).rev().map(frame).collect();
+        Self { memory: ManuallyDrop::new(memory), capacity, total, free }
+    }
+
+    #[inline]
+    fn holds(&self, frame: &Frame) -> bool {
+        frame.address().wrapping_sub(self.memory.start().addr().get()) < self.memory.len()
+    }
+}
+
+impl Drop for Region {
+    fn drop(&mut self) {
+        // A frame that is still out may yet be read, so its memory has to stay.
+        if self.free.len() == self.total {
+            // SAFETY: this is the last use of the field, and no frame points into it but ours.
+            unsafe { ManuallyDrop::drop(&mut self.memory) };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_buffer_is_lent_once_and_comes_back() {
+        let mut pool = Pool::new().unwrap();
+        let mut frames: Vec<_> = (0u64..).map_while(|i| pool.copy(&i.to_be_bytes())).collect();
+        assert_eq!((frames.len(), pool.in_use()), (pool.total(), pool.total()));
+        assert!(frames.iter().zip(0u64..).all(|(frame, i)| frame[..] == i.to_be_bytes()));
+        pool.give_all(&mut frames);
+        assert_eq!(pool.in_use(), 0);
+    }
+
+    #[test]
+    fn the_largest_packet_fits_and_nothing_above_the_limit() {
+        let mut pool = Pool::new().unwrap();
+        assert!(pool.take(crate::ETHERNET_HEADER + 40 + 65535).is_some());
+        assert!(pool.take(Pool::LARGEST_FRAME + 1).is_none());
+    }
+
+    #[test]
+    fn a_frame_outlives_its_pool() {
+        let frame = Pool::new().unwrap().copy(b"still here").unwrap();
+        assert_eq!(&frame[..], b"still here");
+    }
+
+    #[test]
+    #[should_panic = "its own pool"]
+    fn a_foreign_frame_is_refused() {
+        let frame = Pool::new().unwrap().take(1).unwrap();
+        Pool::new().unwrap().give(frame);
+    }
+}

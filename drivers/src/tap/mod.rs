@@ -1,0 +1,165 @@
+//! TAP devices. The kernel is the peer here, so its IPv6 stays on and its address is not ours.
+
+mod port;
+mod queue;
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use port::TapPort;
+use queue::Queue;
+
+use crate::error::{Context, grant_capabilities};
+use crate::netlink::{Link, LinkNews, Locator, Netlink};
+use crate::{Device, Error, LinkState, Mode, Options, Pool, Port, Statistics, Waker};
+
+pub(crate) struct Tap {
+    name: String,
+    /// One for each worker, or a single one that the first reads and all write to.
+    queues: Vec<Arc<Queue>>,
+    netlink: Netlink,
+    news: LinkNews,
+    /// The device as we found it.
+    original: Link,
+    /// The MTU that we gave it.
+    our_mtu: Option<u32>,
+    latest: Link,
+    dropped: Arc<AtomicU64>,
+}
+
+impl Tap {
+    pub fn open(options: &Options) -> Result<Self, Error> {
+        let name = &options.name;
+        let mut netlink = Netlink::new().context(name, "open a netlink socket")?;
+        let news = LinkNews::new().context(name, "follow the link's state")?;
+        news.include_other_namespaces();
+        let existing = netlink.link(Locator::Name(name)).ok();
+        let queues = open_queues(options, existing.as_ref())?;
+        let original = netlink.link(Locator::Name(name)).context(name, "read the link's state")?;
+        let mut tap = Self {
+            name: name.clone(),
+            queues: queues.into_iter().map(Arc::new).collect(),
+            netlink,
+            news,
+            our_mtu: options.mtu.filter(|&mtu| mtu != original.mtu),
+            latest: original.clone(),
+            original,
+            dropped: Arc::default(),
+        };
+        tap.netlink.prepare(name, &tap.original, options.mtu)?;
+        Ok(tap)
+    }
+
+    /// Finds the device, under whatever name and in whichever namespace it is now. `None` means
+    /// that it exists where we may not look.
+    fn find(&mut self) -> io::Result<Option<Link>> {
+        let name = self.queues[0].device_name()?;
+        let namespace = self.queues[0].namespace();
+        let link = match namespace.and_then(|found| self.netlink.namespace_id(found.as_fd())) {
+            Ok(id) => self.netlink.link(Locator::Abroad(id, &name)),
+            Err(_) => self.netlink.link(Locator::Index(self.original.index)),
+        };
+        Ok(link.ok())
+    }
+}
+
+fn open_queues(options: &Options, existing: Option<&Link>) -> Result<Vec<Queue>, Error> {
+    let device = options.name.clone();
+    let busy = |device| Error::Busy { device, holder: "another program has this TAP open" };
+    let several = match existing.map(Link::tap_queues) {
+        None => options.workers > 1,
+        Some(None) => false,
+        Some(Some(0)) => true,
+        // The kernel would let us in, and share the flows between that program and us.
+        Some(Some(_)) if existing.is_some_and(|link| link.is_kind("tun")) => {
+            return Err(busy(device));
+        }
+        Some(Some(_)) => false,
+    };
+    let queues = if several {
+        (0..options.workers).map(|_| Queue::one_of_several(&device)).collect()
+    } else {
+        Queue::single(&device).map(|queue| vec![queue])
+    };
+    let reason = match queues.as_ref().err().and_then(io::Error::raw_os_error) {
+        Some(libc::EBUSY) => return Err(busy(device)),
+        Some(libc::EINVAL) if existing.is_some() => {
+            "it exists and is not a TAP: choose another name, or the driver \"xdp\""
+        }
+        Some(libc::ENOENT | libc::ENODEV) => {
+            "/dev/net/tun is missing: run `sudo modprobe tun`, or give it to the container with \
+             `--device /dev/net/tun`"
+        }
+        Some(libc::EACCES) => "/dev/net/tun may not be opened: run `sudo chmod 666 /dev/net/tun`",
+        _ => return queues.context_or(&device, "open the TAP", || cure(options, existing)),
+    };
+    Err(Error::Unsuitable { device, reason: reason.into() })
+}
+
+fn cure(options: &Options, existing: Option<&Link>) -> String {
+    let name = &options.name;
+    let delete = existing.map(|_| format!("sudo ip link del {name} && ")).unwrap_or_default();
+    let queues = if options.workers > 1 { " multi_queue" } else { "" };
+    format!(
+        "make a TAP of your own with `{delete}sudo ip tuntap add {name} mode tap{queues} user \
+         $USER && sudo ip link set {name} up`, or {}",
+        grant_capabilities()
+    )
+}
+
+impl Device for Tap {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn mode(&self) -> Mode {
+        Mode::copying("tap", self.queues.len())
+    }
+
+    fn link(&mut self) -> LinkState {
+        self.news.discard();
+        let (present, up) = match self.find() {
+            Ok(Some(link)) => {
+                self.latest = link;
+                (true, self.latest.state().up)
+            }
+            // Out of sight it may well be working, and writing to it does no harm if it is not.
+            Ok(None) => (true, true),
+            Err(_) => (false, false),
+        };
+        LinkState { present, up, mac: None, ..self.latest.state() }
+    }
+
+    fn changes(&self) -> BorrowedFd<'_> {
+        self.news.as_fd()
+    }
+
+    fn statistics(&mut self) -> Statistics {
+        if let Ok(Some(link)) = self.find() {
+            self.latest = link;
+        }
+        // What the kernel could not send is what we did not receive.
+        let unsent =
+            self.latest.transmit_dropped().saturating_sub(self.original.transmit_dropped());
+        let receive_dropped = unsent + self.dropped.load(Ordering::Relaxed);
+        Statistics { receive_dropped, transmit_dropped: 0 }
+    }
+
+    fn port(&mut self, worker: usize, _: &mut Pool, _: &Waker) -> Result<Box<dyn Port>, Error> {
+        let own = self.queues.get(worker);
+        let queue = own.unwrap_or(&self.queues[0]).clone();
+        Ok(Box::new(TapPort::new(queue, own.is_some(), self.dropped.clone())))
+    }
+}
+
+impl Drop for Tap {
+    fn drop(&mut self) {
+        // This matters only for a persistent TAP that is still here and as we set it.
+        let index = self.original.index;
+        if self.netlink.link(Locator::Index(index)).is_ok_and(|now| Some(now.mtu) == self.our_mtu) {
+            let _ = self.netlink.set_mtu(index, self.original.mtu);
+        }
+    }
+}
