@@ -2,5 +2,8 @@
 //!
 //! This crate is a part of the `sixhop` library, not an interface of its own: it changes freely.
 
+pub mod config;
+pub mod report;
 pub mod route;
+pub mod time;
 pub mod wire;

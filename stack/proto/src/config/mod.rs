@@ -1,0 +1,174 @@
+//! The engine's settings. Each field has the name of its key in the configuration file.
+//!
+//! The engine trusts these values: the configuration reader checks the ranges given here.
+
+mod advertise;
+mod nd;
+
+use std::net::Ipv6Addr;
+
+use serde::{Deserialize, Serialize};
+
+pub use advertise::{AdvertiseConfig, AdvertisedPrefix, AdvertisedRoute, Nat64Prefix, Preference};
+pub use nd::{AuthenticationConfig, HostConfig, Key, NdConfig, Secret};
+
+use crate::wire::{InterfaceAddress, Mac, Prefix};
+
+/// The most interfaces that a node can have.
+pub const MAX_INTERFACES: usize = 256;
+/// The most workers that a node can have.
+pub const MAX_WORKERS: usize = 64;
+/// The most entries in each of an interface's configured lists.
+pub const MAX_LIST: usize = 256;
+
+/// An interface's place in [`StackConfig::interfaces`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct InterfaceId(pub u16);
+
+impl InterfaceId {
+    /// The id as an index.
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+/// Whether a node, or one of its interfaces, forwards packets that are not its own.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Role {
+    /// Does not forward, and configures itself from Router Advertisements.
+    #[default]
+    Host,
+    /// Forwards, and may advertise.
+    Router,
+}
+
+/// The top level of the configuration.
+#[derive(Debug, Clone, PartialEq, Default)]
+pub struct StackConfig {
+    /// Host by default.
+    pub role: Role,
+    /// The `[interface.NAME]` tables, in the file's order.
+    pub interfaces: Vec<InterfaceConfig>,
+    /// `[services]`.
+    pub services: Services,
+    /// `[icmp]`.
+    pub icmp: IcmpConfig,
+    /// `[limits]`.
+    pub limits: Limits,
+    /// The key of stable private addresses (RFC 7217): the content of `secret_file`, at least 16
+    /// bytes. Without one, the runtime derives a key from the machine's id.
+    pub secret: Option<Secret>,
+}
+
+/// One `[interface.NAME]`, less what concerns its device.
+#[derive(Debug, Clone, PartialEq, Default)]
+pub struct InterfaceConfig {
+    /// `NAME`.
+    pub name: String,
+    /// IsRouter (RFC 4861 §6.2.1). `"host"` on a router keeps this interface out of forwarding,
+    /// in both directions. The default is the node's role; `"router"` on a host is an error.
+    pub role: Option<Role>,
+    /// Unicast addresses. Each one's prefix is on-link.
+    pub addresses: Vec<InterfaceAddress>,
+    /// An address in fe80::/64. The default is made as `address_mode` says.
+    pub link_local: Option<Ipv6Addr>,
+    /// How interface identifiers are made.
+    pub address_mode: AddressMode,
+    /// Anycast addresses, beside a router's subnet-router addresses.
+    pub anycast: Vec<Ipv6Addr>,
+    /// Addresses and prefixes for which solicitations are answered (RFC 4861 §7.2.8).
+    pub proxy: Vec<Prefix>,
+    /// More unicast MACs of this interface, at most 8. Each neighbour that asks is given one of
+    /// these or the interface's own, to spread inbound load (RFC 4861 §3).
+    pub extra_macs: Vec<Mac>,
+    /// What the link can do.
+    pub link_type: LinkType,
+    /// On a non-multicast link, and only there: the stations that each get a copy of what would
+    /// be multicast.
+    pub peers: Vec<Mac>,
+    /// `[interface.NAME.nd]`.
+    pub nd: NdConfig,
+    /// `[interface.NAME.host]`.
+    pub host: HostConfig,
+    /// `[interface.NAME.advertise]`. Its presence turns Router Advertisements on.
+    pub advertise: Option<AdvertiseConfig>,
+    /// `[interface.NAME.authentication]`. Its presence turns authenticated ND on.
+    pub authentication: Option<AuthenticationConfig>,
+}
+
+/// How interface identifiers are made.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum AddressMode {
+    /// `"eui64"`: from the MAC (RFC 2464 §4).
+    #[default]
+    Eui64,
+    /// `"stable-privacy"`: from a secret, the prefix and the interface's name (RFC 7217).
+    StablePrivacy,
+}
+
+/// The kinds of link of RFC 4861 §3.2.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum LinkType {
+    /// `"multicast"`: an ordinary Ethernet.
+    #[default]
+    Multicast,
+    /// `"point-to-point"`: two nodes. Nothing is forwarded back into the link's own prefix.
+    PointToPoint,
+    /// `"non-multicast"`: group frames do not arrive, so `peers` are sent copies.
+    NonMulticast,
+}
+
+/// The ports of the built-in TCP and UDP services, 1 to 65535 and all different. Off by default.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct Services {
+    /// Sends back what it receives (RFC 862).
+    pub echo: Option<u16>,
+    /// Throws away what it receives (RFC 863).
+    pub discard: Option<u16>,
+    /// Sends lines of characters (RFC 864).
+    pub chargen: Option<u16>,
+}
+
+/// The token bucket for ICMPv6 errors (RFC 4443 §2.4 f). Each worker has one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct IcmpConfig {
+    /// Errors a second, 0 (send none) to 1,000,000.
+    pub error_rate: u32,
+    /// Errors in a burst, 1 to 1,000,000.
+    pub error_burst: u32,
+}
+
+impl Default for IcmpConfig {
+    fn default() -> Self {
+        Self { error_rate: 1000, error_burst: 100 }
+    }
+}
+
+/// Bounds on the tables that traffic fills.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Limits {
+    /// Neighbours of each interface, 4 to 4,194,304.
+    pub neighbors: usize,
+    /// How many of those may be unresolved at once, 1 to 4,194,304.
+    pub unresolved_neighbors: usize,
+    /// Destination Cache entries of each worker, and likewise the redirects and the path MTUs
+    /// of each interface, 4 to 1,048,576.
+    pub destinations: usize,
+    /// Packets under reassembly, 1 to 65,536.
+    pub reassemblies: usize,
+    /// TCP connections, 1 to 1,048,576.
+    pub connections: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            neighbors: 131_072,
+            unresolved_neighbors: 4096,
+            destinations: 4096,
+            reassemblies: 128,
+            connections: 16_384,
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! An interface's Neighbor Discovery settings.
+
+use std::{fmt, time::Duration};
+
+/// `[interface.NAME.nd]`: what hosts and routers share. Defaults are those of RFC 4861 §10.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct NdConfig {
+    /// The mean time for which a confirmation holds, 1 ms to 1 h.
+    pub base_reachable_time: Duration,
+    /// The time between solicitations, 10 ms to 1 h.
+    pub retrans_timer: Duration,
+    /// The time from the first use of a stale entry to the first probe, 0 to 1 h.
+    pub delay_first_probe: Duration,
+    /// Solicitations before address resolution fails, 1 to 255.
+    pub multicast_solicits: u8,
+    /// Probes before a neighbour is unreachable, 1 to 255.
+    pub unicast_solicits: u8,
+    /// Packets that may wait for one neighbour's address, 1 to 1024.
+    pub queue_length: usize,
+    /// Duplicate Address Detection probes, 0 (no detection) to 255.
+    pub dad_transmits: u8,
+    /// Use autoconfigured addresses while they are being checked (RFC 4429).
+    pub optimistic_dad: bool,
+    /// The hop limit of the node's own packets until a router gives one, 1 to 255.
+    pub hop_limit: u8,
+    /// Send redirects as a router, and follow them as a host.
+    pub redirects: bool,
+}
+
+impl Default for NdConfig {
+    fn default() -> Self {
+        Self {
+            base_reachable_time: Duration::from_secs(30),
+            retrans_timer: Duration::from_secs(1),
+            delay_first_probe: Duration::from_secs(5),
+            multicast_solicits: 3,
+            unicast_solicits: 3,
+            queue_length: 64,
+            dad_transmits: 1,
+            optimistic_dad: false,
+            hop_limit: 64,
+            redirects: true,
+        }
+    }
+}
+
+/// `[interface.NAME.host]`: what an interface does in the host role.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct HostConfig {
+    /// Solicit Router Advertisements and learn from them.
+    pub accept_advertisements: bool,
+    /// Make addresses from advertised prefixes (RFC 4862).
+    pub slaac: bool,
+    /// Make temporary addresses too, and prefer them as sources (RFC 8981).
+    pub temporary_addresses: bool,
+    /// The longest that a temporary address is preferred, 1 min to below its valid lifetime.
+    pub temporary_preferred_lifetime: Duration,
+    /// The longest that a temporary address is valid, up to 365 d.
+    pub temporary_valid_lifetime: Duration,
+    /// Take every destination to be on this link while no router is known. RFC 5942 asks for it
+    /// to be off.
+    pub assume_on_link: bool,
+}
+
+impl Default for HostConfig {
+    fn default() -> Self {
+        Self {
+            accept_advertisements: true,
+            slaac: true,
+            temporary_addresses: false,
+            temporary_preferred_lifetime: Duration::from_secs(86_400),
+            temporary_valid_lifetime: Duration::from_secs(2 * 86_400),
+            assume_on_link: false,
+        }
+    }
+}
+
+/// `[interface.NAME.authentication]`: ND messages under an Authentication Header (RFC 4302).
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct AuthenticationConfig {
+    /// The keys in `key_file`, 1 to 16, each a line `SPI KEY`. The first signs; all verify.
+    pub keys: Vec<Key>,
+    /// Ignore ND messages that are not authenticated. Off by default.
+    pub required: bool,
+}
+
+/// One key for HMAC-SHA-256-128 (RFC 4868).
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Key {
+    /// The Security Parameters Index, 256 and up, decimal or `0x` hex. No two keys share one.
+    pub spi: u32,
+    /// 32 bytes, written as 64 hex digits.
+    pub secret: Secret,
+}
+
+/// Bytes that never appear in output, error messages included.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(pub Vec<u8>);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}
