@@ -15,11 +15,14 @@
 //! # anyhow::Ok(())
 //! ```
 
+mod host;
 mod namespace;
 mod needs;
 mod process;
+pub mod tcp;
 mod wait;
 
+pub use host::{Autoconfigured, wait_for_slaac};
 pub use namespace::{Namespace, Veth, enter_user_namespace};
 pub use needs::{Need, find_program, require};
 pub use process::{Output, Process, command, output};
