@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use rustix::thread::{CapabilitySet, capabilities};
+use rustix::thread::{CapabilitySet, CpuSet, capabilities, sched_getaffinity};
 
 use crate::Namespace;
 
@@ -19,6 +19,10 @@ pub enum Need {
     Tap,
     /// [`Need::Namespaces`], and the right to load XDP programs.
     Xdp,
+    /// To be the machine's own root, who can become another user.
+    Root,
+    /// At least this many cores to run on.
+    Cores(usize),
     /// A program, by its name.
     Program(&'static str),
 }
@@ -40,7 +44,14 @@ impl Need {
             }
             Need::Xdp => {
                 Need::Namespaces.check()?;
-                ensure!(is_real_root(), "loading an XDP program needs root (cure: use sudo)");
+                Need::Root.check().context("cannot load XDP programs")
+            }
+            Need::Root => {
+                ensure!(is_real_root(), "this needs root (cure: use sudo)");
+                Ok(())
+            }
+            Need::Cores(count) => {
+                ensure!(cores().len() >= count, "this needs {count} cores");
                 Ok(())
             }
             Need::Program(name) => find_program(name).map(drop).with_context(|| {
@@ -78,6 +89,12 @@ pub fn find_program(name: &str) -> Option<PathBuf> {
         .find(|file| file.is_file())
 }
 
+/// The cores on which this thread may run.
+pub fn cores() -> Vec<usize> {
+    let allowed = sched_getaffinity(None).unwrap_or_default();
+    (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect()
+}
+
 /// The kernel gives BPF only to the machine's own root, not to that of a user namespace.
 fn is_real_root() -> bool {
     let maps_every_user = std::fs::read_to_string("/proc/self/uid_map")
@@ -93,7 +110,7 @@ fn package(program: &str) -> &str {
         "ping" => "iputils-ping",
         "tracepath" => "iputils-tracepath",
         "rdisc6" => "ndisc6",
-        "setpriv" | "taskset" => "util-linux",
+        "setpriv" | "taskset" | "unshare" => "util-linux",
         same => same,
     }
 }
