@@ -5,9 +5,12 @@
 
 mod config;
 pub mod report;
+mod route_file;
+mod text;
 
 pub use config::{Config, Driver};
 pub use sixhop_proto::{
     config::{Preference, Role},
     wire::{InterfaceAddress, Mac, ParseMacError, ParsePrefixError, Prefix},
 };
+pub use text::InputError;

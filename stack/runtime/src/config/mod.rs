@@ -1,12 +1,48 @@
 //! A node's configuration, and the reader of configuration files.
 
-use std::net::Ipv6Addr;
+mod advertise;
+mod duration;
+mod interface;
+mod keys;
+mod nd;
+mod node;
+mod once;
+mod routes;
+#[cfg(test)]
+mod tests;
+mod value;
+
+use std::{net::Ipv6Addr, path::Path};
 
 use sixhop_proto::{
     config::{InterfaceId, StackConfig},
     route::Route,
     wire::Mac,
 };
+
+use self::value::{Section, Source, Value};
+use crate::text::{self, InputError};
+
+/// The largest configuration file: room for over 100,000 static neighbours.
+const MAX_FILE: u64 = 16 << 20;
+
+/// Every kind of table, for telling where a stray key belongs.
+const SECTIONS: [Section; 14] = [
+    node::TOP,
+    interface::INTERFACE,
+    nd::ND,
+    nd::HOST,
+    advertise::ADVERTISE,
+    advertise::PREFIX,
+    keys::AUTHENTICATION,
+    routes::ROUTE,
+    routes::NEIGHBOR,
+    advertise::ROUTE,
+    advertise::NAT64,
+    node::SERVICES,
+    node::ICMP,
+    node::LIMITS,
+];
 
 /// A checked configuration, with the content of the files that it names.
 #[derive(Debug, Clone, Default)]
@@ -22,6 +58,38 @@ pub struct Config {
     /// How long `route_files` took to read.
     pub(crate) route_read_time: std::time::Duration,
     pub(crate) neighbors: Vec<StaticNeighbor>,
+}
+
+impl Config {
+    /// Reads and checks a configuration file, and the route and key files that it names. This needs
+    /// no privilege and touches no device.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, InputError> {
+        let path = path.as_ref();
+        let name = path.to_string_lossy();
+        let text = text::read(text::open(path)?, &name, MAX_FILE)?;
+        Self::read(&Source { name: &name, text: &text, folder: path.parent().unwrap_or(path) })
+    }
+
+    /// The same for a configuration's text. Relative paths start at the current folder.
+    pub fn from_toml(text: &str) -> Result<Self, InputError> {
+        let name = "configuration";
+        let text = text::read(text.as_bytes(), name, MAX_FILE)?;
+        Self::read(&Source { name, text: &text, folder: Path::new("") })
+    }
+
+    fn read(source: &Source) -> Result<Self, InputError> {
+        node::read(Value::root(source, &source.parse()?))
+    }
+
+    /// The names of the interfaces, in the file's order.
+    pub fn interface_names(&self) -> impl Iterator<Item = &str> {
+        self.stack.interfaces.iter().map(|interface| interface.name.as_str())
+    }
+
+    /// The number of routes in `route_files` and `[[route]]`.
+    pub fn route_count(&self) -> usize {
+        self.routes.len()
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -1,0 +1,174 @@
+//! `[interface.NAME.advertise]`, with the ranges of RFC 4861 §6.2.1 as RFC 8319 §4 widens them.
+
+use std::time::Duration;
+
+use sixhop_proto::{
+    config::{
+        AdvertiseConfig, AdvertisedPrefix, AdvertisedRoute, MAX_LIST, Nat64Prefix, Preference,
+    },
+    time::Lifetime,
+    wire::Prefix,
+};
+
+use super::{
+    duration::{HOUR, duration, lifetime, millis, seconds, shown},
+    interface::MIN_MTU,
+    once::Once,
+    value::{Result, Section, Table, Value},
+};
+use crate::route_file::check_destination;
+
+#[rustfmt::skip]
+pub const ADVERTISE: Section = Section {
+    title: "[interface.NAME.advertise]",
+    keys: &[
+        "max_interval", "min_interval", "router_lifetime", "preference", "managed", "other_config",
+        "mtu", "reachable_time", "retrans_timer", "hop_limit", "link_layer_address",
+        "unicast_answers", "dns", "search", "dns_lifetime", "prefix", "route", "nat64",
+    ],
+};
+pub const PREFIX: Section = Section {
+    title: "[[interface.NAME.advertise.prefix]]",
+    keys: &["prefix", "valid_lifetime", "preferred_lifetime", "on_link", "autonomous", "decrement"],
+};
+pub const ROUTE: Section = Section {
+    title: "[[interface.NAME.advertise.route]]",
+    keys: &["prefix", "preference", "lifetime"],
+};
+pub const NAT64: Section =
+    Section { title: "[[interface.NAME.advertise.nat64]]", keys: &["prefix", "lifetime"] };
+
+/// The longest interval, and the longest router lifetime.
+const LONGEST: Duration = seconds(65_535);
+/// Thirteen bits, in units of 8 s (RFC 8781 §4).
+const LONGEST_NAT64: Lifetime = Lifetime(65_528);
+
+/// `link_mtu` is the interface's, if the file gives it.
+pub fn read(value: Value, link_mtu: Option<u16>) -> Result<AdvertiseConfig> {
+    let table = value.table(&ADVERTISE)?;
+    let mut config = timing(table)?;
+    table.set("preference", &mut config.preference, preference)?;
+    table.set("managed", &mut config.managed, Value::boolean)?;
+    table.set("other_config", &mut config.other_config, Value::boolean)?;
+    table.set("hop_limit", &mut config.hop_limit, |value| value.integer(0..=255))?;
+    table.set("link_layer_address", &mut config.link_layer_address, Value::boolean)?;
+    table.set("unicast_answers", &mut config.unicast_answers, Value::boolean)?;
+    config.mtu = table.optional("mtu", |value| {
+        let most = link_mtu.unwrap_or(u16::MAX);
+        let mtu = value.integer(0..=0).or_else(|_| value.integer(MIN_MTU..=most));
+        mtu.map_err(|_| value.expected(format!("0, or {MIN_MTU} to the link's MTU ({most})")))
+    })?;
+
+    config.dns = table.list("dns", MAX_LIST, Once::default().each(Value::unicast_address))?;
+    let names = table.list("search", MAX_LIST, Once::default().each(domain_name))?;
+    config.search = names.into_iter().map(String::from).collect();
+    table.set("dns_lifetime", &mut config.dns_lifetime, lifetime)?;
+
+    let three_intervals = Lifetime((3 * config.max_interval).as_secs() as u32);
+    let mut given = Once::default();
+    let prefixes = table.list("prefix", MAX_LIST, |value| prefix(value, &mut given))?;
+    config.prefix = table.get("prefix").map(|_| prefixes);
+    let mut given = Once::default();
+    config.route = table.list("route", MAX_LIST, |v| route(v, three_intervals, &mut given))?;
+    let mut given = Once::default();
+    config.nat64 = table.list("nat64", MAX_LIST, |v| nat64(v, three_intervals, &mut given))?;
+    Ok(config)
+}
+
+/// The defaults that go with `max_interval`, and the timers.
+fn timing(table: Table) -> Result<AdvertiseConfig> {
+    let max = table.optional("max_interval", |value| duration(value, seconds(4)..=LONGEST))?;
+    let max = max.unwrap_or(AdvertiseConfig::DEFAULT_MAX_INTERVAL);
+    let mut config = AdvertiseConfig::new(max);
+    table.set("min_interval", &mut config.min_interval, |value| {
+        let most = max * 3 / 4;
+        let min = duration(value, Duration::ZERO..=Duration::MAX)?;
+        let wanted = format!("3s to {}, three quarters of max_interval", shown(most));
+        (seconds(3)..=most).contains(&min).then_some(min).ok_or_else(|| value.expected(wanted))
+    })?;
+    table.set("router_lifetime", &mut config.router_lifetime, |value| {
+        let fits = |time: Duration| time.is_zero() || (max..=LONGEST).contains(&time);
+        let wanted = format!("0, or max_interval ({}) to {}", shown(max), shown(LONGEST));
+        let lifetime = Some(lifetime(value)?).filter(|time| time.duration().is_some_and(fits));
+        lifetime.ok_or_else(|| value.expected(wanted))
+    })?;
+    let up_to = |most| move |value| duration(value, Duration::ZERO..=most);
+    table.set("reachable_time", &mut config.reachable_time, up_to(HOUR))?;
+    table.set("retrans_timer", &mut config.retrans_timer, up_to(millis(u32::MAX.into())))?;
+    Ok(config)
+}
+
+fn preference(value: Value) -> Result<Preference> {
+    use Preference::{High, Low, Medium};
+    value.choice(&[("low", Low), ("medium", Medium), ("high", High)])
+}
+
+fn domain_name(value: Value<'_>) -> Result<&str> {
+    let name = value.text()?.trim();
+    let name = name.strip_suffix('.').unwrap_or(name);
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len())
+            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    let wanted = "a domain name of at most 253 characters, in labels of 1 to 63 ASCII letters, \
+                  digits, \"-\" or \"_\"";
+    let is_name = name.len() <= 253 && name.split('.').all(is_label);
+    is_name.then_some(name).ok_or_else(|| value.expected(wanted))
+}
+
+/// The `prefix` key of one of a list's tables.
+fn prefix_of<'a>(table: Table<'a>, given: &mut Once<'a, Prefix>) -> Result<Prefix> {
+    let value = table.required("prefix", "\"ADDRESS/LENGTH\"")?;
+    let prefix = value.parsed()?;
+    check_destination(prefix).map_err(|problem| value.error(problem))?;
+    let has_length = value.text()?.contains('/') || prefix == Prefix::DEFAULT;
+    value.check(has_length, format_args!("{} has no length: add one", prefix.address()))?;
+    given.claim(value, prefix)
+}
+
+fn prefix<'a>(value: Value<'a>, given: &mut Once<'a, Prefix>) -> Result<AdvertisedPrefix> {
+    let table = value.table(&PREFIX)?;
+    let mut prefix = AdvertisedPrefix::new(prefix_of(table, given)?);
+    table.set("valid_lifetime", &mut prefix.valid_lifetime, lifetime)?;
+    let valid = prefix.valid_lifetime;
+    prefix.preferred_lifetime = prefix.preferred_lifetime.min(valid);
+    table.set("preferred_lifetime", &mut prefix.preferred_lifetime, |value| {
+        let preferred = Some(lifetime(value)?).filter(|&preferred| preferred <= valid);
+        preferred.ok_or_else(|| value.expected(format!("0s to valid_lifetime ({valid})")))
+    })?;
+    table.set("on_link", &mut prefix.on_link, Value::boolean)?;
+    table.set("autonomous", &mut prefix.autonomous, Value::boolean)?;
+    table.set("decrement", &mut prefix.decrement, Value::boolean)?;
+    Ok(prefix)
+}
+
+fn route<'a>(
+    value: Value<'a>,
+    default_lifetime: Lifetime,
+    given: &mut Once<'a, Prefix>,
+) -> Result<AdvertisedRoute> {
+    let table = value.table(&ROUTE)?;
+    Ok(AdvertisedRoute {
+        prefix: prefix_of(table, given)?,
+        preference: table.optional("preference", preference)?.unwrap_or_default(),
+        lifetime: table.optional("lifetime", lifetime)?.unwrap_or(default_lifetime),
+    })
+}
+
+fn nat64<'a>(
+    value: Value<'a>,
+    default_lifetime: Lifetime,
+    given: &mut Once<'a, Prefix>,
+) -> Result<Nat64Prefix> {
+    let table = value.table(&NAT64)?;
+    let prefix = prefix_of(table, given)?;
+    if ![32, 40, 48, 56, 64, 96].contains(&prefix.length()) {
+        return Err(table.place_of("prefix").expected("one of length 32, 40, 48, 56, 64 or 96"));
+    }
+    let lifetime = table.optional("lifetime", lifetime)?;
+    let lifetime = lifetime.unwrap_or(default_lifetime.min(LONGEST_NAT64));
+    if lifetime > LONGEST_NAT64 {
+        return Err(table.place_of("lifetime").expected(format!("0s to {LONGEST_NAT64}")));
+    }
+    Ok(Nat64Prefix { prefix, lifetime })
+}

@@ -1,0 +1,101 @@
+//! The top level of the file, and the tables that concern the whole node.
+
+use std::time::Instant;
+
+use sixhop_proto::{
+    config::{IcmpConfig, Limits, MAX_WORKERS, Role, Services, StackConfig},
+    route::MAX_ROUTES,
+};
+
+use super::{
+    Config, Poll, interface, keys,
+    once::Once,
+    routes,
+    value::{Result, Section, Value},
+};
+
+#[rustfmt::skip]
+pub const TOP: Section = Section {
+    title: "the top level, before the first [table]",
+    keys: &[
+        "role", "cores", "poll", "route_files", "secret_file", "interface", "route", "neighbor",
+        "services", "icmp", "limits",
+    ],
+};
+pub const SERVICES: Section =
+    Section { title: "[services]", keys: &["echo", "discard", "chargen"] };
+pub const ICMP: Section = Section { title: "[icmp]", keys: &["error_rate", "error_burst"] };
+pub const LIMITS: Section = Section {
+    title: "[limits]",
+    keys: &["neighbors", "unresolved_neighbors", "destinations", "reassemblies", "connections"],
+};
+
+/// The highest core that a thread can be pinned to.
+const LAST_CORE: usize = rustix::thread::CpuSet::MAX_CPU - 1;
+
+pub fn read(root: Value) -> Result<Config> {
+    if let Some(forward) = root.peek("forward") {
+        return Err(forward.error("forwarded ports are not built yet: remove [[forward]]"));
+    }
+    let top = root.table(&TOP)?;
+    let role = top.optional("role", role)?.unwrap_or_default();
+    let cores =
+        top.list("cores", MAX_WORKERS, Once::default().each(|v| v.integer(0..=LAST_CORE)))?;
+    let polls = [("adaptive", Poll::Adaptive), ("busy", Poll::Busy)];
+    let poll = top.optional("poll", |value| value.choice(&polls))?.unwrap_or_default();
+    let (interfaces, devices) = interface::read_all(top, role)?.into_iter().unzip();
+    let stack = StackConfig {
+        role,
+        interfaces,
+        services: top.optional("services", services)?.unwrap_or_default(),
+        icmp: top.optional("icmp", icmp)?.unwrap_or_default(),
+        limits: top.optional("limits", limits)?.unwrap_or_default(),
+        secret: top.optional("secret_file", keys::secret)?,
+    };
+    let neighbors = routes::neighbors(top, &stack)?;
+    let listed = routes::listed(top, &stack.interfaces)?;
+
+    // Last, so that a slip elsewhere is told without a wait.
+    let started = Instant::now();
+    let mut routes = routes::from_files(top, &stack.interfaces, MAX_ROUTES - listed.len())?;
+    let route_read_time = started.elapsed();
+    routes.extend(listed);
+    Ok(Config { stack, devices, cores, poll, routes, route_read_time, neighbors })
+}
+
+pub fn role(value: Value) -> Result<Role> {
+    value.choice(&[("host", Role::Host), ("router", Role::Router)])
+}
+
+fn services(value: Value) -> Result<Services> {
+    let table = value.table(&SERVICES)?;
+    let mut port = Once::default().each(|value| value.integer(1..=u16::MAX));
+    Ok(Services {
+        echo: table.optional("echo", &mut port)?,
+        discard: table.optional("discard", &mut port)?,
+        chargen: table.optional("chargen", &mut port)?,
+    })
+}
+
+fn icmp(value: Value) -> Result<IcmpConfig> {
+    let table = value.table(&ICMP)?;
+    let mut icmp = IcmpConfig::default();
+    table.set("error_rate", &mut icmp.error_rate, |v| v.integer(0..=1_000_000))?;
+    table.set("error_burst", &mut icmp.error_burst, |v| v.integer(1..=1_000_000))?;
+    Ok(icmp)
+}
+
+fn limits(value: Value) -> Result<Limits> {
+    let table = value.table(&LIMITS)?;
+    let mut limits = Limits::default();
+    for (key, limit, range) in [
+        ("neighbors", &mut limits.neighbors, 4..=1 << 22),
+        ("unresolved_neighbors", &mut limits.unresolved_neighbors, 1..=1 << 22),
+        ("destinations", &mut limits.destinations, 4..=1 << 20),
+        ("reassemblies", &mut limits.reassemblies, 1..=1 << 16),
+        ("connections", &mut limits.connections, 1..=1 << 20),
+    ] {
+        table.set(key, limit, |value| value.integer(range))?;
+    }
+    Ok(limits)
+}

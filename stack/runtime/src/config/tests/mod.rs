@@ -1,0 +1,186 @@
+mod manual;
+mod refusals;
+
+use std::{fs, time::Duration};
+
+use sixhop_proto::{
+    config::*,
+    route::{Path as Via, Target},
+    time::Lifetime,
+};
+
+use super::*;
+
+const KEY: &str = "000102030405060708090a0b0c0d0e0f101112131415161718191a1b1c1d1e1f";
+
+/// Reads `text` from a folder that holds `files` too. Messages name the files without the folder.
+fn read_beside(text: &str, files: &[(&str, &str)]) -> Result<Config, String> {
+    let folder = tempfile::tempdir().unwrap();
+    for (name, content) in files.iter().chain(&[("node.toml", text)]) {
+        fs::write(folder.path().join(name), content).unwrap();
+    }
+    let config = Config::from_file(folder.path().join("node.toml"));
+    config.map_err(|error| error.to_string().replace(&format!("{}/", folder.path().display()), ""))
+}
+
+fn parsed<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
+    text.parse().unwrap()
+}
+
+fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+fn every_key() -> Config {
+    let keys = format!("# The first signs.\n0x100 {KEY}\r\n\n257\t0x{}", KEY.to_uppercase());
+    let files =
+        [("routes", "fd09::/32 dev wan"), ("keys", &keys), ("secret", "sixteen bytes or more\n")];
+    read_beside(include_str!("every_key.toml"), &files).unwrap()
+}
+
+#[test]
+fn what_is_left_out_has_its_default() {
+    let config = Config::from_toml("[interface.lan]\ndriver = 'tap'").unwrap();
+    let lan = InterfaceConfig { name: "lan".into(), ..InterfaceConfig::default() };
+    assert_eq!(config.stack, StackConfig { interfaces: vec![lan], ..StackConfig::default() });
+    let device = DeviceConfig { driver: Driver::Tap, device: "lan".into(), mac: None, mtu: None };
+    assert_eq!(config.devices, [device]);
+    assert_eq!((config.route_count(), config.poll, config.cores), (0, Poll::Adaptive, vec![]));
+}
+
+#[test]
+fn the_nodes_keys_reach_their_settings() {
+    let config = every_key();
+    assert!(config.interface_names().eq(["wan", "lan"]));
+    assert_eq!((config.stack.role, config.poll), (Role::Router, Poll::Busy));
+    assert_eq!(config.cores, [3, 1]);
+    assert_eq!(config.stack.secret, Some(Secret(b"sixteen bytes or more\n".into())));
+    let services = Services { echo: Some(7), discard: Some(9), chargen: Some(19) };
+    assert_eq!(config.stack.services, services);
+    assert_eq!(config.stack.icmp, IcmpConfig { error_rate: 0, error_burst: 2 });
+    let Limits { neighbors, unresolved_neighbors, destinations, reassemblies, connections } =
+        config.stack.limits;
+    let limits = [neighbors, unresolved_neighbors, destinations, reassemblies, connections];
+    assert_eq!(limits, [1000, 11, 12, 13, 14]);
+
+    let (wan, lan) = (InterfaceId(0), InterfaceId(1));
+    let via = |interface, gateway| Via { interface, gateway: parsed(gateway), weight: 1 };
+    let route = |prefix, target| Route { prefix: parsed(prefix), target };
+    let routes = [
+        route("fd09::/32", Target::OnLink(wan)),
+        route("::/0", Target::Via([via(wan, "fe80::2"), via(lan, "fe80::3")].into())),
+        route("fd0a::/32", Target::Via([via(lan, "fe80::4")].into())),
+        route("fd0b::/32", Target::OnLink(lan)),
+        route("fd0c::/32", Target::Prohibit),
+    ];
+    assert_eq!(config.routes, routes);
+    let (address, mac) = (parsed("fd00:1::7"), parsed("02:00:00:00:00:07"));
+    assert_eq!(config.neighbors, [StaticNeighbor { interface: lan, address, mac }]);
+}
+
+#[test]
+fn an_interfaces_keys_reach_their_settings() {
+    let config = every_key();
+    let (mac, mtu) = (Some(parsed("02:00:00:00:00:01")), Some(9000));
+    assert_eq!(
+        config.devices[0],
+        DeviceConfig { driver: Driver::Xdp, device: "eth1".into(), mac, mtu }
+    );
+    let key = |spi| Key { spi, secret: Secret((0..32).collect()) };
+    let wan = InterfaceConfig {
+        name: "wan".into(),
+        role: Some(Role::Host),
+        addresses: vec![parsed("fd00:2::1/64")],
+        link_local: Some(parsed("fe80::1")),
+        address_mode: AddressMode::StablePrivacy,
+        anycast: vec![parsed("fd00:2::53")],
+        proxy: vec![parsed("fd00:2::99/128"), parsed("fd00:2:0:0:1::/80")],
+        extra_macs: vec![parsed("02:00:00:00:00:02")],
+        link_type: LinkType::NonMulticast,
+        peers: vec![parsed("02:00:00:00:00:03")],
+        nd: NdConfig {
+            base_reachable_time: secs(90),
+            retrans_timer: Duration::from_millis(100),
+            delay_first_probe: Duration::from_millis(1500),
+            multicast_solicits: 4,
+            unicast_solicits: 5,
+            queue_length: 6,
+            dad_transmits: 0,
+            optimistic_dad: true,
+            hop_limit: 255,
+            redirects: false,
+        },
+        host: HostConfig {
+            accept_advertisements: false,
+            slaac: false,
+            temporary_addresses: true,
+            temporary_preferred_lifetime: secs(3600),
+            temporary_valid_lifetime: secs(7200),
+            assume_on_link: true,
+        },
+        advertise: None,
+        authentication: Some(AuthenticationConfig {
+            keys: vec![key(256), key(257)],
+            required: true,
+        }),
+    };
+    assert_eq!(config.stack.interfaces[0], wan);
+}
+
+#[test]
+fn advertised_keys_reach_their_settings() {
+    let short_lived = AdvertisedPrefix {
+        valid_lifetime: Lifetime(3600),
+        preferred_lifetime: Lifetime(3600),
+        ..AdvertisedPrefix::new(parsed("fd00:1::/64"))
+    };
+    let unusual = AdvertisedPrefix {
+        prefix: parsed("fd00:3::/64"),
+        valid_lifetime: Lifetime::FOREVER,
+        preferred_lifetime: Lifetime::ZERO,
+        on_link: false,
+        autonomous: false,
+        decrement: true,
+    };
+    let route = |prefix, preference, seconds| AdvertisedRoute {
+        prefix: parsed(prefix),
+        preference,
+        lifetime: Lifetime(seconds),
+    };
+    let nat64 =
+        |prefix, seconds| Nat64Prefix { prefix: parsed(prefix), lifetime: Lifetime(seconds) };
+    let advertise = AdvertiseConfig {
+        max_interval: secs(65_535),
+        min_interval: secs(3),
+        router_lifetime: Lifetime::ZERO,
+        preference: Preference::High,
+        managed: true,
+        other_config: true,
+        mtu: Some(0),
+        reachable_time: secs(3600),
+        retrans_timer: Duration::from_millis(500),
+        hop_limit: 0,
+        link_layer_address: false,
+        unicast_answers: false,
+        prefix: Some(vec![short_lived, unusual]),
+        route: vec![
+            route("::/0", Preference::Medium, 196_605),
+            route("fd00::/8", Preference::Low, 60),
+        ],
+        dns: vec![parsed("fd00:1::53")],
+        search: vec!["example.org".into()],
+        dns_lifetime: Lifetime(7 * 86_400),
+        nat64: vec![nat64("64:ff9b::/96", 65_528), nat64("fd64::/64", 16)],
+    };
+    assert_eq!(every_key().stack.interfaces[1].advertise, Some(advertise));
+}
+
+#[test]
+fn an_empty_list_of_prefixes_is_not_the_default() {
+    let prefixes = |keys: &str| {
+        let text =
+            format!("role = 'router'\n[interface.a]\ndriver = 'tap'\nadvertise = {{{keys}}}");
+        Config::from_toml(&text).unwrap().stack.interfaces.remove(0).advertise.unwrap().prefix
+    };
+    assert_eq!((prefixes(""), prefixes("prefix = []")), (None, Some(vec![])));
+}
