@@ -21,6 +21,9 @@ impl Driver {
         assert!(options.workers > 0, "a device needs a worker");
         match self {
             Self::Tap => Ok(Box::new(crate::tap::Tap::open(options)?)),
+            #[cfg(feature = "xdp")]
+            Self::Xdp => Ok(Box::new(crate::xdp::Xdp::open(options)?)),
+            #[cfg(not(feature = "xdp"))]
             Self::Xdp => Err(Error::Unsuitable {
                 device: options.name.clone(),
                 reason: "this build has no AF_XDP: build with the feature `xdp`".into(),

@@ -39,6 +39,13 @@ pub enum Error {
     Memory(io::Error),
 }
 
+impl Error {
+    pub(crate) fn no_port(device: &str, worker: usize) -> Self {
+        let reason = format!("it has no port left for worker {worker}");
+        Self::Unsuitable { device: device.into(), reason }
+    }
+}
+
 /// Turns a failed system call into an [`Error`] that names the device and the step.
 pub(crate) trait Context<T> {
     /// A refusal is cured by capabilities.
@@ -83,4 +90,14 @@ pub(crate) fn grant_capabilities() -> String {
          `sudo setcap cap_net_admin,cap_net_raw,cap_bpf,cap_ipc_lock+ep {}`",
         program.display()
     )
+}
+
+/// The error of the system call behind an error of xsk-rs.
+#[cfg(feature = "xdp")]
+pub(crate) fn os_cause(error: &dyn std::error::Error) -> io::Error {
+    let cause = error.source().and_then(|source| source.downcast_ref::<io::Error>());
+    match cause.and_then(io::Error::raw_os_error) {
+        Some(code) => io::Error::from_raw_os_error(code),
+        None => io::Error::other(error.to_string()),
+    }
 }

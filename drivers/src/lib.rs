@@ -37,6 +37,8 @@
 
 #![allow(unsafe_code)]
 
+#[cfg(feature = "xdp")]
+pub mod bpf;
 mod device;
 mod error;
 mod frame;
@@ -48,6 +50,8 @@ mod port;
 mod ring;
 mod sleep;
 mod tap;
+#[cfg(feature = "xdp")]
+pub mod xdp;
 
 pub use device::{Device, Driver, Filter, LinkState, Mode, Options, Statistics};
 pub use error::Error;

@@ -105,10 +105,7 @@ impl Device for End {
 
     fn port(&mut self, worker: usize, _: &mut Pool, waker: &Waker) -> Result<Box<dyn Port>, Error> {
         let outgoing = self.outgoing[..self.workers].get_mut(worker).and_then(Option::take);
-        let outgoing = outgoing.ok_or_else(|| Error::Unsuitable {
-            device: self.name.clone(),
-            reason: format!("it has no port left for worker {worker}"),
-        })?;
+        let outgoing = outgoing.ok_or_else(|| Error::no_port(&self.name, worker))?;
         let lanes = self.incoming.iter_mut().skip(worker).step_by(self.workers);
         let incoming: Vec<_> = lanes.filter_map(Option::take).collect();
         incoming.iter().for_each(|lane| lane.notify(waker));

@@ -29,6 +29,9 @@ pub(crate) enum Locator<'a> {
 pub(crate) struct Link {
     pub index: u32,
     pub mtu: u32,
+    /// An `ARPHRD` number.
+    #[cfg(feature = "xdp")]
+    pub hardware: u16,
     flags: u32,
     attributes: Vec<u8>,
 }
@@ -37,11 +40,23 @@ impl Link {
     fn parse(body: &[u8]) -> Option<Self> {
         let attributes = body.get(LINK_HEADER..)?.to_vec();
         let mtu = u32_at(attribute(&attributes, libc::IFLA_MTU)?, 0)?;
-        Some(Self { index: u32_at(body, 4)?, flags: u32_at(body, 8)?, mtu, attributes })
+        Some(Self {
+            index: u32_at(body, 4)?,
+            #[cfg(feature = "xdp")]
+            hardware: u16::from_ne_bytes([body[2], body[3]]),
+            flags: u32_at(body, 8)?,
+            mtu,
+            attributes,
+        })
     }
 
-    fn attribute(&self, kind: u16) -> Option<&[u8]> {
+    pub fn attribute(&self, kind: u16) -> Option<&[u8]> {
         attribute(&self.attributes, kind)
+    }
+
+    #[cfg(feature = "xdp")]
+    pub fn name(&self) -> Option<&str> {
+        str::from_utf8(self.attribute(libc::IFLA_IFNAME)?.strip_suffix(b"\0")?).ok()
     }
 
     pub fn is_admin_up(&self) -> bool {

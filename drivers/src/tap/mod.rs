@@ -4,7 +4,7 @@ mod port;
 mod queue;
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -21,6 +21,8 @@ pub(crate) struct Tap {
     queues: Vec<Arc<Queue>>,
     netlink: Netlink,
     news: LinkNews,
+    /// The network namespace in which it was opened.
+    home: Option<u64>,
     /// The device as we found it.
     original: Link,
     /// The MTU that we gave it.
@@ -40,6 +42,7 @@ impl Tap {
         let original = netlink.link(Locator::Name(name)).context(name, "read the link's state")?;
         let mut tap = Self {
             name: name.clone(),
+            home: queues[0].namespace().ok().as_ref().and_then(identity),
             queues: queues.into_iter().map(Arc::new).collect(),
             netlink,
             news,
@@ -56,13 +59,18 @@ impl Tap {
     /// that it exists where we may not look.
     fn find(&mut self) -> io::Result<Option<Link>> {
         let name = self.queues[0].device_name()?;
-        let namespace = self.queues[0].namespace();
-        let link = match namespace.and_then(|found| self.netlink.namespace_id(found.as_fd())) {
-            Ok(id) => self.netlink.link(Locator::Abroad(id, &name)),
-            Err(_) => self.netlink.link(Locator::Index(self.original.index)),
+        let abroad = self.queues[0].namespace().ok().filter(|found| identity(found) != self.home);
+        let link = match abroad {
+            Some(namespace) => (self.netlink.namespace_id(namespace.as_fd()))
+                .and_then(|id| self.netlink.link(Locator::Abroad(id, &name))),
+            None => self.netlink.link(Locator::Index(self.original.index)),
         };
         Ok(link.ok())
     }
+}
+
+fn identity(namespace: &OwnedFd) -> Option<u64> {
+    rustix::fs::fstat(namespace).ok().map(|status| status.st_ino)
 }
 
 fn open_queues(options: &Options, existing: Option<&Link>) -> Result<Vec<Queue>, Error> {

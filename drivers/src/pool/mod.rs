@@ -4,7 +4,13 @@
 //! frames come from the first, which is the UMEM when the worker has AF_XDP ports. The last holds
 //! buffers for the largest IPv6 packet.
 
+#[cfg(feature = "xdp")]
+mod umem;
+
 use std::mem::ManuallyDrop;
+
+#[cfg(feature = "xdp")]
+pub(crate) use umem::{Umem, UmemKind};
 
 use crate::mapping::Mapping;
 use crate::{Device, Error, Frame};
@@ -19,9 +25,12 @@ const LARGE_BUFFERS: usize = 512;
 pub struct Needs {
     /// The frames that its rings can hold.
     pub(crate) frames: usize,
+    /// The UMEM that they must be in.
+    #[cfg(feature = "xdp")]
+    pub(crate) umem: Option<UmemKind>,
 }
 
-/// The buffers of one worker. Nothing here locks or allocates after it is made.
+/// The buffers of one worker. Taking and giving neither lock nor allocate.
 pub struct Pool {
     regions: Vec<Region>,
 }
@@ -42,9 +51,15 @@ impl Pool {
         worker: usize,
         devices: impl IntoIterator<Item = &'a dyn Device>,
     ) -> Result<Self, Error> {
-        let frames: usize = devices.into_iter().map(|device| device.needs(worker).frames).sum();
-        let small = Region::plain(SMALL_BUFFER, frames + Self::SPARE)?;
-        Ok(Self { regions: vec![small, Region::plain(LARGE_BUFFER, LARGE_BUFFERS)?] })
+        let needs: Vec<_> = devices.into_iter().map(|device| device.needs(worker)).collect();
+        let mut pool = Self { regions: vec![Region::plain(LARGE_BUFFER, LARGE_BUFFERS)?] };
+        #[cfg(feature = "xdp")]
+        pool.add_umems(&needs)?;
+        if pool.regions.len() == 1 {
+            let frames: usize = needs.iter().map(|needs| needs.frames).sum();
+            pool.regions.insert(0, Region::plain(SMALL_BUFFER, frames + Self::SPARE)?);
+        }
+        Ok(pool)
     }
 
     /// A frame of `len` bytes, which hold whatever the buffer held before.
@@ -101,6 +116,8 @@ struct Region {
     total: usize,
     /// A stack, so that the buffer used next is the one most likely to be in the cache.
     free: Vec<Frame>,
+    #[cfg(feature = "xdp")]
+    registration: Option<umem::Registration>,
 }
 
 impl Region {
@@ -116,7 +133,14 @@ impl Region {
         let frame =
             |i| unsafe { Frame::new(memory.start().add(i * size + headroom), capacity as u32) };
         let free = (0..total).rev().map(frame).collect();
-        Self { memory: ManuallyDrop::new(memory), capacity, total, free }
+        Self {
+            memory: ManuallyDrop::new(memory),
+            capacity,
+            total,
+            free,
+            #[cfg(feature = "xdp")]
+            registration: None,
+        }
     }
 
     #[inline]

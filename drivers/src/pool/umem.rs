@@ -1,0 +1,203 @@
+//! The regions of a pool that are registered with the kernel for AF_XDP.
+//!
+//! A worker normally has one. Sockets that share a UMEM all get the mode of the first, so devices
+//! with and without zero-copy get one each, and so does a port that the pool was not sized for.
+
+use std::io;
+use std::num::NonZeroU32;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use rustix::mm::{self, Advice, MremapFlags};
+use xsk_rs::FrameDesc;
+use xsk_rs::config::{FrameSize, QueueSize, UmemConfig};
+
+use super::{Needs, Pool, Region};
+use crate::error::{Context, os_cause};
+use crate::mapping::Mapping;
+use crate::{Error, Frame};
+
+/// What the kernel keeps for itself at the start of each chunk.
+const HEADROOM: usize = 256;
+
+/// What sockets must agree on to share a UMEM.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct UmemKind {
+    /// The size of a buffer with its headroom: 2048 or 4096.
+    pub chunk: usize,
+    pub zero_copy: bool,
+}
+
+impl UmemKind {
+    pub fn longest_frame(self) -> usize {
+        self.chunk - HEADROOM
+    }
+
+    /// Registers fresh memory with the kernel.
+    pub fn register(self, frames: usize) -> Result<(xsk_rs::Umem, Vec<FrameDesc>), Error> {
+        let ring = QueueSize::new(Umem::RING as u32).expect("a power of two");
+        let config = UmemConfig::builder()
+            .frame_size(FrameSize::new(self.chunk as u32).expect("at least 2048"))
+            .fill_queue_size(ring)
+            .comp_queue_size(ring)
+            .build()
+            .expect("there is no headroom of ours");
+        let frames = NonZeroU32::new(frames as u32).expect("a UMEM has frames");
+        xsk_rs::Umem::new(config, frames, false)
+            .map_err(|error| match os_cause(&error) {
+                // This is how the kernel says that the limit on locked memory is too low.
+                cause if cause.raw_os_error() == Some(libc::ENOBUFS) => {
+                    io::Error::from_raw_os_error(libc::EPERM)
+                }
+                cause => cause,
+            })
+            .context("AF_XDP", "register and lock the frame buffers")
+    }
+}
+
+pub(super) struct Registration {
+    umem: Arc<Umem>,
+    /// The frames that are still to be promised to ports.
+    unreserved: usize,
+}
+
+/// Translates between frames and the descriptors on the rings.
+pub(crate) struct Umem {
+    pub shared: xsk_rs::Umem,
+    pub kind: UmemKind,
+    /// Its place in the pool.
+    region: usize,
+    start: NonNull<u8>,
+    /// One for each chunk, since xsk-rs has no way to make one from an address.
+    descriptors: Vec<FrameDesc>,
+}
+
+// SAFETY: `start` is only used to compute addresses.
+unsafe impl Send for Umem {}
+// SAFETY: as above.
+unsafe impl Sync for Umem {}
+
+impl Umem {
+    /// The entries in each ring.
+    pub const RING: usize = 1024;
+
+    pub fn chunks(&self) -> usize {
+        self.descriptors.len()
+    }
+
+    /// The chunk at an offset into the UMEM.
+    #[inline]
+    pub fn chunk_at(&self, offset: usize) -> usize {
+        offset >> self.kind.chunk.trailing_zeros()
+    }
+
+    /// The chunk that holds `frame`, if it is in this UMEM.
+    #[inline]
+    pub fn chunk_of(&self, frame: &Frame) -> Option<usize> {
+        let chunk = self.chunk_at(frame.address().wrapping_sub(self.start.addr().get()));
+        (chunk < self.chunks()).then_some(chunk)
+    }
+
+    /// The descriptor for the first `len` bytes of a chunk's frame.
+    #[inline]
+    pub fn descriptor(&self, chunk: usize, len: usize) -> FrameDesc {
+        let mut descriptor = self.descriptors[chunk];
+        // SAFETY: the descriptor is this UMEM's, and only its length is touched.
+        unsafe { self.shared.data_mut(&mut descriptor) }.cursor().set_pos(len);
+        descriptor
+    }
+
+    /// Makes a chunk's frame again.
+    ///
+    /// # Safety
+    /// The caller must have consumed that frame, and the kernel must be done with it.
+    #[inline]
+    pub unsafe fn frame(&self, chunk: usize) -> Frame {
+        // SAFETY: the pool keeps the memory while the frame is out, and no other handle exists.
+        unsafe {
+            let start = self.start.add(chunk * self.kind.chunk + HEADROOM);
+            Frame::new(start, self.kind.longest_frame() as u32)
+        }
+    }
+
+    /// Where in its frame the data of a received descriptor starts.
+    #[inline]
+    pub fn offset_in_frame(&self, descriptor: &FrameDesc) -> usize {
+        (descriptor.addr() & (self.kind.chunk - 1)).wrapping_sub(HEADROOM)
+    }
+}
+
+impl Pool {
+    pub(super) fn add_umems(&mut self, needs: &[Needs]) -> Result<(), Error> {
+        for zero_copy in [true, false] {
+            let alike = needs.iter().filter_map(|needs| Some((needs.umem?, needs.frames)));
+            let alike = alike.filter(|(kind, _)| kind.zero_copy == zero_copy);
+            if let Some(chunk) = alike.clone().map(|(kind, _)| kind.chunk).max() {
+                let frames = alike.map(|(_, frames)| frames).sum();
+                self.add_umem(UmemKind { chunk, zero_copy }, frames)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_umem(&mut self, kind: UmemKind, unreserved: usize) -> Result<(), Error> {
+        let (shared, descriptors) = kind.register(unreserved + Self::SPARE)?;
+        let memory = map_again(&shared, &descriptors, kind).map_err(Error::Memory)?;
+        let (index, start) = (self.regions.len() - 1, memory.start());
+        let umem = Arc::new(Umem { shared, kind, region: index, start, descriptors });
+        let mut region = Region::new(memory, kind.chunk, HEADROOM);
+        region.registration = Some(Registration { umem, unreserved });
+        self.regions.insert(index, region);
+        Ok(())
+    }
+
+    /// A UMEM that suits `kind` and can spare `frames` for a new port.
+    pub(crate) fn reserve(&mut self, kind: UmemKind, frames: usize) -> Result<Arc<Umem>, Error> {
+        let mut all = self.regions.iter_mut().filter_map(|region| region.registration.as_mut());
+        let suitable = all.find(|Registration { umem, unreserved }| {
+            umem.kind.zero_copy == kind.zero_copy
+                && umem.kind.chunk >= kind.chunk
+                && *unreserved >= frames
+        });
+        if let Some(registration) = suitable {
+            registration.unreserved -= frames;
+            return Ok(registration.umem.clone());
+        }
+        self.add_umem(kind, frames)?;
+        self.reserve(kind, frames)
+    }
+
+    /// A frame that is in `umem`.
+    #[inline]
+    pub(crate) fn take_in(&mut self, umem: &Umem) -> Option<Frame> {
+        self.regions[umem.region].free.pop()
+    }
+
+    /// Writes off a frame that the kernel may still write to.
+    pub(crate) fn retire(&mut self, frame: Frame) {
+        let home = self.regions.iter_mut().find(|region| region.holds(&frame));
+        home.expect("a frame goes back to its own pool").total -= 1;
+    }
+}
+
+/// Maps the UMEM's pages a second time, for the frames.
+///
+/// A lost frame keeps its memory for ever. Were that the mapping of xsk-rs, it would also keep the
+/// first socket, and with it a queue of the device.
+fn map_again(
+    umem: &xsk_rs::Umem,
+    descriptors: &[FrameDesc],
+    kind: UmemKind,
+) -> io::Result<Mapping> {
+    let len = descriptors.len() * kind.chunk;
+    // SAFETY: no socket uses the UMEM yet, and the first descriptor is `HEADROOM` into its shared
+    // mapping. Remapping 0 bytes of such a mapping duplicates it, and the advice, which keeps the
+    // pages from being counted twice, discards no shared page.
+    unsafe {
+        let first = umem.data(&descriptors[0]).contents().as_ptr().sub(HEADROOM).cast_mut().cast();
+        let second = mm::mremap(first, 0, len, MremapFlags::MAYMOVE)?;
+        let _ = mm::madvise(first, len, Advice::LinuxDontNeed);
+        let _ = mm::madvise(second, len, Advice::LinuxPopulateWrite);
+        Ok(Mapping::adopt(second.cast(), len))
+    }
+}
