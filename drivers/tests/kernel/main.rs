@@ -1,0 +1,10 @@
+//! The drivers against the real kernel, in private network namespaces.
+
+mod allocation;
+mod memory;
+mod rig;
+#[cfg(feature = "xdp")]
+mod takeover;
+mod tap;
+#[cfg(feature = "xdp")]
+mod xdp;

@@ -1,0 +1,197 @@
+//! A worker that a test steps by hand, and a raw socket at the other end of its link.
+
+#![allow(unsafe_code)]
+
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
+use sixhop_drivers::{Device, Driver, LinkState, Options, Pool, Port, Sleeper};
+use sixhop_lab::{Namespace, PATIENCE};
+
+/// An IPv6 frame for nobody, which carries a number in its flow label and a pattern as its payload.
+pub fn frame(number: u16, len: usize) -> Vec<u8> {
+    let mut frame: Vec<u8> = (0..len).map(|i| (i + usize::from(number)) as u8).collect();
+    frame[..16].copy_from_slice(&[2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2, 0x86, 0xdd, 0x60, 0]);
+    frame[16..18].copy_from_slice(&number.to_be_bytes());
+    frame[22..54].fill(0xfd);
+    frame
+}
+
+pub fn frames(numbers: Range<u16>, len: usize) -> Vec<Vec<u8>> {
+    numbers.map(|number| frame(number, len)).collect()
+}
+
+/// Tells a test's frames from what the kernel sends of its own accord.
+fn is_ours(frame: &[u8]) -> bool {
+    frame.starts_with(&[2, 0, 0, 0, 0, 1])
+}
+
+pub fn open(namespace: &Namespace, driver: Driver, options: &Options) -> Result<Box<dyn Device>> {
+    let mut device = namespace.enter(|| driver.open(options))??;
+    wait_for_link(&mut *device, |link| link.up)?;
+    Ok(device)
+}
+
+/// The message with which opening fails.
+pub fn refusal(namespace: &Namespace, driver: Driver, options: &Options) -> Result<String> {
+    namespace.enter(|| driver.open(options).err().expect("it opened").to_string())
+}
+
+/// Waits on the device's descriptor alone, so it fails if a change goes unannounced.
+pub fn wait_for_link(device: &mut dyn Device, holds: impl Fn(LinkState) -> bool) -> Result<()> {
+    let (mut sleeper, deadline) = (Sleeper::new()?, Instant::now() + PATIENCE);
+    while !holds(device.link()) {
+        sleeper.sleep_on([device.changes()], Some(deadline));
+        ensure!(Instant::now() < deadline, "no news of the change: {:?}", device.link());
+    }
+    Ok(())
+}
+
+pub struct Worker {
+    pub ports: Vec<Box<dyn Port>>,
+    pub pool: Pool,
+    pub sleeper: Sleeper,
+}
+
+impl Worker {
+    pub fn new(
+        namespace: &Namespace,
+        number: usize,
+        devices: &mut [&mut Box<dyn Device>],
+    ) -> Result<Self> {
+        namespace.enter(|| {
+            let sleeper = Sleeper::new()?;
+            let mut pool = Pool::for_worker(number, devices.iter().map(|device| &***device))?;
+            let ports = devices.iter_mut().map(|d| d.port(number, &mut pool, &sleeper.waker()));
+            Ok(Self { ports: ports.collect::<Result<_, _>>()?, pool, sleeper })
+        })?
+    }
+
+    /// Receives until `wanted` has picked `count` frames. It sleeps whenever none is waiting, so
+    /// it fails if a frame does not wake it.
+    pub fn receive_where(
+        &mut self,
+        count: usize,
+        wanted: impl Fn(&[u8]) -> bool,
+    ) -> Result<Vec<Vec<u8>>> {
+        let (mut found, mut batch, deadline) = (Vec::new(), Vec::new(), Instant::now() + PATIENCE);
+        while found.len() < count {
+            if self.ports[0].receive(&mut self.pool, &mut batch) == 0 {
+                self.sleep(deadline);
+                ensure!(Instant::now() < deadline, "received {} of {count}", found.len());
+            }
+            found.extend(batch.iter().filter(|frame| wanted(frame)).map(|frame| frame.to_vec()));
+            self.pool.give_all(&mut batch);
+            self.upkeep();
+        }
+        Ok(found)
+    }
+
+    pub fn receive(&mut self, count: usize) -> Result<Vec<Vec<u8>>> {
+        self.receive_where(count, is_ours)
+    }
+
+    /// Transmits on the first port, and returns how many frames were dropped.
+    pub fn transmit(&mut self, frames: &[Vec<u8>]) -> usize {
+        let mut batch = frames.iter().map(|frame| self.pool.copy(frame).unwrap()).collect();
+        self.ports[0].transmit(&mut self.pool, &mut batch)
+    }
+
+    pub fn upkeep(&mut self) {
+        self.ports.iter_mut().for_each(|port| port.upkeep(&mut self.pool));
+    }
+
+    pub fn sleep(&mut self, deadline: Instant) {
+        self.sleeper.sleep(self.ports.iter().map(|port| &**port), Some(deadline));
+    }
+
+    /// Checks that nothing keeps the worker from sleeping, once what has arrived is read.
+    pub fn assert_sleeps(&mut self) {
+        let mut batch = Vec::new();
+        let slept = (0..100).any(|_| {
+            self.ports[0].receive(&mut self.pool, &mut batch);
+            self.pool.give_all(&mut batch);
+            self.upkeep();
+            let deadline = Instant::now() + Duration::from_millis(200);
+            self.sleep(deadline);
+            Instant::now() >= deadline
+        });
+        assert!(slept, "the worker spins");
+    }
+
+    /// Closes the ports, and checks that no frame was lost.
+    pub fn finish(mut self) {
+        assert_eq!(self.pool.in_use(), self.ports.iter().map(|port| port.held()).sum::<usize>());
+        let total = self.pool.total();
+        self.ports.into_iter().for_each(|port| port.close(&mut self.pool));
+        assert_eq!((self.pool.in_use(), self.pool.total()), (0, total));
+    }
+}
+
+/// A packet socket on one of the kernel's devices.
+pub struct Peer(OwnedFd);
+
+impl Peer {
+    pub fn on(namespace: &Namespace, device: &str) -> Result<Self> {
+        let (family, flags) = (AddressFamily::PACKET, SocketFlags::CLOEXEC);
+        let socket =
+            namespace.enter(|| net::socket_with(family, SocketType::RAW, flags, None))??;
+        // SAFETY: all zeroes is a valid `sockaddr_ll`.
+        let mut address: libc::sockaddr_ll = unsafe { std::mem::zeroed() };
+        address.sll_family = libc::AF_PACKET as u16;
+        address.sll_protocol = (libc::ETH_P_ALL as u16).to_be();
+        address.sll_ifindex = net::netdevice::name_to_index(&socket, device)? as i32;
+        let (to, len) = ((&raw const address).cast(), size_of_val(&address) as _);
+        // SAFETY: the kernel reads `len` bytes at `to`.
+        ensure!(unsafe { libc::bind(socket.as_raw_fd(), to, len) } == 0, "cannot bind");
+        sockopt::set_socket_timeout(&socket, sockopt::Timeout::Recv, Some(PATIENCE))?;
+        // Only real root may; the tests that run without it send less than the default holds.
+        let _ = sockopt::set_socket_recv_buffer_size_force(&socket, 1 << 23);
+        Ok(Self(socket))
+    }
+
+    pub fn send(&self, frames: &[Vec<u8>]) -> Result<()> {
+        for frame in frames {
+            net::send(self.0.as_fd(), frame, SendFlags::empty())?;
+        }
+        Ok(())
+    }
+
+    pub fn receive(&self, count: usize) -> Result<Vec<Vec<u8>>> {
+        let (mut found, mut buffer) = (Vec::new(), vec![0; 1 << 17]);
+        while found.len() < count {
+            let (len, _) = net::recv(&self.0, &mut buffer[..], RecvFlags::empty())?;
+            found.extend(is_ours(&buffer).then(|| buffer[..len].to_vec()));
+        }
+        Ok(found)
+    }
+}
+
+/// Keeps this thread on one core, because a veth keeps the order only of frames from one core.
+pub fn stay_on_this_core() -> Result<()> {
+    Ok(sixhop_drivers::pin_to_core(rustix::thread::sched_getcpu())?)
+}
+
+/// Checks that frames cross whole and in order, in both directions.
+pub fn assert_carries(worker: &mut Worker, peer: &Peer, frames: &[Vec<u8>]) -> Result<()> {
+    stay_on_this_core()?;
+    peer.send(frames)?;
+    assert!(worker.receive(frames.len())? == frames, "received other frames than were sent");
+    assert_eq!(worker.transmit(frames), 0);
+    assert!(peer.receive(frames.len())? == frames, "the peer got other frames than were sent");
+    Ok(())
+}
+
+/// Runs `work` on a thread in `namespace` that has no capabilities.
+pub fn without_privileges<T: Send>(
+    namespace: &Namespace,
+    work: impl FnOnce() -> T + Send,
+) -> Result<T> {
+    use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities};
+    let none = CapabilitySet::empty();
+    let sets = CapabilitySets { effective: none, permitted: none, inheritable: none };
+    namespace.enter(|| Ok(set_capabilities(None, sets).map(|()| work())?))?
+}
