@@ -53,6 +53,9 @@ fn syntax_fix(problem: &str, line: &str) -> &'static str {
     match value {
         _ if problem.contains("duplicate") => ": give each key and each table once",
         _ if line.contains(['“', '”', '‘', '’']) => ": write straight quotes",
+        _ if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) => {
+            ": replace the no-break space, or other unusual one, with a plain space"
+        }
         Some(value) if ["true", "false"].contains(&value.to_lowercase().as_str()) => {
             ": write true and false in lower case"
         }

@@ -90,14 +90,12 @@ fn slip_for<T>(word: &str, table: &[(&'static str, T)]) -> Option<&'static str> 
 /// The words of a line.
 pub struct Words<'a> {
     next: Option<&'a str>,
-    rest: std::str::Split<'a, fn(char) -> bool>,
+    rest: &'a str,
 }
 
 impl<'a> Words<'a> {
     pub fn new(line: &'a str) -> Self {
-        // `ip -o` prints a backslash in place of a line break.
-        let is_gap: fn(char) -> bool = |character| character.is_whitespace() || character == '\\';
-        let mut words = Self { next: None, rest: line.split(is_gap) };
+        let mut words = Self { next: None, rest: line };
         words.next();
         words
     }
@@ -107,7 +105,12 @@ impl<'a> Words<'a> {
     }
 
     fn next(&mut self) -> Option<&'a str> {
-        std::mem::replace(&mut self.next, self.rest.find(|word| !word.is_empty()))
+        // `ip -o` prints a backslash in place of a line break.
+        let is_gap = |character: char| character.is_whitespace() || character == '\\';
+        let rest = self.rest.trim_start_matches(is_gap);
+        let (word, rest) = rest.split_at(rest.find(is_gap).unwrap_or(rest.len()));
+        self.rest = rest;
+        std::mem::replace(&mut self.next, Some(word).filter(|word| !word.is_empty()))
     }
 
     /// Takes the next word if it is `keyword`.
