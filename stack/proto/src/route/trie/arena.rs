@@ -10,7 +10,8 @@ use arc_swap::ArcSwap;
 
 use super::{
     grace::{Grace, Mark},
-    node::{ALIGNMENT, Entry, MAX_NODE_WORDS, MAX_WORDS, Nodes, ROOT_BITS, Words},
+    node::{ALIGNMENT, Entry, MAX_NODE_WORDS, MAX_WORDS, Nodes, ROOT_BITS},
+    words::Words,
 };
 
 /// Nodes are retired this many at a time, as each mark costs every reader a cache miss.
@@ -66,7 +67,7 @@ impl Arena {
     }
 
     pub fn nodes(&self) -> Nodes<'_> {
-        self.words.nodes()
+        Nodes::new(&self.words)
     }
 
     /// Changes an entry under the readers' eyes.

@@ -7,6 +7,8 @@
 //! copy is used again ([`arena`]) once no reader can be looking at it ([`grace`]).
 
 mod arena;
+#[cfg(target_arch = "x86_64")]
+mod avx2;
 mod grace;
 mod node;
 mod prefixes;
@@ -14,6 +16,7 @@ mod search;
 #[cfg(test)]
 mod tests;
 mod update;
+mod words;
 
 use std::{net::Ipv6Addr, sync::Arc};
 
@@ -23,9 +26,10 @@ pub use self::grace::Mark;
 use self::{
     arena::Arena,
     grace::{Grace, Presence, Visit},
-    node::Words,
+    node::Nodes,
     prefixes::Prefixes,
     update::Update,
+    words::Words,
 };
 use crate::wire::Prefix;
 
@@ -184,12 +188,12 @@ impl View<'_> {
     /// If there are fewer values than destinations.
     #[inline]
     pub fn lookup(&self, destinations: &[u128], values: &mut [u32]) {
-        search::many(&self.words, destinations, &mut values[..destinations.len()]);
+        search::many(Nodes::new(&self.words), destinations, &mut values[..destinations.len()]);
     }
 
     /// The value of the longest match for `destination`, or 0.
     #[inline]
     pub fn lookup_one(&self, destination: u128) -> u32 {
-        search::one(&self.words, destination)
+        search::one(Nodes::new(&self.words), destination)
     }
 }

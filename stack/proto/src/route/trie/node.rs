@@ -13,14 +13,14 @@
 //! A *skip* stands for a chain of branches that would each have one child and no prefix:
 //!
 //! ```text
-//! cover | the branch at the chain's end | that branch's address, in 4 words
+//! cover | the branch at the chain's end | that branch's address, in 4 words from the top
 //! ```
 //!
 //! A node's *cover* is the value of the longest prefix that covers the whole node.
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::prefixes::region;
+use super::{prefixes::region, words::Words};
 use crate::wire::Prefix;
 
 /// The bits of an address that index the root.
@@ -34,7 +34,7 @@ pub const ALIGNMENT: usize = 4;
 /// As many words as an entry can point into.
 pub const MAX_WORDS: usize = ALIGNMENT << Entry::OFFSET_BITS;
 
-const INDEX: usize = 1;
+pub const INDEX: usize = 1;
 const PER_INDEX_WORD: usize = 16;
 const RUNS: usize = INDEX + FANOUT / PER_INDEX_WORD;
 const SKIP_TARGET: usize = 1;
@@ -51,7 +51,7 @@ pub struct Entry(pub u32);
 impl Entry {
     const NODE: u32 = 1 << 31;
     const SKIP: u32 = 1 << 30;
-    const OFFSET_BITS: u32 = 26;
+    pub const OFFSET_BITS: u32 = 26;
 
     pub fn branch(offset: usize, depth: u8) -> Self {
         let byte = u32::from(depth / STRIDE);
@@ -94,31 +94,22 @@ impl Entry {
     }
 }
 
-/// The array. Its length is a power of two.
-pub struct Words(Box<[AtomicU32]>);
-
-impl Words {
-    /// Pages that are never written take no memory.
-    pub fn zeroed(at_least: usize) -> Self {
-        Self(bytemuck::zeroed_slice_box(at_least.next_power_of_two()))
-    }
-
-    pub fn all(&self) -> &[AtomicU32] {
-        &self.0
-    }
-
-    #[inline]
-    pub fn nodes(&self) -> Nodes<'_> {
-        assert!(!self.0.is_empty());
-        Nodes(&self.0)
-    }
-}
-
 /// Reads nodes out of [`Words`].
 #[derive(Clone, Copy)]
 pub struct Nodes<'a>(&'a [AtomicU32]);
 
 impl<'a> Nodes<'a> {
+    #[inline]
+    pub fn new(words: &'a Words) -> Self {
+        let words = words.all();
+        assert!(!words.is_empty());
+        Self(words)
+    }
+
+    pub fn words(self) -> &'a [AtomicU32] {
+        self.0
+    }
+
     /// The mask changes no offset. It is there because it costs less than a bounds check.
     #[inline]
     pub fn word(self, offset: usize) -> &'a AtomicU32 {
@@ -157,8 +148,14 @@ impl<'a> Nodes<'a> {
 
     #[inline]
     fn skip_address(self, skip: Entry) -> u128 {
-        let word = |n| u128::from(self.fixed(skip.offset() + SKIP_ADDRESS + n)) << (32 * n);
+        let word = |n| u128::from(self.skip_word(skip, n)) << (96 - 32 * n);
         word(0) | word(1) | word(2) | word(3)
+    }
+
+    /// Word `n` of a skip's address.
+    #[inline]
+    pub fn skip_word(self, skip: Entry, n: usize) -> u32 {
+        self.fixed(skip.offset() + SKIP_ADDRESS + n)
     }
 
     /// Where a skip keeps its entry for `address`: the target or the cover.
@@ -194,7 +191,7 @@ impl<'a> Nodes<'a> {
 
 /// Where a branch keeps the index word for `byte`.
 #[inline]
-pub fn index_word(branch: Entry, byte: u8) -> usize {
+fn index_word(branch: Entry, byte: u8) -> usize {
     branch.offset() + INDEX + usize::from(byte) / PER_INDEX_WORD
 }
 
@@ -237,6 +234,6 @@ pub fn encode_branch<'a>(
 
 /// Lays out a skip to `target`, the branch at `address`.
 pub fn encode_skip(cover: u32, target: Entry, address: u128) -> [u32; SKIP_WORDS] {
-    let word = |n: u32| (address >> (32 * n)) as u32;
+    let word = |n: u32| (address >> (96 - 32 * n)) as u32;
     [cover, target.0, word(0), word(1), word(2), word(3)]
 }

@@ -1,12 +1,11 @@
 //! The lookups. A batch goes down the trie a level at a time, so that its cache misses overlap.
 
-use super::node::{self, Entry, Nodes, Words};
+use super::node::{self, Entry, Nodes};
 
 /// The addresses that go down together: one for each bit of a mask.
-const LANES: usize = u64::BITS as usize;
+pub const LANES: usize = u64::BITS as usize;
 
-pub fn one(words: &Words, destination: u128) -> u32 {
-    let nodes = words.nodes();
+pub fn one(nodes: Nodes, destination: u128) -> u32 {
     let mut entry = nodes.entry(node::root_slot(destination));
     while entry.is_node() {
         entry = step(nodes, entry, &destination);
@@ -14,20 +13,19 @@ pub fn one(words: &Words, destination: u128) -> u32 {
     entry.0
 }
 
-pub fn many(words: &Words, destinations: &[u128], values: &mut [u32]) {
+pub fn many(nodes: Nodes, destinations: &[u128], values: &mut [u32]) {
     for (destinations, values) in destinations.chunks(LANES).zip(values.chunks_mut(LANES)) {
         #[cfg(target_arch = "x86_64")]
-        if x86::try_batch(words, destinations, values) {
+        if super::avx2::try_batch(nodes, destinations, values) {
             continue;
         }
-        batch(words, destinations, values);
+        batch(nodes, destinations, values);
     }
 }
 
 /// The plain version, for up to `LANES` addresses.
 #[inline(always)]
-pub fn batch(words: &Words, destinations: &[u128], values: &mut [u32]) {
-    let nodes = words.nodes();
+pub fn batch(nodes: Nodes, destinations: &[u128], values: &mut [u32]) {
     let values = &mut values[..destinations.len()];
     let mut unfinished = 0u64;
     for (lane, (&destination, value)) in destinations.iter().zip(&mut *values).enumerate() {
@@ -60,29 +58,4 @@ fn step(nodes: Nodes<'_>, node: Entry, destination: &u128) -> Entry {
 #[inline(always)]
 fn byte(address: &u128, n: usize) -> u8 {
     bytemuck::bytes_of(address)[if cfg!(target_endian = "little") { 15 - n } else { n }]
-}
-
-#[cfg(target_arch = "x86_64")]
-#[allow(unsafe_code)]
-mod x86 {
-    use super::Words;
-
-    /// Looks a batch up with the instructions that count and shift bits, if this processor has them.
-    #[inline]
-    pub fn try_batch(words: &Words, destinations: &[u128], values: &mut [u32]) -> bool {
-        let supported = is_x86_feature_detected!("popcnt")
-            && is_x86_feature_detected!("bmi1")
-            && is_x86_feature_detected!("bmi2")
-            && is_x86_feature_detected!("lzcnt");
-        if supported {
-            // SAFETY: the processor has every feature that `batch` is compiled for.
-            unsafe { batch(words, destinations, values) };
-        }
-        supported
-    }
-
-    #[target_feature(enable = "popcnt,bmi1,bmi2,lzcnt")]
-    fn batch(words: &Words, destinations: &[u128], values: &mut [u32]) {
-        super::batch(words, destinations, values);
-    }
 }

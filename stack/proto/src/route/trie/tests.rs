@@ -54,7 +54,7 @@ fn assert_agrees(trie: &Trie, reference: &Reference, prefixes: &[Prefix], rng: &
     view.lookup(&addresses, &mut fastest);
     let mut plain = vec![u32::MAX; addresses.len()];
     for (addresses, values) in addresses.chunks(61).zip(plain.chunks_mut(61)) {
-        search::batch(&view.words, addresses, values);
+        search::batch(Nodes::new(&view.words), addresses, values);
     }
     for (n, &address) in addresses.iter().enumerate() {
         let found = [fastest[n], plain[n], view.lookup_one(address)];
