@@ -1,0 +1,120 @@
+//! The limit of AF_XDP on this link: a loop that only makes a frame look routed.
+//!
+//! It writes the addresses and lowers the hop limit, and checks and looks up nothing. Its sockets
+//! are set up as sixhop's are, but it uses their rings directly, without a pool or ports.
+
+#![allow(unsafe_code)]
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+
+use anyhow::{Result, anyhow};
+use rustix::net::{RecvFlags, recv};
+use sixhop_drivers::xdp::{Program, Rings};
+use sixhop_drivers::{BATCH, pin_to_core};
+use sixhop_lab::Namespace;
+use xsk_rs::config::{FrameSize, UmemConfig};
+use xsk_rs::{FrameDesc, Umem};
+
+use super::Subject;
+use crate::traffic::HOP_LIMIT_AT;
+use crate::veth::{ROUTER_OUT_MAC, SINK_MAC, SUBJECT_CORE, Testbed, device_index};
+
+/// Few enough to stay in the cache, and for every ring to have room for all of them.
+const FRAMES: u32 = 512;
+
+pub struct BareLoop {
+    idle: Option<Forwarder>,
+    running: Option<JoinHandle<Result<Forwarder>>>,
+    stop: Arc<AtomicBool>,
+}
+
+impl BareLoop {
+    pub fn install(bed: &Testbed) -> Result<Self> {
+        bed.router.set_sysctl("net.ipv6.conf.all.disable_ipv6", 1)?;
+        bed.set_sysfs("in/napi_defer_hard_irqs", "2")?;
+        bed.set_sysfs("in/gro_flush_timeout", "200000")?;
+        Ok(Self { idle: Some(Forwarder::new(&bed.router)?), running: None, stop: Arc::default() })
+    }
+}
+
+impl Subject for BareLoop {
+    fn start(&mut self) -> Result<()> {
+        let Some(mut forwarder) = self.idle.take() else { return Ok(()) };
+        let stop = self.stop.clone();
+        stop.store(false, Ordering::Relaxed);
+        self.running = Some(std::thread::spawn(move || {
+            pin_to_core(SUBJECT_CORE)?;
+            let mut descriptors = [FrameDesc::default(); BATCH];
+            while !stop.load(Ordering::Relaxed) {
+                forwarder.turn(&mut descriptors)?;
+            }
+            Ok(forwarder)
+        }));
+        Ok(())
+    }
+
+    fn stop(&mut self) -> Result<()> {
+        self.stop.store(true, Ordering::Relaxed);
+        if let Some(thread) = self.running.take() {
+            self.idle = Some(thread.join().map_err(|_| anyhow!("the loop panicked"))??);
+        }
+        Ok(())
+    }
+}
+
+struct Forwarder {
+    input: Rings,
+    output: Rings,
+    umem: Umem,
+    _program: Program,
+}
+
+impl Forwarder {
+    fn new(router: &Namespace) -> Result<Self> {
+        router.enter(|| {
+            let program = Program::attach(device_index("in")?, 1)?;
+            let config = UmemConfig::builder().frame_size(FrameSize::new(2048)?).build()?;
+            let (umem, frames) = Umem::new(config, NonZeroU32::try_from(FRAMES)?, false)?;
+            let mut input = Rings::bind(&umem, "in", 0, false)?;
+            let output = Rings::bind(&umem, "out", 0, false)?;
+            input.prefer_busy_polling()?;
+            // SAFETY: the frames are this UMEM's, and unused.
+            unsafe { input.fill.produce(&frames) };
+            program.serve(0, &input.socket())?;
+            Ok(Self { input, output, umem, _program: program })
+        })?
+    }
+
+    fn turn(&mut self, descriptors: &mut [FrameDesc]) -> Result<()> {
+        let Self { input, output, umem, .. } = self;
+        // SAFETY: all the rings share one UMEM, and a frame is touched only between coming off
+        // one ring and going onto the next.
+        unsafe {
+            let mut count = input.receive.consume(descriptors);
+            if count == 0 {
+                let _ = recv(input.socket(), &mut [0u8; 0], RecvFlags::DONTWAIT);
+                count = input.receive.consume(descriptors);
+            }
+            for descriptor in &mut descriptors[..count] {
+                let mut frame = umem.data_mut(descriptor);
+                frame[..6].copy_from_slice(&SINK_MAC);
+                frame[6..12].copy_from_slice(&ROUTER_OUT_MAC);
+                frame[HOP_LIMIT_AT] -= 1;
+            }
+            output.transmit.produce(&descriptors[..count]);
+            // Once is enough on a kernel that lets one call send the whole batch.
+            for _ in 0..BATCH {
+                if output.transmit.nb_free_exact() as usize == Rings::SIZE {
+                    break;
+                }
+                output.transmit.wakeup()?;
+            }
+            let count = output.completion.consume(descriptors);
+            input.fill.produce(&descriptors[..count]);
+        }
+        Ok(())
+    }
+}

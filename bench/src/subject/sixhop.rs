@@ -1,0 +1,141 @@
+//! The real program, started from a configuration file as an operator would start it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+use sixhop_lab::{Namespace, PATIENCE, Process, Signal, output};
+use tempfile::TempDir;
+
+use super::{Footprint, Subject};
+use crate::report::Spread;
+use crate::table::Table;
+use crate::veth::{SUBJECT_CORE, Testbed, route_lines};
+
+const IDLE_TIME: Duration = Duration::from_secs(3);
+
+pub struct Sixhop {
+    program: PathBuf,
+    router: Namespace,
+    folder: TempDir,
+    routes: usize,
+    process: Option<Process>,
+    load_seconds: Vec<f64>,
+    peak_bytes: u64,
+}
+
+/// What is read from `sixhop status --json`.
+#[derive(Deserialize)]
+struct Status {
+    routes: usize,
+    route_load_seconds: f64,
+}
+
+impl Sixhop {
+    pub fn install(bed: &Testbed, table: &Table, program: &Path) -> Result<Self> {
+        let program = fs::canonicalize(program).with_context(|| {
+            format!("no {}: build it with `cargo build --release`", program.display())
+        })?;
+        let folder = tempfile::tempdir()?;
+        fs::write(folder.path().join("routes"), route_lines(table, ""))?;
+        Ok(Self {
+            program,
+            router: bed.router.clone(),
+            folder,
+            routes: table.prefixes.len(),
+            process: None,
+            load_seconds: Vec::new(),
+            peak_bytes: 0,
+        })
+    }
+
+    fn command(&self) -> Command {
+        let mut command = self.router.command(&self.program);
+        command.arg("--socket").arg(self.folder.path().join("control"));
+        command
+    }
+
+    /// Starts the program and returns its process id.
+    fn run(&mut self, poll: &str) -> Result<u32> {
+        let path = self.folder.path().join("sixhop.toml");
+        fs::write(&path, configuration(poll))?;
+        let process = Process::spawn(self.command().arg("run").arg(path))?;
+        let process = self.process.insert(process);
+        process.wait_for_line("ready", PATIENCE)?;
+        let id = process.id();
+
+        let status = output(self.command().args(["status", "--json"]), PATIENCE)?.success()?;
+        let status: Status = serde_json::from_str(&status).context("cannot read its status")?;
+        ensure!(status.routes >= self.routes, "it has {} of {} routes", status.routes, self.routes);
+        self.load_seconds.push(status.route_load_seconds);
+        Ok(id)
+    }
+}
+
+impl Subject for Sixhop {
+    /// Busy polling, since otherwise a veth does the receiving on the generator's core.
+    fn start(&mut self) -> Result<()> {
+        self.run("busy").map(drop)
+    }
+
+    fn stop(&mut self) -> Result<()> {
+        let Some(process) = self.process.take() else { return Ok(()) };
+        let peak = peak_resident_bytes(process.id());
+        process.stop(Signal::TERM)?.success()?;
+        self.peak_bytes = self.peak_bytes.max(peak?);
+        Ok(())
+    }
+
+    fn footprint(&mut self) -> Result<Option<Footprint>> {
+        let id = self.run("adaptive")?;
+        let (start, before) = (Instant::now(), cpu_time(id)?);
+        std::thread::sleep(IDLE_TIME);
+        let idle = cpu_time(id)?.saturating_sub(before).div_duration_f64(start.elapsed());
+        self.stop()?;
+        Ok(Some(Footprint {
+            route_load_seconds: Spread::of(self.load_seconds.iter().copied()).median,
+            peak_resident_mb: self.peak_bytes as f64 / 1e6,
+            idle_cpu_percent: 100.0 * idle,
+        }))
+    }
+}
+
+impl Drop for Sixhop {
+    fn drop(&mut self) {
+        let _ = self.stop();
+    }
+}
+
+/// Only the wait for Duplicate Address Detection is shortened, as it would delay every round.
+fn configuration(poll: &str) -> String {
+    let interface = |name| {
+        format!("[interface.{name}]\ndriver = \"xdp\"\n[interface.{name}.nd]\ndad_transmits = 0\n")
+    };
+    format!(
+        "role = \"router\"\ncores = [{SUBJECT_CORE}]\npoll = \"{poll}\"\n\
+         route_files = [\"routes\"]\n{}{}",
+        interface("in"),
+        interface("out")
+    )
+}
+
+fn peak_resident_bytes(process: u32) -> Result<u64> {
+    let status = fs::read_to_string(format!("/proc/{process}/status"))?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+    Ok(line.context("it has ended")?.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
+}
+
+/// The time that all its threads have run, to the nanosecond.
+fn cpu_time(process: u32) -> Result<Duration> {
+    let mut total = 0;
+    for thread in fs::read_dir(format!("/proc/{process}/task"))? {
+        // A thread that served the last command may be ending just now.
+        let Ok(figures) = fs::read_to_string(thread?.path().join("schedstat")) else { continue };
+        total += figures.split(' ').next().unwrap_or_default().parse::<u64>()?;
+    }
+    ensure!(total > 0, "this kernel keeps no scheduler statistics");
+    Ok(Duration::from_nanos(total))
+}

@@ -1,0 +1,124 @@
+//! The prefixes that a subject routes: read from a file, or made in the shape of the real table.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
+use std::net::Ipv6Addr;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use flate2::bufread::MultiGzDecoder;
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+use sixhop_proto::wire::Prefix;
+
+/// Room for forty times the Internet's table, as a bare list.
+const MOST_BYTES: u64 = 256 << 20;
+
+/// How many prefixes of each length the Internet's table had in 2026, rounded.
+#[rustfmt::skip]
+const SHAPE: [(u8, usize); 24] = [
+    (20, 20), (24, 50), (28, 200), (29, 5400), (30, 800), (31, 350), (32, 26_700), (33, 5400),
+    (34, 5200), (35, 1800), (36, 9400), (37, 1200), (38, 2700), (39, 1800), (40, 23_100),
+    (41, 1700), (42, 2900), (43, 1500), (44, 24_900), (45, 4500), (46, 5600), (47, 8900),
+    (48, 111_900), (16, 1),
+];
+
+/// Distinct prefixes, in order.
+#[derive(Clone, Debug)]
+pub struct Table {
+    /// Where they came from, for the report.
+    pub source: String,
+    pub prefixes: Vec<Prefix>,
+}
+
+impl Table {
+    pub fn default_route() -> Self {
+        Self { source: "::/0".into(), prefixes: vec![Prefix::DEFAULT] }
+    }
+
+    pub fn read(path: &Path) -> Result<Self> {
+        let source = path.display().to_string().escape_debug().to_string();
+        let prefixes = read_text(path).and_then(|text| parse(&text));
+        Ok(Self { prefixes: prefixes.with_context(|| source.clone())?, source })
+    }
+
+    /// The same table each time. As in the real one, the long prefixes crowd into a few of the
+    /// allocations, and those into a few blocks.
+    pub fn generate() -> Self {
+        let mut random = StdRng::seed_from_u64(6);
+        let mut allocation = || {
+            let block = 0xfd01 + random.random_range(0..48u128);
+            block << 112 | u128::from(random.random::<u16>()) << 96
+        };
+        let allocations: Vec<u128> = (0..8000).map(|_| allocation()).collect();
+        let mut prefixes = BTreeSet::new();
+        for (length, count) in SHAPE {
+            let goal = prefixes.len() + count;
+            while prefixes.len() < goal {
+                let popular = random.random::<f64>().powi(3) * allocations.len() as f64;
+                let kept = if length > 32 { 32 } else { 16 };
+                let bits = allocations[popular as usize] & !(u128::MAX >> kept);
+                prefixes.extend(prefix(bits | random.random::<u128>() >> kept, length));
+            }
+        }
+        Self { source: "generated".into(), prefixes: prefixes.into_iter().collect() }
+    }
+}
+
+fn prefix(bits: u128, length: u8) -> Option<Prefix> {
+    Prefix::new(Ipv6Addr::from_bits(bits & !(u128::MAX >> length)), length)
+}
+
+fn read_text(path: &Path) -> Result<String> {
+    let mut file = BufReader::new(File::open(path)?);
+    let packed = file.fill_buf()?.starts_with(b"\x1f\x8b");
+    let input: Box<dyn Read> =
+        if packed { Box::new(MultiGzDecoder::new(file)) } else { Box::new(file) };
+    let mut bytes = Vec::new();
+    input.take(MOST_BYTES + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MOST_BYTES, "it holds more than {} MB", MOST_BYTES >> 20);
+    ensure!(!bytes.contains(&0), "it is in UTF-16 or is not text: save it as UTF-8");
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+fn parse(text: &str) -> Result<Vec<Prefix>> {
+    let mut prefixes = BTreeSet::new();
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
+    for (line, number) in text.split(['\n', '\r']).zip(1..) {
+        let before_comment = line.split('#').next().unwrap_or_default();
+        let Some(word) = before_comment.split_whitespace().next() else { continue };
+        let prefix = match word.parse::<Prefix>() {
+            Ok(prefix) => prefix,
+            Err(_) if word.eq_ignore_ascii_case("default") => Prefix::DEFAULT,
+            Err(_) => bail!("line {number}: {word:?} is not a prefix such as fd00:1::/32"),
+        };
+        // No router forwards to these, and the testbed's own link-local routes must stay.
+        if !prefix.address().is_multicast() && !prefix.address().is_unicast_link_local() {
+            prefixes.insert(prefix);
+        }
+    }
+    ensure!(!prefixes.is_empty(), "it holds no prefix that can be routed");
+    Ok(prefixes.into_iter().collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_as_people_save_it_reads_like_a_clean_one() {
+        let saved =
+            "\u{feff}# mine\r\n\r\n\tFD02::/32 via fe80::1\r\nfe80::/64\r\nfd01::/48\r\nfd01::/48";
+        assert_eq!(parse(saved).unwrap(), parse("fd01::/48\nfd02::/32\n").unwrap());
+        let error = parse("fd01::/48\r\n10.0.0.0/8\r\n").unwrap_err().to_string();
+        assert!(error.starts_with("line 2: \"10.0.0.0/8\""), "{error}");
+    }
+
+    #[test]
+    fn the_generated_table_is_as_large_as_the_real_one_and_private() {
+        let table = Table::generate();
+        assert!((245_000..247_000).contains(&table.prefixes.len()));
+        assert!(table.prefixes.iter().all(|prefix| prefix.address().octets()[0] == 0xfd));
+    }
+}

@@ -1,0 +1,132 @@
+//! Three namespaces in a row, joined by veth pairs.
+//!
+//! ```text
+//!  generator [out] ──► [in] router [out] ──► [in] sink
+//!  └─── core 0 ───┘    └────────── core 1 ───────────┘
+//! ```
+//!
+//! Core 0 only makes frames and queues them on the veth. Each subject takes them off that queue
+//! on core 1, where the sink's few instructions run too, as part of sending.
+
+mod generator;
+mod sink;
+
+use std::fmt::Write;
+use std::net::Ipv6Addr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use sixhop_lab::{Namespace, PATIENCE, Veth, output, wait_until};
+
+use crate::table::Table;
+use crate::traffic::Traffic;
+use generator::Generator;
+use sink::Sink;
+
+pub const GENERATOR_CORE: usize = 0;
+pub const SUBJECT_CORE: usize = 1;
+
+pub const GENERATOR_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+pub const ROUTER_IN_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
+pub const ROUTER_OUT_MAC: [u8; 6] = [2, 0, 0, 0, 0, 3];
+pub const SINK_MAC: [u8; 6] = [2, 0, 0, 0, 0, 4];
+
+/// With a single next hop, a lookup structure could merge the whole table into a few entries.
+const GATEWAYS: usize = 64;
+/// Time for the subject to resolve its gateways and fill its caches.
+const WARM_UP: Duration = Duration::from_millis(300);
+
+/// One measurement, in frames a second.
+#[derive(Clone, Copy, Debug)]
+pub struct Trial {
+    pub offered: f64,
+    pub routed: f64,
+}
+
+pub struct Testbed {
+    /// It has the devices `in` and `out`, and is the subject's to set up.
+    pub router: Namespace,
+    generator: Generator,
+    sink: Sink,
+}
+
+impl Testbed {
+    pub fn new() -> Result<Self> {
+        let (source, router, sink) = (Namespace::new()?, Namespace::new()?, Namespace::new()?);
+        for namespace in [&source, &router, &sink] {
+            namespace.set_sysctl("net.ipv6.conf.default.accept_dad", 0)?;
+            namespace.set_sysctl("net.ipv6.conf.default.router_solicitations", 0)?;
+        }
+        Veth::default().join((&source, "out"), (&router, "in"))?;
+        Veth::default().join((&router, "out"), (&sink, "in"))?;
+        for (namespace, device, mac) in [
+            (&source, "out", GENERATOR_MAC),
+            (&router, "in", ROUTER_IN_MAC),
+            (&router, "out", ROUTER_OUT_MAC),
+            (&sink, "in", SINK_MAC),
+        ] {
+            let mac = mac.map(|byte| format!("{byte:02x}")).join(":");
+            namespace.run(&format!("ip link set dev {device} address {mac}"))?;
+            wait_until("the link", PATIENCE, || {
+                Ok(namespace.run(&format!("ip link show dev {device}"))?.contains("state UP"))
+            })?;
+        }
+        let addresses = (0..GATEWAYS).map(|i| format!("address add {}/64 dev in\n", gateway(i)));
+        ip_batch(&sink, &addresses.collect::<String>())?;
+        Ok(Self { router, generator: Generator::new(source)?, sink: Sink::new(sink)? })
+    }
+
+    /// Sends `traffic` as fast as it can, and counts what the subject routes in `duration`.
+    pub fn measure(&mut self, traffic: &Traffic, duration: Duration) -> Result<Trial> {
+        let sink = &self.sink;
+        self.generator.on_its_core(|generator| {
+            generator.send(traffic, WARM_UP);
+            let before = (Instant::now(), generator.offered()?, sink.counts()?);
+            generator.send(traffic, duration);
+            let after = (Instant::now(), generator.offered()?, sink.counts()?);
+            let wrong = after.2.wrong;
+            ensure!(wrong == 0, "{wrong} frames arrived with wrong addresses or hop limits");
+            ensure!(after.2.routed > before.2.routed, "no frame arrived");
+            let rate = |count: u64| count as f64 / (after.0 - before.0).as_secs_f64();
+            let routed = rate(after.2.routed - before.2.routed);
+            Ok(Trial { offered: rate(after.1 - before.1), routed })
+        })
+    }
+
+    /// Writes a setting of one of the router's devices, such as `in/gro_flush_timeout`.
+    pub fn set_sysfs(&self, path: &str, value: &str) -> Result<()> {
+        // The machine's /sys shows the machine's devices.
+        let script = r#"mount -t sysfs sysfs /sys && echo "$1" > "/sys/class/net/$0""#;
+        let mut command = self.router.command("unshare");
+        output(command.args(["--mount", "sh", "-c", script, path, value]), PATIENCE)?.success()?;
+        Ok(())
+    }
+}
+
+/// The routes of `table`, as `ip -6 route` prints them, with `verb` before each.
+pub fn route_lines(table: &Table, verb: &str) -> String {
+    let mut lines = String::new();
+    for (i, prefix) in table.prefixes.iter().enumerate() {
+        let _ = writeln!(lines, "{verb}{prefix} via {} dev out", gateway(i));
+    }
+    lines
+}
+
+/// Runs many `ip` commands at once.
+pub fn ip_batch(namespace: &Namespace, commands: &str) -> Result<()> {
+    let file = tempfile::NamedTempFile::new()?;
+    std::fs::write(&file, commands)?;
+    let mut command = namespace.command("ip");
+    output(command.args(["-6", "-batch"]).arg(file.path()), 10 * PATIENCE)?.success().map(drop)
+}
+
+/// The index of a device in the calling thread's namespace.
+pub fn device_index(name: &str) -> Result<u32> {
+    let socket = std::os::unix::net::UnixDatagram::unbound()?;
+    rustix::net::netdevice::name_to_index(socket, name).with_context(|| format!("no device {name}"))
+}
+
+/// The sink's addresses, in turn. The subjects find them by Neighbor Discovery.
+fn gateway(number: usize) -> Ipv6Addr {
+    Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 1, (number % GATEWAYS) as u16)
+}

@@ -1,0 +1,115 @@
+//! The checking sink: an XDP program that counts a frame only if it was really routed.
+//!
+//! It drops the test traffic, and leaves the rest to the kernel, which answers solicitations.
+
+use std::os::fd::OwnedFd;
+
+use anyhow::{Context, Result};
+use sixhop_drivers::bpf::{self, Hook, Instruction, Map};
+use sixhop_lab::Namespace;
+
+use super::{ROUTER_OUT_MAC, SINK_MAC, device_index};
+use crate::traffic::{FRAME_BYTES, HOP_LIMIT, HOP_LIMIT_AT, NEXT_HEADER_AT, UDP};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Counts {
+    /// Frames from the router's address to the sink's, with a hop limit one lower.
+    pub routed: u64,
+    /// Any other UDP.
+    pub wrong: u64,
+}
+
+pub struct Sink {
+    counters: Map,
+    _link: OwnedFd,
+    _namespace: Namespace,
+}
+
+impl Sink {
+    pub fn new(namespace: Namespace) -> Result<Self> {
+        let counters = Map::of_counters(2).context("cannot make the sink's counters")?;
+        let link = namespace.enter(|| {
+            bpf::attach(&program(&counters), Hook::NativeXdp, device_index("in")?)
+                .context("cannot attach the sink")
+        })??;
+        Ok(Self { counters, _link: link, _namespace: namespace })
+    }
+
+    pub fn counts(&self) -> Result<Counts> {
+        let counters = self.counters.read_counters()?;
+        Ok(Counts { routed: counters[0], wrong: counters[1] })
+    }
+}
+
+fn program(counters: &Map) -> Vec<Instruction> {
+    const XDP_DROP: i32 = 1;
+    const XDP_PASS: i32 = 2;
+    let count = |counter: i16| {
+        let [address, continued] = Instruction::counters(1, counters);
+        let add = [Instruction::set(2, 1), Instruction::add_to_memory(1, 8 * counter, 2)];
+        [[address, continued], add, [Instruction::set(0, XDP_DROP), Instruction::EXIT]].concat()
+    };
+    let (routed, wrong) = (count(0), count(1));
+
+    // Built from the end, so that each check knows how far it has to jump.
+    let mut checks = routed;
+    let mut expect = |load, value| {
+        checks.splice(..0, [load, Instruction::skip_unless(4, value, checks.len() as i16)]);
+    };
+    expect(Instruction::load::<u8>(4, 2, HOP_LIMIT_AT as i16), u32::from(HOP_LIMIT - 1));
+    let addresses = [SINK_MAC, ROUTER_OUT_MAC].concat();
+    for (word, offset) in addresses.as_chunks().0.iter().zip((0..).step_by(4)) {
+        expect(Instruction::load::<u32>(4, 2, offset), u32::from_ne_bytes(*word));
+    }
+
+    let to_the_end = (checks.len() + wrong.len()) as i16;
+    let is_udp = vec![
+        // The start and the end of the frame, from `struct xdp_md`.
+        Instruction::load::<u32>(2, 1, 0),
+        Instruction::load::<u32>(3, 1, 4),
+        Instruction::copy(4, 2),
+        Instruction::add(4, FRAME_BYTES as i32),
+        Instruction::skip_if_above(4, 3, to_the_end + 2),
+        Instruction::load::<u8>(4, 2, NEXT_HEADER_AT as i16),
+        Instruction::skip_unless(4, UDP.into(), to_the_end),
+    ];
+    [is_udp, checks, wrong, vec![Instruction::set(0, XDP_PASS), Instruction::EXIT]].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use sixhop_lab::{Need, PATIENCE, Veth, require, wait_for};
+
+    use super::*;
+    use crate::table::Table;
+    use crate::traffic::Traffic;
+    use crate::veth::generator::Generator;
+
+    #[test]
+    fn only_a_frame_that_was_routed_counts() -> Result<()> {
+        if !require(&[Need::Xdp]) {
+            return Ok(());
+        }
+        let mut good = Traffic::toward(&Table::default_route()).0[0];
+        good[..12].copy_from_slice(&[SINK_MAC, ROUTER_OUT_MAC].concat());
+        good[HOP_LIMIT_AT] -= 1;
+        for spoiled in [None, Some(0), Some(5), Some(11), Some(HOP_LIMIT_AT)] {
+            let (near, far) = (Namespace::new()?, Namespace::new()?);
+            Veth::default().join((&near, "out"), (&far, "in"))?;
+            let (sink, mut generator) = (Sink::new(far)?, Generator::new(near)?);
+            let mut frame = good;
+            spoiled.into_iter().for_each(|at| frame[at] += 1);
+            let counts = wait_for("a frame", PATIENCE, || {
+                generator.send(&Traffic([frame].into()), Duration::from_millis(1));
+                Ok(Some(sink.counts()?).filter(|counts| counts.routed + counts.wrong > 0))
+            })?;
+            assert_eq!(
+                (counts.routed > 0, counts.wrong > 0),
+                (spoiled.is_none(), spoiled.is_some())
+            );
+        }
+        Ok(())
+    }
+}
