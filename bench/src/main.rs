@@ -24,6 +24,7 @@ use report::{Machine, Report};
 use subject::Kind;
 use table::Table;
 use traffic::Traffic;
+use veth::XdpCore;
 
 const REAL_TABLE: &str = "../shared/data/routes/table.txt.gz";
 
@@ -62,6 +63,8 @@ enum CaseName {
     OneRoute,
     /// The Internet's routing table
     FullTable,
+    /// The same, with the receiving for AF_XDP left on the generator's core
+    Unsteered,
 }
 
 fn seconds(text: &str) -> Result<Duration, String> {
@@ -87,7 +90,8 @@ fn main() -> ExitCode {
 }
 
 fn run(arguments: &Arguments, table: Table) -> Result<()> {
-    [Need::Xdp, Need::Cores(2), Need::Program("unshare")].into_iter().try_for_each(Need::check)?;
+    let programs = ["chrt", "taskset", "unshare"].map(Need::Program);
+    [Need::Xdp, Need::Cores(2)].into_iter().chain(programs).try_for_each(Need::check)?;
     let program = match &arguments.sixhop {
         Some(program) => program.clone(),
         None => std::env::current_exe().context("cannot find sixhop")?.with_file_name("sixhop"),
@@ -115,11 +119,12 @@ fn chosen<T: ValueEnum + PartialEq>(named: &[T]) -> Vec<T> {
 fn cases(names: &[CaseName], full: Table) -> Vec<Case> {
     let traffic = Traffic::toward(&full);
     let case = |name: &CaseName| {
-        let (name, table) = match name {
-            CaseName::OneRoute => ("one route", Table::default_route()),
-            CaseName::FullTable => ("full table", full.clone()),
+        let (name, table, xdp_core) = match name {
+            CaseName::OneRoute => ("one route", Table::default_route(), XdpCore::Subject),
+            CaseName::FullTable => ("full table", full.clone(), XdpCore::Subject),
+            CaseName::Unsteered => ("full table, XDP on core 0", full.clone(), XdpCore::Generator),
         };
-        Case { name, table, traffic: traffic.clone() }
+        Case { name, table, traffic: traffic.clone(), xdp_core }
     };
     names.iter().map(case).collect()
 }

@@ -9,12 +9,13 @@ use crate::report::{CaseReport, SubjectReport};
 use crate::subject::{Kind, Subject};
 use crate::table::Table;
 use crate::traffic::Traffic;
-use crate::veth::{Testbed, Trial};
+use crate::veth::{Testbed, Trial, XdpCore};
 
 pub struct Case {
     pub name: &'static str,
     pub table: Table,
     pub traffic: Traffic,
+    pub xdp_core: XdpCore,
 }
 
 #[derive(Clone, Copy)]
@@ -32,9 +33,14 @@ struct Runner {
 }
 
 impl Runner {
-    fn new(kind: Kind, table: &Table, program: &Path) -> Result<Self> {
-        let bed = Testbed::new()?;
-        Ok(Self { kind, subject: kind.install(&bed, table, program)?, bed, trials: Vec::new() })
+    fn new(kind: Kind, case: &Case, program: &Path) -> Result<Self> {
+        let bed = Testbed::new(case.xdp_core)?;
+        Ok(Self {
+            kind,
+            subject: kind.install(&bed.router, &case.table, program)?,
+            bed,
+            trials: Vec::new(),
+        })
     }
 
     fn take_turn(&mut self, traffic: &Traffic, duration: Duration) -> Result<Trial> {
@@ -50,7 +56,7 @@ pub fn run(case: &Case, kinds: &[Kind], program: &Path, schedule: Schedule) -> R
     let mut runners = Vec::new();
     for &kind in kinds {
         eprintln!("{}: setting up {}", case.name, kind.name());
-        runners.push(Runner::new(kind, &case.table, program).context(kind.name())?);
+        runners.push(Runner::new(kind, case, program).context(kind.name())?);
     }
     for round in 1..=schedule.rounds {
         for runner in &mut runners {

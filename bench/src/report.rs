@@ -9,8 +9,8 @@ use crate::subject::{Footprint, Kind};
 use crate::traffic::{DESTINATIONS, FRAME_BYTES};
 use crate::veth::Trial;
 
-/// A subject that routes more of the load than this may have been waiting for it.
-const SATURATED_BELOW: f64 = 0.97;
+/// A subject that routes more than this share of what the generator can offer may have been waiting for it.
+const SATURATED_BELOW: f64 = 0.9;
 
 #[derive(Serialize)]
 pub struct Report {
@@ -138,7 +138,7 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { machine, frame_bytes, destinations, rounds, seconds, cases } = self;
         writeln!(f, "{}, Linux {}", machine.processor, machine.kernel)?;
-        writeln!(f, "{frame_bytes}-byte frames to {destinations} destinations, on one core")?;
+        writeln!(f, "{frame_bytes}-byte frames to {destinations} destinations")?;
         writeln!(f, "median (lowest-highest) of {rounds} rounds of {seconds} s")?;
         cases.iter().try_for_each(|case| write!(f, "\n{case}"))
     }
@@ -186,6 +186,7 @@ mod tests {
     use super::*;
     use crate::table::Table;
     use crate::traffic::Traffic;
+    use crate::veth::XdpCore;
 
     #[test]
     fn ratios_pair_the_rounds_and_a_slow_generator_is_pointed_out() {
@@ -193,8 +194,12 @@ mod tests {
             let trials = rates.map(|mpps| Trial { offered: 4e6, routed: mpps * 1e6 });
             SubjectReport::new(kind, &trials, None)
         };
-        let case =
-            Case { name: "test", table: Table::default_route(), traffic: Traffic([].into()) };
+        let case = Case {
+            name: "test",
+            table: Table::default_route(),
+            traffic: Traffic([].into()),
+            xdp_core: XdpCore::Subject,
+        };
         let subjects = vec![
             subject(Kind::Sixhop, [3.0, 1.0, 2.0, 2.0]),
             subject(Kind::Linux, [1.0, 1.0, 0.5, 1.0]),

@@ -169,9 +169,11 @@ pub enum Hook {
     NativeXdp,
     /// XDP for any card, after the kernel has made a socket buffer.
     GenericXdp,
+    /// Traffic control, just before the protocols. It takes Linux 6.6.
+    Ingress,
 }
 
-/// Runs the XDP `program` on a device for as long as the descriptor that is returned stays open.
+/// Runs `program` on a device for as long as the descriptor that is returned stays open.
 pub fn attach(program: &[Instruction], hook: Hook, device_index: u32) -> io::Result<OwnedFd> {
     #[repr(C)]
     struct Load {
@@ -182,14 +184,13 @@ pub fn attach(program: &[Instruction], hook: Hook, device_index: u32) -> io::Res
         log_version_and_flags: [u32; 6],
         name: [u8; 16],
     }
-    const PROGRAM_XDP: u32 = 6;
-    const ATTACH_XDP: u32 = 37;
-    let flags = match hook {
-        Hook::GenericXdp => 2,
-        Hook::NativeXdp => 4,
+    let (kind, attach_type, flags) = match hook {
+        Hook::NativeXdp => (6, 37, 4),
+        Hook::GenericXdp => (6, 37, 2),
+        Hook::Ingress => (3, 46, 0),
     };
     let load = Load {
-        kind: PROGRAM_XDP,
+        kind,
         count: program.len() as u32,
         instructions: program.as_ptr() as u64,
         license: c"MIT OR Apache-2.0".as_ptr() as u64,
@@ -199,5 +200,5 @@ pub fn attach(program: &[Instruction], hook: Hook, device_index: u32) -> io::Res
     // SAFETY: the pointers are valid for the call, and the kernel verifies the program.
     let program = unsafe { create(PROGRAM_LOAD, &load) }?;
     // SAFETY: these are the program, the device, the attach type and the flags.
-    unsafe { create(LINK_CREATE, &[program.as_raw_fd() as u32, device_index, ATTACH_XDP, flags]) }
+    unsafe { create(LINK_CREATE, &[program.as_raw_fd() as u32, device_index, attach_type, flags]) }
 }

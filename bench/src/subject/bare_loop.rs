@@ -11,19 +11,17 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 
 use anyhow::{Result, anyhow};
-use rustix::net::{RecvFlags, recv};
 use sixhop_drivers::xdp::{Program, Rings};
 use sixhop_drivers::{BATCH, pin_to_core};
-use sixhop_lab::Namespace;
 use xsk_rs::config::{FrameSize, UmemConfig};
 use xsk_rs::{FrameDesc, Umem};
 
 use super::Subject;
 use crate::traffic::HOP_LIMIT_AT;
-use crate::veth::{ROUTER_OUT_MAC, SINK_MAC, SUBJECT_CORE, Testbed, device_index};
+use crate::veth::{ROUTER_OUT_MAC, Router, SINK_MAC, SUBJECT_CORE, device_index};
 
-/// Few enough to stay in the cache, and for every ring to have room for all of them.
-const FRAMES: u32 = 512;
+/// Every ring has room for all of them.
+const FRAMES: u32 = Rings::SIZE as u32;
 
 pub struct BareLoop {
     idle: Option<Forwarder>,
@@ -32,11 +30,11 @@ pub struct BareLoop {
 }
 
 impl BareLoop {
-    pub fn install(bed: &Testbed) -> Result<Self> {
-        bed.router.set_sysctl("net.ipv6.conf.all.disable_ipv6", 1)?;
-        bed.set_sysfs("in/napi_defer_hard_irqs", "2")?;
-        bed.set_sysfs("in/gro_flush_timeout", "200000")?;
-        Ok(Self { idle: Some(Forwarder::new(&bed.router)?), running: None, stop: Arc::default() })
+    pub fn install(router: &Router) -> Result<Self> {
+        router.namespace.set_sysctl("net.ipv6.conf.all.disable_ipv6", 1)?;
+        let forwarder = Forwarder::new(router)?;
+        router.steer_xdp()?;
+        Ok(Self { idle: Some(forwarder), running: None, stop: Arc::default() })
     }
 }
 
@@ -73,14 +71,13 @@ struct Forwarder {
 }
 
 impl Forwarder {
-    fn new(router: &Namespace) -> Result<Self> {
-        router.enter(|| {
-            let program = Program::attach(device_index("in")?, 1)?;
+    fn new(router: &Router) -> Result<Self> {
+        router.namespace.enter(|| {
+            let program = Program::attach(device_index(&router.input)?, 1)?;
             let config = UmemConfig::builder().frame_size(FrameSize::new(2048)?).build()?;
             let (umem, frames) = Umem::new(config, NonZeroU32::try_from(FRAMES)?, false)?;
-            let mut input = Rings::bind(&umem, "in", 0, false)?;
+            let mut input = Rings::bind(&umem, &router.input, 0, false)?;
             let output = Rings::bind(&umem, "out", 0, false)?;
-            input.prefer_busy_polling()?;
             // SAFETY: the frames are this UMEM's, and unused.
             unsafe { input.fill.produce(&frames) };
             program.serve(0, &input.socket())?;
@@ -93,11 +90,7 @@ impl Forwarder {
         // SAFETY: all the rings share one UMEM, and a frame is touched only between coming off
         // one ring and going onto the next.
         unsafe {
-            let mut count = input.receive.consume(descriptors);
-            if count == 0 {
-                let _ = recv(input.socket(), &mut [0u8; 0], RecvFlags::DONTWAIT);
-                count = input.receive.consume(descriptors);
-            }
+            let count = input.receive.consume(descriptors);
             for descriptor in &mut descriptors[..count] {
                 let mut frame = umem.data_mut(descriptor);
                 frame[..6].copy_from_slice(&SINK_MAC);

@@ -10,7 +10,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::table::Table;
-use crate::veth::Testbed;
+use crate::veth::Router;
 
 /// A forwarder between the router's devices, which does all its work on the subject's core.
 pub trait Subject {
@@ -61,11 +61,16 @@ impl Kind {
     }
 
     /// Does what needs doing only once.
-    pub fn install(self, bed: &Testbed, table: &Table, program: &Path) -> Result<Box<dyn Subject>> {
+    pub fn install(
+        self,
+        router: &Router,
+        table: &Table,
+        program: &Path,
+    ) -> Result<Box<dyn Subject>> {
         Ok(match self {
-            Self::Sixhop => Box::new(sixhop::Sixhop::install(bed, table, program)?),
-            Self::Linux => Box::new(linux::Linux::install(bed, table)?),
-            Self::BareLoop => Box::new(bare_loop::BareLoop::install(bed)?),
+            Self::Sixhop => Box::new(sixhop::Sixhop::install(router, table, program)?),
+            Self::Linux => Box::new(linux::Linux::install(router, table)?),
+            Self::BareLoop => Box::new(bare_loop::BareLoop::install(router)?),
         })
     }
 }

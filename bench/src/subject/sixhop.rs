@@ -7,19 +7,19 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
-use sixhop_lab::{Namespace, PATIENCE, Process, Signal, output};
+use sixhop_lab::{PATIENCE, Process, Signal, output};
 use tempfile::TempDir;
 
 use super::{Footprint, Subject};
 use crate::report::Spread;
 use crate::table::Table;
-use crate::veth::{SUBJECT_CORE, Testbed, route_lines};
+use crate::veth::{Router, SUBJECT_CORE, route_lines};
 
 const IDLE_TIME: Duration = Duration::from_secs(3);
 
 pub struct Sixhop {
     program: PathBuf,
-    router: Namespace,
+    router: Router,
     folder: TempDir,
     routes: usize,
     process: Option<Process>,
@@ -35,7 +35,7 @@ struct Status {
 }
 
 impl Sixhop {
-    pub fn install(bed: &Testbed, table: &Table, program: &Path) -> Result<Self> {
+    pub fn install(router: &Router, table: &Table, program: &Path) -> Result<Self> {
         let program = fs::canonicalize(program).with_context(|| {
             format!("no {}: build it with `cargo build --release`", program.display())
         })?;
@@ -43,7 +43,7 @@ impl Sixhop {
         fs::write(folder.path().join("routes"), route_lines(table, ""))?;
         Ok(Self {
             program,
-            router: bed.router.clone(),
+            router: router.clone(),
             folder,
             routes: table.prefixes.len(),
             process: None,
@@ -53,15 +53,15 @@ impl Sixhop {
     }
 
     fn command(&self) -> Command {
-        let mut command = self.router.command(&self.program);
+        let mut command = self.router.namespace.command(&self.program);
         command.arg("--socket").arg(self.folder.path().join("control"));
         command
     }
 
     /// Starts the program and returns its process id.
-    fn run(&mut self, poll: &str) -> Result<u32> {
+    fn run(&mut self) -> Result<u32> {
         let path = self.folder.path().join("sixhop.toml");
-        fs::write(&path, configuration(poll))?;
+        fs::write(&path, configuration(&self.router.input))?;
         let process = Process::spawn(self.command().arg("run").arg(path))?;
         let process = self.process.insert(process);
         process.wait_for_line("ready", PATIENCE)?;
@@ -76,9 +76,9 @@ impl Sixhop {
 }
 
 impl Subject for Sixhop {
-    /// Busy polling, since otherwise a veth does the receiving on the generator's core.
     fn start(&mut self) -> Result<()> {
-        self.run("busy").map(drop)
+        self.run()?;
+        self.router.steer_xdp()
     }
 
     fn stop(&mut self) -> Result<()> {
@@ -90,7 +90,7 @@ impl Subject for Sixhop {
     }
 
     fn footprint(&mut self) -> Result<Option<Footprint>> {
-        let id = self.run("adaptive")?;
+        let id = self.run()?;
         let (start, before) = (Instant::now(), cpu_time(id)?);
         std::thread::sleep(IDLE_TIME);
         let idle = cpu_time(id)?.saturating_sub(before).div_duration_f64(start.elapsed());
@@ -110,14 +110,14 @@ impl Drop for Sixhop {
 }
 
 /// Only the wait for Duplicate Address Detection is shortened, as it would delay every round.
-fn configuration(poll: &str) -> String {
-    let interface = |name| {
+fn configuration(input: &str) -> String {
+    let interface = |name: &str| {
         format!("[interface.{name}]\ndriver = \"xdp\"\n[interface.{name}.nd]\ndad_transmits = 0\n")
     };
     format!(
-        "role = \"router\"\ncores = [{SUBJECT_CORE}]\npoll = \"{poll}\"\n\
+        "role = \"router\"\ncores = [{SUBJECT_CORE}]\n\
          route_files = [\"routes\"]\n{}{}",
-        interface("in"),
+        interface(input),
         interface("out")
     )
 }

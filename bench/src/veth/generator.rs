@@ -1,13 +1,23 @@
-//! The load: frames sent through AF_XDP as fast as one core can.
+//! The load: frames sent through AF_XDP, so that the subject always has a queue to work on.
+//!
+//! It does not flood. A veth copies a frame for AF_XDP before it finds the ring full, so a flood
+//! would measure how fast the kernel drops.
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use sixhop_drivers::{BATCH, Device, Driver, Options, Pool, Port, Sleeper, pin_to_core};
 use sixhop_lab::Namespace;
 
-use super::GENERATOR_CORE;
+use super::{GENERATOR_CORE, Trial};
 use crate::traffic::Traffic;
+
+/// The frames that are kept on their way: fewer than any subject can queue.
+const WINDOW: u64 = 512;
+/// After this long without an arrival, the frames on their way are taken for lost.
+pub const LOST_AFTER: Duration = Duration::from_millis(50);
+/// Reading the sink's counter takes its cache line from the subject's core.
+const LOOK_EVERY: Duration = Duration::from_micros(50);
 
 pub struct Generator {
     port: Box<dyn Port>,
@@ -37,21 +47,39 @@ impl Generator {
         })?
     }
 
-    pub fn send(&mut self, traffic: &Traffic, duration: Duration) {
-        let (end, mut frames) = (Instant::now() + duration, Vec::with_capacity(BATCH));
-        for batch in traffic.0.chunks(BATCH).cycle().take_while(|_| Instant::now() < end) {
-            frames.extend(batch.iter().filter_map(|frame| self.pool.copy(frame)));
-            self.port.transmit(&mut self.pool, &mut frames);
-            self.port.upkeep(&mut self.pool);
+    /// Sends `traffic` for `duration`. `arrivals` gives the sink's count.
+    pub fn load(
+        &mut self,
+        traffic: &Traffic,
+        duration: Duration,
+        arrivals: impl Fn() -> Result<u64>,
+    ) -> Result<Trial> {
+        let (mut batches, mut frames) = (traffic.0.chunks(BATCH).cycle(), Vec::new());
+        let (start, first) = (Instant::now(), arrivals()?);
+        let (mut arrived, mut last_arrival) = (first, start);
+        let (mut expected, mut sent, mut sending) = (first, 0, Duration::ZERO);
+        while start.elapsed() < duration {
+            let turn = Instant::now();
+            while expected + BATCH as u64 <= arrived + WINDOW && turn.elapsed() < LOST_AFTER {
+                let batch = batches.next().into_iter().flatten();
+                frames.extend(batch.filter_map(|frame| self.pool.copy(frame)));
+                let count = frames.len();
+                expected += (count - self.port.transmit(&mut self.pool, &mut frames)) as u64;
+                self.port.upkeep(&mut self.pool);
+                sent += count;
+            }
+            sending += turn.elapsed();
+            while turn.elapsed() < LOOK_EVERY {
+                std::hint::spin_loop();
+            }
+            let before = std::mem::replace(&mut arrived, arrivals()?);
+            if arrived > before {
+                last_arrival = turn;
+            } else if last_arrival.elapsed() > LOST_AFTER {
+                (expected, last_arrival) = (arrived, turn);
+            }
         }
-    }
-
-    /// The frames that the veth took or found no room for, by the kernel's own count.
-    pub fn offered(&self) -> Result<u64> {
-        let devices = std::fs::read_to_string("/proc/thread-self/net/dev")?;
-        let line = devices.lines().find_map(|line| line.trim_start().strip_prefix("out:"));
-        let columns: Vec<_> = line.context("no device `out`")?.split_whitespace().collect();
-        let (sent, dropped) = (columns[9].parse::<u64>()?, columns[11].parse::<u64>()?);
-        Ok(sent + dropped)
+        let routed = (arrived - first) as f64 / start.elapsed().as_secs_f64();
+        Ok(Trial { offered: sent as f64 / sending.as_secs_f64(), routed })
     }
 }

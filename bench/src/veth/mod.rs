@@ -5,15 +5,17 @@
 //!  └─── core 0 ───┘    └────────── core 1 ───────────┘
 //! ```
 //!
-//! Core 0 only makes frames and queues them on the veth. Each subject takes them off that queue
-//! on core 1, where the sink's few instructions run too, as part of sending.
+//! Core 0 only makes frames and queues them on the veth. Taking them off that queue, forwarding,
+//! sending and the sink's few instructions all happen on core 1, for every subject, unless
+//! [`XdpCore::Generator`] is asked for.
 
 mod generator;
+mod router;
 mod sink;
 
 use std::fmt::Write;
 use std::net::Ipv6Addr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use sixhop_lab::{Namespace, PATIENCE, Veth, output, wait_until};
@@ -21,7 +23,8 @@ use sixhop_lab::{Namespace, PATIENCE, Veth, output, wait_until};
 use crate::table::Table;
 use crate::traffic::Traffic;
 use generator::Generator;
-use sink::Sink;
+pub use router::{Router, XdpCore};
+use sink::{Counts, Sink};
 
 pub const GENERATOR_CORE: usize = 0;
 pub const SUBJECT_CORE: usize = 1;
@@ -39,29 +42,30 @@ const WARM_UP: Duration = Duration::from_millis(300);
 /// One measurement, in frames a second.
 #[derive(Clone, Copy, Debug)]
 pub struct Trial {
+    /// What the generator sent, over the time that it spent sending.
     pub offered: f64,
     pub routed: f64,
 }
 
 pub struct Testbed {
-    /// It has the devices `in` and `out`, and is the subject's to set up.
-    pub router: Namespace,
+    pub router: Router,
     generator: Generator,
     sink: Sink,
 }
 
 impl Testbed {
-    pub fn new() -> Result<Self> {
+    pub fn new(xdp_core: XdpCore) -> Result<Self> {
         let (source, router, sink) = (Namespace::new()?, Namespace::new()?, Namespace::new()?);
         for namespace in [&source, &router, &sink] {
             namespace.set_sysctl("net.ipv6.conf.default.accept_dad", 0)?;
             namespace.set_sysctl("net.ipv6.conf.default.router_solicitations", 0)?;
         }
-        Veth::default().join((&source, "out"), (&router, "in"))?;
+        let input = Router::input_name();
+        Veth::default().join((&source, "out"), (&router, &input))?;
         Veth::default().join((&router, "out"), (&sink, "in"))?;
         for (namespace, device, mac) in [
             (&source, "out", GENERATOR_MAC),
-            (&router, "in", ROUTER_IN_MAC),
+            (&router, &input, ROUTER_IN_MAC),
             (&router, "out", ROUTER_OUT_MAC),
             (&sink, "in", SINK_MAC),
         ] {
@@ -73,33 +77,25 @@ impl Testbed {
         }
         let addresses = (0..GATEWAYS).map(|i| format!("address add {}/64 dev in\n", gateway(i)));
         ip_batch(&sink, &addresses.collect::<String>())?;
+        let router = Router { namespace: router, input, xdp_core };
         Ok(Self { router, generator: Generator::new(source)?, sink: Sink::new(sink)? })
     }
 
-    /// Sends `traffic` as fast as it can, and counts what the subject routes in `duration`.
+    /// Keeps the subject busy with `traffic`, and counts what it routes in `duration`.
     pub fn measure(&mut self, traffic: &Traffic, duration: Duration) -> Result<Trial> {
         let sink = &self.sink;
-        self.generator.on_its_core(|generator| {
-            generator.send(traffic, WARM_UP);
-            let before = (Instant::now(), generator.offered()?, sink.counts()?);
-            generator.send(traffic, duration);
-            let after = (Instant::now(), generator.offered()?, sink.counts()?);
-            let wrong = after.2.wrong;
+        let routed = || {
+            let Counts { routed, wrong } = sink.counts()?;
             ensure!(wrong == 0, "{wrong} frames arrived with wrong addresses or hop limits");
-            ensure!(after.2.routed > before.2.routed, "no frame arrived");
-            let rate = |count: u64| count as f64 / (after.0 - before.0).as_secs_f64();
-            let routed = rate(after.2.routed - before.2.routed);
-            Ok(Trial { offered: rate(after.1 - before.1), routed })
+            Ok(routed)
+        };
+        self.generator.on_its_core(|generator| {
+            generator.load(traffic, WARM_UP, routed)?;
+            std::thread::sleep(generator::LOST_AFTER);
+            let trial = generator.load(traffic, duration, routed)?;
+            ensure!(trial.routed > 0.0, "no frame arrived");
+            Ok(trial)
         })
-    }
-
-    /// Writes a setting of one of the router's devices, such as `in/gro_flush_timeout`.
-    pub fn set_sysfs(&self, path: &str, value: &str) -> Result<()> {
-        // The machine's /sys shows the machine's devices.
-        let script = r#"mount -t sysfs sysfs /sys && echo "$1" > "/sys/class/net/$0""#;
-        let mut command = self.router.command("unshare");
-        output(command.args(["--mount", "sh", "-c", script, path, value]), PATIENCE)?.success()?;
-        Ok(())
     }
 }
 

@@ -1,6 +1,7 @@
-//! The checking sink: an XDP program that counts a frame only if it was really routed.
+//! The checking sink: a BPF program that counts a frame only if it was really routed.
 //!
-//! It drops the test traffic, and leaves the rest to the kernel, which answers solicitations.
+//! It drops the test traffic, and leaves the rest to the kernel, which answers solicitations. It
+//! runs in traffic control, because for XDP a veth would copy each frame at the subject's expense.
 
 use std::os::fd::OwnedFd;
 
@@ -29,7 +30,7 @@ impl Sink {
     pub fn new(namespace: Namespace) -> Result<Self> {
         let counters = Map::of_counters(2).context("cannot make the sink's counters")?;
         let link = namespace.enter(|| {
-            bpf::attach(&program(&counters), Hook::NativeXdp, device_index("in")?)
+            bpf::attach(&program(&counters), Hook::Ingress, device_index("in")?)
                 .context("cannot attach the sink")
         })??;
         Ok(Self { counters, _link: link, _namespace: namespace })
@@ -42,12 +43,12 @@ impl Sink {
 }
 
 fn program(counters: &Map) -> Vec<Instruction> {
-    const XDP_DROP: i32 = 1;
-    const XDP_PASS: i32 = 2;
+    const DROP: i32 = 2;
+    const PASS: i32 = 0;
     let count = |counter: i16| {
         let [address, continued] = Instruction::counters(1, counters);
         let add = [Instruction::set(2, 1), Instruction::add_to_memory(1, 8 * counter, 2)];
-        [[address, continued], add, [Instruction::set(0, XDP_DROP), Instruction::EXIT]].concat()
+        [[address, continued], add, [Instruction::set(0, DROP), Instruction::EXIT]].concat()
     };
     let (routed, wrong) = (count(0), count(1));
 
@@ -64,16 +65,16 @@ fn program(counters: &Map) -> Vec<Instruction> {
 
     let to_the_end = (checks.len() + wrong.len()) as i16;
     let is_udp = vec![
-        // The start and the end of the frame, from `struct xdp_md`.
-        Instruction::load::<u32>(2, 1, 0),
-        Instruction::load::<u32>(3, 1, 4),
+        // The start and the end of the frame, from `struct __sk_buff`.
+        Instruction::load::<u32>(2, 1, 76),
+        Instruction::load::<u32>(3, 1, 80),
         Instruction::copy(4, 2),
         Instruction::add(4, FRAME_BYTES as i32),
         Instruction::skip_if_above(4, 3, to_the_end + 2),
         Instruction::load::<u8>(4, 2, NEXT_HEADER_AT as i16),
         Instruction::skip_unless(4, UDP.into(), to_the_end),
     ];
-    [is_udp, checks, wrong, vec![Instruction::set(0, XDP_PASS), Instruction::EXIT]].concat()
+    [is_udp, checks, wrong, vec![Instruction::set(0, PASS), Instruction::EXIT]].concat()
 }
 
 #[cfg(test)]
@@ -102,7 +103,7 @@ mod tests {
             let mut frame = good;
             spoiled.into_iter().for_each(|at| frame[at] += 1);
             let counts = wait_for("a frame", PATIENCE, || {
-                generator.send(&Traffic([frame].into()), Duration::from_millis(1));
+                generator.load(&Traffic([frame].into()), Duration::from_millis(1), || Ok(0))?;
                 Ok(Some(sink.counts()?).filter(|counts| counts.routed + counts.wrong > 0))
             })?;
             assert_eq!(

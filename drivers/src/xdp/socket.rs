@@ -58,11 +58,13 @@ impl Rings {
         rustix::io::fcntl_setfd(socket, rustix::io::FdFlags::CLOEXEC)?;
         // One call then sends a whole batch in copy mode. Before Linux 6.17 it sends 32 frames.
         let _ = set_option(socket, libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, &(Self::SIZE as u32));
+        // In copy mode the default would stop the ring at a quarter of its size.
+        let _ = rustix::net::sockopt::set_socket_send_buffer_size_force(socket, Self::SIZE * 4096);
         Ok(Self { fill, receive, transmit, completion })
     }
 
     /// Has each call on the socket run the queue's driver, in place of interrupts.
-    pub fn prefer_busy_polling(&self) -> io::Result<()> {
+    pub(super) fn prefer_busy_polling(&self) -> io::Result<()> {
         let set = |name, value: i32| set_option(self.socket(), libc::SOL_SOCKET, name, &value);
         set(libc::SO_PREFER_BUSY_POLL, 1)?;
         set(libc::SO_BUSY_POLL, BUSY_POLL_MICROSECONDS)?;
