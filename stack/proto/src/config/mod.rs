@@ -97,6 +97,13 @@ pub struct InterfaceConfig {
     pub authentication: Option<AuthenticationConfig>,
 }
 
+impl InterfaceConfig {
+    /// The interface's role in a node whose role is `node`.
+    pub fn role_in(&self, node: Role) -> Role {
+        if self.role == Some(Role::Host) { Role::Host } else { node }
+    }
+}
+
 /// How interface identifiers are made.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub enum AddressMode {

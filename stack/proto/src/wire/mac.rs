@@ -9,13 +9,30 @@ pub struct Mac(pub [u8; 6]);
 impl Mac {
     /// Whether this can be one station's address: neither a group address nor all zeros.
     pub fn is_unicast(self) -> bool {
-        self.0[0] & 1 == 0 && self.0 != [0; 6]
+        !self.is_group() && self.0 != [0; 6]
+    }
+
+    pub(crate) fn is_group(self) -> bool {
+        self.0[0] & 1 != 0
     }
 
     /// The address to which packets for an IPv6 multicast group are sent (RFC 2464 §7).
-    pub fn of_group(group: Ipv6Addr) -> Self {
+    pub(crate) fn of_group(group: Ipv6Addr) -> Self {
         let [.., a, b, c, d] = group.octets();
         Self([0x33, 0x33, a, b, c, d])
+    }
+
+    /// The address in the low 48 bits of a word, first byte lowest.
+    #[inline]
+    pub(crate) fn to_word(self) -> u64 {
+        let [a, b, c, d, e, f] = self.0;
+        u64::from_le_bytes([a, b, c, d, e, f, 0, 0])
+    }
+
+    #[inline]
+    pub(crate) fn from_word(word: u64) -> Self {
+        let [address @ .., _, _] = word.to_le_bytes();
+        Self(address)
     }
 }
 

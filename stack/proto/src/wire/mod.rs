@@ -1,10 +1,44 @@
 //! Formats on the wire: checked views and parsed forms. Nothing here keeps state.
 
+pub mod address;
+pub mod authentication;
+pub mod checksum;
+pub mod ethernet;
+pub mod extension;
+pub mod icmp;
+pub mod ipv6;
 mod mac;
+pub mod mld;
+pub mod nd;
+pub mod nd_option;
 mod prefix;
+pub mod udp;
 
 pub use mac::{Mac, ParseMacError};
 pub use prefix::{InterfaceAddress, ParsePrefixError, Prefix};
+
+/// The `N` bytes at `offset`. The caller has checked the length.
+#[inline]
+fn array<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
+    let mut array = [0; N];
+    array.copy_from_slice(&bytes[offset..offset + N]);
+    array
+}
+
+#[inline]
+fn u16_at(bytes: &[u8], offset: usize) -> u16 {
+    u16::from_be_bytes(array(bytes, offset))
+}
+
+#[inline]
+fn u32_at(bytes: &[u8], offset: usize) -> u32 {
+    u32::from_be_bytes(array(bytes, offset))
+}
+
+#[inline]
+fn address_at(bytes: &[u8], offset: usize) -> std::net::Ipv6Addr {
+    array::<16>(bytes, offset).into()
+}
 
 /// Serialises a type as the text that it displays and parses.
 macro_rules! serde_as_text {

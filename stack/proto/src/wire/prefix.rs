@@ -64,6 +64,11 @@ impl InterfaceAddress {
         Some(Self { address, prefix: Prefix::new(address, length)? })
     }
 
+    /// `address`, which lies in `prefix`.
+    pub(crate) const fn in_prefix(address: Ipv6Addr, prefix: Prefix) -> Self {
+        Self { address, prefix }
+    }
+
     /// The address.
     pub const fn address(self) -> Ipv6Addr {
         self.address

@@ -1,0 +1,106 @@
+//! One address and its state.
+
+use std::net::Ipv6Addr;
+
+use super::dad::{Dad, Phase};
+use crate::{
+    report::{self, AddressOrigin, AddressState},
+    time::Instant,
+    wire::InterfaceAddress,
+};
+
+/// When an address is deprecated, and when it is removed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Expiry {
+    pub preferred: Instant,
+    pub valid: Instant,
+}
+
+impl Expiry {
+    pub const NEVER: Self = Self { preferred: Instant::NEVER, valid: Instant::NEVER };
+
+    pub fn min(self, other: Self) -> Self {
+        Self { preferred: self.preferred.min(other.preferred), valid: self.valid.min(other.valid) }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Entry {
+    pub assignment: InterfaceAddress,
+    pub origin: AddressOrigin,
+    pub dad: Dad,
+    /// Whether it may be used while it is checked (RFC 4429).
+    pub optimistic: bool,
+    pub expiry: Expiry,
+    /// What advertisements cannot extend: only a temporary address has such limits.
+    pub latest: Expiry,
+    pub deprecated: bool,
+    /// For an address that the node made: how many before it were duplicates.
+    pub attempt: Option<u8>,
+}
+
+impl Entry {
+    pub fn new(assignment: InterfaceAddress, origin: AddressOrigin) -> Self {
+        Self {
+            assignment,
+            origin,
+            dad: Dad::default(),
+            optimistic: false,
+            expiry: Expiry::NEVER,
+            latest: Expiry::NEVER,
+            deprecated: false,
+            attempt: None,
+        }
+    }
+
+    pub fn address(&self) -> Ipv6Addr {
+        self.assignment.address()
+    }
+
+    pub fn state(&self) -> AddressState {
+        match self.dad.phase {
+            Phase::Duplicate => AddressState::Duplicate,
+            Phase::Unique if self.deprecated => AddressState::Deprecated,
+            Phase::Unique => AddressState::Preferred,
+            _ if self.optimistic => AddressState::Optimistic,
+            _ => AddressState::Tentative,
+        }
+    }
+
+    pub fn usable(&self) -> Option<Usable> {
+        let state = self.state();
+        let in_use = !matches!(state, AddressState::Tentative | AddressState::Duplicate);
+        in_use.then(|| Usable {
+            address: self.address(),
+            prefix_length: self.assignment.prefix().length(),
+            anycast: self.origin == AddressOrigin::Anycast,
+            temporary: self.origin == AddressOrigin::Temporary,
+            optimistic: state == AddressState::Optimistic,
+            preferred: state == AddressState::Preferred,
+        })
+    }
+
+    pub fn report(&self, interface: &str, now: Instant) -> report::Address {
+        report::Address {
+            interface: interface.to_owned(),
+            address: self.address(),
+            prefix_length: self.assignment.prefix().length(),
+            origin: self.origin,
+            state: self.state(),
+            preferred_seconds: self.expiry.preferred.left_at(now).seconds(),
+            valid_seconds: self.expiry.valid.left_at(now).seconds(),
+        }
+    }
+}
+
+/// An address at which the node takes packets, as workers see it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Usable {
+    pub address: Ipv6Addr,
+    pub prefix_length: u8,
+    pub anycast: bool,
+    pub temporary: bool,
+    pub optimistic: bool,
+    /// Neither deprecated nor optimistic.
+    pub preferred: bool,
+}

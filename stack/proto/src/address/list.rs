@@ -1,0 +1,366 @@
+//! The addresses of one interface, and their timers.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::Ipv6Addr,
+};
+
+use super::{
+    Usable,
+    dad::Phase,
+    entry::{Entry, Expiry},
+    identifier, slaac,
+};
+use crate::{
+    config::{AddressMode, MAX_LIST, Secret},
+    counters::Event,
+    interface::Context,
+    report::{self, AddressOrigin, AddressOrigin::*},
+    schedule::{Deadline, Schedule},
+    time::Instant,
+    wire::{
+        InterfaceAddress, Prefix,
+        address::{self, LINK_LOCAL},
+    },
+};
+
+/// How often a duplicate is replaced by another address (RFC 7217 §6, RFC 8981 §3.8).
+const IDGEN_RETRIES: u8 = 3;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Dad,
+    /// A temporary address needs its successor.
+    Regenerate,
+    Deprecate,
+    Invalidate,
+}
+
+pub(crate) struct Addresses {
+    entries: BTreeMap<Ipv6Addr, Entry>,
+    timers: Schedule<(Ipv6Addr, Timer)>,
+    secret: Secret,
+    changed: bool,
+    /// What has become usable since the last [`Self::take_changes`].
+    assigned: Vec<Ipv6Addr>,
+    /// Whether the link-local address that was made from the MAC is a duplicate.
+    hardware_duplicate: bool,
+}
+
+impl Addresses {
+    /// `secret` is the key of stable private identifiers.
+    pub fn new(secret: Secret) -> Self {
+        Self {
+            entries: BTreeMap::new(),
+            timers: Schedule::default(),
+            secret,
+            changed: false,
+            assigned: Vec::new(),
+            hardware_duplicate: false,
+        }
+    }
+
+    /// Adds what the configuration names.
+    pub fn configure(&mut self, cx: &mut Context) {
+        match cx.config.link_local {
+            Some(address) => self.replace_link_local(cx, address),
+            None => self.insert(cx, self.stable(cx, LINK_LOCAL, LinkLocal, 0), true),
+        }
+        for assignment in cx.config.addresses.clone() {
+            self.add_static(cx, assignment);
+        }
+        self.sync_anycast(cx);
+    }
+
+    /// The address that this interface makes for itself in `prefix`.
+    pub(super) fn stable(
+        &self,
+        cx: &Context,
+        prefix: Prefix,
+        origin: AddressOrigin,
+        attempt: u8,
+    ) -> Entry {
+        let identifier = match cx.config.address_mode {
+            AddressMode::Eui64 => identifier::eui64(cx.mac),
+            AddressMode::StablePrivacy => {
+                identifier::stable_private(&self.secret, prefix, &cx.config.name, attempt)
+            }
+        };
+        let assignment = identifier::address_in(prefix, identifier);
+        Entry { attempt: Some(attempt), ..Entry::new(assignment, origin) }
+    }
+
+    /// Adds an address, unless the interface has it, and begins to check it.
+    pub(super) fn insert(&mut self, cx: &mut Context, entry: Entry, delay: bool) {
+        let (address, expiry) = (entry.address(), entry.expiry);
+        if !self.entries.contains_key(&address) {
+            self.assigned.extend(entry.optimistic.then_some(address));
+            self.entries.insert(address, entry);
+            self.set_expiry(cx, address, expiry);
+            self.check(cx, address, delay);
+        }
+    }
+
+    fn check(&mut self, cx: &mut Context, address: Ipv6Addr, delay: bool) {
+        self.changed = true;
+        let Some(entry) = self.entries.get_mut(&address).filter(|_| cx.up) else { return };
+        if entry.origin == Anycast {
+            // Others are meant to have it too (RFC 4862 §5.4).
+            entry.dad.phase = Phase::Unique;
+        } else {
+            let due = entry.dad.start(cx, delay && !entry.optimistic);
+            self.timers.insert((address, Timer::Dad), due, ());
+        }
+    }
+
+    pub(super) fn set_expiry(&mut self, cx: &Context, address: Ipv6Addr, expiry: Expiry) {
+        let Some(entry) = self.entries.get_mut(&address) else { return };
+        entry.expiry = expiry.min(entry.latest);
+        let Expiry { preferred, valid } = entry.expiry;
+        let deprecated = preferred <= cx.now;
+        self.changed |= std::mem::replace(&mut entry.deprecated, deprecated) != deprecated;
+        if entry.origin == Temporary {
+            let due = cx.now + (preferred - cx.now).saturating_sub(slaac::regen_advance(cx));
+            self.timers.insert((address, Timer::Regenerate), due, ());
+        }
+        self.timers.insert((address, Timer::Deprecate), preferred, ());
+        self.timers.insert((address, Timer::Invalidate), valid, ());
+    }
+
+    pub(super) fn remove(&mut self, address: Ipv6Addr) -> Option<Entry> {
+        for timer in [Timer::Dad, Timer::Regenerate, Timer::Deprecate, Timer::Invalidate] {
+            self.timers.remove(&(address, timer));
+        }
+        self.changed = true;
+        self.entries.remove(&address)
+    }
+
+    fn remove_all(&mut self, unwanted: impl Fn(&Entry) -> bool) {
+        let unwanted: Vec<_> = self.iter().filter(|it| unwanted(it)).map(Entry::address).collect();
+        unwanted.into_iter().for_each(|address| _ = self.remove(address));
+    }
+
+    /// Adds an operator's address, in place of any equal one. Says whether there was room.
+    pub fn add_static(&mut self, cx: &mut Context, assignment: InterfaceAddress) -> bool {
+        let address = assignment.address();
+        match self.entries.get(&address) {
+            Some(old) if old.dad.phase == Phase::Duplicate => {}
+            Some(old) if old.origin == LinkLocal => return true,
+            Some(old) if (old.origin, old.assignment) == (Static, assignment) => return true,
+            None if self.of_origin(Static).count() >= MAX_LIST => return false,
+            _ => {}
+        }
+        self.remove(address);
+        self.insert(cx, Entry::new(assignment, Static), true);
+        self.sync_anycast(cx);
+        true
+    }
+
+    /// Removes an operator's or an autoconfigured address. Says whether there was one.
+    pub fn remove_unicast(&mut self, cx: &mut Context, address: Ipv6Addr) -> bool {
+        let found =
+            self.entries.get(&address).is_some_and(|it| !matches!(it.origin, LinkLocal | Anycast));
+        if found {
+            self.remove(address);
+            self.sync_anycast(cx);
+        }
+        found
+    }
+
+    /// Begins to check a new link-local address. The old one serves until this one is assigned.
+    pub fn replace_link_local(&mut self, cx: &mut Context, address: Ipv6Addr) {
+        self.remove_all(|it| match it.origin {
+            LinkLocal => it.dad.phase != Phase::Unique,
+            _ => it.address() == address,
+        });
+        self.hardware_duplicate = false;
+        self.insert(
+            cx,
+            Entry::new(InterfaceAddress::in_prefix(address, LINK_LOCAL), LinkLocal),
+            true,
+        );
+    }
+
+    /// Makes the link-local address anew after a change of MAC, unless the operator gave it.
+    pub fn remake_link_local(&mut self, cx: &mut Context) {
+        if self.of_origin(LinkLocal).all(|it| it.attempt.is_some()) {
+            self.remove_all(|it| it.origin == LinkLocal);
+            self.insert(cx, self.stable(cx, LINK_LOCAL, LinkLocal, 0), true);
+        }
+    }
+
+    /// Keeps the anycast addresses: the configured ones, and a router's subnet-router addresses
+    /// (RFC 4291 §2.6.1), which a /127 does not have (RFC 6164 §6).
+    pub fn sync_anycast(&mut self, cx: &mut Context) {
+        let subnets = self.prefixes_of(Static).into_iter();
+        let subnets =
+            subnets.filter(|prefix| cx.is_router() && (1..127).contains(&prefix.length()));
+        let wanted: BTreeSet<_> =
+            subnets.map(Prefix::address).chain(cx.config.anycast.iter().copied()).collect();
+        self.remove_all(|it| it.origin == Anycast && !wanted.contains(&it.address()));
+        for address in wanted {
+            let assignment = InterfaceAddress::in_prefix(address, Prefix::host(address));
+            self.insert(cx, Entry::new(assignment, Anycast), false);
+        }
+    }
+
+    /// Checks every address afresh, when the link has come up.
+    pub fn start(&mut self, cx: &mut Context) {
+        self.hardware_duplicate = false;
+        self.all().into_iter().for_each(|address| self.check(cx, address, true));
+    }
+
+    /// Takes every address out of use, when the link has gone down.
+    pub fn stop(&mut self) {
+        for (address, entry) in &mut self.entries {
+            self.timers.remove(&(*address, Timer::Dad));
+            entry.optimistic = false;
+            if entry.dad.phase != Phase::Duplicate {
+                entry.dad.phase = Phase::Waiting;
+            }
+        }
+        self.changed = true;
+    }
+
+    /// Runs one timer that is due, so that the link can act on each change before the next.
+    pub fn expire(&mut self, cx: &mut Context) {
+        let Some(((address, timer), ())) = self.timers.pop_due(cx.now) else { return };
+        let Some(entry) = self.entries.get_mut(&address) else { return };
+        let (origin, prefix) = (entry.origin, entry.assignment.prefix());
+        self.changed = true;
+        match timer {
+            Timer::Dad => match entry.dad.step(cx, address) {
+                Some(due) => self.timers.insert((address, Timer::Dad), due, ()),
+                None => {
+                    if !std::mem::take(&mut entry.optimistic) {
+                        self.assigned.push(address);
+                    }
+                    if origin == LinkLocal {
+                        self.remove_all(|it| it.origin == LinkLocal && it.address() != address);
+                    } else if origin != Static {
+                        cx.inform(format_args!("made address {address}/{}", prefix.length()));
+                    }
+                }
+            },
+            Timer::Regenerate => slaac::keep_temporary(self, cx, prefix, 0, false),
+            Timer::Deprecate => entry.deprecated = true,
+            Timer::Invalidate => {
+                cx.inform(format_args!("address {address} has expired"));
+                self.remove(address);
+            }
+        }
+    }
+
+    /// Whether a probe for `target` is one of ours that the link sent back.
+    pub fn is_own_probe(&mut self, cx: &mut Context, target: Ipv6Addr, nonce: [u8; 6]) -> bool {
+        self.entries.get_mut(&target).is_some_and(|entry| entry.dad.recognise(cx, nonce))
+    }
+
+    /// Another node has or wants `address`. If it is being checked it is given up (RFC 4862
+    /// §5.4.5), and the answer is true.
+    pub fn contest(&mut self, cx: &mut Context, address: Ipv6Addr) -> bool {
+        let Some(entry) = self.entries.get_mut(&address).filter(|it| it.dad.is_running()) else {
+            return false;
+        };
+        entry.dad.phase = Phase::Duplicate;
+        let (origin, prefix, expiry) = (entry.origin, entry.assignment.prefix(), entry.expiry);
+        let attempt = entry.attempt;
+        self.timers.remove(&(address, Timer::Dad));
+        self.changed = true;
+        cx.count(Event::DuplicateAddresses);
+        cx.warn(format_args!("another node has the address {address}"));
+        let from_mac = origin != Temporary && cx.config.address_mode == AddressMode::Eui64;
+        match attempt {
+            Some(_) if from_mac => self.hardware_duplicate |= origin == LinkLocal,
+            Some(attempt @ ..IDGEN_RETRIES) => {
+                self.remove(address);
+                if origin == Temporary {
+                    slaac::keep_temporary(self, cx, prefix, attempt + 1, false);
+                } else {
+                    let next = Entry { expiry, ..self.stable(cx, prefix, origin, attempt + 1) };
+                    self.insert(cx, next, true);
+                }
+            }
+            _ => {}
+        }
+        true
+    }
+
+    pub fn has_changed(&self) -> bool {
+        self.changed
+    }
+
+    /// Marks the changes as seen, and gives the addresses that have newly become usable.
+    pub fn take_changes(&mut self) -> Vec<Ipv6Addr> {
+        self.changed = false;
+        std::mem::take(&mut self.assigned)
+    }
+
+    pub fn hardware_address_is_duplicate(&self) -> bool {
+        self.hardware_duplicate
+    }
+
+    pub fn is_checking(&self) -> bool {
+        self.iter().any(|it| it.dad.is_running())
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.values()
+    }
+
+    pub(super) fn of_origin(&self, origin: AddressOrigin) -> impl Iterator<Item = &Entry> {
+        self.iter().filter(move |it| it.origin == origin)
+    }
+
+    pub fn all(&self) -> Vec<Ipv6Addr> {
+        self.entries.keys().copied().collect()
+    }
+
+    /// The addresses whose solicited-node groups are reported.
+    pub fn joined(&self) -> Vec<Ipv6Addr> {
+        let joined =
+            self.iter().filter(|it| matches!(it.dad.phase, Phase::Probing { .. } | Phase::Unique));
+        joined.map(Entry::address).collect()
+    }
+
+    pub fn is_solicited_in(&self, group: Ipv6Addr) -> bool {
+        self.entries.keys().any(|address| address::solicited_node(*address) == group)
+    }
+
+    pub fn usable(&self) -> Vec<Usable> {
+        self.iter().filter_map(Entry::usable).collect()
+    }
+
+    pub fn link_local(&self) -> Option<Ipv6Addr> {
+        self.of_origin(LinkLocal).find(|it| it.dad.phase == Phase::Unique).map(Entry::address)
+    }
+
+    pub fn any_source(&self) -> Option<Ipv6Addr> {
+        self.iter()
+            .find(|it| it.origin != Anycast && it.dad.phase == Phase::Unique)
+            .map(Entry::address)
+    }
+
+    /// The addresses of one origin that routes can lead to.
+    pub fn routable(&self, origin: AddressOrigin) -> impl Iterator<Item = InterfaceAddress> {
+        self.of_origin(origin)
+            .map(|it| it.assignment)
+            .filter(|it| !address::needs_zone(it.address()))
+    }
+
+    /// The prefixes of those addresses, each once.
+    pub fn prefixes_of(&self, origin: AddressOrigin) -> Vec<Prefix> {
+        let prefixes: BTreeSet<_> = self.routable(origin).map(InterfaceAddress::prefix).collect();
+        prefixes.into_iter().collect()
+    }
+
+    pub fn report(&self, interface: &str, now: Instant) -> Vec<report::Address> {
+        self.iter().map(|entry| entry.report(interface, now)).collect()
+    }
+}
+
+impl Deadline for Addresses {
+    fn deadline(&self) -> Instant {
+        self.timers.deadline()
+    }
+}

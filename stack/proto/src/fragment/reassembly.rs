@@ -1,0 +1,184 @@
+//! Puts packets together from their fragments, in bounded memory.
+
+use std::{collections::BTreeMap, net::Ipv6Addr, time::Duration};
+
+use crate::{
+    config::InterfaceId,
+    counters::{DropReason, Event},
+    icmp,
+    pipeline::{Arrival, Lane},
+    schedule::{Deadline, EXPIRIES_AT_ONCE, Schedule},
+    time::Instant,
+    wire::{
+        address,
+        extension::{self, FRAGMENT_HEADER, Fragment, Step},
+        icmp::{Error, Problem, Refusal},
+        ipv6::{self, Packet, protocol},
+    },
+};
+
+const TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_PIECES: usize = 256;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    identification: u32,
+    source: Ipv6Addr,
+    destination: Ipv6Addr,
+    zone: Option<InterfaceId>,
+}
+
+/// The packets under reassembly, for all workers. `None` stands for one that was given up: its
+/// later fragments are dropped too (RFC 5722 §4).
+#[derive(Default)]
+pub(crate) struct Reassembler(Schedule<Key, Option<Partial>>);
+
+impl Deadline for Reassembler {
+    fn deadline(&self) -> Instant {
+        self.0.deadline()
+    }
+}
+
+#[derive(Default)]
+struct Partial {
+    first: Option<First>,
+    /// The data by offset. No two pieces overlap.
+    pieces: BTreeMap<usize, Vec<u8>>,
+    received: usize,
+    /// Known once the last fragment has come.
+    total: Option<usize>,
+}
+
+/// The fragment with offset zero, which gives the packet its headers.
+struct First {
+    arrival: Arrival,
+    packet: Vec<u8>,
+    /// Where its Fragment header is.
+    step: Step,
+    protocol: u8,
+}
+
+impl Partial {
+    fn add(&mut self, fragment: Fragment, data: &[u8]) -> Result<(), DropReason> {
+        let (start, end) = (fragment.offset, fragment.offset + data.len());
+        let end_of = |(offset, piece): (&usize, &Vec<u8>)| offset + piece.len();
+        let is_last = self.total == Some(end);
+        if self.pieces.get(&start).is_some_and(|piece| piece == data) && is_last != fragment.more {
+            return Err(DropReason::FragmentDuplicate);
+        }
+        let overlaps = self.pieces.range(..end).next_back().is_some_and(|it| end_of(it) > start);
+        let contradicts_length = match (self.total, fragment.more) {
+            (Some(total), true) => end > total,
+            (Some(_), false) => true,
+            (None, true) => false,
+            (None, false) => self.pieces.last_key_value().is_some_and(|it| end_of(it) > end),
+        };
+        if overlaps || contradicts_length {
+            return Err(DropReason::FragmentOverlap);
+        }
+        if self.pieces.len() >= MAX_PIECES {
+            return Err(DropReason::TooManyFragments);
+        }
+        self.pieces.insert(start, data.to_vec());
+        self.received += data.len();
+        self.total = self.total.or((!fragment.more).then_some(end));
+        Ok(())
+    }
+
+    /// The packet, if all of it is here.
+    fn whole(&self) -> Option<Vec<u8>> {
+        let first = self.first.as_ref().filter(|_| self.total == Some(self.received))?;
+        let mut packet = first.packet[..first.step.offset].to_vec();
+        packet[first.step.named_at] = first.protocol;
+        self.pieces.values().for_each(|piece| packet.extend(piece));
+        Some(packet)
+    }
+}
+
+/// Takes the `fragment` that `packet` is, whose Fragment header is at `step`. Gives the whole
+/// packet when that completes it.
+pub(crate) fn reassemble(
+    lane: &mut Lane<'_>,
+    arrival: Arrival,
+    packet: Packet<'_>,
+    step: Step,
+    fragment: Fragment,
+) -> Result<Option<Vec<u8>>, Refusal> {
+    let data = &packet.bytes()[step.offset + FRAGMENT_HEADER..];
+    check(packet, step, fragment, data)?;
+    let (source, destination) = (packet.source(), packet.destination());
+    let scoped = address::needs_zone(source) || address::needs_zone(destination);
+    let zone = scoped.then_some(arrival.interface);
+    let key = Key { identification: fragment.identification, source, destination, zone };
+
+    let table = &mut lane.stack.reassembler.lock().0;
+    let limit = lane.stack.limits.reassemblies;
+    if !table.contains(&key)
+        && table.insert_within(limit, key, lane.now + TIMEOUT, Some(Partial::default()))
+    {
+        lane.counters.event(Event::ReassembliesEvicted);
+    }
+    let Some(slot) = table.get_mut(&key) else { return Ok(None) };
+    let partial = slot.as_mut().ok_or(DropReason::FragmentOverlap)?;
+    if let Err(reason) = partial.add(fragment, data) {
+        if reason != DropReason::FragmentDuplicate {
+            *slot = None;
+        }
+        return Err(reason.into());
+    }
+    if fragment.offset == 0 {
+        let packet = packet.bytes().to_vec();
+        partial.first = Some(First { arrival, packet, step, protocol: fragment.protocol });
+    }
+    let Some(mut whole) = partial.whole() else { return Ok(None) };
+    table.remove(&key);
+    // The first fragment may have more headers than the one that was checked for length.
+    if whole.len() > ipv6::HEADER + ipv6::MAX_PAYLOAD {
+        return Err(DropReason::BadFragment.into());
+    }
+    ipv6::set_length(&mut whole);
+    lane.counters.event(Event::Reassembled);
+    Ok(Some(whole))
+}
+
+fn check(packet: Packet<'_>, step: Step, fragment: Fragment, data: &[u8]) -> Result<(), Refusal> {
+    let error = if data.is_empty() || (fragment.more && !data.len().is_multiple_of(8)) {
+        Problem::Field.at(ipv6::PAYLOAD_LENGTH)
+    } else if step.offset + fragment.offset + data.len() > ipv6::HEADER + ipv6::MAX_PAYLOAD {
+        Problem::Field.at(step.offset + 2)
+    } else if fragment.offset == 0 && !has_whole_chain(packet) {
+        Problem::IncompleteChain.at(0)
+    } else {
+        return Ok(());
+    };
+    Err(error.refusal(DropReason::BadFragment))
+}
+
+/// Whether a first fragment holds all headers, the upper layer's included (RFC 7112 §5).
+fn has_whole_chain(packet: Packet<'_>) -> bool {
+    extension::upper_layer(packet).is_some_and(|(protocol, at)| {
+        let header = match protocol {
+            protocol::TCP => 20,
+            protocol::UDP | protocol::ICMP => 8,
+            _ => 0,
+        };
+        at + header <= packet.bytes().len()
+    })
+}
+
+/// Gives up the packets whose time is over, and tells their senders.
+pub(crate) fn expire(lane: &mut Lane<'_>) {
+    let reassembler = &lane.stack.reassembler;
+    for _ in 0..EXPIRIES_AT_ONCE {
+        if reassembler.deadline() > lane.now {
+            return;
+        }
+        let Some((_, Some(partial))) = reassembler.lock().0.pop_due(lane.now) else { continue };
+        lane.counters.event(Event::ReassembliesExpired);
+        if let Some(first) = partial.first
+            && let Ok(packet) = Packet::new(&first.packet)
+        {
+            icmp::send_error(lane, first.arrival, packet, Error::REASSEMBLY_TIME_EXCEEDED);
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! ICMPv6 errors: when they may be sent (RFC 4443 §2.4), and what those that arrive change.
+
+use super::answering_source;
+use crate::{
+    counters::{DropReason, Event},
+    nd::{neighbor::Waiting, next_hop::Query},
+    pipeline::{Arrival, Delivery, Lane, output},
+    wire::{
+        address, extension,
+        icmp::{Error, kind},
+        ipv6::{self, Packet, protocol},
+    },
+};
+
+/// Tells the sender of `invoking` of an error, where the rules and the rate limit allow.
+pub(crate) fn send_error(
+    lane: &mut Lane<'_>,
+    arrival: Arrival,
+    invoking: Packet<'_>,
+    error: Error,
+) {
+    let (sender, destination) = (invoking.source(), invoking.destination());
+    let to_group = arrival.link_multicast || destination.is_multicast();
+    // The node's own addresses include the anycast ones that it knows of.
+    if !address::is_unicast(sender)
+        || (to_group && !error.answers_multicast())
+        || is_error_or_redirect(invoking)
+        || lane.stack.own_address(sender, arrival.interface).is_some()
+    {
+        return;
+    }
+    if !lane.state.error_limit.take(lane.now) {
+        return lane.counters.event(Event::IcmpErrorsLimited);
+    }
+    let source = answering_source(lane, destination, arrival.interface);
+    let query = Query::answer(source, sender, arrival.interface);
+    if output::send(lane, query, protocol::ICMP, &mut error.emit(invoking.bytes())).is_ok() {
+        lane.counters.event(Event::IcmpErrorsOut);
+    }
+}
+
+fn is_error_or_redirect(packet: Packet<'_>) -> bool {
+    let Some((protocol::ICMP, at)) = extension::upper_layer(packet) else { return false };
+    packet.bytes().get(at).is_none_or(|&kind| kind::is_error(kind) || kind == kind::REDIRECT)
+}
+
+/// Reports that a packet's next hop could not be resolved (RFC 4861 §7.2.2).
+pub(crate) fn report_unreachable(lane: &mut Lane<'_>, waiting: &Waiting) {
+    if let (Some(interface), Ok(packet)) = (waiting.ingress, Packet::new(waiting.packet())) {
+        let arrival = Arrival { interface, link_multicast: false };
+        send_error(lane, arrival, packet, Error::ADDRESS_UNREACHABLE);
+    }
+}
+
+pub(super) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(), DropReason> {
+    let (error, quoted) = Error::parse(delivery.message)?;
+    let ingress = delivery.arrival.interface;
+    let source =
+        answering_source(lane, quoted.source(), ingress).ok_or(DropReason::BadIcmpError)?;
+    if error.kind == kind::PACKET_TOO_BIG {
+        // No path has an MTU below the minimum (RFC 8201 §4).
+        let mtu = u16::try_from(error.parameter).unwrap_or(u16::MAX);
+        if mtu < ipv6::MIN_MTU {
+            return Err(DropReason::BadIcmpError);
+        }
+        let destination = quoted.destination();
+        let way = output::way(lane, Query::answer(Some(source), destination, ingress))?;
+        lane.with_link(way.interface, |link| link.path_mtus.lower(&link.cx, destination, mtu));
+    }
+    lane.counters.event(Event::IcmpErrorsIn);
+    Ok(())
+}

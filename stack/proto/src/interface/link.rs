@@ -1,0 +1,275 @@
+//! The state of one interface behind its lock, and how a change in one part reaches the others.
+
+use std::{collections::BTreeSet, net::Ipv6Addr};
+
+use super::Context;
+use crate::{
+    address::Addresses,
+    config::Role,
+    counters::Origin,
+    mld::Listener,
+    nd::{
+        Variables,
+        announcer::Announcer,
+        host::{Learned, Solicitor},
+        neighbor::{NeighborCache, Waiting},
+        path_mtu::PathMtus,
+        redirect::Redirects,
+        router::Advertiser,
+    },
+    report::AddressOrigin,
+    schedule::Deadline,
+    time::Instant,
+    wire::{
+        Mac,
+        address::{self, ALL_NODES, ALL_ROUTERS, SOLICITED_NODES},
+        ipv6,
+    },
+};
+
+/// The shortest proxied prefix whose solicited-node groups are joined one by one.
+const SHORTEST_JOINED_PREFIX: u8 = 120;
+
+/// What the device says of a link.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct LinkState {
+    /// Whether it has carrier.
+    pub up: bool,
+    /// Below 1280, IPv6 cannot run and the link counts as down.
+    pub mtu: u16,
+    /// The interface's MAC.
+    pub mac: Mac,
+}
+
+/// The frames that an interface needs its device to let through.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ReceiveFilter {
+    /// Its own MACs.
+    pub unicast: Vec<Mac>,
+    /// The MACs of its groups.
+    pub multicast: Vec<Mac>,
+    /// Whether it needs more groups than can be listed.
+    pub all_multicast: bool,
+}
+
+pub(crate) struct Link {
+    pub cx: Context,
+    pub addresses: Addresses,
+    pub neighbors: NeighborCache,
+    pub announcer: Announcer,
+    pub listener: Listener,
+    pub solicitor: Solicitor,
+    pub learned: Learned,
+    pub redirects: Redirects,
+    pub path_mtus: PathMtus,
+    pub advertiser: Advertiser,
+    /// Whether the device is able to carry IPv6.
+    carrier: bool,
+}
+
+impl Link {
+    /// A link that is down.
+    pub fn new(mut cx: Context, mut addresses: Addresses) -> Self {
+        addresses.configure(&mut cx);
+        let mut link = Self {
+            advertiser: Advertiser::new(cx.now),
+            cx,
+            addresses,
+            neighbors: NeighborCache::default(),
+            announcer: Announcer::default(),
+            listener: Listener::default(),
+            solicitor: Solicitor::default(),
+            learned: Learned::default(),
+            redirects: Redirects::default(),
+            path_mtus: PathMtus::default(),
+            carrier: false,
+        };
+        link.reconcile();
+        link
+    }
+
+    /// Follows the device.
+    pub fn set_state(&mut self, state: LinkState) {
+        let carrier = state.up && state.mtu >= ipv6::MIN_MTU;
+        let (mtu_before, cx) = (self.cx.device_mtu, &mut self.cx);
+        let new_mac = std::mem::replace(&mut cx.mac, state.mac) != state.mac;
+        cx.device_mtu = state.mtu;
+        if state.up && !carrier && state.mtu != mtu_before {
+            cx.warn(format_args!("the MTU is {}, and IPv6 needs 1280 or more", state.mtu));
+        }
+        if new_mac && (!cx.up || !carrier) {
+            self.addresses.remake_link_local(cx);
+        }
+        let flapped = std::mem::replace(&mut self.carrier, carrier) != carrier;
+        if flapped || (new_mac && self.is_disabled()) {
+            self.cx.inform(format_args!("the link is {}", if carrier { "up" } else { "down" }));
+            self.set_up(carrier);
+        } else if new_mac {
+            self.announcer.announce_all(&mut self.cx);
+        }
+        if state.mtu != mtu_before {
+            self.advertiser.start_over(&mut self.cx);
+        }
+        self.reconcile();
+    }
+
+    /// Whether IPv6 is off although the device is up (RFC 4862 §5.4.5).
+    pub fn is_disabled(&self) -> bool {
+        self.carrier && !self.cx.up
+    }
+
+    fn set_up(&mut self, up: bool) {
+        self.cx.up = up;
+        self.cx.publish_station();
+        self.neighbors.restart(&mut self.cx);
+        self.announcer = Announcer::default();
+        self.listener = Listener::default();
+        self.redirects = Redirects::default();
+        if up {
+            self.addresses.start(&mut self.cx);
+        } else {
+            self.addresses.stop();
+        }
+    }
+
+    /// Takes `address` as the link-local address, as soon as it is known to be unique.
+    pub fn set_link_local(&mut self, address: Ipv6Addr) {
+        self.addresses.replace_link_local(&mut self.cx, address);
+        if self.is_disabled() {
+            self.set_up(true);
+        }
+    }
+
+    /// Follows the node's role, unless this interface is always a host's.
+    pub fn set_role(&mut self, role: Role) {
+        let role = self.cx.config.role_in(role);
+        if std::mem::replace(&mut self.cx.role, role) == role {
+            return;
+        }
+        self.learned = Learned::default();
+        self.redirects = Redirects::default();
+        self.cx.variables = Variables::new(&self.cx.config, role);
+        self.neighbors.release_gateways();
+        self.addresses.sync_anycast(&mut self.cx);
+        self.reconcile();
+        // Neighbours learn the new Router flag at once (RFC 4861 §6.2.5).
+        self.announcer.announce_all(&mut self.cx);
+    }
+
+    /// Runs the timers that are due.
+    pub fn expire(&mut self) {
+        let cx = &mut self.cx;
+        self.addresses.expire(cx);
+        for dead in self.neighbors.expire(cx) {
+            self.redirects.forget_target(cx, dead);
+        }
+        if self.learned.expire(cx) {
+            self.neighbors.release_gateways();
+        }
+        self.redirects.expire(cx);
+        self.path_mtus.expire(cx);
+        self.announcer.expire(cx);
+        self.listener.expire(cx);
+        self.solicitor.expire(cx);
+        self.advertiser.expire(cx);
+    }
+
+    /// Finishes what the last change began. It runs before every unlock.
+    pub(super) fn settle(&mut self) {
+        if self.addresses.has_changed() {
+            self.reconcile();
+        }
+        for (neighbor, frame) in std::mem::take(&mut self.cx.unaddressed) {
+            match self.neighbors.resolve(&mut self.cx, neighbor, None) {
+                Ok(Some(mac)) => self.cx.send_frame(mac, frame),
+                Ok(None) => {
+                    let waiting = Waiting { frame, worker: 0, ingress: None };
+                    self.neighbors.enqueue(&mut self.cx, neighbor, waiting);
+                }
+                Err(reason) => self.cx.counters.dropped(Origin::Own, reason, 1),
+            }
+        }
+    }
+
+    /// Brings all that depends on the addresses, the role and the link's state into line.
+    fn reconcile(&mut self) {
+        if self.cx.up && self.addresses.hardware_address_is_duplicate() {
+            self.cx.warn(format_args!("IPv6 is off: another node seems to have the same MAC"));
+            self.set_up(false);
+        }
+        let assigned = self.addresses.take_changes();
+        let cx = &mut self.cx;
+        let had_link_local = cx.link_local.is_some();
+        cx.link_local = self.addresses.link_local();
+        cx.source = cx.link_local.or_else(|| self.addresses.any_source());
+        cx.published.set_addresses(self.addresses.usable());
+        cx.publish_station();
+        if cx.up {
+            let groups = self.groups(Addresses::joined);
+            // Reports from `::` reach switches but not routers (RFC 3590 §4).
+            let again = !had_link_local && self.cx.link_local.is_some();
+            self.listener.set_groups(&mut self.cx, groups, again);
+        }
+        let cx = &mut self.cx;
+        for address in assigned {
+            self.announcer.announce_new(cx, address);
+        }
+        self.solicitor.update(cx);
+        self.advertiser.update(cx, self.addresses.prefixes_of(AddressOrigin::Static));
+        cx.signals.observer.changed();
+    }
+
+    /// The groups that the addresses in `which` and the role call for, less all-nodes.
+    fn groups(&self, which: fn(&Addresses) -> Vec<Ipv6Addr>) -> BTreeSet<Ipv6Addr> {
+        let listed = self.cx.config.proxy.iter().filter(|it| it.length() >= SHORTEST_JOINED_PREFIX);
+        let proxied = listed.flat_map(|prefix| {
+            let first = prefix.address().to_bits();
+            (0..1 << (128 - prefix.length())).map(move |host| Ipv6Addr::from_bits(first + host))
+        });
+        let solicited = which(&self.addresses).into_iter().chain(proxied);
+        let routers = self.cx.is_router().then_some(ALL_ROUTERS);
+        solicited.map(address::solicited_node).chain(routers).collect()
+    }
+
+    fn proxies_many(&self) -> bool {
+        self.cx.config.proxy.iter().any(|prefix| prefix.length() < SHORTEST_JOINED_PREFIX)
+    }
+
+    /// Whether packets for `group` are taken. That starts before the group is reported
+    /// (RFC 4862 §5.4.2).
+    pub fn listens_to(&self, group: Ipv6Addr) -> bool {
+        group == ALL_NODES
+            || self.listener.is_member(group)
+            || (SOLICITED_NODES.contains(group)
+                && (self.proxies_many() || self.addresses.is_solicited_in(group)))
+    }
+
+    pub fn receive_filter(&self) -> ReceiveFilter {
+        let groups = self.groups(Addresses::all).into_iter().chain([ALL_NODES]);
+        ReceiveFilter {
+            unicast: [&[self.cx.mac], &self.cx.config.extra_macs[..]].concat(),
+            multicast: groups.map(Mac::of_group).collect(),
+            all_multicast: self.proxies_many(),
+        }
+    }
+}
+
+impl Deadline for Link {
+    fn deadline(&self) -> Instant {
+        if !self.cx.outputs.is_empty() {
+            return Instant::START;
+        }
+        let parts: [&dyn Deadline; 9] = [
+            &self.addresses,
+            &self.neighbors,
+            &self.announcer,
+            &self.listener,
+            &self.solicitor,
+            &self.learned,
+            &self.redirects,
+            &self.path_mtus,
+            &self.advertiser,
+        ];
+        parts.iter().map(|part| part.deadline()).fold(Instant::NEVER, Instant::min)
+    }
+}

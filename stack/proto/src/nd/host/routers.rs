@@ -1,0 +1,179 @@
+//! The Default Router List, as the routing table of a "type C" host (RFC 4191 §3.1).
+
+use std::{net::Ipv6Addr, sync::Arc};
+
+use super::leases::Leases;
+use crate::{
+    config::Preference,
+    counters::Event,
+    interface::Context,
+    nd::neighbor::{Gateway, NeighborCache},
+    report::LearnedRoute,
+    schedule::Deadline,
+    time::{Instant, Lifetime},
+    wire::{Prefix, address, nd::RouterAdvertisement, nd_option::NdOption},
+};
+
+const MAX_ROUTERS: usize = 16;
+
+/// A router that offers at least one route.
+pub(crate) struct Router {
+    pub gateway: Arc<Gateway>,
+    /// Kept apart, so that many specific routes cannot crowd it out.
+    default: Leases<Prefix, 1, Preference>,
+    specific: Leases<Prefix, 128, Preference>,
+    /// The prefixes that it has advertised, whose addresses it is the right exit for (RFC 8028).
+    prefixes: Leases<Prefix, 64>,
+}
+
+impl Router {
+    fn routes(&self) -> impl Iterator<Item = (Prefix, Preference, Instant)> {
+        self.default.iter().chain(self.specific.iter()).map(|it| (it.key, it.value, it.until))
+    }
+
+    fn has_routes(&self) -> bool {
+        !(self.default.is_empty() && self.specific.is_empty())
+    }
+
+    /// Its longest route that covers `destination`.
+    pub fn route_to(&self, destination: Ipv6Addr) -> Option<(Prefix, Preference)> {
+        let covering = self.routes().filter(|(prefix, ..)| prefix.contains(destination));
+        covering.max_by_key(|(prefix, ..)| prefix.length()).map(|(prefix, it, _)| (prefix, it))
+    }
+
+    pub fn advertised_prefix_of(&self, address: Ipv6Addr) -> bool {
+        self.prefixes.keys().any(|prefix| prefix.contains(address))
+    }
+
+    /// Takes an advertisement, and says whether more than lifetimes changed.
+    fn update(&mut self, cx: &Context, header: &RouterAdvertisement, options: &[NdOption]) -> bool {
+        // A route option for ::/0 overrides the header.
+        let mut default = (header.preference, header.router_lifetime);
+        let mut changed = false;
+        for option in options {
+            match *option {
+                NdOption::Route { prefix: Prefix::DEFAULT, preference, lifetime } => {
+                    default = (preference, lifetime);
+                }
+                NdOption::Route { prefix, preference, lifetime }
+                    if !address::needs_zone(prefix.address()) =>
+                {
+                    changed |= self.specific.renew(cx, prefix, preference, lifetime);
+                }
+                NdOption::Prefix(it) => changed |= self.prefixes.renew(cx, it.prefix, (), it.valid),
+                _ => {}
+            }
+        }
+        changed | self.default.renew(cx, Prefix::DEFAULT, default.0, default.1)
+    }
+}
+
+/// The routers of one link, in the order in which they were first heard.
+#[derive(Default)]
+pub(crate) struct Routers(Vec<Router>);
+
+impl Routers {
+    pub fn iter(&self) -> impl Iterator<Item = &Router> {
+        self.0.iter()
+    }
+
+    pub fn get(&self, address: Ipv6Addr) -> Option<&Router> {
+        self.0.iter().find(|router| router.gateway.address == address)
+    }
+
+    /// What is left of the default route through `address`, if there is one.
+    pub fn default_route_of(&self, address: Ipv6Addr, now: Instant) -> Option<Lifetime> {
+        Some(self.get(address)?.default.iter().next()?.until.left_at(now))
+    }
+
+    /// Takes the routes and the prefixes of an advertisement from `address`.
+    pub(super) fn update(
+        &mut self,
+        cx: &mut Context,
+        neighbors: &mut NeighborCache,
+        address: Ipv6Addr,
+        header: &RouterAdvertisement,
+        options: &[NdOption],
+    ) {
+        if let Some(router) = self.0.iter_mut().find(|router| router.gateway.address == address) {
+            if router.update(cx, header, options) {
+                cx.signals.paths_changed();
+            }
+            if router.has_routes() {
+                return;
+            }
+            self.remove(cx, address);
+        } else {
+            let mut router = Router {
+                gateway: neighbors.watch(cx, address),
+                default: Leases::default(),
+                specific: Leases::default(),
+                prefixes: Leases::default(),
+            };
+            router.update(cx, header, options);
+            if router.has_routes() && self.make_room(cx) {
+                cx.inform(format_args!("found router {address}"));
+                self.0.push(router);
+                cx.signals.paths_changed();
+            }
+        }
+        neighbors.release_gateways();
+    }
+
+    /// In a full list, only a dead router gives way.
+    fn make_room(&mut self, cx: &mut Context) -> bool {
+        if self.0.len() < MAX_ROUTERS {
+            return true;
+        }
+        match self.0.iter().find(|router| router.gateway.word().is_dead()) {
+            Some(dead) => self.remove(cx, dead.gateway.address),
+            None => {
+                cx.count(Event::LearnedRefused);
+                false
+            }
+        }
+    }
+
+    /// Says whether `address` was in the list.
+    pub fn remove(&mut self, cx: &mut Context, address: Ipv6Addr) -> bool {
+        let found = self.0.extract_if(.., |router| router.gateway.address == address).count() > 0;
+        if found {
+            cx.inform(format_args!("{address} is no longer a router"));
+            cx.signals.paths_changed();
+        }
+        found
+    }
+
+    pub(super) fn expire(&mut self, cx: &mut Context) {
+        for router in &mut self.0 {
+            router.default.expire(cx.now);
+            router.specific.expire(cx.now);
+            router.prefixes.expire(cx.now);
+        }
+        for router in self.0.extract_if(.., |router| !router.has_routes()) {
+            cx.inform(format_args!("router {} has timed out", router.gateway.address));
+        }
+    }
+
+    pub(super) fn report(&self, now: Instant, neighbors: &NeighborCache) -> Vec<LearnedRoute> {
+        let routes = self.0.iter().flat_map(|router| {
+            let address = router.gateway.address;
+            router.routes().map(move |(prefix, preference, until)| LearnedRoute {
+                prefix,
+                router: address,
+                preference,
+                alive: neighbors.failed_at(address).is_none(),
+                lifetime_seconds: until.left_at(now).seconds(),
+            })
+        });
+        routes.collect()
+    }
+}
+
+impl Deadline for Routers {
+    fn deadline(&self) -> Instant {
+        let of =
+            |it: &Router| [it.default.deadline(), it.specific.deadline(), it.prefixes.deadline()];
+        self.0.iter().flat_map(of).fold(Instant::NEVER, Instant::min)
+    }
+}

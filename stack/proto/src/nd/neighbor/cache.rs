@@ -1,0 +1,357 @@
+//! The reachability state machine (RFC 4861 §7.3.3 and appendix C).
+
+use std::{net::Ipv6Addr, sync::Arc, time::Duration};
+
+use super::{
+    Gateway, Waiting,
+    gateway::Gateways,
+    queue::Queues,
+    table::{Neighbor, Reachability, Reachability::*, Room, Table},
+};
+use crate::{
+    counters::{DropReason, Event},
+    interface::Context,
+    report,
+    schedule::{Deadline, EXPIRIES_AT_ONCE, Schedule},
+    time::Instant,
+    wire::{
+        Mac, address,
+        nd::{Body, Message, NeighborAdvertisement},
+        nd_option::NdOption,
+    },
+};
+
+/// How long an entry that nothing uses is kept (§5.3).
+const STALE_LIFETIME: Duration = Duration::from_secs(4 * 3600);
+
+#[derive(Default)]
+pub(crate) struct NeighborCache {
+    table: Table,
+    timers: Schedule<Ipv6Addr>,
+    queues: Queues,
+    gateways: Gateways,
+}
+
+/// What a Neighbor Advertisement did to the cache.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Update {
+    /// There is no entry for its target.
+    NoEntry,
+    /// It may not change the entry's content.
+    Declined,
+    /// The entry took its content, the Router flag included.
+    Taken,
+}
+
+impl NeighborCache {
+    /// Finds the MAC for a packet that is about to be sent to `address`. Without one, resolution
+    /// is under way and the packet can be given to [`Self::enqueue`].
+    ///
+    /// `source` is the packet's source, if that is an address of this interface.
+    pub fn resolve(
+        &mut self,
+        cx: &mut Context,
+        address: Ipv6Addr,
+        source: Option<Ipv6Addr>,
+    ) -> Result<Option<Mac>, DropReason> {
+        let state = self.table.get(address).map(|neighbor| neighbor.state);
+        match state {
+            _ if !cx.up => return Err(DropReason::LinkDown),
+            None if !self.make_room(cx, address, true) => {
+                return Err(DropReason::NeighborCacheFull);
+            }
+            None => self.enter(cx, address, Incomplete { solicitations: 1, source }),
+            // Nothing is sent to a dead gateway, so waiting for a hint from above is pointless.
+            Some(Stale { mac }) if self.failed_at(address).is_some() => {
+                self.enter(cx, address, Probe { mac, probes: 1 });
+            }
+            Some(Stale { mac }) => self.enter(cx, address, Delay { mac }),
+            Some(_) => {}
+        }
+        Ok(state.and_then(Reachability::mac))
+    }
+
+    pub fn enqueue(&mut self, cx: &mut Context, address: Ipv6Addr, waiting: Waiting) {
+        self.queues.push(cx, address, waiting);
+    }
+
+    /// The cached MAC, without counting as a use.
+    pub fn mac_of(&self, address: Ipv6Addr) -> Option<Mac> {
+        self.table.get(address)?.state.mac()
+    }
+
+    /// Records what a solicitation, Router Advertisement or Redirect says of `address`: its MAC
+    /// and, in some of them, whether it is a router.
+    pub fn hear(
+        &mut self,
+        cx: &mut Context,
+        address: Ipv6Addr,
+        mac: Option<Mac>,
+        router: Option<bool>,
+    ) {
+        match (self.table.get(address).map(|neighbor| neighbor.state), mac) {
+            (Some(Static { .. }), _) | (_, None) => {}
+            (Some(state), Some(mac)) if state.mac() == Some(mac) => {}
+            (None, _) if !self.make_room(cx, address, false) => {}
+            (_, Some(mac)) => self.enter(cx, address, Stale { mac }),
+        }
+        if let Some(router) = router {
+            self.set_router(address, router);
+        }
+    }
+
+    /// Applies a Neighbor Advertisement whose link-layer option is `offered` (§7.2.5).
+    pub fn advertise(
+        &mut self,
+        cx: &mut Context,
+        advertisement: NeighborAdvertisement,
+        offered: Option<Mac>,
+    ) -> Update {
+        let NeighborAdvertisement { target, router, solicited, overrides } = advertisement;
+        let Some(Neighbor { state, .. }) = self.table.get(target) else { return Update::NoEntry };
+        let cached = state.mac();
+        let Some(mac) = offered.or(cached) else {
+            self.set_router(target, router);
+            return Update::Declined;
+        };
+        let differs = cached != Some(mac);
+        match state {
+            Static { .. } if differs => return Update::Declined,
+            Static { .. } => {}
+            _ if differs && cached.is_some() && !overrides => {
+                if let Reachable { mac } = state {
+                    self.enter(cx, target, Stale { mac });
+                }
+                return Update::Declined;
+            }
+            _ if solicited => self.enter(cx, target, Reachable { mac }),
+            _ if differs => self.enter(cx, target, Stale { mac }),
+            _ => {}
+        }
+        self.set_router(target, router);
+        Update::Taken
+    }
+
+    /// Takes an upper layer's word that packets reach `address` (§7.3.1).
+    pub fn confirm(&mut self, cx: &mut Context, address: Ipv6Addr) {
+        if let Some(Reachable { mac } | Stale { mac } | Delay { mac } | Probe { mac, .. }) =
+            self.table.get(address).map(|neighbor| neighbor.state)
+        {
+            self.enter(cx, address, Reachable { mac });
+        }
+    }
+
+    /// Runs the timers that are due, and says which neighbours turned out to be unreachable.
+    pub fn expire(&mut self, cx: &mut Context) -> Vec<Ipv6Addr> {
+        let mut unreachable = Vec::new();
+        for _ in 0..EXPIRIES_AT_ONCE {
+            let Some((address, ())) = self.timers.pop_due(cx.now) else { break };
+            let Some(neighbor) = self.table.get(address) else { continue };
+            match neighbor.state {
+                Incomplete { solicitations, source }
+                    if solicitations < cx.config.nd.multicast_solicits =>
+                {
+                    self.enter(
+                        cx,
+                        address,
+                        Incomplete { solicitations: solicitations + 1, source },
+                    );
+                }
+                Probe { mac, probes } if probes < cx.config.nd.unicast_solicits => {
+                    self.enter(cx, address, Probe { mac, probes: probes + 1 });
+                }
+                Incomplete { .. } | Probe { .. } => {
+                    cx.count(Event::NeighborsUnreachable);
+                    self.gateways.fail(cx, address);
+                    self.discard(cx, address, DropReason::NeighborUnreachable);
+                    unreachable.push(address);
+                }
+                Reachable { mac } => self.enter(cx, address, Stale { mac }),
+                Delay { mac } => self.enter(cx, address, Probe { mac, probes: 1 }),
+                Stale { .. } => _ = self.remove(cx, address),
+                Static { .. } => {}
+            }
+        }
+        while let Some(address) = self.gateways.pop_rested(cx.now) {
+            self.publish(cx, address);
+        }
+        unreachable
+    }
+
+    /// Moves `address` to `state`, and does what entering that state involves.
+    fn enter(&mut self, cx: &mut Context, address: Ipv6Addr, state: Reachability) {
+        let old = self.table.get(address);
+        let confirmed = matches!(state, Reachable { .. } | Static { .. });
+        let neighbor = Neighbor {
+            state,
+            since: old.filter(|it| it.state.name() == state.name()).map_or(cx.now, |it| it.since),
+            router: old.is_some_and(|it| it.router),
+            proven: confirmed || old.is_some_and(|it| it.proven),
+        };
+        self.table.put(address, neighbor, self.gateways.contains(address));
+        let wait = match state {
+            Incomplete { source, .. } => solicit(cx, address, source, None),
+            Probe { mac, .. } => solicit(cx, address, None, Some(mac)),
+            Reachable { .. } => cx.variables.reachable_time(cx.now, &mut cx.rng),
+            Delay { .. } => cx.config.nd.delay_first_probe,
+            Stale { .. } => STALE_LIFETIME,
+            Static { .. } => Duration::MAX,
+        };
+        self.timers.insert(address, cx.now + wait, ());
+        if let Some(mac) = state.mac() {
+            self.queues.release(cx, address, mac);
+        }
+        // Only an answer shows that both directions work: being heard from does not.
+        if confirmed && self.gateways.revive(address) {
+            cx.inform(format_args!("router {address} answers again"));
+        }
+        self.publish(cx, address);
+    }
+
+    fn set_router(&mut self, address: Ipv6Addr, router: bool) {
+        if let Some(neighbor) = self.table.get(address).filter(|it| it.router != router) {
+            self.table.put(
+                address,
+                Neighbor { router, ..neighbor },
+                self.gateways.contains(address),
+            );
+        }
+    }
+
+    fn publish(&self, cx: &Context, address: Ipv6Addr) {
+        let word = self.table.get(address).map(|neighbor| neighbor.state.word());
+        cx.published.neighbors.set(address, word.unwrap_or_default());
+        self.gateways.publish(cx, address, word);
+    }
+
+    /// Says whether a new entry for `address` may be made. A gateway's always may.
+    fn make_room(&mut self, cx: &mut Context, address: Ipv6Addr, unresolved: bool) -> bool {
+        match self.table.room(&cx.limits, unresolved) {
+            Room::Free => {}
+            Room::InPlaceOf(victim) => {
+                cx.count(Event::NeighborsEvicted);
+                self.discard(cx, victim, DropReason::NeighborCacheFull);
+            }
+            Room::None if self.gateways.contains(address) => {}
+            Room::None => {
+                cx.count(Event::NeighborsRefused);
+                return false;
+            }
+        }
+        true
+    }
+
+    fn discard(&mut self, cx: &mut Context, address: Ipv6Addr, reason: DropReason) -> bool {
+        self.timers.remove(&address);
+        self.queues.discard(cx, address, reason);
+        let existed = self.table.remove(address).is_some();
+        self.publish(cx, address);
+        existed
+    }
+
+    /// Removes an entry, static or not. Says whether there was one.
+    pub fn remove(&mut self, cx: &mut Context, address: Ipv6Addr) -> bool {
+        self.discard(cx, address, DropReason::NeighborRemoved)
+    }
+
+    /// Adds a static entry. Says whether there was room.
+    pub fn add_static(&mut self, cx: &mut Context, address: Ipv6Addr, mac: Mac) -> bool {
+        let room = self.table.get(address).is_some() || self.make_room(cx, address, false);
+        if room {
+            self.enter(cx, address, Static { mac });
+        }
+        room
+    }
+
+    /// Forgets all that was learned, when the link has gone down or come up.
+    pub fn restart(&mut self, cx: &mut Context) {
+        let learned =
+            self.table.iter_after(None).filter(|(_, it)| !matches!(it.state, Static { .. }));
+        for (address, _) in learned.collect::<Vec<_>>() {
+            self.discard(cx, address, DropReason::LinkDown);
+        }
+        for address in self.gateways.addresses() {
+            self.gateways.revive(address);
+            self.publish(cx, address);
+        }
+    }
+
+    /// A handle by which routes follow `address`. Its entry is never evicted while one is held.
+    pub fn watch(&mut self, cx: &Context, address: Ipv6Addr) -> Arc<Gateway> {
+        let gateway = self.gateways.watch(cx.id, address);
+        if let Some(neighbor) = self.table.get(address) {
+            self.table.put(address, neighbor, true);
+        }
+        self.publish(cx, address);
+        gateway
+    }
+
+    /// Treats gateways whose handles have all been dropped as ordinary neighbours again.
+    pub fn release_gateways(&mut self) {
+        for address in self.gateways.release() {
+            if let Some(neighbor) = self.table.get(address) {
+                self.table.put(address, neighbor, false);
+            }
+        }
+    }
+
+    /// When a gateway last failed to answer, unless it has answered since.
+    pub fn failed_at(&self, gateway: Ipv6Addr) -> Option<Instant> {
+        self.gateways.failed_at(gateway)
+    }
+
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn queued_transit_packets(&self) -> usize {
+        self.queues.transit_packets()
+    }
+
+    /// The entries after `last`, in order.
+    pub fn report(
+        &self,
+        cx: &Context,
+        now: Instant,
+        last: Option<Ipv6Addr>,
+    ) -> impl Iterator<Item = report::Neighbor> {
+        self.table.iter_after(last).map(move |(address, neighbor)| report::Neighbor {
+            interface: cx.config.name.clone(),
+            address,
+            mac: neighbor.state.mac(),
+            state: neighbor.state.name(),
+            router: neighbor.router,
+            age_seconds: (now - neighbor.since).as_secs(),
+            queued: self.queues.len_of(address),
+        })
+    }
+}
+
+impl Deadline for NeighborCache {
+    fn deadline(&self) -> Instant {
+        self.timers.deadline().min(self.gateways.deadline())
+    }
+}
+
+/// Solicits `target`, at `mac` for a probe (§7.2.2), and says how long to wait for an answer.
+fn solicit(
+    cx: &mut Context,
+    target: Ipv6Addr,
+    source: Option<Ipv6Addr>,
+    mac: Option<Mac>,
+) -> Duration {
+    let is_assigned = |source: &Ipv6Addr| {
+        cx.published.address(*source).is_some_and(|it| !it.optimistic && !it.anycast)
+    };
+    if let Some(source) = source.filter(is_assigned).or(cx.source) {
+        let message = Message {
+            body: Body::NeighborSolicitation { target },
+            options: vec![NdOption::SourceLinkAddress(cx.mac_for(target))],
+        };
+        match mac {
+            Some(mac) => cx.send_nd_to(mac, source, target, &message),
+            None => cx.send_nd(source, address::solicited_node(target), &message),
+        }
+    }
+    cx.variables.retrans_timer
+}

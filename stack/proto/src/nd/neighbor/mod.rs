@@ -1,0 +1,14 @@
+//! The Neighbor Cache: address resolution and Neighbor Unreachability Detection (RFC 4861 §7).
+
+mod cache;
+mod gateway;
+mod index;
+mod queue;
+mod table;
+mod word;
+
+pub(crate) use cache::{NeighborCache, Update};
+pub(crate) use gateway::Gateway;
+pub(crate) use index::Index;
+pub(crate) use queue::Waiting;
+pub(crate) use word::Word;

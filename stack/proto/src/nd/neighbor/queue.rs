@@ -1,0 +1,99 @@
+//! Packets that wait for a neighbour's link-layer address (RFC 4861 §7.2.2).
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::Ipv6Addr,
+};
+
+use crate::{
+    config::InterfaceId,
+    counters::{DropReason, Origin},
+    interface::{Context, Output},
+    signals::Outgoing,
+    wire::{Mac, ethernet},
+};
+
+/// The most that waits on one interface, for all of its neighbours together.
+const MAX_BYTES: usize = 8 << 20;
+/// What a frame costs beside its bytes.
+const OVERHEAD: usize = 64;
+
+/// A frame that lacks only its Ethernet header.
+#[derive(Debug)]
+pub(crate) struct Waiting {
+    pub frame: Vec<u8>,
+    /// The worker that will send it.
+    pub worker: usize,
+    /// Where it arrived, unless it is the node's own.
+    pub ingress: Option<InterfaceId>,
+}
+
+impl Waiting {
+    pub fn origin(&self) -> Origin {
+        if self.ingress.is_some() { Origin::Transit } else { Origin::Own }
+    }
+
+    pub fn packet(&self) -> &[u8] {
+        &self.frame[ethernet::HEADER..]
+    }
+
+    fn cost(&self) -> usize {
+        self.frame.len() + OVERHEAD
+    }
+}
+
+/// A queue for each unresolved neighbour.
+#[derive(Default)]
+pub(super) struct Queues {
+    queues: BTreeMap<Ipv6Addr, VecDeque<Waiting>>,
+    bytes: usize,
+}
+
+impl Queues {
+    /// Queues `waiting`. Where there is no room, the neighbour's oldest packets make it.
+    pub fn push(&mut self, cx: &Context, neighbor: Ipv6Addr, waiting: Waiting) {
+        let queue = self.queues.entry(neighbor).or_default();
+        self.bytes += waiting.cost();
+        queue.push_back(waiting);
+        while (queue.len() > cx.config.nd.queue_length || self.bytes > MAX_BYTES)
+            && let Some(oldest) = queue.pop_front()
+        {
+            self.bytes -= oldest.cost();
+            cx.counters.dropped(oldest.origin(), DropReason::NeighborQueueFull, 1);
+        }
+    }
+
+    pub fn len_of(&self, neighbor: Ipv6Addr) -> usize {
+        self.queues.get(&neighbor).map_or(0, VecDeque::len)
+    }
+
+    pub fn transit_packets(&self) -> usize {
+        self.queues.values().flatten().filter(|waiting| waiting.ingress.is_some()).count()
+    }
+
+    fn take(&mut self, neighbor: Ipv6Addr) -> VecDeque<Waiting> {
+        let queue = self.queues.remove(&neighbor).unwrap_or_default();
+        self.bytes -= queue.iter().map(Waiting::cost).sum::<usize>();
+        queue
+    }
+
+    /// Sends the neighbour's packets to `mac`, in order, each by the worker that queued it.
+    pub fn release(&mut self, cx: &Context, neighbor: Ipv6Addr, mac: Mac) {
+        for mut waiting in self.take(neighbor) {
+            ethernet::write_header(&mut waiting.frame, mac, cx.mac);
+            let outgoing =
+                Outgoing { interface: cx.id, origin: waiting.origin(), frame: waiting.frame };
+            cx.signals.post(waiting.worker, outgoing);
+        }
+    }
+
+    /// Drops the neighbour's packets. If it is unreachable, their senders are told.
+    pub fn discard(&mut self, cx: &mut Context, neighbor: Ipv6Addr, reason: DropReason) {
+        for waiting in self.take(neighbor) {
+            cx.counters.dropped(waiting.origin(), reason, 1);
+            if reason == DropReason::NeighborUnreachable {
+                cx.outputs.push(Output::Unreachable(waiting));
+            }
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! The entries of a Neighbor Cache, and the order in which they give way to new ones.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::Ipv6Addr,
+    ops::Bound,
+};
+
+use super::Word;
+use crate::{config::Limits, report::NeighborState, time::Instant, wire::Mac};
+
+/// The states of RFC 4861 §7.3.2.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reachability {
+    /// `source` is that of the packet that prompted the solicitations, if it is the node's own.
+    Incomplete {
+        solicitations: u8,
+        source: Option<Ipv6Addr>,
+    },
+    Reachable {
+        mac: Mac,
+    },
+    Stale {
+        mac: Mac,
+    },
+    Delay {
+        mac: Mac,
+    },
+    Probe {
+        mac: Mac,
+        probes: u8,
+    },
+    Static {
+        mac: Mac,
+    },
+}
+
+impl Reachability {
+    pub fn mac(self) -> Option<Mac> {
+        match self {
+            Self::Incomplete { .. } => None,
+            Self::Reachable { mac }
+            | Self::Stale { mac }
+            | Self::Delay { mac }
+            | Self::Probe { mac, .. }
+            | Self::Static { mac } => Some(mac),
+        }
+    }
+
+    pub fn name(self) -> NeighborState {
+        match self {
+            Self::Incomplete { .. } => NeighborState::Incomplete,
+            Self::Reachable { .. } => NeighborState::Reachable,
+            Self::Stale { .. } => NeighborState::Stale,
+            Self::Delay { .. } => NeighborState::Delay,
+            Self::Probe { .. } => NeighborState::Probe,
+            Self::Static { .. } => NeighborState::Static,
+        }
+    }
+
+    pub fn word(self) -> Word {
+        let word = self.mac().map_or(Word::UNKNOWN, Word::usable);
+        word.needing_probe(matches!(self, Self::Stale { .. }))
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Neighbor {
+    pub state: Reachability,
+    /// When it entered that state.
+    pub since: Instant,
+    /// IsRouter.
+    pub router: bool,
+    /// Whether it has ever been confirmed reachable. Anyone can make an entry that has not.
+    pub proven: bool,
+}
+
+type ByAge = BTreeSet<(Instant, Ipv6Addr)>;
+
+#[derive(Default)]
+pub(super) struct Table {
+    entries: BTreeMap<Ipv6Addr, Neighbor>,
+    unresolved: ByAge,
+    idle: ByAge,
+}
+
+impl Table {
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn get(&self, address: Ipv6Addr) -> Option<Neighbor> {
+        self.entries.get(&address).copied()
+    }
+
+    pub fn iter_after(&self, last: Option<Ipv6Addr>) -> impl Iterator<Item = (Ipv6Addr, Neighbor)> {
+        let start = last.map_or(Bound::Unbounded, Bound::Excluded);
+        self.entries.range((start, Bound::Unbounded)).map(|(address, entry)| (*address, *entry))
+    }
+
+    /// Adds or replaces an entry. A `pinned` one is never chosen to make room.
+    pub fn put(&mut self, address: Ipv6Addr, neighbor: Neighbor, pinned: bool) {
+        self.remove(address);
+        self.entries.insert(address, neighbor);
+        let class = match neighbor.state {
+            _ if pinned => return,
+            Reachability::Static { .. } => return,
+            Reachability::Incomplete { .. } => &mut self.unresolved,
+            Reachability::Stale { .. } => &mut self.idle,
+            _ if neighbor.proven => return,
+            _ => &mut self.idle,
+        };
+        class.insert((neighbor.since, address));
+    }
+
+    pub fn remove(&mut self, address: Ipv6Addr) -> Option<Neighbor> {
+        let neighbor = self.entries.remove(&address)?;
+        self.unresolved.remove(&(neighbor.since, address));
+        self.idle.remove(&(neighbor.since, address));
+        Some(neighbor)
+    }
+
+    /// What stands in the way of a new entry, which is `unresolved` or not.
+    pub fn room(&self, limits: &Limits, unresolved: bool) -> Room {
+        let victim = if unresolved && self.unresolved.len() >= limits.unresolved_neighbors {
+            self.unresolved.first()
+        } else if self.len() >= limits.neighbors {
+            self.idle.first().or(self.unresolved.first())
+        } else {
+            return Room::Free;
+        };
+        victim.map_or(Room::None, |(_, address)| Room::InPlaceOf(*address))
+    }
+}
+
+pub(super) enum Room {
+    Free,
+    InPlaceOf(Ipv6Addr),
+    /// Every entry is in use.
+    None,
+}

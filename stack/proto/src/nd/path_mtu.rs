@@ -1,0 +1,52 @@
+//! Path MTUs that Packet Too Big messages have reported (RFC 8201).
+
+use std::{net::Ipv6Addr, time::Duration};
+
+use crate::{
+    counters::Event,
+    interface::Context,
+    schedule::{Deadline, EXPIRIES_AT_ONCE, Schedule},
+    time::Instant,
+};
+
+/// How long a reported MTU holds before a larger one is tried (§4).
+const LIFETIME: Duration = Duration::from_secs(600);
+
+#[derive(Default)]
+pub(crate) struct PathMtus {
+    entries: Schedule<Ipv6Addr, u16>,
+}
+
+impl PathMtus {
+    /// The largest packet that can be sent to `destination` through this interface.
+    pub fn get(&self, cx: &Context, destination: Ipv6Addr) -> u16 {
+        self.entries.get(&destination).map_or(cx.mtu(), |mtu| cx.mtu().min(*mtu))
+    }
+
+    /// Lowers the MTU of a path. A report never raises it.
+    pub fn lower(&mut self, cx: &Context, destination: Ipv6Addr, mtu: u16) {
+        if mtu < self.get(cx, destination) {
+            let limit = cx.limits.destinations;
+            if self.entries.insert_within(limit, destination, cx.now + LIFETIME, mtu) {
+                cx.count(Event::DestinationsEvicted);
+            }
+            cx.signals.paths_changed();
+        }
+    }
+
+    pub fn destinations(&self) -> impl Iterator<Item = Ipv6Addr> {
+        self.entries.keys()
+    }
+
+    pub fn expire(&mut self, cx: &Context) {
+        if (0..EXPIRIES_AT_ONCE).map_while(|_| self.entries.pop_due(cx.now)).count() > 0 {
+            cx.signals.paths_changed();
+        }
+    }
+}
+
+impl Deadline for PathMtus {
+    fn deadline(&self) -> Instant {
+        self.entries.deadline()
+    }
+}

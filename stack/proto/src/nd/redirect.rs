@@ -1,0 +1,164 @@
+//! Redirects (RFC 4861 §8): those that a host follows, and those that a router sends.
+
+use std::{collections::BTreeSet, net::Ipv6Addr, time::Duration};
+
+use super::Received;
+use crate::{
+    counters::{DropReason, Event},
+    interface::{Context, Link},
+    rate::TokenBucket,
+    schedule::{Deadline, EXPIRIES_AT_ONCE, Schedule},
+    time::Instant,
+    wire::{
+        ipv6::{self, Packet},
+        nd::{Body, Message},
+        nd_option::NdOption,
+    },
+};
+
+/// How long a redirect is followed. Afterwards the router is asked again (§5.3).
+const LIFETIME: Duration = Duration::from_secs(600);
+/// The least time between two redirects to one host about one destination.
+const REPEAT_AFTER: Duration = Duration::from_secs(1);
+/// The redirects a second, and in a burst, that one interface sends.
+const RATE: u32 = 100;
+
+#[derive(Debug, Clone, Copy)]
+struct Redirect {
+    /// The router that the routes choose. A source that chooses another router is not redirected
+    /// (RFC 8028 §3.4), and neither is anyone once that router is gone.
+    instead_of: Ipv6Addr,
+    target: Ipv6Addr,
+}
+
+pub(crate) struct Redirects {
+    followed: Schedule<Ipv6Addr, Redirect>,
+    /// The target and the destination of each of `followed`.
+    by_target: BTreeSet<(Ipv6Addr, Ipv6Addr)>,
+    /// The host and the destination of what was sent lately. `limit` bounds it.
+    sent: Schedule<(Ipv6Addr, Ipv6Addr)>,
+    limit: TokenBucket,
+}
+
+impl Default for Redirects {
+    fn default() -> Self {
+        Self {
+            followed: Schedule::default(),
+            by_target: BTreeSet::new(),
+            sent: Schedule::default(),
+            limit: TokenBucket::new(RATE, RATE),
+        }
+    }
+}
+
+impl Redirects {
+    /// The better first hop for packets to `destination` that would go to `router`.
+    pub fn target(&self, destination: Ipv6Addr, router: Ipv6Addr) -> Option<Ipv6Addr> {
+        self.followed.get(&destination).filter(|it| it.instead_of == router).map(|it| it.target)
+    }
+
+    pub fn destinations(&self) -> impl Iterator<Item = Ipv6Addr> {
+        self.followed.keys()
+    }
+
+    fn follow(&mut self, cx: &Context, destination: Ipv6Addr, redirect: Redirect) {
+        self.remove(cx, destination);
+        if self.followed.len() >= cx.limits.destinations
+            && let Some((oldest, evicted)) = self.followed.pop_first()
+        {
+            self.by_target.remove(&(evicted.target, oldest));
+            cx.count(Event::DestinationsEvicted);
+        }
+        self.followed.insert(destination, cx.now + LIFETIME, redirect);
+        self.by_target.insert((redirect.target, destination));
+        cx.signals.paths_changed();
+    }
+
+    fn remove(&mut self, cx: &Context, destination: Ipv6Addr) {
+        if let Some(redirect) = self.followed.remove(&destination) {
+            self.by_target.remove(&(redirect.target, destination));
+            cx.signals.paths_changed();
+        }
+    }
+
+    fn destinations_of(&self, target: Ipv6Addr) -> Vec<Ipv6Addr> {
+        let all = (target, Ipv6Addr::UNSPECIFIED)..=(target, Ipv6Addr::from_bits(u128::MAX));
+        self.by_target.range(all).map(|(_, destination)| *destination).collect()
+    }
+
+    /// Drops the redirects to a neighbour that has died.
+    pub fn forget_target(&mut self, cx: &Context, target: Ipv6Addr) {
+        self.destinations_of(target).into_iter().for_each(|it| self.remove(cx, it));
+    }
+
+    /// Drops the redirects through a neighbour that is no longer a router.
+    pub fn forget_router(&mut self, cx: &Context, router: Ipv6Addr) {
+        let beyond = self.destinations_of(router).into_iter().filter(|it| *it != router);
+        beyond.for_each(|it| self.remove(cx, it));
+    }
+
+    pub fn expire(&mut self, cx: &Context) {
+        for _ in 0..EXPIRIES_AT_ONCE {
+            let Some((destination, redirect)) = self.followed.pop_due(cx.now) else { break };
+            self.by_target.remove(&(redirect.target, destination));
+            cx.signals.paths_changed();
+        }
+        while self.sent.pop_due(cx.now).is_some() {}
+    }
+}
+
+impl Deadline for Redirects {
+    fn deadline(&self) -> Instant {
+        self.followed.deadline().min(self.sent.deadline())
+    }
+}
+
+/// Follows a Redirect (§8.3).
+pub(super) fn receive(
+    link: &mut Link,
+    received: &Received,
+    target: Ipv6Addr,
+    destination: Ipv6Addr,
+) -> Result<(), DropReason> {
+    let Link { cx, neighbors, redirects, .. } = link;
+    if cx.is_router() || !cx.config.nd.redirects || cx.published.address(target).is_some() {
+        return Err(DropReason::NdIgnored);
+    }
+    let instead_of = received.first_hop.ok_or(DropReason::NdRedirectNotFirstHop)?;
+    let router = (target != destination).then_some(true);
+    neighbors.hear(cx, target, received.message.target_mac(), router);
+    redirects.follow(cx, destination, Redirect { instead_of, target });
+    Ok(())
+}
+
+/// Tells the sender of `packet`, which leaves by the link that it came from, to send to `next_hop`
+/// itself (§8.2). `source_is_on_link` is what the routes say; the Neighbor Cache may know better.
+pub(crate) fn send(
+    link: &mut Link,
+    packet: Packet<'_>,
+    next_hop: Ipv6Addr,
+    source_is_on_link: bool,
+) {
+    let Link { cx, neighbors, redirects, .. } = link;
+    let (host, destination) = (packet.source(), packet.destination());
+    let from_neighbor = source_is_on_link || neighbors.mac_of(host).is_some();
+    // A host knows a router by its link-local address alone.
+    let can_be_named = next_hop == destination || next_hop.is_unicast_link_local();
+    let Some(source) = cx.link_local.filter(|_| from_neighbor && can_be_named && host != next_hop)
+    else {
+        return;
+    };
+    if redirects.sent.contains(&(host, destination)) || !redirects.limit.take(cx.now) {
+        return cx.count(Event::RedirectsLimited);
+    }
+    redirects.sent.insert((host, destination), cx.now + REPEAT_AFTER, ());
+    let mut message = Message {
+        body: Body::Redirect { target: next_hop, destination },
+        options: neighbors.mac_of(next_hop).map(NdOption::TargetLinkAddress).into_iter().collect(),
+    };
+    let empty = NdOption::RedirectedHeader(Vec::new()).wire_length();
+    let room = cx.room_for_nd(ipv6::MIN_MTU) - message.emit().len() - empty;
+    let quoted = &packet.bytes()[..packet.bytes().len().min(room)];
+    message.options.push(NdOption::RedirectedHeader(quoted.to_vec()));
+    cx.send_nd(source, host, &message);
+}

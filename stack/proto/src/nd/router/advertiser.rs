@@ -1,0 +1,173 @@
+//! When Router Advertisements are sent (RFC 4861 §6.2.4 to §6.2.6, §6.2.8).
+
+use std::{net::Ipv6Addr, time::Duration};
+
+use rand::Rng;
+
+use super::content::{self, Prefixes, Purpose};
+use crate::{
+    interface::Context,
+    schedule::{Deadline, Schedule},
+    time::Instant,
+    wire::{Prefix, address::ALL_NODES, nd::RouterAdvertisement, nd_option::NdOption},
+};
+
+const MAX_INITIAL_RTR_ADVERT_INTERVAL: Duration = Duration::from_secs(16);
+const MAX_INITIAL_RTR_ADVERTISEMENTS: u8 = 3;
+const MAX_FINAL_RTR_ADVERTISEMENTS: u8 = 3;
+const MIN_DELAY_BETWEEN_RAS: Duration = Duration::from_secs(3);
+const MAX_RA_DELAY_TIME: Duration = Duration::from_millis(500);
+/// When more hosts than this wait for an answer, one multicast advertisement serves them.
+const MAX_UNICAST_ANSWERS: usize = 64;
+
+pub(crate) struct Advertiser {
+    prefixes: Prefixes,
+    active: Option<Active>,
+    /// The addresses that are being withdrawn, with why and how many more times.
+    farewells: Schedule<Ipv6Addr, (Purpose, u8)>,
+    /// The node is stopping, and will not advertise again.
+    stopped: bool,
+}
+
+/// An advertising interface.
+struct Active {
+    source: Ipv6Addr,
+    next_multicast: Instant,
+    last_multicast: Option<Instant>,
+    /// Whether `next_multicast` already answers a solicitation.
+    solicited: bool,
+    initial_left: u8,
+    answers: Schedule<Ipv6Addr>,
+}
+
+impl Active {
+    /// The first moment at which another multicast advertisement may go.
+    fn earliest(&self, now: Instant) -> Instant {
+        self.last_multicast.map_or(now, |last| now.max(last + MIN_DELAY_BETWEEN_RAS))
+    }
+}
+
+impl Advertiser {
+    pub fn new(now: Instant) -> Self {
+        let prefixes = Prefixes::new(now);
+        Self { prefixes, active: None, farewells: Schedule::default(), stopped: false }
+    }
+
+    pub fn is_advertising(&self) -> bool {
+        self.active.is_some()
+    }
+
+    /// Starts, moves or ceases as the interface's state asks. `connected` are its own prefixes.
+    pub fn update(&mut self, cx: &mut Context, connected: Vec<Prefix>) {
+        let Some(config) = &cx.config.advertise else { return };
+        if self.prefixes.update(cx.now, config, &connected) {
+            self.start_over(cx);
+        }
+        if !cx.up {
+            self.active = None;
+            return self.farewells.clear();
+        }
+        let source = cx.link_local.filter(|_| cx.is_router() && !self.stopped);
+        if source == self.active.as_ref().map(|active| active.source) {
+            return;
+        }
+        let old = self.active.take();
+        if let Some(source) = source {
+            self.farewells.remove(&source);
+            self.active = Some(Active {
+                source,
+                next_multicast: cx.now,
+                last_multicast: None,
+                solicited: false,
+                initial_left: MAX_INITIAL_RTR_ADVERTISEMENTS,
+                answers: Schedule::default(),
+            });
+        }
+        if let Some(old) = old {
+            let purpose = if source.is_some() { Purpose::Moved } else { Purpose::Final };
+            self.farewells.insert(old.source, cx.now, (purpose, MAX_FINAL_RTR_ADVERTISEMENTS));
+        }
+    }
+
+    /// Ceases for good.
+    pub fn stop(&mut self, cx: &mut Context) {
+        self.stopped = true;
+        if let Some(active) = self.active.take() {
+            self.send(cx, active.source, ALL_NODES, Purpose::Final);
+        }
+    }
+
+    /// Sends the initial advertisements again, because their content has changed.
+    pub fn start_over(&mut self, cx: &mut Context) {
+        if let Some(active) = &mut self.active {
+            active.initial_left = MAX_INITIAL_RTR_ADVERTISEMENTS;
+            active.next_multicast = active.next_multicast.min(active.earliest(cx.now));
+        }
+    }
+
+    /// Schedules the answer to a solicitation. `host` is its sender, if unicast can reach that.
+    pub fn answer(&mut self, cx: &mut Context, host: Option<Ipv6Addr>) {
+        let (Some(active), Some(config)) = (&mut self.active, &cx.config.advertise) else { return };
+        let delay = cx.rng.random_range(Duration::ZERO..=MAX_RA_DELAY_TIME);
+        match host.filter(|_| config.unicast_answers) {
+            Some(host) if active.answers.contains(&host) => {}
+            Some(host) if active.answers.len() < MAX_UNICAST_ANSWERS => {
+                active.answers.insert(host, cx.now + delay, ());
+            }
+            // The delay counts from the first solicitation.
+            _ if std::mem::replace(&mut active.solicited, true) => {}
+            _ => active.next_multicast = active.next_multicast.min(active.earliest(cx.now) + delay),
+        }
+    }
+
+    pub fn expire(&mut self, cx: &mut Context) {
+        // The new address goes first, so that hosts are never without a router.
+        while let Some((source, destination)) = self.pop_due(cx) {
+            self.send(cx, source, destination, Purpose::Offer);
+        }
+        while let Some((source, (purpose, times))) = self.farewells.pop_due(cx.now) {
+            self.send(cx, source, ALL_NODES, purpose);
+            if times > 1 {
+                self.farewells.insert(source, cx.now + MIN_DELAY_BETWEEN_RAS, (purpose, times - 1));
+            }
+        }
+    }
+
+    /// The source and the destination of an advertisement that is due.
+    fn pop_due(&mut self, cx: &mut Context) -> Option<(Ipv6Addr, Ipv6Addr)> {
+        let (active, config) = (self.active.as_mut()?, cx.config.advertise.as_ref()?);
+        if active.next_multicast > cx.now {
+            return active.answers.pop_due(cx.now).map(|(host, ())| (active.source, host));
+        }
+        let mut interval = cx.rng.random_range(config.min_interval..=config.max_interval);
+        active.initial_left = active.initial_left.saturating_sub(1);
+        if active.initial_left > 0 {
+            interval = interval.min(MAX_INITIAL_RTR_ADVERT_INTERVAL);
+        }
+        active.next_multicast = cx.now + interval;
+        active.last_multicast = Some(cx.now);
+        active.solicited = false;
+        Some((active.source, ALL_NODES))
+    }
+
+    fn send(&self, cx: &mut Context, source: Ipv6Addr, destination: Ipv6Addr, purpose: Purpose) {
+        let Some(config) = &cx.config.advertise else { return };
+        for message in content::messages(cx, config, &self.prefixes, purpose, destination) {
+            cx.send_nd(source, destination, &message);
+        }
+    }
+
+    /// What would be advertised now, if this is an advertising interface.
+    pub fn current(&self, cx: &Context) -> Option<(RouterAdvertisement, Vec<NdOption>)> {
+        let config = cx.config.advertise.as_ref().filter(|_| self.is_advertising())?;
+        let options = content::options(cx, config, &self.prefixes, Purpose::Offer);
+        Some((content::header(config, Purpose::Offer), options))
+    }
+}
+
+impl Deadline for Advertiser {
+    fn deadline(&self) -> Instant {
+        let offers = self.active.as_ref().map(|it| it.next_multicast.min(it.answers.deadline()));
+        self.farewells.deadline().min(offers.unwrap_or(Instant::NEVER))
+    }
+}

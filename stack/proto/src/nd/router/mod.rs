@@ -1,0 +1,49 @@
+//! A router's side of Router Discovery (RFC 4861 §6.2).
+
+mod advertiser;
+mod consistency;
+mod content;
+
+pub(crate) use advertiser::Advertiser;
+
+use super::Received;
+use crate::{
+    counters::{DropReason, Event},
+    interface::Link,
+    wire::nd::RouterAdvertisement,
+};
+
+/// Processes a Router Solicitation (§6.2.6).
+pub(super) fn receive_solicitation(link: &mut Link, received: &Received) -> Result<(), DropReason> {
+    let Link { cx, neighbors, advertiser, .. } = link;
+    if !advertiser.is_advertising() {
+        return Err(DropReason::NdIgnored);
+    }
+    let host = received.source;
+    if !host.is_unspecified() {
+        neighbors.hear(cx, host, received.message.source_mac(), Some(false));
+    }
+    advertiser.answer(cx, neighbors.mac_of(host).map(|_| host));
+    Ok(())
+}
+
+/// Checks another router's advertisement against ours (§6.2.7).
+pub(super) fn receive_advertisement(
+    link: &mut Link,
+    received: &Received,
+    theirs: RouterAdvertisement,
+) -> Result<(), DropReason> {
+    let Link { cx, neighbors, advertiser, .. } = link;
+    let router = received.source;
+    // Its MAC is taken only for an entry that exists, so that strangers make none this way.
+    let mac = received.message.source_mac().filter(|_| neighbors.mac_of(router).is_some());
+    neighbors.hear(cx, router, mac, Some(true));
+    let (ours, our_options) = advertiser.current(cx).ok_or(DropReason::NdIgnored)?;
+    let mut conflicts = consistency::of_headers(&ours, &theirs);
+    conflicts.extend(consistency::of_options(&our_options, &received.message.options));
+    if !conflicts.is_empty() {
+        cx.count(Event::InconsistentAdvertisements);
+        cx.warn(format_args!("router {router} advertises {}", conflicts.join("; ")));
+    }
+    Ok(())
+}

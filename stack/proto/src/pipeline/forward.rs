@@ -1,0 +1,141 @@
+//! Forwarding in the slow lane: every rule, with the error that breaking it earns.
+
+use std::net::Ipv6Addr;
+
+use super::{Arrival, Forward, Lane, fast, output};
+use crate::{
+    config::{InterfaceId, LinkType},
+    counters::DropReason,
+    interface::Interface,
+    nd::{neighbor::Waiting, redirect},
+    route::{Hop, flow_hash},
+    wire::{
+        Mac, ethernet,
+        icmp::{Error, Refusal},
+        ipv6::Packet,
+    },
+};
+
+/// A packet that can go now.
+pub(super) struct Cleared {
+    forward: Forward,
+    from: Mac,
+    to: Mac,
+}
+
+impl Cleared {
+    pub fn rewrite(self, frame: &mut [u8]) -> Forward {
+        fast::rewrite(frame, self.to, self.from);
+        self.forward
+    }
+}
+
+/// Decides on a packet for another node. `None` means that a copy waits for its neighbour.
+pub(super) fn forward(
+    lane: &mut Lane<'_>,
+    arrival: Arrival,
+    packet: Packet<'_>,
+) -> Result<Option<Cleared>, Refusal> {
+    let ingress = lane.stack.interface(arrival.interface);
+    if ingress.published.is_host() || arrival.link_multicast {
+        return Err(DropReason::NotForUs.into());
+    }
+    if packet.source().is_unspecified() {
+        return Err(DropReason::BadSource.into());
+    }
+    let (interface, next_hop) = route(lane, ingress, packet)?;
+    let egress = &lane.stack.interface(interface).published;
+    let station = egress.station();
+    let (error, reason) = if packet.hop_limit() <= 1 {
+        (Error::HOP_LIMIT_EXCEEDED, DropReason::HopLimit)
+    } else if packet.source().is_unicast_link_local() && interface != ingress.id {
+        (Error::BEYOND_SCOPE, DropReason::BeyondScope)
+    } else if egress.is_host() {
+        (Error::PROHIBITED, DropReason::Prohibited)
+    } else if !station.is_up() {
+        (Error::ADDRESS_UNREACHABLE, DropReason::LinkDown)
+    } else if interface == ingress.id && would_bounce(ingress) && next_hop == packet.destination() {
+        (Error::ADDRESS_UNREACHABLE, DropReason::PingPong)
+    } else if packet.bytes().len() > station.mtu().into() {
+        (Error::too_big(station.mtu()), DropReason::TooBig)
+    } else {
+        if interface == ingress.id {
+            consider_redirect(lane, interface, packet, next_hop);
+        }
+        let worker = lane.state.worker;
+        let to = output::resolve(lane, interface, next_hop, None, || {
+            let mut frame = ethernet::blank_frame(packet.bytes());
+            fast::rewrite(&mut frame, station.mac(), station.mac());
+            Waiting { frame, worker, ingress: Some(ingress.id) }
+        })?;
+        let length = (ethernet::HEADER + packet.bytes().len()) as u32;
+        return Ok(to.map(|to| Cleared {
+            forward: Forward { interface, length },
+            from: station.mac(),
+            to,
+        }));
+    };
+    Err(error.refusal(reason))
+}
+
+/// The outgoing interface and the next hop.
+fn route(
+    lane: &mut Lane<'_>,
+    ingress: &Interface,
+    packet: Packet<'_>,
+) -> Result<(InterfaceId, Ipv6Addr), Refusal> {
+    let destination = packet.destination();
+    // Its zone is the link that it came from (RFC 4007 §9).
+    if destination.is_unicast_link_local() {
+        return Ok((ingress.id, destination));
+    }
+    match lane.state.routes.lookup_one(destination).1 {
+        // A configured address that is tentative or a duplicate is not the node's own.
+        Hop::OnLink(interface) | Hop::Local(interface) => Ok((*interface, destination)),
+        Hop::Gateway(gateway) => Ok((gateway.interface, gateway.address)),
+        Hop::Paths(paths) => {
+            let (gateway, _) = paths.choose(flow_hash::of_packet(lane.stack.flow_key, packet));
+            Ok((gateway.interface, gateway.address))
+        }
+        Hop::NoRoute => Err(Error::NO_ROUTE.refusal(DropReason::NoRoute)),
+        Hop::Unreachable => Err(Error::NO_ROUTE.refusal(DropReason::UnreachableRoute)),
+        Hop::Prohibit => Err(Error::PROHIBITED.refusal(DropReason::Prohibited)),
+        Hop::Blackhole => Err(DropReason::Blackhole.into()),
+    }
+}
+
+/// Whether a packet sent back into this link's own prefix could only come back (RFC 4443 §3.1).
+#[inline]
+pub(super) fn would_bounce(interface: &Interface) -> bool {
+    interface.config.link_type == LinkType::PointToPoint
+}
+
+/// For a frame that the fast lane has sent back to the link that it came from.
+pub(super) fn redirect(
+    lane: &mut Lane<'_>,
+    interface: InterfaceId,
+    frame: &[u8],
+    next_hop: Ipv6Addr,
+) {
+    if let Ok(packet) = Packet::new(&frame[ethernet::HEADER..]) {
+        consider_redirect(lane, interface, packet, next_hop);
+    }
+}
+
+fn consider_redirect(
+    lane: &mut Lane<'_>,
+    interface: InterfaceId,
+    packet: Packet<'_>,
+    next_hop: Ipv6Addr,
+) {
+    // The worker's own limit keeps a router with one arm from locking for every packet.
+    if !lane.stack.interface(interface).config.nd.redirects
+        || !lane.state.redirect_limit.take(lane.now)
+    {
+        return;
+    }
+    let source = packet.source();
+    let on_link = source.is_unicast_link_local()
+        || matches!(lane.state.routes.lookup_one(source).1, Hop::OnLink(id) if *id == interface);
+    lane.with_link(interface, |link| redirect::send(link, packet, next_hop, on_link));
+}

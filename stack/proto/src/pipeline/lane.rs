@@ -1,0 +1,129 @@
+//! What the slow lane works with: the stack, the worker's own state, the time and the way out.
+
+use rand::{SeedableRng, rngs::StdRng};
+
+use super::Egress;
+use crate::{
+    Stack,
+    config::{InterfaceId, LinkType},
+    counters::{Counters, DropReason, Origin},
+    icmp,
+    interface::{Link, Output},
+    rate::TokenBucket,
+    route::RouteReader,
+    time::Instant,
+    transport::tcp,
+    wire::ethernet,
+};
+
+/// Packets a second, and in a burst, for which one worker considers a redirect.
+const REDIRECT_RATE: u32 = 1000;
+/// Resets a second, and in a burst, that one worker sends for connections that do not exist.
+const RESET_RATE: u32 = 1000;
+
+/// How a packet came in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Arrival {
+    pub interface: InterfaceId,
+    /// Whether its frame was addressed to a group.
+    pub link_multicast: bool,
+}
+
+/// What a worker keeps from one batch to the next.
+pub(crate) struct LaneState {
+    pub worker: usize,
+    pub routes: RouteReader,
+    pub rng: StdRng,
+    pub error_limit: TokenBucket,
+    pub redirect_limit: TokenBucket,
+    pub reset_limit: TokenBucket,
+    /// The connections that this batch brought segments for.
+    pub touched: Vec<tcp::Tuple>,
+}
+
+impl LaneState {
+    pub fn new(stack: &Stack, worker: usize) -> Self {
+        Self {
+            worker,
+            routes: stack.routes.lock().reader(),
+            rng: StdRng::from_seed(stack.workers[worker].seed),
+            error_limit: TokenBucket::new(stack.icmp.error_rate, stack.icmp.error_burst),
+            redirect_limit: TokenBucket::new(REDIRECT_RATE, REDIRECT_RATE),
+            reset_limit: TokenBucket::new(RESET_RATE, RESET_RATE),
+            touched: Vec::new(),
+        }
+    }
+}
+
+pub(crate) struct Lane<'a> {
+    pub stack: &'a Stack,
+    pub state: &'a mut LaneState,
+    pub counters: &'a Counters,
+    pub now: Instant,
+    egress: &'a mut dyn Egress,
+}
+
+impl<'a> Lane<'a> {
+    #[inline]
+    pub fn new(
+        stack: &'a Stack,
+        state: &'a mut LaneState,
+        now: Instant,
+        egress: &'a mut dyn Egress,
+    ) -> Self {
+        Self { stack, counters: &stack.workers[state.worker].counters, state, now, egress }
+    }
+
+    /// Runs `work` under an interface's lock, and then does what that left to be done.
+    pub fn with_link<R>(&mut self, interface: InterfaceId, work: impl FnOnce(&mut Link) -> R) -> R {
+        let (result, outputs) = self.stack.interface(interface).work(self.now, work);
+        for output in outputs {
+            match output {
+                Output::Frame(frame) => self.transmit(interface, Origin::Own, &frame),
+                Output::Unreachable(waiting) => icmp::report_unreachable(self, &waiting),
+            }
+        }
+        result
+    }
+
+    /// Sends the frames that this worker had queued for neighbours that are now resolved.
+    #[inline]
+    pub fn collect_mail(&mut self) {
+        let mailbox = &self.stack.signals.mailboxes[self.state.worker];
+        if mailbox.has_mail() {
+            for outgoing in mailbox.take() {
+                self.transmit(outgoing.interface, outgoing.origin, &outgoing.frame);
+            }
+        }
+    }
+
+    /// Sends a finished frame. Where the link has no multicast, each peer gets a copy instead.
+    pub fn transmit(&mut self, interface: InterfaceId, origin: Origin, frame: &[u8]) {
+        let config = &self.stack.interface(interface).config;
+        let to_group = ethernet::parse(frame).is_ok_and(|(mac, _)| mac.is_group());
+        if !(to_group && config.link_type == LinkType::NonMulticast) {
+            self.build(interface, origin, frame.len(), |buffer| buffer.copy_from_slice(frame));
+            return;
+        }
+        for peer in &config.peers {
+            self.build(interface, origin, frame.len(), |buffer| {
+                buffer.copy_from_slice(frame);
+                buffer[..peer.0.len()].copy_from_slice(&peer.0);
+            });
+        }
+    }
+
+    /// Sends the frame that `write` makes, if there is a buffer for it.
+    pub fn build(
+        &mut self,
+        interface: InterfaceId,
+        origin: Origin,
+        length: usize,
+        write: impl FnOnce(&mut [u8]),
+    ) {
+        match self.egress.frame(interface, origin, length) {
+            Some(buffer) => write(buffer),
+            None => self.counters.dropped(origin, DropReason::NoBuffer, 1),
+        }
+    }
+}

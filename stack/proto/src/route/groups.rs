@@ -1,0 +1,128 @@
+//! Numbers the next-hop groups, shares each among its routes, and publishes them to workers.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use arc_swap::ArcSwap;
+use hashbrown::HashMap;
+
+use super::{
+    Hop, Path, Target,
+    hop::Paths,
+    trie::{Mark, Trie},
+};
+use crate::{config::InterfaceId, interface::Interface, time::Instant};
+
+pub(super) type Hops = Vec<Hop>;
+
+/// What the routes of one group do.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) enum Action {
+    Local(InterfaceId),
+    Route(Target),
+}
+
+/// The next-hop groups, by number.
+pub(super) struct Groups {
+    numbers: HashMap<Action, u16>,
+    /// For each number in use, its action and how many routes have it.
+    uses: Vec<Option<(Action, usize)>>,
+    pub hops: Hops,
+    changed: bool,
+    pub published: Arc<ArcSwap<Hops>>,
+    /// Earlier lists, kept until the workers have let go, so that no worker has to free one.
+    outdated: Vec<Arc<Hops>>,
+    /// Numbers that a worker may still have looked up.
+    retired: VecDeque<(Mark, u16)>,
+    free: Vec<u16>,
+}
+
+impl Groups {
+    pub fn new() -> Self {
+        Self {
+            numbers: HashMap::new(),
+            uses: vec![None],
+            hops: vec![Hop::NoRoute],
+            changed: false,
+            published: Arc::new(ArcSwap::from_pointee(vec![Hop::NoRoute])),
+            outdated: Vec::new(),
+            retired: VecDeque::new(),
+            free: Vec::new(),
+        }
+    }
+
+    /// The group for one more route. It must be published before the trie points at it.
+    pub fn acquire(
+        &mut self,
+        interfaces: &[Interface],
+        now: Instant,
+        action: Action,
+    ) -> Option<u16> {
+        if let Some(&number) = self.numbers.get(&action) {
+            self.uses[usize::from(number)].as_mut()?.1 += 1;
+            return Some(number);
+        }
+        let number = self.free.pop().or_else(|| u16::try_from(self.hops.len()).ok())?;
+        let index = usize::from(number);
+        if index == self.hops.len() {
+            self.hops.push(Hop::NoRoute);
+            self.uses.push(None);
+        }
+        self.hops[index] = hop_for(interfaces, now, &action);
+        self.uses[index] = Some((action.clone(), 1));
+        self.numbers.insert(action, number);
+        self.changed = true;
+        Some(number)
+    }
+
+    pub fn release(&mut self, number: usize, trie: &Trie) {
+        let is_last = |(_, uses): &mut (Action, usize)| {
+            *uses -= 1;
+            *uses == 0
+        };
+        if let Some((action, _)) = self.uses[number].take_if(is_last) {
+            self.numbers.remove(&action);
+            self.retired.push_back((trie.mark(), number as u16));
+        }
+    }
+
+    /// Says whether any gateway may have lost its last route.
+    pub fn recycle(&mut self, trie: &Trie) -> bool {
+        while let Some(&(mark, number)) = self.retired.front()
+            && trie.has_passed(mark)
+        {
+            self.retired.pop_front();
+            self.hops[usize::from(number)] = Hop::NoRoute;
+            self.free.push(number);
+            self.changed = true;
+        }
+        self.publish();
+        self.outdated.extract_if(.., |hops| Arc::strong_count(hops) == 1).count() > 0
+    }
+
+    pub fn publish(&mut self) {
+        if std::mem::take(&mut self.changed) {
+            self.outdated.push(self.published.swap(Arc::new(self.hops.clone())));
+        }
+    }
+}
+
+fn hop_for(interfaces: &[Interface], now: Instant, action: &Action) -> Hop {
+    let watch = |path: &Path| {
+        let interface = &interfaces[path.interface.index()];
+        interface.change(now, |link| link.neighbors.watch(&link.cx, path.gateway))
+    };
+    match action {
+        Action::Local(interface) => Hop::Local(*interface),
+        Action::Route(Target::OnLink(interface)) => Hop::OnLink(*interface),
+        Action::Route(Target::Via(paths)) => match &paths[..] {
+            [] => Hop::NoRoute,
+            [path] => Hop::Gateway(watch(path)),
+            _ => Hop::Paths(Arc::new(Paths::new(
+                paths.iter().map(|it| (watch(it), it.weight)).collect(),
+            ))),
+        },
+        Action::Route(Target::Blackhole) => Hop::Blackhole,
+        Action::Route(Target::Unreachable) => Hop::Unreachable,
+        Action::Route(Target::Prohibit) => Hop::Prohibit,
+    }
+}

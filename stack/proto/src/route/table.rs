@@ -1,0 +1,216 @@
+//! The routing table: prefixes in the trie, each pointing at a shared next-hop group.
+//!
+//! One thread at a time changes it. Workers read it through a [`RouteReader`] and never wait.
+
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    net::Ipv6Addr,
+    sync::Arc,
+};
+
+use arc_swap::{ArcSwap, Cache};
+
+use super::{
+    Action, Hop, MAX_ROUTES, Route,
+    groups::{Groups, Hops},
+    trie::{self, Trie},
+};
+use crate::{interface::Interface, time::Instant, wire::Prefix};
+
+/// Group 0 is "no route".
+const MAX_GROUPS: usize = u16::MAX as usize;
+
+/// Why the table was left as it was.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum TableError {
+    /// It would have more than [`MAX_ROUTES`].
+    #[error("the table holds at most {MAX_ROUTES} routes")]
+    TooManyRoutes,
+    /// Its routes would lead to too many different places.
+    #[error("the table holds at most {MAX_GROUPS} different sets of next hops")]
+    TooManyGroups,
+    /// No route has the prefix.
+    #[error("there is no route for {0}")]
+    NoSuchRoute(Prefix),
+    /// The route comes with an address.
+    #[error("{0} is connected: it comes and goes with the interface's address")]
+    Connected(Prefix),
+}
+
+/// What the trie holds for a prefix: its group, and its length for comparison with routes that
+/// hosts learn.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Match(pub u32);
+
+impl Match {
+    fn new(prefix: Prefix, group: u16) -> Self {
+        Self(u32::from(prefix.length()) << 16 | u32::from(group))
+    }
+
+    #[inline]
+    pub fn group(self) -> usize {
+        usize::from(self.0 as u16)
+    }
+
+    pub fn length(self) -> u8 {
+        (self.0 >> 16) as u8
+    }
+}
+
+pub(crate) struct RouteTable {
+    trie: Trie,
+    /// Each connected prefix, with the operator's route that it hides, if there is one.
+    connected: BTreeMap<Prefix, Option<Match>>,
+    groups: Groups,
+}
+
+impl RouteTable {
+    pub fn new() -> Self {
+        Self { trie: Trie::new(), connected: BTreeMap::new(), groups: Groups::new() }
+    }
+
+    pub fn reader(&self) -> RouteReader {
+        RouteReader { trie: self.trie.reader(), hops: Cache::new(self.groups.published.clone()) }
+    }
+
+    /// Adds all of `routes` or none. Each replaces an earlier one with its prefix.
+    pub fn insert(
+        &mut self,
+        interfaces: &[Interface],
+        now: Instant,
+        routes: Vec<Route>,
+    ) -> Result<(), TableError> {
+        let may_overflow = self.trie.len() + routes.len() > MAX_ROUTES;
+        let is_new = |route: &&Route| self.trie.get(route.prefix).is_none();
+        if may_overflow && self.trie.len() + routes.iter().filter(is_new).count() > MAX_ROUTES {
+            return Err(TableError::TooManyRoutes);
+        }
+        let mut entries = Vec::with_capacity(routes.len());
+        for Route { prefix, target } in routes {
+            let Some(group) = self.groups.acquire(interfaces, now, Action::Route(target)) else {
+                self.release(interfaces, now, entries.into_iter().map(|(_, value)| value));
+                return Err(TableError::TooManyGroups);
+            };
+            entries.push((prefix, Match::new(prefix, group).0));
+        }
+        self.groups.publish();
+        let mut replaced = Vec::new();
+        entries.retain(|(prefix, value)| match self.connected.get_mut(prefix) {
+            Some(hidden) => {
+                replaced.extend(hidden.replace(Match(*value)).map(|old| old.0));
+                false
+            }
+            None => true,
+        });
+        replaced.extend(self.trie.insert_all(entries));
+        self.release(interfaces, now, replaced);
+        Ok(())
+    }
+
+    pub fn remove(
+        &mut self,
+        interfaces: &[Interface],
+        now: Instant,
+        prefix: Prefix,
+    ) -> Result<(), TableError> {
+        let removed = match self.connected.get_mut(&prefix) {
+            Some(hidden) => hidden.take().ok_or(TableError::Connected(prefix))?.0,
+            None => self.trie.remove(prefix).ok_or(TableError::NoSuchRoute(prefix))?,
+        };
+        self.release(interfaces, now, [removed]);
+        Ok(())
+    }
+
+    /// Replaces the routes that come with the interfaces' addresses.
+    pub fn set_connected(
+        &mut self,
+        interfaces: &[Interface],
+        now: Instant,
+        wanted: BTreeMap<Prefix, Action>,
+    ) {
+        let mut replaced = Vec::new();
+        for (prefix, hidden) in self.connected.extract_if(.., |it, _| !wanted.contains_key(it)) {
+            replaced.extend(match hidden {
+                Some(hidden) => self.trie.insert(prefix, hidden.0),
+                None => self.trie.remove(prefix),
+            });
+        }
+        for (prefix, action) in wanted {
+            let Some(group) = self.groups.acquire(interfaces, now, action) else { continue };
+            self.groups.publish();
+            let old = self.trie.insert(prefix, Match::new(prefix, group).0);
+            match self.connected.entry(prefix) {
+                Entry::Occupied(_) => replaced.extend(old),
+                Entry::Vacant(new) => _ = new.insert(old.map(Match)),
+            }
+        }
+        self.release(interfaces, now, replaced);
+    }
+
+    /// Lets go of the groups of routes that have left the trie, and recycles those that no worker
+    /// can still be using.
+    fn release(
+        &mut self,
+        interfaces: &[Interface],
+        now: Instant,
+        values: impl IntoIterator<Item = u32>,
+    ) {
+        for value in values {
+            self.groups.release(Match(value).group(), &self.trie);
+        }
+        if self.groups.recycle(&self.trie) {
+            for interface in interfaces {
+                interface.change(now, |link| link.neighbors.release_gateways());
+            }
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.trie.len()
+    }
+
+    pub fn lookup_bytes(&self) -> usize {
+        self.trie.lookup_bytes()
+    }
+
+    pub fn is_connected(&self, prefix: Prefix) -> bool {
+        self.connected.contains_key(&prefix)
+    }
+
+    pub fn longest_match(&self, address: Ipv6Addr) -> Option<(Prefix, &Hop)> {
+        self.trie.longest_match(address).map(|entry| self.with_hop(entry))
+    }
+
+    pub fn iter_after(&self, last: Option<Prefix>) -> impl Iterator<Item = (Prefix, &Hop)> {
+        self.trie.iter_after(last).map(|entry| self.with_hop(entry))
+    }
+
+    fn with_hop(&self, (prefix, value): (Prefix, u32)) -> (Prefix, &Hop) {
+        (prefix, &self.groups.hops[Match(value).group()])
+    }
+}
+
+/// One worker's access to the table.
+pub(crate) struct RouteReader {
+    trie: trie::Reader,
+    hops: Cache<Arc<ArcSwap<Hops>>, Arc<Hops>>,
+}
+
+impl RouteReader {
+    /// Writes each destination's [`Match`] to `matches`, and gives the groups that they refer to.
+    #[inline]
+    pub fn lookup(&mut self, destinations: &[u128], matches: &mut [u32]) -> &[Hop] {
+        let view = self.trie.enter();
+        view.lookup(destinations, matches);
+        // After the lookup, so that the list has every group found; and within the view, so that
+        // none of them has been recycled.
+        self.hops.load()
+    }
+
+    /// The length of the longest match, and what it does.
+    pub fn lookup_one(&mut self, destination: Ipv6Addr) -> (u8, &Hop) {
+        let view = self.trie.enter();
+        let found = Match(view.lookup_one(destination.to_bits()));
+        (found.length(), &self.hops.load()[found.group()])
+    }
+}

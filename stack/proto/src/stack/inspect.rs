@@ -1,0 +1,245 @@
+//! Reading a stack's state. No lock that a worker needs is held for long.
+
+use std::{collections::BTreeSet, net::Ipv6Addr};
+
+use super::{PAGE, Stack};
+use crate::{
+    config::{InterfaceId, Role},
+    counters::Traffic,
+    interface::{LinkState, ReceiveFilter},
+    nd::{
+        neighbor::Gateway,
+        next_hop::{self, Query},
+    },
+    report::{self, RouteKind, RouteOrigin},
+    route::Hop,
+    time::Instant,
+    wire::{Prefix, address},
+};
+
+/// How much the tables hold.
+#[derive(Debug, Clone, Copy)]
+#[allow(missing_docs)]
+pub struct Sizes {
+    pub routes: usize,
+    pub lookup_bytes: usize,
+    pub neighbors: usize,
+    pub connections: usize,
+}
+
+/// One interface at a glance.
+#[derive(Debug, Clone, Copy)]
+pub struct InterfaceSummary {
+    /// Its role now.
+    pub role: Role,
+    /// Its link, with the MTU in use.
+    pub link: LinkState,
+    /// Whether IPv6 is off because of a duplicate link-local address.
+    pub disabled: bool,
+    /// Whether it sends Router Advertisements.
+    pub advertising: bool,
+    /// What it has carried.
+    pub traffic: Traffic,
+}
+
+impl Stack {
+    /// The interfaces' ids and names.
+    pub fn interfaces(&self) -> impl Iterator<Item = (InterfaceId, &str)> {
+        self.interfaces.iter().map(|interface| (interface.id, &*interface.config.name))
+    }
+
+    /// The node's role.
+    pub fn role(&self) -> Role {
+        *self.role.lock()
+    }
+
+    /// Whether no address is being checked for duplicates.
+    pub fn is_ready(&self) -> bool {
+        self.interfaces.iter().all(|interface| !interface.read().addresses.is_checking())
+    }
+
+    /// How much the tables hold.
+    pub fn sizes(&self) -> Sizes {
+        let neighbors = self.interfaces.iter().map(|it| it.read().neighbors.len()).sum();
+        let routes = self.routes.lock();
+        let connections = self.connections.len();
+        Sizes { routes: routes.len(), lookup_bytes: routes.lookup_bytes(), neighbors, connections }
+    }
+
+    /// One interface at a glance.
+    pub fn summary(&self, interface: InterfaceId) -> InterfaceSummary {
+        let mut traffic = Traffic::default();
+        self.workers
+            .iter()
+            .for_each(|worker| worker.counters.add_traffic_to(interface, &mut traffic));
+        let link = self.interface(interface).read();
+        InterfaceSummary {
+            role: link.cx.role,
+            link: LinkState {
+                up: link.cx.up || link.is_disabled(),
+                mtu: link.cx.mtu(),
+                mac: link.cx.mac,
+            },
+            disabled: link.is_disabled(),
+            advertising: link.advertiser.is_advertising(),
+            traffic,
+        }
+    }
+
+    /// The frames that an interface's device must let through.
+    pub fn receive_filter(&self, interface: InterfaceId) -> ReceiveFilter {
+        self.interface(interface).read().receive_filter()
+    }
+
+    /// The frames that each worker has received.
+    pub fn received_by_workers(&self) -> impl Iterator<Item = u64> {
+        self.workers.iter().map(|worker| worker.counters.total_received())
+    }
+
+    /// All counts, summed.
+    pub fn counters(&self) -> report::Counters {
+        let mut total = report::Counters::default();
+        self.workers.iter().for_each(|worker| worker.counters.add_to(&mut total));
+        for interface in &self.interfaces {
+            let link = interface.read();
+            link.cx.counters.add_to(&mut total);
+            total.queued += link.neighbors.queued_transit_packets() as u64;
+        }
+        total.queued +=
+            self.signals.mailboxes.iter().map(|it| it.transit_frames() as u64).sum::<u64>();
+        total
+    }
+
+    /// Every interface's addresses.
+    pub fn addresses(&self, now: Instant) -> Vec<report::Address> {
+        self.interfaces
+            .iter()
+            .flat_map(|it| it.read().addresses.report(&it.config.name, now))
+            .collect()
+    }
+
+    /// One interface's Neighbor Cache.
+    pub fn neighbors(&self, now: Instant, interface: InterfaceId) -> Vec<report::Neighbor> {
+        let mut all: Vec<report::Neighbor> = Vec::new();
+        loop {
+            let last = all.last().map(|neighbor| neighbor.address);
+            let page: Vec<_> = {
+                let link = self.interface(interface).read();
+                link.neighbors.report(&link.cx, now, last).take(PAGE).collect()
+            };
+            if page.is_empty() {
+                return all;
+            }
+            all.extend(page);
+        }
+    }
+
+    /// What each host interface has learned from routers.
+    pub fn learned(&self, now: Instant) -> Vec<report::Learned> {
+        let hosts = self.interfaces.iter().filter(|interface| interface.published.is_host());
+        hosts
+            .map(|it| it.read())
+            .map(|link| link.learned.report(&link.cx, now, &link.neighbors))
+            .collect()
+    }
+
+    /// The way that the node's own packets would now take to each destination that it has sent to
+    /// lately, or has a redirect or a path MTU for.
+    pub fn destinations(&self) -> Vec<report::Destination> {
+        let mut queries = BTreeSet::new();
+        for worker in &self.workers {
+            let cached: Vec<_> = worker.destinations.lock().queries().collect();
+            queries.extend(cached);
+        }
+        for interface in &self.interfaces {
+            let link = interface.read();
+            let known = link.redirects.destinations().chain(link.path_mtus.destinations());
+            queries.extend(known.map(|it| Query {
+                destination: it,
+                source: None,
+                zone: Some(interface.id),
+            }));
+        }
+        let routes = self.routes.lock();
+        let entry = |query: Query| {
+            let found = routes.longest_match(query.destination);
+            let configured =
+                found.map_or((0, &Hop::NoRoute), |(prefix, hop)| (prefix.length(), hop));
+            let way = next_hop::determine(self, query, configured, &mut Vec::new()).ok()?;
+            Some((
+                query.destination,
+                way.interface,
+                way.next_hop,
+                way.next_hop != way.routed_hop,
+                way.mtu,
+            ))
+        };
+        let entries: BTreeSet<_> = queries.into_iter().filter_map(entry).collect();
+        let report = |(destination, interface, next_hop, redirected, mtu)| report::Destination {
+            destination,
+            interface: self.interface(interface).name(),
+            next_hop,
+            redirected,
+            mtu,
+        };
+        entries.into_iter().map(report).collect()
+    }
+
+    /// Up to `limit` routes of the table that sort after `last`.
+    pub fn routes(&self, last: Option<Prefix>, limit: usize) -> Vec<report::Route> {
+        let routes = self.routes.lock();
+        let page = routes.iter_after(last).take(limit);
+        page.map(|(prefix, hop)| self.describe(prefix, hop, routes.is_connected(prefix))).collect()
+    }
+
+    /// The longest match for `address`, among the table's routes and the advertised ones.
+    pub fn route_to(&self, destination: Ipv6Addr) -> Option<report::Route> {
+        if address::needs_zone(destination) {
+            return None;
+        }
+        let routes = self.routes.lock();
+        let configured = routes.longest_match(destination);
+        let query = Query { destination, source: None, zone: None };
+        let learned = next_hop::best_learned(self, query, &mut Vec::new());
+        match learned.filter(|it| configured.is_none_or(|(prefix, _)| it.length > prefix.length()))
+        {
+            None => configured
+                .map(|(prefix, hop)| self.describe(prefix, hop, routes.is_connected(prefix))),
+            Some(offer) => Some(report::Route {
+                prefix: Prefix::new(destination, offer.length)?,
+                kind: if offer.router.is_some() { RouteKind::Gateway } else { RouteKind::OnLink },
+                origin: RouteOrigin::Advertised,
+                paths: vec![self.path(offer.interface, offer.router, 1, offer.alive)],
+            }),
+        }
+    }
+
+    fn describe(&self, prefix: Prefix, hop: &Hop, connected: bool) -> report::Route {
+        let direct =
+            |id| vec![self.path(id, None, 1, self.interface(id).published.station().is_up())];
+        let through = |(gateway, weight): (&Gateway, u16)| {
+            self.path(gateway.interface, Some(gateway.address), weight, !gateway.word().is_dead())
+        };
+        let (kind, paths) = match hop {
+            Hop::Local(id) => (RouteKind::Local, direct(*id)),
+            Hop::OnLink(id) => (RouteKind::OnLink, direct(*id)),
+            Hop::Gateway(gateway) => (RouteKind::Gateway, vec![through((gateway, 1))]),
+            Hop::Paths(paths) => (RouteKind::Gateway, paths.iter().map(through).collect()),
+            Hop::Blackhole => (RouteKind::Blackhole, Vec::new()),
+            Hop::Unreachable | Hop::NoRoute => (RouteKind::Unreachable, Vec::new()),
+            Hop::Prohibit => (RouteKind::Prohibit, Vec::new()),
+        };
+        let origin = if connected { RouteOrigin::Connected } else { RouteOrigin::Static };
+        report::Route { prefix, kind, origin, paths }
+    }
+
+    fn path(
+        &self,
+        id: InterfaceId,
+        via: Option<Ipv6Addr>,
+        weight: u16,
+        alive: bool,
+    ) -> report::Path {
+        report::Path { interface: self.interface(id).name(), via, weight, alive }
+    }
+}

@@ -1,0 +1,123 @@
+//! The Internet checksum over the IPv6 pseudo-header (RFC 8200 §8.1).
+
+use std::net::Ipv6Addr;
+
+use super::{extension, ipv6, ipv6::protocol, u16_at};
+
+/// The ones' complement sum of `bytes`, not yet folded, in the machine's byte order.
+fn sum(bytes: &[u8]) -> u64 {
+    let (words, rest) = bytes.as_chunks::<4>();
+    let mut last = [0; 4];
+    last[..rest.len()].copy_from_slice(rest);
+    let word = |bytes: &[u8; 4]| u64::from(u32::from_ne_bytes(*bytes));
+    words.iter().map(word).sum::<u64>() + word(&last)
+}
+
+fn fold(sum: u64) -> u16 {
+    let sum = (sum >> 32) + (sum & 0xffff_ffff);
+    let sum = (sum >> 16) + (sum & 0xffff);
+    let sum = (sum >> 16) + (sum & 0xffff);
+    u16::from_be(((sum >> 16) + (sum & 0xffff)) as u16)
+}
+
+fn pseudo_header(source: Ipv6Addr, destination: Ipv6Addr, protocol: u8, length: usize) -> u64 {
+    let rest = u64::from((length as u32).to_be()) + u64::from(u32::from(protocol).to_be());
+    sum(&source.octets()) + sum(&destination.octets()) + rest
+}
+
+/// Where a protocol keeps its checksum.
+fn field_of(protocol: u8) -> Option<usize> {
+    match protocol {
+        protocol::TCP => Some(16),
+        protocol::UDP => Some(6),
+        protocol::ICMP => Some(2),
+        _ => None,
+    }
+}
+
+/// Writes the checksum for `sum`. To UDP zero means "none", so it gets the other form of zero.
+fn store(message: &mut [u8], protocol: u8, field: usize, sum: u64) {
+    let checksum = match !fold(sum) {
+        0 if protocol == protocol::UDP => 0xffff,
+        checksum => checksum,
+    };
+    message[field..field + 2].copy_from_slice(&checksum.to_be_bytes());
+}
+
+/// Whether the checksum in an upper-layer `message` is right.
+pub fn verify(source: Ipv6Addr, destination: Ipv6Addr, protocol: u8, message: &[u8]) -> bool {
+    fold(pseudo_header(source, destination, protocol, message.len()) + sum(message)) == 0xffff
+}
+
+/// Sets the checksum of an ICMPv6, TCP or UDP `message`, and leaves anything else as it is.
+pub fn fill(source: Ipv6Addr, destination: Ipv6Addr, protocol: u8, message: &mut [u8]) {
+    let Some(field) = field_of(protocol).filter(|field| field + 2 <= message.len()) else { return };
+    message[field..field + 2].fill(0);
+    let total = pseudo_header(source, destination, protocol, message.len()) + sum(message);
+    store(message, protocol, field, total);
+}
+
+/// Finishes a TCP or UDP checksum that the sender left to its card.
+///
+/// Such a checksum holds the sum of the pseudo-header alone. A finished one that happens to have
+/// the same value comes out unchanged.
+#[inline]
+pub fn finish_offloaded(packet: &mut [u8]) {
+    let Ok(view) = ipv6::Packet::new(packet) else { return };
+    let Some((protocol @ (protocol::TCP | protocol::UDP), start)) = extension::upper_layer(view)
+    else {
+        return;
+    };
+    let end = view.bytes().len();
+    let Some(field) = field_of(protocol).filter(|field| start + field + 2 <= end) else { return };
+    let unfinished = fold(pseudo_header(view.source(), view.destination(), protocol, end - start));
+    if u16_at(packet, start + field) == unfinished && !extension::is_fragment(view) {
+        let message = &mut packet[start..end];
+        store(message, protocol, field, sum(message));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    /// RFC 1071, a word at a time.
+    fn plain(source: Ipv6Addr, destination: Ipv6Addr, protocol: u8, message: &[u8]) -> u16 {
+        let mut all = [source.octets(), destination.octets()].concat();
+        all.extend((message.len() as u32).to_be_bytes());
+        all.extend([0, 0, 0, protocol]);
+        all.extend(message);
+        all.push(0);
+        let words = all.chunks_exact(2).map(|pair| u32::from(u16_at(pair, 0)));
+        words.fold(0, |sum, word| (sum + word) % 0x1_0000 + (sum + word) / 0x1_0000) as u16
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn filled_and_finished_checksums_agree_with_the_plain_sum(
+            source: u128,
+            destination: u128,
+            mut message in prop::collection::vec(any::<u8>(), 20..1500),
+        ) {
+            let (source, destination) = (source.into(), destination.into());
+            fill(source, destination, protocol::TCP, &mut message);
+            prop_assert_eq!(plain(source, destination, protocol::TCP, &message), 0xffff);
+            prop_assert!(verify(source, destination, protocol::TCP, &message));
+
+            let header = ipv6::Header { source, destination, protocol: protocol::TCP, hop_limit: 1 };
+            let finished = header.packet(&message);
+            let mut packet = finished.clone();
+            let seed = fold(pseudo_header(source, destination, protocol::TCP, message.len()));
+            packet[56..58].copy_from_slice(&seed.to_be_bytes());
+            finish_offloaded(&mut packet);
+            prop_assert_eq!(&packet, &finished);
+
+            message[0] ^= 1;
+            prop_assert!(!verify(source, destination, protocol::TCP, &message));
+        }
+    }
+}
