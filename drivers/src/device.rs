@@ -164,8 +164,8 @@ pub struct Statistics {
 /// The link-layer destinations to accept beyond the device's own address.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Filter {
-    /// Our address, which may be the device's own.
-    pub unicast: Option<[u8; 6]>,
+    /// Our addresses, which may include the device's own.
+    pub unicast: Vec<[u8; 6]>,
     /// Our groups.
     pub multicast: Vec<[u8; 6]>,
     /// Every group.

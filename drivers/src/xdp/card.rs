@@ -66,7 +66,8 @@ impl Card {
     pub fn set_filter(&mut self, filter: &Filter) -> io::Result<()> {
         /// Cards filter no more than this exactly, and each entry costs a walk of all the others.
         const MOST_GROUPS: usize = 256;
-        let mut wanted = Vec::from_iter(filter.unicast.map(|mac| (libc::PACKET_MR_UNICAST, mac)));
+        let mut wanted =
+            Vec::from_iter(filter.unicast.iter().map(|&mac| (libc::PACKET_MR_UNICAST, mac)));
         if filter.all_multicast || filter.multicast.len() > MOST_GROUPS {
             wanted.push((libc::PACKET_MR_ALLMULTI, [0; 6]));
         } else {

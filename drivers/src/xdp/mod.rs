@@ -272,8 +272,8 @@ impl Device for Xdp {
 
     fn set_filter(&mut self, filter: &Filter) -> Result<(), Error> {
         // A card with no room for a second address would be made promiscuous for nothing.
-        let unicast = filter.unicast.filter(|&mac| Some(mac) != self.state.mac);
-        let filter = Filter { unicast, ..filter.clone() };
+        let mut filter = filter.clone();
+        filter.unicast.retain(|&mac| Some(mac) != self.state.mac);
         self.takeover.card.set_filter(&filter).context(&self.options.name, "set the address filter")
     }
 

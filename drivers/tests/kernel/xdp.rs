@@ -146,7 +146,7 @@ fn groups_and_a_foreign_address_enter_the_filter_and_leave_it() -> Result<()> {
         let groups = || cable.home.run("ip maddress show dev eth0");
         let details = || cable.home.run("ip -details link show eth0");
         let multicast = vec![[0x33, 0x33, 0xff, 0, 0, 7]];
-        let unicast = Some([2, 0, 0, 0, 0, 9]);
+        let unicast = vec![[2, 0, 0, 0, 0, 9]];
         device.set_filter(&Filter { unicast, multicast, all_multicast: false })?;
         assert!(groups()?.contains("33:33:ff:00:00:07"));
         // A veth has no unicast filter, so the kernel makes it promiscuous instead.

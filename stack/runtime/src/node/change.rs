@@ -1,0 +1,124 @@
+//! Changes to a running node, each checked before the engine sees it.
+
+use std::{io::Read, net::Ipv6Addr};
+
+use sixhop_proto::{
+    config::{InterfaceId, MAX_LIST},
+    wire::address,
+};
+
+use super::Node;
+use crate::{Error, InterfaceAddress, Mac, Prefix, Role, route_file};
+
+impl Node {
+    /// Adds a route, written as a line of a route file: `PREFIX via ADDRESS dev NAME`. It replaces
+    /// any with the same prefix.
+    pub fn add_route(&self, line: &str) -> Result<(), Error> {
+        let route = route_file::parse_one(line, &self.interface_names())?;
+        self.stack.add_routes(self.clock.now(), vec![route]).map_err(Error::table)
+    }
+
+    /// Removes the route with exactly this prefix.
+    pub fn remove_route(&self, prefix: Prefix) -> Result<(), Error> {
+        self.stack.remove_route(self.clock.now(), prefix).map_err(Error::table)
+    }
+
+    /// Adds all the routes of a route file, plain or gzip, or none of them, and says how many.
+    /// Errors call the file `name`.
+    pub fn load_routes(&self, source: impl Read, name: &str) -> Result<usize, Error> {
+        let routes = route_file::read(source, name, &self.interface_names())?;
+        let count = routes.len();
+        self.stack.add_routes(self.clock.now(), routes).map_err(Error::table)?;
+        Ok(count)
+    }
+
+    /// Adds a static neighbour, which is never probed and never replaced.
+    pub fn add_neighbor(&self, interface: &str, address: Ipv6Addr, mac: Mac) -> Result<(), Error> {
+        require_unicast(address)?;
+        if !mac.is_unicast() {
+            return Err(Error::input(format!(
+                "{mac} is not one station's MAC: give a unicast one"
+            )));
+        }
+        self.add_static_neighbor(self.interface_id(interface)?, address, mac)
+    }
+
+    pub(super) fn add_static_neighbor(
+        &self,
+        interface: InterfaceId,
+        address: Ipv6Addr,
+        mac: Mac,
+    ) -> Result<(), Error> {
+        let added = self.stack.add_neighbor(self.clock.now(), interface, address, mac);
+        let full =
+            || format!("there is no room for the neighbour {address}: raise limits.neighbors");
+        added.then_some(()).ok_or_else(|| Error::Refused(full()))
+    }
+
+    /// Removes a neighbour, static or not.
+    pub fn remove_neighbor(&self, interface: &str, address: Ipv6Addr) -> Result<(), Error> {
+        let removed =
+            self.stack.remove_neighbor(self.clock.now(), self.interface_id(interface)?, address);
+        removed
+            .then_some(())
+            .ok_or_else(|| Error::NotFound(format!("{interface} has no neighbour {address}")))
+    }
+
+    /// Removes the neighbours that are not static, of one interface or of all, and says how many.
+    pub fn flush_neighbors(&self, interface: Option<&str>) -> Result<usize, Error> {
+        let only = interface.map(|name| self.interface_id(name)).transpose()?;
+        let chosen = self.stack.interfaces().filter(|(id, _)| only.is_none_or(|only| only == *id));
+        Ok(chosen.map(|(id, _)| self.stack.flush_neighbors(self.clock.now(), id)).sum())
+    }
+
+    /// Becomes a host or a router. Interfaces that are configured as a host's stay so.
+    pub fn set_role(&self, role: Role) {
+        self.stack.set_role(self.clock.now(), role);
+    }
+
+    /// Adds an address, whose prefix becomes on-link. It is used once it is known to be unique.
+    pub fn add_address(&self, interface: &str, address: InterfaceAddress) -> Result<(), Error> {
+        require_unicast(address.address())?;
+        let added =
+            self.stack.add_address(self.clock.now(), self.interface_id(interface)?, address);
+        let full = || format!("{interface} has {MAX_LIST} addresses, which is the most");
+        added.then_some(()).ok_or_else(|| Error::Refused(full()))
+    }
+
+    /// Removes a unicast address. A prefix that was advertised for it is advertised as deprecated.
+    pub fn remove_address(&self, interface: &str, address: Ipv6Addr) -> Result<(), Error> {
+        let removed =
+            self.stack.remove_address(self.clock.now(), self.interface_id(interface)?, address);
+        let missing = || format!("{interface} has no static or autoconfigured address {address}");
+        removed.then_some(()).ok_or_else(|| Error::NotFound(missing()))
+    }
+
+    /// Changes an interface's link-local address. The old one serves until the new one is known to
+    /// be unique, and a router then moves its hosts over.
+    pub fn set_link_local(&self, interface: &str, address: Ipv6Addr) -> Result<(), Error> {
+        if !address::LINK_LOCAL.contains(address) || address == address::LINK_LOCAL.address() {
+            return Err(Error::input(format!(
+                "{address} is not a link-local address: give one such as fe80::1"
+            )));
+        }
+        self.stack.set_link_local(self.clock.now(), self.interface_id(interface)?, address);
+        Ok(())
+    }
+
+    fn interface_names(&self) -> Vec<&str> {
+        self.stack.interfaces().map(|(_, name)| name).collect()
+    }
+
+    fn interface_id(&self, name: &str) -> Result<InterfaceId, Error> {
+        let found = self.stack.interfaces().find(|(_, its_name)| *its_name == name);
+        found.map(|(id, _)| id).ok_or_else(|| {
+            let names = self.interface_names().join(", ");
+            Error::input(format!("there is no interface {name:?}: the node has {names}"))
+        })
+    }
+}
+
+fn require_unicast(address: Ipv6Addr) -> Result<(), Error> {
+    let wrong = || format!("{address} is not a unicast address: give one such as 2001:db8::1");
+    address::is_unicast(address).then_some(()).ok_or_else(|| Error::input(wrong()))
+}

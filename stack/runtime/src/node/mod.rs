@@ -1,0 +1,79 @@
+//! A running node: its threads and its life.
+
+mod change;
+mod inspect;
+mod life;
+mod links;
+mod signals;
+mod start;
+
+use std::{sync::Arc, thread::JoinHandle, time::Duration};
+
+use life::Life;
+use links::Links;
+use parking_lot::Mutex;
+use sixhop_proto::Stack;
+
+use crate::{Config, Error, clock::Clock};
+
+/// A running IPv6 host or router.
+///
+/// Every method takes `&self`, so a node can be shared between threads. Dropping it stops it.
+pub struct Node {
+    stack: Arc<Stack>,
+    links: Arc<Links>,
+    life: Arc<Life>,
+    clock: Clock,
+    /// The core of each worker.
+    cores: Vec<Option<usize>>,
+    route_load_time: Duration,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+}
+
+impl Node {
+    /// Opens the devices in the calling thread's network namespace, installs the routes and starts
+    /// the workers. If any of that fails, the devices are left as they were.
+    pub fn start(config: Config) -> Result<Self, Error> {
+        let devices = start::open_devices(&config)?;
+        start::start(config, devices)
+    }
+
+    /// Waits until every interface whose link is up has finished Duplicate Address Detection.
+    /// It fails if the node stops first.
+    pub fn wait_ready(&self) -> Result<(), Error> {
+        self.life.wait_ready()
+    }
+
+    /// Waits until the node is told to stop, or has failed.
+    pub fn wait(&self) -> Result<(), Error> {
+        self.life.wait_for_end()
+    }
+
+    /// Sends the final advertisements, resets the connections, ends the threads and puts the
+    /// devices back as they were.
+    pub fn stop(&self) {
+        self.life.end(None);
+        let mut threads = self.threads.lock();
+        for thread in threads.drain(..) {
+            // A thread that panicked has already told `wait`.
+            _ = thread.join();
+        }
+        self.links.close();
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+impl std::fmt::Debug for Node {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let interfaces: Vec<_> = self.stack.interfaces().map(|(_, name)| name).collect();
+        f.debug_struct("Node").field("interfaces", &interfaces).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,1 @@
+//! The whole node, on in-memory links.

@@ -1,0 +1,104 @@
+//! A worker: one thread's loop of receiving, processing, transmitting and sleeping.
+
+mod outlets;
+
+use std::{
+    sync::atomic::{AtomicBool, Ordering},
+    time::Duration,
+};
+
+use outlets::Outlets;
+use sixhop_drivers::{BATCH, Frame, Pending, Pool, Port, Sleeper};
+use sixhop_proto::{Pipeline, config::InterfaceId, time::Instant};
+
+use crate::{clock::Clock, config::Poll};
+
+const _: () = assert!(BATCH <= sixhop_proto::BATCH);
+
+/// How long a worker goes on polling after its last frame. Under load the next one comes sooner.
+const POLL_BEFORE_SLEEP: Duration = Duration::from_micros(50);
+/// How long a stopping worker waits for its last frames to leave.
+const DRAIN_TIME: Duration = Duration::from_millis(200);
+
+pub(crate) struct Worker {
+    pipeline: Pipeline,
+    outlets: Outlets,
+    received: Vec<Frame>,
+    sleeper: Sleeper,
+    clock: Clock,
+    poll: Poll,
+}
+
+impl Worker {
+    /// `ports` are in the order of the interfaces.
+    pub fn new(
+        pipeline: Pipeline,
+        pool: Pool,
+        ports: Vec<Box<dyn Port>>,
+        sleeper: Sleeper,
+        clock: Clock,
+        poll: Poll,
+    ) -> Self {
+        let (outlets, received) = (Outlets::new(pool, ports), Vec::with_capacity(BATCH));
+        Self { pipeline, outlets, received, sleeper, clock, poll }
+    }
+
+    /// Works until `stop` is set and the worker is woken.
+    pub fn run(&mut self, stop: &AtomicBool) {
+        let mut last_work = Instant::START;
+        while !stop.load(Ordering::Acquire) {
+            let now = self.clock.now();
+            if self.turn(now) {
+                last_work = now;
+            } else if self.poll == Poll::Adaptive && now - last_work > POLL_BEFORE_SLEEP {
+                self.sleeper.sleep(self.outlets.ports(), self.clock.real(self.pipeline.deadline()));
+            }
+        }
+    }
+
+    /// Takes a batch from each port and runs the timers. Says whether any frame came in.
+    fn turn(&mut self, now: Instant) -> bool {
+        let Self { pipeline, outlets, received, .. } = self;
+        let mut busy = false;
+        for ingress in (0..outlets.len()).map(|index| InterfaceId(index as u16)) {
+            if outlets.receive(ingress, received) > 0 {
+                busy = true;
+                let verdicts = pipeline.receive(now, ingress, received, outlets);
+                outlets.sort(received, verdicts);
+                outlets.transmit(pipeline.counters());
+            }
+        }
+        if pipeline.deadline() <= now {
+            pipeline.poll(now, outlets);
+            outlets.transmit(pipeline.counters());
+        }
+        outlets.upkeep();
+        busy
+    }
+
+    /// Says goodbye to the neighbours, and sees that it has left.
+    pub fn say_goodbye(&mut self) {
+        self.pipeline.shut_down(self.clock.now(), &mut self.outlets);
+        self.outlets.transmit(self.pipeline.counters());
+        self.drain();
+    }
+
+    /// Pushes out what is queued in the ports, also what other workers have handed over.
+    pub fn drain(&mut self) {
+        let deadline = self.clock.now() + DRAIN_TIME;
+        loop {
+            self.outlets.upkeep();
+            self.outlets.discard_arrivals(&mut self.received);
+            let done = self.outlets.ports().all(|port| port.pending() == Pending::Nothing);
+            if done || self.clock.now() > deadline {
+                return;
+            }
+            std::thread::yield_now();
+        }
+    }
+
+    /// Closes the ports, and says how many frames did not come back to the pool.
+    pub fn close(self) -> usize {
+        self.outlets.close()
+    }
+}

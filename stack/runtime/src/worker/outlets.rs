@@ -1,0 +1,120 @@
+//! A worker's ports and frames, and the frames that wait to be transmitted on each port.
+
+use sixhop_drivers::{BATCH, Frame, Pool, Port};
+use sixhop_proto::{
+    Egress, Forward,
+    config::InterfaceId,
+    counters::{Counters, DropReason, Origin},
+};
+
+pub(super) struct Outlets {
+    pool: Pool,
+    outlets: Vec<Outlet>,
+    /// The interfaces that have frames waiting.
+    waiting: Vec<InterfaceId>,
+}
+
+struct Outlet {
+    port: Box<dyn Port>,
+    own: Vec<Frame>,
+    transit: Vec<Frame>,
+}
+
+impl Outlets {
+    pub fn new(pool: Pool, ports: Vec<Box<dyn Port>>) -> Self {
+        let list = || Vec::with_capacity(4 * BATCH);
+        let outlets: Vec<_> =
+            ports.into_iter().map(|port| Outlet { port, own: list(), transit: list() }).collect();
+        Self { pool, waiting: Vec::with_capacity(outlets.len()), outlets }
+    }
+
+    pub fn len(&self) -> usize {
+        self.outlets.len()
+    }
+
+    pub fn ports(&self) -> impl Iterator<Item = &dyn Port> {
+        self.outlets.iter().map(|outlet| &*outlet.port)
+    }
+
+    #[inline]
+    pub fn receive(&mut self, interface: InterfaceId, frames: &mut Vec<Frame>) -> usize {
+        self.outlets[interface.index()].port.receive(&mut self.pool, frames)
+    }
+
+    #[inline]
+    fn list(&mut self, interface: InterfaceId, origin: Origin) -> &mut Vec<Frame> {
+        let outlet = &mut self.outlets[interface.index()];
+        if outlet.own.is_empty() && outlet.transit.is_empty() {
+            self.waiting.push(interface);
+        }
+        match origin {
+            Origin::Own => &mut outlet.own,
+            Origin::Transit => &mut outlet.transit,
+        }
+    }
+
+    /// Puts each of a batch's frames before its port, or back in the pool.
+    #[inline]
+    pub fn sort(&mut self, frames: &mut Vec<Frame>, verdicts: &[Option<Forward>]) {
+        for (mut frame, verdict) in frames.drain(..).zip(verdicts) {
+            match verdict {
+                Some(Forward { interface, length }) => {
+                    frame.set_len(*length as usize);
+                    self.list(*interface, Origin::Transit).push(frame);
+                }
+                None => self.pool.give(frame),
+            }
+        }
+    }
+
+    pub fn transmit(&mut self, counters: &Counters) {
+        for interface in self.waiting.drain(..) {
+            let Outlet { port, own, transit } = &mut self.outlets[interface.index()];
+            for (origin, frames) in [(Origin::Own, own), (Origin::Transit, transit)] {
+                if frames.is_empty() {
+                    continue;
+                }
+                let (count, bytes) =
+                    (frames.len(), frames.iter().map(|it| it.len()).sum::<usize>());
+                let dropped = port.transmit(&mut self.pool, frames);
+                // A port says how many it dropped but not which, so their bytes are an estimate.
+                counters.sent(interface, origin, count - dropped, bytes - bytes * dropped / count);
+                if dropped > 0 {
+                    counters.dropped(origin, DropReason::TransmitFull, dropped);
+                }
+            }
+        }
+    }
+
+    pub fn upkeep(&mut self) {
+        self.outlets.iter_mut().for_each(|outlet| outlet.port.upkeep(&mut self.pool));
+    }
+
+    /// Empties the receive side of a node that has stopped. `frames` is scratch space.
+    pub fn discard_arrivals(&mut self, frames: &mut Vec<Frame>) {
+        for outlet in &mut self.outlets {
+            outlet.port.receive(&mut self.pool, frames);
+            self.pool.give_all(frames);
+        }
+    }
+
+    /// Closes the ports, and says how many frames did not come back to the pool.
+    pub fn close(mut self) -> usize {
+        self.outlets.drain(..).for_each(|outlet| outlet.port.close(&mut self.pool));
+        self.pool.in_use()
+    }
+}
+
+impl Egress for Outlets {
+    fn frame(
+        &mut self,
+        interface: InterfaceId,
+        origin: Origin,
+        length: usize,
+    ) -> Option<&mut [u8]> {
+        let frame = self.pool.take(length)?;
+        let list = self.list(interface, origin);
+        list.push(frame);
+        list.last_mut().map(|frame| &mut frame[..])
+    }
+}
