@@ -54,8 +54,9 @@ impl Router {
         let thread = fs::read_dir("/proc")?.flatten().find(|process| {
             fs::read_to_string(process.path().join("comm")).is_ok_and(|is| is.starts_with(&name))
         });
-        let thread =
-            thread.context("cannot see the kernel's threads: run outside any container")?;
+        let thread = thread.context(
+            "cannot see the kernel's threads: leave the container, or use `--case unsteered`",
+        )?;
         let id = thread.file_name().display().to_string();
         self.namespace.run(&format!("taskset --pid --cpu-list {SUBJECT_CORE} {id}"))?;
         self.namespace.run(&format!("chrt --fifo --pid 1 {id}")).map(drop)
