@@ -1,0 +1,32 @@
+//! How an error becomes an exit status, on either side of the control socket.
+
+use serde::{Deserialize, Serialize};
+
+/// An error's whole message, and the status with which the program ends.
+#[derive(Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Failure {
+    pub status: u8,
+    pub message: String,
+}
+
+const JOB_FAILED: u8 = 1;
+const WRONG_CALL: u8 = 2;
+
+/// An error in the command line or in a file that it names.
+pub fn wrong_call(message: impl Into<String>) -> anyhow::Error {
+    Failure { status: WRONG_CALL, message: message.into() }.into()
+}
+
+impl From<anyhow::Error> for Failure {
+    fn from(error: anyhow::Error) -> Self {
+        let is_input = error.is::<sixhop::InputError>()
+            || matches!(error.downcast_ref(), Some(sixhop::Error::Input(_)));
+        let status = match error.downcast_ref::<Self>() {
+            Some(failure) => failure.status,
+            None if is_input => WRONG_CALL,
+            None => JOB_FAILED,
+        };
+        Self { status, message: format!("{error:#}") }
+    }
+}
