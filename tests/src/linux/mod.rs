@@ -1,0 +1,29 @@
+//! The real `sixhop` program, with the Linux kernel as its peer, in private namespaces.
+
+mod network;
+mod node;
+mod ping;
+mod user;
+
+pub use network::{Host, Link, Network, Setup};
+pub use node::{Node, Site, program};
+pub use ping::{SteadyPing, ping};
+pub use user::OrdinaryUser;
+
+use sixhop_lab::Output;
+
+/// Asserts that a program ended with `status`, and that its standard error has all of `words`.
+#[track_caller]
+pub fn assert_fails(output: &Output, status: i32, words: &[&str]) {
+    assert_eq!(output.status.code(), Some(status), "{output}");
+    assert_has(&output.stderr, words);
+}
+
+/// Asserts that `text` has all of `words`. Any run of white space counts as one space.
+#[track_caller]
+pub fn assert_has(text: &str, words: &[&str]) {
+    let squeezed = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    for word in words {
+        assert!(squeezed.contains(word), "`{word}` is not in:\n{text}");
+    }
+}

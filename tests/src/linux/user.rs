@@ -1,0 +1,59 @@
+//! Running the program without privileges, from a test that is root.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::Result;
+use sixhop_lab::{Namespace, Need, PATIENCE, command, output};
+use tempfile::TempDir;
+
+use super::program;
+
+/// The user `nobody`, with a home that holds a copy of the program.
+pub struct OrdinaryUser {
+    home: TempDir,
+    /// The mode of /dev/net/tun as this user sees it. Most systems have 666, and some 600.
+    pub tun_mode: &'static str,
+}
+
+impl OrdinaryUser {
+    /// The user's id.
+    pub const ID: u32 = 65534;
+    /// What it takes to become the user.
+    pub const NEEDS: &[Need] =
+        &[Need::Root, Need::Tap, Need::Program("setpriv"), Need::Program("unshare")];
+
+    /// Makes the home.
+    pub fn new() -> Result<Self> {
+        let user = Self { home: TempDir::new()?, tun_mode: "666" };
+        fs::set_permissions(user.home(), Permissions::from_mode(0o700))?;
+        chown(user.home(), Some(Self::ID), None)?;
+        // A file that this process had open for writing might be busy when it is to be run.
+        let mut install = command("install");
+        output(install.arg(program()).arg(user.home().join("sixhop")), PATIENCE)?.success()?;
+        Ok(user)
+    }
+
+    /// The home, which is also the user's `XDG_RUNTIME_DIR` and `TMPDIR`.
+    pub fn home(&self) -> PathBuf {
+        self.home.path().into()
+    }
+
+    /// `sixhop ARGUMENTS` as the user. It sees a /dev/net of its own, so that the test neither
+    /// depends on the machine's nor changes it.
+    pub fn command(&self, namespace: &Namespace, arguments: &str) -> Command {
+        let script = format!(
+            "mount -t tmpfs -o mode=755 none /dev/net && mknod -m {mode} /dev/net/tun c 10 200 && \
+             exec setpriv --reuid {id} --regid {id} --clear-groups --pdeathsig keep ./sixhop \"$@\"",
+            mode = self.tun_mode,
+            id = Self::ID
+        );
+        let mut command = namespace.command("unshare");
+        command.args(["--mount", "sh", "-c", &script, "sh"]).args(arguments.split_whitespace());
+        command.current_dir(self.home()).env_remove("SIXHOP_SOCKET");
+        command.envs(["HOME", "TMPDIR", "XDG_RUNTIME_DIR"].map(|name| (name, self.home())));
+        command
+    }
+}
