@@ -41,7 +41,7 @@ pub(crate) fn send_error(
 
 fn is_error_or_redirect(packet: Packet<'_>) -> bool {
     let Some((protocol::ICMP, at)) = extension::upper_layer(packet) else { return false };
-    packet.bytes().get(at).is_none_or(|&kind| kind::is_error(kind) || kind == kind::REDIRECT)
+    packet.bytes().get(at).is_some_and(|&kind| kind::is_error(kind) || kind == kind::REDIRECT)
 }
 
 /// Reports that a packet's next hop could not be resolved (RFC 4861 §7.2.2).

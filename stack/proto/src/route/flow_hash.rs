@@ -24,5 +24,5 @@ pub fn of(key: [u64; 2], source: Ipv6Addr, destination: Ipv6Addr, detail: u32) -
         let bits = address.to_bits();
         mix((bits >> 64) as u64 ^ key[0], bits as u64 ^ state)
     };
-    mix(with(with(key[1], source), destination) ^ u64::from(detail), GOLDEN)
+    mix(with(with(key[1] ^ u64::from(detail).wrapping_mul(GOLDEN), source), destination), GOLDEN)
 }
