@@ -126,3 +126,23 @@ impl Drop for Working {
         self.0.all_done.notify_all();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_threads_panic_ends_the_node_with_its_message() {
+        let life = Arc::new(Life::new(Vec::new()));
+        let working = life.working();
+        let body = move || {
+            let _working = working;
+            panic!("out of cheese");
+        };
+        life.spawn("sixhop-work-0".into(), body).unwrap();
+        let error = life.wait_for_end().unwrap_err().to_string();
+        assert!(error.contains("sixhop-work-0") && error.contains("out of cheese"), "{error}");
+        assert!(life.wait_ready().is_err() && life.over.load(Ordering::Acquire));
+        life.wait_for_workers();
+    }
+}

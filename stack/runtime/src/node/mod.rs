@@ -74,6 +74,3 @@ impl std::fmt::Debug for Node {
         f.debug_struct("Node").field("interfaces", &interfaces).finish_non_exhaustive()
     }
 }
-
-#[cfg(test)]
-mod tests;

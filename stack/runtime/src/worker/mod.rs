@@ -102,3 +102,6 @@ impl Worker {
         self.outlets.close()
     }
 }
+
+#[cfg(test)]
+mod tests;

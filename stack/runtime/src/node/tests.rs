@@ -1,1 +1,0 @@
-//! The whole node, on in-memory links.

@@ -1,0 +1,131 @@
+//! The worker's loop on in-memory links, a turn at a time in the test's own thread.
+
+use std::{net::Ipv6Addr, sync::Arc};
+
+use sixhop_drivers::{Device, memory};
+use sixhop_proto::{
+    DeviceSetup, LinkState, Notice, Observer, Setup, Stack,
+    wire::{
+        Mac, ethernet,
+        ipv6::{Header, protocol},
+    },
+};
+
+use super::*;
+use crate::Config;
+
+const OUR_MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
+
+const CONFIG: &str = r#"
+    role = "router"
+    interface.in = { driver = "tap", addresses = ["fd00:1::1/64"] }
+    interface.out = { driver = "tap", addresses = ["fd00:2::1/64"] }
+    route = [
+        { prefix = "fd01::/16", via = "fe80::a", interface = "out" },
+        { prefix = "fd02::/16", via = ["fe80::a", "fe80::b"], interface = "out" },
+    ]
+    neighbor = [
+        { interface = "out", address = "fe80::a", mac = "06:00:00:00:00:0a" },
+        { interface = "out", address = "fe80::b", mac = "06:00:00:00:00:0b" },
+        { interface = "out", address = "fd00:2::7", mac = "06:00:00:00:00:07" },
+    ]
+"#;
+
+struct Nobody;
+
+impl Observer for Nobody {
+    fn wake(&self, _: usize) {}
+    fn changed(&self) {}
+    fn log(&self, _: Notice) {}
+}
+
+struct Rig {
+    stack: Arc<Stack>,
+    worker: Worker,
+    wires: [memory::Wire; 2],
+    now: Instant,
+}
+
+impl Rig {
+    fn new() -> Self {
+        let Config { stack, routes, neighbors, .. } = Config::from_toml(CONFIG).unwrap();
+        let link = LinkState { up: true, mtu: 1500, mac: OUR_MAC };
+        let devices = vec![DeviceSetup { link, offloaded_checksums: true }; 2];
+        let setup = Setup { devices, workers: 1, seed: [1; 32], observer: Arc::new(Nobody) };
+        let now = Instant::START;
+        let stack = Arc::new(Stack::new(stack, setup, now));
+        stack.add_routes(now, routes).unwrap();
+        neighbors
+            .iter()
+            .for_each(|it| assert!(stack.add_neighbor(now, it.interface, it.address, it.mac)));
+
+        let (mut pool, sleeper, mut ports) =
+            (Pool::new().unwrap(), Sleeper::new().unwrap(), Vec::new());
+        let wires = ["in", "out"].map(|name| {
+            let (mut end, wire) = memory::wired(name, 1).unwrap();
+            ports.push(end.port(0, &mut pool, &sleeper.waker()).unwrap());
+            wire
+        });
+        let pipeline = Pipeline::new(stack.clone(), 0);
+        let worker = Worker::new(pipeline, pool, ports, sleeper, Clock::start(), Poll::Adaptive);
+        let mut rig = Self { stack, worker, wires, now };
+        while rig.worker.pipeline.deadline() != Instant::NEVER {
+            rig.now = rig.now.max(rig.worker.pipeline.deadline());
+            rig.worker.turn(rig.now);
+        }
+        rig.wires.iter_mut().for_each(|wire| _ = wire.receive(|_| {}));
+        rig
+    }
+
+    /// Sends `frames` in, and works until all are dealt with.
+    fn pass(&mut self, frames: &[Vec<u8>]) {
+        assert_eq!(self.wires[0].send_all(0, frames.iter().map(Vec::as_slice)), frames.len());
+        while self.worker.turn(self.now) {}
+    }
+}
+
+fn frame(destination: &str, flow: u8, size: usize) -> Vec<u8> {
+    let (source, destination) =
+        (Ipv6Addr::new(0xfd00, 1, 0, 0, 0, 0, 0, 7), destination.parse().unwrap());
+    let header = Header { source, destination, protocol: protocol::UDP, hop_limit: 64 };
+    let mut frame = ethernet::blank_frame(&header.packet(&vec![flow; size]));
+    ethernet::write_header(&mut frame, OUR_MAC, Mac([6, 0, 0, 0, 0, 1]));
+    frame
+}
+
+#[test]
+fn forwarding_allocates_nothing() {
+    let mut rig = Rig::new();
+    let kinds = |flow| {
+        ["fd01::1", "fd02::1", "fd00:2::7"].map(|it| frame(it, flow, 10 + 14 * usize::from(flow)))
+    };
+    let frames: Vec<_> = (0..100).flat_map(kinds).collect();
+    rig.pass(&frames[..1]);
+    let mut forwarded = 0;
+    let counted = allocation_counter::measure(|| {
+        for _ in 0..100 {
+            rig.pass(&frames);
+            forwarded += rig.wires[1].receive(|_| {});
+        }
+    });
+    assert_eq!((forwarded, counted.count_total), (1 + 100 * frames.len(), 0));
+
+    let unresolved = [frame("fd00:2::8", 0, 10)];
+    let counted = allocation_counter::measure(|| rig.pass(&unresolved));
+    assert!(counted.count_total > 0, "the slow lane allocates, so this count can fail");
+}
+
+#[test]
+fn a_full_port_drops_and_counts_and_every_frame_comes_back_to_the_pool() {
+    let mut rig = Rig::new();
+    let frames = ["fd01::1", "fd09::1", "fd00:2::8", "fd01::2"].map(|it| frame(it, 0, 1400));
+    (0..1000).for_each(|_| rig.pass(&frames));
+    let counters = rig.stack.counters();
+    assert!(counters.dropped["transmit_full"] > 1000);
+    assert_eq!(counters.forwarded + counters.dropped["transmit_full"], 2000);
+    assert_eq!(
+        counters.forwarded + counters.queued + counters.dropped.values().sum::<u64>(),
+        counters.received
+    );
+    assert_eq!(rig.worker.close(), 0);
+}
