@@ -1,0 +1,148 @@
+//! Fragmentation and reassembly (RFC 8200 §4.5, RFC 5722, RFC 6946, RFC 7112).
+
+use std::ops::Range;
+
+use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
+use sixhop_proto::wire::extension::Fragment;
+
+use crate::prelude::*;
+
+const US: &str = "fd00:1::1";
+
+fn with_peer() -> (Alone, Peer) {
+    let mut node = Alone::new(StackConfig {
+        limits: Limits { reassemblies: 8, ..Limits::default() },
+        ..two_links()
+    });
+    let peer = node.known_peer(0, "fd00:1::7");
+    (node, peer)
+}
+
+fn fragment(peer: Peer, identification: u32, offset: usize, more: bool, data: &[u8]) -> Vec<u8> {
+    let header = Fragment { protocol: protocol::ICMP, offset, more, identification };
+    peer.raw(ip(US), protocol::FRAGMENT, 64, &[&header.emit(), data].concat())
+}
+
+fn piece(peer: Peer, identification: u32, message: &[u8], range: Range<usize>) -> Vec<u8> {
+    fragment(peer, identification, range.start, range.end < message.len(), &message[range])
+}
+
+#[test]
+fn pieces_of_any_size_in_any_order_give_the_packet_and_the_reply_is_cut_to_fit() {
+    let (mut node, peer) = with_peer();
+    let mut rng = StdRng::seed_from_u64(1);
+    for (identification, size) in (0..).zip([1453, 2000, 9001, 40_000, 65_527]) {
+        let data: Vec<u8> = (0..size).map(|_| rng.random()).collect();
+        let message = peer.echo_message(ip(US), &data);
+        let (mut pieces, mut start) = (Vec::new(), 0);
+        while start < message.len() {
+            let end = message.len().min(start + 8 * rng.random_range(40..180));
+            pieces.push(piece(peer, identification, &message, start..end));
+            start = end;
+        }
+        pieces.shuffle(&mut rng);
+        pieces.into_iter().for_each(|piece| node.feed_to(rng.random_range(0..2), 0, vec![piece]));
+        let reply = node.watch(secs(0)).each(|it| it.packet().payload()[8..].to_vec()).concat();
+        assert_eq!((reply[0], &reply[8..]), (ECHO_REPLY, &data[..]));
+    }
+}
+
+#[test]
+fn two_nodes_exchange_the_largest_packet() {
+    let (mut node, _) = with_peer();
+    let link = node.links[0];
+    let host = node.add(host([interface("fd00:1::8/64")]), &[link]);
+    node.run(START_UP);
+    node.ping_from(host, None, ip(US), 65_527).unwrap();
+    assert!(node.ping_from(host, None, ip(US), 65_528).is_err());
+    node.run(secs(1));
+    assert_eq!(node.count(host, "echo_replies_in"), 1);
+}
+
+#[test]
+fn an_overlap_ends_the_packet_for_good_but_a_duplicate_does_not() {
+    let (mut node, peer) = with_peer();
+    let message = peer.echo_message(ip(US), &[7; 40]);
+    node.hear(piece(peer, 1, &message, 0..24));
+    node.refuses(piece(peer, 1, &message, 0..24), "fragment_duplicate");
+    node.hear(piece(peer, 1, &message, 24..48)).of(ECHO_REPLY).one();
+
+    node.hear(piece(peer, 2, &message, 0..24));
+    for range in [16..48, 24..48, 0..24] {
+        assert!(node.refuses(piece(peer, 2, &message, range), "fragment_overlap").is_empty());
+    }
+    node.hear(piece(peer, 3, &message, 24..48));
+    node.refuses(fragment(peer, 3, 48, true, &[0; 8]), "fragment_overlap");
+    assert!(node.watch(secs(120)).is_empty(), "no error follows an overlap");
+}
+
+#[test]
+fn an_atomic_fragment_is_handled_apart_from_others_with_its_number() {
+    let (mut node, peer) = with_peer();
+    let message = peer.echo_message(ip(US), &[7; 40]);
+    node.hear(piece(peer, 1, &message, 0..24));
+    node.hear(piece(peer, 1, &message, 0..48)).of(ECHO_REPLY).one();
+    node.hear(piece(peer, 1, &message, 24..48)).of(ECHO_REPLY).one();
+}
+
+#[test]
+fn wrong_fragments_earn_their_parameter_problems() {
+    let (mut node, peer) = with_peer();
+    let cut_chain =
+        with(fragment(peer, 1, 0, true, &[protocol::ICMP, 0, 1, 4, 0, 0, 0, 0]), |it| {
+            it[54] = protocol::DESTINATION_OPTIONS
+        });
+    for (frame, error) in [
+        (fragment(peer, 1, 8, true, &[0; 9]), Problem::Field.at(4)),
+        (fragment(peer, 1, 65_528, false, &[0; 8]), Problem::Field.at(42)),
+        (cut_chain, Problem::IncompleteChain.at(0)),
+    ] {
+        assert_eq!(node.refuses(frame, "bad_fragment").one().error(), error);
+    }
+}
+
+#[test]
+fn after_a_minute_the_sender_is_told_if_the_first_piece_came() {
+    let (mut node, peer) = with_peer();
+    let message = peer.echo_message(ip(US), &[7; 40]);
+    node.hear(piece(peer, 1, &message, 0..24));
+    node.hear(piece(peer, 2, &message, 24..48));
+    assert!(node.watch(millis(59_999)).is_empty());
+    assert_eq!(node.watch(millis(1)).one().error(), Error::REASSEMBLY_TIME_EXCEEDED);
+    assert!(node.hear(piece(peer, 1, &message, 24..48)).is_empty());
+    assert_eq!(node.counted("reassemblies_expired"), 2);
+}
+
+#[test]
+fn packets_that_never_complete_are_bounded_and_a_whole_one_still_gets_through() {
+    let (mut node, peer) = with_peer();
+    let message = peer.echo_message(ip(US), &[7; 4000]);
+    for identification in 1..=100 {
+        node.hear(piece(peer, identification, &message, 0..24));
+        node.run(millis(1));
+    }
+    assert_eq!(node.counted("reassemblies_evicted"), 92);
+    node.feed_to(
+        0,
+        0,
+        (0..257).map(|number| piece(peer, 0, &message, 8 * number..8 * number + 8)).collect(),
+    );
+    assert_eq!(node.counted("too_many_fragments"), 1);
+    node.feed_to(
+        0,
+        0,
+        [0..1400, 1400..2800, 2800..4008].map(|range| piece(peer, 500, &message, range)).to_vec(),
+    );
+    assert_eq!(node.counted("echo_requests_in"), 1);
+}
+
+#[test]
+fn neighbor_discovery_in_fragments_is_ignored() {
+    let (mut node, peer) = with_peer();
+    let message =
+        peer.nd(ip(US), Body::NeighborSolicitation { target: ip(US) }, &[peer.source_mac()])[54..]
+            .to_vec();
+    let piece = |range| with(piece(peer, 1, &message, range), |it| it[21] = 255);
+    node.hear(piece(0..24));
+    assert!(node.refuses(piece(24..32), "nd_fragmented").is_empty());
+}

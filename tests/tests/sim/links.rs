@@ -1,0 +1,172 @@
+//! Anycast, proxies, load balancing and the kinds of link (RFC 4861 §3.2, §7.2.6 to §7.2.8).
+
+use std::collections::BTreeSet;
+
+use crate::prelude::*;
+
+fn changed(change: impl FnOnce(&mut InterfaceConfig)) -> Alone {
+    Alone::new(with(two_links(), |it| change(&mut it.interfaces[0])))
+}
+
+#[test]
+fn a_new_mac_is_announced_three_times_for_each_address() {
+    let mut node = Alone::router();
+    let new = parse("02:00:00:00:00:42");
+    node.change_link(0, |link| link.mac = new);
+    let sent = node.watch(secs(60));
+    for (address, overrides) in [("fe80::1", true), ("fd00:1::1", true), ("fd00:1::", false)] {
+        let about = sent.such_that(|it| it.neighbor_advertisement().target == ip(address));
+        assert_eq!(about.gaps(), [secs(1); 2]);
+        let flags = about[0].neighbor_advertisement();
+        assert_eq!((flags.router, flags.solicited, flags.overrides), (true, false, overrides));
+        assert_eq!((about[0].destination(), about[0].nd().target_mac()), (ALL_NODES, Some(new)));
+    }
+    assert!(sent.gaps().iter().all(|gap| !gap.is_zero()));
+}
+
+#[test]
+fn anycast_answers_are_delayed_do_not_override_and_come_from_a_unicast_address() {
+    let mut node =
+        Alone::starting(with(two_links(), |it| it.interfaces[0].anycast = vec![ip("fd00:1::53")]));
+    assert!(node.watch(START_UP).soliciting(ip("fd00:1::53")).is_empty(), "no duplicate detection");
+    let peer = node.known_peer(0, "fd00:1::7");
+    for anycast in ["fd00:1::53", "fd00:1::"].map(ip) {
+        assert!(node.hear(peer.solicit(anycast)).is_empty());
+        let answer = node.watch(secs(1)).one().neighbor_advertisement();
+        assert_eq!((answer.target, answer.solicited, answer.overrides), (anycast, true, false));
+        assert_eq!(node.hear(peer.echo(anycast, &[])).one().source(), ip("fd00:1::1"));
+    }
+    let far = node.peer_on(1, "fd00:2::7");
+    node.hear_on(1, far.echo(ip("fd00:1::"), &[])).soliciting(far.address).one();
+}
+
+#[test]
+fn a_proxy_joins_the_group_and_answers_every_kind_of_solicitation() {
+    for (prefix, all_multicast) in [("fd00:1::99", false), ("fd00:1::/80", true)] {
+        let mut node = changed(|it| it.proxy = vec![parse(prefix)]);
+        let target = ip("fd00:1::99");
+        let filter = node.stack(node.id).receive_filter(ETH0);
+        assert_eq!(filter.all_multicast, all_multicast);
+        assert!(all_multicast || filter.multicast.contains(&parse("33:33:ff:00:00:99")));
+        node.add_routes([route("fd00:1::99", 1, &["fe80::b"])]);
+        let behind = node.known_peer(1, "fe80::b");
+        for asker in ["fe80::7", "fd00:1::7"].map(|it| node.known_peer(0, it)) {
+            assert!(node.hear(asker.solicit(target)).is_empty());
+            let delayed = node.watch(secs(1)).one();
+            let probed =
+                node.hear(asker.nd(target, Body::NeighborSolicitation { target }, &[])).one();
+            for answer in [delayed, probed] {
+                let flags = answer.neighbor_advertisement();
+                assert_eq!(
+                    (answer.destination(), flags.target, flags.solicited, flags.overrides),
+                    (asker.address, target, true, false)
+                );
+            }
+        }
+        let peer = node.peer("fd00:1::7");
+        assert_eq!(node.hear(peer.probe_for_duplicate(target)).one().destination(), ALL_NODES);
+        assert_eq!(
+            node.hear(peer.icmp(target, 255, peer.echo_message(target, &[]))).one().to_mac(),
+            behind.mac
+        );
+        assert!(node.hear(peer.solicit(ip("fd00:1:0:0:1::99"))).is_empty());
+        assert!(node.watch(secs(2)).is_empty());
+    }
+}
+
+#[test]
+fn different_askers_are_given_different_macs_and_each_mac_is_served() {
+    let extra = vec![parse("02:00:00:00:aa:01"), parse("02:00:00:00:aa:02")];
+    let mut node = changed(|it| it.extra_macs = extra);
+    let receiver = node.known_peer(1, "fd00:2::7");
+    let mut given = BTreeSet::new();
+    for number in 10..40 {
+        let asker = node.peer(&format!("fd00:1::{number}"));
+        let mac = node.hear(asker.solicit(ip("fe80::1"))).one().nd().target_mac().unwrap();
+        given.insert(mac);
+        assert_eq!(
+            node.hear(Peer { to_mac: mac, ..asker }.echo(receiver.address, &[])).one().to_mac(),
+            receiver.mac
+        );
+        assert_eq!(
+            node.watch(secs(5)).soliciting(asker.address).one().nd().source_mac(),
+            Some(mac),
+            "a probe does not undo it"
+        );
+    }
+    assert_eq!(given, node.stack(node.id).receive_filter(ETH0).unicast.into_iter().collect());
+    assert_eq!(given.len(), 3);
+}
+
+#[test]
+fn a_host_resolves_a_router_that_leaves_its_mac_out() {
+    let mut net = Net::new(1);
+    let link = net.link();
+    let lan = with(advertising("fe80::1 fd00:1::1/64"), |it| {
+        it.advertise.as_mut().unwrap().link_layer_address = false
+    });
+    net.add(router([lan, interface("fd00:2::1/64")]), &[link, link]);
+    let host = net.add(host([interface("")]), &[link]);
+    net.run(secs(10));
+    assert!(net.ping(host, ip("fd00:2::1")));
+}
+
+#[test]
+fn nothing_bounces_on_a_point_to_point_link() {
+    let mut node = changed(|it| {
+        it.link_type = LinkType::PointToPoint;
+        it.addresses.push(parse("fd00:3::1/127"));
+    });
+    let other_end = node.known_peer(0, "fd00:1::2");
+    node.known_peer(0, "fd00:1::3");
+    for unused in ["fd00:1::3", "fd00:1::4"] {
+        assert_eq!(
+            node.refuses(other_end.echo(ip(unused), &[]), "ping_pong").one().error(),
+            Error::ADDRESS_UNREACHABLE
+        );
+    }
+    assert!(
+        node.own(AddressOrigin::Anycast).iter().all(|it| it.address != ip("fd00:3::")),
+        "RFC 6164"
+    );
+}
+
+#[test]
+fn a_link_without_multicast_works_through_its_list_of_peers() {
+    let mut net = Net::new(1);
+    let link = net.link();
+    net.faults(link).unicast_only = true;
+    let with_peers = |interface, peers: &[&str]| InterfaceConfig {
+        link_type: LinkType::NonMulticast,
+        peers: peers.iter().map(|it| parse(it)).collect(),
+        ..interface
+    };
+    let router = net.add(router([with_peers(advertising("fd00:1::1/64"), &[])]), &[link]);
+    let host = net.add(host([with_peers(interface(""), &["02:00:00:00:01:01"])]), &[link]);
+    for _ in 0..10 {
+        assert!(net.watch(secs(3600)).iter().all(|it| it.to_mac().is_unicast()));
+        assert_eq!(net.learned(host).routes.len(), 1, "it solicits again before the route ends");
+        assert!(net.ping(host, ip("fd00:1::1")));
+    }
+    assert!(net.count(router, "router_solicitations_in") < 50);
+}
+
+#[test]
+fn a_host_interface_of_a_router_takes_no_part_in_forwarding() {
+    let mut node = changed(|it| it.role = Some(Role::Host));
+    let (outside, inside) = (node.known_peer(0, "fd00:1::7"), node.known_peer(1, "fd00:2::7"));
+    assert!(node.refuses(outside.echo(inside.address, &[]), "not_for_us").is_empty());
+    assert_eq!(node.hear_on(1, inside.echo(outside.address, &[])).one().error(), Error::PROHIBITED);
+    assert!(!node.hear(outside.solicit(ip("fe80::1"))).one().neighbor_advertisement().router);
+    let router = node.peer("fe80::9");
+    node.hear(router.advertise_router(Peer::router_header(600), &[]));
+    assert_eq!(node.first_hop("fd09::1"), Some(router.mac));
+}
+
+#[test]
+fn a_link_whose_mtu_is_too_small_counts_as_down() {
+    let mut node = Alone::router();
+    node.change_link(0, |link| link.mtu = 1279);
+    node.refuses(node.peer("fd00:1::7").solicit(ip("fe80::1")), "link_down");
+    assert!(node.logged().contains("IPv6 needs 1280"));
+}

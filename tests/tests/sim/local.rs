@@ -1,0 +1,154 @@
+//! Packets for the node itself: echo, extension headers (RFC 8200 §4), and the UDP services.
+
+use sixhop_proto::wire::udp::Datagram;
+
+use crate::prelude::*;
+
+const US: &str = "fd00:1::1";
+
+fn with_peer() -> (Alone, Peer) {
+    let services = Services { echo: Some(7), discard: Some(9), chargen: Some(19) };
+    let mut node = Alone::new(StackConfig { services, ..two_links() });
+    let peer = node.known_peer(0, "fd00:1::7");
+    (node, peer)
+}
+
+/// An Echo Request behind `headers`, each given with its type.
+fn behind(peer: Peer, to: Ipv6Addr, headers: &[(u8, [u8; 6])]) -> Vec<u8> {
+    let types: Vec<_> = headers.iter().map(|(kind, _)| *kind).chain([protocol::ICMP]).collect();
+    let mut payload: Vec<u8> = headers
+        .iter()
+        .zip(&types[1..])
+        .flat_map(|((_, rest), next)| [&[*next, 0][..], rest].concat())
+        .collect();
+    payload.extend(peer.echo_message(to, b"data"));
+    peer.raw(to, types[0], 64, &payload)
+}
+
+const PADDING: [u8; 6] = [0, 1, 3, 0, 0, 0];
+
+#[test]
+fn an_echo_reply_comes_from_the_address_that_was_asked() {
+    let (mut node, peer) = with_peer();
+    for (asked, source) in [
+        (US, US),
+        ("fd00:2::1", "fd00:2::1"),
+        ("fe80::1", "fe80::1"),
+        ("ff02::1", US),
+        ("ff02::2", US),
+    ] {
+        let reply = node.hear(peer.echo(ip(asked), b"hello")).of(ECHO_REPLY).one();
+        assert_eq!(
+            (reply.source(), reply.destination(), reply.packet().hop_limit()),
+            (ip(source), peer.address, 64)
+        );
+        assert_eq!(reply.icmp().unwrap()[4..], *b"\0\x07\0\x01hello");
+    }
+    assert!(
+        node.refuses(peer.icmp(ip(US), 64, vec![200, 0, 0, 0, 0, 0, 0, 0]), "unknown_icmp")
+            .is_empty()
+    );
+}
+
+#[test]
+fn harmless_extension_headers_are_passed() {
+    use protocol::*;
+    let (mut node, peer) = with_peer();
+    let (skippable, finished_route, atomic) = ([0x1e, 4, 1, 2, 3, 4], [0; 6], [0, 0, 1, 2, 3, 4]);
+    let headers = [
+        (HOP_BY_HOP, PADDING),
+        (DESTINATION_OPTIONS, skippable),
+        (ROUTING, finished_route),
+        (FRAGMENT, atomic),
+        (DESTINATION_OPTIONS, PADDING),
+    ];
+    node.hear(behind(peer, ip(US), &headers)).of(ECHO_REPLY).one();
+    assert!(node.hear(peer.raw(ip(US), NONE, 64, b"ignored")).is_empty());
+}
+
+#[test]
+fn an_unknown_option_is_treated_as_its_top_bits_ask() {
+    let (mut node, peer) = with_peer();
+    for (kind, to, answered) in [
+        (0x5e, US, false),
+        (0x9e, US, true),
+        (0xde, US, true),
+        (0x9e, "ff02::1", true),
+        (0xde, "ff02::1", false),
+    ] {
+        for header in [protocol::HOP_BY_HOP, protocol::DESTINATION_OPTIONS] {
+            let sent = node.refuses(
+                behind(peer, ip(to), &[(header, [0, kind, 3, 0, 0, 0])]),
+                "unknown_option",
+            );
+            assert_eq!(
+                sent.each(Seen::error),
+                Vec::from_iter(answered.then(|| Problem::Option.at(43)))
+            );
+        }
+    }
+}
+
+#[test]
+fn wrong_headers_earn_a_parameter_problem_that_points_at_them() {
+    use protocol::*;
+    let (mut node, peer) = with_peer();
+    let us = ip(US);
+    for (frame, reason, error) in [
+        (peer.raw(us, 253, 64, &[0; 8]), "unknown_protocol", Some(Problem::NextHeader.at(6))),
+        (peer.raw(ALL_NODES, 253, 64, &[0; 8]), "unknown_protocol", None),
+        (
+            peer.raw(us, HOP_BY_HOP, 64, &[253, 0, 1, 4, 0, 0, 0, 0]),
+            "unknown_protocol",
+            Some(Problem::NextHeader.at(40)),
+        ),
+        (
+            behind(peer, us, &[(DESTINATION_OPTIONS, PADDING), (HOP_BY_HOP, PADDING)]),
+            "bad_extension",
+            Some(Problem::NextHeader.at(40)),
+        ),
+        (
+            behind(peer, us, &[(ROUTING, [0, 1, 0, 0, 0, 0])]),
+            "routing_header",
+            Some(Problem::Field.at(42)),
+        ),
+        (
+            behind(peer, us, &[(ROUTING, [4, 1, 0, 0, 0, 0])]),
+            "routing_header",
+            Some(Problem::Field.at(42)),
+        ),
+        (behind(peer, us, &[(HOP_BY_HOP, [1, 5, 0, 0, 0, 0])]), "bad_extension", None),
+        (peer.raw(us, HOP_BY_HOP, 64, &[ICMP, 1, 0, 0, 0, 0, 0, 0]), "bad_extension", None),
+    ] {
+        assert_eq!(
+            node.refuses(frame, reason).each(Seen::error),
+            Vec::from_iter(error),
+            "{reason}"
+        );
+    }
+}
+
+#[test]
+fn udp_services_answer_clients_and_never_other_services() {
+    let (mut node, peer) = with_peer();
+    let datagram = |to, source_port, destination_port| {
+        let message = Datagram { source_port, destination_port, payload: b"hello" }.emit();
+        peer.raw(to, protocol::UDP, 64, &peer.summed(to, protocol::UDP, message))
+    };
+    let echoed = node.hear(datagram(ip(US), 4000, 7)).one();
+    assert_eq!(
+        Datagram::parse(echoed.packet().payload()),
+        Ok(Datagram { source_port: 7, destination_port: 4000, payload: b"hello" })
+    );
+    assert!(node.hear(datagram(ip(US), 4000, 9)).is_empty());
+    let characters = node.hear(datagram(ip(US), 4000, 19)).one().packet().payload()[8..].to_vec();
+    assert!(characters.len() <= 512 && characters.starts_with(b" "));
+    assert!(node.refuses(datagram(ip(US), 19, 7), "service_loop").is_empty());
+    assert!(node.refuses(datagram(ALL_NODES, 4000, 7), "service_loop").is_empty());
+    assert_eq!(
+        node.refuses(datagram(ip(US), 4000, 8), "no_listener").one().error(),
+        Error::PORT_UNREACHABLE
+    );
+    assert!(node.refuses(datagram(ALL_NODES, 4000, 8), "no_listener").is_empty());
+    node.refuses(with(datagram(ip(US), 4000, 7), |it| it[60..62].fill(0)), "bad_checksum");
+}

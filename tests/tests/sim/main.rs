@@ -1,0 +1,40 @@
+//! The protocols in virtual time.
+
+mod advertising;
+mod authentication;
+mod chaos;
+mod dad;
+mod fixture;
+mod forwarding;
+mod fragments;
+mod host;
+mod links;
+mod local;
+mod mld;
+mod nud;
+mod redirects;
+mod resolution;
+mod slaac;
+mod validation;
+
+/// What nearly every test uses.
+mod prelude {
+    pub use std::net::Ipv6Addr;
+
+    pub use sixhop_proto::{
+        config::*,
+        report::{AddressOrigin, AddressState, NeighborState},
+        time::Lifetime,
+        wire::{
+            Mac,
+            address::{ALL_NODES, ALL_ROUTERS, solicited_node},
+            icmp::{Error, Problem, kind::*},
+            ipv6::protocol,
+            nd::{Body, Message, RouterAdvertisement},
+            nd_option::NdOption,
+        },
+    };
+    pub use sixhop_tests::sim::{setup::*, *};
+
+    pub use crate::fixture::*;
+}
