@@ -110,7 +110,7 @@ fn package(program: &str) -> &str {
         "ping" => "iputils-ping",
         "tracepath" => "iputils-tracepath",
         "rdisc6" => "ndisc6",
-        "chrt" | "chrt" | "setpriv" | "taskset" | "unshare" => "util-linux",
+        "chrt" | "setpriv" | "taskset" | "unshare" => "util-linux",
         same => same,
     }
 }
