@@ -10,6 +10,7 @@ mod fragments;
 mod host;
 mod links;
 mod local;
+mod manual;
 mod mld;
 mod nud;
 mod redirects;
