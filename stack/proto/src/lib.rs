@@ -30,3 +30,4 @@ pub use interface::{LinkState, ReceiveFilter};
 pub use pipeline::{BATCH, Egress, Envelope, Forward, Pipeline};
 pub use signals::{Notice, Observer};
 pub use stack::{DeviceSetup, InterfaceSummary, Setup, Sizes, Stack};
+pub use transport::{DatagramSocket, Listener, Received, Stream, scope_id};

@@ -25,6 +25,7 @@ mod clock;
 mod config;
 mod error;
 mod identity;
+mod net;
 mod node;
 pub mod report;
 mod route_file;
@@ -33,7 +34,8 @@ mod worker;
 
 pub use config::{Config, Driver};
 pub use error::Error;
-pub use node::Node;
+pub use net::{IcmpEvent, IcmpSocket, TcpListener, TcpStream, ToAddress, UdpSocket};
+pub use node::{Builder, Node};
 pub use sixhop_proto::{
     config::{Preference, Role},
     wire::{InterfaceAddress, Mac, ParseMacError, ParsePrefixError, Prefix},

@@ -1,10 +1,12 @@
 //! The real `sixhop` program, with the Linux kernel as its peer, in private namespaces.
 
+mod embedded;
 mod network;
 mod node;
 mod ping;
 mod user;
 
+pub use embedded::Embedded;
 pub use network::{Host, Link, Network, Setup};
 pub use node::{Node, Site, program};
 pub use ping::{SteadyPing, ping};

@@ -5,6 +5,7 @@ mod control_socket;
 mod demo;
 mod devices;
 mod icmp;
+mod library;
 mod links;
 mod routes;
 mod start_and_stop;
@@ -23,18 +24,21 @@ use skip_unless;
 /// Makes a test of each `fn(Setup)` for each mix of drivers, queues and workers.
 macro_rules! on_every_setup {
     ($($test:ident),+ $(,)?) => {$(
-        mod $test {
-            use sixhop_tests::linux::{Link::*, Setup};
-            crate::on_every_setup! { @each $test:
-                xdp = Setup(Xdp(1), Xdp(1), 1),
-                tap = Setup(Tap, Tap, 1),
-                mixed = Setup(Xdp(2), Tap, 1),
-                two_workers_xdp = Setup(Xdp(2), Xdp(2), 2),
-                two_workers_xdp_one_queue = Setup(Xdp(1), Xdp(1), 2),
-                two_workers_tap = Setup(Tap, Tap, 2)
-            }
+        crate::on_every_setup! { @module $test:
+            xdp = Setup(Xdp(1), Xdp(1), 1),
+            tap = Setup(Tap, Tap, 1),
+            mixed = Setup(Xdp(2), Tap, 1),
+            two_workers_xdp = Setup(Xdp(2), Xdp(2), 2),
+            two_workers_xdp_one_queue = Setup(Xdp(1), Xdp(1), 2),
+            two_workers_tap = Setup(Tap, Tap, 2)
         }
     )+};
+    (@module $test:ident: $($setups:tt)+) => {
+        mod $test {
+            use sixhop_tests::linux::{Link::*, Setup};
+            crate::on_every_setup! { @each $test: $($setups)+ }
+        }
+    };
     (@each $test:ident: $($name:ident = $setup:expr),+) => {$(
         #[test]
         fn $name() -> anyhow::Result<()> {

@@ -1,10 +1,14 @@
 //! ICMPv6 errors: when they may be sent (RFC 4443 §2.4), and what those that arrive change.
 
+use std::net::Ipv6Addr;
+
 use super::answering_source;
 use crate::{
+    config::InterfaceId,
     counters::{DropReason, Event},
     nd::{neighbor::Waiting, next_hop::Query},
-    pipeline::{Arrival, Delivery, Lane, output},
+    pipeline::{Arrival, Delivery, Lane, loopback, output},
+    transport::{echo, tcp, udp},
     wire::{
         address, extension,
         icmp::{Error, kind},
@@ -45,18 +49,50 @@ fn is_error_or_redirect(packet: Packet<'_>) -> bool {
 }
 
 /// Reports that a packet's next hop could not be resolved (RFC 4861 §7.2.2).
-pub(crate) fn report_unreachable(lane: &mut Lane<'_>, waiting: &Waiting) {
-    if let (Some(interface), Ok(packet)) = (waiting.ingress, Packet::new(waiting.packet())) {
-        let arrival = Arrival { interface, link_multicast: false };
-        send_error(lane, arrival, packet, Error::ADDRESS_UNREACHABLE);
+pub(crate) fn report_unreachable(lane: &mut Lane<'_>, egress: InterfaceId, waiting: &Waiting) {
+    let Ok(packet) = Packet::new(waiting.packet()) else { return };
+    match waiting.ingress {
+        Some(interface) => {
+            let arrival = Arrival { interface, link_multicast: false, checksum_trusted: false };
+            send_error(lane, arrival, packet, Error::ADDRESS_UNREACHABLE);
+        }
+        None if may_be_a_sockets(packet) => {
+            loopback::report(lane, egress, packet, Error::ADDRESS_UNREACHABLE);
+        }
+        None => {}
+    }
+}
+
+fn may_be_a_sockets(packet: Packet<'_>) -> bool {
+    extension::upper_layer(packet).is_some_and(|(protocol, at)| {
+        protocol != protocol::ICMP || packet.bytes().get(at) == Some(&kind::ECHO_REQUEST)
+    })
+}
+
+/// An error about a packet of the node's own.
+pub(crate) struct Complaint<'a> {
+    pub delivery: Delivery<'a>,
+    pub error: Error,
+    quoted: Packet<'a>,
+    /// As much of the upper-layer message as is quoted.
+    pub message: &'a [u8],
+}
+
+impl Complaint<'_> {
+    /// Our address and port in the quoted TCP or UDP packet, and the peer's.
+    pub fn ends(&self) -> Option<((Ipv6Addr, u16), (Ipv6Addr, u16))> {
+        let &[a, b, c, d] = self.message.first_chunk()?;
+        let ours = (self.quoted.source(), u16::from_be_bytes([a, b]));
+        Some((ours, (self.quoted.destination(), u16::from_be_bytes([c, d]))))
     }
 }
 
 pub(super) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(), DropReason> {
     let (error, quoted) = Error::parse(delivery.message)?;
     let ingress = delivery.arrival.interface;
-    let source =
-        answering_source(lane, quoted.source(), ingress).ok_or(DropReason::BadIcmpError)?;
+    let source = answering_source(lane, quoted.source(), ingress)
+        .filter(|source| !source.is_loopback() || delivery.packet.source().is_loopback())
+        .ok_or(DropReason::BadIcmpError)?;
     if error.kind == kind::PACKET_TOO_BIG {
         // No path has an MTU below the minimum (RFC 8201 §4).
         let mtu = u16::try_from(error.parameter).unwrap_or(u16::MAX);
@@ -68,5 +104,15 @@ pub(super) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(),
         lane.with_link(way.interface, |link| link.path_mtus.lower(&link.cx, destination, mtu));
     }
     lane.counters.event(Event::IcmpErrorsIn);
+    if let Some((protocol, at)) = extension::upper_layer(quoted) {
+        let message = quoted.bytes().get(at..).unwrap_or_default();
+        let complaint = Complaint { delivery, error, quoted, message };
+        match protocol {
+            protocol::TCP => tcp::receive_error(lane, &complaint),
+            protocol::UDP => udp::receive_error(lane, &complaint),
+            protocol::ICMP => echo::receive_error(lane, &complaint),
+            _ => {}
+        }
+    }
     Ok(())
 }

@@ -4,13 +4,14 @@ mod error;
 
 use std::net::Ipv6Addr;
 
-pub(crate) use error::{report_unreachable, send_error};
+pub(crate) use error::{Complaint, report_unreachable, send_error};
 
 use crate::{
     config::InterfaceId,
     counters::{DropReason, Event},
     nd::{self, Received, next_hop::Query},
     pipeline::{Arrival, Delivery, Lane, output},
+    transport::echo,
     wire::{
         self,
         icmp::{HEADER, Refusal, kind},
@@ -29,7 +30,7 @@ pub(crate) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(),
         kind::ECHO_REQUEST => answer_echo(lane, delivery),
         kind::ECHO_REPLY => {
             lane.counters.event(Event::EchoRepliesIn);
-            Ok(())
+            echo::receive_reply(lane, delivery)
         }
         kind::MLD_QUERY | kind::MLD_V1_REPORT => receive_mld(lane, delivery, kind),
         _ => Err(DropReason::UnknownIcmp),
@@ -44,7 +45,8 @@ fn answering_source(
     destination: Ipv6Addr,
     ingress: InterfaceId,
 ) -> Option<Ipv6Addr> {
-    lane.stack.own_address(destination, ingress).filter(|own| !own.anycast).map(|own| own.address)
+    let own = lane.stack.own_address(destination, ingress).filter(|own| !own.anycast);
+    (own.is_some() || destination.is_loopback()).then_some(destination)
 }
 
 fn answer_echo(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(), DropReason> {

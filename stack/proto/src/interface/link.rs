@@ -1,6 +1,9 @@
 //! The state of one interface behind its lock, and how a change in one part reaches the others.
 
-use std::{collections::BTreeSet, net::Ipv6Addr};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::Ipv6Addr,
+};
 
 use super::Context;
 use crate::{
@@ -63,6 +66,8 @@ pub(crate) struct Link {
     pub redirects: Redirects,
     pub path_mtus: PathMtus,
     pub advertiser: Advertiser,
+    /// The groups that sockets have joined, with how many have.
+    joined: BTreeMap<Ipv6Addr, usize>,
     /// Whether the device is able to carry IPv6.
     carrier: bool,
 }
@@ -82,6 +87,7 @@ impl Link {
             learned: Learned::default(),
             redirects: Redirects::default(),
             path_mtus: PathMtus::default(),
+            joined: BTreeMap::new(),
             carrier: false,
         };
         link.reconcile();
@@ -156,6 +162,19 @@ impl Link {
         self.announcer.announce_all(&mut self.cx);
     }
 
+    /// Listens to `group` for one more socket.
+    pub fn join(&mut self, group: Ipv6Addr) {
+        *self.joined.entry(group).or_default() += 1;
+        self.reconcile();
+    }
+
+    /// Undoes one [`Self::join`].
+    pub fn leave(&mut self, group: Ipv6Addr) {
+        self.joined.entry(group).and_modify(|sockets| *sockets -= 1);
+        self.joined.retain(|_, sockets| *sockets > 0);
+        self.reconcile();
+    }
+
     /// Runs the timers that are due.
     pub fn expire(&mut self) {
         let cx = &mut self.cx;
@@ -219,7 +238,7 @@ impl Link {
         cx.signals.observer.changed();
     }
 
-    /// The groups that the addresses in `which` and the role call for, less all-nodes.
+    /// The groups that the addresses in `which`, the role and sockets call for, less all-nodes.
     fn groups(&self, which: fn(&Addresses) -> Vec<Ipv6Addr>) -> BTreeSet<Ipv6Addr> {
         let listed = self.cx.config.proxy.iter().filter(|it| it.length() >= SHORTEST_JOINED_PREFIX);
         let proxied = listed.flat_map(|prefix| {
@@ -228,7 +247,8 @@ impl Link {
         });
         let solicited = which(&self.addresses).into_iter().chain(proxied);
         let routers = self.cx.is_router().then_some(ALL_ROUTERS);
-        solicited.map(address::solicited_node).chain(routers).collect()
+        let joined = self.joined.keys().copied().filter(|group| *group != ALL_NODES);
+        solicited.map(address::solicited_node).chain(routers).chain(joined).collect()
     }
 
     fn proxies_many(&self) -> bool {

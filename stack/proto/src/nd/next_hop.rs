@@ -48,6 +48,8 @@ pub(crate) struct Way {
     pub source: Ipv6Addr,
     pub mtu: u16,
     pub hop_limit: u8,
+    /// Whether the packet stays in the node.
+    pub loopback: bool,
 }
 
 /// What one route proposes.
@@ -109,6 +111,7 @@ pub(crate) fn determine(
         source,
         mtu: link.path_mtus.get(&link.cx, query.destination),
         hop_limit: if query.destination.is_multicast() { 1 } else { link.cx.variables.hop_limit },
+        loopback: false,
     })
 }
 

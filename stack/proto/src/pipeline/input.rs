@@ -41,7 +41,10 @@ pub(super) fn receive(
     None
 }
 
-fn validate<'a>(ingress: &Interface, frame: &'a [u8]) -> Result<(Arrival, Packet<'a>), DropReason> {
+pub(super) fn validate<'a>(
+    ingress: &Interface,
+    frame: &'a [u8],
+) -> Result<(Arrival, Packet<'a>), DropReason> {
     let station = ingress.published.station();
     let (mac, packet) = ethernet::parse(frame)?;
     let link_multicast = mac.is_group();
@@ -59,10 +62,14 @@ fn validate<'a>(ingress: &Interface, frame: &'a [u8]) -> Result<(Arrival, Packet
     if !station.is_up() {
         return Err(DropReason::LinkDown);
     }
-    Ok((Arrival { interface: ingress.id, link_multicast }, packet))
+    Ok((Arrival { interface: ingress.id, link_multicast, checksum_trusted: false }, packet))
 }
 
-fn is_local(lane: &Lane<'_>, ingress: &Interface, packet: Packet<'_>) -> Result<bool, DropReason> {
+pub(super) fn is_local(
+    lane: &Lane<'_>,
+    ingress: &Interface,
+    packet: Packet<'_>,
+) -> Result<bool, DropReason> {
     let destination = packet.destination();
     if destination.is_multicast() {
         return ingress

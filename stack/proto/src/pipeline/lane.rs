@@ -1,8 +1,10 @@
 //! What the slow lane works with: the stack, the worker's own state, the time and the way out.
 
+use std::sync::Arc;
+
 use rand::{SeedableRng, rngs::StdRng};
 
-use super::Egress;
+use super::{Egress, loopback};
 use crate::{
     Stack,
     config::{InterfaceId, LinkType},
@@ -13,7 +15,7 @@ use crate::{
     route::RouteReader,
     time::Instant,
     transport::tcp,
-    wire::ethernet,
+    wire::{ethernet, ipv6},
 };
 
 /// Packets a second, and in a burst, for which one worker considers a redirect.
@@ -21,12 +23,17 @@ const REDIRECT_RATE: u32 = 1000;
 /// Resets a second, and in a burst, that one worker sends for connections that do not exist.
 const RESET_RATE: u32 = 1000;
 
+/// The bytes after which a worker transmits before it runs more timers or jobs.
+const BYTES_AT_ONCE: usize = 256 << 10;
+
 /// How a packet came in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Arrival {
     pub interface: InterfaceId,
     /// Whether its frame was addressed to a group.
     pub link_multicast: bool,
+    /// Whether it never crossed a wire, or a device has checked it. Its checksum is then not read.
+    pub checksum_trusted: bool,
 }
 
 /// What a worker keeps from one batch to the next.
@@ -38,7 +45,11 @@ pub(crate) struct LaneState {
     pub redirect_limit: TokenBucket,
     pub reset_limit: TokenBucket,
     /// The connections that this batch brought segments for.
-    pub touched: Vec<tcp::Tuple>,
+    pub touched: Vec<Arc<tcp::Shared>>,
+    pub loopback: loopback::Queue,
+    /// Room for a bundle of our own that is to be cut, and for one segment of a received one.
+    pub bundle: Vec<u8>,
+    pub segment: Vec<u8>,
 }
 
 impl LaneState {
@@ -51,6 +62,9 @@ impl LaneState {
             redirect_limit: TokenBucket::new(REDIRECT_RATE, REDIRECT_RATE),
             reset_limit: TokenBucket::new(RESET_RATE, RESET_RATE),
             touched: Vec::new(),
+            loopback: loopback::Queue::default(),
+            bundle: Vec::new(),
+            segment: Vec::with_capacity(ethernet::HEADER + ipv6::HEADER + ipv6::MAX_PAYLOAD),
         }
     }
 }
@@ -61,6 +75,8 @@ pub(crate) struct Lane<'a> {
     pub counters: &'a Counters,
     pub now: Instant,
     egress: &'a mut dyn Egress,
+    /// The bytes that it has queued for sending.
+    sent: usize,
 }
 
 impl<'a> Lane<'a> {
@@ -71,7 +87,7 @@ impl<'a> Lane<'a> {
         now: Instant,
         egress: &'a mut dyn Egress,
     ) -> Self {
-        Self { stack, counters: &stack.workers[state.worker].counters, state, now, egress }
+        Self { stack, counters: &stack.workers[state.worker].counters, state, now, egress, sent: 0 }
     }
 
     /// Runs `work` under an interface's lock, and then does what that left to be done.
@@ -80,7 +96,7 @@ impl<'a> Lane<'a> {
         for output in outputs {
             match output {
                 Output::Frame(frame) => self.transmit(interface, Origin::Own, &frame),
-                Output::Unreachable(waiting) => icmp::report_unreachable(self, &waiting),
+                Output::Unreachable(waiting) => icmp::report_unreachable(self, interface, &waiting),
             }
         }
         result
@@ -113,6 +129,26 @@ impl<'a> Lane<'a> {
         }
     }
 
+    pub fn has_sent_enough(&self) -> bool {
+        self.sent >= BYTES_AT_ONCE
+    }
+
+    pub fn takes_bundles(&self, interface: InterfaceId) -> bool {
+        self.egress.takes_bundles(interface)
+    }
+
+    /// Queues a bundle of the node's own, and gives it to be filled.
+    pub fn bundle(
+        &mut self,
+        interface: InterfaceId,
+        length: usize,
+        size: u16,
+    ) -> Option<&mut [u8]> {
+        let frame = self.egress.bundle(interface, length, size)?;
+        self.sent += length;
+        Some(frame)
+    }
+
     /// Sends the frame that `write` makes, if there is a buffer for it.
     pub fn build(
         &mut self,
@@ -121,6 +157,7 @@ impl<'a> Lane<'a> {
         length: usize,
         write: impl FnOnce(&mut [u8]),
     ) {
+        self.sent += length;
         match self.egress.frame(interface, origin, length) {
             Some(buffer) => write(buffer),
             None => self.counters.dropped(origin, DropReason::NoBuffer, 1),

@@ -70,7 +70,9 @@ fn deliver_whole(
         }
     };
     let message = &packet.bytes()[chain.last.offset..];
-    if !checksum::verify(packet.source(), packet.destination(), chain.last.protocol, message) {
+    if !arrival.checksum_trusted
+        && !checksum::verify(packet.source(), packet.destination(), chain.last.protocol, message)
+    {
         return Err(DropReason::BadChecksum.into());
     }
     let Chain { fragmented, router_alert, .. } = chain;

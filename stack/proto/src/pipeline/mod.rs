@@ -1,10 +1,12 @@
 //! One worker's way for packets: the fast lane over a whole batch, then the slow lane for the rest.
 
+mod bundle;
 mod fast;
 mod forward;
 mod input;
 mod lane;
 mod local;
+pub(crate) mod loopback;
 pub(crate) mod output;
 
 use std::{net::Ipv6Addr, sync::Arc};
@@ -21,7 +23,7 @@ use crate::{
     fragment,
     nd::next_hop::Query,
     time::Instant,
-    transport::tcp,
+    transport::{jobs, tcp},
     wire::{checksum, ethernet},
 };
 
@@ -35,6 +37,21 @@ pub trait Egress {
     /// Queues a frame of `length` bytes, and gives it to be filled. `None` if there is no buffer.
     fn frame(&mut self, interface: InterfaceId, origin: Origin, length: usize)
     -> Option<&mut [u8]>;
+
+    /// Whether an interface's device cuts [bundles](crate::wire::tcp::Bundle) itself.
+    fn takes_bundles(&self, _interface: InterfaceId) -> bool {
+        false
+    }
+
+    /// Like [`Self::frame`], for a bundle of the node's own. `None` also if the device takes none.
+    fn bundle(
+        &mut self,
+        _interface: InterfaceId,
+        _length: usize,
+        _segment_size: u16,
+    ) -> Option<&mut [u8]> {
+        None
+    }
 }
 
 /// Says that a received frame has been rewritten in place, and is to be sent on.
@@ -105,14 +122,43 @@ impl Pipeline {
         verdicts
     }
 
+    /// Like [`Self::receive`], for frames that hold [bundles](crate::wire::tcp::Bundle). One is
+    /// sent on only to an interface that takes bundles.
+    pub fn receive_bundles<F: AsMut<[u8]>>(
+        &mut self,
+        now: Instant,
+        ingress: InterfaceId,
+        frames: &mut [F],
+        segment_size: impl Fn(&F) -> u16,
+        egress: &mut dyn Egress,
+    ) -> &[Option<Forward>] {
+        let Self { stack, fast, state } = self;
+        let mut lane = Lane::new(stack, state, now, egress);
+        let verdicts = &mut fast.verdicts[..frames.len()];
+        for (frame, verdict) in frames.iter_mut().zip(verdicts.iter_mut()) {
+            let (size, frame) = (segment_size(frame), frame.as_mut());
+            lane.counters.received(ingress, 1, frame.len());
+            *verdict = bundle::receive(&mut lane, stack.interface(ingress), frame, size);
+        }
+        tcp::flush(&mut lane);
+        lane.collect_mail();
+        verdicts
+    }
+
     /// When [`Self::poll`] is next needed.
     pub fn deadline(&self) -> Instant {
-        let stack = &*self.stack;
-        if stack.signals.mailboxes[self.state.worker].has_mail() {
+        let (stack, worker) = (&*self.stack, self.state.worker);
+        if stack.signals.mailboxes[worker].has_mail()
+            || stack.transport.jobs[worker].are_waiting()
+            || !self.state.loopback.is_empty()
+        {
             return Instant::START;
         }
         let links = stack.interfaces.iter().map(|interface| interface.deadline());
-        links.fold(stack.reassembler.deadline().min(stack.connections.deadline()), Instant::min)
+        links.fold(
+            stack.reassembler.deadline().min(stack.transport.connections.deadline()),
+            Instant::min,
+        )
     }
 
     /// Does a bounded share of the work that is due.
@@ -123,6 +169,8 @@ impl Pipeline {
         }
         fragment::expire(&mut lane);
         tcp::expire(&mut lane);
+        jobs::work(&mut lane);
+        loopback::deliver(&mut lane);
         lane.collect_mail();
     }
 

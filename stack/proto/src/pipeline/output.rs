@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 
 use rand::Rng;
 
-use super::Lane;
+use super::{Lane, loopback};
 use crate::{
     config::InterfaceId,
     counters::{DropReason, Event, Origin},
@@ -29,7 +29,8 @@ pub(crate) fn way(lane: &mut Lane<'_>, query: Query) -> Result<Way, DropReason> 
     }
     let mut retry = Vec::new();
     let configured = lane.state.routes.lookup_one(query.destination);
-    let way = next_hop::determine(stack, query, configured, &mut retry)?;
+    let way = loopback::way(stack, query)
+        .unwrap_or_else(|| next_hop::determine(stack, query, configured, &mut retry))?;
     for (interface, router) in retry {
         note_use(lane, interface, router);
     }
@@ -39,6 +40,11 @@ pub(crate) fn way(lane: &mut Lane<'_>, query: Query) -> Result<Way, DropReason> 
     Ok(way)
 }
 
+/// The same for a packet that counts as unsent if there is no way.
+pub(crate) fn counted_way(lane: &mut Lane<'_>, query: Query) -> Result<Way, DropReason> {
+    way(lane, query).inspect_err(|reason| lane.counters.dropped(Origin::Own, *reason, 1))
+}
+
 /// Sends an upper-layer `message`, in fragments if need be, and sets its checksum.
 pub(crate) fn send(
     lane: &mut Lane<'_>,
@@ -46,14 +52,26 @@ pub(crate) fn send(
     protocol: u8,
     message: &mut [u8],
 ) -> Result<(), DropReason> {
-    let fits = if message.len() <= ipv6::MAX_PAYLOAD { Ok(()) } else { Err(DropReason::TooBig) };
-    let way = fits.and_then(|()| way(lane, query));
-    let way = way.inspect_err(|reason| lane.counters.dropped(Origin::Own, *reason, 1))?;
-    let destination = query.destination;
+    let way = counted_way(lane, query)?;
+    send_by(lane, &way, query.destination, protocol, message)
+}
+
+/// The same where the way is known.
+pub(crate) fn send_by(
+    lane: &mut Lane<'_>,
+    way: &Way,
+    destination: Ipv6Addr,
+    protocol: u8,
+    message: &mut [u8],
+) -> Result<(), DropReason> {
+    if message.len() > ipv6::MAX_PAYLOAD {
+        lane.counters.dropped(Origin::Own, DropReason::TooBig, 1);
+        return Err(DropReason::TooBig);
+    }
     checksum::fill(way.source, destination, protocol, message);
     let header = Header { source: way.source, destination, protocol, hop_limit: way.hop_limit };
-    if ipv6::HEADER + message.len() <= way.mtu.into() {
-        return emit(lane, &way, ipv6::HEADER + message.len(), |packet| {
+    if way.loopback || ipv6::HEADER + message.len() <= way.mtu.into() {
+        return emit(lane, way, ipv6::HEADER + message.len(), |packet| {
             packet[ipv6::HEADER..].copy_from_slice(message);
             header.write(packet);
         });
@@ -61,7 +79,24 @@ pub(crate) fn send(
     lane.counters.event(Event::Fragmented);
     let identification = lane.state.rng.random();
     fragment::split(header, message, way.mtu, identification)
-        .try_for_each(|piece| emit(lane, &way, piece.length(), |packet| piece.write(packet)))
+        .try_for_each(|piece| emit(lane, way, piece.length(), |packet| piece.write(packet)))
+}
+
+/// Queues a TCP packet of `length` bytes for the device to cut and to checksum, and gives it to be
+/// filled. `None` if the device cannot, or the next hop needs attention first.
+pub(crate) fn bundle<'a>(
+    lane: &'a mut Lane<'_>,
+    way: &Way,
+    length: usize,
+    segment_size: u16,
+) -> Option<&'a mut [u8]> {
+    let published = &lane.stack.interface(way.interface).published;
+    let word = published.neighbors.get(way.next_hop);
+    let to = word.mac().filter(|_| !word.needs_probe() && !way.loopback)?;
+    lane.collect_mail();
+    let frame = lane.bundle(way.interface, ethernet::HEADER + length, segment_size)?;
+    ethernet::write_header(frame, to, published.station().mac());
+    Some(&mut frame[ethernet::HEADER..])
 }
 
 /// Sends the packet of `length` bytes that `write` makes: straight into a frame if the next hop is
@@ -72,6 +107,12 @@ pub(crate) fn emit(
     length: usize,
     write: impl FnOnce(&mut [u8]),
 ) -> Result<(), DropReason> {
+    if way.loopback {
+        let mut packet = vec![0; length];
+        write(&mut packet);
+        loopback::send(lane, way.interface, packet);
+        return Ok(());
+    }
     let published = &lane.stack.interface(way.interface).published;
     let (from, length) = (published.station().mac(), ethernet::HEADER + length);
     let write = |frame: &mut [u8], to| {

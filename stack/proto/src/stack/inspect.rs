@@ -62,7 +62,7 @@ impl Stack {
     pub fn sizes(&self) -> Sizes {
         let neighbors = self.interfaces.iter().map(|it| it.read().neighbors.len()).sum();
         let routes = self.routes.lock();
-        let connections = self.connections.len();
+        let connections = self.transport.connections.len();
         Sizes { routes: routes.len(), lookup_bytes: routes.lookup_bytes(), neighbors, connections }
     }
 

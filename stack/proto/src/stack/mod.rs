@@ -23,7 +23,7 @@ use crate::{
     schedule::Timed,
     signals::{Observer, Signals},
     time::Instant,
-    transport::tcp::Connections,
+    transport::Transport,
     wire::{InterfaceAddress, Mac, Prefix},
 };
 
@@ -56,14 +56,14 @@ pub struct DeviceSetup {
 
 /// One node's IPv6. Each worker drives it through a [`Pipeline`](crate::Pipeline).
 ///
-/// Locks are taken in this order: the routes, a connection shard, one interface, a mailbox.
+/// Locks are taken in this order: the routes, one socket or connection, one interface, a mailbox.
 pub struct Stack {
     pub(crate) interfaces: Box<[Interface]>,
     pub(crate) routes: Mutex<RouteTable>,
     pub(crate) workers: Box<[WorkerSlot]>,
     pub(crate) signals: Arc<Signals>,
     pub(crate) reassembler: Timed<Reassembler>,
-    pub(crate) connections: Connections,
+    pub(crate) transport: Transport,
     pub(crate) flow_key: [u64; 2],
     pub(crate) services: Services,
     pub(crate) icmp: IcmpConfig,
@@ -125,8 +125,8 @@ impl Stack {
             routes: Mutex::new(RouteTable::new()),
             signals,
             reassembler: Timed::new(Reassembler::default()),
-            connections: Connections::new(setup.workers, limits.connections),
             flow_key: rng.random(),
+            transport: Transport::new(setup.workers, limits.connections, rng.random()),
             services,
             icmp,
             limits,
@@ -149,7 +149,12 @@ impl Stack {
     }
 
     /// Changes an interface from outside the workers, and has one of them follow up.
-    fn change<R>(&self, now: Instant, id: InterfaceId, change: impl FnOnce(&mut Link) -> R) -> R {
+    pub(crate) fn change<R>(
+        &self,
+        now: Instant,
+        id: InterfaceId,
+        change: impl FnOnce(&mut Link) -> R,
+    ) -> R {
         let result = self.interface(id).change(now, change);
         self.signals.observer.wake(0);
         result

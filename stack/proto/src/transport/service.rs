@@ -1,5 +1,7 @@
 //! Echo, discard and chargen (RFC 862, 863 and 864).
 
+use smoltcp::socket::tcp::{Socket, State};
+
 use crate::config::Services;
 
 /// Characters in a line of chargen's pattern, before its CR LF.
@@ -38,6 +40,34 @@ impl Service {
             (services.chargen, Self::Chargen(Chargen::default())),
         ];
         all.into_iter().find(|(its_port, _)| *its_port == Some(port)).map(|(_, service)| service)
+    }
+
+    /// Moves a connection's data, queueing up to `room` bytes. Says whether it has no more to send.
+    pub fn serve(&mut self, socket: &mut Socket<'_>, mut room: usize) -> bool {
+        while room > 0 && socket.can_send() {
+            let queued = match self {
+                Self::Echo if socket.can_recv() => {
+                    let mut chunk = [0; 16 * 1024];
+                    let chunk = &mut chunk[..room.min(16 * 1024)];
+                    let length = socket.recv_slice(chunk).unwrap_or(0);
+                    socket.send_slice(&chunk[..length])
+                }
+                Self::Chargen(chargen) => socket.send(|buffer| {
+                    let length = buffer.len().min(room);
+                    chargen.fill(&mut buffer[..length]);
+                    (length, length)
+                }),
+                Self::Echo | Self::Discard => break,
+            };
+            room -= queued.unwrap_or(room);
+        }
+        while *self != Self::Echo && socket.can_recv() {
+            _ = socket.recv(|data| (data.len(), ()));
+        }
+        // Chargen goes on for a client that has only stopped sending.
+        socket.state() == State::CloseWait
+            && !socket.can_recv()
+            && !matches!(self, Self::Chargen(_))
     }
 }
 

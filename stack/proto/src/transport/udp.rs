@@ -1,10 +1,11 @@
-//! UDP for the built-in services.
+//! UDP: what arrives for a socket or for a built-in service.
 
 use rand::Rng;
 
-use super::service::Service;
+use super::{Failure, Received, service::Service};
 use crate::{
     counters::DropReason,
+    icmp::Complaint,
     nd::next_hop::Query,
     pipeline::{Delivery, Lane, output},
     wire::{
@@ -22,9 +23,18 @@ const FIRST_USER_PORT: u16 = 1024;
 pub(crate) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(), Refusal> {
     let Delivery { arrival, packet, message, .. } = delivery;
     let request = Datagram::parse(message)?;
-    let services = &lane.stack.services;
-    let service = Service::at(services, request.destination_port)
-        .ok_or(Error::PORT_UNREACHABLE.refusal(DropReason::NoListener))?;
+    let (services, port) = (&lane.stack.services, request.destination_port);
+    let Some(service) = Service::at(services, port) else {
+        let socket = lane.stack.transport.udp.find(packet.destination(), port, arrival.interface);
+        let delivered = socket.ok_or(DropReason::NoListener).and_then(|socket| {
+            let received = Received::new(lane.now, delivery, request.source_port, request.payload);
+            socket.deliver(arrival.interface, received)
+        });
+        return delivered.map_err(|reason| match reason {
+            DropReason::NoListener => Error::PORT_UNREACHABLE.refusal(reason),
+            _ => reason.into(),
+        });
+    };
     // Two services that answer each other would never stop.
     let from_service = request.source_port < FIRST_USER_PORT
         || Service::at(services, request.source_port).is_some();
@@ -50,4 +60,14 @@ pub(crate) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(),
     // An answer that cannot be sent is counted as unsent; the request has been delivered.
     _ = output::send(lane, query, protocol::UDP, &mut answer.emit());
     Ok(())
+}
+
+pub(crate) fn receive_error(lane: &Lane<'_>, complaint: &Complaint<'_>) {
+    let interface = complaint.delivery.arrival.interface;
+    if let Some(((local, local_port), (remote, remote_port))) = complaint.ends()
+        && let Some(failure) = Failure::of_icmp(complaint.error)
+        && let Some(socket) = lane.stack.transport.udp.find(local, local_port, interface)
+    {
+        socket.fail(remote, remote_port, interface, failure);
+    }
 }

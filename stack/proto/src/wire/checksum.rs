@@ -4,6 +4,8 @@ use std::net::Ipv6Addr;
 
 use super::{extension, ipv6, ipv6::protocol, u16_at};
 
+const TCP_FIELD: usize = 16;
+
 /// The ones' complement sum of `bytes`, not yet folded, in the machine's byte order.
 fn sum(bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks::<4>();
@@ -28,7 +30,7 @@ fn pseudo_header(source: Ipv6Addr, destination: Ipv6Addr, protocol: u8, length: 
 /// Where a protocol keeps its checksum.
 fn field_of(protocol: u8) -> Option<usize> {
     match protocol {
-        protocol::TCP => Some(16),
+        protocol::TCP => Some(TCP_FIELD),
         protocol::UDP => Some(6),
         protocol::ICMP => Some(2),
         _ => None,
@@ -55,6 +57,19 @@ pub fn fill(source: Ipv6Addr, destination: Ipv6Addr, protocol: u8, message: &mut
     message[field..field + 2].fill(0);
     let total = pseudo_header(source, destination, protocol, message.len()) + sum(message);
     store(message, protocol, field, total);
+}
+
+/// Leaves the checksum of a TCP `segment` for a device to finish: the sum of the pseudo-header.
+pub fn begin(source: Ipv6Addr, destination: Ipv6Addr, segment: &mut [u8]) {
+    let begun = fold(pseudo_header(source, destination, protocol::TCP, segment.len()));
+    segment[TCP_FIELD..][..2].copy_from_slice(&begun.to_be_bytes());
+}
+
+/// Finishes the checksum of a TCP `segment` whose header is from one of `whole` bytes, as [`begin`]
+/// left it (RFC 1624).
+pub fn finish_part(segment: &mut [u8], whole: usize) {
+    let lengths = [!(whole as u16), segment.len() as u16].map(u16::to_be_bytes);
+    store(segment, protocol::TCP, TCP_FIELD, sum(segment) + sum(lengths.as_flattened()));
 }
 
 /// Finishes a TCP or UDP checksum that the sender left to its card.

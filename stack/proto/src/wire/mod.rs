@@ -12,6 +12,7 @@ pub mod mld;
 pub mod nd;
 pub mod nd_option;
 mod prefix;
+pub mod tcp;
 pub mod udp;
 
 pub use mac::{Mac, ParseMacError};

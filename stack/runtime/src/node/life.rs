@@ -46,6 +46,10 @@ impl Life {
         }
     }
 
+    pub fn is_running(&self) -> bool {
+        !self.over.load(Ordering::Acquire)
+    }
+
     pub fn set_ready(&self) {
         let mut phase = self.phase.lock();
         if matches!(*phase, Phase::Starting) {

@@ -1,5 +1,6 @@
 //! A running node: its threads and its life.
 
+mod builder;
 mod change;
 mod inspect;
 mod life;
@@ -9,6 +10,7 @@ mod start;
 
 use std::{sync::Arc, thread::JoinHandle, time::Duration};
 
+pub use builder::Builder;
 use life::Life;
 use links::Links;
 use parking_lot::Mutex;
@@ -16,14 +18,16 @@ use sixhop_proto::Stack;
 
 use crate::{Config, Error, clock::Clock};
 
+const LINGER: Duration = Duration::from_secs(2);
+
 /// A running IPv6 host or router.
 ///
 /// Every method takes `&self`, so a node can be shared between threads. Dropping it stops it.
 pub struct Node {
-    stack: Arc<Stack>,
+    pub(crate) stack: Arc<Stack>,
     links: Arc<Links>,
     life: Arc<Life>,
-    clock: Clock,
+    pub(crate) clock: Clock,
     /// The core of each worker.
     cores: Vec<Option<usize>>,
     route_load_time: Duration,
@@ -31,6 +35,11 @@ pub struct Node {
 }
 
 impl Node {
+    /// Begins to describe a node in code.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
     /// Opens the devices in the calling thread's network namespace, installs the routes and starts
     /// the workers. If any of that fails, the devices are left as they were.
     pub fn start(config: Config) -> Result<Self, Error> {
@@ -50,8 +59,14 @@ impl Node {
     }
 
     /// Sends the final advertisements, resets the connections, ends the threads and puts the
-    /// devices back as they were.
+    /// devices back as they were. Every call that waits on a socket fails.
+    ///
+    /// First it gives closed and dropped streams up to two seconds to deliver what was written.
     pub fn stop(&self) {
+        let deadline = self.clock.now() + LINGER;
+        while self.stack.is_delivering() && self.life.is_running() && self.clock.now() < deadline {
+            std::thread::sleep(LINGER / 400);
+        }
         self.life.end(None);
         let mut threads = self.threads.lock();
         for thread in threads.drain(..) {

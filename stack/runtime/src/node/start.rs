@@ -2,7 +2,7 @@
 
 use std::{
     os::fd::AsFd,
-    sync::{Arc, atomic::Ordering},
+    sync::Arc,
     time::{self, Duration},
 };
 
@@ -146,7 +146,7 @@ fn spawn_manager(node: &Node, signals: Arc<Signals>, mut sleeper: Sleeper) -> Re
         (node.stack.clone(), node.links.clone(), node.life.clone(), node.clock);
     let changes = links.changes()?;
     let thread = node.life.spawn("sixhop-manage".into(), move || {
-        while !life.over.load(Ordering::Acquire) {
+        while life.is_running() {
             links.follow(&stack, clock);
             signals.write_log(&stack);
             if signals.take_changed() {
@@ -158,6 +158,9 @@ fn spawn_manager(node: &Node, signals: Arc<Signals>, mut sleeper: Sleeper) -> Re
             sleeper
                 .sleep_on(changes.iter().map(AsFd::as_fd), Some(time::Instant::now() + LINK_CHECK));
         }
+        // The workers do this as they say goodbye, unless all of them have failed.
+        life.wait_for_workers();
+        stack.close_sockets();
         signals.write_log(&stack);
     })?;
     node.threads.lock().push(thread);

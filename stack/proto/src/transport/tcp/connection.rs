@@ -1,178 +1,291 @@
-//! One connection: a smoltcp socket with an interface to itself, and the service behind it.
-//!
-//! smoltcp scans an interface's sockets for each segment and has one MTU for them all. Alone on
-//! its interface, a socket costs the others nothing and has its own path MTU.
+//! One connection's life: who has it, how it closes, and when it is given up.
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
-use rand::Rng;
 use smoltcp::{
-    iface::{Config, Interface, PollResult, SocketHandle, SocketSet},
-    socket::tcp::{CongestionControl, Socket, SocketBuffer, State},
-    wire::{HardwareAddress, IpCidr},
+    socket::tcp::State,
+    wire::{TcpControl, TcpRepr, TcpSeqNumber},
 };
 
-use super::{Tuple, device::Device};
+use super::{Backlog, machine::Machine, table::Standing};
 use crate::{
-    pipeline::{Lane, output},
+    counters::DropReason,
+    pipeline::{Delivery, Lane},
     time::Instant,
-    transport::service::Service,
-    wire::ipv6::{Header, Packet, protocol},
+    transport::{Failure, service::Service},
 };
 
-const BUFFER: usize = 256 * 1024;
-/// A peer that says nothing for this long, keep-alives notwithstanding, is given up.
+/// How long a peer may stay silent, or take no data from a connection that has been closed.
 const TIMEOUT: Duration = Duration::from_secs(120);
-const KEEP_ALIVE: Duration = Duration::from_secs(30);
-/// The most segments that one connection sends before the worker turns to other work.
-const SEGMENTS_AT_ONCE: usize = 64;
+/// How long a peer has to complete a handshake that it began.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
+const TIME_WAIT: Duration = Duration::from_secs(10);
+const SERVICE_KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// A peer is given up after this many keep-alive intervals of silence.
+const KEEP_ALIVE_INTERVALS: u32 = 4;
+/// How long empty buffers keep their pages.
+const IDLE_TIME: Duration = Duration::from_secs(1);
 /// The least time between two reachability confirmations, each of which takes a lock.
 const HINT_INTERVAL: Duration = Duration::from_millis(250);
 
+pub(super) enum Owner {
+    Service(Service),
+    /// It joins this queue when its handshake is complete.
+    Listener(Weak<Backlog>),
+    Program,
+    /// Its program has closed it, and it goes on only to deliver what was written.
+    Nobody,
+}
+
 pub(super) struct Connection {
-    tuple: Tuple,
-    interface: Interface,
-    mtu: u16,
-    sockets: SocketSet<'static>,
-    handle: SocketHandle,
-    service: Service,
+    pub machine: Machine,
+    owner: Owner,
+    /// A FIN is to follow the data.
+    pub write_closed: bool,
+    /// What arrives is thrown away.
+    pub read_closed: bool,
+    /// Why it ended, unless that was in good order.
+    pub failure: Option<Failure>,
+    /// What the network has said since the peer was last heard. It explains a timeout.
+    warning: Option<Failure>,
+    over: bool,
+    /// When the peer was last heard, or had nothing to answer.
+    heard_at: Instant,
+    /// Once its program has closed it: when that was, or the peer last took data.
+    progress_at: Instant,
     next_hint: Instant,
-    /// The latest time that smoltcp has been told. Workers' clocks can arrive out of order.
-    now: Instant,
+    /// Whether the buffers have been used since a worker last looked.
+    pub touched: bool,
+    /// Whether they have pages that were kept because they held data.
+    pub holds_pages: bool,
+    release_at: Instant,
+    /// Whether the peer owed an answer when a worker last looked.
+    expecting: bool,
 }
 
 impl Connection {
-    /// A connection that waits for the SYN that is about to be given to it.
-    pub fn accept(lane: &mut Lane<'_>, tuple: Tuple, service: Service, mtu: u16) -> Self {
-        let buffer = || SocketBuffer::new(vec![0; BUFFER]);
-        let mut socket = Socket::new(buffer(), buffer());
-        socket.set_congestion_control(CongestionControl::Cubic);
-        socket.set_nagle_enabled(false);
-        socket.set_timeout(Some(TIMEOUT.into()));
-        socket.set_keep_alive(Some(KEEP_ALIVE.into()));
-        // It fails only for port 0, which no service has. The socket would then stay closed.
-        _ = socket.listen(tuple.local_port);
-        let mut sockets = SocketSet::new(Vec::with_capacity(1));
-        let handle = sockets.add(socket);
+    pub fn new(mut machine: Machine, owner: Owner) -> Self {
+        if let Owner::Service(_) = owner {
+            machine.socket_mut().set_nagle_enabled(false);
+            machine.socket_mut().set_keep_alive(Some(SERVICE_KEEP_ALIVE.into()));
+        }
+        Self {
+            machine,
+            owner,
+            write_closed: false,
+            read_closed: false,
+            failure: None,
+            warning: None,
+            over: false,
+            heard_at: Instant::START,
+            progress_at: Instant::NEVER,
+            next_hint: Instant::START,
+            touched: false,
+            holds_pages: false,
+            release_at: Instant::NEVER,
+            expecting: false,
+        }
+    }
+
+    pub fn standing(&self) -> Standing {
+        match self.machine.state() {
+            _ if self.over => Standing::Over,
+            State::Listen | State::SynReceived if !self.is_programs() => Standing::HalfOpen,
+            State::TimeWait => Standing::TimeWait,
+            _ => Standing::Open,
+        }
+    }
+
+    fn is_programs(&self) -> bool {
+        matches!(self.owner, Owner::Program | Owner::Nobody)
+    }
+
+    /// Whether nothing that we have to send is outstanding any more, for good or ill.
+    pub fn is_done_sending(&self) -> bool {
+        use State::{Closed, FinWait2, TimeWait};
+        self.over || matches!(self.machine.state(), FinWait2 | TimeWait | Closed)
+    }
+
+    pub fn is_delivering(&self) -> bool {
+        self.is_programs() && self.write_closed && !self.is_done_sending()
+    }
+
+    pub fn set_keep_alive(&mut self, interval: Option<Duration>) {
+        self.machine.socket_mut().set_keep_alive(interval.map(Into::into));
+        if !self.expecting && self.standing() == Standing::Open {
+            // The silence so far was not asked about.
+            self.heard_at = Instant::NEVER;
+        }
+    }
+
+    /// The program is done with it.
+    pub fn close(&mut self) {
+        (self.owner, self.write_closed, self.read_closed) = (Owner::Nobody, true, true);
+        if self.machine.is_opening() {
+            self.abort(Failure::Aborted);
+        }
+    }
+
+    /// Has the next [`Self::run`] reset it.
+    pub fn abort(&mut self, failure: Failure) {
+        match self.machine.state() {
+            State::Closed | State::TimeWait => {}
+            State::SynSent => self.end(failure),
+            _ => {
+                self.failure.get_or_insert(failure);
+                self.machine.socket_mut().abort();
+            }
+        }
+    }
+
+    /// Ends it without a word to the peer.
+    pub fn end(&mut self, failure: Failure) {
+        if !std::mem::replace(&mut self.over, true) && self.machine.state() != State::TimeWait {
+            self.failure.get_or_insert(failure);
+        }
+    }
+
+    /// Takes a segment. If that completes a handshake, gives the queue that it is to join.
+    pub fn receive(
+        &mut self,
+        lane: &mut Lane<'_>,
+        delivery: Delivery<'_>,
+        segment: &TcpRepr<'_>,
+    ) -> Result<Option<Arc<Backlog>>, DropReason> {
+        let (before, reset) = (self.machine.state(), segment.control == TcpControl::Rst);
+        if self.over || before == State::Closed {
+            return Err(DropReason::NoListener);
+        }
+        let backlog = if let Owner::Listener(it) = &self.owner { it.upgrade() } else { None };
+        if !reset && backlog.as_ref().is_some_and(|backlog| backlog.is_full()) {
+            return Err(DropReason::BacklogFull);
+        }
+        self.machine.prepare(lane);
+        let effect = self.machine.receive(lane, delivery, segment);
         let now = lane.now;
-        let way = output::way(lane, tuple.query());
-        let interface = new_interface(&mut Device { lane, tuple, way, mtu, arrived: None });
-        Self { tuple, interface, mtu, sockets, handle, service, next_hint: now, now }
-    }
-
-    fn socket(&mut self) -> &mut Socket<'static> {
-        self.sockets.get_mut(self.handle)
-    }
-
-    pub fn is_half_open(&self) -> bool {
-        self.sockets.get::<Socket<'_>>(self.handle).state() == State::SynReceived
-    }
-
-    /// Finds the way afresh, and follows its MTU.
-    fn device<'a, 'lane>(&mut self, lane: &'a mut Lane<'lane>) -> Device<'a, 'lane> {
-        self.now = self.now.max(lane.now);
-        let way = output::way(lane, self.tuple.query());
-        let mtu = way.map_or(self.mtu, |way| way.mtu);
-        let mut device = Device { lane, tuple: self.tuple, way, mtu, arrived: None };
-        if std::mem::replace(&mut self.mtu, mtu) != mtu {
-            self.interface = new_interface(&mut device);
+        self.touched |= effect.acknowledged || !segment.payload.is_empty();
+        if effect.heard {
+            (self.heard_at, self.warning) = (now, None);
         }
-        device
+        if effect.acknowledged && matches!(self.owner, Owner::Nobody) {
+            self.progress_at = now;
+        }
+        if (effect.acknowledged || effect.data) && !reset {
+            self.confirm_reachability(lane);
+        }
+        match (before, self.machine.state()) {
+            (State::LastAck, State::Closed) if !reset => self.over = true,
+            (State::TimeWait, State::Closed) => self.over = true,
+            (State::SynSent, State::Closed) => self.end(Failure::Refused),
+            (_, State::Closed | State::Listen) => self.end(Failure::Reset),
+            // All that we wrote has arrived, and the peer should stop sending to nobody.
+            (_, State::FinWait2) if effect.data && matches!(self.owner, Owner::Nobody) => {
+                self.abort(Failure::Aborted);
+            }
+            _ if self.machine.is_opening() || !matches!(self.owner, Owner::Listener(_)) => {}
+            _ if backlog.is_none() => self.abort(Failure::Aborted),
+            _ => {
+                self.owner = Owner::Program;
+                return Ok(backlog);
+            }
+        }
+        Ok(None)
     }
 
-    /// Takes the `segment` that `packet` carries.
-    pub fn receive(&mut self, lane: &mut Lane<'_>, packet: Packet<'_>, segment: &[u8]) {
-        let stripped;
-        let bytes = if packet.next_header() == protocol::TCP {
-            packet.bytes()
-        } else {
-            let (source, destination) = (packet.source(), packet.destination());
-            stripped = Header { source, destination, protocol: protocol::TCP, hop_limit: 1 }
-                .packet(segment);
-            &stripped
-        };
-        let before = self.progress();
-        let mut device = Device { arrived: Some(bytes), ..self.device(lane) };
-        self.interface.poll_ingress_single(smol_time(self.now), &mut device, &mut self.sockets);
-        // New data or a new acknowledgement shows that our packets arrive (RFC 4861 §7.3.1).
-        if let Ok(way) = device.way
-            && self.next_hint <= self.now
-            && self.socket().may_send()
-            && self.progress() != before
+    /// New data or a new acknowledgement shows that our packets arrive (RFC 4861 §7.3.1).
+    fn confirm_reachability(&mut self, lane: &mut Lane<'_>) {
+        if let Ok(way) = self.machine.way
+            && !way.loopback
+            && self.next_hint <= lane.now
         {
-            self.next_hint = self.now + HINT_INTERVAL;
-            lane.with_link(way.interface, |link| {
-                link.neighbors.confirm(&mut link.cx, way.next_hop)
-            });
+            self.next_hint = lane.now + HINT_INTERVAL;
+            lane.with_link(way.interface, |it| it.neighbors.confirm(&mut it.cx, way.next_hop));
         }
     }
 
-    fn progress(&mut self) -> (bool, usize, usize) {
-        let socket = self.socket();
-        (socket.may_send(), socket.send_queue(), socket.recv_queue())
+    /// Takes an ICMPv6 error that quotes `sequence`, which must be in flight (RFC 5927 §4.1).
+    /// Only a connection that is still opening ends of it (RFC 5461 §4).
+    pub fn warn(&mut self, sequence: TcpSeqNumber, failure: Failure) {
+        let flow = &self.machine.flow;
+        if flow.started && flow.unacknowledged <= sequence && sequence <= flow.highest_sent {
+            if self.machine.is_opening() { self.end(failure) } else { self.warning = Some(failure) }
+        }
     }
 
-    /// Runs the service and sends what there is to send. Says when to run again, or `None` if the
-    /// connection is over.
-    pub fn run(&mut self, lane: &mut Lane<'_>) -> Option<Instant> {
-        let mut device = self.device(lane);
-        let now = smol_time(self.now);
-        serve(&mut self.service, self.sockets.get_mut(self.handle));
-        for _ in 0..SEGMENTS_AT_ONCE {
-            if self.interface.poll_egress(now, &mut device, &mut self.sockets) == PollResult::None {
-                break;
+    /// Does what is due and sends what there is to send. Says when to run again.
+    pub fn run(&mut self, lane: &mut Lane<'_>) -> Instant {
+        let now = lane.now;
+        if !self.over {
+            self.machine.prepare(lane);
+            self.watch_the_time(now);
+        }
+        if !self.over {
+            self.exchange(lane);
+            self.over = self.machine.state() == State::Closed;
+            self.watch_the_time(now);
+        }
+        if std::mem::take(&mut self.touched) {
+            (self.release_at, self.holds_pages) = (now + IDLE_TIME, false);
+        } else if self.release_at <= now {
+            (self.release_at, self.holds_pages) = (Instant::NEVER, !self.machine.release_memory());
+        }
+        self.machine.deadline().min(self.give_up_at()).min(self.release_at)
+    }
+
+    fn exchange(&mut self, lane: &mut Lane<'_>) {
+        let room = self.machine.send_room();
+        let socket = self.machine.socket_mut();
+        if let Owner::Service(service) = &mut self.owner {
+            self.write_closed |= service.serve(socket, room);
+        }
+        while self.read_closed && socket.can_recv() {
+            _ = socket.recv(|data| (data.len(), ()));
+        }
+        if self.write_closed {
+            socket.set_nagle_enabled(false);
+        }
+        self.machine.send(lane);
+        // Not sooner, because in LAST-ACK smoltcp does not notice a window that opens.
+        if self.write_closed && self.machine.socket().may_send() && !self.machine.has_unsent() {
+            self.machine.socket_mut().close();
+            self.machine.send(lane);
+        }
+    }
+
+    /// Starts the timeouts when the wait for the peer starts, and acts when one has passed.
+    fn watch_the_time(&mut self, now: Instant) {
+        let expecting = self.machine.is_opening()
+            || self.machine.flow.in_flight() > 0
+            || self.machine.socket().send_queue() > 0;
+        if (expecting && !self.expecting) || self.heard_at == Instant::NEVER {
+            self.heard_at = now;
+        }
+        self.expecting = expecting;
+        if matches!(self.owner, Owner::Nobody) {
+            self.progress_at = self.progress_at.min(now);
+        }
+        if self.give_up_at() <= now {
+            let failure = self.warning.or(self.machine.way.err().map(Failure::from));
+            let failure = failure.unwrap_or(Failure::TimedOut);
+            match self.standing() {
+                Standing::Open => self.abort(failure),
+                _ => self.end(failure),
             }
         }
-        if matches!(self.socket().state(), State::Closed | State::Listen) {
-            return None;
-        }
-        let delay = self.interface.poll_delay(now, &self.sockets);
-        Some(delay.map_or(Instant::NEVER, |delay| self.now + Duration::from(delay)))
     }
 
-    pub fn abort(mut self, lane: &mut Lane<'_>) {
-        self.socket().abort();
-        self.run(lane);
-    }
-}
-
-fn smol_time(now: Instant) -> smoltcp::time::Instant {
-    smoltcp::time::Instant::from_micros((now.as_nanos() / 1000) as i64)
-}
-
-fn new_interface(device: &mut Device<'_, '_>) -> Interface {
-    let mut config = Config::new(HardwareAddress::Ip);
-    config.random_seed = device.lane.state.rng.random();
-    let (now, local) = (smol_time(device.lane.now), device.tuple.local);
-    let mut interface = Interface::new(config, device, now);
-    interface.update_ip_addrs(|addresses| _ = addresses.push(IpCidr::new(local.into(), 0)));
-    interface
-}
-
-/// Moves data as the service would. Buffers are rings, so each direction may take two turns.
-fn serve(service: &mut Service, socket: &mut Socket<'_>) {
-    let mut chunk = [0; 16 * 1024];
-    match service {
-        Service::Echo => {
-            while socket.can_recv() && socket.can_send() {
-                let room = chunk.len().min(socket.send_capacity() - socket.send_queue());
-                let length = socket.recv_slice(&mut chunk[..room]).unwrap_or(0);
-                _ = socket.send_slice(&chunk[..length]);
-            }
-        }
-        Service::Discard => {}
-        Service::Chargen(chargen) => {
-            while socket.can_send() {
-                _ = socket.send(|buffer| (buffer.len(), chargen.fill(buffer)));
-            }
-        }
-    }
-    while *service != Service::Echo && socket.can_recv() {
-        _ = socket.recv(|data| (data.len(), ()));
-    }
-    // Chargen goes on for a client that has only stopped sending.
-    let finished = socket.state() == State::CloseWait && !socket.can_recv();
-    if finished && !matches!(service, Service::Chargen(_)) {
-        socket.close();
+    fn give_up_at(&self) -> Instant {
+        let keep_alive = self.machine.socket().keep_alive().map(Duration::from);
+        let patience = match (self.standing(), keep_alive) {
+            (Standing::HalfOpen, _) => HANDSHAKE_TIMEOUT,
+            (Standing::TimeWait, _) => return self.heard_at + TIME_WAIT,
+            _ if self.expecting => TIMEOUT,
+            (_, Some(interval)) => interval.saturating_mul(KEEP_ALIVE_INTERVALS),
+            (_, None) => Duration::MAX,
+        };
+        (self.heard_at + patience).min(self.progress_at + TIMEOUT)
     }
 }

@@ -1,30 +1,84 @@
 //! What smoltcp takes for a device: one packet in, and the slow lane's output.
+//!
+//! smoltcp is told that a packet can be as large as a bundle. What it sends is cut here or by the
+//! device, to the path's MTU as it is at that moment.
+
+use std::num::NonZeroUsize;
 
 use smoltcp::phy::{self, ChecksumCapabilities, DeviceCapabilities, Medium};
 
-use super::Tuple;
+use super::{
+    Tuple,
+    flow::{Flow, HEADERS},
+    recovery::Recovery,
+};
 use crate::{
     counters::{DropReason, Origin},
     nd::next_hop::Way,
     pipeline::{Lane, output},
     wire::{
         checksum,
-        ipv6::{self, protocol},
+        ipv6::{self, Packet},
+        tcp::Bundle,
     },
 };
 
-pub(super) struct Device<'a, 'lane> {
+/// The largest bundle: 45 segments of an Ethernet link, in less than 64 kB.
+const MAX_BUNDLE: usize = HEADERS as usize + 45 * 1440;
+
+pub(super) struct Sender<'a, 'lane> {
     pub lane: &'a mut Lane<'lane>,
-    pub tuple: Tuple,
+    pub tuple: &'a Tuple,
     /// Without a way, segments are lost as they would be on the wire, and TCP's timers decide.
     pub way: Result<Way, DropReason>,
     pub mtu: u16,
+    pub flow: &'a mut Flow,
+    pub recovery: &'a mut Recovery,
+}
+
+impl Sender<'_, '_> {
+    fn send<R>(&mut self, length: usize, write: impl FnOnce(&mut [u8]) -> R) -> R {
+        let Self { lane, tuple, way, mtu, flow, recovery } = self;
+        let (now, segment_size) = (lane.now, flow.segment_size(*mtu));
+        let hop_limit = way.map_or(0, |way| way.hop_limit);
+        let write = |packet: &mut [u8]| {
+            let result = write(packet);
+            packet[ipv6::HOP_LIMIT] = hop_limit;
+            let sent = flow.send(&mut packet[ipv6::HEADER..], *mtu);
+            recovery.sent(now, flow, sent);
+            checksum::begin(tuple.local, tuple.remote, &mut packet[ipv6::HEADER..]);
+            result
+        };
+        if let Ok(way) = way
+            && let Some(packet) = output::bundle(lane, way, length, segment_size)
+        {
+            return write(packet);
+        }
+        let mut scratch = std::mem::take(&mut lane.state.bundle);
+        scratch.resize(scratch.len().max(length), 0);
+        let result = write(&mut scratch[..length]);
+        let bundle = Packet::new(&scratch[..length]).and_then(|it| Bundle::new(it, segment_size));
+        match way.and_then(|way| Ok((way, bundle?))) {
+            Ok((way, bundle)) => (0..bundle.count()).for_each(|number| {
+                _ = output::emit(lane, &way, bundle.length(number), |it| bundle.write(number, it));
+            }),
+            Err(reason) => lane.counters.dropped(Origin::Own, reason, 1),
+        }
+        lane.state.bundle = scratch;
+        result
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Device<'a, 'lane> {
     pub arrived: Option<&'a [u8]>,
+    /// `None` only while an interface is made.
+    pub sender: Option<Sender<'a, 'lane>>,
 }
 
 pub(super) struct Arrived<'a>(&'a [u8]);
 
-pub(super) struct Departing<'d, 'a, 'lane>(&'d mut Device<'a, 'lane>);
+pub(super) struct Departing<'d, 'a, 'lane>(&'d mut Sender<'a, 'lane>);
 
 impl<'a, 'lane> phy::Device for Device<'a, 'lane> {
     type RxToken<'d>
@@ -37,17 +91,19 @@ impl<'a, 'lane> phy::Device for Device<'a, 'lane> {
         Self: 'd;
 
     fn receive(&mut self, _: smoltcp::time::Instant) -> Option<(Arrived<'_>, Self::TxToken<'_>)> {
-        Some((Arrived(self.arrived.take()?), Departing(self)))
+        Some((Arrived(self.arrived.take()?), Departing(self.sender.as_mut()?)))
     }
 
     fn transmit(&mut self, _: smoltcp::time::Instant) -> Option<Self::TxToken<'_>> {
-        Some(Departing(self))
+        self.sender.as_mut().map(Departing)
     }
 
     fn capabilities(&self) -> DeviceCapabilities {
         let mut capabilities = DeviceCapabilities::default();
         capabilities.medium = Medium::Ip;
-        capabilities.max_transmission_unit = self.mtu.into();
+        // smoltcp drops an IPv6 packet above the MTU even when it is to be segmented.
+        capabilities.max_transmission_unit = MAX_BUNDLE;
+        capabilities.segmentation.tcpv6 = NonZeroUsize::new(MAX_BUNDLE);
         capabilities.checksum = ChecksumCapabilities::ignored();
         capabilities
     }
@@ -61,25 +117,6 @@ impl phy::RxToken for Arrived<'_> {
 
 impl phy::TxToken for Departing<'_, '_, '_> {
     fn consume<R, F: FnOnce(&mut [u8]) -> R>(self, length: usize, write: F) -> R {
-        let Device { lane, tuple, way, .. } = self.0;
-        let (mut write, mut result) = (Some(write), None);
-        match way {
-            Ok(way) => {
-                _ = output::emit(lane, way, length, |packet| {
-                    result = write.take().map(|write| write(packet));
-                    packet[ipv6::HOP_LIMIT] = way.hop_limit;
-                    checksum::fill(
-                        tuple.local,
-                        tuple.remote,
-                        protocol::TCP,
-                        &mut packet[ipv6::HEADER..],
-                    );
-                });
-            }
-            Err(reason) => lane.counters.dropped(Origin::Own, *reason, 1),
-        }
-        // smoltcp needs its closure to have run even when the segment goes nowhere.
-        let unsent = write.map(|write| write(&mut vec![0; length]));
-        result.or(unsent).expect("the closure runs in one place or the other")
+        self.0.send(length, write)
     }
 }

@@ -1,34 +1,49 @@
 //! TCP on smoltcp's state machine. Everything below TCP stays ours.
 //!
 //! Connections are found by hash in a table with a shard for each worker. Whichever worker gets a
-//! segment handles it under the shard's lock, and may lock an interface meanwhile.
+//! segment handles it under the connection's own lock, and may lock an interface meanwhile.
 
 mod connection;
 mod device;
+mod flow;
+mod listener;
+mod machine;
+mod memory;
+mod recovery;
+mod shared;
+mod stream;
 mod table;
 
-use std::net::Ipv6Addr;
+use std::{net::Ipv6Addr, sync::Arc};
 
-use connection::Connection;
+use connection::{Connection, Owner};
+pub(super) use listener::Backlog;
+pub use listener::Listener;
+use machine::Machine;
+use rand::Rng;
+pub(crate) use shared::Shared;
 use smoltcp::{
     phy::ChecksumCapabilities,
     wire::{TcpControl, TcpPacket, TcpRepr, TcpSeqNumber},
 };
+pub use stream::Stream;
 pub(crate) use table::Connections;
+use table::Standing;
 
-use super::service::Service;
+use super::{Failure, service::Service};
 use crate::{
     config::InterfaceId,
     counters::{DropReason, Event},
+    icmp::Complaint,
     nd::next_hop::Query,
     pipeline::{Delivery, Lane, output},
     schedule::EXPIRIES_AT_ONCE,
-    wire::{icmp::Refusal, ipv6::protocol},
+    wire::{icmp::Refusal, ipv6::protocol, tcp},
 };
 
 /// What names a connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Tuple {
+struct Tuple {
     remote_port: u16,
     local_port: u16,
     remote: Ipv6Addr,
@@ -37,6 +52,15 @@ pub(crate) struct Tuple {
 }
 
 impl Tuple {
+    fn new(
+        (local, local_port): (Ipv6Addr, u16),
+        (remote, remote_port): (Ipv6Addr, u16),
+        interface: InterfaceId,
+    ) -> Self {
+        let zone = Query::answer(Some(local), remote, interface).zone;
+        Self { remote_port, local_port, remote, local, zone }
+    }
+
     fn query(&self) -> Query {
         Query { destination: self.remote, source: Some(self.local), zone: self.zone }
     }
@@ -55,31 +79,68 @@ pub(crate) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(),
     let segment = TcpPacket::new_checked(message)
         .and_then(|segment| TcpRepr::parse(&segment, &remote.into(), &local.into(), &checked))
         .map_err(|_| DropReason::BadSegment)?;
-    let zone = Query::answer(Some(local), remote, arrival.interface).zone;
     let tuple =
-        Tuple { remote_port: segment.src_port, local_port: segment.dst_port, remote, local, zone };
+        Tuple::new((local, segment.dst_port), (remote, segment.src_port), arrival.interface);
 
-    let connections = &lane.stack.connections;
-    let mut shard = connections.shard_of(&tuple).lock();
-    if !shard.contains(&tuple) {
-        let opens = segment.control == TcpControl::Syn && segment.ack_number.is_none();
-        let Some(service) = Service::at(&lane.stack.services, tuple.local_port).filter(|_| opens)
-        else {
-            reset(lane, tuple, &segment);
-            return Err(DropReason::NoListener.into());
-        };
-        let mtu = output::way(lane, tuple.query())?.mtu;
-        shard.make_room(lane)?;
-        shard.insert(lane.now, tuple, Connection::accept(lane, tuple, service, mtu));
-        lane.counters.event(Event::ConnectionsOpened);
+    let opens = segment.control == TcpControl::Syn && segment.ack_number.is_none();
+    let shared = match lane.stack.transport.connections.get(&tuple) {
+        Some(known) if !(opens && gives_way(lane, &known, &segment)) => known,
+        _ => {
+            let Some(owner) = opens.then(|| owner(lane, tuple, arrival.interface)).flatten() else {
+                reset(lane, tuple, &segment);
+                return Err(DropReason::NoListener.into());
+            };
+            accept(lane, tuple, owner?)?
+        }
+    };
+    let mut slot = shared.lock();
+    slot.worker = lane.state.worker;
+    let backlog = slot.connection.receive(lane, delivery, &segment);
+    drop(slot);
+    if backlog.iter().flatten().any(|backlog| !backlog.admit(&shared)) {
+        shared.lock().connection.abort(Failure::Aborted);
     }
-    if let Some(connection) = shard.get_mut(&tuple) {
-        connection.receive(lane, packet, message);
+    if !lane.state.touched.last().is_some_and(|last| Arc::ptr_eq(last, &shared)) {
+        lane.state.touched.push(shared);
     }
-    if lane.state.touched.last() != Some(&tuple) {
-        lane.state.touched.push(tuple);
+    Ok(backlog.map(drop)?)
+}
+
+/// Ends a connection in TIME-WAIT if `syn` begins its successor (RFC 9293 §3.6.1).
+fn gives_way(lane: &mut Lane<'_>, old: &Arc<Shared>, syn: &TcpRepr<'_>) -> bool {
+    let is_superseded = |old: &Connection| match old.standing() {
+        Standing::TimeWait => syn.seq_number > old.machine.flow.expected,
+        standing => standing == Standing::Over,
+    };
+    let superseded = is_superseded(&old.lock().connection);
+    if superseded {
+        old.run(lane, |slot| slot.connection.end(Failure::Aborted));
     }
-    Ok(())
+    superseded
+}
+
+/// Who would have a new connection, if anybody listens.
+fn owner(lane: &Lane<'_>, tuple: Tuple, ingress: InterfaceId) -> Option<Result<Owner, DropReason>> {
+    if let Some(service) = Service::at(&lane.stack.services, tuple.local_port) {
+        return Some(Ok(Owner::Service(service)));
+    }
+    let backlog = lane.stack.transport.listeners.find(tuple.local, tuple.local_port, ingress)?;
+    let owner = Owner::Listener(Arc::downgrade(&backlog));
+    Some(if backlog.is_full() { Err(DropReason::BacklogFull) } else { Ok(owner) })
+}
+
+/// Makes a connection that waits for the SYN that is about to be given to it.
+fn accept(lane: &mut Lane<'_>, tuple: Tuple, owner: Owner) -> Result<Arc<Shared>, DropReason> {
+    output::way(lane, tuple.query())?;
+    let machine = Machine::new(tuple, lane.state.rng.random(), false);
+    let connection = Connection::new(machine.map_err(|_| DropReason::ConnectionsFull)?, owner);
+    let shared = Shared::new(tuple, connection, lane.state.worker);
+    let inserted = lane.stack.transport.connections.insert(&shared, Some(lane.now));
+    if inserted.map_err(|_| DropReason::ConnectionsFull)? {
+        lane.counters.event(Event::ConnectionsEvicted);
+    }
+    lane.counters.event(Event::ConnectionsOpened);
+    Ok(shared)
 }
 
 /// Answers a segment that belongs to no connection (RFC 9293 §3.10.7.1).
@@ -115,28 +176,43 @@ fn reset(lane: &mut Lane<'_>, tuple: Tuple, segment: &TcpRepr<'_>) {
     _ = output::send(lane, tuple.query(), protocol::TCP, &mut message);
 }
 
+/// Tells a connection of an ICMPv6 error. If that has lowered its path's MTU, running it is enough.
+pub(crate) fn receive_error(lane: &mut Lane<'_>, complaint: &Complaint<'_>) {
+    let Some((local, remote)) = complaint.ends() else { return };
+    let Some(sequence) = complaint.message[tcp::SEQUENCE..].first_chunk() else { return };
+    let tuple = Tuple::new(local, remote, complaint.delivery.arrival.interface);
+    let Some(shared) = lane.stack.transport.connections.get(&tuple) else { return };
+    shared.run(lane, |slot| {
+        if let Some(failure) = Failure::of_icmp(complaint.error) {
+            slot.connection.warn(TcpSeqNumber(i32::from_be_bytes(*sequence)), failure);
+        }
+    });
+}
+
 /// Lets the connections of this batch answer: once each, however many segments they got.
 pub(crate) fn flush(lane: &mut Lane<'_>) {
-    let connections = &lane.stack.connections;
-    while let Some(tuple) = lane.state.touched.pop() {
-        connections.shard_of(&tuple).lock().run(lane, tuple);
-    }
+    let mut touched = std::mem::take(&mut lane.state.touched);
+    touched.drain(..).for_each(|shared| shared.run(lane, |_| {}));
+    lane.state.touched = touched;
 }
 
 /// Runs the connections whose timers are due.
 pub(crate) fn expire(lane: &mut Lane<'_>) {
-    let (connections, now) = (&lane.stack.connections, lane.now);
-    for shard in connections.shards().filter(|shard| shard.deadline() <= now) {
-        let mut shard = shard.lock();
-        let due: Vec<_> = (0..EXPIRIES_AT_ONCE).map_while(|_| shard.pop_due(now)).collect();
-        due.into_iter().for_each(|tuple| shard.run(lane, tuple));
+    for _ in 0..EXPIRIES_AT_ONCE {
+        let Some(shared) = lane.stack.transport.connections.pop_due(lane.now) else { break };
+        shared.run_timer(lane);
+        if lane.has_sent_enough() {
+            break;
+        }
     }
 }
 
-/// Resets every connection.
+/// Stops the sockets, and resets every connection.
 pub(crate) fn abort_all(lane: &mut Lane<'_>) {
-    let connections = &lane.stack.connections;
-    for shard in connections.shards() {
-        shard.lock().take_all().for_each(|connection| connection.abort(lane));
+    let transport = &lane.stack.transport;
+    transport.stop();
+    for shared in transport.connections.take_all() {
+        shared.run(lane, |slot| slot.connection.abort(Failure::Stopped));
+        shared.end(Failure::Stopped);
     }
 }

@@ -1,18 +1,32 @@
-//! The connection table, its timers and its bounds.
+//! The connection table, its timers and its bounds. No connection is locked under a shard's lock.
 
-use std::hash::BuildHasher;
+use std::{hash::BuildHasher, sync::Arc};
 
-use super::{Connection, Tuple};
+use super::{Shared, Tuple};
 use crate::{
-    counters::{DropReason, Event},
     hash::WireMap,
-    pipeline::Lane,
     schedule::{Deadline, Schedule, Timed},
     time::Instant,
+    transport::Failure,
 };
 
 /// The most connections of one shard whose handshake is not complete. The oldest makes room.
 const MAX_HALF_OPEN: usize = 512;
+
+/// What the table must know of a connection.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    HalfOpen,
+    Open,
+    TimeWait,
+    Over,
+}
+
+/// Why a connection was not added.
+pub(super) enum Refused {
+    Exists,
+    Full,
+}
 
 pub(crate) struct Connections {
     shards: Box<[Timed<Shard>]>,
@@ -25,83 +39,123 @@ impl Connections {
         Self { shards: (0..shards).map(shard).collect(), hasher: Default::default() }
     }
 
-    pub(super) fn shard_of(&self, tuple: &Tuple) -> &Timed<Shard> {
-        match &self.shards[..] {
-            [only] => only,
-            shards => &shards[self.hasher.hash_one(tuple) as usize % shards.len()],
+    /// The number of a connection's shard, which is also that of its first worker.
+    pub(super) fn place_of(&self, tuple: &Tuple) -> usize {
+        match self.shards.len() {
+            1 => 0,
+            shards => self.hasher.hash_one(tuple) as usize % shards,
         }
     }
 
-    pub(super) fn shards(&self) -> impl Iterator<Item = &Timed<Shard>> {
-        self.shards.iter()
+    pub(super) fn get(&self, tuple: &Tuple) -> Option<Arc<Shared>> {
+        self.shards[self.place_of(tuple)].lock().connections.get(tuple).cloned()
+    }
+
+    /// Adds a connection. Says whether a half-open one had to give way.
+    pub(super) fn insert(
+        &self,
+        new: &Arc<Shared>,
+        half_open_since: Option<Instant>,
+    ) -> Result<bool, Refused> {
+        let mut shard = self.shards[self.place_of(&new.tuple)].lock();
+        if shard.connections.contains_key(&new.tuple) {
+            return Err(Refused::Exists);
+        }
+        let evicted = shard.make_room(half_open_since.is_some())?;
+        shard.connections.insert(new.tuple, new.clone());
+        if let Some(now) = half_open_since {
+            shard.half_open.insert(new.tuple, now, ());
+        }
+        drop(shard);
+        Ok(evicted.is_some_and(|(evicted, standing)| {
+            evicted.end(Failure::Aborted);
+            standing == Standing::HalfOpen
+        }))
+    }
+
+    /// Records a connection's standing, and when its timer is `due`.
+    pub(super) fn file(
+        &self,
+        now: Instant,
+        shared: &Arc<Shared>,
+        standing: Standing,
+        due: Instant,
+    ) {
+        let tuple = shared.tuple;
+        let mut shard = self.shards[self.place_of(&tuple)].lock();
+        if !shard.connections.get(&tuple).is_some_and(|known| Arc::ptr_eq(known, shared)) {
+            return;
+        }
+        match standing {
+            Standing::Over => return drop(shard.remove(tuple)),
+            Standing::TimeWait if !shard.time_wait.contains(&tuple) => {
+                shard.time_wait.insert(tuple, now, ());
+            }
+            Standing::Open => _ = shard.half_open.remove(&tuple),
+            Standing::HalfOpen | Standing::TimeWait => {}
+        }
+        shard.timers.insert(tuple, due, ());
+    }
+
+    /// Takes out the timer of one connection that is due.
+    pub(super) fn pop_due(&self, now: Instant) -> Option<Arc<Shared>> {
+        let first = self.shards.iter().min_by_key(|shard| shard.deadline());
+        let mut shard = first.filter(|shard| shard.deadline() <= now)?.lock();
+        let (tuple, ()) = shard.timers.pop_due(now)?;
+        shard.connections.get(&tuple).cloned()
     }
 
     pub fn deadline(&self) -> Instant {
-        self.shards().map(Timed::deadline).fold(Instant::NEVER, Instant::min)
+        self.shards.iter().map(Timed::deadline).fold(Instant::NEVER, Instant::min)
     }
 
     pub fn len(&self) -> usize {
-        self.shards().map(|shard| shard.lock().connections.len()).sum()
+        self.shards.iter().map(|shard| shard.lock().connections.len()).sum()
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = Arc<Shared>> {
+        self.shards
+            .iter()
+            .flat_map(|it| it.lock().connections.values().cloned().collect::<Vec<_>>())
+    }
+
+    /// Empties the table for good: it has no room afterwards.
+    pub fn take_all(&self) -> impl Iterator<Item = Arc<Shared>> {
+        self.shards.iter().flat_map(|it| std::mem::take(&mut *it.lock()).connections.into_values())
     }
 }
 
 #[derive(Default)]
-pub(super) struct Shard {
-    connections: WireMap<Tuple, Box<Connection>>,
+struct Shard {
+    connections: WireMap<Tuple, Arc<Shared>>,
     timers: Schedule<Tuple>,
-    /// By when they began.
+    /// Those that give way when the table is full, by when they became so.
     half_open: Schedule<Tuple>,
+    time_wait: Schedule<Tuple>,
     limit: usize,
 }
 
 impl Shard {
-    pub fn contains(&self, tuple: &Tuple) -> bool {
-        self.connections.contains_key(tuple)
+    /// Makes room for one more, and gives the one that had to go.
+    fn make_room(&mut self, half_open: bool) -> Result<Option<(Arc<Shared>, Standing)>, Refused> {
+        let (list, standing) = if half_open && self.half_open.len() >= MAX_HALF_OPEN {
+            (&mut self.half_open, Standing::HalfOpen)
+        } else if self.connections.len() < self.limit {
+            return Ok(None);
+        } else if self.time_wait.len() > 0 {
+            (&mut self.time_wait, Standing::TimeWait)
+        } else {
+            (&mut self.half_open, Standing::HalfOpen)
+        };
+        let (oldest, ()) = list.pop_first().ok_or(Refused::Full)?;
+        Ok(self.remove(oldest).map(|evicted| (evicted, standing)))
     }
 
-    pub fn get_mut(&mut self, tuple: &Tuple) -> Option<&mut Connection> {
-        self.connections.get_mut(tuple).map(|connection| &mut **connection)
-    }
-
-    /// Makes room for one more. Only a half-open connection gives way.
-    pub fn make_room(&mut self, lane: &Lane<'_>) -> Result<(), DropReason> {
-        if self.connections.len() >= self.limit || self.half_open.len() >= MAX_HALF_OPEN {
-            let (oldest, ()) = self.half_open.pop_first().ok_or(DropReason::ConnectionsFull)?;
-            self.remove(oldest);
-            lane.counters.event(Event::ConnectionsEvicted);
+    fn remove(&mut self, tuple: Tuple) -> Option<Arc<Shared>> {
+        for list in [&mut self.timers, &mut self.half_open, &mut self.time_wait] {
+            list.remove(&tuple);
         }
-        Ok(())
-    }
-
-    pub fn insert(&mut self, now: Instant, tuple: Tuple, connection: Connection) {
-        self.connections.insert(tuple, Box::new(connection));
-        self.half_open.insert(tuple, now, ());
-    }
-
-    fn remove(&mut self, tuple: Tuple) {
-        self.connections.remove(&tuple);
-        self.timers.remove(&tuple);
-        self.half_open.remove(&tuple);
-    }
-
-    /// Lets a connection do what it can, and then sets its timer or removes it.
-    pub fn run(&mut self, lane: &mut Lane<'_>, tuple: Tuple) {
-        let Some(connection) = self.connections.get_mut(&tuple) else { return };
-        let Some(due) = connection.run(lane) else { return self.remove(tuple) };
-        if !connection.is_half_open() {
-            self.half_open.remove(&tuple);
-        }
-        self.timers.insert(tuple, due, ());
-    }
-
-    pub fn pop_due(&mut self, now: Instant) -> Option<Tuple> {
-        self.timers.pop_due(now).map(|(tuple, ())| tuple)
-    }
-
-    pub fn take_all(&mut self) -> impl Iterator<Item = Connection> + use<> {
-        self.timers.clear();
-        self.half_open.clear();
-        std::mem::take(&mut self.connections).into_values().map(|connection| *connection)
+        self.connections.remove(&tuple)
     }
 }
 

@@ -1,0 +1,91 @@
+//! Frames that a device hands over in place of several TCP segments.
+//!
+//! One for the node itself is delivered whole. One in transit fares as its first segment does, and
+//! stays whole only if the outgoing device can cut it.
+
+use super::{Arrival, Forward, Lane, input, local};
+use crate::{
+    counters::{DropReason, Origin},
+    interface::Interface,
+    wire::{ethernet, ipv6, tcp::Bundle},
+};
+
+const HOP_LIMIT: usize = ethernet::HEADER + ipv6::HOP_LIMIT;
+
+/// Deals with one bundle, and counts what became of it.
+pub(super) fn receive(
+    lane: &mut Lane<'_>,
+    ingress: &Interface,
+    frame: &mut [u8],
+    segment_size: u16,
+) -> Option<Forward> {
+    let mut first = std::mem::take(&mut lane.state.segment);
+    let verdict = decide(lane, ingress, frame, segment_size, &mut first).unwrap_or_else(|reason| {
+        lane.counters.dropped(Origin::Transit, reason, 1);
+        None
+    });
+    if verdict.is_some() {
+        copy_rewriting(&first, frame);
+    }
+    lane.state.segment = first;
+    verdict
+}
+
+/// If the bundle is to go on whole, `segment` is left holding its first one, ready to be sent.
+fn decide(
+    lane: &mut Lane<'_>,
+    ingress: &Interface,
+    frame: &[u8],
+    segment_size: u16,
+    segment: &mut Vec<u8>,
+) -> Result<Option<Forward>, DropReason> {
+    let (arrival, packet) = input::validate(ingress, frame)?;
+    let bundle = Bundle::new(packet, segment_size)?;
+    if input::is_local(lane, ingress, packet)? {
+        let arrival = Arrival { checksum_trusted: true, ..arrival };
+        local::deliver(lane, arrival, packet).map_err(|refusal| refusal.reason)?;
+        lane.counters.delivered();
+        return Ok(None);
+    }
+    let mut route = |lane: &mut Lane<'_>, number| {
+        segment.resize(ethernet::HEADER + bundle.length(number), 0);
+        segment[..ethernet::HEADER].copy_from_slice(&frame[..ethernet::HEADER]);
+        bundle.write(number, &mut segment[ethernet::HEADER..]);
+        let forward = input::receive(lane, ingress, segment)?;
+        // Devices are not asked to find TCP behind extension headers.
+        let whole = number == 0
+            && packet.next_header() == ipv6::protocol::TCP
+            && lane.takes_bundles(forward.interface);
+        lane.collect_mail();
+        if !whole {
+            lane.transmit(forward.interface, Origin::Transit, segment);
+        }
+        Some((forward.interface, whole))
+    };
+    let first = route(lane, 0);
+    if let Some((interface, true)) = first {
+        let length = (ethernet::HEADER + packet.bytes().len()) as u32;
+        return Ok(Some(Forward { interface, length }));
+    }
+    // From here on each segment has a fate of its own, and so counts as received.
+    let rest = 1..bundle.count();
+    lane.counters.received(ingress.id, rest.len(), 0);
+    match first {
+        // They wait for the neighbour too, or earn the same error.
+        None => rest.for_each(|number| _ = route(lane, number)),
+        Some((interface, _)) => rest.for_each(|number| {
+            let length = ethernet::HEADER + bundle.length(number);
+            lane.build(interface, Origin::Transit, length, |frame| {
+                bundle.write(number, &mut frame[ethernet::HEADER..]);
+                copy_rewriting(segment, frame);
+            });
+        }),
+    }
+    Ok(None)
+}
+
+/// Gives `frame` the MACs and the hop limit of one that has been forwarded.
+fn copy_rewriting(forwarded: &[u8], frame: &mut [u8]) {
+    frame[..ethernet::HEADER].copy_from_slice(&forwarded[..ethernet::HEADER]);
+    frame[HOP_LIMIT] = forwarded[HOP_LIMIT];
+}

@@ -1,0 +1,347 @@
+//! Sockets that carry whole messages: UDP datagrams, or ICMPv6 echoes.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    io::{self, ErrorKind},
+    net::{Ipv6Addr, SocketAddrV6},
+    sync::Arc,
+    task::{Poll, Waker},
+};
+
+use parking_lot::Mutex;
+
+use super::{
+    Endpoint, Failure, Ports, Transport, echo,
+    endpoint::{self, socket_address},
+    failure::invalid,
+    jobs::{self, Job},
+    waiters::Waiters,
+};
+use crate::{
+    Stack,
+    config::InterfaceId,
+    counters::DropReason,
+    nd::next_hop::{Query, Way},
+    pipeline::{Delivery, Lane, loopback, output},
+    time::Instant,
+    wire::{
+        address, icmp,
+        ipv6::{self, protocol},
+        udp,
+    },
+};
+
+/// The most that waits to be read on one socket, and the most that waits to be sent.
+const MAX_RECEIVED: usize = 2 << 20;
+const MAX_UNSENT: usize = 256 << 10;
+/// What a message costs beside its bytes.
+const OVERHEAD: usize = 128;
+const MAX_GROUPS: usize = 256;
+/// UDP and echoes have headers of the same length.
+const MAX_PAYLOAD: usize = ipv6::MAX_PAYLOAD - udp::HEADER;
+
+/// A message that a socket has received.
+#[derive(Debug)]
+pub struct Received {
+    /// Its sender. For an echo socket, the port is the echo's sequence number.
+    pub sender: SocketAddrV6,
+    /// The hop limit with which it arrived.
+    pub hop_limit: u8,
+    /// When it arrived.
+    pub at: Instant,
+    /// For an echo socket: the error that came in place of a reply.
+    pub error: Option<icmp::Error>,
+    /// What follows the UDP or echo header.
+    pub payload: Vec<u8>,
+}
+
+impl Received {
+    pub(super) fn new(now: Instant, delivery: Delivery<'_>, port: u16, payload: &[u8]) -> Self {
+        let Delivery { arrival, packet, .. } = delivery;
+        let sender = socket_address(packet.source(), port, Some(arrival.interface));
+        let hop_limit = packet.hop_limit();
+        Self { sender, hop_limit, at: now, error: None, payload: payload.to_vec() }
+    }
+}
+
+/// The part of a socket that workers see.
+pub(super) struct Shared {
+    protocol: u8,
+    local: Endpoint,
+    state: Mutex<State>,
+    readers: Waiters,
+    writers: Waiters,
+}
+
+#[derive(Default)]
+struct State {
+    peer: Option<Endpoint>,
+    /// Where it is not the bound address.
+    source: Option<Endpoint>,
+    hop_limit: Option<u8>,
+    groups: BTreeSet<(InterfaceId, Ipv6Addr)>,
+    received: VecDeque<Received>,
+    received_bytes: usize,
+    unsent_bytes: usize,
+    /// Told once, to whoever sends or receives next.
+    failure: Option<Failure>,
+}
+
+impl State {
+    fn has_peer(&self, address: Ipv6Addr, port: u16, interface: InterfaceId) -> Option<bool> {
+        self.peer.map(|peer| peer.port == port && peer.covers(address, interface))
+    }
+}
+
+impl Shared {
+    pub fn deliver(&self, interface: InterfaceId, message: Received) -> Result<(), DropReason> {
+        let mut state = self.state.lock();
+        if state.has_peer(*message.sender.ip(), message.sender.port(), interface) == Some(false) {
+            return Err(DropReason::NoListener);
+        }
+        if state.received_bytes >= MAX_RECEIVED {
+            return Err(DropReason::SocketFull);
+        }
+        state.received_bytes += message.payload.len() + OVERHEAD;
+        state.received.push_back(message);
+        drop(state);
+        self.readers.wake();
+        Ok(())
+    }
+
+    /// Takes the news that a datagram to `address` and `port` failed. It concerns only a socket
+    /// that is connected there.
+    pub fn fail(&self, address: Ipv6Addr, port: u16, interface: InterfaceId, failure: Failure) {
+        let mut state = self.state.lock();
+        if state.has_peer(address, port, interface) == Some(true) {
+            state.failure = Some(failure);
+            drop(state);
+            self.readers.wake();
+        }
+    }
+
+    pub fn wake(&self) {
+        self.readers.wake();
+        self.writers.wake();
+    }
+
+    fn ports<'a>(&self, transport: &'a Transport) -> &'a Ports<Self> {
+        if self.protocol == protocol::UDP { &transport.udp } else { &transport.echo }
+    }
+
+    fn query(&self, state: &State, to: Endpoint) -> Query {
+        let from = state.source.unwrap_or(self.local);
+        let has_source = !(from.address.is_unspecified() || from.address.is_multicast());
+        Query { zone: to.zone.or(from.zone), ..to.query(has_source.then_some(from.address)) }
+    }
+}
+
+/// A message on its way from a program to a worker.
+pub(super) struct Outgoing {
+    socket: Arc<Shared>,
+    query: Query,
+    hop_limit: Option<u8>,
+    message: Vec<u8>,
+}
+
+impl Outgoing {
+    pub fn send(self, lane: &mut Lane<'_>) {
+        let Self { socket, query, hop_limit, mut message } = self;
+        let (destination, protocol) = (query.destination, socket.protocol);
+        // What cannot be sent after all is counted, and lost as it could be on the wire.
+        if let Ok(way) = output::counted_way(lane, query) {
+            let way = Way { hop_limit: hop_limit.unwrap_or(way.hop_limit), ..way };
+            _ = output::send_by(lane, &way, destination, protocol, &mut message);
+            if destination.is_multicast()
+                && lane.stack.interface(way.interface).read().listens_to(destination)
+            {
+                _ = output::send_by(lane, &loopback::of(way), destination, protocol, &mut message);
+            }
+        }
+        let mut state = socket.state.lock();
+        state.unsent_bytes -= message.len() + OVERHEAD;
+        if state.unsent_bytes <= MAX_UNSENT / 2 {
+            drop(state);
+            socket.writers.wake();
+        }
+    }
+}
+
+/// A program's UDP or echo socket.
+pub struct DatagramSocket {
+    stack: Arc<Stack>,
+    shared: Arc<Shared>,
+}
+
+impl DatagramSocket {
+    /// A UDP socket.
+    pub fn udp(stack: &Arc<Stack>, local: SocketAddrV6) -> io::Result<Self> {
+        Self::bind(stack, &stack.transport.udp, protocol::UDP, Endpoint::local(stack, local)?)
+    }
+
+    /// A socket for Echo Requests, in whose destinations the port is the sequence number.
+    pub fn echo(stack: &Arc<Stack>) -> io::Result<Self> {
+        Self::bind(stack, &stack.transport.echo, protocol::ICMP, Endpoint::ANY)
+    }
+
+    fn bind(
+        stack: &Arc<Stack>,
+        ports: &Ports<Shared>,
+        protocol: u8,
+        wanted: Endpoint,
+    ) -> io::Result<Self> {
+        let (state, readers, writers) = Default::default();
+        let make = |local| Shared { protocol, local, state, readers, writers };
+        Ok(Self { shared: ports.bind(stack, wanted, make)?, stack: stack.clone() })
+    }
+
+    /// The stack that it is on.
+    pub fn stack(&self) -> &Stack {
+        &self.stack
+    }
+
+    /// Always the same one, so that datagrams keep their order.
+    fn worker(&self) -> usize {
+        usize::from(self.shared.local.port) % self.stack.workers.len()
+    }
+
+    /// The bound port, with the address that it sends from if that is fixed.
+    pub fn local_address(&self) -> SocketAddrV6 {
+        let source = self.shared.state.lock().source;
+        Endpoint { port: self.shared.local.port, ..source.unwrap_or(self.shared.local) }.into()
+    }
+
+    /// What it is connected to.
+    pub fn peer_address(&self) -> io::Result<SocketAddrV6> {
+        let unconnected = || io::Error::new(ErrorKind::NotConnected, "the socket is not connected");
+        self.shared.state.lock().peer.map(Into::into).ok_or_else(unconnected)
+    }
+
+    /// Hears only `peer` from now on, and fixes the source address for it.
+    pub fn connect(&self, peer: SocketAddrV6) -> io::Result<()> {
+        let peer = Endpoint::remote(&self.stack, peer)?;
+        let way = super::way(&self.stack, self.shared.query(&State::default(), peer))?;
+        let zone = address::needs_zone(way.source).then_some(way.interface);
+        let mut state = self.shared.state.lock();
+        state.source = Some(Endpoint { address: way.source, port: 0, zone });
+        (state.peer, state.failure) = (Some(peer), None);
+        Ok(())
+    }
+
+    /// Sends from one of the node's addresses, or for `::` from whichever suits.
+    pub fn set_source(&self, source: SocketAddrV6) -> io::Result<()> {
+        if source.ip().is_multicast() {
+            return Err(invalid(format!("{} is a group, and cannot be a source", source.ip())));
+        }
+        self.shared.state.lock().source = Some(Endpoint::local(&self.stack, source)?);
+        Ok(())
+    }
+
+    /// Sets the hop limit of all that it sends, to groups too.
+    pub fn set_hop_limit(&self, hop_limit: u8) -> io::Result<()> {
+        if hop_limit == 0 {
+            return Err(invalid("a hop limit is from 1 to 255"));
+        }
+        self.shared.state.lock().hop_limit = Some(hop_limit);
+        Ok(())
+    }
+
+    fn membership(&self, group: Ipv6Addr, scope_id: u32) -> io::Result<(InterfaceId, Ipv6Addr)> {
+        if !group.is_multicast() || address::is_internal(group) {
+            return Err(invalid(format!("{group} is not a multicast group of a link or wider")));
+        }
+        // A group of any scope is joined on one link, so it needs a zone as all-nodes does.
+        let zone = endpoint::zone(&self.stack, address::ALL_NODES, scope_id).ok().flatten();
+        let unnamed = || invalid(format!("give the zone of the interface on which {group} is"));
+        Ok((zone.ok_or_else(unnamed)?, group))
+    }
+
+    /// Has an interface listen to `group` until the socket leaves it or is dropped.
+    pub fn join(&self, now: Instant, group: Ipv6Addr, scope_id: u32) -> io::Result<()> {
+        let membership @ (interface, _) = self.membership(group, scope_id)?;
+        let groups = &mut self.shared.state.lock().groups;
+        if groups.len() == MAX_GROUPS {
+            let problem = format!("a socket can be in {MAX_GROUPS} groups at most");
+            return Err(io::Error::new(ErrorKind::QuotaExceeded, problem));
+        }
+        if !groups.insert(membership) {
+            return Err(io::Error::new(ErrorKind::AddrInUse, format!("already in {group}")));
+        }
+        self.stack.change(now, interface, |link| link.join(group));
+        Ok(())
+    }
+
+    /// Undoes [`Self::join`].
+    pub fn leave(&self, now: Instant, group: Ipv6Addr, scope_id: u32) -> io::Result<()> {
+        let membership @ (interface, _) = self.membership(group, scope_id)?;
+        if !self.shared.state.lock().groups.remove(&membership) {
+            return Err(io::Error::new(ErrorKind::AddrNotAvailable, format!("not in {group}")));
+        }
+        self.stack.change(now, interface, |link| link.leave(group));
+        Ok(())
+    }
+
+    /// Queues one message.
+    pub fn poll_send(
+        &self,
+        waker: &Waker,
+        to: SocketAddrV6,
+        payload: &[u8],
+    ) -> Poll<io::Result<()>> {
+        let (stack, shared) = (&*self.stack, &self.shared);
+        let to = Endpoint::remote(stack, to)?;
+        if payload.len() > MAX_PAYLOAD {
+            let problem =
+                format!("{} bytes are more than the {MAX_PAYLOAD} that fit", payload.len());
+            return Poll::Ready(Err(invalid(problem)));
+        }
+        if to.port == 0 && shared.protocol == protocol::UDP {
+            return Poll::Ready(Err(invalid("nothing can be sent to port 0")));
+        }
+        let mut state = shared.state.lock();
+        stack.transport.check_running()?;
+        state.failure.take().map_or(Ok(()), Err)?;
+        if state.unsent_bytes >= MAX_UNSENT {
+            return self.wait(&shared.writers, waker);
+        }
+        let (query, hop_limit) = (shared.query(&state, to), state.hop_limit);
+        // Workers take this lock, and finding the way can wait for a route file to load.
+        drop(state);
+        super::way(stack, query)?;
+        let (source_port, destination_port) = (shared.local.port, to.port);
+        let message = match shared.protocol {
+            protocol::UDP => udp::Datagram { source_port, destination_port, payload }.emit(),
+            _ => echo::request(source_port, destination_port, payload),
+        };
+        shared.state.lock().unsent_bytes += message.len() + OVERHEAD;
+        let outgoing = Outgoing { socket: shared.clone(), query, hop_limit, message };
+        jobs::post(stack, self.worker(), Job::Send(outgoing));
+        Poll::Ready(Ok(()))
+    }
+
+    /// Takes the oldest message.
+    pub fn poll_receive(&self, waker: &Waker) -> Poll<io::Result<Received>> {
+        let mut state = self.shared.state.lock();
+        let Some(message) = state.received.pop_front() else {
+            state.failure.take().map_or(Ok(()), Err)?;
+            return self.wait(&self.shared.readers, waker);
+        };
+        state.received_bytes -= message.payload.len() + OVERHEAD;
+        Poll::Ready(Ok(message))
+    }
+
+    fn wait<T>(&self, waiters: &Waiters, waker: &Waker) -> Poll<io::Result<T>> {
+        let pending = waiters.wait(waker);
+        self.stack.transport.check_running()?;
+        pending
+    }
+}
+
+impl Drop for DatagramSocket {
+    fn drop(&mut self) {
+        self.shared.ports(&self.stack.transport).unbind(self.shared.local);
+        for (interface, group) in std::mem::take(&mut self.shared.state.lock().groups) {
+            jobs::post(&self.stack, self.worker(), Job::Leave(interface, group));
+        }
+    }
+}

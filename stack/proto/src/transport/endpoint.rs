@@ -1,0 +1,105 @@
+//! A socket address whose zone has been checked.
+
+use std::{
+    io,
+    net::{Ipv6Addr, SocketAddrV6},
+};
+
+use super::failure::invalid;
+use crate::{
+    Stack,
+    config::InterfaceId,
+    nd::next_hop::Query,
+    wire::address::{self, LINK_SCOPE},
+};
+
+/// The `scope_id` that names an interface. Zero names none.
+pub fn scope_id(interface: InterfaceId) -> u32 {
+    u32::from(interface.0) + 1
+}
+
+/// The interface that `scope_id` names for `address`.
+pub(super) fn zone(
+    stack: &Stack,
+    address: Ipv6Addr,
+    scope_id: u32,
+) -> io::Result<Option<InterfaceId>> {
+    let needed = address::needs_zone(address) && address::scope(address) <= LINK_SCOPE;
+    match (scope_id.checked_sub(1), &stack.interfaces[..]) {
+        (Some(index), all) => match all.get(index as usize) {
+            Some(interface) => Ok(Some(interface.id)),
+            None => Err(invalid(format!("the node has no interface with the zone {scope_id}"))),
+        },
+        (None, [first, _, ..]) if needed => {
+            let name = &first.config.name;
+            Err(invalid(format!("{address} needs a zone: write it as {address}%{name}")))
+        }
+        (None, all) => Ok(all.first().filter(|_| needed).map(|only| only.id)),
+    }
+}
+
+/// An address as programs see it, with a zone only if it needs one.
+pub(super) fn socket_address(ip: Ipv6Addr, port: u16, zone: Option<InterfaceId>) -> SocketAddrV6 {
+    SocketAddrV6::new(ip, port, 0, zone.filter(|_| address::needs_zone(ip)).map_or(0, scope_id))
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Endpoint {
+    pub address: Ipv6Addr,
+    pub port: u16,
+    pub zone: Option<InterfaceId>,
+}
+
+impl Endpoint {
+    pub const ANY: Self = Self { address: Ipv6Addr::UNSPECIFIED, port: 0, zone: None };
+
+    fn new(stack: &Stack, given: SocketAddrV6) -> io::Result<Self> {
+        let zone = zone(stack, *given.ip(), given.scope_id())?;
+        Ok(Self { address: *given.ip(), port: given.port(), zone })
+    }
+
+    /// One to send to. As in other stacks, `::` means the node itself.
+    pub fn remote(stack: &Stack, mut given: SocketAddrV6) -> io::Result<Self> {
+        if given.ip().is_unspecified() {
+            given.set_ip(Ipv6Addr::LOCALHOST);
+        }
+        if address::is_internal(*given.ip()) && !given.ip().is_loopback() {
+            return Err(invalid(format!("{} is not an address on an IPv6 link", given.ip())));
+        }
+        Self::new(stack, given)
+    }
+
+    /// One to bind to.
+    pub fn local(stack: &Stack, given: SocketAddrV6) -> io::Result<Self> {
+        let local @ Self { address, zone, .. } = Self::new(stack, given)?;
+        let is_own = || stack.own_address(address, zone.unwrap_or(InterfaceId(0))).is_some();
+        if address::is_unicast(address) && !is_own() {
+            let problem = format!("{address} is not one of the node's addresses");
+            return Err(io::Error::new(io::ErrorKind::AddrNotAvailable, problem));
+        }
+        Ok(local)
+    }
+
+    /// Whether it stands for `address` on `interface`.
+    pub fn covers(&self, address: Ipv6Addr, interface: InterfaceId) -> bool {
+        (self.address.is_unspecified() || self.address == address)
+            && self.zone.is_none_or(|zone| zone == interface)
+    }
+
+    /// Whether one packet could be for both, if their ports were the same.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let any = self.address.is_unspecified() || other.address.is_unspecified();
+        (any || self.address == other.address)
+            && self.zone.zip(other.zone).is_none_or(|(one, other)| one == other)
+    }
+
+    pub fn query(&self, source: Option<Ipv6Addr>) -> Query {
+        Query { destination: self.address, source, zone: self.zone }
+    }
+}
+
+impl From<Endpoint> for SocketAddrV6 {
+    fn from(Endpoint { address, port, zone }: Endpoint) -> Self {
+        socket_address(address, port, zone)
+    }
+}

@@ -1,0 +1,83 @@
+//! Why a socket fails, as its program is told.
+
+use std::io::{self, ErrorKind};
+
+use crate::{
+    counters::DropReason,
+    wire::icmp::{self, kind},
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error("connection refused")]
+    Refused,
+    #[error("connection reset by peer")]
+    Reset,
+    #[error("connection aborted")]
+    Aborted,
+    #[error("connection timed out")]
+    TimedOut,
+    #[error("host is unreachable")]
+    HostUnreachable,
+    #[error("network is unreachable")]
+    NetworkUnreachable,
+    #[error("the destination is administratively prohibited")]
+    Prohibited,
+    #[error("the link is down")]
+    LinkDown,
+    #[error("the node has no usable source address")]
+    NoSource,
+    #[error("the connection is closed for writing")]
+    WriteClosed,
+    #[error("the node has no room for another connection: raise limits.connections")]
+    Full,
+    #[error("the node has stopped")]
+    Stopped,
+}
+
+impl Failure {
+    /// What an ICMPv6 error means to the sender, unless it only gives a path's MTU.
+    pub fn of_icmp(error: icmp::Error) -> Option<Self> {
+        Some(match (error.kind, error.code) {
+            (kind::PACKET_TOO_BIG, _) => return None,
+            (kind::DESTINATION_UNREACHABLE, 0) => Self::NetworkUnreachable,
+            (kind::DESTINATION_UNREACHABLE, 1 | 5 | 6) => Self::Prohibited,
+            (kind::DESTINATION_UNREACHABLE, 4) => Self::Refused,
+            _ => Self::HostUnreachable,
+        })
+    }
+}
+
+/// For the reasons that next-hop determination gives.
+impl From<DropReason> for Failure {
+    fn from(reason: DropReason) -> Self {
+        match reason {
+            DropReason::LinkDown => Self::LinkDown,
+            DropReason::NoSource => Self::NoSource,
+            DropReason::Prohibited => Self::Prohibited,
+            _ => Self::NetworkUnreachable,
+        }
+    }
+}
+
+impl From<Failure> for io::Error {
+    fn from(failure: Failure) -> Self {
+        let kind = match failure {
+            Failure::Refused => ErrorKind::ConnectionRefused,
+            Failure::Reset => ErrorKind::ConnectionReset,
+            Failure::Aborted | Failure::Stopped => ErrorKind::ConnectionAborted,
+            Failure::TimedOut => ErrorKind::TimedOut,
+            Failure::HostUnreachable => ErrorKind::HostUnreachable,
+            Failure::NetworkUnreachable | Failure::LinkDown => ErrorKind::NetworkUnreachable,
+            Failure::Prohibited => ErrorKind::PermissionDenied,
+            Failure::NoSource => ErrorKind::AddrNotAvailable,
+            Failure::WriteClosed => ErrorKind::BrokenPipe,
+            Failure::Full => ErrorKind::QuotaExceeded,
+        };
+        Self::new(kind, failure)
+    }
+}
+
+pub(super) fn invalid(message: impl Into<String>) -> io::Error {
+    io::Error::new(ErrorKind::InvalidInput, message.into())
+}

@@ -1,0 +1,73 @@
+//! What sockets leave for a worker to do, since only workers reach the devices.
+
+use std::{
+    collections::VecDeque,
+    net::Ipv6Addr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use parking_lot::Mutex;
+
+use super::{datagram::Outgoing, tcp};
+use crate::{Stack, config::InterfaceId, pipeline::Lane, schedule::EXPIRIES_AT_ONCE};
+
+/// A connection is queued once at most, and a socket's unsent datagrams are bounded.
+pub(super) enum Job {
+    Run(Arc<tcp::Shared>),
+    Send(Outgoing),
+    Leave(InterfaceId, Ipv6Addr),
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+pub(crate) struct Jobs {
+    waiting: AtomicBool,
+    queue: Mutex<VecDeque<Job>>,
+}
+
+impl Jobs {
+    pub fn are_waiting(&self) -> bool {
+        self.waiting.load(Ordering::Acquire)
+    }
+
+    pub(super) fn has_datagrams(&self) -> bool {
+        self.queue.lock().iter().any(|job| matches!(job, Job::Send(_)))
+    }
+
+    fn pop(&self) -> Option<Job> {
+        let mut queue = self.queue.lock();
+        self.waiting.store(queue.len() > 1, Ordering::Release);
+        queue.pop_front()
+    }
+}
+
+pub(super) fn post(stack: &Stack, worker: usize, job: Job) {
+    let jobs = &stack.transport.jobs[worker];
+    let mut queue = jobs.queue.lock();
+    queue.push_back(job);
+    let first = !jobs.waiting.swap(true, Ordering::Release);
+    drop(queue);
+    if first {
+        stack.signals.observer.wake(worker);
+    }
+}
+
+/// Does a bounded share of this worker's jobs. One that is posted again waits for the next call.
+pub(crate) fn work(lane: &mut Lane<'_>) {
+    let jobs = &lane.stack.transport.jobs[lane.state.worker];
+    let count = if jobs.are_waiting() { jobs.queue.lock().len() } else { 0 };
+    for _ in 0..count.min(EXPIRIES_AT_ONCE) {
+        match jobs.pop() {
+            Some(Job::Run(connection)) => connection.run_job(lane),
+            Some(Job::Send(datagram)) => datagram.send(lane),
+            Some(Job::Leave(interface, group)) => lane.with_link(interface, |it| it.leave(group)),
+            None => {}
+        }
+        if lane.has_sent_enough() {
+            break;
+        }
+    }
+}

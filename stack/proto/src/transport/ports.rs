@@ -1,0 +1,75 @@
+//! Which socket has which port.
+
+use std::{io, net::Ipv6Addr, ops::RangeInclusive, sync::Arc};
+
+use parking_lot::RwLock;
+use rand::Rng;
+
+use super::{Endpoint, service::Service};
+use crate::{Stack, config::InterfaceId, hash::WireMap};
+
+const EPHEMERAL: RangeInclusive<u16> = 32768..=u16::MAX;
+
+/// Every port for a socket that names none, in an order that outsiders cannot tell (RFC 6056).
+pub(super) fn ephemeral(stack: &Stack) -> impl Iterator<Item = u16> {
+    let [start, step]: [u16; 2] = stack.transport.rng.lock().random();
+    // An odd step meets each of a power of two of ports once.
+    let port = move |turn: u16| start.wrapping_add(turn.wrapping_mul(step | 1)) | EPHEMERAL.start();
+    EPHEMERAL.map(port).filter(|port| Service::at(&stack.services, *port).is_none())
+}
+
+type Bound<T> = Vec<(Endpoint, Arc<T>)>;
+
+pub(super) struct Ports<T>(RwLock<WireMap<u16, Bound<T>>>);
+
+impl<T> Default for Ports<T> {
+    fn default() -> Self {
+        Self(RwLock::default())
+    }
+}
+
+impl<T> Ports<T> {
+    /// Gives `wanted` to the socket that `make` makes. Port 0 asks for any.
+    pub fn bind(
+        &self,
+        stack: &Stack,
+        wanted: Endpoint,
+        make: impl FnOnce(Endpoint) -> T,
+    ) -> io::Result<Arc<T>> {
+        stack.transport.check_running()?;
+        let mut ports = self.0.write();
+        let is_free = |port: &u16| {
+            ports.get(port).into_iter().flatten().all(|(bound, _)| !bound.overlaps(&wanted))
+        };
+        let in_use = |problem| io::Error::new(io::ErrorKind::AddrInUse, problem);
+        let port = match wanted.port {
+            0 => ephemeral(stack).find(is_free).ok_or_else(|| in_use("no port is free".into()))?,
+            port if is_free(&port) && Service::at(&stack.services, port).is_none() => port,
+            port => return Err(in_use(format!("port {port} is in use"))),
+        };
+        let local = Endpoint { port, ..wanted };
+        let socket = Arc::new(make(local));
+        ports.entry(port).or_default().push((local, socket.clone()));
+        Ok(socket)
+    }
+
+    pub fn unbind(&self, local: Endpoint) {
+        let mut ports = self.0.write();
+        let bound = ports.entry(local.port).or_default();
+        bound.retain(|(other, _)| *other != local);
+        if bound.is_empty() {
+            ports.remove(&local.port);
+        }
+    }
+
+    /// The socket for what comes to `address` and `port` on `interface`.
+    pub fn find(&self, address: Ipv6Addr, port: u16, interface: InterfaceId) -> Option<Arc<T>> {
+        let ports = self.0.read();
+        let found = ports.get(&port)?.iter().find(|(bound, _)| bound.covers(address, interface));
+        found.map(|(_, socket)| socket.clone())
+    }
+
+    pub fn all(&self) -> Vec<Arc<T>> {
+        self.0.read().values().flatten().map(|(_, socket)| socket.clone()).collect()
+    }
+}

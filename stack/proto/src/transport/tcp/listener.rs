@@ -1,0 +1,92 @@
+//! A program's listening socket.
+
+use std::{
+    collections::VecDeque,
+    io,
+    net::SocketAddrV6,
+    sync::Arc,
+    task::{Poll, Waker},
+};
+
+use parking_lot::Mutex;
+
+use super::{Shared, Stream};
+use crate::{
+    Stack,
+    transport::{Endpoint, failure::invalid, waiters::Waiters},
+};
+
+/// The most connections that wait to be accepted. Further handshakes are left for their peers to
+/// try again.
+const MAX_WAITING: usize = 4096;
+
+/// The connections that are open and have not been accepted.
+pub(in crate::transport) struct Backlog {
+    local: Endpoint,
+    /// `None` once the listener is gone.
+    waiting: Mutex<Option<VecDeque<Arc<Shared>>>>,
+    acceptors: Waiters,
+}
+
+impl Backlog {
+    pub(super) fn is_full(&self) -> bool {
+        self.waiting.lock().as_ref().is_some_and(|waiting| waiting.len() >= MAX_WAITING)
+    }
+
+    /// Says whether the listener was still there.
+    pub(super) fn admit(&self, connection: &Arc<Shared>) -> bool {
+        let admitted = self.waiting.lock().as_mut().map(|it| it.push_back(connection.clone()));
+        self.wake();
+        admitted.is_some()
+    }
+
+    pub fn wake(&self) {
+        self.acceptors.wake();
+    }
+}
+
+/// A TCP port on which a program takes connections. Dropping it resets those that wait.
+pub struct Listener {
+    stack: Arc<Stack>,
+    backlog: Arc<Backlog>,
+}
+
+impl Listener {
+    /// Listens on `local`. Port 0 asks for any.
+    pub fn bind(stack: &Arc<Stack>, local: SocketAddrV6) -> io::Result<Self> {
+        if local.ip().is_multicast() {
+            return Err(invalid(format!("{} is a group, and TCP has none", local.ip())));
+        }
+        let waiting = Mutex::new(Some(VecDeque::new()));
+        let make = |local| Backlog { local, waiting, acceptors: Waiters::default() };
+        let backlog =
+            stack.transport.listeners.bind(stack, Endpoint::local(stack, local)?, make)?;
+        Ok(Self { stack: stack.clone(), backlog })
+    }
+
+    /// What it is bound to.
+    pub fn local_address(&self) -> SocketAddrV6 {
+        self.backlog.local.into()
+    }
+
+    /// Takes the connection that has waited longest.
+    pub fn poll_accept(&self, waker: &Waker) -> Poll<io::Result<Stream>> {
+        let mut waiting = self.backlog.waiting.lock();
+        if let Some(shared) = waiting.as_mut().and_then(VecDeque::pop_front) {
+            return Poll::Ready(Ok(Stream::new(self.stack.clone(), shared)));
+        }
+        let pending = self.backlog.acceptors.wait(waker);
+        self.stack.transport.check_running()?;
+        pending
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.stack.transport.listeners.unbind(self.backlog.local);
+        let waiting = self.backlog.waiting.lock().take();
+        for shared in waiting.into_iter().flatten() {
+            Stream::new(self.stack.clone(), shared).abort();
+        }
+    }
+}

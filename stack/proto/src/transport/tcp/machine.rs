@@ -1,0 +1,320 @@
+//! smoltcp's state machine for one connection, steered from outside where it falls short.
+//!
+//! smoltcp scans an interface's sockets for each segment, so each socket has an interface to
+//! itself. It is steered by two means: acknowledgements that say nothing beyond what the peer has
+//! said, and a clock that jumps to make its retransmission timer fire.
+
+use std::{io, time::Duration};
+
+use smoltcp::{
+    iface::{Config, Interface, PollResult},
+    socket::tcp::{CongestionControl, Socket, State},
+    time::Instant as SmolInstant,
+    wire::{HardwareAddress, IpCidr, TcpControl, TcpPacket, TcpRepr, TcpSeqNumber as Sequence},
+};
+
+use super::{
+    Tuple,
+    device::{Device, Sender},
+    flow::{Flow, HEADERS, distance},
+    memory::{CAPACITY, MappedSocket},
+    recovery::{MAX_TIMEOUT, Recovery},
+};
+use crate::{
+    counters::DropReason,
+    nd::next_hop::Way,
+    pipeline::{Delivery, Lane, output},
+    time::Instant,
+    wire::{
+        ipv6::{self, Header, protocol},
+        tcp,
+    },
+};
+
+/// What one connection sends before the worker turns to other work.
+const BYTES_AT_ONCE: usize = 192 << 10;
+const SEGMENTS_AT_ONCE: usize = 64;
+/// What can be queued for sending however small the peer's window is.
+const MIN_SEND_QUEUE: usize = 64 << 10;
+/// The most segments that one acknowledgement counts for.
+const MAX_SPLIT: usize = 64;
+
+pub(super) struct Machine {
+    tuple: Tuple,
+    interface: Interface,
+    socket: MappedSocket,
+    pub flow: Flow,
+    recovery: Recovery,
+    /// As last found.
+    pub way: Result<Way, DropReason>,
+    mtu: u16,
+    /// The latest time that it has been told. Workers' clocks can arrive out of order.
+    now: Instant,
+    /// How far smoltcp's clock has jumped.
+    ahead: Duration,
+    /// Whether only the congestion window held data back when it last sent.
+    congested: bool,
+    /// When our SYN was first sent.
+    began: Instant,
+}
+
+/// What a segment did.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Effect {
+    /// It came from the peer, lately.
+    pub heard: bool,
+    /// It acknowledged something new.
+    pub acknowledged: bool,
+    /// It brought new data.
+    pub data: bool,
+}
+
+impl Machine {
+    /// One that sends a SYN, or else waits for the one that is about to be given to it. Its first
+    /// sequence number comes from `seed`.
+    pub fn new(tuple: Tuple, seed: u64, connect: bool) -> io::Result<Self> {
+        let mut config = Config::new(HardwareAddress::Ip);
+        config.random_seed = seed;
+        let mut interface = Interface::new(config, &mut Device::default(), SmolInstant::ZERO);
+        interface.update_ip_addrs(|all| _ = all.push(IpCidr::new(tuple.local.into(), 128)));
+        let mut mapped = MappedSocket::new()?;
+        let socket = mapped.get_mut();
+        socket.set_congestion_control(CongestionControl::Cubic);
+        // A batch of segments is acknowledged once as it is.
+        socket.set_ack_delay(None);
+        let (remote, local) = ((tuple.remote, tuple.remote_port), (tuple.local, tuple.local_port));
+        match connect {
+            true => socket.connect(interface.context(), remote, local).map_err(io::Error::other)?,
+            false => socket.listen(local).map_err(io::Error::other)?,
+        }
+        Ok(Self {
+            tuple,
+            interface,
+            socket: mapped,
+            flow: Flow::default(),
+            recovery: Recovery::new(),
+            way: Err(DropReason::NoRoute),
+            mtu: ipv6::MIN_MTU,
+            now: Instant::START,
+            ahead: Duration::ZERO,
+            congested: false,
+            began: Instant::NEVER,
+        })
+    }
+
+    pub fn socket(&self) -> &Socket<'static> {
+        self.socket.get()
+    }
+
+    pub fn socket_mut(&mut self) -> &mut Socket<'static> {
+        self.socket.get_mut()
+    }
+
+    pub fn state(&self) -> State {
+        self.socket().state()
+    }
+
+    pub fn is_opening(&self) -> bool {
+        matches!(self.state(), State::Listen | State::SynSent | State::SynReceived)
+    }
+
+    /// How much may be queued for sending: a peer that does not read is not given a full buffer.
+    pub fn send_limit(&self) -> usize {
+        (2 * self.flow.window).clamp(MIN_SEND_QUEUE, CAPACITY)
+    }
+
+    pub fn send_room(&self) -> usize {
+        self.send_limit().saturating_sub(self.socket().send_queue())
+    }
+
+    /// Whether there is data that has never been sent.
+    pub fn has_unsent(&self) -> bool {
+        self.socket().send_queue() > self.flow.in_flight()
+    }
+
+    /// Gives back the pages of each buffer that is empty. Says whether both were.
+    pub fn release_memory(&mut self) -> bool {
+        let receive = self.socket().recv_queue() == 0 && !self.flow.has_gap();
+        let send = self.socket().send_queue() == 0;
+        self.socket.release(receive, send);
+        receive && send
+    }
+
+    fn clock(&self) -> SmolInstant {
+        SmolInstant::from_micros(((self.now + self.ahead).as_nanos() / 1000) as i64)
+    }
+
+    /// Follows the time and the way. A flight that the path has shrunk under is sent again.
+    pub fn prepare(&mut self, lane: &mut Lane<'_>) {
+        // smoltcp would empty the receive buffer at the end of TIME-WAIT, read or not.
+        if self.state() != State::TimeWait {
+            self.now = self.now.max(lane.now);
+        }
+        self.way = output::way(lane, self.tuple.query());
+        let size = self.flow.segment_size(self.mtu);
+        self.mtu = self.way.map_or(self.mtu, |way| way.mtu.max(ipv6::MIN_MTU));
+        let new_size = self.flow.segment_size(self.mtu);
+        if new_size < size && self.flow.in_flight() > new_size.into() {
+            self.resend();
+        }
+    }
+
+    fn poll(&mut self, lane: &mut Lane<'_>, arrived: Option<&[u8]>) -> bool {
+        let now = self.clock();
+        let Self { tuple, interface, socket, flow, recovery, .. } = self;
+        let sender = Sender { lane, tuple, way: self.way, mtu: self.mtu, flow, recovery };
+        let mut device = Device { arrived, sender: Some(sender) };
+        if arrived.is_some() {
+            interface.poll_ingress_single(now, &mut device, socket.set());
+            return true;
+        }
+        interface.poll_egress(now, &mut device, socket.set()) != PollResult::None
+    }
+
+    fn ip_header(&self) -> Header {
+        let (source, destination) = (self.tuple.remote, self.tuple.local);
+        Header { source, destination, protocol: protocol::TCP, hop_limit: 1 }
+    }
+
+    /// Gives smoltcp an empty segment as if from the peer.
+    fn replay(&mut self, lane: &mut Lane<'_>, sequence: Sequence, ack: Sequence, window: u16) {
+        let mut packet = [0; HEADERS as usize];
+        self.ip_header().write(&mut packet);
+        let mut segment = TcpPacket::new_unchecked(&mut packet[ipv6::HEADER..]);
+        segment.set_src_port(self.tuple.remote_port);
+        segment.set_dst_port(self.tuple.local_port);
+        segment.set_header_len(tcp::HEADER as u8);
+        segment.set_seq_number(sequence);
+        segment.set_ack(true);
+        segment.set_ack_number(ack);
+        segment.set_window_len(window);
+        self.poll(lane, Some(&packet));
+    }
+
+    /// Has smoltcp send the oldest segment again (RFC 5681 §3.2).
+    fn resend_oldest(&mut self, lane: &mut Lane<'_>, sequence: Sequence) {
+        for _ in 0..3 {
+            self.replay(lane, sequence, self.flow.unacknowledged, self.flow.window_field);
+        }
+    }
+
+    /// Has smoltcp send the whole flight again, from slow start.
+    fn resend(&mut self) {
+        self.recovery.resend(self.now, &self.flow);
+        if self.flow.window > 0 || self.socket().send_queue() == 0 {
+            self.ahead += MAX_TIMEOUT;
+        }
+    }
+
+    /// Takes a segment.
+    pub fn receive(
+        &mut self,
+        lane: &mut Lane<'_>,
+        delivery: Delivery<'_>,
+        segment: &TcpRepr<'_>,
+    ) -> Effect {
+        let (state, opening) = (self.state(), self.is_opening());
+        let (queued, unread) = (self.socket().send_queue(), self.socket().recv_queue());
+        let current = self.flow.started && self.flow.is_current(segment);
+        if state != State::Listen && !self.flow.started {
+            return Effect::default();
+        }
+        if current && !opening && !self.pass_acknowledgement(lane, segment) {
+            return Effect { heard: true, ..Effect::default() };
+        }
+        // smoltcp would take a FIN although it had to cut off the data before it.
+        let overruns = segment.control == TcpControl::Fin
+            && segment.seq_number + segment.payload.len() > self.flow.edge;
+        if delivery.packet.next_header() == protocol::TCP && !overruns {
+            self.poll(lane, Some(delivery.packet.bytes()));
+        } else {
+            let mut packet = self.ip_header().packet(delivery.message);
+            packet[ipv6::HEADER + tcp::FLAGS] &= if overruns { !tcp::FIN } else { !0 };
+            self.poll(lane, Some(&packet));
+        }
+
+        if matches!(state, State::Listen | State::SynSent) && self.state() != state {
+            self.flow.synchronize(segment);
+        }
+        self.flow.note_data(segment);
+        let taken = (self.state(), self.socket().send_queue()) != (state, queued);
+        let new_ack = segment.ack_number.filter(|ack| taken && *ack > self.flow.unacknowledged);
+        if (current || new_ack.is_some()) && segment.control != TcpControl::Syn {
+            self.flow.set_window(segment.window_len);
+        }
+        if let Some(ack) = new_ack {
+            self.flow.acknowledge(ack);
+            // After a second the SYN has been sent twice, and its time says nothing.
+            if opening && self.now - self.began < Duration::from_secs(1) {
+                self.recovery.sample(self.now - self.began);
+            }
+            if self.recovery.acknowledged(self.now, &self.flow) {
+                self.resend();
+            }
+        }
+        let size = self.flow.segment_size(self.mtu);
+        if current && self.recovery.shows_loss(&self.flow, segment, size) {
+            self.resend_oldest(lane, self.flow.expected);
+        }
+        let (acknowledged, data) = (new_ack.is_some(), self.socket().recv_queue() > unread);
+        Effect { heard: current || taken || data, acknowledged, data }
+    }
+
+    /// Tells smoltcp what it would miss of a current segment's acknowledgement. Says whether it
+    /// should get the segment itself.
+    fn pass_acknowledgement(&mut self, lane: &mut Lane<'_>, segment: &TcpRepr<'_>) -> bool {
+        let Flow { unacknowledged, expected, edge, window_field, .. } = self.flow;
+        let ack = segment.ack_number.unwrap_or(unacknowledged);
+        let news = ack != unacknowledged || segment.window_len != window_field;
+        // It widens its congestion window by one segment at most for each acknowledgement, but
+        // with offloads one stands for dozens (RFC 3465).
+        if self.congested && segment.seq_number >= expected && segment.seq_number < edge {
+            let size = usize::from(self.flow.segment_size(self.mtu));
+            for part in 1..(distance(unacknowledged, ack) / size).min(MAX_SPLIT) {
+                self.replay(lane, segment.seq_number, unacknowledged + part * size, window_field);
+            }
+        }
+        // It ignores all of a segment at the window's edge, so two full buffers would stay full
+        // (RFC 9293 §3.10.7.4).
+        if news && segment.seq_number >= edge {
+            self.replay(lane, expected, ack, segment.window_len);
+        }
+        // With only a FIN in flight, duplicates would stop its timer and send nothing.
+        let only_fin = self.socket().send_queue() == 0 && self.flow.in_flight() > 0;
+        news || !only_fin || segment.segment_len() > 0
+    }
+
+    /// Sends a bounded share of what there is to send.
+    pub fn send(&mut self, lane: &mut Lane<'_>) {
+        if self.recovery.deadline(&self.flow) <= self.now {
+            self.recovery.back_off();
+            self.resend();
+            // When the peer takes back its window, smoltcp can be left with no timer running.
+            if !self.poll(lane, None) && self.socket().send_queue() > 0 {
+                self.resend_oldest(lane, self.flow.expected);
+            }
+        }
+        let enough = self.flow.last_sent.max(self.flow.unacknowledged) + BYTES_AT_ONCE;
+        let more = (0..SEGMENTS_AT_ONCE)
+            .all(|_| self.poll(lane, None) && (self.is_opening() || self.flow.last_sent < enough));
+        let sendable = self.socket().send_queue().min(self.flow.window);
+        let sent = distance(self.flow.unacknowledged, self.flow.last_sent);
+        self.congested = !more && sendable >= sent + usize::from(self.flow.segment_size(self.mtu));
+        self.began = self.began.min(self.now);
+    }
+
+    /// Whether it has something to send without waiting for a timer.
+    pub fn is_due(&mut self) -> bool {
+        self.deadline() <= self.now
+    }
+
+    /// When [`Self::send`] is next needed.
+    pub fn deadline(&mut self) -> Instant {
+        if self.state() == State::TimeWait {
+            return Instant::NEVER;
+        }
+        let delay = self.interface.poll_delay(self.clock(), self.socket.set());
+        let its_own = delay.map_or(Instant::NEVER, |delay| self.now + Duration::from(delay));
+        its_own.min(self.recovery.deadline(&self.flow))
+    }
+}

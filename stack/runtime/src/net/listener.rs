@@ -1,0 +1,61 @@
+//! A TCP port that takes connections.
+
+use std::{
+    fmt, io,
+    net::SocketAddrV6,
+    task::{Poll, Waker},
+};
+
+use sixhop_proto::Listener;
+
+use super::{TcpStream, ToAddress, address, blocking::Patience};
+use crate::Node;
+
+/// A TCP port on a node. Up to 4096 open connections wait to be accepted, and are reset if the
+/// listener is dropped first.
+pub struct TcpListener {
+    listener: Listener,
+    accepting: Patience,
+}
+
+impl TcpListener {
+    /// Listens on one of the node's addresses, or for `[::]` on all. Port 0 asks for a free port.
+    pub fn bind(node: &Node, address: impl ToAddress) -> io::Result<Self> {
+        let listener = Listener::bind(&node.stack, address::resolve(&node.stack, address)?)?;
+        Ok(Self { listener, accepting: Patience::default() })
+    }
+
+    /// Waits for a connection, and gives it with its peer's address.
+    pub fn accept(&self) -> io::Result<(TcpStream, SocketAddrV6)> {
+        self.accepting.wait(|waker| self.poll_accept(waker))
+    }
+
+    pub(crate) fn poll_accept(&self, waker: &Waker) -> Poll<io::Result<(TcpStream, SocketAddrV6)>> {
+        self.listener.poll_accept(waker).map_ok(|stream| {
+            let peer = stream.peer_address();
+            (TcpStream::new(stream), peer)
+        })
+    }
+
+    /// Calls [`Self::accept`] again and again. Once the node has stopped, every item is an error.
+    pub fn incoming(&self) -> impl Iterator<Item = io::Result<TcpStream>> {
+        std::iter::repeat_with(|| self.accept().map(|(stream, _)| stream))
+    }
+
+    /// The address and port that it listens on.
+    pub fn local_addr(&self) -> io::Result<SocketAddrV6> {
+        Ok(self.listener.local_address())
+    }
+
+    /// Has [`Self::accept`] fail with [`WouldBlock`](io::ErrorKind::WouldBlock) instead of waiting.
+    pub fn set_nonblocking(&self, nonblocking: bool) -> io::Result<()> {
+        self.accepting.set_nonblocking(nonblocking);
+        Ok(())
+    }
+}
+
+impl fmt::Debug for TcpListener {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TcpListener").field("local", &self.listener.local_address()).finish()
+    }
+}
