@@ -20,7 +20,7 @@ test:
 	SIXHOP_PROGRAM="$(TARGET)/debug/sixhop" cargo test --locked --workspace --no-fail-fast $(TEST_ARGS)
 
 bench: build
-	@tools/need bench
+	@tools/need bench dpdk
 	"$(TARGET)/release/sixhop-bench" $(BENCH_ARGS)
 
 lint:

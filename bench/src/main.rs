@@ -2,10 +2,15 @@
 //!
 //! A [`race::Case`] pairs a routing [`table::Table`] with the traffic for it. Each
 //! [`subject::Subject`] gets a [`veth::Testbed`] of its own for each case, and they take turns on
-//! the same core. A new peer is a file in `subject/`; a new case is an entry in [`cases`].
+//! the same core. A new peer is a file in `subject/`; a new case is an entry in [`run`].
 
+mod dpdk;
+mod hosts;
+mod lookups;
+mod pipeline;
 mod race;
 mod report;
+mod sheet;
 mod subject;
 mod table;
 mod traffic;
@@ -65,6 +70,12 @@ enum CaseName {
     FullTable,
     /// The same, with the receiving for AF_XDP left on the generator's core
     Unsteered,
+    /// The pipeline alone in memory: each stage, and two workers beside one
+    Pipeline,
+    /// The same with one route, and with 1 and 65,536 on-link neighbours
+    PipelineNeighbors,
+    /// Lookups in the full table, beside DPDK's rte_fib6
+    Lookups,
 }
 
 fn seconds(text: &str) -> Result<Duration, String> {
@@ -90,8 +101,7 @@ fn main() -> ExitCode {
 }
 
 fn run(arguments: &Arguments, table: Table) -> Result<()> {
-    let programs = ["chrt", "taskset", "unshare"].map(Need::Program);
-    [Need::Xdp, Need::Cores(2)].into_iter().chain(programs).try_for_each(Need::check)?;
+    Need::Cores(2).check()?;
     let program = match &arguments.sixhop {
         Some(program) => program.clone(),
         None => std::env::current_exe().context("cannot find sixhop")?.with_file_name("sixhop"),
@@ -99,8 +109,26 @@ fn run(arguments: &Arguments, table: Table) -> Result<()> {
     let schedule = Schedule { rounds: arguments.rounds, duration: arguments.seconds };
     let subjects = chosen(&arguments.subjects);
     let mut report = Report::new(Machine::describe(), schedule);
-    for case in cases(&chosen(&arguments.cases), table) {
-        report.cases.push(race::run(&case, &subjects, &program, schedule)?);
+    let on_veth = |name, routes: &Table, xdp_core| {
+        let programs = ["chrt", "taskset", "unshare"].map(Need::Program);
+        [Need::Xdp].into_iter().chain(programs).try_for_each(Need::check)?;
+        let case = Case { name, table: routes.clone(), traffic: Traffic::toward(&table), xdp_core };
+        race::run(&case, &subjects, &program, schedule)
+    };
+    let Report { cases, sheets, .. } = &mut report;
+    for name in chosen(&arguments.cases) {
+        match name {
+            CaseName::OneRoute => {
+                cases.push(on_veth("one route", &Table::default_route(), XdpCore::Subject)?);
+            }
+            CaseName::FullTable => cases.push(on_veth("full table", &table, XdpCore::Subject)?),
+            CaseName::Unsteered => {
+                cases.push(on_veth("full table, XDP on core 0", &table, XdpCore::Generator)?);
+            }
+            CaseName::Pipeline => sheets.push(pipeline::full_table(&table, schedule)?),
+            CaseName::PipelineNeighbors => sheets.push(pipeline::neighbors(schedule)?),
+            CaseName::Lookups => sheets.push(lookups::run(&table, schedule)?),
+        }
     }
     if arguments.json {
         println!("{}", serde_json::to_string_pretty(&report)?);
@@ -114,17 +142,4 @@ fn run(arguments: &Arguments, table: Table) -> Result<()> {
 fn chosen<T: ValueEnum + PartialEq>(named: &[T]) -> Vec<T> {
     let all = T::value_variants().iter().cloned();
     all.filter(|value| named.is_empty() || named.contains(value)).collect()
-}
-
-fn cases(names: &[CaseName], full: Table) -> Vec<Case> {
-    let traffic = Traffic::toward(&full);
-    let case = |name: &CaseName| {
-        let (name, table, xdp_core) = match name {
-            CaseName::OneRoute => ("one route", Table::default_route(), XdpCore::Subject),
-            CaseName::FullTable => ("full table", full.clone(), XdpCore::Subject),
-            CaseName::Unsteered => ("full table, XDP on core 0", full.clone(), XdpCore::Generator),
-        };
-        Case { name, table, traffic: traffic.clone(), xdp_core }
-    };
-    names.iter().map(case).collect()
 }

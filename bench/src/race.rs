@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use crate::report::{CaseReport, SubjectReport};
+use crate::report::{CaseReport, Spread, SubjectReport};
 use crate::subject::{Kind, Subject};
 use crate::table::Table;
 use crate::traffic::Traffic;
@@ -23,6 +23,38 @@ pub struct Schedule {
     pub rounds: u32,
     /// Of one measurement.
     pub duration: Duration,
+}
+
+impl Schedule {
+    /// Measures each of `names` in turn, by its place, in every round. Progress goes to standard
+    /// error.
+    pub fn alternate(
+        self,
+        case: &str,
+        names: &[&str],
+        mut measure: impl FnMut(usize) -> Result<f64>,
+    ) -> Result<Vec<Spread>> {
+        let mut samples = vec![Vec::new(); names.len()];
+        for round in 1..=self.rounds {
+            for (place, name) in names.iter().enumerate() {
+                let value = measure(place).with_context(|| format!("{case}: {name}"))?;
+                eprintln!("{case}: round {round} of {}: {name}: {value:.2}", self.rounds);
+                samples[place].push(value);
+            }
+        }
+        Ok(samples.into_iter().map(Spread::of).collect())
+    }
+}
+
+/// Does `work` on a thread that is pinned to `core`.
+pub fn on_core<T: Send>(core: usize, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    std::thread::scope(|scope| {
+        let thread = scope.spawn(|| {
+            sixhop_drivers::pin_to_core(core)?;
+            work()
+        });
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
 }
 
 struct Runner {

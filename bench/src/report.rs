@@ -5,6 +5,7 @@ use std::fmt;
 use serde::Serialize;
 
 use crate::race::{Case, Schedule};
+use crate::sheet::Sheet;
 use crate::subject::{Footprint, Kind};
 use crate::traffic::{DESTINATIONS, FRAME_BYTES};
 use crate::veth::Trial;
@@ -20,11 +21,12 @@ pub struct Report {
     rounds: u32,
     seconds: f64,
     pub cases: Vec<CaseReport>,
+    pub sheets: Vec<Sheet>,
 }
 
 #[derive(Serialize)]
 pub struct Machine {
-    processor: String,
+    pub processor: String,
     kernel: String,
 }
 
@@ -76,6 +78,11 @@ impl Spread {
         let median = sorted[last / 2].midpoint(sorted[last.div_ceil(2)]);
         Self { median, lowest: sorted[0], highest: sorted[last], samples }
     }
+
+    /// The ratio to `other`, round by round.
+    pub fn over(&self, other: &Self) -> Self {
+        Self::of(self.samples.iter().zip(&other.samples).map(|(this, other)| this / other))
+    }
 }
 
 impl Report {
@@ -87,6 +94,7 @@ impl Report {
             rounds: schedule.rounds,
             seconds: schedule.duration.as_secs_f64(),
             cases: Vec::new(),
+            sheets: Vec::new(),
         }
     }
 }
@@ -118,9 +126,9 @@ impl CaseReport {
     pub fn new(case: &Case, subjects: Vec<SubjectReport>) -> Self {
         let (ours, peers): (Vec<_>, Vec<_>) =
             subjects.iter().partition(|s| s.subject == Kind::Sixhop);
-        let ratio = |ours: &SubjectReport, peer: &SubjectReport| {
-            let rounds = ours.routed_mpps.samples.iter().zip(&peer.routed_mpps.samples);
-            Ratio { peer: peer.subject, ratio: Spread::of(rounds.map(|(ours, peer)| ours / peer)) }
+        let ratio = |ours: &SubjectReport, peer: &SubjectReport| Ratio {
+            peer: peer.subject,
+            ratio: ours.routed_mpps.over(&peer.routed_mpps),
         };
         let ratios = peers.iter().filter_map(|peer| Some(ratio(ours.first()?, peer))).collect();
         let (table, routes) = (case.table.source.clone(), case.table.prefixes.len());
@@ -130,17 +138,21 @@ impl CaseReport {
 
 impl fmt::Display for Spread {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.samples.len() == 1 {
+            return f.pad(&format!("{:.2}", self.median));
+        }
         f.pad(&format!("{:.2} ({:.2}-{:.2})", self.median, self.lowest, self.highest))
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { machine, frame_bytes, destinations, rounds, seconds, cases } = self;
+        let Self { machine, frame_bytes, destinations, rounds, seconds, cases, sheets } = self;
         writeln!(f, "{}, Linux {}", machine.processor, machine.kernel)?;
         writeln!(f, "{frame_bytes}-byte frames to {destinations} destinations")?;
         writeln!(f, "median (lowest-highest) of {rounds} rounds of {seconds} s")?;
-        cases.iter().try_for_each(|case| write!(f, "\n{case}"))
+        cases.iter().try_for_each(|case| write!(f, "\n{case}"))?;
+        sheets.iter().try_for_each(|sheet| write!(f, "\n{sheet}"))
     }
 }
 

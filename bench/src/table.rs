@@ -43,6 +43,21 @@ impl Table {
         Ok(Self { prefixes: prefixes.with_context(|| source.clone())?, source })
     }
 
+    /// Each is a random address in a random prefix: addresses drawn from the whole space would
+    /// nearly all miss.
+    pub fn destinations(&self, count: usize) -> Vec<Ipv6Addr> {
+        let mut random = StdRng::seed_from_u64(64);
+        let destination = |_| {
+            let prefix = self.prefixes[random.random_range(..self.prefixes.len())];
+            let host = random.random::<u128>().checked_shr(prefix.length().into()).unwrap_or(0);
+            Ipv6Addr::from_bits(match prefix.length() {
+                0 => 0xfd << 120 | host >> 8,
+                _ => prefix.address().to_bits() | host,
+            })
+        };
+        (0..count).map(destination).collect()
+    }
+
     /// The same table each time. As in the real one, the long prefixes crowd into a few of the
     /// allocations, and those into a few blocks.
     pub fn generate() -> Self {

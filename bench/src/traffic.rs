@@ -3,9 +3,6 @@
 use std::net::Ipv6Addr;
 use std::sync::Arc;
 
-use rand::rngs::StdRng;
-use rand::{Rng, SeedableRng};
-
 use crate::table::Table;
 use crate::veth::{GENERATOR_MAC, ROUTER_IN_MAC};
 
@@ -17,6 +14,8 @@ pub const UDP: u8 = 17;
 /// Offsets in a frame.
 pub const NEXT_HEADER_AT: usize = 20;
 pub const HOP_LIMIT_AT: usize = 21;
+/// The frame's place in its [`Traffic`].
+const NUMBER_AT: usize = 62;
 
 const SOURCE: Ipv6Addr = Ipv6Addr::new(0xfdff, 0xffff, 0, 0, 0, 0, 0, 1);
 
@@ -25,33 +24,47 @@ const SOURCE: Ipv6Addr = Ipv6Addr::new(0xfdff, 0xffff, 0, 0, 0, 0, 0, 1);
 pub struct Traffic(pub Arc<[[u8; FRAME_BYTES]]>);
 
 impl Traffic {
-    /// Each destination is a random address in a random prefix: addresses drawn from the whole
-    /// space would nearly all miss.
+    /// Small frames to destinations inside `table`.
     pub fn toward(table: &Table) -> Self {
-        let mut random = StdRng::seed_from_u64(64);
-        let destination = |_| {
-            let prefix = table.prefixes[random.random_range(..table.prefixes.len())];
-            let host = random.random::<u128>().checked_shr(prefix.length().into()).unwrap_or(0);
-            match prefix.length() {
-                0 => 0xfd << 120 | host >> 8,
-                _ => prefix.address().to_bits() | host,
-            }
-        };
-        Self((0..DESTINATIONS).map(destination).map(|bits| frame(bits.into())).collect())
+        Self::to(&table.destinations(DESTINATIONS), Sizes::Small)
+    }
+
+    /// [`DESTINATIONS`] frames, which go to each of `destinations` in turn.
+    pub fn to(destinations: &[Ipv6Addr], sizes: Sizes) -> Self {
+        let lengths = sizes.lengths().iter().cycle();
+        let numbered = (0..=u16::MAX).zip(destinations.iter().cycle().zip(lengths));
+        Self(numbered.map(|(number, (&to, &length))| frame(number, to, length)).collect())
     }
 }
 
-fn frame(destination: Ipv6Addr) -> [u8; FRAME_BYTES] {
-    const UDP_BYTES: u8 = FRAME_BYTES as u8 - 54;
+/// The lengths of the frames, without their check sequence.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sizes {
+    Small,
+}
+
+impl Sizes {
+    fn lengths(self) -> &'static [u16] {
+        match self {
+            Self::Small => &[64],
+        }
+    }
+}
+
+/// The start of a frame of `length` bytes, whose rest is zeros.
+fn frame(number: u16, destination: Ipv6Addr, length: u16) -> [u8; FRAME_BYTES] {
+    let udp_bytes = length - 54;
+    let [high, low] = udp_bytes.to_be_bytes();
     let mut frame = [0; FRAME_BYTES];
     frame[..6].copy_from_slice(&ROUTER_IN_MAC);
     frame[6..12].copy_from_slice(&GENERATOR_MAC);
-    frame[12..22].copy_from_slice(&[0x86, 0xdd, 0x60, 0, 0, 0, 0, UDP_BYTES, UDP, HOP_LIMIT]);
+    frame[12..22].copy_from_slice(&[0x86, 0xdd, 0x60, 0, 0, 0, high, low, UDP, HOP_LIMIT]);
     frame[22..38].copy_from_slice(&SOURCE.octets());
     frame[38..54].copy_from_slice(&destination.octets());
-    frame[54..60].copy_from_slice(&[0, 9, 0, 9, 0, UDP_BYTES]);
+    frame[54..60].copy_from_slice(&[0, 9, 0, 9, high, low]);
+    frame[NUMBER_AT..].copy_from_slice(&number.to_be_bytes());
     let words = frame[22..].as_chunks().0.iter().map(|&word| u32::from(u16::from_be_bytes(word)));
-    let sum = words.sum::<u32>() + u32::from(UDP + UDP_BYTES);
+    let sum = words.sum::<u32>() + u32::from(UDP) + u32::from(udp_bytes);
     frame[60..62].copy_from_slice(&(0xffff - (sum % 0xffff) as u16).to_be_bytes());
     frame
 }

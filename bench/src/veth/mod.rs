@@ -35,7 +35,7 @@ pub const ROUTER_OUT_MAC: [u8; 6] = [2, 0, 0, 0, 0, 3];
 pub const SINK_MAC: [u8; 6] = [2, 0, 0, 0, 0, 4];
 
 /// With a single next hop, a lookup structure could merge the whole table into a few entries.
-const GATEWAYS: usize = 64;
+pub const GATEWAYS: usize = 64;
 /// Time for the subject to resolve its gateways and fill its caches.
 const WARM_UP: Duration = Duration::from_millis(300);
 
@@ -123,6 +123,6 @@ pub fn device_index(name: &str) -> Result<u32> {
 }
 
 /// The sink's addresses, in turn. The subjects find them by Neighbor Discovery.
-fn gateway(number: usize) -> Ipv6Addr {
+pub fn gateway(number: usize) -> Ipv6Addr {
     Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 1, (number % GATEWAYS) as u16)
 }

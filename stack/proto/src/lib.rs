@@ -27,7 +27,7 @@ mod transport;
 pub mod wire;
 
 pub use interface::{LinkState, ReceiveFilter};
-pub use pipeline::{BATCH, Egress, Envelope, Forward, Pipeline};
+pub use pipeline::{BATCH, Egress, Envelope, Forward, Pipeline, Stopwatch};
 pub use signals::{Notice, Observer};
 pub use stack::{DeviceSetup, InterfaceSummary, Setup, Sizes, Stack};
 pub use transport::{DatagramSocket, Listener, Received, Stream, scope_id};

@@ -5,7 +5,7 @@
 
 use std::net::Ipv6Addr;
 
-use super::{BATCH, Forward};
+use super::{BATCH, Forward, Stopwatch};
 use crate::{
     Stack,
     config::InterfaceId,
@@ -59,17 +59,23 @@ impl FastLane {
         routes: &mut RouteReader,
         ingress: &Interface,
         frames: &mut [F],
+        watch: &mut impl Stopwatch,
     ) -> usize {
         self.verdicts[..frames.len()].fill(None);
         self.to_probe.clear();
         self.to_redirect.clear();
         let count = self.validate(ingress, frames);
+        watch.lap("validate");
         if count == 0 {
             return 0;
         }
         let hops = routes.lookup(&self.destinations[..count], &mut self.matches[..count]);
+        watch.lap("look up");
         self.find_neighbors(stack, hops, frames, count);
-        self.rewrite(stack, ingress, frames, count)
+        watch.lap("find neighbours");
+        let forwarded = self.rewrite(stack, ingress, frames, count);
+        watch.lap("rewrite");
+        forwarded
     }
 
     #[inline]

@@ -63,6 +63,17 @@ pub struct Forward {
     pub length: u32,
 }
 
+/// Told when each stage of a batch ends. Workers use `()`, which compiles to nothing.
+pub trait Stopwatch {
+    /// The stage called `stage` has just ended.
+    fn lap(&mut self, stage: &'static str);
+}
+
+impl Stopwatch for () {
+    #[inline]
+    fn lap(&mut self, _: &'static str) {}
+}
+
 /// One worker's part of a [`Stack`].
 pub struct Pipeline {
     stack: Arc<Stack>,
@@ -90,6 +101,19 @@ impl Pipeline {
         frames: &mut [F],
         egress: &mut dyn Egress,
     ) -> &[Option<Forward>] {
+        self.receive_timed(now, ingress, frames, egress, &mut ())
+    }
+
+    /// [`Self::receive`], for a benchmark that times its stages.
+    #[inline]
+    pub fn receive_timed<F: AsMut<[u8]>>(
+        &mut self,
+        now: Instant,
+        ingress: InterfaceId,
+        frames: &mut [F],
+        egress: &mut dyn Egress,
+        watch: &mut impl Stopwatch,
+    ) -> &[Option<Forward>] {
         let Self { stack, fast, state } = self;
         let interface = stack.interface(ingress);
         let mut lane = Lane::new(stack, state, now, egress);
@@ -101,7 +125,7 @@ impl Pipeline {
             packets.for_each(checksum::finish_offloaded);
         }
 
-        let forwarded = fast.run(stack, &mut lane.state.routes, interface, frames);
+        let forwarded = fast.run(stack, &mut lane.state.routes, interface, frames, watch);
 
         for &(interface, neighbor) in &fast.to_probe {
             output::note_use(&mut lane, interface, neighbor);
@@ -119,6 +143,7 @@ impl Pipeline {
             tcp::flush(&mut lane);
         }
         lane.collect_mail();
+        watch.lap("slow lane");
         verdicts
     }
 

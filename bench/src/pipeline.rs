@@ -1,0 +1,271 @@
+//! The engine with no device: a worker copies a batch of frames from memory, hands it to the
+//! pipeline that `sixhop run` uses, and counts the verdicts.
+
+use std::sync::{Arc, Barrier};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use sixhop_lab::wait_until;
+use sixhop_proto::config::{InterfaceConfig, InterfaceId, Role, StackConfig};
+use sixhop_proto::counters::Origin;
+use sixhop_proto::route::{Path, Route, Target};
+use sixhop_proto::wire::Mac;
+use sixhop_proto::{
+    BATCH, DeviceSetup, Egress, LinkState, Notice, Observer, Pipeline, Setup, Stack, Stopwatch,
+    time,
+};
+
+use crate::hosts;
+use crate::race::{Schedule, on_core};
+use crate::report::Spread;
+use crate::sheet::{Sheet, TIMES};
+use crate::table::Table;
+use crate::traffic::{DESTINATIONS, FRAME_BYTES, Sizes, Traffic};
+use crate::veth::{GENERATOR_CORE, ROUTER_IN_MAC, ROUTER_OUT_MAC, SUBJECT_CORE, gateway};
+
+const IN: InterfaceId = InterfaceId(0);
+const OUT: InterfaceId = InterfaceId(1);
+
+pub fn full_table(table: &Table, schedule: Schedule) -> Result<Sheet> {
+    let mut sheet = Sheet::new("pipeline", format!("in memory, {} routes", table.prefixes.len()));
+    let mut router = Router::new(table, Traffic::toward(table))?;
+    let names = ["one worker", "two workers"];
+    let rates = schedule
+        .alternate(sheet.name, &names, |place| router.rate(place + 1, schedule.duration))?;
+    sheet.add_each(&names, "Mpps", &rates);
+    sheet.add("two workers / one", TIMES, rates[1].over(&rates[0])).at_least(1.8);
+    router.add_stages(&mut sheet, 1, "one worker", schedule)?;
+    router.add_stages(&mut sheet, 2, "two workers", schedule)?;
+    Ok(sheet)
+}
+
+pub fn neighbors(schedule: Schedule) -> Result<Sheet> {
+    let mut sheet = Sheet::new("pipeline-neighbors", "in memory, one route");
+    let table = Table::default_route();
+    let on_link = |count| Router::new(&table, Traffic::to(&hosts::on_link(count), Sizes::Small));
+    let mut routers =
+        [Router::new(&table, Traffic::toward(&table))?, on_link(1)?, on_link(DESTINATIONS)?];
+    let names = ["a gateway", "1 neighbour", "65,536 neighbours"];
+    let rates = schedule
+        .alternate(sheet.name, &names, |place| routers[place].rate(1, schedule.duration))?;
+    sheet.add_each(&names, "Mpps", &rates);
+    sheet.add("65,536 neighbours / 1", TIMES, rates[2].over(&rates[1]));
+    routers[2].add_stages(&mut sheet, 1, names[2], schedule)?;
+    Ok(sheet)
+}
+
+/// A stack with two workers.
+struct Router {
+    workers: [Worker; 2],
+}
+
+impl Router {
+    fn new(table: &Table, traffic: Traffic) -> Result<Self> {
+        let interface = |name: &str, addresses| {
+            let mut config = InterfaceConfig { name: name.into(), addresses, ..Default::default() };
+            config.nd.dad_transmits = 0;
+            config
+        };
+        let interfaces =
+            vec![interface("in", vec![]), interface("out", vec![hosts::ROUTER_ADDRESS.parse()?])];
+        let config = StackConfig { role: Role::Router, interfaces, ..Default::default() };
+        let device = |mac| DeviceSetup {
+            link: LinkState { up: true, mtu: 1500, mac: Mac(mac) },
+            offloaded_checksums: false,
+        };
+        let devices = vec![device(ROUTER_IN_MAC), device(ROUTER_OUT_MAC)];
+        let setup = Setup { devices, workers: 2, seed: [6; 32], observer: Arc::new(Nobody) };
+        let stack = Arc::new(Stack::new(config, setup, time::Instant::START));
+        let route = |(number, &prefix)| {
+            let path = Path { interface: OUT, gateway: gateway(number), weight: 1 };
+            Route { prefix, target: Target::Via([path].into()) }
+        };
+        let routes = table.prefixes.iter().enumerate().map(route).collect();
+        stack.add_routes(time::Instant::START, routes)?;
+        let epoch = Instant::now();
+        let worker = |number| Worker {
+            pipeline: Pipeline::new(stack.clone(), number),
+            traffic: traffic.clone(),
+            // So that two workers do not warm the cache for each other.
+            next: number * DESTINATIONS / 2,
+            batch: Box::new([Buffer([0; FRAME_BYTES]); BATCH]),
+            made: Made::default(),
+            epoch,
+        };
+        let mut workers = [0, 1].map(worker);
+        workers[0].resolve_the_neighbors().with_context(|| format!("{:?}", stack.counters()))?;
+        Ok(Self { workers })
+    }
+
+    /// Runs `count` workers at once, and gives what each one's `work` does.
+    fn together<T: Send>(
+        &mut self,
+        count: usize,
+        work: impl Fn(&mut Worker) -> T + Sync,
+    ) -> Result<Vec<T>> {
+        let start = Barrier::new(count);
+        let run = |worker: &mut Worker, core| {
+            start.wait();
+            on_core(core, || Ok(work(worker)))
+        };
+        std::thread::scope(|scope| {
+            let workers = self.workers[..count].iter_mut().zip([SUBJECT_CORE, GENERATOR_CORE]);
+            let threads: Vec<_> =
+                workers.map(|(worker, core)| scope.spawn(move || run(worker, core))).collect();
+            threads.into_iter().map(|thread| thread.join().expect("a worker panicked")).collect()
+        })
+    }
+
+    /// In millions of packets a second.
+    fn rate(&mut self, workers: usize, duration: Duration) -> Result<f64> {
+        let rates = self.together(workers, |worker| {
+            let (packets, elapsed) = worker.run(duration, &mut ());
+            packets as f64 / elapsed.as_secs_f64() / 1e6
+        })?;
+        Ok(rates.iter().sum())
+    }
+
+    /// Adds the first worker's time in each stage while `workers` run.
+    fn add_stages(
+        &mut self,
+        sheet: &mut Sheet,
+        workers: usize,
+        label: &str,
+        schedule: Schedule,
+    ) -> Result<()> {
+        let time_stages = |worker: &mut Worker| {
+            let mut laps = Laps::new();
+            let (packets, _) = worker.run(schedule.duration / 2, &mut laps);
+            laps.nanoseconds_for_each_of(packets)
+        };
+        let round = |_| Ok(self.together(workers, time_stages)?.swap_remove(0));
+        let rounds = (0..schedule.rounds).map(round).collect::<Result<Vec<_>>>()?;
+        for (stage, _) in &rounds[0] {
+            let times = rounds.iter().flatten().filter(|it| it.0 == *stage).map(|it| it.1);
+            sheet.add(&format!("{label}: {stage}"), "ns a packet", Spread::of(times));
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct Buffer([u8; FRAME_BYTES]);
+
+impl AsMut<[u8]> for Buffer {
+    #[inline]
+    fn as_mut(&mut self) -> &mut [u8] {
+        &mut self.0
+    }
+}
+
+#[repr(align(128))]
+struct Worker {
+    pipeline: Pipeline,
+    traffic: Traffic,
+    next: usize,
+    batch: Box<[Buffer; BATCH]>,
+    made: Made,
+    epoch: Instant,
+}
+
+impl Worker {
+    fn resolve_the_neighbors(&mut self) -> Result<()> {
+        wait_until("every frame to be forwarded", Duration::from_secs(10), || {
+            let turn = |_| self.turn(self.epoch.elapsed(), &mut ());
+            Ok((0..DESTINATIONS / BATCH).map(turn).sum::<usize>() == DESTINATIONS)
+        })
+    }
+
+    /// Says how many frames it forwarded, and in what time.
+    fn run(&mut self, duration: Duration, watch: &mut impl Stopwatch) -> (usize, Duration) {
+        let (start, mut forwarded) = (self.epoch.elapsed(), 0);
+        loop {
+            let now = self.epoch.elapsed();
+            if now - start >= duration {
+                return (forwarded, now - start);
+            }
+            forwarded += self.turn(now, watch);
+        }
+    }
+
+    #[inline]
+    fn turn(&mut self, now: Duration, watch: &mut impl Stopwatch) -> usize {
+        let Self { pipeline, traffic, next, batch, made, .. } = self;
+        let now = time::Instant::START + now;
+        for (buffer, frame) in batch.iter_mut().zip(&traffic.0[*next..]) {
+            buffer.0 = *frame;
+        }
+        *next = (*next + BATCH) % DESTINATIONS;
+        watch.lap("the benchmark's own work");
+        let verdicts = pipeline.receive_timed(now, IN, &mut batch[..], made, watch);
+        let forwarded = verdicts.iter().flatten().filter(|it| it.interface == OUT).count();
+        if pipeline.deadline() <= now {
+            pipeline.poll(now, made);
+        }
+        while let Some(frame) = made.0.pop() {
+            if let Some(answer) = hosts::answer(&frame) {
+                pipeline.receive(now, OUT, &mut [answer], made);
+            }
+        }
+        forwarded
+    }
+}
+
+/// The frames that the pipeline has made itself, such as solicitations.
+#[derive(Default)]
+struct Made(Vec<Vec<u8>>);
+
+impl Egress for Made {
+    fn frame(&mut self, _: InterfaceId, _: Origin, length: usize) -> Option<&mut [u8]> {
+        self.0.push(vec![0; length]);
+        self.0.last_mut().map(Vec::as_mut_slice)
+    }
+}
+
+/// Workers that never sleep need no news.
+struct Nobody;
+
+impl Observer for Nobody {
+    fn wake(&self, _: usize) {}
+    fn changed(&self) {}
+    fn log(&self, _: Notice) {}
+}
+
+/// Each stage's total time, and how often it ran.
+struct Laps {
+    last: Instant,
+    stages: Vec<(&'static str, Duration, u32)>,
+}
+
+impl Laps {
+    fn new() -> Self {
+        Self { last: Instant::now(), stages: Vec::new() }
+    }
+
+    /// Less the time that taking a lap costs.
+    fn nanoseconds_for_each_of(&self, packets: usize) -> Vec<(&'static str, f64)> {
+        const EMPTY_LAPS: u32 = 1000;
+        let cost = |_| {
+            let mut empty = Self::new();
+            (0..EMPTY_LAPS).for_each(|_| empty.lap("nothing"));
+            empty.stages[0].1 / EMPTY_LAPS
+        };
+        let cost = (0..5).map(cost).min().unwrap_or_default();
+        let share = |&(stage, total, laps): &(_, Duration, u32)| {
+            (stage, total.saturating_sub(cost * laps).as_nanos() as f64 / packets as f64)
+        };
+        self.stages.iter().map(share).collect()
+    }
+}
+
+impl Stopwatch for Laps {
+    fn lap(&mut self, stage: &'static str) {
+        let now = Instant::now();
+        let time = now - std::mem::replace(&mut self.last, now);
+        match self.stages.iter_mut().find(|it| it.0 == stage) {
+            Some((_, total, laps)) => (*total, *laps) = (*total + time, *laps + 1),
+            None => self.stages.push((stage, time, 1)),
+        }
+    }
+}
