@@ -3,7 +3,10 @@
 use std::{
     collections::BTreeMap,
     net::Ipv6Addr,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 
@@ -48,15 +51,20 @@ pub struct Faults {
 }
 
 #[derive(Default)]
-struct Log(Mutex<Vec<Notice>>);
+struct News {
+    log: Mutex<Vec<Notice>>,
+    changed: AtomicBool,
+}
 
-impl Observer for Log {
+impl Observer for News {
     fn wake(&self, _: usize) {}
 
-    fn changed(&self) {}
+    fn changed(&self) {
+        self.changed.store(true, Ordering::Relaxed);
+    }
 
     fn log(&self, notice: Notice) {
-        self.0.lock().unwrap().push(notice);
+        self.log.lock().unwrap().push(notice);
     }
 }
 
@@ -79,7 +87,9 @@ struct Node {
     stack: Arc<Stack>,
     workers: Vec<Pipeline>,
     ports: Vec<(LinkId, LinkState)>,
-    log: Arc<Log>,
+    news: Arc<News>,
+    /// The MACs that it may send from beside those of its ports.
+    extra_macs: Vec<Mac>,
 }
 
 /// A network. Every frame that a node sends is checked, and so are the counters at the end.
@@ -135,16 +145,17 @@ impl Net {
         }
         let devices =
             ports.iter().map(|&(_, link)| DeviceSetup { link, offloaded_checksums: false });
-        let log = Arc::<Log>::default();
+        let extra_macs = config.interfaces.iter().flat_map(|it| it.extra_macs.clone()).collect();
+        let news = Arc::<News>::default();
         let setup = Setup {
             devices: devices.collect(),
             workers: 2,
             seed: self.rng.random(),
-            observer: log.clone(),
+            observer: news.clone(),
         };
         let stack = Arc::new(Stack::new(config, setup, self.now));
         let workers = (0..2).map(|worker| Pipeline::new(stack.clone(), worker)).collect();
-        self.nodes.push(Node { stack, workers, ports, log });
+        self.nodes.push(Node { stack, workers, ports, news, extra_macs });
         NodeId(self.nodes.len() - 1)
     }
 
@@ -216,6 +227,10 @@ impl Net {
             self.nodes[node.0].workers[worker].counters().sent(interface, origin, 1, frame.len());
             self.transmit(node, interface, origin, frame);
         }
+        let Node { stack, news, .. } = &self.nodes[node.0];
+        if news.changed.swap(false, Ordering::Relaxed) {
+            stack.connect_routes(self.now);
+        }
         result
     }
 
@@ -275,6 +290,8 @@ impl Net {
         let (link, state) = self.nodes[sender.0].ports[interface.index()];
         let seen = Seen { at: self.now, node: sender, interface: interface.0, frame };
         seen.check(state, origin);
+        let from = seen.source_mac();
+        assert!(from == state.mac || self.nodes[sender.0].extra_macs.contains(&from));
         let (to, faults) = (seen.to_mac(), &self.links[link.0]);
         let carried =
             state.up && !faults.mute.contains(&sender) && (to.is_unicast() || !faults.unicast_only);
@@ -339,8 +356,8 @@ impl Net {
     /// All that a node has logged, a line each.
     pub fn log(&self, node: NodeId) -> String {
         self.nodes[node.0]
+            .news
             .log
-            .0
             .lock()
             .unwrap()
             .iter()

@@ -32,6 +32,10 @@ impl Seen {
         ethernet::parse(&self.frame).unwrap().0
     }
 
+    pub fn source_mac(&self) -> Mac {
+        Mac(*self.frame[6..].first_chunk().unwrap())
+    }
+
     pub fn packet(&self) -> Packet<'_> {
         Packet::new(&self.frame[ethernet::HEADER..]).unwrap()
     }
@@ -76,7 +80,7 @@ impl Seen {
         let packet = self.packet();
         assert_eq!(self.frame.len(), ethernet::HEADER + packet.bytes().len());
         assert!(packet.bytes().len() <= state.mtu.into(), "{self:?} exceeds the MTU");
-        assert_eq!(self.frame[6..12], state.mac.0);
+
         if origin == Origin::Own && !extension::is_fragment(packet) {
             let (protocol, at) = extension::upper_layer(packet).unwrap();
             assert!(checksum::verify(

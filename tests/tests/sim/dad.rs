@@ -141,3 +141,30 @@ fn an_optimistic_address_is_used_at_once_but_overrides_and_resolves_nothing() {
     );
     assert_eq!(node.own(AddressOrigin::Slaac)[1].state, AddressState::Duplicate);
 }
+
+#[test]
+fn a_router_does_not_forward_packets_for_its_tentative_address() {
+    let mut node = Alone::router();
+    node.change(|stack, now| stack.add_address(now, ETH1, parse("fd00:3::1/64")));
+    assert!(
+        node.refuses(node.peer("fd00:1::7").echo(ip("fd00:3::1"), &[]), "not_for_us")
+            .of(NEIGHBOR_SOLICITATION)
+            .iter()
+            .all(|it| it.source().is_unspecified())
+    );
+}
+
+#[test]
+fn a_new_link_local_address_survives_a_flap_while_it_is_checked() {
+    let mut node = Alone::host();
+    for number in 2..10 {
+        let new = ip(&format!("fe80::{number}"));
+        node.change(|stack, now| stack.set_link_local(now, ETH0, new));
+        [false, true].into_iter().for_each(|up| node.change_link(0, |link| link.up = up));
+        node.run(START_UP);
+        assert_eq!(
+            node.own(AddressOrigin::LinkLocal).iter().map(|it| it.address).collect::<Vec<_>>(),
+            [new]
+        );
+    }
+}

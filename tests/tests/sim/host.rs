@@ -235,7 +235,7 @@ fn a_dead_router_is_left_probed_once_a_minute_and_taken_back() {
     assert!(!node.knows().routes[0].alive);
     let sent = send_for(&mut node, 300, &[second]);
     let probes: usize = sent.iter().map(|it| it.soliciting(first.address).len()).sum();
-    assert_eq!(probes, 4 * 3, "a round of three solicitations each minute");
+    assert_eq!(probes, 4, "one solicitation each minute");
     assert!(sent.iter().all(|it| it.of(ECHO_REQUEST).one().to_mac() == second.mac));
     assert!(node.watch(secs(600)).soliciting(first.address).is_empty(), "no traffic, no probes");
     send_for(&mut node, 2, &[first, second]);
@@ -259,7 +259,7 @@ fn a_router_that_is_heard_but_does_not_hear_stays_avoided() {
         );
     }
     router_with(&mut node, "fe80::9", High, &[]);
-    send_for(&mut node, 1, &[deaf, second]);
+    send_for(&mut node, 62, &[deaf, second]);
     assert_eq!(node.first_hop(FAR), Some(deaf.mac));
 }
 
@@ -367,6 +367,8 @@ fn a_path_mtu_is_lowered_never_raised_and_ages() {
         |mtu, quoted: &[u8]| router.icmp(ip("fd00:1::1"), 64, Error::too_big(mtu).emit(quoted));
     node.refuses(too_big(1279, sent.packet().bytes()), "bad_icmp_error");
     node.refuses(too_big(1300, &router.echo(ip(FAR), &[])[14..]), "bad_icmp_error");
+    let never_sent = with(sent.packet().bytes().to_vec(), |it| it[39] = 9);
+    node.refuses(too_big(1300, &never_sent), "bad_icmp_error");
     assert_eq!(sizes(&mut node, FAR), [1500]);
     node.hear(too_big(1304, sent.packet().bytes()));
     node.hear(too_big(1400, sent.packet().bytes()));
@@ -375,4 +377,13 @@ fn a_path_mtu_is_lowered_never_raised_and_ages() {
     assert_eq!(node.stack(node.id).destinations()[0].mtu, 1304);
     node.run(secs(1));
     assert_eq!(sizes(&mut node, FAR), [1500]);
+}
+
+#[test]
+fn a_chosen_source_leaves_by_its_own_router_although_another_is_preferred() {
+    let mut node = Alone::host();
+    let own = router_with(&mut node, "fe80::a", Low, &[prefix_option("fd0a::/64", "A", 600, 600)]);
+    router_with(&mut node, "fe80::b", High, &[]);
+    node.run(START_UP);
+    assert_eq!(node.first_hop(FAR), Some(own.mac));
 }

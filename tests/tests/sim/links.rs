@@ -82,7 +82,9 @@ fn different_askers_are_given_different_macs_and_each_mac_is_served() {
     let mut given = BTreeSet::new();
     for number in 10..40 {
         let asker = node.peer(&format!("fd00:1::{number}"));
-        let mac = node.hear(asker.solicit(ip("fe80::1"))).one().nd().target_mac().unwrap();
+        let answer = node.hear(asker.solicit(ip("fe80::1"))).one();
+        let mac = answer.nd().target_mac().unwrap();
+        assert_eq!(answer.source_mac(), mac, "switches must learn it");
         given.insert(mac);
         assert_eq!(
             node.hear(Peer { to_mac: mac, ..asker }.echo(receiver.address, &[])).one().to_mac(),
@@ -161,6 +163,14 @@ fn a_host_interface_of_a_router_takes_no_part_in_forwarding() {
     let router = node.peer("fe80::9");
     node.hear(router.advertise_router(Peer::router_header(600), &[]));
     assert_eq!(node.first_hop("fd09::1"), Some(router.mac));
+
+    node.add_routes([route("::/0", 1, &["fd00:2::7"])]);
+    node.hear(router.advertise_router(
+        Peer::router_header(600),
+        &[prefix_option("fd00:5::/64", "A", 600, 600)],
+    ));
+    node.run(START_UP);
+    node.hear_on(1, inside.echo(ip("fd00:5::ff:fe00:101"), &[])).of(ECHO_REPLY).one();
 }
 
 #[test]

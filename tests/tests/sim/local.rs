@@ -151,4 +151,5 @@ fn udp_services_answer_clients_and_never_other_services() {
     );
     assert!(node.refuses(datagram(ALL_NODES, 4000, 8), "no_listener").is_empty());
     node.refuses(with(datagram(ip(US), 4000, 7), |it| it[60..62].fill(0)), "bad_checksum");
+    node.refuses(with(datagram(ip(US), 4000, 7), |it| it[37] = 1), "bad_source");
 }

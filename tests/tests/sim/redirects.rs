@@ -44,7 +44,12 @@ fn a_redirect_to_the_destination_makes_it_on_link() {
 
 #[test]
 fn a_redirect_ends_when_its_target_dies_or_stops_routing_or_after_ten_minutes() {
-    let endings: [fn(&mut Alone, Peer); 3] = [
+    let endings: [fn(&mut Alone, Peer); 4] = [
+        |node, target| {
+            [600, 0]
+                .into_iter()
+                .for_each(|it| _ = node.hear(target.advertise_router(Peer::router_header(it), &[])))
+        },
         |node, _| node.run(secs(8)),
         |node, target| _ = node.hear(target.advertise(ALL_NODES, "O", Some(target.mac))),
         |node, target| {

@@ -159,6 +159,7 @@ fn a_full_cache_keeps_routers_and_neighbors_in_use() {
     assert_eq!(cache.iter().filter(|it| it.state == NeighborState::Incomplete).count(), 4);
     assert_eq!(node.state_of(gateway.address), Some(NeighborState::Stale));
     assert_eq!(node.state_of(busy.address), Some(NeighborState::Reachable));
+    node.run(secs(1));
     let new = node.peer("fd00:1::8");
     node.hear_on(1, outsider.echo(new.address, &[]));
     assert_eq!(node.hear(new.advertise(ip("fe80::1"), "S", Some(new.mac))).one().to_mac(), new.mac);
@@ -183,6 +184,28 @@ fn all_queues_together_are_bounded() {
     node.feed_to(0, 0, (0..10_000).map(packet).collect());
     let queued = node.stack(node.id).counters().queued;
     assert!((5000..(8 << 20) / 1400).contains(&queued), "{queued}");
+    node.hear(sender.echo(ip("fd00:2::7"), &[0; 1400]));
+    assert_eq!(node.entry(ip("fd00:2::7")).unwrap().queued, 1, "each neighbour keeps one packet");
     node.change_link(1, |link| link.up = false);
-    assert_eq!((node.stack(node.id).counters().queued, node.counted("link_down")), (0, queued));
+    assert_eq!((node.stack(node.id).counters().queued, node.counted("link_down")), (0, queued + 1));
+}
+
+#[test]
+fn a_scan_causes_no_flood_of_solicitations_and_shuts_no_real_neighbor_out() {
+    let limits = Limits { unresolved_neighbors: 100, ..Limits::default() };
+    let mut node = Alone::new(StackConfig { limits, ..two_links() });
+    let (scanner, real) = (node.peer("fd00:1::7"), node.peer_on(1, "fd00:2::7"));
+    node.hear(scanner.echo(real.address, &[]));
+    for millisecond in 0..3000 {
+        let address = |number| ip(&format!("fd00:2::{number}:{millisecond}"));
+        node.feed_to(0, 0, (1..=10).map(|it| scanner.echo(address(it), &[])).collect());
+        if millisecond == 900 {
+            node.feed_to(0, 1, vec![real.advertise(ip("fe80::1"), "S", Some(real.mac))]);
+        }
+        node.run(millis(1));
+    }
+    let sent = node.watch(secs(0));
+    assert_eq!(sent.of(ECHO_REQUEST).one().to_mac(), real.mac);
+    assert!(sent.of(NEIGHBOR_SOLICITATION).len() <= 2 * 100 * 3 + 100);
+    node.send_to("fd00:2::8").soliciting(ip("fd00:2::8")).one();
 }

@@ -141,3 +141,23 @@ fn addresses_in_ever_new_prefixes_are_bounded_and_the_first_stay() {
     assert_eq!(node.own(Slaac)[0].address, ip("fd00:1::ff:fe00:101"));
     assert!(node.counted("learned_refused") > 0);
 }
+
+#[test]
+fn deprecated_prefixes_give_way_to_a_new_one() {
+    let mut node = Alone::host();
+    (1..=16).for_each(|number| offer(&mut node, &format!("fd00:{number}::/64"), "A", u32::MAX, 0));
+    offer(&mut node, "fd01::/64", "A", 600, 600);
+    assert_eq!((node.own(Slaac).len(), node.own(Slaac)[15].address), (16, ip("fd01::ff:fe00:101")));
+}
+
+#[test]
+fn nothing_is_sent_from_an_address_that_has_expired() {
+    let mut node = Alone::host();
+    offer(&mut node, "fd00:1::/64", "A", 100, 100);
+    let source = Some(ip("fd00:1::ff:fe00:101"));
+    let mut sent_after = |seconds| {
+        node.run(secs(seconds));
+        node.send(source, "fd09::1", 8).len()
+    };
+    assert_eq!([sent_after(0), sent_after(10), sent_after(90)], [0, 1, 0]);
+}

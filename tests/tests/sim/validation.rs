@@ -16,10 +16,15 @@ fn node(role: Role) -> Alone {
 
 fn state(node: &Alone) -> String {
     let (stack, now) = (node.stack(node.id), node.now());
-    let redirected = stack.destinations().iter().any(|it| it.redirected);
+
     format!(
         "{:?}",
-        (stack.neighbors(now, ETH0), stack.learned(now), stack.addresses(now), redirected)
+        (
+            stack.neighbors(now, ETH0),
+            stack.learned(now),
+            stack.addresses(now),
+            stack.destinations()
+        )
     )
 }
 

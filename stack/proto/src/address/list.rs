@@ -119,11 +119,17 @@ impl Addresses {
         let Expiry { preferred, valid } = entry.expiry;
         let deprecated = preferred <= cx.now;
         self.changed |= std::mem::replace(&mut entry.deprecated, deprecated) != deprecated;
-        if entry.origin == Temporary {
-            let due = cx.now + (preferred - cx.now).saturating_sub(slaac::regen_advance(cx));
-            self.timers.insert((address, Timer::Regenerate), due, ());
+        let regenerate = match entry.origin {
+            Temporary => cx.now + (preferred - cx.now).saturating_sub(slaac::regen_advance(cx)),
+            _ => Instant::NEVER,
+        };
+        for (timer, due) in [(Timer::Regenerate, regenerate), (Timer::Deprecate, preferred)] {
+            self.timers.insert(
+                (address, timer),
+                if due > cx.now { due } else { Instant::NEVER },
+                (),
+            );
         }
-        self.timers.insert((address, Timer::Deprecate), preferred, ());
         self.timers.insert((address, Timer::Invalidate), valid, ());
     }
 
@@ -135,7 +141,7 @@ impl Addresses {
         self.entries.remove(&address)
     }
 
-    fn remove_all(&mut self, unwanted: impl Fn(&Entry) -> bool) {
+    pub(super) fn remove_all(&mut self, unwanted: impl Fn(&Entry) -> bool) {
         let unwanted: Vec<_> = self.iter().filter(|it| unwanted(it)).map(Entry::address).collect();
         unwanted.into_iter().for_each(|address| _ = self.remove(address));
     }
@@ -212,6 +218,10 @@ impl Addresses {
 
     /// Takes every address out of use, when the link has gone down.
     pub fn stop(&mut self) {
+        // A link-local address that was to be replaced has now served for the last time.
+        if self.of_origin(LinkLocal).any(|it| it.dad.is_running()) {
+            self.remove_all(|it| it.origin == LinkLocal && it.dad.phase == Phase::Unique);
+        }
         for (address, entry) in &mut self.entries {
             self.timers.remove(&(*address, Timer::Dad));
             entry.optimistic = false;
@@ -341,16 +351,19 @@ impl Addresses {
             .map(Entry::address)
     }
 
-    /// The addresses of one origin that routes can lead to.
-    pub fn routable(&self, origin: AddressOrigin) -> impl Iterator<Item = InterfaceAddress> {
-        self.of_origin(origin)
-            .map(|it| it.assignment)
-            .filter(|it| !address::needs_zone(it.address()))
+    fn routable(&self, origin: AddressOrigin) -> impl Iterator<Item = &Entry> {
+        self.of_origin(origin).filter(|it| !address::needs_zone(it.address()))
     }
 
-    /// The prefixes of those addresses, each once.
+    /// The addresses of one origin that routes can lead to, less those that other nodes have.
+    pub fn claimed(&self, origin: AddressOrigin) -> impl Iterator<Item = Ipv6Addr> {
+        self.routable(origin).filter(|it| it.dad.phase != Phase::Duplicate).map(Entry::address)
+    }
+
+    /// The prefixes of the addresses of one origin, each once, less the link-local one.
     pub fn prefixes_of(&self, origin: AddressOrigin) -> Vec<Prefix> {
-        let prefixes: BTreeSet<_> = self.routable(origin).map(InterfaceAddress::prefix).collect();
+        let prefixes: BTreeSet<_> =
+            self.routable(origin).map(|it| it.assignment.prefix()).collect();
         prefixes.into_iter().collect()
     }
 

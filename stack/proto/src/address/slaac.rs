@@ -29,7 +29,7 @@ pub(crate) struct Circumstances {
     pub authenticated: bool,
     /// Whether other hosts heard it at the same moment.
     pub multicast: bool,
-    /// Whether the router's MAC is known, as optimistic addresses need (RFC 4429 §3.3).
+    /// Whether a default router's MAC is known, as optimistic addresses need (RFC 4429 §3.3).
     pub router_is_resolved: bool,
 }
 
@@ -62,13 +62,28 @@ pub(crate) fn take_prefix(
         addresses.set_expiry(cx, address, Expiry { valid, ..offered });
     }
     if valid != Lifetime::ZERO && !made.iter().any(|(_, origin, _)| *origin == Slaac) {
-        if addresses.of_origin(Slaac).count() >= MAX_PREFIXES {
+        if !make_room(addresses) {
             return cx.count(Event::LearnedRefused);
         }
         let entry = Entry { expiry: offered, optimistic, ..addresses.stable(cx, prefix, Slaac, 0) };
         addresses.insert(cx, entry, circumstances.multicast);
     }
     keep_temporary(addresses, cx, prefix, 0, optimistic);
+}
+
+/// Says whether there is room for one more prefix. Only a deprecated one gives way, so that old
+/// prefixes cannot block a renumbering and a flood cannot take away those in use.
+fn make_room(addresses: &mut Addresses) -> bool {
+    if addresses.of_origin(Slaac).count() < MAX_PREFIXES {
+        return true;
+    }
+    let deprecated = addresses.of_origin(Slaac).filter(|it| it.deprecated);
+    let Some(oldest) = deprecated.min_by_key(|it| it.expiry.valid) else { return false };
+    let prefix = oldest.assignment.prefix();
+    addresses.remove_all(|it| {
+        matches!(it.origin, Slaac | Temporary) && it.assignment.prefix() == prefix
+    });
+    true
 }
 
 /// An advertisement that anyone could have sent cannot cut an address's life below two hours.

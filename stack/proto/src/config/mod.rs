@@ -137,7 +137,8 @@ pub struct Services {
     pub chargen: Option<u16>,
 }
 
-/// The token bucket for ICMPv6 errors (RFC 4443 §2.4 f). Each worker has one.
+/// The token bucket for ICMPv6 errors (RFC 4443 §2.4 f). Each worker has one for Packet Too Big,
+/// and one for the rest.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct IcmpConfig {
     /// Errors a second, 0 (send none) to 1,000,000.

@@ -33,7 +33,12 @@ pub(crate) fn send_error(
     {
         return;
     }
-    if !lane.state.error_limit.take(lane.now) {
+    // Path MTU discovery must not starve behind a flood that earns other errors.
+    let limit = match error.kind {
+        kind::PACKET_TOO_BIG => &mut lane.state.too_big_limit,
+        _ => &mut lane.state.error_limit,
+    };
+    if !limit.take(lane.now) {
         return lane.counters.event(Event::IcmpErrorsLimited);
     }
     let source = answering_source(lane, destination, arrival.interface);
@@ -89,30 +94,48 @@ impl Complaint<'_> {
 
 pub(super) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(), DropReason> {
     let (error, quoted) = Error::parse(delivery.message)?;
-    let ingress = delivery.arrival.interface;
-    let source = answering_source(lane, quoted.source(), ingress)
-        .filter(|source| !source.is_loopback() || delivery.packet.source().is_loopback())
+    lane.stack
+        .own_address(quoted.source(), delivery.arrival.interface)
+        .filter(|own| !own.address.is_loopback() || delivery.packet.source().is_loopback())
         .ok_or(DropReason::BadIcmpError)?;
+    let (protocol, at) = extension::upper_layer(quoted).unwrap_or((protocol::NONE, 0));
+    let message = quoted.bytes().get(at..).unwrap_or_default();
+    let complaint = Complaint { delivery, error, quoted, message };
     if error.kind == kind::PACKET_TOO_BIG {
-        // No path has an MTU below the minimum (RFC 8201 §4).
-        let mtu = u16::try_from(error.parameter).unwrap_or(u16::MAX);
-        if mtu < ipv6::MIN_MTU {
-            return Err(DropReason::BadIcmpError);
-        }
-        let destination = quoted.destination();
-        let way = output::way(lane, Query::answer(Some(source), destination, ingress))?;
-        lane.with_link(way.interface, |link| link.path_mtus.lower(&link.cx, destination, mtu));
+        lower_path_mtu(lane, protocol, &complaint)?;
     }
     lane.counters.event(Event::IcmpErrorsIn);
-    if let Some((protocol, at)) = extension::upper_layer(quoted) {
-        let message = quoted.bytes().get(at..).unwrap_or_default();
-        let complaint = Complaint { delivery, error, quoted, message };
-        match protocol {
-            protocol::TCP => tcp::receive_error(lane, &complaint),
-            protocol::UDP => udp::receive_error(lane, &complaint),
-            protocol::ICMP => echo::receive_error(lane, &complaint),
-            _ => {}
-        }
+    match protocol {
+        protocol::TCP => tcp::receive_error(lane, &complaint),
+        protocol::UDP => udp::receive_error(lane, &complaint),
+        protocol::ICMP => echo::receive_error(lane, &complaint),
+        _ => {}
     }
+    Ok(())
+}
+
+/// Believes a Packet Too Big if it is about traffic that the node sends, and gives an MTU that a
+/// path can have (RFC 8201 §4).
+fn lower_path_mtu(
+    lane: &mut Lane<'_>,
+    protocol: u8,
+    complaint: &Complaint<'_>,
+) -> Result<(), DropReason> {
+    let (source, destination) = (complaint.quoted.source(), complaint.quoted.destination());
+    let ingress = complaint.delivery.arrival.interface;
+    let mtu = u16::try_from(complaint.error.parameter).unwrap_or(u16::MAX);
+    let is_ours = match protocol {
+        protocol::TCP => tcp::has_connection(lane, complaint),
+        _ => lane
+            .stack
+            .workers
+            .iter()
+            .any(|it| it.destinations.lock().knows(source, destination, ingress)),
+    };
+    if !is_ours || mtu < ipv6::MIN_MTU {
+        return Err(DropReason::BadIcmpError);
+    }
+    let way = output::way(lane, Query::answer(Some(source), destination, ingress))?;
+    lane.with_link(way.interface, |link| link.path_mtus.lower(&link.cx, destination, mtu));
     Ok(())
 }

@@ -84,7 +84,7 @@ fn receive_nd(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(), DropRea
         Body::Redirect { destination: about, .. } => {
             let ours = answering_source(lane, destination, interface);
             let query = Query { destination: about, source: ours, zone: Some(interface) };
-            let way = output::way(lane, query).ok();
+            let way = output::find_way(lane, query, &mut Vec::new()).ok();
             way.filter(|way| way.next_hop == source).map(|way| way.routed_hop)
         }
         _ => None,

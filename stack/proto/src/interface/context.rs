@@ -15,7 +15,7 @@ use crate::{
     time::Instant,
     wire::{
         Mac, authentication, checksum, ethernet, extension,
-        ipv6::{self, Header, protocol},
+        ipv6::{self, Header, Packet, protocol},
         nd::{self, Body, Message},
     },
 };
@@ -179,7 +179,10 @@ impl Context {
     /// Writes the Ethernet header of `frame`, and sends it.
     pub fn send_frame(&mut self, destination: Mac, mut frame: Vec<u8>) {
         if self.up {
-            ethernet::write_header(&mut frame, destination, self.mac);
+            // Switches learn where an extra MAC is only from frames that come from it.
+            let peer = Packet::new(&frame[ethernet::HEADER..]).map(Packet::destination);
+            let source = peer.map_or(self.mac, |peer| self.mac_for(peer));
+            ethernet::write_header(&mut frame, destination, source);
             self.outputs.push(Output::Frame(frame));
         }
     }

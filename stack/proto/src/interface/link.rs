@@ -182,9 +182,7 @@ impl Link {
         for dead in self.neighbors.expire(cx) {
             self.redirects.forget_target(cx, dead);
         }
-        if self.learned.expire(cx) {
-            self.neighbors.release_gateways();
-        }
+        self.learned.expire(cx);
         self.redirects.expire(cx);
         self.path_mtus.expire(cx);
         self.announcer.expire(cx);
@@ -197,6 +195,10 @@ impl Link {
     pub(super) fn settle(&mut self) {
         if self.addresses.has_changed() {
             self.reconcile();
+        }
+        for router in self.learned.routers.take_departed() {
+            self.redirects.forget_router(&self.cx, router);
+            self.neighbors.release_gateways();
         }
         for (neighbor, frame) in std::mem::take(&mut self.cx.unaddressed) {
             match self.neighbors.resolve(&mut self.cx, neighbor, None) {

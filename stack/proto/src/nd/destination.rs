@@ -3,10 +3,10 @@
 //! It holds nothing that cannot be worked out again. Redirects and path MTUs, which every worker
 //! must see, are kept by the interfaces.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, net::Ipv6Addr};
 
 use super::next_hop::{Query, Way};
-use crate::hash::WireMap;
+use crate::{config::InterfaceId, hash::WireMap};
 
 #[derive(Default)]
 pub(crate) struct DestinationCache {
@@ -30,6 +30,15 @@ impl DestinationCache {
             self.entries.remove(&oldest);
         }
         full
+    }
+
+    /// Whether it has lately been asked about packets from `source` to `destination`.
+    pub fn knows(&self, source: Ipv6Addr, destination: Ipv6Addr, zone: InterfaceId) -> bool {
+        let zones = |source| [None, Some(zone)].map(|zone| Query { destination, source, zone });
+        [Some(source), None]
+            .into_iter()
+            .flat_map(zones)
+            .any(|query| self.entries.contains_key(&query))
     }
 
     pub fn queries(&self) -> impl Iterator<Item = Query> {

@@ -92,17 +92,23 @@ pub(crate) fn determine(
         return Err(DropReason::LinkDown);
     }
     let mut routed_hop = offer.router.unwrap_or(query.destination);
-    let source = match query.source {
-        Some(source) => source,
-        None => select_source(stack, &link, query.destination, routed_hop)?,
+    let Some(source) = query.source else {
+        let source = select_source(stack, &link, query.destination, routed_hop)?;
+        drop(link);
+        // Another router may be the right exit for that source (RFC 8028 §3.2).
+        let zone =
+            query.zone.or(Query::answer(Some(source), query.destination, offer.interface).zone);
+        return determine(stack, Query { source: Some(source), zone, ..query }, configured, retry);
     };
+    // A socket can outlive its address (RFC 4862 §5.5.4).
+    let own = stack.own_address(source, offer.interface).ok_or(DropReason::NoSource)?;
     // An optimistic address must not cause address resolution (RFC 4429 §3.2).
-    if interface.published.address(source).is_some_and(|it| it.optimistic)
+    if own.optimistic
         && !query.destination.is_multicast()
         && link.neighbors.mac_of(routed_hop).is_none()
-        && let Some(router) = link.learned.routers.iter().next()
+        && let Some(router) = link.learned.routers.resolved_default()
     {
-        routed_hop = router.gateway.address;
+        routed_hop = router;
     }
     Ok(Way {
         interface: offer.interface,

@@ -4,6 +4,7 @@ use std::{collections::BTreeSet, net::Ipv6Addr, time::Duration};
 
 use super::Received;
 use crate::{
+    config::LinkType,
     counters::{DropReason, Event},
     interface::{Context, Link},
     rate::TokenBucket,
@@ -143,7 +144,9 @@ pub(crate) fn send(
     let (host, destination) = (packet.source(), packet.destination());
     let from_neighbor = source_is_on_link || neighbors.mac_of(host).is_some();
     // A host knows a router by its link-local address alone.
-    let can_be_named = next_hop == destination || next_hop.is_unicast_link_local();
+    let can_be_named = (next_hop == destination || next_hop.is_unicast_link_local())
+        // Without multicast it may have no other way to learn the MAC (§4.5).
+        && (cx.config.link_type != LinkType::NonMulticast || neighbors.mac_of(next_hop).is_some());
     let Some(source) = cx.link_local.filter(|_| from_neighbor && can_be_named && host != next_hop)
     else {
         return;

@@ -69,7 +69,6 @@ pub(super) fn receive_advertisement(
     if !advertisement.router && update != Update::Declined {
         redirects.forget_router(cx, target);
         if learned.routers.remove(cx, target) {
-            neighbors.release_gateways();
             return Ok(());
         }
     }

@@ -90,8 +90,9 @@ fn route(
         return Ok((ingress.id, destination));
     }
     match lane.state.routes.lookup_one(destination).1 {
-        // A configured address that is tentative or a duplicate is not the node's own.
-        Hop::OnLink(interface) | Hop::Local(interface) => Ok((*interface, destination)),
+        // The address is still tentative (RFC 4862 §5.4).
+        Hop::Local(_) => Err(DropReason::NotForUs.into()),
+        Hop::OnLink(interface) => Ok((*interface, destination)),
         Hop::Gateway(gateway) => Ok((gateway.interface, gateway.address)),
         Hop::Paths(paths) => {
             let (gateway, _) = paths.choose(flow_hash::of_packet(lane.stack.flow_key, packet));

@@ -71,6 +71,12 @@ pub(super) fn is_local(
     packet: Packet<'_>,
 ) -> Result<bool, DropReason> {
     let destination = packet.destination();
+    // A socket would answer itself. ICMPv6 has its own rules for what a link sends back.
+    if lane.stack.own_address(packet.source(), ingress.id).is_some_and(|own| !own.anycast)
+        && matches!(extension::upper_layer(packet), Some((protocol::TCP | protocol::UDP, _)))
+    {
+        return Err(DropReason::BadSource);
+    }
     if destination.is_multicast() {
         return ingress
             .read()

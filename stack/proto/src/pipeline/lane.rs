@@ -42,6 +42,7 @@ pub(crate) struct LaneState {
     pub routes: RouteReader,
     pub rng: StdRng,
     pub error_limit: TokenBucket,
+    pub too_big_limit: TokenBucket,
     pub redirect_limit: TokenBucket,
     pub reset_limit: TokenBucket,
     /// The connections that this batch brought segments for.
@@ -59,6 +60,7 @@ impl LaneState {
             routes: stack.routes.lock().reader(),
             rng: StdRng::from_seed(stack.workers[worker].seed),
             error_limit: TokenBucket::new(stack.icmp.error_rate, stack.icmp.error_burst),
+            too_big_limit: TokenBucket::new(stack.icmp.error_rate, stack.icmp.error_burst),
             redirect_limit: TokenBucket::new(REDIRECT_RATE, REDIRECT_RATE),
             reset_limit: TokenBucket::new(RESET_RATE, RESET_RATE),
             touched: Vec::new(),

@@ -28,9 +28,7 @@ pub(crate) fn way(lane: &mut Lane<'_>, query: Query) -> Result<Way, DropReason> 
         return Ok(way);
     }
     let mut retry = Vec::new();
-    let configured = lane.state.routes.lookup_one(query.destination);
-    let way = loopback::way(stack, query)
-        .unwrap_or_else(|| next_hop::determine(stack, query, configured, &mut retry))?;
+    let way = find_way(lane, query, &mut retry)?;
     for (interface, router) in retry {
         note_use(lane, interface, router);
     }
@@ -43,6 +41,17 @@ pub(crate) fn way(lane: &mut Lane<'_>, query: Query) -> Result<Way, DropReason> 
 /// The same for a packet that counts as unsent if there is no way.
 pub(crate) fn counted_way(lane: &mut Lane<'_>, query: Query) -> Result<Way, DropReason> {
     way(lane, query).inspect_err(|reason| lane.counters.dropped(Origin::Own, *reason, 1))
+}
+
+/// Next-hop determination that leaves no trace.
+pub(crate) fn find_way(
+    lane: &mut Lane<'_>,
+    query: Query,
+    retry: &mut Vec<(InterfaceId, Ipv6Addr)>,
+) -> Result<Way, DropReason> {
+    let (stack, configured) = (lane.stack, lane.state.routes.lookup_one(query.destination));
+    loopback::way(stack, query)
+        .unwrap_or_else(|| next_hop::determine(stack, query, configured, retry))
 }
 
 /// Sends an upper-layer `message`, in fragments if need be, and sets its checksum.
@@ -161,5 +170,5 @@ pub(super) fn resolve(
 
 /// Tells the Neighbor Cache that a packet went to `neighbor`, or would have if it were alive.
 pub(super) fn note_use(lane: &mut Lane<'_>, interface: InterfaceId, neighbor: Ipv6Addr) {
-    lane.with_link(interface, |link| _ = link.neighbors.resolve(&mut link.cx, neighbor, None));
+    lane.with_link(interface, |link| link.neighbors.note_use(&mut link.cx, neighbor));
 }

@@ -160,18 +160,23 @@ impl Stack {
         result
     }
 
-    /// Brings the connected routes into line with the interfaces' addresses.
-    fn connect_routes(&self, now: Instant) {
+    /// Brings the connected routes into line with the interfaces' addresses. Call it after
+    /// [`Observer::changed`], on a thread that may wait: workers never touch the table.
+    pub fn connect_routes(&self, now: Instant) {
+        use AddressOrigin::*;
+        // Only the fast lane needs routes to the addresses that the node made itself.
+        let forwards = self.interfaces.iter().any(|interface| !interface.published.is_host());
+        let origins: &[_] =
+            if forwards { &[Static, Anycast, Slaac, Temporary] } else { &[Static, Anycast] };
         let mut routes = self.routes.lock();
         let mut wanted = BTreeMap::new();
         for interface in &self.interfaces {
             let addresses = &interface.read().addresses;
-            for prefix in addresses.prefixes_of(AddressOrigin::Static) {
+            for prefix in addresses.prefixes_of(Static) {
                 wanted.entry(prefix).or_insert(Action::Route(Target::OnLink(interface.id)));
             }
-            let origins = [AddressOrigin::Static, AddressOrigin::Anycast];
-            for own in origins.into_iter().flat_map(|origin| addresses.routable(origin)) {
-                wanted.insert(Prefix::host(own.address()), Action::Local(interface.id));
+            for own in origins.iter().flat_map(|origin| addresses.claimed(*origin)) {
+                wanted.insert(Prefix::host(own), Action::Local(interface.id));
             }
         }
         routes.set_connected(&self.interfaces, now, wanted);

@@ -18,6 +18,10 @@ pub const FIN: u8 = 0x01;
 const PSH: u8 = 0x08;
 const CWR: u8 = 0x80;
 
+// Together these bound the work of cutting one bundle.
+const MAX_SEGMENTS: usize = 2048;
+const MAX_BUNDLE_HEADERS: usize = 512;
+
 /// A TCP packet whose payload is to be cut, and whose checksum is as [`checksum::begin`] leaves it.
 #[derive(Debug, Clone, Copy)]
 pub struct Bundle<'a> {
@@ -36,7 +40,11 @@ impl<'a> Bundle<'a> {
             let (protocol::TCP, start) = extension::upper_layer(packet)? else { return None };
             let length = usize::from(packet.bytes().get(start + 12)? >> 4) * 4;
             let (headers, payload) = packet.bytes().split_at_checked(start + length)?;
-            let sound = length >= HEADER && segment_size > 0 && !extension::is_fragment(packet);
+            let sound = length >= HEADER
+                && headers.len() <= MAX_BUNDLE_HEADERS
+                && payload.len() <= MAX_SEGMENTS * usize::from(segment_size)
+                && segment_size > 0
+                && !extension::is_fragment(packet);
             sound.then_some(Self { headers, start, payload, segment_size: segment_size.into() })
         };
         parts().ok_or(DropReason::BadSegment)

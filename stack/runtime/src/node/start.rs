@@ -150,6 +150,7 @@ fn spawn_manager(node: &Node, signals: Arc<Signals>, mut sleeper: Sleeper) -> Re
             links.follow(&stack, clock);
             signals.write_log(&stack);
             if signals.take_changed() {
+                stack.connect_routes(clock.now());
                 links.set_filters(&stack);
                 if stack.is_ready() {
                     life.set_ready();

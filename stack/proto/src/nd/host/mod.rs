@@ -59,10 +59,10 @@ impl Learned {
         covering.max_by_key(|prefix| prefix.length()).copied()
     }
 
-    /// Removes what has expired (§6.3.5), and says whether there was anything.
-    pub fn expire(&mut self, cx: &mut Context) -> bool {
+    /// Removes what has expired (§6.3.5).
+    pub fn expire(&mut self, cx: &mut Context) {
         if self.deadline > cx.now {
-            return false;
+            return;
         }
         self.routers.expire(cx);
         self.prefixes.expire(cx.now);
@@ -71,7 +71,6 @@ impl Learned {
         self.nat64.expire(cx.now);
         self.find_deadline();
         cx.signals.paths_changed();
-        true
     }
 
     fn find_deadline(&mut self) {
@@ -167,7 +166,7 @@ pub(super) fn receive_advertisement(
     let circumstances = slaac::Circumstances {
         authenticated: received.authenticated,
         multicast: received.destination.is_multicast(),
-        router_is_resolved: neighbors.mac_of(router).is_some(),
+        router_is_resolved: learned.routers.resolved_default().is_some(),
     };
     for option in options {
         learned.take_option(cx, option);

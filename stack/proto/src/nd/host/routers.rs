@@ -7,7 +7,7 @@ use crate::{
     config::Preference,
     counters::Event,
     interface::Context,
-    nd::neighbor::{Gateway, NeighborCache},
+    nd::neighbor::{Gateway, NeighborCache, Word},
     report::LearnedRoute,
     schedule::Deadline,
     time::{Instant, Lifetime},
@@ -70,15 +70,19 @@ impl Router {
 
 /// The routers of one link, in the order in which they were first heard.
 #[derive(Default)]
-pub(crate) struct Routers(Vec<Router>);
+pub(crate) struct Routers {
+    list: Vec<Router>,
+    /// Those removed since [`Self::take_departed`].
+    departed: Vec<Ipv6Addr>,
+}
 
 impl Routers {
     pub fn iter(&self) -> impl Iterator<Item = &Router> {
-        self.0.iter()
+        self.list.iter()
     }
 
     pub fn get(&self, address: Ipv6Addr) -> Option<&Router> {
-        self.0.iter().find(|router| router.gateway.address == address)
+        self.list.iter().find(|router| router.gateway.address == address)
     }
 
     /// What is left of the default route through `address`, if there is one.
@@ -95,14 +99,14 @@ impl Routers {
         header: &RouterAdvertisement,
         options: &[NdOption],
     ) {
-        if let Some(router) = self.0.iter_mut().find(|router| router.gateway.address == address) {
+        if let Some(router) = self.list.iter_mut().find(|router| router.gateway.address == address)
+        {
             if router.update(cx, header, options) {
                 cx.signals.paths_changed();
             }
-            if router.has_routes() {
-                return;
+            if !router.has_routes() {
+                self.remove(cx, address);
             }
-            self.remove(cx, address);
         } else {
             let mut router = Router {
                 gateway: neighbors.watch(cx, address),
@@ -113,19 +117,32 @@ impl Routers {
             router.update(cx, header, options);
             if router.has_routes() && self.make_room(cx) {
                 cx.inform(format_args!("found router {address}"));
-                self.0.push(router);
+                self.list.push(router);
                 cx.signals.paths_changed();
+            } else {
+                drop(router);
+                neighbors.release_gateways();
             }
         }
-        neighbors.release_gateways();
+    }
+
+    /// A default router that packets can be sent to without address resolution.
+    pub fn resolved_default(&self) -> Option<Ipv6Addr> {
+        let is_ready = |word: Word| !word.is_dead() && word.mac().is_some();
+        let ready = self.iter().find(|it| !it.default.is_empty() && is_ready(it.gateway.word()));
+        ready.map(|router| router.gateway.address)
+    }
+
+    pub fn take_departed(&mut self) -> Vec<Ipv6Addr> {
+        std::mem::take(&mut self.departed)
     }
 
     /// In a full list, only a dead router gives way.
     fn make_room(&mut self, cx: &mut Context) -> bool {
-        if self.0.len() < MAX_ROUTERS {
+        if self.list.len() < MAX_ROUTERS {
             return true;
         }
-        match self.0.iter().find(|router| router.gateway.word().is_dead()) {
+        match self.list.iter().find(|router| router.gateway.word().is_dead()) {
             Some(dead) => self.remove(cx, dead.gateway.address),
             None => {
                 cx.count(Event::LearnedRefused);
@@ -136,8 +153,10 @@ impl Routers {
 
     /// Says whether `address` was in the list.
     pub fn remove(&mut self, cx: &mut Context, address: Ipv6Addr) -> bool {
-        let found = self.0.extract_if(.., |router| router.gateway.address == address).count() > 0;
+        let found =
+            self.list.extract_if(.., |router| router.gateway.address == address).count() > 0;
         if found {
+            self.departed.push(address);
             cx.inform(format_args!("{address} is no longer a router"));
             cx.signals.paths_changed();
         }
@@ -145,18 +164,19 @@ impl Routers {
     }
 
     pub(super) fn expire(&mut self, cx: &mut Context) {
-        for router in &mut self.0 {
+        for router in &mut self.list {
             router.default.expire(cx.now);
             router.specific.expire(cx.now);
             router.prefixes.expire(cx.now);
         }
-        for router in self.0.extract_if(.., |router| !router.has_routes()) {
+        for router in self.list.extract_if(.., |router| !router.has_routes()) {
+            self.departed.push(router.gateway.address);
             cx.inform(format_args!("router {} has timed out", router.gateway.address));
         }
     }
 
     pub(super) fn report(&self, now: Instant, neighbors: &NeighborCache) -> Vec<LearnedRoute> {
-        let routes = self.0.iter().flat_map(|router| {
+        let routes = self.list.iter().flat_map(|router| {
             let address = router.gateway.address;
             router.routes().map(move |(prefix, preference, until)| LearnedRoute {
                 prefix,
@@ -174,6 +194,6 @@ impl Deadline for Routers {
     fn deadline(&self) -> Instant {
         let of =
             |it: &Router| [it.default.deadline(), it.specific.deadline(), it.prefixes.deadline()];
-        self.0.iter().flat_map(of).fold(Instant::NEVER, Instant::min)
+        self.list.iter().flat_map(of).fold(Instant::NEVER, Instant::min)
     }
 }

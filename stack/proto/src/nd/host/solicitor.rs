@@ -50,10 +50,11 @@ impl Solicitor {
         if !matches!(self, Self::Soliciting { interval: Some(_), .. }) {
             return;
         }
-        *self = match (cx.config.link_type, lifetime.duration()) {
+        *self = match cx.config.link_type {
             // Here an advertisement may come only when asked for (RFC 7559 §2.1).
-            (LinkType::NonMulticast, Some(lifetime)) => {
-                let wait = (lifetime / 2).max(RTR_SOLICITATION_INTERVAL);
+            LinkType::NonMulticast => {
+                let half = Duration::from_secs(lifetime.0.into()) / 2;
+                let wait = half.clamp(RTR_SOLICITATION_INTERVAL, MAX_RTR_SOLICITATION_INTERVAL);
                 Self::Soliciting { next: cx.now + wait, interval: Some(Duration::ZERO) }
             }
             _ => Self::Satisfied,

@@ -11,6 +11,7 @@ use super::{
 use crate::{
     counters::{DropReason, Event},
     interface::Context,
+    rate::TokenBucket,
     report,
     schedule::{Deadline, EXPIRIES_AT_ONCE, Schedule},
     time::Instant,
@@ -24,12 +25,37 @@ use crate::{
 /// How long an entry that nothing uses is kept (§5.3).
 const STALE_LIFETIME: Duration = Duration::from_secs(4 * 3600);
 
-#[derive(Default)]
+/// How many resolutions a second the node's own packets may start while a scan fills the cache.
+const OWN_PRIORITY_RATE: u32 = 100;
+
 pub(crate) struct NeighborCache {
     table: Table,
     timers: Schedule<Ipv6Addr>,
     queues: Queues,
     gateways: Gateways,
+    own_priority: TokenBucket,
+}
+
+impl Default for NeighborCache {
+    fn default() -> Self {
+        Self {
+            table: Table::default(),
+            timers: Schedule::default(),
+            queues: Queues::default(),
+            gateways: Gateways::default(),
+            own_priority: TokenBucket::new(OWN_PRIORITY_RATE, OWN_PRIORITY_RATE),
+        }
+    }
+}
+
+/// Why a new entry is wanted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Need {
+    /// The MAC is known.
+    Entry,
+    Resolution {
+        own: bool,
+    },
 }
 
 /// What a Neighbor Advertisement did to the cache.
@@ -39,7 +65,7 @@ pub(crate) enum Update {
     NoEntry,
     /// It may not change the entry's content.
     Declined,
-    /// The entry took its content, the Router flag included.
+    /// The entry took its Router flag, and whatever else it said.
     Taken,
 }
 
@@ -47,7 +73,7 @@ impl NeighborCache {
     /// Finds the MAC for a packet that is about to be sent to `address`. Without one, resolution
     /// is under way and the packet can be given to [`Self::enqueue`].
     ///
-    /// `source` is the packet's source, if that is an address of this interface.
+    /// `source` is the packet's source, if the packet is the node's own.
     pub fn resolve(
         &mut self,
         cx: &mut Context,
@@ -57,18 +83,31 @@ impl NeighborCache {
         let state = self.table.get(address).map(|neighbor| neighbor.state);
         match state {
             _ if !cx.up => return Err(DropReason::LinkDown),
-            None if !self.make_room(cx, address, true) => {
+            None if !self.make_room(cx, address, Need::Resolution { own: source.is_some() }) => {
                 return Err(DropReason::NeighborCacheFull);
             }
             None => self.enter(cx, address, Incomplete { solicitations: 1, source }),
-            // Nothing is sent to a dead gateway, so waiting for a hint from above is pointless.
-            Some(Stale { mac }) if self.failed_at(address).is_some() => {
-                self.enter(cx, address, Probe { mac, probes: 1 });
-            }
+
             Some(Stale { mac }) => self.enter(cx, address, Delay { mac }),
             Some(_) => {}
         }
         Ok(state.and_then(Reachability::mac))
+    }
+
+    /// Acts on a word that said "needs a probe": a packet went to `address`, or would have if that
+    /// gateway were alive. A dead one is sent a single solicitation (RFC 4191 §3.5).
+    pub fn note_use(&mut self, cx: &mut Context, address: Ipv6Addr) {
+        if !cx.up || self.failed_at(address).is_none() {
+            _ = self.resolve(cx, address, None);
+            return;
+        }
+        let nd = &cx.config.nd;
+        let last_try = match self.table.get(address).map(|neighbor| neighbor.state) {
+            None => Incomplete { solicitations: nd.multicast_solicits, source: None },
+            Some(Stale { mac }) => Probe { mac, probes: nd.unicast_solicits },
+            Some(_) => return,
+        };
+        self.enter(cx, address, last_try);
     }
 
     pub fn enqueue(&mut self, cx: &mut Context, address: Ipv6Addr, waiting: Waiting) {
@@ -92,7 +131,7 @@ impl NeighborCache {
         match (self.table.get(address).map(|neighbor| neighbor.state), mac) {
             (Some(Static { .. }), _) | (_, None) => {}
             (Some(state), Some(mac)) if state.mac() == Some(mac) => {}
-            (None, _) if !self.make_room(cx, address, false) => {}
+            (None, _) if !self.make_room(cx, address, Need::Entry) => {}
             (_, Some(mac)) => self.enter(cx, address, Stale { mac }),
         }
         if let Some(router) = router {
@@ -112,7 +151,7 @@ impl NeighborCache {
         let cached = state.mac();
         let Some(mac) = offered.or(cached) else {
             self.set_router(target, router);
-            return Update::Declined;
+            return Update::Taken;
         };
         let differs = cached != Some(mac);
         match state {
@@ -162,7 +201,10 @@ impl NeighborCache {
                 }
                 Incomplete { .. } | Probe { .. } => {
                     cx.count(Event::NeighborsUnreachable);
-                    self.gateways.fail(cx, address);
+                    // Without an address to solicit from, it was never asked.
+                    if cx.source.is_some() {
+                        self.gateways.fail(cx, address);
+                    }
                     self.discard(cx, address, DropReason::NeighborUnreachable);
                     unreachable.push(address);
                 }
@@ -225,8 +267,15 @@ impl NeighborCache {
     }
 
     /// Says whether a new entry for `address` may be made. A gateway's always may.
-    fn make_room(&mut self, cx: &mut Context, address: Ipv6Addr, unresolved: bool) -> bool {
-        match self.table.room(&cx.limits, unresolved) {
+    ///
+    /// An unresolved entry stays for at least one RetransTimer, so that a scan can neither turn
+    /// into a flood of solicitations nor push a real neighbour out before it answers (RFC 6583).
+    fn make_room(&mut self, cx: &mut Context, address: Ipv6Addr, need: Need) -> bool {
+        let has_had_its_chance = |since| {
+            since + cx.variables.retrans_timer <= cx.now
+                || (need == Need::Resolution { own: true } && self.own_priority.take(cx.now))
+        };
+        match self.table.room(&cx.limits, need != Need::Entry, has_had_its_chance) {
             Room::Free => {}
             Room::InPlaceOf(victim) => {
                 cx.count(Event::NeighborsEvicted);
@@ -256,7 +305,7 @@ impl NeighborCache {
 
     /// Adds a static entry. Says whether there was room.
     pub fn add_static(&mut self, cx: &mut Context, address: Ipv6Addr, mac: Mac) -> bool {
-        let room = self.table.get(address).is_some() || self.make_room(cx, address, false);
+        let room = self.table.get(address).is_some() || self.make_room(cx, address, Need::Entry);
         if room {
             self.enter(cx, address, Static { mac });
         }

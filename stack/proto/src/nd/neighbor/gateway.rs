@@ -106,11 +106,21 @@ impl Gateways {
         let Some(watched) = self.watched.get(&address) else { return };
         let failed = watched.failed_at.is_some();
         let rested = failed && !self.held_down.contains(&address);
-        let new = word.unwrap_or(Word::UNKNOWN.needing_probe(rested)).dead(failed || !cx.up);
+        let new = match word {
+            None => Word::UNKNOWN.needing_probe(rested),
+            // Hearing from a dead router does not shorten a host's pause.
+            Some(word) if failed && !rested && !cx.is_router() => {
+                word.mac().map_or(word, Word::usable)
+            }
+            Some(word) => word,
+        };
+        let new = new.dead(failed || !cx.up);
         let old = Word(watched.gateway.word.swap(new.0, Ordering::AcqRel));
-        if old.is_dead() != new.is_dead()
-            || (new.is_dead() && (word.is_none() || new.needs_probe()))
-        {
+        // All that the choice between routers depends on.
+        let standing =
+            |it: Word| (it.is_dead(), it.is_dead() && it.needs_probe(), it.mac().is_some());
+        let failed_again = failed && word.is_none();
+        if standing(old) != standing(new) || failed_again {
             cx.signals.paths_changed();
         }
     }

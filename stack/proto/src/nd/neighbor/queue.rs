@@ -13,7 +13,7 @@ use crate::{
     wire::{Mac, ethernet},
 };
 
-/// The most that waits on one interface, for all of its neighbours together.
+/// Past this much on one interface, each of its neighbours keeps only its newest packet.
 const MAX_BYTES: usize = 8 << 20;
 /// What a frame costs beside its bytes.
 const OVERHEAD: usize = 64;
@@ -55,7 +55,8 @@ impl Queues {
         let queue = self.queues.entry(neighbor).or_default();
         self.bytes += waiting.cost();
         queue.push_back(waiting);
-        while (queue.len() > cx.config.nd.queue_length || self.bytes > MAX_BYTES)
+        while (queue.len() > cx.config.nd.queue_length
+            || (self.bytes > MAX_BYTES && queue.len() > 1))
             && let Some(oldest) = queue.pop_front()
         {
             self.bytes -= oldest.cost();

@@ -120,12 +120,20 @@ impl Table {
         Some(neighbor)
     }
 
-    /// What stands in the way of a new entry, which is `unresolved` or not.
-    pub fn room(&self, limits: &Limits, unresolved: bool) -> Room {
+    /// What stands in the way of a new entry, which is `unresolved` or not. An unresolved entry
+    /// gives way only if `has_had_its_chance` holds for the moment when it was made.
+    pub fn room(
+        &self,
+        limits: &Limits,
+        unresolved: bool,
+        has_had_its_chance: impl FnOnce(Instant) -> bool,
+    ) -> Room {
+        let oldest_unresolved =
+            || self.unresolved.first().filter(|(since, _)| has_had_its_chance(*since));
         let victim = if unresolved && self.unresolved.len() >= limits.unresolved_neighbors {
-            self.unresolved.first()
+            oldest_unresolved()
         } else if self.len() >= limits.neighbors {
-            self.idle.first().or(self.unresolved.first())
+            self.idle.first().or_else(oldest_unresolved)
         } else {
             return Room::Free;
         };

@@ -7,6 +7,7 @@ use rand::Rng;
 use super::content::{self, Prefixes, Purpose};
 use crate::{
     interface::Context,
+    rate::TokenBucket,
     schedule::{Deadline, Schedule},
     time::Instant,
     wire::{Prefix, address::ALL_NODES, nd::RouterAdvertisement, nd_option::NdOption},
@@ -19,6 +20,8 @@ const MIN_DELAY_BETWEEN_RAS: Duration = Duration::from_secs(3);
 const MAX_RA_DELAY_TIME: Duration = Duration::from_millis(500);
 /// When more hosts than this wait for an answer, one multicast advertisement serves them.
 const MAX_UNICAST_ANSWERS: usize = 64;
+/// Other routers' advertisements that are checked in a second.
+const COMPARISON_RATE: u32 = 20;
 
 pub(crate) struct Advertiser {
     prefixes: Prefixes,
@@ -27,6 +30,7 @@ pub(crate) struct Advertiser {
     farewells: Schedule<Ipv6Addr, (Purpose, u8)>,
     /// The node is stopping, and will not advertise again.
     stopped: bool,
+    comparisons: TokenBucket,
 }
 
 /// An advertising interface.
@@ -50,7 +54,13 @@ impl Active {
 impl Advertiser {
     pub fn new(now: Instant) -> Self {
         let prefixes = Prefixes::new(now);
-        Self { prefixes, active: None, farewells: Schedule::default(), stopped: false }
+        Self {
+            prefixes,
+            active: None,
+            farewells: Schedule::default(),
+            stopped: false,
+            comparisons: TokenBucket::new(COMPARISON_RATE, COMPARISON_RATE),
+        }
     }
 
     pub fn is_advertising(&self) -> bool {
@@ -157,9 +167,14 @@ impl Advertiser {
         }
     }
 
-    /// What would be advertised now, if this is an advertising interface.
-    pub fn current(&self, cx: &Context) -> Option<(RouterAdvertisement, Vec<NdOption>)> {
-        let config = cx.config.advertise.as_ref().filter(|_| self.is_advertising())?;
+    /// What would be advertised now, for comparison with another router's advertisement. That is
+    /// done on an advertising interface, and not for each message of a flood.
+    pub fn for_comparison(&mut self, cx: &Context) -> Option<(RouterAdvertisement, Vec<NdOption>)> {
+        let config = cx
+            .config
+            .advertise
+            .as_ref()
+            .filter(|_| self.is_advertising() && self.comparisons.take(cx.now))?;
         let options = content::options(cx, config, &self.prefixes, Purpose::Offer);
         Some((content::header(config, Purpose::Offer), options))
     }

@@ -156,8 +156,10 @@ pub(super) fn messages(
     // Each message's header sets the default route afresh, so its override goes in each too.
     let is_default =
         |it: &mut NdOption| matches!(it, NdOption::Route { prefix: Prefix::DEFAULT, .. });
-    let mac =
-        config.link_layer_address.then(|| NdOption::SourceLinkAddress(cx.mac_for(destination)));
+    // One MAC for all hosts would undo the spreading of load.
+    let spreads = destination.is_multicast() && !cx.config.extra_macs.is_empty();
+    let mac = (config.link_layer_address && !spreads)
+        .then(|| NdOption::SourceLinkAddress(cx.mac_for(destination)));
     let in_each: Vec<_> = mac.into_iter().chain(options.extract_if(.., is_default)).collect();
     let fixed = nd::fixed_length(kind::ROUTER_ADVERTISEMENT).unwrap_or_default();
     let room =

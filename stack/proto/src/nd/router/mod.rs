@@ -38,7 +38,7 @@ pub(super) fn receive_advertisement(
     // Its MAC is taken only for an entry that exists, so that strangers make none this way.
     let mac = received.message.source_mac().filter(|_| neighbors.mac_of(router).is_some());
     neighbors.hear(cx, router, mac, Some(true));
-    let (ours, our_options) = advertiser.current(cx).ok_or(DropReason::NdIgnored)?;
+    let (ours, our_options) = advertiser.for_comparison(cx).ok_or(DropReason::NdIgnored)?;
     let mut conflicts = consistency::of_headers(&ours, &theirs);
     conflicts.extend(consistency::of_options(&our_options, &received.message.options));
     if !conflicts.is_empty() {

@@ -189,6 +189,12 @@ pub(crate) fn receive_error(lane: &mut Lane<'_>, complaint: &Complaint<'_>) {
     });
 }
 
+/// Whether an error quotes a segment of a connection that exists.
+pub(crate) fn has_connection(lane: &Lane<'_>, complaint: &Complaint<'_>) -> bool {
+    let tuple = |(local, remote)| Tuple::new(local, remote, complaint.delivery.arrival.interface);
+    complaint.ends().and_then(|ends| lane.stack.transport.connections.get(&tuple(ends))).is_some()
+}
+
 /// Lets the connections of this batch answer: once each, however many segments they got.
 pub(crate) fn flush(lane: &mut Lane<'_>) {
     let mut touched = std::mem::take(&mut lane.state.touched);
