@@ -13,6 +13,7 @@ mod report;
 mod sheet;
 mod subject;
 mod table;
+mod tcp;
 mod traffic;
 mod veth;
 
@@ -57,6 +58,12 @@ struct Arguments {
     /// The program to measure [default: the sixhop beside this one]
     #[arg(long, value_name = "FILE")]
     sixhop: Option<PathBuf>,
+    /// The idle connections beside one of the TCP streams
+    #[arg(long, value_name = "COUNT", default_value_t = 10_000, value_parser = clap::value_parser!(u16).range(..=16_000))]
+    idle: u16,
+    /// Be one of the TCP case's servers
+    #[arg(long, hide = true)]
+    serve: Option<tcp::Server>,
     /// Print the results as JSON
     #[arg(long)]
     json: bool,
@@ -76,6 +83,8 @@ enum CaseName {
     PipelineNeighbors,
     /// Lookups in the full table, beside DPDK's rte_fib6
     Lookups,
+    /// One TCP stream and pings through a TAP, beside smoltcp and Linux
+    Tcp,
 }
 
 fn seconds(text: &str) -> Result<Duration, String> {
@@ -85,6 +94,10 @@ fn seconds(text: &str) -> Result<Duration, String> {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
+    if let Some(Err(error)) = arguments.serve.map(tcp::Server::serve) {
+        eprintln!("sixhop-bench: {error:#}");
+        return ExitCode::FAILURE;
+    }
     let table = match &arguments.table {
         Some(path) => Table::read(path),
         None if Path::new(REAL_TABLE).exists() => Table::read(Path::new(REAL_TABLE)),
@@ -127,6 +140,7 @@ fn run(arguments: &Arguments, table: Table) -> Result<()> {
             }
             CaseName::Pipeline => sheets.push(pipeline::full_table(&table, schedule)?),
             CaseName::PipelineNeighbors => sheets.push(pipeline::neighbors(schedule)?),
+            CaseName::Tcp => sheets.push(tcp::run(schedule, arguments.idle.into())?),
             CaseName::Lookups => sheets.push(lookups::run(&table, schedule)?),
         }
     }

@@ -28,6 +28,19 @@ fn the_peers_route_a_table_of_the_users_own() -> Result<()> {
 }
 
 #[test]
+fn every_tcp_server_carries_a_stream_both_ways() -> Result<()> {
+    if !require(&[Need::Tap, Need::Cores(2)]) {
+        return Ok(());
+    }
+    let arguments = "--case tcp --idle 100 --rounds 1 --seconds 0.05 --json";
+    let report: Value = serde_json::from_str(&bench("fd01::/32\n", arguments)?.success()?)?;
+    let figures = report["sheets"][0]["figures"].as_array().expect("a list of figures");
+    assert_eq!(figures.iter().filter(|it| it["unit"] == "Gbit/s").count(), 10);
+    assert!(figures.iter().all(|it| it["median"].as_f64() > Some(0.0)), "{report}");
+    Ok(())
+}
+
+#[test]
 fn a_wrong_table_is_refused_with_its_line() -> Result<()> {
     let refusal = bench("fd01::/32\nfd02::/129\n", "--json")?;
     assert!(refusal.status.code() == Some(2) && refusal.stderr.contains("line 2"), "{refusal}");

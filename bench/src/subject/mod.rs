@@ -9,6 +9,7 @@ use std::path::Path;
 use anyhow::Result;
 use serde::Serialize;
 
+pub use self::sixhop::peak_resident_bytes;
 use crate::table::Table;
 use crate::veth::Router;
 

@@ -122,7 +122,7 @@ fn configuration(input: &str) -> String {
     )
 }
 
-fn peak_resident_bytes(process: u32) -> Result<u64> {
+pub fn peak_resident_bytes(process: u32) -> Result<u64> {
     let status = fs::read_to_string(format!("/proc/{process}/status"))?;
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
     Ok(line.context("it has ended")?.trim_end_matches("kB").trim().parse::<u64>()? * 1024)

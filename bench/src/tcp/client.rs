@@ -1,0 +1,100 @@
+//! The Linux end, which is the same for every server.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::TcpStream;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, ensure};
+use rustix::net::sockopt::set_socket_linger;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sixhop_lab::{Namespace, tcp};
+
+use super::{BLOCK, IDLE_BLOCK, IDLE_PORT, SERVER};
+use crate::report::Spread;
+use crate::veth::GENERATOR_CORE;
+
+/// Time for windows to open and buffers to fill.
+const WARM_UP: Duration = Duration::from_millis(100);
+/// Long enough for a server to have gone to sleep.
+const PING_INTERVAL: Duration = Duration::from_millis(2);
+
+pub struct Client(pub Namespace);
+
+impl Client {
+    /// Bits a second toward the server.
+    pub fn send(&self, port: u16, duration: Duration) -> Result<f64> {
+        self.rate(port, duration, |mut stream, block| stream.write(block))
+    }
+
+    /// Bits a second from the server.
+    pub fn receive(&self, port: u16, duration: Duration) -> Result<f64> {
+        self.rate(port, duration, |mut stream, block| stream.read(block))
+    }
+
+    fn rate(
+        &self,
+        port: u16,
+        duration: Duration,
+        step: fn(&TcpStream, &mut [u8]) -> std::io::Result<usize>,
+    ) -> Result<f64> {
+        let stream = tcp::connect(&self.0, (SERVER, port))?;
+        // A reset ends it at once, so that nothing runs into the next turn.
+        set_socket_linger(&stream, Some(Duration::ZERO))?;
+        let mut block = tcp::noise(BLOCK);
+        let mut measure = |duration| {
+            let (start, mut bytes) = (Instant::now(), 0);
+            while start.elapsed() < duration {
+                let moved = step(&stream, &mut block)?;
+                ensure!(moved > 0, "the server closed the connection");
+                bytes += moved;
+            }
+            Ok(8.0 * bytes as f64 / start.elapsed().as_secs_f64())
+        };
+        self.0.enter(|| {
+            sixhop_drivers::pin_to_core(GENERATOR_CORE)?;
+            measure(WARM_UP).and_then(|_| measure(duration))
+        })?
+    }
+
+    /// The median round trip, in seconds.
+    pub fn ping(&self, duration: Duration) -> Result<f64> {
+        let count = (duration.div_duration_f64(PING_INTERVAL) as usize / 4).clamp(10, 1000);
+        let interval = PING_INTERVAL.as_secs_f64();
+        let line = format!("taskset -c {GENERATOR_CORE} ping -c {count} -i {interval} {SERVER}");
+        let text = self.0.run(&line)?;
+        let times = text.split_whitespace().filter_map(|it| it.strip_prefix("time=")?.parse().ok());
+        let times: Vec<f64> = times.collect();
+        ensure!(times.len() == count, "{} of {count} pings were answered", times.len());
+        Ok(Spread::of(times).median / 1e3)
+    }
+
+    /// Opens connections, each of which carries a block both ways and then nothing.
+    pub fn open_idle(&self, count: usize) -> Result<Vec<TcpStream>> {
+        let (limit, needed) = (getrlimit(Resource::Nofile), Some(count as u64 + 1000));
+        if limit.current.is_some() && limit.current < needed {
+            let raised = Rlimit {
+                current: needed,
+                maximum: limit.maximum.map(|it| it.max(count as u64 + 1000)),
+            };
+            setrlimit(Resource::Nofile, raised).map_err(|_| anyhow!("raise `ulimit -n`"))?;
+        }
+        let open = |_| {
+            let mut stream = TcpStream::connect((SERVER, IDLE_PORT))?;
+            stream.set_read_timeout(Some(sixhop_lab::PATIENCE))?;
+            stream.write_all(&[1; IDLE_BLOCK])?;
+            stream.read_exact(&mut [0; IDLE_BLOCK])?;
+            Ok(stream)
+        };
+        self.0.enter(|| (0..count).map(open).collect())?
+    }
+}
+
+/// Fails if the server has closed or reset any of them.
+pub fn ensure_open(streams: &[TcpStream]) -> Result<()> {
+    for stream in streams {
+        stream.set_nonblocking(true)?;
+        let quiet = stream.peek(&mut [0]).is_err_and(|it| it.kind() == ErrorKind::WouldBlock);
+        ensure!(quiet, "an idle connection has ended");
+    }
+    Ok(())
+}
