@@ -3,20 +3,17 @@
 //! A [`Node`] is one host or router. It runs on threads of its own from [`Node::start`] until it is
 //! stopped or dropped, and logs through [`tracing`].
 //!
+//! Its sockets are used as those of [`std::net`] are: [`TcpListener`], [`TcpStream`], [`UdpSocket`]
+//! and [`IcmpSocket`]. The feature `tokio` adds asynchronous ones, in the module `tokio`.
+//!
 //! ```no_run
-//! let config = sixhop::Config::from_toml(
-//!     r#"
-//!     [interface.tap0]
-//!     driver = "tap"
-//!     addresses = ["fd00::1/64"]
-//!     "#,
-//! )?;
-//! let node = sixhop::Node::start(config)?;
-//! node.wait_ready()?;
-//! for neighbor in node.neighbors() {
-//!     println!("{} is {:?}", neighbor.address, neighbor.state);
+//! use std::io::Write;
+//!
+//! let node = sixhop::Node::builder().tap("tap0").address("fd00::2/64").start()?;
+//! for stream in sixhop::TcpListener::bind(&node, "[::]:7000")?.incoming() {
+//!     stream?.write_all(b"hello\n")?;
 //! }
-//! # Ok::<(), sixhop::Error>(())
+//! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 #![forbid(unsafe_code)]
@@ -30,6 +27,8 @@ mod node;
 pub mod report;
 mod route_file;
 mod text;
+#[cfg(feature = "tokio")]
+pub mod tokio;
 mod worker;
 
 pub use config::{Config, Driver};

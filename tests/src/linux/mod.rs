@@ -8,7 +8,7 @@ mod user;
 
 pub use embedded::Embedded;
 pub use network::{Host, Link, Network, Setup};
-pub use node::{Node, Site, program};
+pub use node::{Node, Site, example, program};
 pub use ping::{SteadyPing, ping};
 pub use user::OrdinaryUser;
 

@@ -14,15 +14,22 @@ use tempfile::TempDir;
 pub fn program() -> &'static Path {
     static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| match env::var_os("SIXHOP_PROGRAM") {
         Some(path) => path.into(),
-        None => build().expect("the sixhop program builds"),
+        None => build("-p sixhop-cli").expect("the sixhop program builds"),
     });
     &PROGRAM
 }
 
+/// One of the library's examples: the one beside `$SIXHOP_PROGRAM`, or else one that is built now.
+pub fn example(name: &str) -> Result<PathBuf> {
+    let beside = |program| Path::new(&program).with_file_name("examples").join(name);
+    let built = env::var_os("SIXHOP_PROGRAM").map(beside).filter(|path| path.exists());
+    built.map_or_else(|| build(&format!("-p sixhop --features tokio --example {name}")), Ok)
+}
+
 /// Cargo builds a package's programs only for that package's own tests.
-fn build() -> Result<PathBuf> {
-    let arguments = ["build", "-p", "sixhop-cli", "--message-format=json-render-diagnostics"];
-    let built = Command::new(env!("CARGO")).args(arguments).output()?;
+fn build(what: &str) -> Result<PathBuf> {
+    let arguments = ["build", "--message-format=json-render-diagnostics"];
+    let built = Command::new(env!("CARGO")).args(arguments).args(what.split(' ')).output()?;
     ensure!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
     let mut messages = serde_json::Deserializer::from_slice(&built.stdout).into_iter::<Value>();
     let path = messages.find_map(|message| Some(message.ok()?["executable"].as_str()?.into()));

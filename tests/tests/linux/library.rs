@@ -271,8 +271,11 @@ fn a_stop_delivers_dropped_streams_and_wakes_every_caller() -> Result<()> {
     let node = &network.node;
     network.near.run("ip route add blackhole fd00:4::/64")?;
     let (listener, udp) = (TcpListener::bind(node, "[::]:80")?, UdpSocket::bind(node, "[::]:80")?);
-    let (icmp, (stream, peer)) = (IcmpSocket::open(node)?, outgoing(&network)?);
+    let (icmp, (stream, _peer)) = (IcmpSocket::open(node)?, outgoing(&network)?);
     let (mut dropped, reader) = outgoing(&network)?;
+    stream.set_write_timeout(Some(Duration::from_millis(300)))?;
+    assert_eq!(kind_of(io::copy(&mut io::repeat(0), &mut &stream)), ErrorKind::TimedOut);
+    stream.set_write_timeout(None)?;
     thread::scope(|scope| {
         let callers = [
             scope.spawn(|| kind_of(listener.accept())),
@@ -282,7 +285,7 @@ fn a_stop_delivers_dropped_streams_and_wakes_every_caller() -> Result<()> {
             scope.spawn(|| kind_of(io::copy(&mut io::repeat(0), &mut &stream))),
             scope.spawn(|| kind_of(TcpStream::connect(node, "[fd00:4::1]:80"))),
         ];
-        let written = peer.peek(&mut [0]).and_then(|_| dropped.write_all(b"last words"));
+        let written = dropped.write_all(b"last words");
         drop(dropped);
         node.stop();
         for caller in callers {

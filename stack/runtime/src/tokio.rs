@@ -1,0 +1,159 @@
+//! Sockets for asynchronous code, with tokio's [`AsyncRead`] and [`AsyncWrite`].
+//!
+//! The node's own threads wake them, so they work on any runtime. A call that is cancelled loses
+//! no data and no connection. Addresses, errors and limits are those of the blocking sockets.
+
+use std::{
+    future::poll_fn,
+    io::{self, IoSlice},
+    net::{Ipv6Addr, Shutdown, SocketAddrV6},
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::{Node, ToAddress};
+
+/// Methods that never wait, and so are those of the blocking socket.
+macro_rules! as_blocking {
+    ($type:ident: $($name:ident($($argument:ident: $kind:ty),*) -> $result:ty;)*) => {$(
+        #[doc = concat!("See [`crate::", stringify!($type), "::", stringify!($name), "`].")]
+        pub fn $name(&self, $($argument: $kind),*) -> $result {
+            self.0.$name($($argument),*)
+        }
+    )*};
+}
+
+/// A TCP port on a node.
+#[derive(Debug)]
+pub struct TcpListener(crate::TcpListener);
+
+impl TcpListener {
+    /// See [`crate::TcpListener::bind`].
+    pub fn bind(node: &Node, address: impl ToAddress) -> io::Result<Self> {
+        crate::TcpListener::bind(node, address).map(Self)
+    }
+
+    /// Waits for a connection, and gives it with its peer's address.
+    pub async fn accept(&self) -> io::Result<(TcpStream, SocketAddrV6)> {
+        let (stream, peer) = poll_fn(|cx| self.0.poll_accept(cx.waker())).await?;
+        Ok((TcpStream(stream), peer))
+    }
+
+    as_blocking! { TcpListener:
+        local_addr() -> io::Result<SocketAddrV6>;
+    }
+}
+
+/// A TCP connection through a node. When it is dropped, what was written is still delivered.
+#[derive(Debug)]
+pub struct TcpStream(crate::TcpStream);
+
+impl TcpStream {
+    /// Opens a connection. A peer that does not answer is given up after two minutes.
+    pub async fn connect(node: &Node, address: impl ToAddress) -> io::Result<Self> {
+        let stream = crate::TcpStream::begin(node, address)?;
+        poll_fn(|cx| stream.engine().poll_connected(cx.waker())).await?;
+        Ok(Self(stream))
+    }
+
+    /// Closes the connection, and waits until the peer has acknowledged all that was written. An
+    /// error means that some of that may not have arrived.
+    pub async fn close(self) -> io::Result<()> {
+        self.0.engine().close();
+        poll_fn(|cx| self.0.engine().poll_closed(cx.waker())).await
+    }
+
+    as_blocking! { TcpStream:
+        local_addr() -> io::Result<SocketAddrV6>;
+        peer_addr() -> io::Result<SocketAddrV6>;
+        set_nodelay(nodelay: bool) -> io::Result<()>;
+        nodelay() -> io::Result<bool>;
+        set_keepalive(interval: Option<Duration>) -> io::Result<()>;
+        abort() -> ();
+    }
+}
+
+impl AsyncRead for TcpStream {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let limit = buffer.remaining();
+        self.0.engine().poll_read(cx.waker(), limit, |part| buffer.put_slice(part)).map_ok(drop)
+    }
+}
+
+impl AsyncWrite for TcpStream {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(data)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.0.engine().poll_write(cx.waker(), parts)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(self.0.shutdown(Shutdown::Write))
+    }
+}
+
+/// A UDP socket on a node.
+#[derive(Debug)]
+pub struct UdpSocket(crate::UdpSocket);
+
+impl UdpSocket {
+    /// See [`crate::UdpSocket::bind`].
+    pub fn bind(node: &Node, address: impl ToAddress) -> io::Result<Self> {
+        crate::UdpSocket::bind(node, address).map(Self)
+    }
+
+    /// Sends one datagram, and gives its length.
+    pub async fn send_to(&self, data: &[u8], address: impl ToAddress) -> io::Result<usize> {
+        let to = self.0.resolve(address)?;
+        poll_fn(|cx| self.0.poll_send_to(cx.waker(), data, to)).await
+    }
+
+    /// Sends one datagram to the connected peer.
+    pub async fn send(&self, data: &[u8]) -> io::Result<usize> {
+        self.send_to(data, self.peer_addr()?).await
+    }
+
+    /// Waits for a datagram, and gives its length and its sender. What does not fit is cut off.
+    pub async fn recv_from(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddrV6)> {
+        poll_fn(|cx| self.0.poll_recv_from(cx.waker(), buffer)).await
+    }
+
+    /// The same without the sender.
+    pub async fn recv(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        Ok(self.recv_from(buffer).await?.0)
+    }
+
+    as_blocking! { UdpSocket:
+        connect(address: impl ToAddress) -> io::Result<()>;
+        local_addr() -> io::Result<SocketAddrV6>;
+        peer_addr() -> io::Result<SocketAddrV6>;
+        set_hop_limit(hop_limit: u8) -> io::Result<()>;
+        join_multicast_v6(group: &Ipv6Addr, zone: u32) -> io::Result<()>;
+        leave_multicast_v6(group: &Ipv6Addr, zone: u32) -> io::Result<()>;
+    }
+}
