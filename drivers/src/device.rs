@@ -51,12 +51,14 @@ pub struct Options {
     pub workers: usize,
     /// The workers never sleep, and drive the device's queues by busy polling.
     pub busy_poll: bool,
+    /// A TAP may carry [bundles](crate::Frame::segment_size), and leave checksums to us.
+    pub offloads: bool,
 }
 
 impl Options {
-    /// One worker that may sleep, and the device's own MTU.
+    /// One worker that may sleep, no offloads, and the device's own MTU.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), mtu: None, workers: 1, busy_poll: false }
+        Self { name: name.into(), mtu: None, workers: 1, busy_poll: false, offloads: false }
     }
 }
 
@@ -133,11 +135,13 @@ pub struct Mode {
     pub native: Option<bool>,
     /// The kernel's preferred busy polling is on.
     pub busy_poll: bool,
+    /// Checksum and segmentation offloads are on.
+    pub offloads: bool,
 }
 
 impl Mode {
     pub(crate) fn copying(driver: &'static str, queues: usize) -> Self {
-        Self { driver, queues, zero_copy: false, native: None, busy_poll: false }
+        Self { driver, queues, zero_copy: false, native: None, busy_poll: false, offloads: false }
     }
 }
 
@@ -148,6 +152,7 @@ impl fmt::Display for Mode {
         }
         let copy = if self.zero_copy { "zero-copy" } else { "copy" };
         write!(f, "{copy}, {} queue{}", self.queues, if self.queues == 1 { "" } else { "s" })?;
+        f.write_str(if self.offloads { ", offloads" } else { "" })?;
         f.write_str(if self.busy_poll { ", busy polling" } else { "" })
     }
 }

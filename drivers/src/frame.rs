@@ -13,7 +13,9 @@ use std::ptr::NonNull;
 pub struct Frame {
     start: NonNull<u8>,
     len: u32,
-    capacity: u32,
+    /// Halved, so that a frame fits two registers.
+    half_capacity: u16,
+    segment_size: u16,
 }
 
 // SAFETY: a frame owns its buffer as a `Box<[u8]>` would.
@@ -26,7 +28,7 @@ impl Frame {
     /// `capacity` initialised bytes at `start` must be this frame's alone for as long as it lives.
     #[inline]
     pub(crate) unsafe fn new(start: NonNull<u8>, capacity: u32) -> Self {
-        Self { start, len: 0, capacity }
+        Self { start, len: 0, half_capacity: (capacity / 2).min(0xffff) as u16, segment_size: 0 }
     }
 
     #[inline]
@@ -37,7 +39,21 @@ impl Frame {
     /// The largest length that the frame can be given.
     #[inline]
     pub fn capacity(&self) -> usize {
-        self.capacity as usize
+        2 * usize::from(self.half_capacity)
+    }
+
+    /// Zero, unless the frame is a bundle: TCP over IPv6 whose data is still to be cut into
+    /// segments of this size, and whose checksum holds only the sum of the pseudo-header.
+    #[inline]
+    pub fn segment_size(&self) -> u16 {
+        self.segment_size
+    }
+
+    /// Makes the frame a bundle, for a port that [takes them](crate::Port::takes_bundles). TCP
+    /// must follow the IPv6 header directly.
+    #[inline]
+    pub fn set_segment_size(&mut self, size: u16) {
+        self.segment_size = size;
     }
 
     /// Shortens or lengthens the frame. New bytes hold whatever the buffer held before.
@@ -101,6 +117,6 @@ impl AsMut<[u8]> for Frame {
 
 impl fmt::Debug for Frame {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Frame({} of {} bytes)", self.len, self.capacity)
+        write!(f, "Frame({} of {} bytes)", self.len, self.capacity())
     }
 }

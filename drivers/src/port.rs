@@ -29,6 +29,11 @@ pub trait Port: Send {
     /// dropped: the tail when the ring is full or the link is down, and any that are too long.
     fn transmit(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize;
 
+    /// Whether it receives and transmits [bundles](Frame::segment_size).
+    fn takes_bundles(&self) -> bool {
+        false
+    }
+
     /// Pushes out what is still queued and takes back finished frames. Call it once in each turn
     /// of the worker's loop, after transmitting.
     fn upkeep(&mut self, _pool: &mut Pool) {}

@@ -84,7 +84,8 @@ impl Pool {
     /// # Panics
     /// If the frame is from another pool.
     #[inline]
-    pub fn give(&mut self, frame: Frame) {
+    pub fn give(&mut self, mut frame: Frame) {
+        frame.set_segment_size(0);
         let home = self.regions.iter_mut().find(|region| region.holds(&frame));
         home.expect("a frame goes back to its own pool").free.push(frame);
     }

@@ -1,12 +1,12 @@
 //! TAP devices. The kernel is the peer here, so its IPv6 stays on and its address is not ours.
 
+mod offload;
 mod port;
 mod queue;
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use port::TapPort;
 use queue::Queue;
@@ -28,7 +28,6 @@ pub(crate) struct Tap {
     /// The MTU that we gave it.
     our_mtu: Option<u32>,
     latest: Link,
-    dropped: Arc<AtomicU64>,
 }
 
 impl Tap {
@@ -49,7 +48,6 @@ impl Tap {
             our_mtu: options.mtu.filter(|&mtu| mtu != original.mtu),
             latest: original.clone(),
             original,
-            dropped: Arc::default(),
         };
         tap.netlink.prepare(name, &tap.original, options.mtu)?;
         Ok(tap)
@@ -86,11 +84,8 @@ fn open_queues(options: &Options, existing: Option<&Link>) -> Result<Vec<Queue>,
         }
         Some(Some(_)) => false,
     };
-    let queues = if several {
-        (0..options.workers).map(|_| Queue::one_of_several(&device)).collect()
-    } else {
-        Queue::single(&device).map(|queue| vec![queue])
-    };
+    let open = |_| Queue::open(&device, several, options.offloads);
+    let queues: io::Result<_> = (0..if several { options.workers } else { 1 }).map(open).collect();
     let reason = match queues.as_ref().err().and_then(io::Error::raw_os_error) {
         Some(libc::EBUSY) => return Err(busy(device)),
         Some(libc::EINVAL) if existing.is_some() => {
@@ -123,7 +118,7 @@ impl Device for Tap {
     }
 
     fn mode(&self) -> Mode {
-        Mode::copying("tap", self.queues.len())
+        Mode { offloads: self.queues[0].has_offloads(), ..Mode::copying("tap", self.queues.len()) }
     }
 
     fn link(&mut self) -> LinkState {
@@ -149,22 +144,22 @@ impl Device for Tap {
             self.latest = link;
         }
         // What the kernel could not send is what we did not receive.
-        let unsent =
+        let receive_dropped =
             self.latest.transmit_dropped().saturating_sub(self.original.transmit_dropped());
-        let receive_dropped = unsent + self.dropped.load(Ordering::Relaxed);
         Statistics { receive_dropped, transmit_dropped: 0 }
     }
 
     fn port(&mut self, worker: usize, _: &mut Pool, _: &Waker) -> Result<Box<dyn Port>, Error> {
         let own = self.queues.get(worker);
         let queue = own.unwrap_or(&self.queues[0]).clone();
-        Ok(Box::new(TapPort::new(queue, own.is_some(), self.dropped.clone())))
+        Ok(Box::new(TapPort::new(queue, own.is_some())))
     }
 }
 
 impl Drop for Tap {
     fn drop(&mut self) {
-        // This matters only for a persistent TAP that is still here and as we set it.
+        // All this matters only for a persistent TAP, whose next user may not expect offloads.
+        let _ = self.queues[0].set_offloads(false);
         let index = self.original.index;
         if self.netlink.link(Locator::Index(index)).is_ok_and(|now| Some(now.mtu) == self.our_mtu) {
             let _ = self.netlink.set_mtu(index, self.original.mtu);

@@ -1,14 +1,17 @@
 //! A worker's reads and writes on a TAP queue: one system call for each frame.
 
-use std::io::IoSliceMut;
+use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use rustix::io::Errno;
 
+use super::offload;
 use super::queue::Queue;
 use crate::{BATCH, Frame, Pending, Pool, Port};
+
+/// A batch ends after this many bytes, so that its frames are still in the cache when they are used.
+const BATCH_BYTES: usize = 192 << 10;
 
 pub(super) struct TapPort {
     queue: Arc<Queue>,
@@ -16,65 +19,75 @@ pub(super) struct TapPort {
     reads: bool,
     /// The pool was empty, so the queue may stay readable without our being able to read it.
     starved: bool,
-    /// Takes what does not fit in an ordinary frame, so that any MTU works at any time.
-    overflow: Vec<u8>,
-    /// Frames that were read but found no large buffer.
-    dropped: Arc<AtomicU64>,
 }
 
 impl TapPort {
-    pub fn new(queue: Arc<Queue>, reads: bool, dropped: Arc<AtomicU64>) -> Self {
-        Self { queue, reads, starved: false, overflow: vec![0; Pool::LARGEST_FRAME], dropped }
+    pub fn new(queue: Arc<Queue>, reads: bool) -> Self {
+        Self { queue, reads, starved: false }
     }
 
-    /// Joins a full `head` and the overflow in a buffer of `len` bytes.
-    #[cold]
-    fn join(&self, pool: &mut Pool, head: Frame, len: usize) -> Option<Frame> {
-        let mut whole = pool.take(len);
-        if let Some(whole) = &mut whole {
-            let (start, rest) = whole.split_at_mut(head.len());
-            start.copy_from_slice(&head);
-            rest.copy_from_slice(&self.overflow[..rest.len()]);
+    fn header_length(&self) -> usize {
+        if self.queue.has_offloads() { offload::LENGTH } else { 0 }
+    }
+
+    /// Reads into an ordinary frame, and what does not fit there into its place in a large one, so
+    /// that any length works at any time.
+    fn read(&self, pool: &mut Pool) -> Result<Frame, Errno> {
+        let mut large = pool.take(Pool::LARGEST_FRAME).ok_or(Errno::NOBUFS)?;
+        let Some(mut small) = pool.take(0) else {
+            pool.give(large);
+            return Err(Errno::NOBUFS);
+        };
+        let (mut header, head) = (offload::Header::default(), small.capacity());
+        small.set_len(head);
+        let parts = [&mut header[..self.header_length()], &mut small, &mut large[head..]];
+        let read = rustix::io::readv(&self.queue, &mut parts.map(IoSliceMut::new));
+        let len = read.unwrap_or(0).saturating_sub(self.header_length()).min(large.len());
+        let (mut frame, spare) = if len > head {
+            large[..head].copy_from_slice(&small);
+            (large, small)
         } else {
-            self.dropped.fetch_add(1, Ordering::Relaxed);
+            (small, large)
+        };
+        pool.give(spare);
+        if let Err(error) = read {
+            pool.give(frame);
+            return Err(error);
         }
-        pool.give(head);
-        whole
+        frame.set_len(len);
+        offload::apply(&header, &mut frame);
+        Ok(frame)
+    }
+
+    fn write(&self, frame: &Frame) -> bool {
+        let header = offload::header_for(frame);
+        let parts = [&header[..self.header_length()], frame].map(IoSlice::new);
+        rustix::io::writev(&self.queue, &parts).is_ok()
     }
 }
 
 impl Port for TapPort {
     fn receive(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize {
-        let before = frames.len();
-        if !self.reads {
-            return 0;
-        }
-        for _ in before..BATCH {
-            let frame = pool.take(0);
-            self.starved = frame.is_none();
-            let Some(mut frame) = frame else { break };
-            frame.set_len(frame.capacity());
-            let mut parts = [IoSliceMut::new(&mut frame), IoSliceMut::new(&mut self.overflow)];
-            match rustix::io::readv(&self.queue, &mut parts) {
-                Ok(len) if len <= frame.len() => {
-                    frame.set_len(len);
-                    frames.push(frame);
-                }
-                Ok(len) => frames.extend(self.join(pool, frame, len)),
-                Err(error) => {
-                    // A deleted device's descriptor is always ready, and would end every sleep.
-                    self.reads = error != Errno::BADFD;
-                    pool.give(frame);
-                    break;
-                }
-            }
+        let (before, mut bytes) = (frames.len(), 0);
+        while self.reads && frames.len() < BATCH && bytes < BATCH_BYTES {
+            let read = self.read(pool);
+            self.starved = matches!(read, Err(Errno::NOBUFS));
+            // A deleted device's descriptor is always ready, and would end every sleep.
+            self.reads = !matches!(read, Err(Errno::BADFD));
+            let Ok(frame) = read else { break };
+            bytes += frame.len();
+            frames.push(frame);
         }
         frames.len() - before
     }
 
     fn transmit(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize {
-        let sent = frames.iter().filter(|f| rustix::io::write(&self.queue, f).is_ok()).count();
+        let sent = frames.iter().filter(|frame| self.write(frame)).count();
         pool.give_all(frames) - sent
+    }
+
+    fn takes_bundles(&self) -> bool {
+        self.queue.has_offloads()
     }
 
     fn pending(&self) -> Pending {

@@ -5,42 +5,50 @@ use std::fs::OpenOptions;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 
-/// One non-blocking queue, on which each read and write is one frame with nothing before it.
-pub(super) struct Queue(OwnedFd);
+use super::offload;
+
+/// One non-blocking queue, on which each read and write is one frame. With offloads, a virtio-net
+/// header comes before it.
+pub(super) struct Queue {
+    descriptor: OwnedFd,
+    offloads: bool,
+}
 
 impl Queue {
-    /// Fails with EINVAL if the device exists and has several queues.
-    pub fn single(name: &str) -> io::Result<Self> {
-        let device = tun_tap::Iface::without_packet_info(name, tun_tap::Mode::Tap)?;
-        // SAFETY: `into_raw_fd` gives up the descriptor.
-        Self::set_up(unsafe { OwnedFd::from_raw_fd(device.into_raw_fd()) })
-    }
-
-    /// Fails with EINVAL if the device exists and has a single queue.
-    pub fn one_of_several(name: &str) -> io::Result<Self> {
-        let file = OpenOptions::new().read(true).write(true).open("/dev/net/tun")?;
-        let flags = libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_MULTI_QUEUE;
-        let mut request = Request::default();
-        request.name[..name.len()].copy_from_slice(name.as_bytes());
-        request.flags = flags as i16;
-        // SAFETY: TUNSETIFF reads and writes one `ifreq`.
-        check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) })?;
-        Self::set_up(file.into())
-    }
-
-    fn set_up(descriptor: OwnedFd) -> io::Result<Self> {
+    /// Fails with EINVAL if the device exists, and was not made with `several` queues or one as
+    /// is asked here.
+    pub fn open(name: &str, several: bool, offloads: bool) -> io::Result<Self> {
+        let flags = if several { libc::IFF_MULTI_QUEUE } else { 0 }
+            | if offloads { libc::IFF_VNET_HDR } else { 0 };
+        let descriptor = if flags == 0 { open_plain(name) } else { open_with(name, flags) }?;
         rustix::io::ioctl_fionbio(&descriptor, true)?;
-        // A persistent TAP keeps the offloads of its last user.
+        // A persistent TAP keeps the header length and the offloads of its last user.
+        let length = offload::LENGTH as libc::c_int;
+        // SAFETY: TUNSETVNETHDRSZ reads one `int`.
+        check(unsafe { libc::ioctl(descriptor.as_raw_fd(), libc::TUNSETVNETHDRSZ, &length) })?;
+        let queue = Self { descriptor, offloads };
+        queue.set_offloads(offloads).map(|()| queue)
+    }
+
+    pub fn has_offloads(&self) -> bool {
+        self.offloads
+    }
+
+    /// Tells the kernel whether it may leave checksums and TCP's segmentation to us.
+    pub fn set_offloads(&self, on: bool) -> io::Result<()> {
+        let flags = if on { libc::TUN_F_CSUM | libc::TUN_F_TSO6 } else { 0 } as usize;
         // SAFETY: TUNSETOFFLOAD takes its flags by value.
-        check(unsafe { libc::ioctl(descriptor.as_raw_fd(), libc::TUNSETOFFLOAD, 0usize) })?;
-        Ok(Self(descriptor))
+        check(unsafe { libc::ioctl(self.descriptor.as_raw_fd(), libc::TUNSETOFFLOAD, flags) })
+            .map(drop)
     }
 
     /// The device's present name. Fails once the device is deleted.
     pub fn device_name(&self) -> io::Result<String> {
         let mut request = Request::default();
         // SAFETY: TUNGETIFF writes one `ifreq`.
-        check(unsafe { libc::ioctl(self.0.as_raw_fd(), libc::TUNGETIFF, &raw mut request) })?;
+        check(unsafe {
+            libc::ioctl(self.descriptor.as_raw_fd(), libc::TUNGETIFF, &raw mut request)
+        })?;
         let name = CStr::from_bytes_until_nul(&request.name).unwrap_or_default();
         Ok(name.to_string_lossy().into_owned())
     }
@@ -49,7 +57,7 @@ impl Queue {
     pub fn namespace(&self) -> io::Result<OwnedFd> {
         // SAFETY: TUNGETDEVNETNS takes nothing, and returns a new descriptor.
         unsafe {
-            let descriptor = check(libc::ioctl(self.0.as_raw_fd(), libc::TUNGETDEVNETNS))?;
+            let descriptor = check(libc::ioctl(self.descriptor.as_raw_fd(), libc::TUNGETDEVNETNS))?;
             Ok(OwnedFd::from_raw_fd(descriptor))
         }
     }
@@ -57,8 +65,24 @@ impl Queue {
 
 impl AsFd for Queue {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.descriptor.as_fd()
     }
+}
+
+fn open_plain(name: &str) -> io::Result<OwnedFd> {
+    let device = tun_tap::Iface::without_packet_info(name, tun_tap::Mode::Tap)?;
+    // SAFETY: `into_raw_fd` gives up the descriptor.
+    Ok(unsafe { OwnedFd::from_raw_fd(device.into_raw_fd()) })
+}
+
+fn open_with(name: &str, flags: libc::c_int) -> io::Result<OwnedFd> {
+    let file = OpenOptions::new().read(true).write(true).open("/dev/net/tun")?;
+    let mut request = Request::default();
+    request.name[..name.len()].copy_from_slice(name.as_bytes());
+    request.flags = (libc::IFF_TAP | libc::IFF_NO_PI | flags) as i16;
+    // SAFETY: TUNSETIFF reads and writes one `ifreq`.
+    check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) })?;
+    Ok(file.into())
 }
 
 /// `struct ifreq` as the TUN driver uses it.

@@ -228,6 +228,7 @@ impl Device for Xdp {
             zero_copy: self.kind.zero_copy,
             native: Some(self.program.native),
             busy_poll: self.options.busy_poll,
+            offloads: false,
         }
     }
 

@@ -20,7 +20,7 @@ pub const INTERFACE: Section = Section {
     keys: &[
         "driver", "device", "mac", "mtu", "role", "addresses", "link_local", "address_mode",
         "anycast", "proxy", "extra_macs", "link_type", "peers", "nd", "host", "advertise",
-        "authentication",
+        "authentication", "offloads",
     ],
 };
 
@@ -116,11 +116,15 @@ fn device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> Result<
         )));
     }
     taken.devices.claim_or(place, device, "give each interface a device of its own")?;
+    let offloads = table.optional("offloads", Value::boolean)?.unwrap_or(driver == Driver::Tap);
+    let only_tap = "only a TAP has offloads: remove this key";
+    table.place_of("offloads").check(!offloads || driver == Driver::Tap, only_tap)?;
     Ok(DeviceConfig {
         driver,
         device: device.into(),
         mac: table.optional("mac", Value::unicast_mac)?,
         mtu: table.optional("mtu", |value| value.integer(MIN_MTU..=u16::MAX))?,
+        offloads,
     })
 }
 

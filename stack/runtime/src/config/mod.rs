@@ -98,6 +98,7 @@ pub(crate) struct DeviceConfig {
     pub device: String,
     pub mac: Option<Mac>,
     pub mtu: Option<u16>,
+    pub offloads: bool,
 }
 
 /// How frames reach an interface.

@@ -34,6 +34,7 @@ pub(super) fn open_devices(config: &Config) -> Result<Vec<Box<dyn Device>>, Erro
             mtu: device.mtu.map(u32::from),
             workers: config.cores.len().max(1),
             busy_poll: config.poll == Poll::Busy,
+            offloads: device.offloads,
         };
         let driver = match device.driver {
             Driver::Tap => sixhop_drivers::Driver::Tap,

@@ -9,7 +9,7 @@ use std::{
 
 use outlets::Outlets;
 use sixhop_drivers::{BATCH, Frame, Pending, Pool, Port, Sleeper};
-use sixhop_proto::{Pipeline, config::InterfaceId, time::Instant};
+use sixhop_proto::{Egress, Pipeline, config::InterfaceId, time::Instant};
 
 use crate::{clock::Clock, config::Poll};
 
@@ -61,9 +61,20 @@ impl Worker {
         let Self { pipeline, outlets, received, .. } = self;
         let mut busy = false;
         for ingress in (0..outlets.len()).map(|index| InterfaceId(index as u16)) {
-            if outlets.receive(ingress, received) > 0 {
-                busy = true;
-                let verdicts = pipeline.receive(now, ingress, received, outlets);
+            busy |= outlets.receive(ingress, received) > 0;
+            // Bundles and other frames take turns, so that flows keep their order.
+            while let Some(bundles) = received.first().map(is_bundle) {
+                let count = match outlets.takes_bundles(ingress) {
+                    true => received.iter().take_while(|it| is_bundle(it) == bundles).count(),
+                    false => received.len(),
+                };
+                let frames = &mut received[..count];
+                let verdicts = match bundles {
+                    true => {
+                        pipeline.receive_bundles(now, ingress, frames, Frame::segment_size, outlets)
+                    }
+                    false => pipeline.receive(now, ingress, frames, outlets),
+                };
                 outlets.sort(received, verdicts);
                 outlets.transmit(pipeline.counters());
             }
@@ -101,6 +112,10 @@ impl Worker {
     pub fn close(self) -> usize {
         self.outlets.close()
     }
+}
+
+fn is_bundle(frame: &Frame) -> bool {
+    frame.segment_size() != 0
 }
 
 #[cfg(test)]

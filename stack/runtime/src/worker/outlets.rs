@@ -16,6 +16,7 @@ pub(super) struct Outlets {
 
 struct Outlet {
     port: Box<dyn Port>,
+    takes_bundles: bool,
     own: Vec<Frame>,
     transit: Vec<Frame>,
 }
@@ -23,8 +24,13 @@ struct Outlet {
 impl Outlets {
     pub fn new(pool: Pool, ports: Vec<Box<dyn Port>>) -> Self {
         let list = || Vec::with_capacity(4 * BATCH);
-        let outlets: Vec<_> =
-            ports.into_iter().map(|port| Outlet { port, own: list(), transit: list() }).collect();
+        let outlet = |port: Box<dyn Port>| Outlet {
+            takes_bundles: port.takes_bundles(),
+            port,
+            own: list(),
+            transit: list(),
+        };
+        let outlets: Vec<_> = ports.into_iter().map(outlet).collect();
         Self { pool, waiting: Vec::with_capacity(outlets.len()), outlets }
     }
 
@@ -53,10 +59,18 @@ impl Outlets {
         }
     }
 
-    /// Puts each of a batch's frames before its port, or back in the pool.
+    /// Puts a new frame before a port.
+    fn queue(&mut self, to: InterfaceId, origin: Origin, length: usize) -> Option<&mut Frame> {
+        let frame = self.pool.take(length)?;
+        let list = self.list(to, origin);
+        list.push(frame);
+        list.last_mut()
+    }
+
+    /// Puts each frame that has a verdict before its port, or back in the pool.
     #[inline]
     pub fn sort(&mut self, frames: &mut Vec<Frame>, verdicts: &[Option<Forward>]) {
-        for (mut frame, verdict) in frames.drain(..).zip(verdicts) {
+        for (mut frame, verdict) in frames.drain(..verdicts.len()).zip(verdicts) {
             match verdict {
                 Some(Forward { interface, length }) => {
                     frame.set_len(*length as usize);
@@ -69,7 +83,7 @@ impl Outlets {
 
     pub fn transmit(&mut self, counters: &Counters) {
         for interface in self.waiting.drain(..) {
-            let Outlet { port, own, transit } = &mut self.outlets[interface.index()];
+            let Outlet { port, own, transit, .. } = &mut self.outlets[interface.index()];
             for (origin, frames) in [(Origin::Own, own), (Origin::Transit, transit)] {
                 if frames.is_empty() {
                     continue;
@@ -112,9 +126,20 @@ impl Egress for Outlets {
         origin: Origin,
         length: usize,
     ) -> Option<&mut [u8]> {
-        let frame = self.pool.take(length)?;
-        let list = self.list(interface, origin);
-        list.push(frame);
-        list.last_mut().map(|frame| &mut frame[..])
+        self.queue(interface, origin, length).map(|frame| &mut frame[..])
+    }
+
+    #[inline]
+    fn takes_bundles(&self, interface: InterfaceId) -> bool {
+        self.outlets[interface.index()].takes_bundles
+    }
+
+    fn bundle(&mut self, interface: InterfaceId, length: usize, size: u16) -> Option<&mut [u8]> {
+        if !self.takes_bundles(interface) {
+            return None;
+        }
+        let frame = self.queue(interface, Origin::Own, length)?;
+        frame.set_segment_size(size);
+        Some(frame)
     }
 }

@@ -43,7 +43,13 @@ fn what_is_left_out_has_its_default() {
     let config = Config::from_toml("[interface.lan]\ndriver = 'tap'").unwrap();
     let lan = InterfaceConfig { name: "lan".into(), ..InterfaceConfig::default() };
     assert_eq!(config.stack, StackConfig { interfaces: vec![lan], ..StackConfig::default() });
-    let device = DeviceConfig { driver: Driver::Tap, device: "lan".into(), mac: None, mtu: None };
+    let device = DeviceConfig {
+        driver: Driver::Tap,
+        device: "lan".into(),
+        mac: None,
+        mtu: None,
+        offloads: true,
+    };
     assert_eq!(config.devices, [device]);
     assert_eq!((config.route_count(), config.poll, config.cores), (0, Poll::Adaptive, vec![]));
 }
@@ -84,7 +90,7 @@ fn an_interfaces_keys_reach_their_settings() {
     let (mac, mtu) = (Some(parsed("02:00:00:00:00:01")), Some(9000));
     assert_eq!(
         config.devices[0],
-        DeviceConfig { driver: Driver::Xdp, device: "eth1".into(), mac, mtu }
+        DeviceConfig { driver: Driver::Xdp, device: "eth1".into(), mac, mtu, offloads: false }
     );
     let key = |spi| Key { spi, secret: Secret((0..32).collect()) };
     let wan = InterfaceConfig {

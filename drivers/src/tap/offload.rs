@@ -1,0 +1,59 @@
+//! The virtio-net header, which says what is left to do for the frame that follows it.
+
+use crate::{ETHERNET_HEADER, Frame};
+
+pub(super) const LENGTH: usize = 10;
+
+const NEEDS_CHECKSUM: u8 = 1;
+const SEGMENT_NOTHING: u8 = 0;
+const SEGMENT_TCP_OVER_IPV6: u8 = 4;
+
+const TCP_START: usize = ETHERNET_HEADER + 40;
+const TCP_DATA_OFFSET: usize = 12;
+const TCP_CHECKSUM: usize = 16;
+
+/// Flags and the kind of segmentation, then four words in the machine's byte order: the length of
+/// the headers, the segment size, where the checksum starts, and its place from there.
+pub(super) type Header = [u8; LENGTH];
+
+/// The header with which to write `frame`.
+pub(super) fn header_for(frame: &Frame) -> Header {
+    let mut header = [0; LENGTH];
+    let size = usize::from(frame.segment_size());
+    if let Some(words) = frame.get(TCP_START + TCP_DATA_OFFSET).filter(|_| size != 0) {
+        let headers = TCP_START + usize::from(words >> 4) * 4;
+        let (kind, size) = match frame.len() > headers + size {
+            true => (SEGMENT_TCP_OVER_IPV6, size),
+            false => (SEGMENT_NOTHING, 0),
+        };
+        let words = [headers, size, TCP_START, TCP_CHECKSUM].map(|it| (it as u16).to_ne_bytes());
+        header[..2].copy_from_slice(&[NEEDS_CHECKSUM, kind]);
+        header[2..].copy_from_slice(words.as_flattened());
+    }
+    header
+}
+
+/// Marks a frame that was read with `header` as a bundle, or else finishes its checksum.
+pub(super) fn apply(header: &Header, frame: &mut Frame) {
+    let word = |at: usize| u16::from_ne_bytes([header[at], header[at + 1]]);
+    if header[1] == SEGMENT_TCP_OVER_IPV6 {
+        frame.set_segment_size(word(4));
+    } else if header[0] & NEEDS_CHECKSUM != 0
+        && let Some(covered) = frame.get_mut(usize::from(word(6))..)
+    {
+        let checksum = checksum(covered);
+        if let Some(field) = covered.get_mut(word(8).into()..).and_then(|it| it.first_chunk_mut()) {
+            *field = checksum.to_ne_bytes();
+        }
+    }
+}
+
+/// RFC 1071, in the machine's byte order. It is never zero, which to UDP means none.
+fn checksum(bytes: &[u8]) -> u16 {
+    let (words, rest) = bytes.as_chunks();
+    let last = rest.first().map(|&byte| [byte, 0]);
+    // The largest frame has too few words for this to overflow.
+    let word = |word: &[u8; 2]| u32::from(u16::from_ne_bytes(*word));
+    let sum = words.iter().map(word).sum::<u32>() + last.as_ref().map_or(0, word);
+    !((sum % 0xffff) as u16)
+}
