@@ -27,6 +27,7 @@ macro_rules! named {
         }
     };
 }
+pub(crate) use named;
 
 named! {
     /// Why a packet went no further.
@@ -232,6 +233,11 @@ impl Counters {
             Origin::Transit => self.dropped[reason as usize].add(frames),
             Origin::Own => self.unsent[reason as usize].add(frames),
         }
+    }
+
+    /// The received frames that were dropped for `reason`.
+    pub fn drops(&self, reason: DropReason) -> u64 {
+        self.dropped[reason as usize].get()
     }
 
     /// Frames received on all interfaces.

@@ -13,6 +13,7 @@ mod fragment;
 mod hash;
 mod icmp;
 mod interface;
+pub mod irdp;
 mod mld;
 mod nd;
 mod pipeline;

@@ -46,6 +46,12 @@ fn store(message: &mut [u8], protocol: u8, field: usize, sum: u64) {
     message[field..field + 2].copy_from_slice(&checksum.to_be_bytes());
 }
 
+/// The checksum of `bytes` alone, as IPv4 and its ICMP have it. Over bytes that hold a right
+/// checksum it is zero.
+pub fn without_pseudo_header(bytes: &[u8]) -> u16 {
+    !fold(sum(bytes))
+}
+
 /// Whether the checksum in an upper-layer `message` is right.
 pub fn verify(source: Ipv6Addr, destination: Ipv6Addr, protocol: u8, message: &[u8]) -> bool {
     fold(pseudo_header(source, destination, protocol, message.len()) + sum(message)) == 0xffff
