@@ -38,6 +38,11 @@ pub enum Command {
         #[arg(long)]
         shell: bool,
     },
+    /// Advertise or discover IPv4 routers with ICMP (RFC 1256)
+    Irdp {
+        #[command(subcommand)]
+        role: crate::irdp::Role,
+    },
     #[command(flatten)]
     Node(NodeCommand),
 }

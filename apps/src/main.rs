@@ -7,6 +7,7 @@ mod commands;
 mod control;
 mod demo;
 mod failure;
+mod irdp;
 mod run;
 mod show;
 
@@ -42,6 +43,7 @@ fn execute(arguments: Arguments) -> Result<()> {
         Command::Run(options) => run::run(&options, &socket),
         Command::Check { config } => commands::check(&config, format),
         Command::Demo { shell } => demo::demo(shell, format),
+        Command::Irdp { role } => irdp::run(role, format),
         Command::Node(command) => commands::execute(command, &Client::new(socket), format),
     }
 }

@@ -32,7 +32,7 @@ impl Driver {
     }
 }
 
-fn check_name(name: &str) -> Result<(), Error> {
+pub(crate) fn check_name(name: &str) -> Result<(), Error> {
     let forbidden = |c: char| c.is_whitespace() || c.is_control() || "/:%".contains(c);
     if matches!(name, "" | "." | "..") || name.len() >= libc::IFNAMSIZ || name.contains(forbidden) {
         return Err(Error::Name { device: name.into() });

@@ -84,12 +84,12 @@ impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
 }
 
 pub(crate) fn grant_capabilities() -> String {
+    grant("cap_net_admin,cap_net_raw,cap_bpf,cap_ipc_lock")
+}
+
+pub(crate) fn grant(capabilities: &str) -> String {
     let program = std::env::current_exe().unwrap_or_else(|_| "sixhop".into());
-    format!(
-        "grant the capabilities with \
-         `sudo setcap cap_net_admin,cap_net_raw,cap_bpf,cap_ipc_lock+ep {}`",
-        program.display()
-    )
+    format!("grant the capabilities with `sudo setcap {capabilities}+ep {}`", program.display())
 }
 
 /// The error of the system call behind an error of xsk-rs.

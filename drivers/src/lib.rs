@@ -42,6 +42,7 @@ pub mod bpf;
 mod device;
 mod error;
 mod frame;
+pub mod ipv4;
 mod mapping;
 pub mod memory;
 mod netlink;

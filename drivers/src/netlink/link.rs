@@ -63,6 +63,10 @@ impl Link {
         self.flags & libc::IFF_UP as u32 != 0
     }
 
+    pub fn can_multicast(&self) -> bool {
+        self.flags & libc::IFF_MULTICAST as u32 != 0
+    }
+
     pub fn state(&self) -> LinkState {
         let working = (libc::IFF_UP | libc::IFF_LOWER_UP | libc::IFF_RUNNING) as u32;
         let mac = self.attribute(libc::IFLA_ADDRESS).and_then(|mac| mac.try_into().ok());

@@ -98,8 +98,13 @@ pub(crate) struct LinkNews(OwnedFd);
 
 impl LinkNews {
     pub fn new() -> io::Result<Self> {
+        Self::with_groups(0)
+    }
+
+    /// Also becomes readable at news in `groups`, a mask of `RTMGRP` bits.
+    pub fn with_groups(groups: i32) -> io::Result<Self> {
         let socket = open()?;
-        net::bind(&socket, &SocketAddrNetlink::new(0, libc::RTMGRP_LINK as u32))?;
+        net::bind(&socket, &SocketAddrNetlink::new(0, (libc::RTMGRP_LINK | groups) as u32))?;
         Ok(Self(socket))
     }
 
