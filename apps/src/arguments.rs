@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
-use sixhop::{InterfaceAddress, Prefix, Role};
+use sixhop::{InterfaceAddress, Mac, Prefix, Role};
 
 use crate::run::Devices;
 
@@ -37,6 +37,14 @@ pub enum Command {
         /// Afterwards, stay in a shell on one of the hosts
         #[arg(long)]
         shell: bool,
+    },
+    /// Show what a host would learn from a capture, and which messages it would refuse
+    Replay {
+        /// A pcap or pcapng file, plain or gzip; `-` is standard input
+        capture: PathBuf,
+        /// Be the station with this MAC [default: the host of which the capture tells most]
+        #[arg(long)]
+        mac: Option<Mac>,
     },
     /// Advertise or discover IPv4 routers with ICMP (RFC 1256)
     Irdp {

@@ -8,6 +8,7 @@ mod control;
 mod demo;
 mod failure;
 mod irdp;
+mod replay;
 mod run;
 mod show;
 
@@ -43,6 +44,7 @@ fn execute(arguments: Arguments) -> Result<()> {
         Command::Run(options) => run::run(&options, &socket),
         Command::Check { config } => commands::check(&config, format),
         Command::Demo { shell } => demo::demo(shell, format),
+        Command::Replay { capture, mac } => replay::replay(&capture, mac, format),
         Command::Irdp { role } => irdp::run(role, format),
         Command::Node(command) => commands::execute(command, &Client::new(socket), format),
     }

@@ -14,7 +14,9 @@ use serde::Serialize;
 pub use learned::learned;
 pub use reports::{addresses, counters, destinations, interfaces, neighbors, status};
 pub use routes::{RouteList, route};
-pub use words::{count_of, grouped, printable};
+pub use table::Table;
+pub(crate) use table::row;
+pub use words::{count_of, grouped, lifetime, or_dash, printable};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {

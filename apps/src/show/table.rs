@@ -8,7 +8,7 @@ use super::printable;
 macro_rules! row {
     ($($cell:expr),+ $(,)?) => { [$($cell.to_string()),+] };
 }
-pub(super) use row;
+pub(crate) use row;
 
 pub struct Table<const N: usize> {
     rows: Vec<[String; N]>,

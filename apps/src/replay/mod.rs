@@ -1,0 +1,74 @@
+//! `sixhop replay`: what a host would learn from a capture, and what it would refuse.
+
+mod capture;
+mod clock;
+mod file;
+mod host;
+mod ipv4;
+mod message;
+mod report;
+mod survey;
+mod text;
+
+use std::path::Path;
+
+use anyhow::{Result, bail};
+use capture::{Capture, Frame};
+use file::Reader;
+use host::Host;
+use ipv4::Ipv4Host;
+use report::{Journal, Oddity, Report};
+use sixhop::Mac;
+
+use crate::failure::wrong_call;
+use crate::show::Format;
+
+/// How many bytes of the capture's start are held in memory, to choose the host from.
+const LOOK_AHEAD: usize = 64 << 20;
+
+pub fn replay(path: &Path, mac: Option<Mac>, format: Format) -> Result<()> {
+    if let Some(mac) = mac.filter(|mac| !mac.is_unicast()) {
+        return Err(wrong_call(format!("--mac {mac} is not one station's: give a unicast MAC")));
+    }
+    let name = path.display();
+    let reader = Reader::open(path).map_err(|why| wrong_call(format!("{name}: {why}")))?;
+    let mut capture = Capture::new(reader);
+    let report = run(&mut capture, mac);
+    if report.journal.passed_over.get(Oddity::UnknownLinkType.name()) == Some(&report.frames) {
+        return Err(wrong_call(format!("{name}: {}", Oddity::UnknownLinkType.meaning())));
+    }
+    format.print(&report, || text::text(&report))?;
+    if let Some(why) = capture.damage {
+        let (frames, why) = (report.frames, why.root_cause());
+        bail!("{name} is damaged after frame {frames}, and the rest is left out: {why}");
+    }
+    Ok(())
+}
+
+fn run(capture: &mut Capture, mac: Option<Mac>) -> Report {
+    let (mut journal, mut first, mut held) = (Journal::default(), Vec::new(), 0);
+    while held < LOOK_AHEAD
+        && let Some(frame) = capture.next_frame(&mut journal)
+    {
+        held += size_of::<Frame>() + frame.packet.len();
+        first.push(frame);
+    }
+    let viewpoint = survey::survey(&first, mac);
+    let (mac, chosen) = (viewpoint.mac, viewpoint.choice);
+
+    let (mut host, mut ipv4_host) = (Host::new(viewpoint), Ipv4Host::new());
+    let mut first = first.into_iter();
+    while let Some(frame) = first.next().or_else(|| capture.next_frame(&mut journal)) {
+        match frame.is_ipv4 {
+            true => ipv4_host.take(&frame, &mut journal),
+            false => host.take(&frame, &mut journal),
+        }
+    }
+
+    let end = capture.clock.elapsed();
+    host.advance(end);
+    let (knowledge, ipv4_routers) = (host.knowledge(), ipv4_host.routers(end));
+    let forgotten = journal.forgotten(&knowledge.facts(&ipv4_routers));
+    let (frames, seconds) = (capture.frames, end.as_secs_f64());
+    Report { frames, seconds, mac, chosen, knowledge, ipv4_routers, forgotten, journal }
+}
