@@ -27,6 +27,8 @@ lint:
 	@tools/need build xdp lint
 	cargo fmt --all --check
 	shellcheck .ci/run tools/*
+	tools/ruff check
+	tools/ruff format --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo check --locked --workspace
 	cargo check --locked -p sixhop-cli --no-default-features

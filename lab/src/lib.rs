@@ -24,7 +24,7 @@ mod wait;
 
 pub use host::{Autoconfigured, wait_for_slaac};
 pub use namespace::{Namespace, Veth, enter_user_namespace};
-pub use needs::{Need, cores, find_program, require};
+pub use needs::{Need, SYSTEM_PYTHON, cores, find_program, require};
 pub use process::{Output, Process, command, output};
 pub use rustix::process::Signal;
 pub use wait::{PATIENCE, wait_for, wait_until};

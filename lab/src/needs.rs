@@ -8,7 +8,10 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use rustix::thread::{CapabilitySet, CpuSet, capabilities, sched_getaffinity};
 
-use crate::Namespace;
+use crate::{Namespace, PATIENCE, command, output};
+
+/// The Python that sees the modules of Debian's packages.
+pub const SYSTEM_PYTHON: &str = "/usr/bin/python3";
 
 /// Something that not every machine or user has.
 #[derive(Clone, Copy, Debug)]
@@ -23,8 +26,10 @@ pub enum Need {
     Root,
     /// At least this many cores to run on.
     Cores(usize),
-    /// A program, by its name.
+    /// A program, by its name or its path.
     Program(&'static str),
+    /// Modules of the [`SYSTEM_PYTHON`].
+    Python(&'static [&'static str]),
 }
 
 impl Need {
@@ -54,6 +59,15 @@ impl Need {
                 ensure!(cores().len() >= count, "this needs {count} cores");
                 Ok(())
             }
+            Need::Python(modules) => modules.iter().try_for_each(|module| {
+                let import = format!("import {module}");
+                let tried = output(command(SYSTEM_PYTHON).args(["-c", &import]), PATIENCE);
+                ensure!(
+                    tried.is_ok_and(|it| it.status.success()),
+                    "{module} is not installed (cure: `sudo apt-get install python3-{module}`)"
+                );
+                Ok(())
+            }),
             Need::Program(name) => find_program(name).map(drop).with_context(|| {
                 format!(
                     "`{name}` is not installed (cure: `sudo apt-get install {}`)",
@@ -109,6 +123,7 @@ fn package(program: &str) -> &str {
         "ip" | "ss" | "tc" => "iproute2",
         "ping" => "iputils-ping",
         "tracepath" => "iputils-tracepath",
+        "/usr/lib/frr/zebra" => "frr",
         "rdisc6" => "ndisc6",
         "chrt" | "setpriv" | "taskset" | "unshare" => "util-linux",
         same => same,

@@ -1,12 +1,14 @@
 //! The real `sixhop` program, with the Linux kernel as its peer, in private namespaces.
 
 mod embedded;
+mod lan;
 mod network;
 mod node;
 mod ping;
 mod user;
 
 pub use embedded::Embedded;
+pub use lan::{Lan, wait_for_no_output, wait_for_output, wait_for_ping};
 pub use network::{Host, Link, Network, Setup};
 pub use node::{Node, Site, example, program};
 pub use ping::{SteadyPing, ping};

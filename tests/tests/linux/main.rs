@@ -1,15 +1,21 @@
 //! The `sixhop` program with the Linux kernel as its peer.
 
+mod authentication;
+mod behind_radvd;
 mod commands;
 mod control_socket;
 mod demo;
 mod devices;
 mod examples;
 mod icmp;
+mod irdp;
 mod library;
 mod links;
+mod linux_hosts;
+mod mld;
 mod offloads;
 mod routes;
+mod scapy;
 mod start_and_stop;
 mod transport;
 
