@@ -4,6 +4,7 @@ use std::{
     fmt, io,
     net::SocketAddrV6,
     task::{Poll, Waker},
+    time::Duration,
 };
 
 use sixhop_proto::Listener;
@@ -45,6 +46,12 @@ impl TcpListener {
     /// The address and port that it listens on.
     pub fn local_addr(&self) -> io::Result<SocketAddrV6> {
         Ok(self.listener.local_address())
+    }
+
+    /// Has [`Self::accept`] fail with [`TimedOut`](io::ErrorKind::TimedOut) when it has waited this
+    /// long. `None`, the default, waits without limit.
+    pub fn set_accept_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
+        self.accepting.set_timeout(timeout)
     }
 
     /// Has [`Self::accept`] fail with [`WouldBlock`](io::ErrorKind::WouldBlock) instead of waiting.

@@ -47,9 +47,24 @@ impl TcpStream {
         address: impl ToAddress,
         timeout: Duration,
     ) -> io::Result<Self> {
-        let (timeout, stream) = (blocking::nonzero(timeout)?, Self::begin(node, address)?);
-        block_on(Some(timeout), |waker| stream.engine().poll_connected(waker))?;
-        Ok(stream)
+        let timeout = blocking::nonzero(timeout)?;
+        Self::begin(node, address)?.opened_within(timeout)
+    }
+
+    /// The same from `local`: one of the node's addresses or `::` for any, and a port or 0 for any.
+    pub fn connect_from(
+        node: &Node,
+        local: impl ToAddress,
+        address: impl ToAddress,
+        timeout: Duration,
+    ) -> io::Result<Self> {
+        let (stack, timeout) = (&node.stack, blocking::nonzero(timeout)?);
+        let (local, peer) = (address::resolve(stack, local)?, address::resolve(stack, address)?);
+        Self::new(Stream::connect_from(stack, local, peer)?).opened_within(timeout)
+    }
+
+    fn opened_within(self, timeout: Duration) -> io::Result<Self> {
+        block_on(Some(timeout), |waker| self.engine().poll_connected(waker)).map(|()| self)
     }
 
     /// The address and port of this end.

@@ -36,15 +36,34 @@ impl Stream {
 
     /// Starts to open a connection: see [`Self::poll_connected`].
     pub fn connect(stack: &Arc<Stack>, peer: SocketAddrV6) -> io::Result<Self> {
+        Self::connect_from(stack, Endpoint::ANY.into(), peer)
+    }
+
+    /// The same from `local`, in which `::` and port 0 leave the choice to the stack.
+    pub fn connect_from(
+        stack: &Arc<Stack>,
+        local: SocketAddrV6,
+        peer: SocketAddrV6,
+    ) -> io::Result<Self> {
+        let local = Endpoint::local(stack, local)?;
+        if local.address.is_multicast() {
+            return Err(invalid(format!("{} is a group, and cannot be a source", local.address)));
+        }
         let mut peer = Endpoint::remote(stack, peer)?;
         if peer.address.is_multicast() || peer.port == 0 {
             return Err(invalid("a connection needs a unicast address, and a port other than 0"));
         }
         peer.zone.take_if(|_| !address::needs_zone(peer.address));
-        let way = transport::way(stack, peer.query(None))?;
+        let source = Some(local.address).filter(|address| !address.is_unspecified());
+        let way = transport::way(stack, peer.query(source))?;
         let connections = &stack.transport.connections;
         // With the peer's port, a connection to the node itself would be its own other end.
-        for port in ports::ephemeral(stack).filter(|port| *port != peer.port) {
+        let mut any_port = ports::ephemeral(stack).filter(|port| *port != peer.port);
+        let is_own_end = (way.source, local.port) == (peer.address, peer.port);
+        let mut chosen_port = Some(local.port).filter(|_| !is_own_end).into_iter();
+        let ports: &mut dyn Iterator<Item = u16> =
+            if local.port == 0 { &mut any_port } else { &mut chosen_port };
+        for port in ports {
             let tuple = Tuple::new((way.source, port), (peer.address, peer.port), way.interface);
             if connections.get(&tuple).is_some() {
                 continue;
@@ -64,7 +83,10 @@ impl Stream {
                 }
             }
         }
-        Err(io::Error::new(ErrorKind::AddrNotAvailable, "no port is free"))
+        Err(match local.port {
+            0 => io::Error::new(ErrorKind::AddrNotAvailable, "no port is free"),
+            port => io::Error::new(ErrorKind::AddrInUse, format!("port {port} is in use")),
+        })
     }
 
     /// Our end.
