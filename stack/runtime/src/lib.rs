@@ -20,7 +20,10 @@
 
 mod clock;
 mod config;
+mod deadline;
+mod dns;
 mod error;
+mod gateway;
 mod identity;
 mod net;
 mod node;

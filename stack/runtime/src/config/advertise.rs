@@ -103,17 +103,12 @@ fn preference(value: Value) -> Result<Preference> {
     value.choice(&[("low", Low), ("medium", Medium), ("high", High)])
 }
 
-fn domain_name(value: Value<'_>) -> Result<&str> {
+pub fn domain_name(value: Value<'_>) -> Result<&str> {
     let name = value.text()?.trim();
     let name = name.strip_suffix('.').unwrap_or(name);
-    let is_label = |label: &str| {
-        (1..=63).contains(&label.len())
-            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-    };
     let wanted = "a domain name of at most 253 characters, in labels of 1 to 63 ASCII letters, \
                   digits, \"-\" or \"_\"";
-    let is_name = name.len() <= 253 && name.split('.').all(is_label);
-    is_name.then_some(name).ok_or_else(|| value.expected(wanted))
+    crate::dns::is_name(name).then_some(name).ok_or_else(|| value.expected(wanted))
 }
 
 /// The `prefix` key of one of a list's tables.

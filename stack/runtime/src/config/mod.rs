@@ -7,6 +7,7 @@ mod keys;
 mod nd;
 mod node;
 mod once;
+mod programs;
 mod routes;
 #[cfg(test)]
 mod tests;
@@ -21,13 +22,17 @@ use sixhop_proto::{
 };
 
 use self::value::{Section, Source, Value};
-use crate::text::{self, InputError};
+use crate::{
+    dns,
+    gateway::{Forward, Socks},
+    text::{self, InputError},
+};
 
 /// The largest configuration file: room for over 100,000 static neighbours.
 const MAX_FILE: u64 = 16 << 20;
 
 /// Every kind of table, for telling where a stray key belongs.
-const SECTIONS: [Section; 14] = [
+const SECTIONS: [Section; 17] = [
     node::TOP,
     interface::INTERFACE,
     nd::ND,
@@ -42,6 +47,9 @@ const SECTIONS: [Section; 14] = [
     node::SERVICES,
     node::ICMP,
     node::LIMITS,
+    programs::FORWARD,
+    programs::SOCKS5,
+    programs::DNS,
 ];
 
 /// A checked configuration, with the content of the files that it names.
@@ -58,6 +66,9 @@ pub struct Config {
     /// How long `route_files` took to read.
     pub(crate) route_read_time: std::time::Duration,
     pub(crate) neighbors: Vec<StaticNeighbor>,
+    pub(crate) forwards: Vec<Forward>,
+    pub(crate) socks: Option<Socks>,
+    pub(crate) dns: dns::Settings,
 }
 
 impl Config {

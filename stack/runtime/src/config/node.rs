@@ -10,7 +10,7 @@ use sixhop_proto::{
 use super::{
     Config, Poll, interface, keys,
     once::Once,
-    routes,
+    programs, routes,
     value::{Result, Section, Value},
 };
 
@@ -19,7 +19,7 @@ pub const TOP: Section = Section {
     title: "the top level, before the first [table]",
     keys: &[
         "role", "cores", "poll", "route_files", "secret_file", "interface", "route", "neighbor",
-        "services", "icmp", "limits",
+        "services", "icmp", "limits", "forward", "socks5", "dns",
     ],
 };
 pub const SERVICES: Section =
@@ -34,9 +34,6 @@ pub const LIMITS: Section = Section {
 const LAST_CORE: usize = rustix::thread::CpuSet::MAX_CPU - 1;
 
 pub fn read(root: Value) -> Result<Config> {
-    if let Some(forward) = root.peek("forward") {
-        return Err(forward.error("forwarded ports are not built yet: remove [[forward]]"));
-    }
     let top = root.table(&TOP)?;
     let role = top.optional("role", role)?.unwrap_or_default();
     let cores =
@@ -44,14 +41,21 @@ pub fn read(root: Value) -> Result<Config> {
     let polls = [("adaptive", Poll::Adaptive), ("busy", Poll::Busy)];
     let poll = top.optional("poll", |value| value.choice(&polls))?.unwrap_or_default();
     let (interfaces, devices) = interface::read_all(top, role)?.into_iter().unzip();
+    let mut ports = Once::default();
     let stack = StackConfig {
         role,
         interfaces,
-        services: top.optional("services", services)?.unwrap_or_default(),
+        services: top
+            .optional("services", |value| services(value, &mut ports))?
+            .unwrap_or_default(),
         icmp: top.optional("icmp", icmp)?.unwrap_or_default(),
         limits: top.optional("limits", limits)?.unwrap_or_default(),
         secret: top.optional("secret_file", keys::secret)?,
     };
+    let forwards = programs::forwards(top, &mut ports)?;
+    let socks = top.optional("socks5", programs::socks)?;
+    let dns = top.optional("dns", |value| programs::dns(value, &stack.interfaces))?;
+    let dns = dns.unwrap_or_default();
     let neighbors = routes::neighbors(top, &stack)?;
     let listed = routes::listed(top, &stack.interfaces)?;
 
@@ -60,16 +64,27 @@ pub fn read(root: Value) -> Result<Config> {
     let mut routes = routes::from_files(top, &stack.interfaces, MAX_ROUTES - listed.len())?;
     let route_read_time = started.elapsed();
     routes.extend(listed);
-    Ok(Config { stack, devices, cores, poll, routes, route_read_time, neighbors })
+    Ok(Config {
+        stack,
+        devices,
+        cores,
+        poll,
+        routes,
+        route_read_time,
+        neighbors,
+        forwards,
+        socks,
+        dns,
+    })
 }
 
 pub fn role(value: Value) -> Result<Role> {
     value.choice(&[("host", Role::Host), ("router", Role::Router)])
 }
 
-fn services(value: Value) -> Result<Services> {
+fn services<'a>(value: Value<'a>, ports: &mut Once<'a, u16>) -> Result<Services> {
     let table = value.table(&SERVICES)?;
-    let mut port = Once::default().each(|value| value.integer(1..=u16::MAX));
+    let mut port = |value: Value<'a>| ports.claim(value, value.integer(1..=u16::MAX)?);
     Ok(Services {
         echo: table.optional("echo", &mut port)?,
         discard: table.optional("discard", &mut port)?,

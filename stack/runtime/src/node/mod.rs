@@ -16,7 +16,12 @@ use links::Links;
 use parking_lot::Mutex;
 use sixhop_proto::Stack;
 
-use crate::{Config, Error, clock::Clock};
+use crate::{
+    Config, Error,
+    clock::Clock,
+    dns,
+    gateway::{self, Gateway},
+};
 
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -31,7 +36,11 @@ pub struct Node {
     /// The core of each worker.
     cores: Vec<Option<usize>>,
     route_load_time: Duration,
+    pub(crate) dns: dns::Settings,
     threads: Mutex<Vec<JoinHandle<()>>>,
+    gateways: Mutex<Vec<Gateway>>,
+    /// False for the [twin](Self::twin) that the node's own threads hold.
+    stops_on_drop: bool,
 }
 
 impl Node {
@@ -43,8 +52,26 @@ impl Node {
     /// Opens the devices in the calling thread's network namespace, installs the routes and starts
     /// the workers. If any of that fails, the devices are left as they were.
     pub fn start(config: Config) -> Result<Self, Error> {
+        let gateways = gateway::Prepared::new(&config.forwards, config.socks)?;
         let devices = start::open_devices(&config)?;
-        start::start(config, devices)
+        let node = start::start(config, devices)?;
+        gateways.start(&Arc::new(node.twin()), &mut node.gateways.lock())?;
+        Ok(node)
+    }
+
+    /// The same node, for threads that it owns and that therefore cannot own it.
+    fn twin(&self) -> Self {
+        Self {
+            stack: self.stack.clone(),
+            links: self.links.clone(),
+            life: self.life.clone(),
+            cores: self.cores.clone(),
+            dns: self.dns.clone(),
+            threads: Mutex::default(),
+            gateways: Mutex::default(),
+            stops_on_drop: false,
+            ..*self
+        }
     }
 
     /// Waits until every interface whose link is up has finished Duplicate Address Detection.
@@ -73,13 +100,16 @@ impl Node {
             // A thread that panicked has already told `wait`.
             _ = thread.join();
         }
+        self.gateways.lock().drain(..).for_each(Gateway::stop);
         self.links.close();
     }
 }
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.stop();
+        if self.stops_on_drop {
+            self.stop();
+        }
     }
 }
 

@@ -54,6 +54,9 @@ pub(super) fn start(config: Config, devices: Vec<Box<dyn Device>>) -> Result<Nod
         routes,
         route_read_time,
         neighbors,
+        dns,
+        forwards: _,
+        socks: _,
     } = config;
     let cores: Vec<_> =
         if cores.is_empty() { vec![None] } else { cores.into_iter().map(Some).collect() };
@@ -106,8 +109,18 @@ pub(super) fn start(config: Config, devices: Vec<Box<dyn Device>>) -> Result<Nod
 
     // From here on, dropping the node undoes everything.
     let links = Arc::new(Links::new(links));
-    let node =
-        Node { stack, links, life, clock, cores, route_load_time, threads: Default::default() };
+    let node = Node {
+        stack,
+        links,
+        life,
+        clock,
+        cores,
+        route_load_time,
+        dns,
+        threads: Default::default(),
+        gateways: Default::default(),
+        stops_on_drop: true,
+    };
     node.links.set_filters(&node.stack);
     let started = neighbors
         .into_iter()

@@ -190,3 +190,13 @@ fn an_empty_list_of_prefixes_is_not_the_default() {
     };
     assert_eq!((prefixes(""), prefixes("prefix = []")), (None, Some(vec![])));
 }
+
+#[test]
+fn socks_is_off_then_on_loopback_and_elsewhere_only_on_purpose() {
+    let listen = |keys: &str| {
+        let config = Config::from_toml(&format!("interface.lan.driver = 'tap'\n{keys}")).unwrap();
+        config.socks.map(|socks| socks.listen)
+    };
+    assert_eq!([listen(""), listen("[socks5]")], [None, Some(parsed("127.0.0.1:1080"))]);
+    assert_eq!(listen("[socks5]\nlisten = '[::]:9'\nallow_remote = true"), Some(parsed("[::]:9")));
+}

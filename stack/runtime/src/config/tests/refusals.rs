@@ -56,7 +56,6 @@ fn faults_of_the_node() {
             ("[interface.'my lan']", "letters, digits"),
             ("[interface.lan]", "add driver = "),
             ("[interface.lan]\nsocket = 's'\ndriver = 'memif'", "not built yet"),
-            ("[[forward]]", "not built yet"),
             ("cores = [1,\n1]", "also given on line 1"),
             ("cores = [-1]", "from 0 to 1023"),
             ("[interface.lan]\ndriver = 'tap'\nrole = 'router'", "at the top of the file"),
@@ -165,4 +164,26 @@ fn faults_in_other_files_name_them_and_keep_secrets() {
     }
     let short = read_beside(&format!("secret_file = 's'\n{ROUTER}"), &[("s", "hunter2")]);
     assert!(short.is_err_and(|error| error.contains("16 bytes") && !error.contains("hunter2")));
+}
+
+#[test]
+fn faults_of_gateways_and_names() {
+    assert_refused(
+        "services.echo = 7\ninterface.lan.driver = 'tap'\ninterface.wan.driver = 'tap'\n",
+        &[
+            ("[[forward]]", "add listen = PORT"),
+            ("forward = { listen = 80 }", "add to = "),
+            ("forward = { listen = 7, to = '[::1]:7' }", "7 is also given on line 1"),
+            ("forward = [{ listen = 8, to = '[::1]:1' }, { listen = 8 }]", "choose another port"),
+            ("forward = { listen = 80, to = 'localhost:80' }", "an address and a port"),
+            ("forward = { listen = 80, to = 80 }", "an address and a port"),
+            ("socks5.listen = '[::]:1080'", "add allow_remote = true"),
+            ("socks5.listen = '[::1]:0'", "an address and a port"),
+            ("socks5.connections = 0", "from 1 to 8192"),
+            ("dns.servers = '192.0.2.53'", "an IPv6 address"),
+            ("dns.servers = 'fe80::53'", "fe80::53%NAME"),
+            ("dns.servers = 'fe80::53%lam'", "lan"),
+            ("dns.search = 'a..b'", "a domain name"),
+        ],
+    );
 }

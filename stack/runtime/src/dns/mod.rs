@@ -1,0 +1,143 @@
+//! A stub resolver (RFC 1123 §6.1.3.1) on the node's own sockets. It keeps no cache.
+
+mod message;
+mod servers;
+
+use std::{
+    io::{self, ErrorKind},
+    net::{IpAddr, Ipv6Addr, SocketAddrV6},
+};
+
+use message::Record;
+pub(crate) use message::is_name;
+use servers::{Miss, Servers};
+use simple_dns::TYPE;
+
+use crate::{Node, text::quoted};
+
+const PORT: u16 = 53;
+
+/// `[dns]`. A list that is given replaces what routers advertise (RFC 8106 §5.3.1).
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Settings {
+    /// Each with the name of its interface, if it has one.
+    pub servers: Vec<(Ipv6Addr, Option<String>)>,
+    pub search: Option<Vec<String>>,
+}
+
+impl Node {
+    /// The addresses of a host, of which those that the node has a route to come first.
+    ///
+    /// It asks the DNS servers of the configuration, or else those that routers have advertised,
+    /// and blocks for 30 seconds at most. A name without a final dot is also tried in each search
+    /// domain. An IPv6 address stands for itself, and `localhost` for the node.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::NotFound`] if the name does not exist or has no IPv6 address,
+    /// [`ErrorKind::InvalidInput`] if it is no name, and [`ErrorKind::Unsupported`] for an IPv4
+    /// address. Any other kind means that there is no server, or that none gave an answer.
+    pub fn resolve(&self, name: &str) -> io::Result<Vec<Ipv6Addr>> {
+        let mut addresses = self.addresses_of(name).map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot resolve {}: {error}", quoted(name)))
+        })?;
+        addresses.sort_by_cached_key(|address| self.source_for(*address).is_err());
+        Ok(addresses)
+    }
+
+    /// The name that the DNS gives for an address. It blocks and fails as [`Self::resolve`] does.
+    pub fn reverse_lookup(&self, address: Ipv6Addr) -> io::Result<String> {
+        // RFC 3596 §2.5.
+        let digits = format!("{:032x}", address.to_bits());
+        let name: String = digits.chars().rev().flat_map(|digit| [digit, '.']).collect();
+        match self.dns_servers().records(&(name + "ip6.arpa"), TYPE::PTR).as_deref() {
+            Ok([Record::Name(name), ..]) => Ok(name.clone()),
+            Err(Miss::Declined(error) | Miss::Unreached(error)) => {
+                Err(io::Error::new(error.kind(), format!("cannot look {address} up: {error}")))
+            }
+            _ => Err(io::Error::new(ErrorKind::NotFound, format!("{address} has no name"))),
+        }
+    }
+
+    fn addresses_of(&self, name: &str) -> io::Result<Vec<Ipv6Addr>> {
+        let relative = name.strip_suffix('.').unwrap_or(name);
+        match name.parse().map(|address: IpAddr| address.to_canonical()) {
+            Ok(IpAddr::V6(address)) => return Ok(vec![address]),
+            Ok(_) => return Err(io::Error::new(ErrorKind::Unsupported, "sixhop has no IPv4")),
+            Err(_) if !is_name(relative) => {
+                let problem = "it is neither an IPv6 address nor a host name in ASCII";
+                return Err(io::Error::new(ErrorKind::InvalidInput, problem));
+            }
+            // RFC 6761 §6.3.
+            Err(_) if relative.eq_ignore_ascii_case("localhost") => {
+                return Ok(vec![Ipv6Addr::LOCALHOST]);
+            }
+            Err(_) => {}
+        }
+        let (mut servers, mut exists, mut declined) = (self.dns_servers(), false, None);
+        for candidate in candidates(name, &self.search_list()) {
+            match servers.records(&candidate, TYPE::AAAA) {
+                Ok(records) => return Ok(records.iter().filter_map(address_in).collect()),
+                Err(Miss::NoSuchName) => {}
+                Err(Miss::NoRecord) => exists = true,
+                Err(Miss::Declined(error)) => declined = Some(error),
+                Err(Miss::Unreached(error)) => return Err(error),
+            }
+        }
+        let problem = if exists { "it has no IPv6 address" } else { "there is no such name" };
+        Err(declined.filter(|_| !exists).unwrap_or(io::Error::new(ErrorKind::NotFound, problem)))
+    }
+
+    fn dns_servers(&self) -> Servers<'_> {
+        let mut servers = self.dns.servers.clone();
+        if servers.is_empty() {
+            for learned in self.learned() {
+                let zone =
+                    |it: Ipv6Addr| it.is_unicast_link_local().then(|| learned.interface.clone());
+                servers.extend(learned.dns.iter().map(|it| (it.value, zone(it.value))));
+            }
+        }
+        let addresses = servers.into_iter().map(|(address, interface)| {
+            let zone = interface.and_then(|name| self.zone(&name));
+            SocketAddrV6::new(address, PORT, 0, zone.unwrap_or(0))
+        });
+        Servers::new(self, addresses.collect())
+    }
+
+    fn search_list(&self) -> Vec<String> {
+        self.dns.search.clone().unwrap_or_else(|| {
+            self.learned().into_iter().flat_map(|it| it.search).map(|it| it.value).collect()
+        })
+    }
+}
+
+fn address_in(record: &Record) -> Option<Ipv6Addr> {
+    match record {
+        Record::Address(address) => Some(*address),
+        Record::Name(_) => None,
+    }
+}
+
+/// The whole names to try, in order. One with a dot is first tried as it is (RFC 1536 §6).
+fn candidates(name: &str, search: &[String]) -> Vec<String> {
+    if let Some(whole) = name.strip_suffix('.') {
+        return vec![whole.into()];
+    }
+    let completed = search.iter().map(|domain| format!("{name}.{}", domain.trim_end_matches('.')));
+    let mut names: Vec<_> = completed.filter(|name| is_name(name)).collect();
+    names.insert(if name.contains('.') { 0 } else { names.len() }, name.into());
+    names
+}
+
+#[cfg(test)]
+mod tests {
+    use super::candidates;
+
+    #[test]
+    fn dots_decide_how_the_search_list_is_used() {
+        let search = ["a.test", "b\\027.test", "c.test"].map(String::from);
+        assert_eq!(candidates("www", &search), ["www.a.test", "www.c.test", "www"]);
+        assert_eq!(candidates("w.x", &search), ["w.x", "w.x.a.test", "w.x.c.test"]);
+        assert_eq!(candidates("www.", &search), ["www"]);
+    }
+}

@@ -1,0 +1,124 @@
+//! The connections of one listener: how many there may be, and how they end with the node.
+
+use std::{
+    collections::HashMap,
+    io,
+    net::{self, SocketAddr},
+    sync::{Arc, Weak},
+    thread,
+    time::{Duration, Instant},
+};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::machine::MachineStream;
+
+/// The least time between warnings of one problem, so that clients cannot fill the log.
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+/// Only a thread that is still connecting takes longer to end, and it carries nothing.
+const TIME_TO_LEAVE: Duration = Duration::from_secs(1);
+
+pub struct Clients {
+    /// The listener, as the log calls it.
+    name: String,
+    limit: usize,
+    state: Mutex<State>,
+    one_left: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    seats: HashMap<u64, Weak<MachineStream>>,
+    next_seat: u64,
+    dismissed: bool,
+    /// When each problem was last in the log.
+    warned: HashMap<String, Instant>,
+}
+
+impl Clients {
+    pub fn new(name: String, limit: usize) -> Arc<Self> {
+        Arc::new(Self { name, limit, state: Mutex::default(), one_left: Condvar::new() })
+    }
+
+    /// Room for one more, unless the limit is reached.
+    pub fn seat(self: &Arc<Self>) -> Option<Seat> {
+        let mut state = self.state.lock();
+        if state.seats.len() == self.limit {
+            drop(state);
+            self.warn(&format!("{} connections are open, so more are refused", self.limit));
+            return None;
+        }
+        let number = state.next_seat;
+        state.next_seat += 1;
+        state.seats.insert(number, Weak::new());
+        Some(Seat { clients: self.clone(), number })
+    }
+
+    pub fn warn(&self, problem: &str) {
+        let mut state = self.state.lock();
+        state.warned.retain(|_, when| when.elapsed() < WARNING_INTERVAL);
+        if !state.warned.contains_key(problem) {
+            state.warned.insert(problem.into(), Instant::now());
+            drop(state);
+            tracing::warn!("{}: {problem}", self.name);
+        }
+    }
+
+    pub fn are_dismissed(&self) -> bool {
+        self.state.lock().dismissed
+    }
+
+    /// Resets every connection, and waits for their threads.
+    pub fn dismiss(&self) {
+        let mut state = self.state.lock();
+        state.dismissed = true;
+        state.seats.values().filter_map(Weak::upgrade).for_each(|stream| stream.abort());
+        self.one_left.wait_while_for(&mut state, |state| !state.seats.is_empty(), TIME_TO_LEAVE);
+    }
+}
+
+/// One connection's place among the [`Clients`], until it is dropped.
+pub struct Seat {
+    pub clients: Arc<Clients>,
+    number: u64,
+}
+
+impl Seat {
+    /// Runs `serve` on a thread of its own.
+    pub fn serve(
+        self,
+        client: SocketAddr,
+        serve: impl FnOnce(&Self) -> io::Result<()> + Send + 'static,
+    ) {
+        let clients = self.clients.clone();
+        let started = thread::Builder::new().name("sixhop-relay".into()).spawn(move || {
+            if let Err(error) = serve(&self) {
+                tracing::debug!(
+                    "{}: the connection of {client} failed: {error}",
+                    self.clients.name
+                );
+            }
+        });
+        if let Err(error) = started {
+            clients.warn(&format!("cannot start a thread: {error}"));
+        }
+    }
+
+    /// Has `stream` reset when the node stops.
+    pub fn attach(&self, stream: net::TcpStream) -> io::Result<Arc<MachineStream>> {
+        let stream = Arc::new(MachineStream::new(stream)?);
+        let mut state = self.clients.state.lock();
+        if state.dismissed {
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        }
+        state.seats.insert(self.number, Arc::downgrade(&stream));
+        Ok(stream)
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.clients.state.lock().seats.remove(&self.number);
+        self.clients.one_left.notify_all();
+    }
+}

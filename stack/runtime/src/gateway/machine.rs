@@ -1,0 +1,97 @@
+//! A connection on the machine's own stack, which any thread can reset.
+
+use std::{
+    io::{self, ErrorKind, Read, Write},
+    net::{Shutdown, TcpStream},
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
+    time::Duration,
+};
+
+use rustix::{
+    io::Errno,
+    net::{RecvFlags, recv, sockopt},
+};
+
+/// How often a wait that nothing can interrupt checks whether it is still wanted.
+pub const CHECK_INTERVAL: Duration = Duration::from_millis(250);
+/// The silence after which a peer is probed, on either side.
+pub const KEEP_ALIVE: Duration = Duration::from_secs(60);
+
+/// Unless [`Self::finish`] is called it ends in a reset, even if the process is killed: a stream
+/// that was cut short must not look whole.
+pub struct MachineStream {
+    pub socket: TcpStream,
+    aborted: AtomicBool,
+    write_closed: AtomicBool,
+}
+
+impl MachineStream {
+    pub fn new(socket: TcpStream) -> io::Result<Self> {
+        sockopt::set_socket_linger(&socket, Some(Duration::ZERO))?;
+        sockopt::set_socket_keepalive(&socket, true)?;
+        sockopt::set_tcp_keepidle(&socket, KEEP_ALIVE)?;
+        socket.set_nodelay(true)?;
+        socket.set_write_timeout(Some(CHECK_INTERVAL))?;
+        Ok(Self { socket, aborted: false.into(), write_closed: false.into() })
+    }
+
+    /// Fails every read and write. The reset leaves when the stream is dropped.
+    pub fn abort(&self) {
+        self.aborted.store(true, SeqCst);
+        // This wakes a reader and sends nothing. Waking a writer so would send a FIN.
+        _ = self.socket.shutdown(Shutdown::Read);
+    }
+
+    pub fn check(&self) -> io::Result<()> {
+        if self.aborted.load(SeqCst) { Err(ErrorKind::ConnectionAborted.into()) } else { Ok(()) }
+    }
+
+    /// Fails also if the peer has closed its side, and reads nothing.
+    pub fn check_open(&self) -> io::Result<()> {
+        self.check()?;
+        match recv(&self.socket, &mut [0], RecvFlags::PEEK | RecvFlags::DONTWAIT) {
+            Ok((0, _)) => Err(ErrorKind::UnexpectedEof.into()),
+            Ok(_) | Err(Errno::AGAIN) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    pub fn close_write(&self) -> io::Result<()> {
+        self.check()?;
+        self.write_closed.store(true, SeqCst);
+        self.socket.shutdown(Shutdown::Write)
+    }
+
+    /// Lets the kernel deliver what was written after the stream is dropped.
+    pub fn finish(&self) -> io::Result<()> {
+        Ok(sockopt::set_socket_linger(&self.socket, None)?)
+    }
+}
+
+impl Read for &MachineStream {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = (&self.socket).read(buffer)?;
+        self.check()?;
+        // The kernel tells of a reset once. If the writer was told, the reader sees a plain end.
+        if length == 0 && self.socket.peer_addr().is_err() && !self.write_closed.load(SeqCst) {
+            return Err(ErrorKind::ConnectionReset.into());
+        }
+        Ok(length)
+    }
+}
+
+impl Write for &MachineStream {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        loop {
+            self.check()?;
+            match (&self.socket).write(bytes) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                result => return result,
+            }
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,85 @@
+//! Joins a connection on the stack to one on the machine.
+
+use std::{
+    io::{self, ErrorKind, Read, Write},
+    net::Shutdown,
+    thread,
+    time::Duration,
+};
+
+use crossbeam_channel::{Receiver, bounded};
+
+use super::machine::{KEEP_ALIVE, MachineStream};
+use crate::TcpStream;
+
+/// A connection's buffers start small, and grow when a read fills them.
+const FIRST_BUFFER: usize = 4 << 10;
+const LARGEST_BUFFER: usize = 256 << 10;
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Copies both ways until both have ended. Each end of a stream is passed on by itself, and any
+/// failure resets both connections.
+pub fn relay(stack: TcpStream, machine: &MachineStream) -> io::Result<()> {
+    let abort = |_: &io::Error| {
+        machine.abort();
+        stack.abort();
+    };
+    // Nothing is sent on these: each is dropped when its direction has ended.
+    let ((inward_open, inward_end), (outward_open, outward_end)) = (bounded(0), bounded(0));
+    let inward = || {
+        copy(&stack, machine).inspect_err(abort)?;
+        // Here and below, the other direction finds out if the connection has failed.
+        _ = machine.close_write();
+        drop(inward_open);
+        if fails_before(&outward_end, || stack.shutdown(Shutdown::Read).is_err()) {
+            _ = machine.socket.shutdown(Shutdown::Read);
+        }
+        Ok(())
+    };
+    let outward = || {
+        copy(machine, &stack).inspect_err(abort)?;
+        _ = stack.shutdown(Shutdown::Write);
+        drop(outward_open);
+        if fails_before(&inward_end, || !matches!(machine.socket.take_error(), Ok(None))) {
+            _ = stack.shutdown(Shutdown::Read);
+        }
+        io::Result::Ok(())
+    };
+    let both_ways = thread::scope(|scope| {
+        stack.set_nodelay(true)?;
+        stack.set_keepalive(Some(KEEP_ALIVE))?;
+        let inward = thread::Builder::new().spawn_scoped(scope, inward)?;
+        outward()?;
+        inward.join().unwrap_or_else(|_| Err(ErrorKind::Other.into()))
+    });
+    both_ways.inspect_err(abort)?;
+    machine.check()?;
+    machine.finish()?;
+    stack.close()
+}
+
+/// Watches a side that has sent all it had, since nobody reads from it any more. If it has gone,
+/// the other direction is to end, without a reset that would cost the data on its way.
+fn fails_before(other_end: &Receiver<()>, has_failed: impl Fn() -> bool) -> bool {
+    while other_end.recv_timeout(WATCH_INTERVAL).is_err_and(|error| error.is_timeout()) {
+        if has_failed() {
+            return true;
+        }
+    }
+    false
+}
+
+fn copy(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
+    let mut buffer = vec![0; FIRST_BUFFER];
+    loop {
+        let length = match from.read(&mut buffer) {
+            Ok(0) => return Ok(()),
+            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+            result => result?,
+        };
+        to.write_all(&buffer[..length])?;
+        if length == buffer.len() {
+            buffer.resize(LARGEST_BUFFER.min(4 * length), 0);
+        }
+    }
+}
