@@ -8,6 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use sixhop::{InterfaceAddress, Mac, Prefix, Role};
 
 use crate::run::Devices;
+use crate::tools::ToolCommand;
 
 /// A userspace IPv6 host and router over TAP and AF_XDP.
 #[derive(Debug, Parser)]
@@ -53,6 +54,8 @@ pub enum Command {
     },
     #[command(flatten)]
     Node(NodeCommand),
+    #[command(flatten)]
+    Tool(ToolCommand),
 }
 
 #[derive(Debug, Args)]

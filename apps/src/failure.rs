@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::show::OutputClosed;
+
 /// An error's whole message, and the status with which the program ends.
 #[derive(Debug, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
@@ -16,6 +18,16 @@ const WRONG_CALL: u8 = 2;
 /// An error in the command line or in a file that it names.
 pub fn wrong_call(message: impl Into<String>) -> anyhow::Error {
     Failure { status: WRONG_CALL, message: message.into() }.into()
+}
+
+/// For the tools whose originals keep status 1 for something else.
+pub fn with_status_2(error: anyhow::Error) -> anyhow::Error {
+    if error.is::<OutputClosed>() { error } else { wrong_call(format!("{error:#}")) }
+}
+
+/// A failure of the job, of which the output has said enough.
+pub fn already_told() -> anyhow::Error {
+    Failure { status: JOB_FAILED, message: String::new() }.into()
 }
 
 impl From<anyhow::Error> for Failure {

@@ -11,6 +11,7 @@ mod irdp;
 mod replay;
 mod run;
 mod show;
+mod tools;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -31,7 +32,9 @@ fn main() -> ExitCode {
             let failure = Failure::from(error);
             let mut stderr = io::stderr();
             let lines: Vec<_> = failure.message.lines().map(show::printable).collect();
-            let _ = writeln!(stderr, "sixhop: {}", lines.join("\n"));
+            if !lines.is_empty() {
+                let _ = writeln!(stderr, "sixhop: {}", lines.join("\n"));
+            }
             ExitCode::from(failure.status)
         }
     }
@@ -46,6 +49,7 @@ fn execute(arguments: Arguments) -> Result<()> {
         Command::Demo { shell } => demo::demo(shell, format),
         Command::Replay { capture, mac } => replay::replay(&capture, mac, format),
         Command::Irdp { role } => irdp::run(role, format),
+        Command::Tool(command) => tools::execute(command, &Client::new(socket), format),
         Command::Node(command) => commands::execute(command, &Client::new(socket), format),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde_json::value::{RawValue, to_raw_value as json};
 use sixhop::Node;
 
@@ -13,6 +13,7 @@ const ROUTES_PER_PAGE: usize = 4096;
 /// Carries out a request. `rest` is what follows its line.
 pub fn answer(node: &Node, request: Request, rest: impl Read) -> Result<Box<RawValue>> {
     Ok(match request {
+        Request::Tool(_) => bail!("a tool needs a connection of its own"),
         Request::Status => json(&node.status()),
         Request::Interfaces => json(&node.interfaces()),
         Request::Addresses => json(&node.addresses()),

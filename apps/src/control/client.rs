@@ -1,19 +1,23 @@
 //! The commands' side of the control socket.
 
 use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::geteuid;
 use serde::de::DeserializeOwned;
 
+use super::channel::{Channel, Frame};
+use super::tool::{News, Order, Tool};
 use super::{Request, SocketPath, timed::Timed};
 use crate::failure::Failure;
 
 /// Long enough for the largest route file on a busy machine.
 const TIME_LIMIT: Duration = Duration::from_secs(60);
+const GONE: &str = "the node has stopped";
 
 pub struct Client {
     socket: SocketPath,
@@ -30,9 +34,24 @@ impl Client {
 
     /// Asks, and sends `rest` after the request's line.
     pub fn ask_with<T: DeserializeOwned>(&self, request: &Request, rest: &[u8]) -> Result<T> {
-        let socket = &self.socket;
+        self.ask_on(&self.connect()?, request, rest)
+    }
+
+    /// Starts a tool's work in the node.
+    pub fn open(&self, tool: Tool) -> Result<Line> {
         let stream = self.connect()?;
-        let mut stream = Timed::new(&stream, TIME_LIMIT);
+        self.ask_on::<()>(&stream, &Request::Tool(tool), &[])?;
+        // The node waits for this, so that no frame is read ahead with the reply.
+        (&stream).write_all(b"\n").context(GONE)?;
+        Ok(Line(Channel::new(stream)?))
+    }
+
+    fn ask_on<T>(&self, stream: &UnixStream, request: &Request, rest: &[u8]) -> Result<T>
+    where
+        T: DeserializeOwned,
+    {
+        let socket = &self.socket;
+        let mut stream = Timed::new(stream, TIME_LIMIT);
         let line = serde_json::to_string(request)? + "\n";
         // A node that refuses closes early, and its reply says more than the broken pipe does.
         let _ = stream.write_all(line.as_bytes()).and_then(|()| stream.write_all(rest));
@@ -67,5 +86,44 @@ impl Client {
             owner.as_raw()
         );
         Ok(stream)
+    }
+}
+
+/// A tool's end of its channel. [`News::Failed`] comes as an error.
+pub struct Line(Channel);
+
+impl Line {
+    pub fn order(&self, order: Order) -> Result<()> {
+        self.0.send(order).map_err(lost)
+    }
+
+    pub fn receive<'a>(&self, buffer: &'a mut Vec<u8>) -> Result<Frame<'a, News>> {
+        match self.0.receive(buffer).map_err(lost)? {
+            Frame::Message(News::Failed(why)) => bail!(why),
+            frame => Ok(frame),
+        }
+    }
+
+    /// For when no data can come.
+    pub fn news(&self) -> Result<News> {
+        match self.receive(&mut Vec::new())? {
+            Frame::Message(news) => Ok(news),
+            Frame::Data(_) => bail!("the node is not this version of sixhop: it sent data"),
+        }
+    }
+}
+
+impl AsFd for Line {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.socket().as_fd()
+    }
+}
+
+fn lost(error: std::io::Error) -> anyhow::Error {
+    match error.kind() {
+        ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => {
+            anyhow!(GONE)
+        }
+        _ => anyhow!("cannot talk to the node: {error}"),
     }
 }

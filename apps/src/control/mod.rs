@@ -1,21 +1,26 @@
 //! The control socket, between `sixhop run` and the other commands.
 //!
 //! A connection carries one [`Request`] and one reply, `Result<_, Failure>`, each a line of JSON.
-//! The node keeps nothing between connections, so a client can go away at any point. The protocol
-//! is private to one version of the program: scripts use `--json`.
+//! That of a [`tool`] then goes on as a [`channel`]. The node keeps nothing between connections, so
+//! a client can go away at any point. The protocol is private to one version of the program:
+//! scripts use `--json`.
 
 mod answer;
+pub mod channel;
 mod client;
 mod path;
+mod seats;
 mod server;
+mod session;
 mod timed;
+pub mod tool;
 
 use std::net::Ipv6Addr;
 
 use serde::{Deserialize, Serialize};
 use sixhop::{InterfaceAddress, Mac, Prefix, Role};
 
-pub use client::Client;
+pub use client::{Client, Line};
 pub use path::SocketPath;
 pub use server::Server;
 
@@ -26,6 +31,8 @@ pub const MAX_ROUTE_FILE_BYTES: u64 = 256 << 20;
 #[serde(rename_all = "kebab-case")]
 pub enum Request {
     Status,
+    /// The reply is empty. The tool confirms it with one byte, and frames follow.
+    Tool(tool::Tool),
     Interfaces,
     Addresses,
     Neighbors,

@@ -13,14 +13,19 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use rustix::fs::{Mode, fchmod};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt::socket_peercred};
 use rustix::process::geteuid;
-use serde_json::value::RawValue;
+use serde_json::value::{RawValue, to_raw_value};
 use sixhop::Node;
 use tracing::{debug, warn};
 
-use super::{SocketPath, answer::answer, timed::Timed};
+use super::seats::{Seat, Seats};
+use super::{
+    Request, SocketPath, answer::answer, channel::Channel, session, timed::Timed, tool::Tool,
+};
 use crate::failure::Failure;
 
-const MAX_CLIENTS: usize = 64;
+static CLIENTS: Seats = Seats::new(64, "clients");
+/// Tools stay for long, so they do not count as clients, whom they could keep out.
+static TOOLS: Seats = Seats::new(128, "tools");
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
 /// For a client to send its request, and again to take its reply.
 const TIME_LIMIT: Duration = Duration::from_secs(10);
@@ -97,17 +102,18 @@ fn remove_if_stale(socket: &SocketPath) -> Result<()> {
 }
 
 fn accept(listener: &UnixListener, node: &Arc<Node>) {
-    let mut clients: Vec<thread::JoinHandle<()>> = Vec::new();
     for stream in listener.incoming() {
-        clients.retain(|client| !client.is_finished());
         let started = stream.and_then(|stream| {
-            if let Err(refusal) = admit(&stream, clients.len()) {
-                reply(&stream, Err(refusal));
-                return Ok(());
-            }
+            let seat = match admit(&stream) {
+                Ok(seat) => seat,
+                Err(refusal) => {
+                    reply(&stream, Err(refusal));
+                    return Ok(());
+                }
+            };
             let node = node.clone();
-            let serve = move || reply(&stream, read_and_answer(&stream, &node));
-            thread::Builder::new().name("client".into()).spawn(serve).map(|it| clients.push(it))
+            let serve = move || serve_client(stream, seat, &node);
+            thread::Builder::new().name("client".into()).spawn(serve).map(drop)
         });
         if let Err(error) = started {
             warn!("cannot serve the control socket: {error}");
@@ -117,28 +123,48 @@ fn accept(listener: &UnixListener, node: &Arc<Node>) {
     }
 }
 
-fn admit(stream: &UnixStream, clients: usize) -> Result<()> {
+fn admit(stream: &UnixStream) -> Result<Seat> {
     let (peer, owner) = (socket_peercred(stream)?.uid, geteuid());
     ensure!(
         peer == owner || peer.is_root(),
         "the node belongs to user {}: run this command as that user, or with sudo",
         owner.as_raw()
     );
-    ensure!(clients < MAX_CLIENTS, "the node is serving {MAX_CLIENTS} other clients: try again");
+    CLIENTS.take()
+}
+
+fn serve_client(stream: UnixStream, seat: Seat, node: &Node) {
+    let mut input = BufReader::new(Timed::new(&stream, TIME_LIMIT));
+    match read_request(&mut input) {
+        Ok(Request::Tool(tool)) => match TOOLS.take() {
+            Ok(_tools_seat) => {
+                drop(seat);
+                if let Err(error) = serve_tool(stream, tool, node) {
+                    debug!("a tool went away before it began: {error}");
+                }
+            }
+            Err(refusal) => reply(&stream, Err(refusal)),
+        },
+        request => reply(&stream, request.and_then(|request| answer(node, request, input))),
+    }
+}
+
+fn serve_tool(stream: UnixStream, tool: Tool, node: &Node) -> Result<()> {
+    reply(&stream, Ok(to_raw_value(&())?));
+    Timed::new(&stream, TIME_LIMIT).read_exact(&mut [0])?;
+    session::serve(node, tool, &Channel::new(stream)?);
     Ok(())
 }
 
-fn read_and_answer(stream: &UnixStream, node: &Node) -> Result<Box<RawValue>> {
-    let mut input = BufReader::new(Timed::new(stream, TIME_LIMIT));
+fn read_request(input: &mut impl BufRead) -> Result<Request> {
     let mut line = Vec::new();
-    let read = input.by_ref().take(MAX_REQUEST_BYTES).read_until(b'\n', &mut line);
+    let read = input.take(MAX_REQUEST_BYTES).read_until(b'\n', &mut line);
     read.context("cannot read the request")?;
     ensure!(line.ends_with(b"\n"), "a request is one line of at most {MAX_REQUEST_BYTES} bytes");
-    let request = serde_json::from_slice(&line).map_err(|_| {
+    serde_json::from_slice(&line).map_err(|_| {
         let version = env!("CARGO_PKG_VERSION");
         anyhow!("the node does not understand the request: use its own version, sixhop {version}")
-    })?;
-    answer(node, request, input)
+    })
 }
 
 fn reply(stream: &UnixStream, reply: Result<Box<RawValue>>) {

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::{panic, thread};
 
 use anyhow::Result;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag::register_conditional_shutdown;
 use signal_hook::iterator::Signals;
@@ -40,6 +41,8 @@ pub fn run(options: &RunOptions, socket: &SocketPath) -> Result<()> {
     let names = config.interface_names().collect::<Vec<_>>().join(", ");
     nothing_to_undo.store(false, Ordering::SeqCst);
 
+    allow_many_descriptors();
+
     // The socket comes first: it is what keeps a second instance away from the devices.
     let server = Server::bind(socket)?;
     let node = Arc::new(Node::start(config)?);
@@ -69,6 +72,12 @@ pub fn run(options: &RunOptions, socket: &SocketPath) -> Result<()> {
     }
     node.stop();
     Ok(watcher.join().unwrap_or_else(|why| panic::resume_unwind(why))?)
+}
+
+/// Forwarded connections must not use up the descriptors that the control socket needs.
+fn allow_many_descriptors() {
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }
 
 fn read_config(options: &RunOptions) -> Result<Config> {
