@@ -121,6 +121,8 @@ fn is_real_root() -> bool {
 fn package(program: &str) -> &str {
     match program {
         "ip" | "ss" | "tc" => "iproute2",
+        "dnsmasq" => "dnsmasq-base",
+        "nc" => "netcat-openbsd",
         "ping" => "iputils-ping",
         "tracepath" => "iputils-tracepath",
         "/usr/lib/frr/zebra" => "frr",

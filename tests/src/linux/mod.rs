@@ -1,5 +1,6 @@
 //! The real `sixhop` program, with the Linux kernel as its peer, in private namespaces.
 
+mod branch;
 mod embedded;
 mod lan;
 mod network;
@@ -7,6 +8,7 @@ mod node;
 mod ping;
 mod user;
 
+pub use branch::Branch;
 pub use embedded::Embedded;
 pub use lan::{Lan, wait_for_no_output, wait_for_output, wait_for_ping};
 pub use network::{Host, Link, Network, Setup};
