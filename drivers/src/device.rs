@@ -125,7 +125,7 @@ pub struct LinkState {
 /// How a device runs. It displays as a phrase such as `native XDP, copy, 4 queues`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mode {
-    /// `tap`, `xdp` or `memory`.
+    /// `tap`, `xdp`, `memif` or `memory`.
     pub driver: &'static str,
     /// The receive queues that are served.
     pub queues: usize,

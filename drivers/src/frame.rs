@@ -69,17 +69,22 @@ impl Frame {
     /// Starts to load the headers into the cache.
     #[inline]
     pub fn prefetch(&self) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: SSE is part of x86-64, and a prefetch accesses nothing.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(self.start.as_ptr().cast());
-        }
-        #[cfg(target_arch = "aarch64")]
-        // SAFETY: a prefetch accesses nothing.
-        unsafe {
-            std::arch::asm!("prfm pldl1keep, [{}]", in(reg) self.start.as_ptr(), options(nostack));
-        }
+        prefetch(self.start);
+    }
+}
+
+#[inline]
+pub(crate) fn prefetch(start: NonNull<u8>) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: SSE is part of x86-64, and a prefetch accesses nothing.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(start.as_ptr().cast());
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch accesses nothing.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) start.as_ptr(), options(nostack));
     }
 }
 

@@ -1,4 +1,4 @@
-//! Frames in and out: TAP, AF_XDP and an in-memory link behind one batch interface.
+//! Frames in and out: TAP, AF_XDP, memif and an in-memory link behind one batch interface.
 //!
 //! This crate knows nothing of the protocols, and all of its interface is safe to use.
 //!
@@ -44,6 +44,7 @@ mod error;
 mod frame;
 pub mod ipv4;
 mod mapping;
+pub mod memif;
 pub mod memory;
 mod netlink;
 mod pool;

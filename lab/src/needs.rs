@@ -123,6 +123,7 @@ fn package(program: &str) -> &str {
         "ip" | "ss" | "tc" => "iproute2",
         "dnsmasq" => "dnsmasq-base",
         "nc" => "netcat-openbsd",
+        "dpdk-testpmd" => "dpdk-dev",
         "ping" => "iputils-ping",
         "tracepath" => "iputils-tracepath",
         "/usr/lib/frr/zebra" => "frr",

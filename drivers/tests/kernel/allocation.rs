@@ -8,6 +8,7 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use sixhop_drivers::memif::{Settings, Side, Sockets};
 use sixhop_drivers::{BATCH, Device, Driver, Options, memory};
 use sixhop_lab::{Need, PATIENCE, Veth, require};
 
@@ -74,5 +75,29 @@ fn frames_cross_between_all_drivers_without_allocating() -> Result<()> {
         assert!(arrived == sent, "from {from} to {to}");
     }
     worker.finish();
+    Ok(())
+}
+
+#[test]
+fn frames_cross_memif_without_allocating() -> Result<()> {
+    let (folder, sleeper) = (tempfile::tempdir()?, sixhop_drivers::Sleeper::new()?);
+    let (mut pool, mut batch) = (sixhop_drivers::Pool::new()?, Vec::with_capacity(BATCH));
+    let (mut devices, mut ports) = (Vec::new(), Vec::new());
+    for side in [Side::Server, Side::Client] {
+        let settings = Settings::new(folder.path().join("socket"), 0, side);
+        let mut device = Sockets::default().open(&Options::new("fast"), &settings)?;
+        ports.push(device.port(0, &mut pool, &sleeper.waker())?);
+        devices.push(device);
+    }
+    sixhop_lab::wait_until("the link", PATIENCE, || {
+        Ok(devices[0].link().up & devices[1].link().up)
+    })?;
+    batch.extend((0..BATCH).filter_map(|_| pool.take(1514)));
+    let before = ALLOCATIONS.get();
+    for turn in 0..100 {
+        assert_eq!(ports[turn % 2].transmit(&mut pool, &mut batch), 0);
+        assert_eq!(ports[1 - turn % 2].receive(&mut pool, &mut batch), BATCH);
+    }
+    assert_eq!(ALLOCATIONS.get(), before);
     Ok(())
 }

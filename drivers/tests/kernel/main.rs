@@ -1,6 +1,7 @@
 //! The drivers against the real kernel, in private network namespaces.
 
 mod allocation;
+mod memif;
 mod memory;
 mod rig;
 #[cfg(feature = "xdp")]

@@ -13,6 +13,7 @@ mod irdp;
 mod library;
 mod links;
 mod linux_hosts;
+mod memif;
 mod mld;
 mod names;
 mod nc;

@@ -8,7 +8,7 @@ use sixhop_proto::{
 };
 
 use super::{
-    DeviceConfig, Driver, advertise, keys, nd, node,
+    DeviceConfig, Driver, advertise, keys, memif, nd, node,
     once::Once,
     value::{Result, Section, Table, Value},
 };
@@ -20,7 +20,7 @@ pub const INTERFACE: Section = Section {
     keys: &[
         "driver", "device", "mac", "mtu", "role", "addresses", "link_local", "address_mode",
         "anycast", "proxy", "extra_macs", "link_type", "peers", "nd", "host", "advertise",
-        "authentication", "offloads",
+        "authentication", "offloads", "socket", "id", "side", "queues", "secret_file",
     ],
 };
 
@@ -36,6 +36,7 @@ const MAX_DEVICE_NAME: usize = 15;
 struct Taken<'a> {
     devices: Once<'a, &'a str>,
     addresses: Once<'a, Ipv6Addr>,
+    memifs: Vec<sixhop_drivers::memif::Settings>,
 }
 
 pub fn read_all(top: Table, role: Role) -> Result<Vec<(InterfaceConfig, DeviceConfig)>> {
@@ -64,8 +65,6 @@ fn read<'a>(
         (1..=MAX_NAME).contains(&name.len()) && name.chars().all(is_plain),
         format_args!("name the interface with 1 to {MAX_NAME} letters, digits or any of -_.@+"),
     )?;
-    // Before the keys are checked, as a driver that is missing here has keys of its own.
-    value.peek("driver").map(driver).transpose()?;
     let table = value.table(&INTERFACE)?;
     let device = device(table, name, taken)?;
 
@@ -93,14 +92,31 @@ fn read<'a>(
     Ok((config, device))
 }
 
-fn driver(value: Value) -> Result<Driver> {
-    let is_memif = value.text()?.eq_ignore_ascii_case("memif");
-    value.check(!is_memif, "the memif driver is not built yet: write \"tap\" or \"xdp\"")?;
-    value.choice(&[("tap", Driver::Tap), ("xdp", Driver::Xdp)])
+fn device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> Result<DeviceConfig> {
+    let drivers = [("tap", Driver::Tap), ("xdp", Driver::Xdp), ("memif", Driver::Memif)];
+    let driver = table.required("driver", "\"tap\", \"xdp\" or \"memif\"")?.choice(&drivers)?;
+    let memif = (driver == Driver::Memif).then(|| memif::read(table, &taken.memifs)).transpose()?;
+    taken.memifs.extend(memif.clone());
+    let offloads = table.optional("offloads", Value::boolean)?.unwrap_or(driver == Driver::Tap);
+    let only_tap = "only a TAP has offloads: remove this key";
+    table.place_of("offloads").check(!offloads || driver == Driver::Tap, only_tap)?;
+    Ok(DeviceConfig {
+        driver,
+        device: match &memif {
+            Some(memif) => format!("{}#{}", memif.socket.display(), memif.id),
+            None => kernel_device(table, name, taken)?.into(),
+        },
+        mac: table.optional("mac", Value::unicast_mac)?,
+        mtu: table.optional("mtu", |value| value.integer(MIN_MTU..=u16::MAX))?,
+        offloads,
+        memif,
+    })
 }
 
-fn device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> Result<DeviceConfig> {
-    let driver = driver(table.required("driver", "\"tap\" or \"xdp\"")?)?;
+fn kernel_device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> Result<&'a str> {
+    if let Some(stray) = memif::KEYS.into_iter().find_map(|key| table.get(key)) {
+        return Err(stray.error("this is only for driver = \"memif\": set that, or remove this"));
+    }
     let device = table.optional("device", Value::text)?.unwrap_or(name);
     let place = table.place_of("device");
     // Linux would take `%d` for a number of its own choosing.
@@ -115,17 +131,7 @@ fn device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> Result<
             quoted(device)
         )));
     }
-    taken.devices.claim_or(place, device, "give each interface a device of its own")?;
-    let offloads = table.optional("offloads", Value::boolean)?.unwrap_or(driver == Driver::Tap);
-    let only_tap = "only a TAP has offloads: remove this key";
-    table.place_of("offloads").check(!offloads || driver == Driver::Tap, only_tap)?;
-    Ok(DeviceConfig {
-        driver,
-        device: device.into(),
-        mac: table.optional("mac", Value::unicast_mac)?,
-        mtu: table.optional("mtu", |value| value.integer(MIN_MTU..=u16::MAX))?,
-        offloads,
-    })
+    taken.devices.claim_or(place, device, "give each interface a device of its own")
 }
 
 fn addresses<'a>(

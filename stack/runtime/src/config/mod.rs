@@ -4,6 +4,7 @@ mod advertise;
 mod duration;
 mod interface;
 mod keys;
+mod memif;
 mod nd;
 mod node;
 mod once;
@@ -110,6 +111,8 @@ pub(crate) struct DeviceConfig {
     pub mac: Option<Mac>,
     pub mtu: Option<u16>,
     pub offloads: bool,
+    /// For that driver, and only for it.
+    pub memif: Option<sixhop_drivers::memif::Settings>,
 }
 
 /// How frames reach an interface.
@@ -121,6 +124,8 @@ pub enum Driver {
     Tap,
     /// AF_XDP sockets on a network device.
     Xdp,
+    /// Memory shared with another program, such as VPP or one that uses DPDK.
+    Memif,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]

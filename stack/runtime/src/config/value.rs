@@ -180,9 +180,13 @@ impl<'a> Value<'a> {
         Ok(mac)
     }
 
+    pub fn path(self) -> Result<PathBuf> {
+        Ok(self.source.folder.join(self.text()?))
+    }
+
     /// Opens the file that this value names, and gives its name for messages too.
     pub fn file(self) -> Result<(File, String)> {
-        let path: PathBuf = self.source.folder.join(self.text()?);
+        let path = self.path()?;
         let file = text::open(&path).map_err(|error| self.error(error))?;
         Ok((file, path.display().to_string()))
     }

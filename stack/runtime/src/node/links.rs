@@ -3,7 +3,7 @@
 use std::os::fd::OwnedFd;
 
 use parking_lot::Mutex;
-use sixhop_drivers::{Device, Filter};
+use sixhop_drivers::{Device, Filter, memif::Side};
 use sixhop_proto::{DeviceSetup, LinkState, Stack, config::InterfaceId, wire::Mac};
 
 use crate::{Driver, Error, clock::Clock, config::DeviceConfig, identity::Identity};
@@ -20,7 +20,10 @@ pub(super) struct Link {
 
 impl Link {
     pub fn new(mut device: Box<dyn Device>, config: DeviceConfig, identity: &Identity) -> Self {
-        let (fallback_mac, state) = (identity.mac(&config.device), device.link());
+        // Both ends of a memif link have one name, and may both be sixhop.
+        let is_client = config.memif.as_ref().is_some_and(|it| it.side == Side::Client);
+        let end = format!("{}{}", config.device, if is_client { " client" } else { "" });
+        let (fallback_mac, state) = (identity.mac(&end), device.link());
         Self { device, config, fallback_mac, state, filter: Filter::default() }
     }
 

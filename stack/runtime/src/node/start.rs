@@ -7,7 +7,7 @@ use std::{
 };
 
 use rand::{TryRngCore, rngs::OsRng};
-use sixhop_drivers::{Device, Options, Pool, Sleeper};
+use sixhop_drivers::{Device, Options, Pool, Sleeper, memif};
 use sixhop_proto::{Pipeline, Setup, Stack, config::AddressMode};
 
 use super::{
@@ -28,6 +28,7 @@ use crate::{
 const LINK_CHECK: Duration = Duration::from_secs(1);
 
 pub(super) fn open_devices(config: &Config) -> Result<Vec<Box<dyn Device>>, Error> {
+    let mut sockets = memif::Sockets::default();
     let open = |device: &DeviceConfig| {
         let options = Options {
             name: device.device.clone(),
@@ -36,11 +37,12 @@ pub(super) fn open_devices(config: &Config) -> Result<Vec<Box<dyn Device>>, Erro
             busy_poll: config.poll == Poll::Busy,
             offloads: device.offloads,
         };
-        let driver = match device.driver {
-            Driver::Tap => sixhop_drivers::Driver::Tap,
-            Driver::Xdp => sixhop_drivers::Driver::Xdp,
+        let opened = match (&device.memif, device.driver) {
+            (Some(settings), _) => sockets.open(&options, settings).map(|it| Box::new(it) as _),
+            (None, Driver::Xdp) => sixhop_drivers::Driver::Xdp.open(&options),
+            (None, _) => sixhop_drivers::Driver::Tap.open(&options),
         };
-        driver.open(&options).map_err(Error::device)
+        opened.map_err(Error::device)
     };
     config.devices.iter().map(open).collect()
 }

@@ -49,6 +49,7 @@ fn what_is_left_out_has_its_default() {
         mac: None,
         mtu: None,
         offloads: true,
+        memif: None,
     };
     assert_eq!(config.devices, [device]);
     assert_eq!((config.route_count(), config.poll, config.cores), (0, Poll::Adaptive, vec![]));
@@ -90,7 +91,14 @@ fn an_interfaces_keys_reach_their_settings() {
     let (mac, mtu) = (Some(parsed("02:00:00:00:00:01")), Some(9000));
     assert_eq!(
         config.devices[0],
-        DeviceConfig { driver: Driver::Xdp, device: "eth1".into(), mac, mtu, offloads: false }
+        DeviceConfig {
+            driver: Driver::Xdp,
+            device: "eth1".into(),
+            mac,
+            mtu,
+            offloads: false,
+            memif: None
+        }
     );
     let key = |spi| Key { spi, secret: Secret((0..32).collect()) };
     let wan = InterfaceConfig {
