@@ -21,11 +21,13 @@ test:
 
 bench: build
 	@tools/need bench dpdk
-	"$(TARGET)/release/sixhop-bench" $(BENCH_ARGS)
+	"$(TARGET)/release/sixhop-bench" --output "$(TARGET)/bench" $(BENCH_ARGS)
+	@echo "The table, its JSON and the charts are in $(TARGET)/bench."
 
 lint:
 	@tools/need build xdp lint
 	cargo fmt --all --check
+	cppcheck --quiet --error-exitcode=1 --enable=warning,style,performance,portability bench/peers
 	shellcheck .ci/run tools/*
 	tools/ruff check
 	tools/ruff format --check

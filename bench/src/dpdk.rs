@@ -4,14 +4,20 @@
 use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
-use sixhop_lab::{PATIENCE, output};
+use sixhop_lab::{PATIENCE, Process, output};
+use sixhop_proto::wire::{Mac, Prefix};
 
 use crate::report::Machine;
+use crate::table::Table;
 use crate::veth::SUBJECT_CORE;
 
+/// What l3fwd prints when it begins to forward.
+pub const L3FWD_READY: &str = "entering main loop";
+
+const EXAMPLES: &str = "/usr/share/dpdk/examples";
 const CURE: &str = "cure: `sudo apt-get install libdpdk-dev dpdk-doc`";
 
 /// Our program around `rte_fib6`.
@@ -20,10 +26,60 @@ pub fn fib6() -> Result<PathBuf> {
     build("fib6", &sources, &["-Wall", "-Wextra", "-Werror"])
 }
 
-/// A command that runs `program` on the subject's core, with no huge pages, cards or shared
-/// state. What files it makes go into `folder`.
-pub fn command(program: &Path, folder: &Path) -> Command {
-    let mut command = sixhop_lab::command(program);
+/// DPDK's sample router, changed only to run on virtual devices and to hold a full table.
+pub fn l3fwd() -> Result<PathBuf> {
+    const CHANGES: [(&str, &str); 5] = [
+        (".mq_mode = RTE_ETH_MQ_RX_RSS", ".mq_mode = RTE_ETH_MQ_RX_NONE"),
+        (".offloads = RTE_ETH_RX_OFFLOAD_CHECKSUM", ".offloads = 0"),
+        (".rss_hf = RTE_ETH_RSS_IP", ".rss_hf = 0"),
+        ("config.max_routes = (1 << 16) - 1", "config.max_routes = 1 << 19"),
+        ("config.trie.num_tbl8 = (1 << 15)", "config.trie.num_tbl8 = 1 << 18"),
+    ];
+    let folder = fs::read_dir(format!("{EXAMPLES}/l3fwd"));
+    let mut sources = Vec::new();
+    for file in folder.with_context(|| format!("l3fwd's source is missing ({CURE})"))? {
+        let (path, name) = file.map(|it| (it.path(), it.file_name().display().to_string()))?;
+        let change = |text: String, (old, new): &(&str, &str)| text.replace(old, new);
+        sources.push((name, CHANGES.iter().fold(fs::read_to_string(path)?, change)));
+    }
+    sources.sort();
+    build("l3fwd", &sources, &["-DALLOW_EXPERIMENTAL_API", &format!("-I{EXAMPLES}/common")])
+}
+
+/// Has `command`, which runs l3fwd, route `table` from the first of two virtual `devices` to
+/// `next_hop` on the second. It has no next hop but the port.
+pub fn start_l3fwd(
+    command: Command,
+    folder: &Path,
+    devices: [String; 2],
+    table: &Table,
+    next_hop: [u8; 6],
+) -> Result<Process> {
+    let rule = |prefix: &Prefix| match prefix.length() {
+        0 => "R::/1 1\nR8000::/1 1\n".into(),
+        _ => format!("R{prefix} 1\n"),
+    };
+    fs::write(folder.join("ipv6"), table.prefixes.iter().map(rule).collect::<String>())?;
+    fs::write(folder.join("ipv4"), "R192.0.2.0/24 1\n")?;
+    let mut command = prepare(command, folder);
+    command.args(devices.map(|device| format!("--vdev={device}")));
+    command.args([
+        "--",
+        "-p3",
+        "--lookup=fib",
+        "--parse-ptype",
+        "--rule_ipv4=ipv4",
+        "--rule_ipv6=ipv6",
+    ]);
+    command.arg(format!("--config=(0,0,{SUBJECT_CORE}),(1,0,{SUBJECT_CORE})"));
+    // It prints every route.
+    Process::spawn(command.arg(format!("--eth-dest=1,{}", Mac(next_hop))).stdout(Stdio::null()))
+}
+
+/// Makes `command` run in `folder` and on the subject's core, with no huge pages, cards or shared
+/// state.
+pub fn prepare(mut command: Command, folder: &Path) -> Command {
+    command.current_dir(folder);
     command.env("RUNTIME_DIRECTORY", folder).arg(format!("-l{SUBJECT_CORE}"));
     command.args(["--no-huge", "-m2048", "--no-pci", "--no-shconf", "--no-telemetry"]);
     command.arg("--force-max-simd-bitwidth=512");

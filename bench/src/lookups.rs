@@ -58,7 +58,7 @@ pub fn run(table: &Table, schedule: Schedule) -> Result<Sheet> {
         if place == 0 {
             return on_core(SUBJECT_CORE, || Ok(rate(&mut reader, &addresses, schedule.duration)));
         }
-        let mut command = dpdk::command(&program, folder.path());
+        let mut command = dpdk::prepare(sixhop_lab::command(&program), folder.path());
         command.arg("--").args(&files).arg(schedule.duration.as_secs_f64().to_string());
         let printed = output(&mut command, schedule.duration + PATIENCE)?.success()?;
         let peer: PeerResult = serde_json::from_str(printed.lines().last().unwrap_or_default())?;
@@ -66,7 +66,7 @@ pub fn run(table: &Table, schedule: Schedule) -> Result<Sheet> {
         Ok(peer.lookups_per_second / 1e6)
     })?;
     sheet.add_each(&names, "million a second", &rates);
-    sheet.add("sixhop / rte_fib6", TIMES, rates[0].over(&rates[1])).at_least(3.0);
+    sheet.add("sixhop ÷ rte_fib6", TIMES, rates[0].over(&rates[1])).at_least(3.0);
     sheet.add_one("sixhop's structure", "MB", trie.lookup_bytes() as f64 / 1e6).at_most(32.0);
     Ok(sheet)
 }

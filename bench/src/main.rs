@@ -1,41 +1,49 @@
 //! Measures sixhop beside its peers.
 //!
-//! A [`race::Case`] pairs a routing [`table::Table`] with the traffic for it. Each
-//! [`subject::Subject`] gets a [`veth::Testbed`] of its own for each case, and they take turns on
-//! the same core. A new peer is a file in `subject/`; a new case is an entry in [`run`].
+//! Each case lets its subjects take turns on one core ([`race`]) and fills in a [`sheet::Sheet`],
+//! which the [`report`] shows as a table, as JSON and as a [`chart`]. A new case is a function that
+//! does so, and an entry in [`Case`].
 
+mod chart;
 mod dpdk;
 mod hosts;
+mod load;
 mod lookups;
+mod memif;
 mod pipeline;
+mod ports;
 mod race;
 mod report;
 mod sheet;
+mod stream;
 mod subject;
 mod table;
 mod tcp;
 mod traffic;
 mod veth;
 
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
 use sixhop_lab::Need;
+use sixhop_proto::wire::Mac;
 
-use race::{Case, Schedule};
-use report::{Machine, Report};
+use race::{Plan, Schedule};
+use report::Report;
+use sheet::Sheet;
+use stream::Update;
 use subject::Kind;
 use table::Table;
-use traffic::Traffic;
-use veth::XdpCore;
 
 const REAL_TABLE: &str = "../shared/data/routes/table.txt.gz";
+const REAL_UPDATES: &str = "../shared/data/routes/updates.txt.gz";
 
-/// Measures how fast sixhop forwards beside Linux and a bare AF_XDP loop, in private network
-/// namespaces. It needs root and two cores.
+/// Measures sixhop beside Linux, DPDK, smoltcp and loops that do nothing. It needs two cores, and
+/// root for the cases on veth and TAP.
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
@@ -43,17 +51,21 @@ struct Arguments {
     /// ../shared/data/routes/table.txt.gz, or else a generated table of the same shape]
     #[arg(long, value_name = "FILE")]
     table: Option<PathBuf>,
+    /// The updates, plain or gzip, with `A PREFIX` or `W PREFIX` on each line [default: those
+    /// beside the default table, or else generated ones]
+    #[arg(long, value_name = "FILE")]
+    updates: Option<PathBuf>,
     /// The cases to run [default: all]
     #[arg(long = "case", value_name = "CASE", value_delimiter = ',')]
-    cases: Vec<CaseName>,
-    /// The subjects to measure [default: all]
+    cases: Vec<Case>,
+    /// The subjects to compare on memif and veth [default: all]
     #[arg(long = "subject", value_name = "SUBJECT", value_delimiter = ',')]
     subjects: Vec<Kind>,
     /// How many times each subject is measured in each case
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
     /// The length of one measurement
-    #[arg(long, default_value = "1", value_parser = seconds)]
+    #[arg(long, default_value = "0.5", value_parser = seconds)]
     seconds: Duration,
     /// The program to measure [default: the sixhop beside this one]
     #[arg(long, value_name = "FILE")]
@@ -67,24 +79,75 @@ struct Arguments {
     /// Print the results as JSON
     #[arg(long)]
     json: bool,
+    /// Also save the results there: report.txt, report.json and an SVG chart for each case
+    #[arg(long, value_name = "FOLDER")]
+    output: Option<PathBuf>,
+    /// Instead of the cases, measure a router that is cabled between two devices: send on OUT, and
+    /// check what comes back on IN. This takes over their IPv6, and floods the link
+    #[arg(long, num_args = 2, action = clap::ArgAction::Set, value_names = ["OUT", "IN"], requires = "router", conflicts_with = "cases")]
+    ports: Option<Vec<String>>,
+    /// That router's address on the link of OUT
+    #[arg(long, value_name = "MAC", requires = "ports")]
+    router: Option<Mac>,
+    /// Print the routes that such a router needs, with `out` as its way to IN, and end
+    #[arg(long)]
+    print_routes: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum CaseName {
-    /// A default route and nothing else
-    OneRoute,
-    /// The Internet's routing table
-    FullTable,
-    /// The same, with the receiving for AF_XDP left on the generator's core
-    Unsteered,
+enum Case {
+    /// The highest rate on memif with the full table, and memory, beside l3fwd
+    Memif,
+    /// The same rate with a default route and nothing else
+    MemifOneRoute,
+    /// The same with mixed and 1500-byte frames
+    MemifSizes,
+    /// The highest rate at which no frame is lost
+    MemifNoLoss,
+    /// Latency at the median and the 99th percentile
+    MemifLatency,
+    /// sixhop with 1 and with 65,536 on-link neighbours
+    MemifNeighbors,
+    /// sixhop with ten times the table: rate, memory and loading time
+    MemifLargeTable,
+    /// sixhop on memif while its routes change
+    Updates,
     /// The pipeline alone in memory: each stage, and two workers beside one
     Pipeline,
     /// The same with one route, and with 1 and 65,536 on-link neighbours
     PipelineNeighbors,
     /// Lookups in the full table, beside DPDK's rte_fib6
     Lookups,
+    /// AF_XDP on veth with the full table, beside l3fwd and Linux
+    Veth,
+    /// The same with one route
+    VethOneRoute,
+    /// The full table, with the receiving for AF_XDP left on the generator's core
+    VethUnsteered,
     /// One TCP stream and pings through a TAP, beside smoltcp and Linux
     Tcp,
+}
+
+impl Case {
+    fn run(self, plan: &Plan, updates: &[Update], idle: usize) -> Result<Sheet> {
+        match self {
+            Self::Memif => memif::full_table(plan),
+            Self::MemifOneRoute => memif::one_route(plan),
+            Self::MemifSizes => memif::sizes(plan),
+            Self::MemifNoLoss => memif::no_loss(plan),
+            Self::MemifLatency => memif::latency(plan),
+            Self::MemifNeighbors => memif::neighbors(plan),
+            Self::MemifLargeTable => memif::large_table(plan),
+            Self::Updates => memif::updates::run(plan, updates),
+            Self::Pipeline => pipeline::full_table(&plan.table, plan.schedule),
+            Self::PipelineNeighbors => pipeline::neighbors(plan.schedule),
+            Self::Lookups => lookups::run(&plan.table, plan.schedule),
+            Self::Veth => veth::cases::full_table(plan),
+            Self::VethOneRoute => veth::cases::one_route(plan),
+            Self::VethUnsteered => veth::cases::unsteered(plan),
+            Self::Tcp => tcp::run(plan.schedule, idle),
+        }
+    }
 }
 
 fn seconds(text: &str) -> Result<Duration, String> {
@@ -98,13 +161,10 @@ fn main() -> ExitCode {
         eprintln!("sixhop-bench: {error:#}");
         return ExitCode::FAILURE;
     }
-    let table = match &arguments.table {
-        Some(path) => Table::read(path),
-        None if Path::new(REAL_TABLE).exists() => Table::read(Path::new(REAL_TABLE)),
-        None => Ok(Table::generate()),
-    };
-    let outcome = table.map_err(|error| (error, 2));
-    match outcome.and_then(|table| run(&arguments, table).map_err(|error| (error, 1))) {
+    let inputs = read_inputs(&arguments).map_err(|error| (error, 2));
+    match inputs
+        .and_then(|(plan, updates)| run(&arguments, &plan, &updates).map_err(|error| (error, 1)))
+    {
         Ok(()) => ExitCode::SUCCESS,
         Err((error, status)) => {
             eprintln!("sixhop-bench: {error:#}");
@@ -113,42 +173,53 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(arguments: &Arguments, table: Table) -> Result<()> {
-    Need::Cores(2).check()?;
+fn read_inputs(arguments: &Arguments) -> Result<(Plan, Vec<Update>)> {
+    let real = |path| Some(Path::new(path)).filter(|it| arguments.table.is_none() && it.exists());
+    let table = arguments.table.as_deref().or(real(REAL_TABLE));
+    let table = table.map_or_else(|| Ok(Table::generate()), Table::read)?;
+    let updates = arguments.updates.as_deref().or(real(REAL_UPDATES));
+    let updates = updates.map_or_else(|| Ok(stream::generate(&table)), stream::read)?;
     let program = match &arguments.sixhop {
-        Some(program) => program.clone(),
+        Some(program) => std::path::absolute(program)?,
         None => std::env::current_exe().context("cannot find sixhop")?.with_file_name("sixhop"),
     };
     let schedule = Schedule { rounds: arguments.rounds, duration: arguments.seconds };
-    let subjects = chosen(&arguments.subjects);
-    let mut report = Report::new(Machine::describe(), schedule);
-    let on_veth = |name, routes: &Table, xdp_core| {
-        let programs = ["chrt", "taskset", "unshare"].map(Need::Program);
-        [Need::Xdp].into_iter().chain(programs).try_for_each(Need::check)?;
-        let case = Case { name, table: routes.clone(), traffic: Traffic::toward(&table), xdp_core };
-        race::run(&case, &subjects, &program, schedule)
-    };
-    let Report { cases, sheets, .. } = &mut report;
-    for name in chosen(&arguments.cases) {
-        match name {
-            CaseName::OneRoute => {
-                cases.push(on_veth("one route", &Table::default_route(), XdpCore::Subject)?);
+    Ok((Plan { table, schedule, subjects: chosen(&arguments.subjects), program }, updates))
+}
+
+/// A case that fails does not cost the others' results.
+fn run(arguments: &Arguments, plan: &Plan, updates: &[Update]) -> Result<()> {
+    if arguments.print_routes {
+        return Ok(io::stdout().write_all(veth::route_lines(&plan.table, "").as_bytes())?);
+    }
+    let (mut report, mut failures) = (Report::new(&plan.table, plan.schedule), 0);
+    let save = |report: &Report| arguments.output.iter().try_for_each(|it| report.save(it));
+    save(&report)?;
+    if let (Some([out, back]), Some(router)) = (arguments.ports.as_deref(), arguments.router) {
+        report.cases.push(ports::run(plan, [out, back], router)?);
+    } else {
+        Need::Cores(2).check()?;
+        let cases = chosen(&arguments.cases);
+        for (number, case) in (1..).zip(&cases) {
+            eprintln!("case {number} of {}", cases.len());
+            match case.run(plan, updates, arguments.idle.into()) {
+                Ok(sheet) => report.cases.push(sheet),
+                Err(error) => {
+                    eprintln!("sixhop-bench: {error:#}");
+                    failures += 1;
+                }
             }
-            CaseName::FullTable => cases.push(on_veth("full table", &table, XdpCore::Subject)?),
-            CaseName::Unsteered => {
-                cases.push(on_veth("full table, XDP on core 0", &table, XdpCore::Generator)?);
-            }
-            CaseName::Pipeline => sheets.push(pipeline::full_table(&table, schedule)?),
-            CaseName::PipelineNeighbors => sheets.push(pipeline::neighbors(schedule)?),
-            CaseName::Tcp => sheets.push(tcp::run(schedule, arguments.idle.into())?),
-            CaseName::Lookups => sheets.push(lookups::run(&table, schedule)?),
+            save(&report)?;
         }
     }
-    if arguments.json {
-        println!("{}", serde_json::to_string_pretty(&report)?);
+    let text = if arguments.json {
+        serde_json::to_string_pretty(&report)? + "\n"
     } else {
-        print!("{report}");
-    }
+        report.to_string()
+    };
+    io::stdout().write_all(text.as_bytes())?;
+    save(&report)?;
+    ensure!(failures == 0, "{failures} of the cases failed, as it says above");
     Ok(())
 }
 

@@ -4,7 +4,7 @@
 use std::sync::{Arc, Barrier};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use sixhop_lab::wait_until;
 use sixhop_proto::config::{InterfaceConfig, InterfaceId, Role, StackConfig};
 use sixhop_proto::counters::Origin;
@@ -33,7 +33,7 @@ pub fn full_table(table: &Table, schedule: Schedule) -> Result<Sheet> {
     let rates = schedule
         .alternate(sheet.name, &names, |place| router.rate(place + 1, schedule.duration))?;
     sheet.add_each(&names, "Mpps", &rates);
-    sheet.add("two workers / one", TIMES, rates[1].over(&rates[0])).at_least(1.8);
+    sheet.add("two workers ÷ one", TIMES, rates[1].over(&rates[0])).at_least(1.8);
     router.add_stages(&mut sheet, 1, "one worker", schedule)?;
     router.add_stages(&mut sheet, 2, "two workers", schedule)?;
     Ok(sheet)
@@ -49,7 +49,7 @@ pub fn neighbors(schedule: Schedule) -> Result<Sheet> {
     let rates = schedule
         .alternate(sheet.name, &names, |place| routers[place].rate(1, schedule.duration))?;
     sheet.add_each(&names, "Mpps", &rates);
-    sheet.add("65,536 neighbours / 1", TIMES, rates[2].over(&rates[1]));
+    sheet.add("65,536 neighbours ÷ 1", TIMES, rates[2].over(&rates[1]));
     routers[2].add_stages(&mut sheet, 1, names[2], schedule)?;
     Ok(sheet)
 }
@@ -93,7 +93,7 @@ impl Router {
             epoch,
         };
         let mut workers = [0, 1].map(worker);
-        workers[0].resolve_the_neighbors().with_context(|| format!("{:?}", stack.counters()))?;
+        workers[0].resolve_the_neighbors()?;
         Ok(Self { workers })
     }
 

@@ -1,21 +1,21 @@
-//! One case: the subjects take turns, so that a noisy spell on the machine hits all of them.
+//! What the cases share: subjects take turns, so that a noisy spell on the machine hits them all.
 
-use std::path::Path;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use crate::report::{CaseReport, Spread, SubjectReport};
-use crate::subject::{Kind, Subject};
+use crate::report::Spread;
+use crate::subject::Kind;
 use crate::table::Table;
-use crate::traffic::Traffic;
-use crate::veth::{Testbed, Trial, XdpCore};
 
-pub struct Case {
-    pub name: &'static str,
+/// What the user has asked for.
+pub struct Plan {
     pub table: Table,
-    pub traffic: Traffic,
-    pub xdp_core: XdpCore,
+    pub schedule: Schedule,
+    pub subjects: Vec<Kind>,
+    /// sixhop.
+    pub program: PathBuf,
 }
 
 #[derive(Clone, Copy)]
@@ -55,58 +55,4 @@ pub fn on_core<T: Send>(core: usize, work: impl FnOnce() -> Result<T> + Send) ->
         });
         thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
-}
-
-struct Runner {
-    kind: Kind,
-    subject: Box<dyn Subject>,
-    bed: Testbed,
-    trials: Vec<Trial>,
-}
-
-impl Runner {
-    fn new(kind: Kind, case: &Case, program: &Path) -> Result<Self> {
-        let bed = Testbed::new(case.xdp_core)?;
-        Ok(Self {
-            kind,
-            subject: kind.install(&bed.router, &case.table, program)?,
-            bed,
-            trials: Vec::new(),
-        })
-    }
-
-    fn take_turn(&mut self, traffic: &Traffic, duration: Duration) -> Result<Trial> {
-        self.subject.start()?;
-        let trial = self.bed.measure(traffic, duration);
-        self.subject.stop()?;
-        trial.inspect(|&trial| self.trials.push(trial))
-    }
-}
-
-/// Progress goes to standard error.
-pub fn run(case: &Case, kinds: &[Kind], program: &Path, schedule: Schedule) -> Result<CaseReport> {
-    let mut runners = Vec::new();
-    for &kind in kinds {
-        eprintln!("{}: setting up {}", case.name, kind.name());
-        runners.push(Runner::new(kind, case, program).context(kind.name())?);
-    }
-    for round in 1..=schedule.rounds {
-        for runner in &mut runners {
-            let name = runner.kind.name();
-            let trial = runner.take_turn(&case.traffic, schedule.duration).context(name)?;
-            eprintln!(
-                "{}: round {round} of {}: {name:<9} {:.3} of {:.3} Mpps",
-                case.name,
-                schedule.rounds,
-                trial.routed / 1e6,
-                trial.offered / 1e6
-            );
-        }
-    }
-    let mut subjects = Vec::new();
-    for runner in &mut runners {
-        let footprint = runner.subject.footprint().context(runner.kind.name())?;
-        subjects.push(SubjectReport::new(runner.kind, &runner.trials, footprint));
-    }
-    Ok(CaseReport::new(case, subjects))
 }

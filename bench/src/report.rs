@@ -1,27 +1,24 @@
-//! The results, which serialise as JSON and display as tables.
+//! The results, which serialise as JSON, display as tables and are saved with charts.
 
-use std::fmt;
+use std::path::Path;
+use std::{fmt, fs};
 
+use anyhow::{Context, Result};
 use serde::Serialize;
 
-use crate::race::{Case, Schedule};
+use crate::chart::Chart;
+use crate::race::Schedule;
 use crate::sheet::Sheet;
-use crate::subject::{Footprint, Kind};
-use crate::traffic::{DESTINATIONS, FRAME_BYTES};
-use crate::veth::Trial;
-
-/// A subject that routes more than this share of what the generator can offer may have been waiting for it.
-const SATURATED_BELOW: f64 = 0.9;
+use crate::table::Table;
 
 #[derive(Serialize)]
 pub struct Report {
     machine: Machine,
-    frame_bytes: usize,
-    destinations: usize,
+    table: String,
+    routes: usize,
     rounds: u32,
     seconds: f64,
-    pub cases: Vec<CaseReport>,
-    pub sheets: Vec<Sheet>,
+    pub cases: Vec<Sheet>,
 }
 
 #[derive(Serialize)]
@@ -30,40 +27,11 @@ pub struct Machine {
     kernel: String,
 }
 
-#[derive(Serialize)]
-pub struct CaseReport {
-    name: &'static str,
-    link: &'static str,
-    table: String,
-    routes: usize,
-    subjects: Vec<SubjectReport>,
-    /// sixhop's rate over each peer's, round by round.
-    ratios: Vec<Ratio>,
-}
-
-#[derive(Serialize)]
-pub struct SubjectReport {
-    subject: Kind,
-    routed_mpps: Spread,
-    offered_mpps: Spread,
-    /// The rate is only a lower bound.
-    limited_by_generator: bool,
-    #[serde(flatten)]
-    footprint: Option<Footprint>,
-}
-
-#[derive(Serialize)]
-struct Ratio {
-    peer: Kind,
-    #[serde(flatten)]
-    ratio: Spread,
-}
-
 #[derive(Clone, Debug, Serialize)]
 pub struct Spread {
     pub median: f64,
-    lowest: f64,
-    highest: f64,
+    pub lowest: f64,
+    pub highest: f64,
     /// In the order in which they were measured.
     samples: Vec<f64>,
 }
@@ -86,16 +54,35 @@ impl Spread {
 }
 
 impl Report {
-    pub fn new(machine: Machine, schedule: Schedule) -> Self {
+    pub fn new(table: &Table, schedule: Schedule) -> Self {
         Self {
-            machine,
-            frame_bytes: FRAME_BYTES,
-            destinations: DESTINATIONS,
+            machine: Machine::describe(),
+            table: table.source.clone(),
+            routes: table.prefixes.len(),
             rounds: schedule.rounds,
             seconds: schedule.duration.as_secs_f64(),
             cases: Vec::new(),
-            sheets: Vec::new(),
         }
+    }
+
+    fn method(&self) -> String {
+        let Self { machine: Machine { processor, kernel }, rounds, seconds, .. } = self;
+        format!("{processor}, Linux {kernel}; median and range of {rounds} rounds of {seconds} s")
+    }
+
+    /// Writes report.txt, report.json and a chart for each case.
+    pub fn save(&self, folder: &Path) -> Result<()> {
+        let write = || -> Result<()> {
+            fs::create_dir_all(folder)?;
+            fs::write(folder.join("report.txt"), self.to_string())?;
+            fs::write(folder.join("report.json"), serde_json::to_string_pretty(self)? + "\n")?;
+            for sheet in &self.cases {
+                let chart = Chart { sheet, method: &self.method() };
+                fs::write(folder.join(sheet.name).with_extension("svg"), chart.to_string())?;
+            }
+            Ok(())
+        };
+        write().with_context(|| format!("cannot save the results in {}", folder.display()))
     }
 }
 
@@ -109,116 +96,31 @@ impl Machine {
     }
 }
 
-impl SubjectReport {
-    pub fn new(subject: Kind, trials: &[Trial], footprint: Option<Footprint>) -> Self {
-        let share = Spread::of(trials.iter().map(|trial| trial.routed / trial.offered));
-        Self {
-            subject,
-            routed_mpps: Spread::of(trials.iter().map(|trial| trial.routed / 1e6)),
-            offered_mpps: Spread::of(trials.iter().map(|trial| trial.offered / 1e6)),
-            limited_by_generator: share.median >= SATURATED_BELOW,
-            footprint,
-        }
-    }
-}
-
-impl CaseReport {
-    pub fn new(case: &Case, subjects: Vec<SubjectReport>) -> Self {
-        let (ours, peers): (Vec<_>, Vec<_>) =
-            subjects.iter().partition(|s| s.subject == Kind::Sixhop);
-        let ratio = |ours: &SubjectReport, peer: &SubjectReport| Ratio {
-            peer: peer.subject,
-            ratio: ours.routed_mpps.over(&peer.routed_mpps),
-        };
-        let ratios = peers.iter().filter_map(|peer| Some(ratio(ours.first()?, peer))).collect();
-        let (table, routes) = (case.table.source.clone(), case.table.prefixes.len());
-        Self { name: case.name, link: "veth", table, routes, subjects, ratios }
-    }
-}
-
 impl fmt::Display for Spread {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.samples.len() == 1 {
-            return f.pad(&format!("{:.2}", self.median));
-        }
-        f.pad(&format!("{:.2} ({:.2}-{:.2})", self.median, self.lowest, self.highest))
+        let Self { median, lowest, highest, samples } = self;
+        let decimals = if *median >= 1000.0 || *highest == 0.0 { 0 } else { 2 };
+        f.pad(&match samples.len() {
+            1 => format!("{median:.decimals$}"),
+            _ => format!("{median:.decimals$} ({lowest:.decimals$}-{highest:.decimals$})"),
+        })
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { machine, frame_bytes, destinations, rounds, seconds, cases, sheets } = self;
-        writeln!(f, "{}, Linux {}", machine.processor, machine.kernel)?;
-        writeln!(f, "{frame_bytes}-byte frames to {destinations} destinations")?;
-        writeln!(f, "median (lowest-highest) of {rounds} rounds of {seconds} s")?;
-        cases.iter().try_for_each(|case| write!(f, "\n{case}"))?;
-        sheets.iter().try_for_each(|sheet| write!(f, "\n{sheet}"))
-    }
-}
-
-impl fmt::Display for CaseReport {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}, {}", self.link, self.name)?;
-        if self.routes > 1 {
-            write!(f, ": {} routes, {}", self.routes, self.table)?;
-        }
-        writeln!(
-            f,
-            "\n  {:<12}{:<20}{:<20}sixhop's ratio to it",
-            "", "routed Mpps", "offered Mpps"
-        )?;
-        for SubjectReport { subject, routed_mpps, offered_mpps, .. } in &self.subjects {
-            let ratio = self.ratios.iter().find(|ratio| ratio.peer == *subject);
-            let ratio = ratio.map(|ratio| ratio.ratio.to_string()).unwrap_or_default();
-            let row = format!("  {:<12}{routed_mpps:<20}{offered_mpps:<20}{ratio}", subject.name());
-            writeln!(f, "{}", row.trim_end())?;
-        }
-        for report in &self.subjects {
-            let name = report.subject.name();
-            if report.limited_by_generator {
-                writeln!(f, "  {name} kept up with the generator, so it may be faster than this")?;
-            }
-            if let Some(footprint) = report.footprint {
-                writeln!(
-                    f,
-                    "  {name}: routes loaded in {:.3} s, at most {:.0} MB resident, {:.2}% of a core \
-                     when idle",
-                    footprint.route_load_seconds,
-                    footprint.peak_resident_mb,
-                    footprint.idle_cpu_percent
-                )?;
-            }
-        }
-        Ok(())
+        writeln!(f, "{}\nthe table: {} routes, {}", self.method(), self.routes, self.table)?;
+        self.cases.iter().try_for_each(|sheet| write!(f, "\n{}: {sheet}", sheet.name))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::table::Table;
-    use crate::traffic::Traffic;
-    use crate::veth::XdpCore;
 
     #[test]
-    fn ratios_pair_the_rounds_and_a_slow_generator_is_pointed_out() {
-        let subject = |kind, rates: [f64; 4]| {
-            let trials = rates.map(|mpps| Trial { offered: 4e6, routed: mpps * 1e6 });
-            SubjectReport::new(kind, &trials, None)
-        };
-        let case = Case {
-            name: "test",
-            table: Table::default_route(),
-            traffic: Traffic([].into()),
-            xdp_core: XdpCore::Subject,
-        };
-        let subjects = vec![
-            subject(Kind::Sixhop, [3.0, 1.0, 2.0, 2.0]),
-            subject(Kind::Linux, [1.0, 1.0, 0.5, 1.0]),
-            subject(Kind::BareLoop, [4.0; 4]),
-        ];
-        let text = CaseReport::new(&case, subjects).to_string();
-        assert!(text.contains("2.50 (1.00-4.00)"), "{text}");
-        assert!(text.contains("bare loop kept up") && !text.contains("sixhop kept up"), "{text}");
+    fn ratios_pair_the_rounds() {
+        let ratio = Spread::of([3.0, 1.0, 2.0, 2.0]).over(&Spread::of([1.0, 1.0, 0.5, 1.0]));
+        assert_eq!(ratio.to_string(), "2.50 (1.00-4.00)");
     }
 }

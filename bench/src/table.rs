@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::net::Ipv6Addr;
 use std::path::Path;
+use std::str::SplitWhitespace;
 
 use anyhow::{Context, Result, bail, ensure};
 use flate2::bufread::MultiGzDecoder;
@@ -58,6 +59,21 @@ impl Table {
         (0..count).map(destination).collect()
     }
 
+    /// So many copies, each moved to another place within the same /8 with its shape kept. The few
+    /// prefixes that fall on one another count once.
+    pub fn times(&self, copies: u32) -> Self {
+        let copy = |number: u32| {
+            let shift = u128::from(number.wrapping_mul(0x9e37_79b9) >> 8) << 96;
+            self.prefixes
+                .iter()
+                .filter_map(move |it| prefix(it.address().to_bits() ^ shift, it.length()))
+        };
+        let mut prefixes: Vec<_> = (0..copies).flat_map(copy).collect();
+        prefixes.sort_unstable();
+        prefixes.dedup();
+        Self { source: format!("{copies} times {}", self.source), prefixes }
+    }
+
     /// The same table each time. As in the real one, the long prefixes crowd into a few of the
     /// allocations, and those into a few blocks.
     pub fn generate() -> Self {
@@ -81,11 +97,13 @@ impl Table {
     }
 }
 
-fn prefix(bits: u128, length: u8) -> Option<Prefix> {
-    Prefix::new(Ipv6Addr::from_bits(bits & !(u128::MAX >> length)), length)
+/// The first `length` of `bits`.
+pub fn prefix(bits: u128, length: u8) -> Option<Prefix> {
+    let host = u128::MAX.checked_shr(length.into()).unwrap_or(0);
+    Prefix::new(Ipv6Addr::from_bits(bits & !host), length)
 }
 
-fn read_text(path: &Path) -> Result<String> {
+pub fn read_text(path: &Path) -> Result<String> {
     let mut file = BufReader::new(File::open(path)?);
     let packed = file.fill_buf()?.starts_with(b"\x1f\x8b");
     let input: Box<dyn Read> =
@@ -97,20 +115,28 @@ fn read_text(path: &Path) -> Result<String> {
     Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 
+/// The number of each line, and its words before any comment.
+pub fn lines(text: &str) -> impl Iterator<Item = (usize, SplitWhitespace<'_>)> {
+    let lines = text.trim_start_matches('\u{feff}').lines().flat_map(|line| line.split('\r'));
+    (1..).zip(lines.map(|line| line.split('#').next().unwrap_or_default().split_whitespace()))
+}
+
+/// The prefix that `word` on line `number` is, unless no router forwards to it.
+pub fn routable(word: &str, number: usize) -> Result<Option<Prefix>> {
+    let prefix = match word.parse::<Prefix>() {
+        Ok(prefix) => prefix,
+        Err(_) if word.eq_ignore_ascii_case("default") => Prefix::DEFAULT,
+        Err(_) => bail!("line {number}: {word:?} is not a prefix such as fd00:1::/32"),
+    };
+    Ok(Some(prefix)
+        .filter(|it| !it.address().is_multicast() && !it.address().is_unicast_link_local()))
+}
+
 fn parse(text: &str) -> Result<Vec<Prefix>> {
     let mut prefixes = BTreeSet::new();
-    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
-    for (line, number) in text.split(['\n', '\r']).zip(1..) {
-        let before_comment = line.split('#').next().unwrap_or_default();
-        let Some(word) = before_comment.split_whitespace().next() else { continue };
-        let prefix = match word.parse::<Prefix>() {
-            Ok(prefix) => prefix,
-            Err(_) if word.eq_ignore_ascii_case("default") => Prefix::DEFAULT,
-            Err(_) => bail!("line {number}: {word:?} is not a prefix such as fd00:1::/32"),
-        };
-        // No router forwards to these, and the testbed's own link-local routes must stay.
-        if !prefix.address().is_multicast() && !prefix.address().is_unicast_link_local() {
-            prefixes.insert(prefix);
+    for (number, mut words) in lines(text) {
+        if let Some(word) = words.next() {
+            prefixes.extend(routable(word, number)?);
         }
     }
     ensure!(!prefixes.is_empty(), "it holds no prefix that can be routed");

@@ -1,12 +1,16 @@
-//! The frames that the generator sends: UDP in 64 bytes, to many destinations inside a table.
+//! The frames that the generator sends: UDP to many destinations inside a table.
 
 use std::net::Ipv6Addr;
 use std::sync::Arc;
 
+use sixhop_proto::wire::{ethernet, ipv6};
+
 use crate::table::Table;
 use crate::veth::{GENERATOR_MAC, ROUTER_IN_MAC};
 
+/// The length of a small frame, and of the start of any other.
 pub const FRAME_BYTES: usize = 64;
+pub const LONGEST_FRAME: usize = 1500;
 pub const DESTINATIONS: usize = 65_536;
 pub const HOP_LIMIT: u8 = 64;
 pub const UDP: u8 = 17;
@@ -19,7 +23,7 @@ const NUMBER_AT: usize = 62;
 
 const SOURCE: Ipv6Addr = Ipv6Addr::new(0xfdff, 0xffff, 0, 0, 0, 0, 0, 1);
 
-/// Frames to send over and over.
+/// The starts of the frames to send over and over.
 #[derive(Clone)]
 pub struct Traffic(pub Arc<[[u8; FRAME_BYTES]]>);
 
@@ -35,18 +39,52 @@ impl Traffic {
         let numbered = (0..=u16::MAX).zip(destinations.iter().cycle().zip(lengths));
         Self(numbered.map(|(number, (&to, &length))| frame(number, to, length)).collect())
     }
+
+    #[inline]
+    pub fn place_of(start: &[u8; FRAME_BYTES]) -> usize {
+        u16::from_be_bytes([start[NUMBER_AT], start[NUMBER_AT + 1]]).into()
+    }
+
+    #[inline]
+    pub fn length_of(start: &[u8; FRAME_BYTES]) -> usize {
+        ethernet::HEADER + ipv6::stated_length(&start[ethernet::HEADER..])
+    }
+
+    #[inline]
+    pub fn destination_of(start: &[u8; FRAME_BYTES]) -> Ipv6Addr {
+        std::array::from_fn::<u8, 16, _>(|at| start[38 + at]).into()
+    }
+
+    /// The frame that begins with `start`. `scratch` must hold zeros after its own start.
+    #[inline]
+    pub fn whole<'a>(
+        start: &'a [u8; FRAME_BYTES],
+        scratch: &'a mut [u8; LONGEST_FRAME],
+    ) -> &'a [u8] {
+        let length = Self::length_of(start);
+        if length == FRAME_BYTES {
+            return start;
+        }
+        scratch[..FRAME_BYTES].copy_from_slice(start);
+        &scratch[..length]
+    }
 }
 
 /// The lengths of the frames, without their check sequence.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Sizes {
     Small,
+    /// Seven small to four of 576 bytes and one large, as in the simple IMIX.
+    Mixed,
+    Large,
 }
 
 impl Sizes {
     fn lengths(self) -> &'static [u16] {
         match self {
             Self::Small => &[64],
+            Self::Mixed => &[64, 576, 64, 64, 576, 64, 1500, 64, 576, 64, 64, 576],
+            Self::Large => &[LONGEST_FRAME as u16],
         }
     }
 }
@@ -79,9 +117,8 @@ mod tests {
     fn destinations_are_distinct_and_inside_the_table() {
         let prefixes = vec!["fd01::/32".parse().unwrap(), "fd02:0:7::/48".parse().unwrap()];
         let table = Table { source: String::new(), prefixes };
-        let destination =
-            |frame: &[u8; 64]| Ipv6Addr::from(*frame[38..].first_chunk::<16>().unwrap());
-        let all: HashSet<_> = Traffic::toward(&table).0.iter().map(destination).collect();
+        let all: HashSet<_> =
+            Traffic::toward(&table).0.iter().map(Traffic::destination_of).collect();
         assert_eq!(all.len(), DESTINATIONS);
         assert!(all.iter().all(|&to| table.prefixes.iter().any(|prefix| prefix.contains(to))));
     }

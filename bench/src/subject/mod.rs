@@ -1,16 +1,17 @@
 //! The forwarders that are measured.
 
 mod bare_loop;
+mod l3fwd;
 mod linux;
 mod sixhop;
 
 use std::path::Path;
 
 use anyhow::Result;
-use serde::Serialize;
 
-pub use self::sixhop::peak_resident_bytes;
+pub use self::sixhop::{peak_resident_bytes, route_load_seconds};
 use crate::table::Table;
+use crate::traffic::HOP_LIMIT;
 use crate::veth::Router;
 
 /// A forwarder between the router's devices, which does all its work on the subject's core.
@@ -31,7 +32,7 @@ pub trait Subject {
     }
 }
 
-#[derive(Clone, Copy, Debug, Serialize)]
+#[derive(Clone, Copy, Debug)]
 pub struct Footprint {
     /// The median over its starts.
     pub route_load_seconds: f64,
@@ -41,14 +42,15 @@ pub struct Footprint {
     pub idle_cpu_percent: f64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Kind {
-    /// `sixhop run` on AF_XDP
+    /// `sixhop run`
     Sixhop,
-    /// The kernel's own forwarding
+    /// DPDK's sample router
+    L3fwd,
+    /// The kernel's own forwarding, on veth only
     Linux,
-    /// An AF_XDP loop that looks nothing up: the limit of the link
+    /// A loop that looks nothing up: the limit of the link
     BareLoop,
 }
 
@@ -56,9 +58,15 @@ impl Kind {
     pub fn name(self) -> &'static str {
         match self {
             Self::Sixhop => "sixhop",
+            Self::L3fwd => "l3fwd",
             Self::Linux => "Linux",
             Self::BareLoop => "bare loop",
         }
+    }
+
+    /// The hop limit of a frame that it has forwarded.
+    pub fn hop_limit(self) -> u8 {
+        if self == Self::L3fwd { HOP_LIMIT } else { HOP_LIMIT - 1 }
     }
 
     /// Does what needs doing only once.
@@ -70,6 +78,7 @@ impl Kind {
     ) -> Result<Box<dyn Subject>> {
         Ok(match self {
             Self::Sixhop => Box::new(sixhop::Sixhop::install(router, table, program)?),
+            Self::L3fwd => Box::new(l3fwd::L3fwd::install(router, table)?),
             Self::Linux => Box::new(linux::Linux::install(router, table)?),
             Self::BareLoop => Box::new(bare_loop::BareLoop::install(router)?),
         })

@@ -36,13 +36,10 @@ struct Status {
 
 impl Sixhop {
     pub fn install(router: &Router, table: &Table, program: &Path) -> Result<Self> {
-        let program = fs::canonicalize(program).with_context(|| {
-            format!("no {}: build it with `cargo build --release`", program.display())
-        })?;
         let folder = tempfile::tempdir()?;
         fs::write(folder.path().join("routes"), route_lines(table, ""))?;
         Ok(Self {
-            program,
+            program: program.into(),
             router: router.clone(),
             folder,
             routes: table.prefixes.len(),
@@ -67,10 +64,7 @@ impl Sixhop {
         process.wait_for_line("ready", PATIENCE)?;
         let id = process.id();
 
-        let status = output(self.command().args(["status", "--json"]), PATIENCE)?.success()?;
-        let status: Status = serde_json::from_str(&status).context("cannot read its status")?;
-        ensure!(status.routes >= self.routes, "it has {} of {} routes", status.routes, self.routes);
-        self.load_seconds.push(status.route_load_seconds);
+        self.load_seconds.push(route_load_seconds(self.command(), self.routes)?);
         Ok(id)
     }
 }
@@ -120,6 +114,14 @@ fn configuration(input: &str) -> String {
         interface(input),
         interface("out")
     )
+}
+
+/// Asks a node that must have loaded `routes` how long that took. `sixhop` names its socket.
+pub fn route_load_seconds(mut sixhop: Command, routes: usize) -> Result<f64> {
+    let status = output(sixhop.args(["status", "--json"]), PATIENCE)?.success()?;
+    let status: Status = serde_json::from_str(&status).context("cannot read its status")?;
+    ensure!(status.routes >= routes, "it has {} of {routes} routes", status.routes);
+    Ok(status.route_load_seconds)
 }
 
 pub fn peak_resident_bytes(process: u32) -> Result<u64> {

@@ -9,6 +9,7 @@
 //! sending and the sink's few instructions all happen on core 1, for every subject, unless
 //! [`XdpCore::Generator`] is asked for.
 
+pub mod cases;
 mod generator;
 mod router;
 mod sink;
@@ -54,7 +55,8 @@ pub struct Testbed {
 }
 
 impl Testbed {
-    pub fn new(xdp_core: XdpCore) -> Result<Self> {
+    /// `hop_limit` is that of a routed frame.
+    pub fn new(xdp_core: XdpCore, hop_limit: u8) -> Result<Self> {
         let (source, router, sink) = (Namespace::new()?, Namespace::new()?, Namespace::new()?);
         for namespace in [&source, &router, &sink] {
             namespace.set_sysctl("net.ipv6.conf.default.accept_dad", 0)?;
@@ -78,7 +80,7 @@ impl Testbed {
         let addresses = (0..GATEWAYS).map(|i| format!("address add {}/64 dev in\n", gateway(i)));
         ip_batch(&sink, &addresses.collect::<String>())?;
         let router = Router { namespace: router, input, xdp_core };
-        Ok(Self { router, generator: Generator::new(source)?, sink: Sink::new(sink)? })
+        Ok(Self { router, generator: Generator::new(source)?, sink: Sink::new(sink, hop_limit)? })
     }
 
     /// Keeps the subject busy with `traffic`, and counts what it routes in `duration`.

@@ -10,11 +10,11 @@ use sixhop_drivers::bpf::{self, Hook, Instruction, Map};
 use sixhop_lab::Namespace;
 
 use super::{ROUTER_OUT_MAC, SINK_MAC, device_index};
-use crate::traffic::{FRAME_BYTES, HOP_LIMIT, HOP_LIMIT_AT, NEXT_HEADER_AT, UDP};
+use crate::traffic::{FRAME_BYTES, HOP_LIMIT_AT, NEXT_HEADER_AT, UDP};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Counts {
-    /// Frames from the router's address to the sink's, with a hop limit one lower.
+    /// Frames from the router's address to the sink's, with the expected hop limit.
     pub routed: u64,
     /// Any other UDP.
     pub wrong: u64,
@@ -27,10 +27,11 @@ pub struct Sink {
 }
 
 impl Sink {
-    pub fn new(namespace: Namespace) -> Result<Self> {
+    /// `hop_limit` is that of a routed frame.
+    pub fn new(namespace: Namespace, hop_limit: u8) -> Result<Self> {
         let counters = Map::of_counters(2).context("cannot make the sink's counters")?;
         let link = namespace.enter(|| {
-            bpf::attach(&program(&counters), Hook::Ingress, device_index("in")?)
+            bpf::attach(&program(&counters, hop_limit), Hook::Ingress, device_index("in")?)
                 .context("cannot attach the sink")
         })??;
         Ok(Self { counters, _link: link, _namespace: namespace })
@@ -42,7 +43,7 @@ impl Sink {
     }
 }
 
-fn program(counters: &Map) -> Vec<Instruction> {
+fn program(counters: &Map, hop_limit: u8) -> Vec<Instruction> {
     const DROP: i32 = 2;
     const PASS: i32 = 0;
     let count = |counter: i16| {
@@ -57,7 +58,7 @@ fn program(counters: &Map) -> Vec<Instruction> {
     let mut expect = |load, value| {
         checks.splice(..0, [load, Instruction::skip_unless(4, value, checks.len() as i16)]);
     };
-    expect(Instruction::load::<u8>(4, 2, HOP_LIMIT_AT as i16), u32::from(HOP_LIMIT - 1));
+    expect(Instruction::load::<u8>(4, 2, HOP_LIMIT_AT as i16), hop_limit.into());
     let addresses = [SINK_MAC, ROUTER_OUT_MAC].concat();
     for (word, offset) in addresses.as_chunks().0.iter().zip((0..).step_by(4)) {
         expect(Instruction::load::<u32>(4, 2, offset), u32::from_ne_bytes(*word));
@@ -99,7 +100,8 @@ mod tests {
         for spoiled in [None, Some(0), Some(5), Some(11), Some(HOP_LIMIT_AT)] {
             let (near, far) = (Namespace::new()?, Namespace::new()?);
             Veth::default().join((&near, "out"), (&far, "in"))?;
-            let (sink, mut generator) = (Sink::new(far)?, Generator::new(near)?);
+            let (sink, mut generator) =
+                (Sink::new(far, good[HOP_LIMIT_AT])?, Generator::new(near)?);
             let mut frame = good;
             spoiled.into_iter().for_each(|at| frame[at] += 1);
             let counts = wait_for("a frame", PATIENCE, || {

@@ -23,7 +23,7 @@ pub struct Memory {
 }
 
 impl Memory {
-    pub fn new(regions: Vec<Mapping>, bell: Arc<Bell>) -> Arc<Self> {
+    pub(super) fn new(regions: Vec<Mapping>, bell: Arc<Bell>) -> Arc<Self> {
         Arc::new(Self { regions, lie: OnceLock::new(), bell })
     }
 

@@ -121,19 +121,18 @@ impl MemifPort {
         })
     }
 
-    /// Sends `count` frames on this worker's own ring, up to the first for which there is no room,
-    /// and returns how many. `frame` gives each by its place, and may build it in `scratch`.
+    /// Lets `fill` push about `count` frames on this worker's own ring, and returns what it does:
+    /// the number that it pushed.
     #[inline]
-    pub fn send_each<S: ?Sized>(
+    pub fn send_each(
         &mut self,
         count: usize,
-        scratch: &mut S,
-        mut frame: impl FnMut(&mut S, usize) -> &[u8],
+        fill: impl FnOnce(&mut Transmitter) -> usize,
     ) -> usize {
         self.follow_the_device();
         let Some(Queues { transmitter: Some(ring), .. }) = &mut self.queues else { return 0 };
         ring.prepare(count);
-        let sent = (0..count).take_while(|&place| ring.push(frame(scratch, place))).count();
+        let sent = fill(ring);
         ring.publish(&mut self.interrupter);
         sent
     }
