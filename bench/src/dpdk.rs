@@ -108,8 +108,9 @@ fn build(name: &str, sources: &[(String, String)], options: &[&str]) -> Result<P
     compile.current_dir(&scratch).args(["-O3", "-o", name]).args(options);
     for (file, text) in sources {
         fs::write(scratch.path().join(file), text)?;
-        compile.args(file.ends_with(".c").then_some(file));
     }
+    let is_included = |file: &str| sources.iter().any(|it| it.1.contains(&format!("#include \"{file}\"")));
+    compile.args(sources.iter().map(|it| &it.0).filter(|it| it.ends_with(".c") && !is_included(it)));
     output(compile.args(flags.split_whitespace()).arg("-march=native"), 10 * PATIENCE)?
         .success()?;
     fs::rename(scratch.path().join(name), &program)?;
