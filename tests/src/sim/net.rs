@@ -160,7 +160,7 @@ impl Net {
     }
 
     /// A node's stack.
-    pub fn stack(&self, node: NodeId) -> &Stack {
+    pub fn stack(&self, node: NodeId) -> &Arc<Stack> {
         &self.nodes[node.0].stack
     }
 

@@ -16,6 +16,7 @@ mod nud;
 mod redirects;
 mod resolution;
 mod slaac;
+mod sockets;
 mod validation;
 
 /// What nearly every test uses.

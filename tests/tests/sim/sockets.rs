@@ -1,0 +1,407 @@
+//! Programs' sockets on two hosts, with a router between them.
+
+use std::{
+    collections::BTreeSet,
+    io::{self, ErrorKind, IoSlice},
+    net::{Shutdown, SocketAddrV6},
+    task::{Poll, Waker},
+    time::Duration,
+};
+
+use rand::{Rng, SeedableRng, rngs::StdRng};
+use sixhop_lab::tcp::noise;
+use sixhop_proto::{DatagramSocket, Listener, Stream, wire::checksum};
+
+use crate::prelude::*;
+
+const CLIENT: &str = "fd00:1::2";
+const SERVER: &str = "fd00:2::2";
+const SYN: u8 = 0x02;
+const ACK: u8 = 0x10;
+/// How often the programs look at their sockets.
+const STEP: Duration = millis(1);
+
+struct Path {
+    net: Net,
+    client: NodeId,
+    router: NodeId,
+    server: NodeId,
+    far_link: LinkId,
+    listener: Listener,
+}
+
+impl Path {
+    fn new(seed: u64) -> Self {
+        let mut net = Net::new(seed);
+        let (near_link, far_link) = (net.link(), net.link());
+        let router = net.add(two_links(), &[near_link, far_link]);
+        let [client, server] = [(CLIENT, near_link), (SERVER, far_link)].map(|(address, link)| {
+            let node = net.add(host([interface(&format!("{address}/64"))]), &[link]);
+            net.stack(node).add_routes(net.now(), vec![route("::/0", 0, &["fe80::1"])]).unwrap();
+            node
+        });
+        net.run(START_UP);
+        let listener = Listener::bind(net.stack(server), parse("[::]:80")).unwrap();
+        Self { net, client, router, server, far_link, listener }
+    }
+
+    /// Lets time pass until `poll` is ready.
+    #[track_caller]
+    fn wait<T>(&mut self, limit: Duration, mut poll: impl FnMut(&Self) -> Poll<T>) -> T {
+        let start = self.net.now();
+        loop {
+            if let Poll::Ready(result) = poll(self) {
+                return result;
+            }
+            let waited = self.net.now() - start;
+            assert!(waited < limit, "still waiting after {limit:?}");
+            self.net.watch(STEP.max(waited / 100));
+        }
+    }
+
+    /// The client's end of a new connection, and the server's.
+    fn connect(&mut self) -> (Stream, Stream) {
+        let to = SocketAddrV6::new(ip(SERVER), 80, 0, 0);
+        let client = Stream::connect(self.net.stack(self.client), to).unwrap();
+        let server = self.wait(secs(60), |it| it.listener.poll_accept(Waker::noop())).unwrap();
+        (client, server)
+    }
+
+    /// Sends `data` each way at once, and gives the time that it took.
+    #[track_caller]
+    fn exchange(&mut self, ends: [&Stream; 2], data: &[u8]) -> Duration {
+        let start = self.net.now();
+        let mut progress = [(0, Vec::new()), (0, Vec::new())];
+        self.wait(secs(600), |_| {
+            for (end, (sent, received)) in ends.iter().zip(&mut progress) {
+                *sent += write(end, &data[*sent..]);
+                _ = read(end, received).map(Result::unwrap);
+            }
+            let done = progress.iter().all(|(_, received)| received.len() >= data.len());
+            if done { Poll::Ready(()) } else { Poll::Pending }
+        });
+        assert!(progress.iter().all(|(_, received)| received == data));
+        self.net.now() - start
+    }
+
+    fn read_to_end(&mut self, stream: &Stream) -> io::Result<Vec<u8>> {
+        let mut received = Vec::new();
+        self.wait(secs(600), |_| read(stream, &mut received)).map(|()| received)
+    }
+
+    fn close(&mut self, stream: Stream) -> io::Result<()> {
+        stream.close();
+        self.wait(secs(600), |_| stream.poll_closed(Waker::noop()))
+    }
+
+    /// Loses all that the server sends.
+    fn mute_server(&mut self, mute: bool) {
+        self.net.faults(self.far_link).mute = Vec::from_iter(mute.then_some(self.server));
+    }
+
+    fn connections(&self, node: NodeId) -> usize {
+        self.net.stack(node).sizes().connections
+    }
+
+    /// Writes, and gives the first frame that the client sends for it.
+    fn first_frame(&mut self, client: &Stream, data: &[u8]) -> Seen {
+        self.net.watch(STEP);
+        write(client, data);
+        self.net.watch(Duration::ZERO).by(self.client)[0].clone()
+    }
+}
+
+fn write(stream: &Stream, data: &[u8]) -> usize {
+    match stream.poll_write(Waker::noop(), &[IoSlice::new(data)]) {
+        Poll::Ready(written) => written.unwrap(),
+        Poll::Pending => 0,
+    }
+}
+
+/// Reads what is there. Ready at the end of the stream.
+fn read(stream: &Stream, received: &mut Vec<u8>) -> Poll<io::Result<()>> {
+    let mut take = |part: &[u8]| received.extend_from_slice(part);
+    while std::task::ready!(stream.poll_read(Waker::noop(), usize::MAX, &mut take))? > 0 {}
+    Poll::Ready(Ok(()))
+}
+
+fn segment(ports: [u16; 2], [sequence, ack]: [u32; 2], flags: u8, window: u16) -> Vec<u8> {
+    let (ports, numbers) = (ports.map(u16::to_be_bytes), [sequence, ack].map(u32::to_be_bytes));
+    let rest = [[0x50, flags], window.to_be_bytes(), [0; 2], [0; 2]];
+    [ports.as_flattened(), numbers.as_flattened(), rest.as_flattened()].concat()
+}
+
+/// The sequence and acknowledgement numbers of a segment.
+fn numbers(seen: &Seen) -> [u32; 2] {
+    [4, 8].map(|at| u32::from_be_bytes(*seen.packet().payload()[at..].first_chunk().unwrap()))
+}
+
+#[test]
+fn streams_arrive_whole_and_soon_through_loss_and_reordering() {
+    // smoltcp alone waits a second for each loss that three duplicates do not show.
+    for (loss, jitter, limit) in [(0.0, 0, millis(50)), (0.02, 0, millis(900)), (0.1, 2, secs(30))] {
+        for seed in 0..3 {
+            let mut path = Path::new(seed);
+            let (client, server) = path.connect();
+            let faults = Faults { loss, jitter: millis(jitter), ..Faults::default() };
+            *path.net.faults(path.far_link) = faults;
+            let time = path.exchange([&client, &server], &noise(1_500_000));
+            assert!(time < limit, "{time:?} with a loss of {loss} and seed {seed}");
+            path.close(client).unwrap();
+            assert_eq!(path.read_to_end(&server).unwrap(), b"");
+            path.close(server).unwrap();
+            path.net.run(secs(130));
+            assert_eq!([path.client, path.server].map(|it| path.connections(it)), [0, 0]);
+        }
+    }
+}
+
+#[test]
+fn segments_shrink_and_are_sent_again_at_once_on_packet_too_big() {
+    let mut path = Path::new(1);
+    let (client, server) = path.connect();
+    path.exchange([&client, &server], &noise(100_000));
+    path.net.set_link(path.router, 1, |link| link.mtu = 1280);
+    assert!(path.exchange([&client, &server], &noise(100_000)) < millis(100));
+    assert!(path.net.count(path.router, "too_big") > 0);
+    assert_eq!(path.first_frame(&client, &[0; 5000]).packet().bytes().len(), 1280);
+}
+
+#[test]
+fn a_reader_that_stalls_for_an_hour_loses_nothing_and_costs_others_nothing() {
+    let mut path = Path::new(1);
+    let ((client, server), data) = (path.connect(), noise(4_000_000));
+    let mut sent = [0, 0];
+    for pause in [[STEP; 100].as_slice(), &[secs(3600)]].concat() {
+        for (end, sent) in [&client, &server].into_iter().zip(&mut sent) {
+            *sent += write(end, &data[*sent..]);
+        }
+        path.net.watch(pause);
+    }
+    assert!(sent.iter().all(|sent| (1_000_000..2_200_000).contains(sent)), "{sent:?}");
+    let other = path.connect();
+    assert!(path.exchange([&other.0, &other.1], &data) < secs(1));
+
+    for (from, to, sent) in [(&client, &server, sent[0]), (&server, &client, sent[1])] {
+        from.shutdown(Shutdown::Write).unwrap();
+        let start = path.net.now();
+        assert!(path.read_to_end(to).unwrap() == data[..sent]);
+        assert!(path.net.now() - start < secs(1));
+    }
+}
+
+#[test]
+fn a_dropped_stream_delivers_and_the_answer_outlasts_time_wait() {
+    let mut path = Path::new(1);
+    let ((client, server), data) = (path.connect(), noise(60_000));
+    client.shutdown(Shutdown::Write).unwrap();
+    assert_eq!(path.read_to_end(&server).unwrap(), b"");
+    assert_eq!(write(&server, &data), data.len());
+    drop(server);
+    path.net.run(secs(600));
+    assert_eq!([path.client, path.server].map(|it| path.connections(it)), [0, 0]);
+    assert!(path.read_to_end(&client).unwrap() == data);
+}
+
+#[test]
+fn data_behind_a_gap_is_kept_while_idle_buffers_are_given_back() {
+    let mut path = Path::new(1);
+    let (client, server) = path.connect();
+    client.set_nodelay(true);
+    path.net.faults(path.far_link).deaf = vec![path.server];
+    path.first_frame(&client, b"first, ");
+    let mut second = path.first_frame(&client, b"second").frame;
+    second[..6].copy_from_slice(&path.net.mac(path.server, 0).0);
+    path.net.feed(path.server, 0, second);
+    path.net.run(secs(3));
+    // Only the gap is filled, so the rest must come from the buffer.
+    let [sequence, ack] = numbers(&path.first_frame(&client, b"!"));
+    let ports = [client.local_address().port(), 80];
+    let first = [&segment(ports, [sequence - 13, ack], ACK, 1000)[..], b"first, "].concat();
+    let peer = Peer::new(CLIENT, path.net.mac(path.server, 0));
+    let first = peer.summed(ip(SERVER), protocol::TCP, first);
+    path.net.feed(path.server, 0, peer.raw(ip(SERVER), protocol::TCP, 64, &first));
+    let mut received = Vec::new();
+    assert!(read(&server, &mut received).is_pending());
+    assert_eq!(received, b"first, second");
+}
+
+#[test]
+fn close_reports_data_that_the_peer_never_took() {
+    let mut path = Path::new(1);
+    let (client, _stalled) = path.connect();
+    for _ in 0..100 {
+        write(&client, &[0; 100_000]);
+        path.net.watch(STEP);
+    }
+    let error = path.close(client).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::TimedOut);
+    assert!(error.to_string().contains("bytes were not acknowledged"), "{error}");
+    assert_eq!(path.connections(path.client), 0);
+}
+
+#[test]
+fn an_idle_connection_lasts_for_ever_unless_keep_alive_finds_the_peer_gone() {
+    let mut path = Path::new(1);
+    let (client, _server) = path.connect();
+    path.net.watch(secs(60));
+    assert_eq!(path.net.watch(secs(86_400)).such_that(|it| it.icmp().is_none()).len(), 0);
+    client.set_keep_alive(Some(secs(10))).unwrap();
+    path.net.run(secs(600));
+    assert!(read(&client, &mut Vec::new()).is_pending());
+
+    path.mute_server(true);
+    let start = path.net.now();
+    assert_eq!(path.read_to_end(&client).unwrap_err().kind(), ErrorKind::TimedOut);
+    assert!((secs(30)..secs(42)).contains(&(path.net.now() - start)));
+}
+
+#[test]
+fn unreachable_is_a_warning_to_an_open_connection_and_explains_its_timeout() {
+    let mut path = Path::new(1);
+    let (client, server) = path.connect();
+    path.mute_server(true);
+    write(&client, b"hello");
+    path.net.run(secs(60));
+    assert!(path.net.count(path.client, "icmp_errors_in") > 0);
+    path.mute_server(false);
+    client.shutdown(Shutdown::Write).unwrap();
+    assert_eq!(path.read_to_end(&server).unwrap(), b"hello");
+
+    let (client, _server) = path.connect();
+    path.mute_server(true);
+    write(&client, b"hello");
+    assert_eq!(path.close(client).unwrap_err().kind(), ErrorKind::HostUnreachable);
+}
+
+#[test]
+fn an_error_ends_a_handshake_only_if_it_quotes_the_right_sequence_number() {
+    let mut node = Alone::router();
+    let peer = node.known_peer(0, "fd00:1::7");
+    let stream = Stream::connect(node.stack(node.id), parse("[fd00:1::7]:80")).unwrap();
+    let syn = node.watch(STEP).one().packet().bytes().to_vec();
+    let error = |quoted: &[u8]| peer.icmp(ip("fd00:1::1"), 64, Error::NO_ROUTE.emit(quoted));
+    node.hear(error(&with(syn.clone(), |syn| syn[44] ^= 1)));
+    assert!(stream.poll_connected(Waker::noop()).is_pending());
+    node.hear(error(&syn));
+    let outcome = stream.poll_connected(Waker::noop()).map_err(|error| error.kind());
+    assert_eq!(outcome, Poll::Ready(Err(ErrorKind::NetworkUnreachable)));
+}
+
+#[test]
+fn ports_and_sequence_numbers_follow_no_pattern() {
+    let mut node = Alone::router();
+    node.known_peer(0, "fd00:1::7");
+    let open = |_| {
+        let stream = Stream::connect(node.stack(node.id), parse("[fd00:1::7]:80")).unwrap();
+        [stream.local_address().port().into(), numbers(&node.watch(STEP).one())[0]]
+    };
+    let opened: Vec<[u32; 2]> = (0..100).map(open).collect();
+    for which in 0..2 {
+        let steps = opened.windows(2).map(|pair| pair[1][which].wrapping_sub(pair[0][which]));
+        assert!(steps.collect::<BTreeSet<_>>().len() > 95);
+    }
+}
+
+#[test]
+fn handshakes_that_never_finish_are_bounded_and_keep_nobody_out() {
+    let mut path = Path::new(1);
+    let silent = Peer::new("fd00:2::7", path.net.mac(path.server, 0));
+    for port in 1..=3000 {
+        let syn = silent.summed(ip(SERVER), protocol::TCP, segment([port, 80], [0, 0], SYN, 1000));
+        path.net.feed(path.server, 0, silent.raw(ip(SERVER), protocol::TCP, 64, &syn));
+    }
+    assert_eq!(path.connections(path.server), 2 * 512, "for each of two workers");
+    let (client, server) = path.connect();
+    path.exchange([&client, &server], b"hello");
+    path.net.run(secs(31));
+    assert_eq!(path.connections(path.server), 1);
+}
+
+#[test]
+fn a_peer_that_sends_nonsense_costs_only_its_own_connection() {
+    for seed in 0..60 {
+        let (mut path, mut rng) = (Path::new(seed), StdRng::seed_from_u64(seed));
+        let ((client, server), bystander) = (path.connect(), path.connect());
+        let mut numbers_now = numbers(&path.first_frame(&client, b"hello"));
+        let (ports, peer) =
+            ([client.local_address().port(), 80], Peer::new(CLIENT, path.net.mac(path.server, 0)));
+        path.net.faults(path.far_link).deaf = vec![path.router, path.server];
+        for _ in 0..300 {
+            let near = |number: u32| {
+                let reach = [0, 0, 0, 2, 3000, 1 << 20, i32::MAX][rng.random_range(0..7)];
+                number.wrapping_add_signed(rng.random_range(-reach..=reach))
+            };
+            let near = numbers_now.map(near);
+            let flags = if rng.random_bool(0.03) { rng.random() } else { ACK };
+            let window = [0, 1, 100, u16::MAX][rng.random_range(0..4)];
+            let mut message = segment(ports, near, flags, window);
+            message.resize(20 + [0, 0, 1, 1400][rng.random_range(0..4)], 0);
+            checksum::fill(peer.address, ip(SERVER), protocol::TCP, &mut message);
+            let answers =
+                path.net.feed(path.server, 0, peer.raw(ip(SERVER), protocol::TCP, 64, &message));
+            if let Some(answer) = answers.iter().rfind(|it| it.icmp().is_none()) {
+                let [sequence, ack] = numbers(answer);
+                numbers_now = [ack, sequence];
+            }
+            match rng.random_range(0..100) {
+                0 => _ = server.shutdown(Shutdown::Write),
+                1..10 => _ = read(&server, &mut Vec::new()),
+                10..30 => _ = server.poll_write(Waker::noop(), &[IoSlice::new(&[0; 3000])]),
+                30..35 => _ = path.net.watch(millis(rng.random_range(0..1500))),
+                _ => {}
+            }
+        }
+        path.net.faults(path.far_link).deaf.clear();
+        path.exchange([&bystander.0, &bystander.1], b"hello");
+        drop((client, server, bystander));
+        path.net.run(secs(300));
+        assert_eq!(path.connections(path.server), 0, "with seed {seed}");
+    }
+}
+
+#[test]
+fn a_link_local_address_needs_its_zone_on_a_node_with_two_links() {
+    let mut node = Alone::router();
+    let unzoned = Stream::connect(node.stack(node.id), parse("[fe80::7]:80"));
+    assert_eq!(unzoned.err().map(|error| error.kind()), Some(ErrorKind::InvalidInput));
+    let stream = Stream::connect(node.stack(node.id), parse("[fe80::7%2]:80")).unwrap();
+    assert_eq!(node.watch(STEP).soliciting(ip("fe80::7")).one().interface, 1);
+    assert_eq!(stream.local_address().scope_id(), 2);
+}
+
+#[test]
+fn a_group_is_reported_and_let_through_while_a_socket_is_in_it() {
+    let (mut node, group) = (Alone::host(), ip("ff05::1234"));
+    let is_let_through = |node: &Alone| {
+        node.stack(node.id).receive_filter(ETH0).multicast.contains(&parse("33:33:00:00:12:34"))
+    };
+    let reports = |node: &mut Alone| {
+        let reports = node.watch(secs(5)).of(MLD_V2_REPORT);
+        reports.such_that(|it| it.frame.ends_with(&group.octets())).len()
+    };
+    let mut sockets = Vec::new();
+    for _ in 0..2 {
+        sockets.push(DatagramSocket::udp(node.stack(node.id), parse("[::]:0")).unwrap());
+        sockets[sockets.len() - 1].join(node.now(), group, 0).unwrap();
+    }
+    assert_eq!((reports(&mut node), is_let_through(&node)), (2, true));
+    sockets.pop();
+    assert_eq!((reports(&mut node), is_let_through(&node)), (0, true));
+    sockets.pop();
+    assert_eq!((reports(&mut node), is_let_through(&node)), (2, false));
+}
+
+#[test]
+fn datagrams_that_nobody_reads_or_sends_are_bounded() {
+    let mut path = Path::new(1);
+    let [sender, _unread] = [path.client, path.server]
+        .map(|node| DatagramSocket::udp(path.net.stack(node), parse("[::]:53")).unwrap());
+    assert!(path.net.ping(path.client, ip(SERVER)));
+    let send = || sender.poll_send(Waker::noop(), parse("[fd00:2::2]:53"), &[0; 1000]);
+    for _ in 0..10 {
+        assert!((200..300).contains(&(0..1000).take_while(|_| send().is_ready()).count()));
+        path.net.watch(STEP);
+    }
+    assert!(path.net.count(path.server, "socket_full") > 0);
+}
