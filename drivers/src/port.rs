@@ -22,7 +22,7 @@ pub enum Pending {
 ///
 /// Always pass the pool that the port was made with.
 pub trait Port: Send {
-    /// Appends frames until `frames` holds [`BATCH`] or none is waiting, and returns how many.
+    /// Appends waiting frames, so that `frames` holds at most [`BATCH`], and returns how many.
     fn receive(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize;
 
     /// Sends `frames` in order, however many, and leaves the vector empty. Returns how many were

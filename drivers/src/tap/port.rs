@@ -19,11 +19,13 @@ pub(super) struct TapPort {
     reads: bool,
     /// The pool was empty, so the queue may stay readable without our being able to read it.
     starved: bool,
+    /// The last call found nothing.
+    idle: bool,
 }
 
 impl TapPort {
     pub fn new(queue: Arc<Queue>, reads: bool) -> Self {
-        Self { queue, reads, starved: false }
+        Self { queue, reads, starved: false, idle: false }
     }
 
     fn header_length(&self) -> usize {
@@ -69,7 +71,9 @@ impl TapPort {
 impl Port for TapPort {
     fn receive(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize {
         let (before, mut bytes) = (frames.len(), 0);
-        while self.reads && frames.len() < BATCH && bytes < BATCH_BYTES {
+        // A frame that ends a silence is likely alone, so it does not wait for a read that fails.
+        let most = if self.idle { BATCH.min(before + 1) } else { BATCH };
+        while self.reads && frames.len() < most && bytes < BATCH_BYTES {
             let read = self.read(pool);
             self.starved = matches!(read, Err(Errno::NOBUFS));
             // A deleted device's descriptor is always ready, and would end every sleep.
@@ -78,6 +82,7 @@ impl Port for TapPort {
             bytes += frame.len();
             frames.push(frame);
         }
+        self.idle = frames.len() == before;
         frames.len() - before
     }
 

@@ -10,13 +10,14 @@ use std::{
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use sixhop_lab::tcp::noise;
-use sixhop_proto::{DatagramSocket, Listener, Stream, wire::checksum};
+use sixhop_proto::{DatagramSocket, Listener, Stream};
 
 use crate::prelude::*;
 
 const CLIENT: &str = "fd00:1::2";
 const SERVER: &str = "fd00:2::2";
 const SYN: u8 = 0x02;
+const RST: u8 = 0x04;
 const ACK: u8 = 0x10;
 /// How often the programs look at their sockets.
 const STEP: Duration = millis(1);
@@ -103,6 +104,13 @@ impl Path {
         self.net.stack(node).sizes().connections
     }
 
+    /// Hands the server a segment from the client's address, and gives what is sent at once.
+    fn inject(&mut self, segment: Vec<u8>) -> Traffic {
+        let peer = Peer::new(CLIENT, self.net.mac(self.server, 0));
+        let segment = peer.summed(ip(SERVER), protocol::TCP, segment);
+        self.net.feed(self.server, 0, peer.raw(ip(SERVER), protocol::TCP, 64, &segment))
+    }
+
     /// Writes, and gives the first frame that the client sends for it.
     fn first_frame(&mut self, client: &Stream, data: &[u8]) -> Seen {
         self.net.watch(STEP);
@@ -139,7 +147,8 @@ fn numbers(seen: &Seen) -> [u32; 2] {
 #[test]
 fn streams_arrive_whole_and_soon_through_loss_and_reordering() {
     // smoltcp alone waits a second for each loss that three duplicates do not show.
-    for (loss, jitter, limit) in [(0.0, 0, millis(50)), (0.02, 0, millis(900)), (0.1, 2, secs(30))] {
+    for (loss, jitter, limit) in [(0.0, 0, millis(50)), (0.02, 0, millis(900)), (0.1, 2, secs(30))]
+    {
         for seed in 0..3 {
             let mut path = Path::new(seed);
             let (client, server) = path.connect();
@@ -169,24 +178,56 @@ fn segments_shrink_and_are_sent_again_at_once_on_packet_too_big() {
 
 #[test]
 fn a_reader_that_stalls_for_an_hour_loses_nothing_and_costs_others_nothing() {
-    let mut path = Path::new(1);
-    let ((client, server), data) = (path.connect(), noise(4_000_000));
-    let mut sent = [0, 0];
-    for pause in [[STEP; 100].as_slice(), &[secs(3600)]].concat() {
-        for (end, sent) in [&client, &server].into_iter().zip(&mut sent) {
-            *sent += write(end, &data[*sent..]);
+    // A window grows only as its data is read.
+    for (read_before, held) in [(0, 90_000..300_000), (1_500_000, 1_000_000..2_200_000)] {
+        let mut path = Path::new(1);
+        let ((client, server), data) = (path.connect(), noise(3_000_000));
+        path.exchange([&client, &server], &data[..read_before]);
+        let mut sent = [0, 0];
+        for pause in [[STEP; 100].as_slice(), &[secs(3600)]].concat() {
+            for (end, sent) in [&client, &server].into_iter().zip(&mut sent) {
+                *sent += write(end, &data[*sent..]);
+            }
+            path.net.watch(pause);
         }
-        path.net.watch(pause);
-    }
-    assert!(sent.iter().all(|sent| (1_000_000..2_200_000).contains(sent)), "{sent:?}");
-    let other = path.connect();
-    assert!(path.exchange([&other.0, &other.1], &data) < secs(1));
+        assert!(sent.iter().all(|sent| held.contains(sent)), "{sent:?}");
+        path.mute_server(true);
+        path.net.run(secs(100));
+        path.mute_server(false);
+        let other = path.connect();
+        assert!(path.exchange([&other.0, &other.1], &data[..500_000]) < secs(1));
 
-    for (from, to, sent) in [(&client, &server, sent[0]), (&server, &client, sent[1])] {
-        from.shutdown(Shutdown::Write).unwrap();
-        let start = path.net.now();
-        assert!(path.read_to_end(to).unwrap() == data[..sent]);
-        assert!(path.net.now() - start < secs(1));
+        for (from, to, sent) in [(&client, &server, sent[0]), (&server, &client, sent[1])] {
+            from.shutdown(Shutdown::Write).unwrap();
+            let start = path.net.now();
+            assert!(path.read_to_end(to).unwrap() == data[..sent]);
+            assert!(path.net.now() - start < secs(1));
+        }
+    }
+}
+
+#[test]
+fn only_a_reset_with_the_exact_sequence_number_ends_a_connection() {
+    let mut path = Path::new(1);
+    let (client, server) = path.connect();
+    let [sequence, _] = numbers(&path.first_frame(&client, b"hello"));
+    path.net.watch(STEP);
+    let reset = |sequence| segment([client.local_address().port(), 80], [sequence, 0], RST, 0);
+    let challenge = path.inject(reset(sequence.wrapping_add(100))).one();
+    assert_eq!(numbers(&challenge)[1], sequence.wrapping_add(5));
+    assert!(read(&server, &mut Vec::new()).is_pending());
+    path.inject(reset(sequence.wrapping_add(5)));
+    assert_eq!(path.read_to_end(&server).unwrap_err().kind(), ErrorKind::ConnectionReset);
+}
+
+#[test]
+fn a_node_that_stops_resets_every_connection() {
+    let mut path = Path::new(1);
+    let pairs: Vec<_> = (0..300).map(|_| path.connect()).collect();
+    while path.net.with_worker(path.server, 0, |worker, now, out| worker.shut_down(now, out)) {}
+    for (client, server) in pairs {
+        assert_eq!(path.read_to_end(&client).unwrap_err().kind(), ErrorKind::ConnectionReset);
+        assert_eq!(path.read_to_end(&server).unwrap_err().kind(), ErrorKind::ConnectionAborted);
     }
 }
 
@@ -217,10 +258,9 @@ fn data_behind_a_gap_is_kept_while_idle_buffers_are_given_back() {
     // Only the gap is filled, so the rest must come from the buffer.
     let [sequence, ack] = numbers(&path.first_frame(&client, b"!"));
     let ports = [client.local_address().port(), 80];
-    let first = [&segment(ports, [sequence - 13, ack], ACK, 1000)[..], b"first, "].concat();
-    let peer = Peer::new(CLIENT, path.net.mac(path.server, 0));
-    let first = peer.summed(ip(SERVER), protocol::TCP, first);
-    path.net.feed(path.server, 0, peer.raw(ip(SERVER), protocol::TCP, 64, &first));
+    let first =
+        [&segment(ports, [sequence.wrapping_sub(13), ack], ACK, 1000)[..], b"first, "].concat();
+    path.inject(first);
     let mut received = Vec::new();
     assert!(read(&server, &mut received).is_pending());
     assert_eq!(received, b"first, second");
@@ -324,8 +364,7 @@ fn a_peer_that_sends_nonsense_costs_only_its_own_connection() {
         let (mut path, mut rng) = (Path::new(seed), StdRng::seed_from_u64(seed));
         let ((client, server), bystander) = (path.connect(), path.connect());
         let mut numbers_now = numbers(&path.first_frame(&client, b"hello"));
-        let (ports, peer) =
-            ([client.local_address().port(), 80], Peer::new(CLIENT, path.net.mac(path.server, 0)));
+        let ports = [client.local_address().port(), 80];
         path.net.faults(path.far_link).deaf = vec![path.router, path.server];
         for _ in 0..300 {
             let near = |number: u32| {
@@ -337,9 +376,7 @@ fn a_peer_that_sends_nonsense_costs_only_its_own_connection() {
             let window = [0, 1, 100, u16::MAX][rng.random_range(0..4)];
             let mut message = segment(ports, near, flags, window);
             message.resize(20 + [0, 0, 1, 1400][rng.random_range(0..4)], 0);
-            checksum::fill(peer.address, ip(SERVER), protocol::TCP, &mut message);
-            let answers =
-                path.net.feed(path.server, 0, peer.raw(ip(SERVER), protocol::TCP, 64, &message));
+            let answers = path.inject(message);
             if let Some(answer) = answers.iter().rfind(|it| it.icmp().is_none()) {
                 let [sequence, ack] = numbers(answer);
                 numbers_now = [ack, sequence];

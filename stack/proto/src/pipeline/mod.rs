@@ -214,13 +214,16 @@ impl Pipeline {
     }
 
     /// Says goodbye: resets the connections and sends the final Router Advertisements. Every
-    /// worker may call it; the first does the work.
-    pub fn shut_down(&mut self, now: Instant, egress: &mut dyn Egress) {
+    /// worker may call it; the first does the work. While it returns true, transmit and call again.
+    pub fn shut_down(&mut self, now: Instant, egress: &mut dyn Egress) -> bool {
         let mut lane = Lane::new(&self.stack, &mut self.state, now, egress);
-        tcp::abort_all(&mut lane);
+        if tcp::abort_some(&mut lane) {
+            return true;
+        }
         for interface in &self.stack.interfaces {
             lane.with_link(interface.id, |link| link.advertiser.stop(&mut link.cx));
         }
+        false
     }
 }
 

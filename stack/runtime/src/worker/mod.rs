@@ -89,7 +89,10 @@ impl Worker {
 
     /// Says goodbye to the neighbours, and sees that it has left.
     pub fn say_goodbye(&mut self) {
-        self.pipeline.shut_down(self.clock.now(), &mut self.outlets);
+        while self.pipeline.shut_down(self.clock.now(), &mut self.outlets) {
+            self.outlets.transmit(self.pipeline.counters());
+            self.outlets.upkeep();
+        }
         self.outlets.transmit(self.pipeline.counters());
         self.drain();
     }

@@ -20,6 +20,8 @@ use crate::{
 
 /// How long a peer may stay silent, or take no data from a connection that has been closed.
 const TIMEOUT: Duration = Duration::from_secs(120);
+/// The silence allowed to a peer whose window is shut, which is asked only once a minute.
+const STALL_TIMEOUT: Duration = Duration::from_secs(300);
 /// How long a peer has to complete a handshake that it began.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
 const TIME_WAIT: Duration = Duration::from_secs(10);
@@ -279,9 +281,11 @@ impl Connection {
 
     fn give_up_at(&self) -> Instant {
         let keep_alive = self.machine.socket().keep_alive().map(Duration::from);
+        let stalled = self.machine.flow.window == 0 && !self.machine.is_opening();
         let patience = match (self.standing(), keep_alive) {
             (Standing::HalfOpen, _) => HANDSHAKE_TIMEOUT,
             (Standing::TimeWait, _) => return self.heard_at + TIME_WAIT,
+            _ if self.expecting && stalled => STALL_TIMEOUT,
             _ if self.expecting => TIMEOUT,
             (_, Some(interval)) => interval.saturating_mul(KEEP_ALIVE_INTERVALS),
             (_, None) => Duration::MAX,

@@ -5,7 +5,10 @@
 
 use std::num::NonZeroUsize;
 
-use smoltcp::phy::{self, ChecksumCapabilities, DeviceCapabilities, Medium};
+use smoltcp::{
+    phy::{self, ChecksumCapabilities, DeviceCapabilities, Medium},
+    wire::{TcpPacket, TcpSeqNumber as Sequence},
+};
 
 use super::{
     Tuple,
@@ -18,13 +21,43 @@ use crate::{
     pipeline::{Lane, output},
     wire::{
         checksum,
-        ipv6::{self, Packet},
-        tcp::Bundle,
+        ipv6::{self, Header, Packet, protocol},
+        tcp::{self, Bundle},
     },
 };
 
 /// The largest bundle: 45 segments of an Ethernet link, in less than 64 kB.
 const MAX_BUNDLE: usize = HEADERS as usize + 45 * 1440;
+
+impl Tuple {
+    pub(super) fn arriving(&self) -> Header {
+        Header {
+            source: self.remote,
+            destination: self.local,
+            protocol: protocol::TCP,
+            hop_limit: 1,
+        }
+    }
+
+    /// Makes a zeroed `packet` an acknowledgement from the peer.
+    pub(super) fn write_arriving(
+        &self,
+        packet: &mut [u8],
+        sequence: Sequence,
+        ack: Sequence,
+        window: u16,
+    ) {
+        self.arriving().write(packet);
+        let mut segment = TcpPacket::new_unchecked(&mut packet[ipv6::HEADER..]);
+        segment.set_src_port(self.remote_port);
+        segment.set_dst_port(self.local_port);
+        segment.set_header_len(tcp::HEADER as u8);
+        segment.set_seq_number(sequence);
+        segment.set_ack(true);
+        segment.set_ack_number(ack);
+        segment.set_window_len(window);
+    }
+}
 
 pub(super) struct Sender<'a, 'lane> {
     pub lane: &'a mut Lane<'lane>,

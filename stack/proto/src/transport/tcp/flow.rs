@@ -3,7 +3,7 @@
 
 use smoltcp::wire::{TcpControl, TcpPacket, TcpRepr, TcpSeqNumber as Sequence};
 
-use super::memory::WINDOW_SHIFT;
+use super::memory::{CAPACITY, WINDOW_SHIFT};
 use crate::wire::{ipv6, tcp};
 
 /// What precedes the data in a packet. smoltcp puts no option on a segment with data.
@@ -11,6 +11,8 @@ pub(super) const HEADERS: u16 = (ipv6::HEADER + tcp::HEADER) as u16;
 /// The least segment size that a peer can ask for, as in smoltcp.
 const MIN_SEGMENT_SIZE: u16 = 48;
 const MAX_SHIFT: u8 = 14;
+/// The part of the receive buffer that a peer may fill before any of its data has been read.
+const FIRST_WINDOW: usize = 96 << 10;
 
 /// How far `later` is past `earlier`, or zero. smoltcp's own subtraction can panic.
 pub(super) fn distance(earlier: Sequence, later: Sequence) -> usize {
@@ -50,6 +52,10 @@ pub(super) struct Flow {
     pub edge: Sequence,
     /// The end of all that has arrived within the window.
     highest_received: Option<Sequence>,
+    /// The part of the receive buffer that the peer is not told of.
+    withheld: usize,
+    /// Whether the last window that it was told is less than smoltcp believes.
+    pub narrowed: bool,
 }
 
 impl Flow {
@@ -61,6 +67,25 @@ impl Flow {
         self.window = syn.window_len.into();
         self.expected = syn.seq_number + 1;
         self.edge = self.expected + usize::from(u16::MAX);
+        self.widen(0);
+    }
+
+    /// Lets the window grow by all that has been `read`, so that a connection that nobody reads
+    /// holds little. Without scaling there is no window to speak of.
+    pub fn widen(&mut self, read: usize) {
+        let withheld = (CAPACITY - FIRST_WINDOW).saturating_sub(read);
+        self.withheld = self.peer_shift.map_or(0, |_| withheld);
+    }
+
+    /// Whether the window has doubled since the peer was told, and smoltcp does not know.
+    pub fn owes_window(&self, unread: usize) -> bool {
+        let window = CAPACITY.saturating_sub(unread + self.withheld);
+        self.narrowed && window >= (2 * distance(self.expected, self.edge)).max(FIRST_WINDOW / 4)
+    }
+
+    /// Whether `sequence` is exactly the next that is due, as that of a reset must be.
+    pub fn is_next(&self, sequence: Sequence) -> bool {
+        sequence == self.expected || Some(sequence) == self.highest_received
     }
 
     /// The most data in one segment on a path with this `mtu`.
@@ -111,7 +136,12 @@ impl Flow {
         let mut segment = TcpPacket::new_unchecked(bytes);
         let (start, length) = (segment.seq_number(), segment.segment_len());
         if segment.ack() {
-            let shift = self.peer_shift.map_or(0, |_| WINDOW_SHIFT);
+            let shift = self.peer_shift.filter(|_| !segment.syn()).map_or(0, |_| WINDOW_SHIFT);
+            if shift > 0 {
+                let withheld = (self.withheld >> shift) as u16;
+                segment.set_window_len(segment.window_len().saturating_sub(withheld));
+            }
+            self.narrowed = self.withheld > 0;
             self.expected = segment.ack_number();
             self.edge = self.expected + (usize::from(segment.window_len()) << shift);
             self.highest_received.take_if(|end| *end <= self.expected);

@@ -10,7 +10,7 @@ use smoltcp::{
     iface::{Config, Interface, PollResult},
     socket::tcp::{CongestionControl, Socket, State},
     time::Instant as SmolInstant,
-    wire::{HardwareAddress, IpCidr, TcpControl, TcpPacket, TcpRepr, TcpSeqNumber as Sequence},
+    wire::{HardwareAddress, IpCidr, TcpControl, TcpRepr, TcpSeqNumber as Sequence},
 };
 
 use super::{
@@ -26,7 +26,7 @@ use crate::{
     pipeline::{Delivery, Lane, output},
     time::Instant,
     wire::{
-        ipv6::{self, Header, protocol},
+        ipv6::{self, protocol},
         tcp,
     },
 };
@@ -54,6 +54,8 @@ pub(super) struct Machine {
     ahead: Duration,
     /// Whether only the congestion window held data back when it last sent.
     congested: bool,
+    /// How much data has arrived in order.
+    received: usize,
     /// When our SYN was first sent.
     began: Instant,
 }
@@ -98,6 +100,7 @@ impl Machine {
             now: Instant::START,
             ahead: Duration::ZERO,
             congested: false,
+            received: 0,
             began: Instant::NEVER,
         })
     }
@@ -171,23 +174,19 @@ impl Machine {
         interface.poll_egress(now, &mut device, socket.set()) != PollResult::None
     }
 
-    fn ip_header(&self) -> Header {
-        let (source, destination) = (self.tuple.remote, self.tuple.local);
-        Header { source, destination, protocol: protocol::TCP, hop_limit: 1 }
-    }
-
     /// Gives smoltcp an empty segment as if from the peer.
     fn replay(&mut self, lane: &mut Lane<'_>, sequence: Sequence, ack: Sequence, window: u16) {
         let mut packet = [0; HEADERS as usize];
-        self.ip_header().write(&mut packet);
-        let mut segment = TcpPacket::new_unchecked(&mut packet[ipv6::HEADER..]);
-        segment.set_src_port(self.tuple.remote_port);
-        segment.set_dst_port(self.tuple.local_port);
-        segment.set_header_len(tcp::HEADER as u8);
-        segment.set_seq_number(sequence);
-        segment.set_ack(true);
-        segment.set_ack_number(ack);
-        segment.set_window_len(window);
+        self.tuple.write_arriving(&mut packet, sequence, ack, window);
+        self.poll(lane, Some(&packet));
+    }
+
+    /// Has smoltcp send an acknowledgement, as it does for a byte that it has had before.
+    fn acknowledge(&mut self, lane: &mut Lane<'_>) {
+        let (mut packet, flow) = ([0; HEADERS as usize + 1], &mut self.flow);
+        flow.narrowed = false;
+        let old = flow.expected - 1;
+        self.tuple.write_arriving(&mut packet, old, flow.unacknowledged, flow.window_field);
         self.poll(lane, Some(&packet));
     }
 
@@ -222,17 +221,7 @@ impl Machine {
         if current && !opening && !self.pass_acknowledgement(lane, segment) {
             return Effect { heard: true, ..Effect::default() };
         }
-        // smoltcp would take a FIN although it had to cut off the data before it.
-        let overruns = segment.control == TcpControl::Fin
-            && segment.seq_number + segment.payload.len() > self.flow.edge;
-        if delivery.packet.next_header() == protocol::TCP && !overruns {
-            self.poll(lane, Some(delivery.packet.bytes()));
-        } else {
-            let mut packet = self.ip_header().packet(delivery.message);
-            packet[ipv6::HEADER + tcp::FLAGS] &= if overruns { !tcp::FIN } else { !0 };
-            self.poll(lane, Some(&packet));
-        }
-
+        self.pass(lane, delivery, segment);
         if matches!(state, State::Listen | State::SynSent) && self.state() != state {
             self.flow.synchronize(segment);
         }
@@ -256,8 +245,35 @@ impl Machine {
         if current && self.recovery.shows_loss(&self.flow, segment, size) {
             self.resend_oldest(lane, self.flow.expected);
         }
+        self.received = self.received.saturating_add(self.socket().recv_queue() - unread);
         let (acknowledged, data) = (new_ack.is_some(), self.socket().recv_queue() > unread);
         Effect { heard: current || taken || data, acknowledged, data }
+    }
+
+    /// Gives smoltcp as much of a segment as it should have.
+    fn pass(&mut self, lane: &mut Lane<'_>, delivery: Delivery<'_>, segment: &TcpRepr<'_>) {
+        let (start, Flow { expected, edge, .. }) = (segment.seq_number, &self.flow);
+        let end = start + segment.payload.len();
+        // smoltcp would take a FIN although it had to cut off the data before it.
+        let overruns = segment.control == TcpControl::Fin && end > *edge;
+        match segment.control {
+            _ if self.is_opening() => {}
+            // One that is not exact may be a guess, and is challenged (RFC 5961 §3.2).
+            TcpControl::Rst if self.flow.is_next(start) => {}
+            TcpControl::Rst if *expected < start && start <= *edge => {
+                return self.acknowledge(lane);
+            }
+            TcpControl::Rst => return,
+            _ if start >= *edge && end > start => return self.acknowledge(lane),
+            _ => {}
+        }
+        if delivery.packet.next_header() == protocol::TCP && !overruns {
+            self.poll(lane, Some(delivery.packet.bytes()));
+        } else {
+            let mut packet = self.tuple.arriving().packet(delivery.message);
+            packet[ipv6::HEADER + tcp::FLAGS] &= if overruns { !tcp::FIN } else { !0 };
+            self.poll(lane, Some(&packet));
+        }
     }
 
     /// Tells smoltcp what it would miss of a current segment's acknowledgement. Says whether it
@@ -294,18 +310,38 @@ impl Machine {
                 self.resend_oldest(lane, self.flow.expected);
             }
         }
+        let owes_window = self.owes_window();
         let enough = self.flow.last_sent.max(self.flow.unacknowledged) + BYTES_AT_ONCE;
-        let more = (0..SEGMENTS_AT_ONCE)
-            .all(|_| self.poll(lane, None) && (self.is_opening() || self.flow.last_sent < enough));
-        let sendable = self.socket().send_queue().min(self.flow.window);
-        let sent = distance(self.flow.unacknowledged, self.flow.last_sent);
-        self.congested = !more && sendable >= sent + usize::from(self.flow.segment_size(self.mtu));
+        self.congested = false;
+        for _ in 0..SEGMENTS_AT_ONCE {
+            if !self.poll(lane, None) {
+                let sendable = self.socket().send_queue().min(self.flow.window);
+                let sent = distance(self.flow.unacknowledged, self.flow.last_sent);
+                self.congested = sendable >= sent + usize::from(self.flow.segment_size(self.mtu));
+                break;
+            }
+            if self.flow.last_sent >= enough {
+                break;
+            }
+        }
+        if owes_window && self.owes_window() {
+            self.acknowledge(lane);
+        }
         self.began = self.began.min(self.now);
+    }
+
+    /// Follows what has been read. Says whether the peer should hear of the room that this made.
+    fn owes_window(&mut self) -> bool {
+        let unread = self.socket().recv_queue();
+        self.flow.widen(self.received - unread);
+        let receives =
+            matches!(self.state(), State::Established | State::FinWait1 | State::FinWait2);
+        receives && self.flow.owes_window(unread)
     }
 
     /// Whether it has something to send without waiting for a timer.
     pub fn is_due(&mut self) -> bool {
-        self.deadline() <= self.now
+        self.owes_window() || self.deadline() <= self.now
     }
 
     /// When [`Self::send`] is next needed.

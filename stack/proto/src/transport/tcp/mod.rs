@@ -41,6 +41,9 @@ use crate::{
     wire::{icmp::Refusal, ipv6::protocol, tcp},
 };
 
+/// Few enough for every port to take them.
+const RESETS_AT_ONCE: usize = 256;
+
 /// What names a connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 struct Tuple {
@@ -198,7 +201,12 @@ pub(crate) fn has_connection(lane: &Lane<'_>, complaint: &Complaint<'_>) -> bool
 /// Lets the connections of this batch answer: once each, however many segments they got.
 pub(crate) fn flush(lane: &mut Lane<'_>) {
     let mut touched = std::mem::take(&mut lane.state.touched);
-    touched.drain(..).for_each(|shared| shared.run(lane, |_| {}));
+    for shared in touched.drain(..) {
+        match lane.has_sent_enough() {
+            true => shared.submit(lane.stack, shared.lock()),
+            false => shared.run(lane, |_| {}),
+        }
+    }
     lane.state.touched = touched;
 }
 
@@ -213,12 +221,15 @@ pub(crate) fn expire(lane: &mut Lane<'_>) {
     }
 }
 
-/// Stops the sockets, and resets every connection.
-pub(crate) fn abort_all(lane: &mut Lane<'_>) {
+/// Stops the sockets, and resets a share of the connections. Says whether any are left.
+pub(crate) fn abort_some(lane: &mut Lane<'_>) -> bool {
     let transport = &lane.stack.transport;
     transport.stop();
-    for shared in transport.connections.take_all() {
+    lane.state.touched.extend(transport.connections.take_all());
+    for _ in 0..RESETS_AT_ONCE {
+        let Some(shared) = lane.state.touched.pop() else { return false };
         shared.run(lane, |slot| slot.connection.abort(Failure::Stopped));
         shared.end(Failure::Stopped);
     }
+    true
 }
