@@ -109,8 +109,10 @@ fn build(name: &str, sources: &[(String, String)], options: &[&str]) -> Result<P
     for (file, text) in sources {
         fs::write(scratch.path().join(file), text)?;
     }
-    let is_included = |file: &str| sources.iter().any(|it| it.1.contains(&format!("#include \"{file}\"")));
-    compile.args(sources.iter().map(|it| &it.0).filter(|it| it.ends_with(".c") && !is_included(it)));
+    let is_included =
+        |file: &str| sources.iter().any(|it| it.1.contains(&format!("#include \"{file}\"")));
+    compile
+        .args(sources.iter().map(|it| &it.0).filter(|it| it.ends_with(".c") && !is_included(it)));
     output(compile.args(flags.split_whitespace()).arg("-march=native"), 10 * PATIENCE)?
         .success()?;
     fs::rename(scratch.path().join(name), &program)?;

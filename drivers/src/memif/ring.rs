@@ -80,7 +80,11 @@ pub struct Ring {
 unsafe impl Send for Ring {}
 
 impl Ring {
-    pub(super) fn new(memory: &Arc<Memory>, place: &RingPlace, owner: Owner) -> Result<Self, Fault> {
+    pub(super) fn new(
+        memory: &Arc<Memory>,
+        place: &RingPlace,
+        owner: Owner,
+    ) -> Result<Self, Fault> {
         if place.log2_slots > MOST_LOG2_SLOTS || place.private_bytes != 0 {
             return Err("a ring has too many slots, or a private header".into());
         }

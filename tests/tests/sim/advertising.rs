@@ -292,7 +292,7 @@ fn a_stop_withdraws_the_router_its_routes_and_its_servers() {
     });
     let id = node.id;
     (0..2).for_each(|worker| {
-        node.with_worker(id, worker, |pipeline, now, out| pipeline.shut_down(now, out))
+        node.with_worker(id, worker, |pipeline, now, out| pipeline.shut_down(now, out));
     });
     let last = node.watch(secs(3600)).of(ROUTER_ADVERTISEMENT).one();
     assert_eq!(last.router_advertisement().router_lifetime, Lifetime::ZERO);
