@@ -248,9 +248,11 @@ fn a_node_talks_to_itself() -> Result<()> {
     skip_unless!(TAP.is_possible_with(&[]));
     let Embedded { node, .. } = &start(TAP)?;
     let (listener, udp) = (TcpListener::bind(node, "[::]:0")?, UdpSocket::bind(node, "[::]:53")?);
+    udp.set_read_timeout(Some(PATIENCE))?;
     for address in [Ipv6Addr::LOCALHOST, NODE] {
         let client = TcpStream::connect(node, (address, listener.local_addr()?.port()))?;
         let (server, peer) = listener.accept()?;
+        server.set_read_timeout(Some(PATIENCE))?;
         assert_eq!(peer, client.local_addr()?);
         let sending = thread::spawn(|| pour(client, 20));
         assert_eq!(hash_of(server)?, sending.join().unwrap()?);

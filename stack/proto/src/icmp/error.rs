@@ -94,10 +94,13 @@ impl Complaint<'_> {
 
 pub(super) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(), DropReason> {
     let (error, quoted) = Error::parse(delivery.message)?;
-    lane.stack
-        .own_address(quoted.source(), delivery.arrival.interface)
-        .filter(|own| !own.address.is_loopback() || delivery.packet.source().is_loopback())
-        .ok_or(DropReason::BadIcmpError)?;
+    let is_ours = match quoted.source() {
+        Ipv6Addr::LOCALHOST => delivery.packet.source().is_loopback(),
+        source => lane.stack.own_address(source, delivery.arrival.interface).is_some(),
+    };
+    if !is_ours {
+        return Err(DropReason::BadIcmpError);
+    }
     let (protocol, at) = extension::upper_layer(quoted).unwrap_or((protocol::NONE, 0));
     let message = quoted.bytes().get(at..).unwrap_or_default();
     let complaint = Complaint { delivery, error, quoted, message };
