@@ -14,6 +14,7 @@ mod hash;
 mod icmp;
 mod interface;
 pub mod irdp;
+mod memory;
 mod mld;
 mod nd;
 mod pipeline;

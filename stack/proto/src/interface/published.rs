@@ -20,9 +20,9 @@ pub(crate) struct Published {
     addresses: ArcSwap<Vec<Usable>>,
 }
 
-/// An interface's MAC and MTU, in one word.
+/// An interface's MAC and MTU, in one word with the MAC lowest.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Station(u64);
+pub(crate) struct Station(pub u64);
 
 impl Station {
     #[inline]

@@ -10,16 +10,15 @@ use crate::{
     Stack,
     config::InterfaceId,
     interface::Interface,
-    nd::neighbor::{Gateway, Word},
+    nd::neighbor::{Gateway, Window, Word},
     route::{Hop, Match, RouteReader, flow_hash},
     wire::{
-        Mac, ethernet,
-        ipv6::{self, Packet},
+        ethernet,
+        ipv6::Packet,
         nd,
+        transit::{self, Headers},
     },
 };
-
-const HEADERS: usize = ethernet::HEADER + ipv6::HEADER;
 
 pub(super) struct FastLane {
     pub verdicts: [Option<Forward>; BATCH],
@@ -29,10 +28,9 @@ pub(super) struct FastLane {
     pub to_redirect: Vec<(usize, Ipv6Addr)>,
     // For each frame that passed validation:
     places: [u8; BATCH],
+    lengths: [u32; BATCH],
     destinations: [u128; BATCH],
     matches: [u32; BATCH],
-    neighbors: [(InterfaceId, Word); BATCH],
-    next_hops: [Ipv6Addr; BATCH],
 }
 
 impl Default for FastLane {
@@ -42,12 +40,20 @@ impl Default for FastLane {
             to_probe: Vec::with_capacity(2 * BATCH),
             to_redirect: Vec::with_capacity(BATCH),
             places: [0; BATCH],
+            lengths: [0; BATCH],
             destinations: [0; BATCH],
             matches: [0; BATCH],
-            neighbors: [(InterfaceId(0), Word::UNKNOWN); BATCH],
-            next_hops: [Ipv6Addr::UNSPECIFIED; BATCH],
         }
     }
+}
+
+/// Where a frame goes next.
+#[derive(Clone, Copy)]
+enum Next<'a> {
+    SlowLane,
+    Gateway(&'a Gateway),
+    /// To its destination, which is to be found in this window of the interface's neighbours.
+    OnLink(InterfaceId, Window<'a>),
 }
 
 impl FastLane {
@@ -71,14 +77,15 @@ impl FastLane {
         }
         let hops = routes.lookup(&self.destinations[..count], &mut self.matches[..count]);
         watch.lap("look up");
-        self.find_neighbors(stack, hops, frames, count);
+        let next = &mut [Next::SlowLane; BATCH][..count];
+        self.find_neighbors(stack, hops, frames, next);
         watch.lap("find neighbours");
-        let forwarded = self.rewrite(stack, ingress, frames, count);
+        let forwarded = self.rewrite(stack, ingress, frames, next);
         watch.lap("rewrite");
         forwarded
     }
 
-    #[inline]
+    #[inline(never)]
     fn validate<F: AsMut<[u8]>>(&mut self, ingress: &Interface, frames: &mut [F]) -> usize {
         let station = ingress.published.forwarding();
         if !station.is_up() {
@@ -89,36 +96,39 @@ impl FastLane {
         let highest_hop_limit = nd::HOP_LIMIT - u8::from(!ingress.config.proxy.is_empty());
         let mut count = 0;
         for (place, frame) in frames.iter_mut().enumerate() {
-            let Ok((mac, packet)) = ethernet::parse(frame.as_mut()) else { continue };
-            let Ok(packet) = Packet::new(packet) else { continue };
-            if (mac == station.mac() || extra_macs.contains(&mac))
-                && (2..=highest_hop_limit).contains(&packet.hop_limit())
-                && is_global(packet.source())
-                && is_global(packet.destination())
+            let frame = &*frame.as_mut();
+            let Some(headers) = Headers::new(frame) else { continue };
+            let length = headers.length();
+            if (headers.is_for(station.0)
+                || extra_macs.iter().any(|mac| headers.is_for(mac.to_word())))
+                && ethernet::HEADER + length <= frame.len()
+                && (2..=highest_hop_limit).contains(&headers.hop_limit())
+                && headers.is_global()
             {
-                self.places[count] = place as u8;
-                self.destinations[count] = packet.destination().to_bits();
+                let at = count % BATCH;
+                (self.places[at], self.lengths[at]) = (place as u8, length as u32);
+                self.destinations[at] = headers.destination();
                 count += 1;
             }
         }
         count
     }
 
+    /// On-link neighbours are only asked for here, so that their cache misses overlap.
     #[inline]
-    fn find_neighbors<F: AsMut<[u8]>>(
+    fn find_neighbors<'a, F: AsMut<[u8]>>(
         &mut self,
-        stack: &Stack,
-        hops: &[Hop],
+        stack: &'a Stack,
+        hops: &'a [Hop],
         frames: &mut [F],
-        count: usize,
+        next: &mut [Next<'a>],
     ) {
-        let through = |gateway: &Gateway| (gateway.interface, gateway.address, gateway.word());
-        for at in 0..count {
-            let destination = Ipv6Addr::from_bits(self.destinations[at]);
-            let (interface, next_hop, word) = match &hops[Match(self.matches[at]).group()] {
-                Hop::Gateway(gateway) => through(gateway),
+        for (at, next) in (0..BATCH).zip(next) {
+            *next = match &hops[Match(self.matches[at]).group()] {
+                Hop::Gateway(gateway) => Next::Gateway(gateway),
                 Hop::OnLink(id) => {
-                    (*id, destination, stack.interface(*id).published.neighbors.get(destination))
+                    let neighbors = &stack.interface(*id).published.neighbors;
+                    Next::OnLink(*id, neighbors.window(self.destinations[at]))
                 }
                 Hop::Paths(paths) => {
                     let frame = frames[usize::from(self.places[at])].as_mut();
@@ -128,12 +138,10 @@ impl FastLane {
                     if let Some(dead) = avoided.filter(|dead| dead.word().needs_probe()) {
                         self.probe(dead.interface, dead.address);
                     }
-                    through(chosen)
+                    Next::Gateway(chosen)
                 }
-                _ => (InterfaceId(0), destination, Word::UNKNOWN),
+                _ => Next::SlowLane,
             };
-            self.neighbors[at] = (interface, word);
-            self.next_hops[at] = next_hop;
         }
     }
 
@@ -143,36 +151,55 @@ impl FastLane {
         stack: &Stack,
         ingress: &Interface,
         frames: &mut [F],
-        count: usize,
+        next: &[Next<'_>],
     ) -> usize {
-        let mut forwarded = 0;
-        for at in 0..count {
-            let (interface, word) = self.neighbors[at];
-            let Some(mac) = word.mac() else { continue };
-            let place = usize::from(self.places[at]);
-            let Some(headers) = frames[place].as_mut().first_chunk_mut::<HEADERS>() else {
-                continue;
+        let (ingress_id, mut forwarded) = (ingress.id, 0);
+        // Most of a batch leaves by the same interface as the frame before.
+        let (mut egress, mut station) = (ingress_id, ingress.published.forwarding());
+        for (at, &next) in (0..BATCH).zip(next) {
+            let (interface, word) = match next {
+                Next::Gateway(gateway) => (gateway.interface, gateway.word()),
+                Next::OnLink(id, window) => (id, window.get(self.destinations[at])),
+                Next::SlowLane => continue,
             };
-            let station = stack.interface(interface).published.forwarding();
-            let length = ipv6::stated_length(&headers[ethernet::HEADER..]);
-            if length > station.mtu().into() {
+            if interface != egress {
+                (egress, station) = (interface, stack.interface(interface).published.forwarding());
+            }
+            let (place, length) = (usize::from(self.places[at]) % BATCH, self.lengths[at]);
+            if !word.is_usable() || length > station.mtu().into() {
                 continue;
             }
-            if interface == ingress.id {
-                if super::forward::would_bounce(ingress) {
-                    continue;
-                }
-                self.to_redirect.push((place, self.next_hops[at]));
+            if (interface == ingress_id || word.needs_probe())
+                && !self.note(ingress, at, next, word)
+            {
+                continue;
             }
-            if word.needs_probe() {
-                self.probe(interface, self.next_hops[at]);
-            }
-            rewrite(headers, mac, station.mac());
-            let length = (ethernet::HEADER + length) as u32;
-            self.verdicts[place] = Some(Forward { interface, length });
+            transit::rewrite(frames[place].as_mut(), word.0, station.0);
+            self.verdicts[place] =
+                Some(Forward { interface, length: ethernet::HEADER as u32 + length });
             forwarded += 1;
         }
         forwarded
+    }
+
+    /// Lists what the slow lane must hear of a frame, and says whether that may be forwarded.
+    #[cold]
+    fn note(&mut self, ingress: &Interface, at: usize, next: Next<'_>, word: Word) -> bool {
+        let (interface, next_hop) = match next {
+            Next::Gateway(gateway) => (gateway.interface, gateway.address),
+            Next::OnLink(id, _) => (id, self.destinations[at].into()),
+            Next::SlowLane => return false,
+        };
+        if interface == ingress.id {
+            if super::forward::would_bounce(ingress) {
+                return false;
+            }
+            self.to_redirect.push((self.places[at].into(), next_hop));
+        }
+        if word.needs_probe() {
+            self.probe(interface, next_hop);
+        }
+        true
     }
 
     #[cold]
@@ -181,18 +208,4 @@ impl FastLane {
             self.to_probe.push((interface, neighbor));
         }
     }
-}
-
-/// Whether an address is none of the kinds that have rules of their own: those in ::/16, and the
-/// link-local, site-local and multicast ones.
-#[inline]
-fn is_global(address: Ipv6Addr) -> bool {
-    (1..0xfe80).contains(&address.segments()[0])
-}
-
-/// Makes a frame ready for its next hop.
-#[inline]
-pub(super) fn rewrite(frame: &mut [u8], destination: Mac, source: Mac) {
-    ethernet::write_header(frame, destination, source);
-    frame[ethernet::HEADER + ipv6::HOP_LIMIT] -= 1;
 }

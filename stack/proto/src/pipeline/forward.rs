@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use super::{Arrival, Forward, Lane, fast, output};
+use super::{Arrival, Forward, Lane, output};
 use crate::{
     config::{InterfaceId, LinkType},
     counters::DropReason,
@@ -13,6 +13,7 @@ use crate::{
         Mac, ethernet,
         icmp::{Error, Refusal},
         ipv6::Packet,
+        transit,
     },
 };
 
@@ -25,7 +26,7 @@ pub(super) struct Cleared {
 
 impl Cleared {
     pub fn rewrite(self, frame: &mut [u8]) -> Forward {
-        fast::rewrite(frame, self.to, self.from);
+        transit::rewrite(frame, self.to.to_word(), self.from.to_word());
         self.forward
     }
 }
@@ -65,7 +66,7 @@ pub(super) fn forward(
         let worker = lane.state.worker;
         let to = output::resolve(lane, interface, next_hop, None, || {
             let mut frame = ethernet::blank_frame(packet.bytes());
-            fast::rewrite(&mut frame, station.mac(), station.mac());
+            transit::rewrite(&mut frame, 0, 0);
             Waiting { frame, worker, ingress: Some(ingress.id) }
         })?;
         let length = (ethernet::HEADER + packet.bytes().len()) as u32;

@@ -13,6 +13,10 @@ pub const PAYLOAD_LENGTH: usize = 4;
 pub const NEXT_HEADER: usize = 6;
 /// The offset of the Hop Limit field.
 pub const HOP_LIMIT: usize = 7;
+/// The offset of the Source Address field.
+pub const SOURCE: usize = 8;
+/// The offset of the Destination Address field.
+pub const DESTINATION: usize = 24;
 /// The MTU that every link has (RFC 8200 §5).
 pub const MIN_MTU: u16 = 1280;
 /// The most bytes that can follow the header.
@@ -82,12 +86,12 @@ impl<'a> Packet<'a> {
 
     #[inline]
     pub fn source(self) -> Ipv6Addr {
-        address_at(self.0, 8)
+        address_at(self.0, SOURCE)
     }
 
     #[inline]
     pub fn destination(self) -> Ipv6Addr {
-        address_at(self.0, 24)
+        address_at(self.0, DESTINATION)
     }
 
     #[inline]
@@ -112,8 +116,8 @@ impl Header {
         packet[..4].copy_from_slice(&[0x60, 0, 0, 0]);
         packet[NEXT_HEADER] = self.protocol;
         packet[HOP_LIMIT] = self.hop_limit;
-        packet[8..24].copy_from_slice(&self.source.octets());
-        packet[24..HEADER].copy_from_slice(&self.destination.octets());
+        packet[SOURCE..DESTINATION].copy_from_slice(&self.source.octets());
+        packet[DESTINATION..HEADER].copy_from_slice(&self.destination.octets());
         set_length(packet);
     }
 

@@ -13,6 +13,7 @@ pub mod nd;
 pub mod nd_option;
 mod prefix;
 pub mod tcp;
+pub(crate) mod transit;
 pub mod udp;
 
 pub use mac::{Mac, ParseMacError};

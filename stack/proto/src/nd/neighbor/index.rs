@@ -5,50 +5,102 @@
 
 use std::{
     net::Ipv6Addr,
-    sync::atomic::{
-        AtomicU64,
-        Ordering::{Acquire, Relaxed, Release},
-        fence,
+    sync::{
+        OnceLock,
+        atomic::{
+            AtomicU64,
+            Ordering::{Acquire, Relaxed, Release},
+            fence,
+        },
     },
 };
 
 use super::Word;
-use crate::hash::{GOLDEN, mix};
+use crate::{
+    hash::{GOLDEN, mix},
+    memory::{self, Table},
+};
 
 /// A neighbour lies at most this far from its hash's slot.
 const WINDOW: usize = 16;
+/// The slots that serve an ordinary link.
+const FEW_SLOTS: usize = 4096;
 
 /// A version, the address's two halves and the word. The version is odd while the address changes.
 type Slot = [AtomicU64; 4];
 
 pub(crate) struct Index {
-    /// Zero pages that cost no memory until they are written.
-    words: Box<[AtomicU64]>,
-    /// Words to skip so that no slot straddles two cache lines.
-    skip: usize,
-    mask: usize,
+    small: Table<AtomicU64>,
+    /// Takes the small table's place when that overflows. It is megabytes of huge pages.
+    large: OnceLock<Table<AtomicU64>>,
+    most_slots: usize,
     key: [u64; 2],
+}
+
+/// The slots in which one address can be.
+#[derive(Clone, Copy)]
+pub(crate) struct Window<'a> {
+    slots: &'a [Slot; WINDOW],
 }
 
 impl Index {
     /// Room for `limit` neighbours. `key` keeps outsiders from choosing addresses that collide.
     pub fn new(limit: usize, key: [u64; 2]) -> Self {
-        let slots = (2 * limit).next_power_of_two();
-        let words: Box<[AtomicU64]> = bytemuck::zeroed_slice_box(4 * (slots + WINDOW + 1));
-        let skip = words.as_ptr().align_offset(size_of::<Slot>()) % 4;
-        Self { words, skip, mask: slots - 1, key }
+        let most_slots = (2 * limit).max(2 * WINDOW);
+        Self { small: table(most_slots.min(FEW_SLOTS)), large: OnceLock::new(), most_slots, key }
     }
 
     #[inline]
-    fn window(&self, high: u64, low: u64) -> &[Slot] {
+    fn window_in<'a>(&self, table: &'a Table<AtomicU64>, address: u128) -> Window<'a> {
+        let (high, low) = halves(address);
         let hash = mix(mix(high ^ self.key[0], low ^ self.key[1]), GOLDEN);
-        &self.words[self.skip..].as_chunks().0[hash as usize & self.mask..][..WINDOW]
+        let (slots, _) = table.all().as_chunks();
+        let first = (hash as usize & (slots.len() - 1)).min(slots.len() - WINDOW);
+        Window { slots: slots[first..].first_chunk().expect("the window ends within the table") }
+    }
+
+    /// Where `address` is to be looked for. That memory is then on its way into the cache.
+    #[inline]
+    pub fn window(&self, address: u128) -> Window<'_> {
+        let window = self.window_in(self.large.get().unwrap_or(&self.small), address);
+        memory::prefetch(&window.slots[0]);
+        memory::prefetch(&window.slots[1]);
+        window
     }
 
     #[inline]
     pub fn get(&self, address: Ipv6Addr) -> Word {
+        self.window(address.to_bits()).get(address.to_bits())
+    }
+
+    /// Sets a neighbour's word. [`Word::UNKNOWN`] frees its slot.
+    pub fn set(&self, address: Ipv6Addr, word: Word) {
+        let address = address.to_bits();
+        if !self.window(address).set(address, word) && self.most_slots > FEW_SLOTS {
+            let large = self.large.get_or_init(|| self.enlarged());
+            self.window_in(large, address).set(address, word);
+        }
+    }
+
+    fn enlarged(&self) -> Table<AtomicU64> {
+        let large = table(self.most_slots);
+        for [_, high, low, word] in self.small.all().as_chunks().0 {
+            let bits = u128::from(high.load(Relaxed)) << 64 | u128::from(low.load(Relaxed));
+            self.window_in(&large, bits).set(bits, Word(word.load(Relaxed)));
+        }
+        large
+    }
+}
+
+fn table(slots: usize) -> Table<AtomicU64> {
+    Table::zeroed(slots * size_of::<Slot>() / size_of::<AtomicU64>())
+}
+
+impl Window<'_> {
+    #[inline]
+    pub fn get(self, address: u128) -> Word {
         let (high, low) = halves(address);
-        for [version, slot_high, slot_low, word] in self.window(high, low) {
+        for [version, slot_high, slot_low, word] in self.slots {
             let before = version.load(Acquire);
             if slot_low.load(Relaxed) == low && slot_high.load(Relaxed) == high {
                 let word = word.load(Relaxed);
@@ -60,17 +112,17 @@ impl Index {
         Word::UNKNOWN
     }
 
-    /// Sets a neighbour's word. [`Word::UNKNOWN`] frees its slot.
-    pub fn set(&self, address: Ipv6Addr, new: Word) {
+    /// Says whether there was room.
+    fn set(self, address: u128, new: Word) -> bool {
         let (high, low) = halves(address);
-        let window = self.window(high, low);
         let holds = |[_, a, b, _]: &&Slot| (a.load(Relaxed), b.load(Relaxed)) == (high, low);
         let is_free = |[.., word]: &&Slot| Word(word.load(Relaxed)) == Word::UNKNOWN;
-        if let Some([.., word]) = window.iter().find(holds) {
+        if let Some([.., word]) = self.slots.iter().find(holds) {
             word.store(new.0, Release);
-        } else if new != Word::UNKNOWN
-            && let Some([version, slot_high, slot_low, word]) = window.iter().find(is_free)
-        {
+        } else if new != Word::UNKNOWN {
+            let Some([version, slot_high, slot_low, word]) = self.slots.iter().find(is_free) else {
+                return false;
+            };
             let before = version.load(Relaxed);
             version.store(before + 1, Relaxed);
             fence(Release);
@@ -79,13 +131,13 @@ impl Index {
             word.store(new.0, Relaxed);
             version.store(before + 2, Release);
         }
+        true
     }
 }
 
 #[inline]
-fn halves(address: Ipv6Addr) -> (u64, u64) {
-    let bits = address.to_bits();
-    ((bits >> 64) as u64, bits as u64)
+fn halves(address: u128) -> (u64, u64) {
+    ((address >> 64) as u64, address as u64)
 }
 
 #[cfg(test)]
@@ -125,13 +177,14 @@ mod tests {
         let done = AtomicBool::new(false);
         std::thread::scope(|scope| {
             scope.spawn(|| {
-                for (address, word) in (1..=4).cycle().take(400_000).map(neighbor) {
+                for (address, word) in (1..=64).cycle().take(400_000).map(neighbor) {
                     index.set(address, word);
                     index.set(address, Word::UNKNOWN);
                 }
                 done.store(true, Relaxed);
             });
-            for (address, word) in (1..=4).cycle().map(neighbor).take_while(|_| !done.load(Relaxed))
+            for (address, word) in
+                (1..=64).cycle().map(neighbor).take_while(|_| !done.load(Relaxed))
             {
                 assert!([word, Word::UNKNOWN].contains(&index.get(address)));
             }

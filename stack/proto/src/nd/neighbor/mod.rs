@@ -9,6 +9,6 @@ mod word;
 
 pub(crate) use cache::{NeighborCache, Update};
 pub(crate) use gateway::Gateway;
-pub(crate) use index::Index;
+pub(crate) use index::{Index, Window};
 pub(crate) use queue::Waiting;
 pub(crate) use word::Word;

@@ -25,10 +25,16 @@ impl Word {
         Self(self.0 | if dead { Self::DEAD } else { 0 })
     }
 
+    /// Whether its low bits are a MAC.
+    #[inline]
+    pub fn is_usable(self) -> bool {
+        self.0 & Self::USABLE != 0
+    }
+
     /// Where to send, if that is known.
     #[inline]
     pub fn mac(self) -> Option<Mac> {
-        (self.0 & Self::USABLE != 0).then(|| Mac::from_word(self.0))
+        self.is_usable().then(|| Mac::from_word(self.0))
     }
 
     /// Whether the slow lane must hear that a packet used this neighbour, or would have.

@@ -10,8 +10,7 @@ use arc_swap::ArcSwap;
 
 use super::{
     grace::{Grace, Mark},
-    node::{ALIGNMENT, Entry, MAX_NODE_WORDS, MAX_WORDS, Nodes, ROOT_BITS},
-    words::Words,
+    node::{ALIGNMENT, Entry, MAX_NODE_WORDS, MAX_WORDS, Nodes, ROOT_BITS, Words},
 };
 
 /// Nodes are retired this many at a time, as each mark costs every reader a cache miss.

@@ -16,7 +16,6 @@ mod search;
 #[cfg(test)]
 mod tests;
 mod update;
-mod words;
 
 use std::{net::Ipv6Addr, sync::Arc};
 
@@ -26,10 +25,9 @@ pub use self::grace::Mark;
 use self::{
     arena::Arena,
     grace::{Grace, Presence, Visit},
-    node::Nodes,
+    node::{Nodes, Words},
     prefixes::Prefixes,
     update::Update,
-    words::Words,
 };
 use crate::wire::Prefix;
 

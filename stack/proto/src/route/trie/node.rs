@@ -20,8 +20,11 @@
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::{prefixes::region, words::Words};
-use crate::wire::Prefix;
+use super::prefixes::region;
+use crate::{memory::Table, wire::Prefix};
+
+/// The memory that the trie lies in.
+pub(super) type Words = Table<AtomicU32>;
 
 /// The bits of an address that index the root.
 pub const ROOT_BITS: u8 = 16;
@@ -100,7 +103,7 @@ pub struct Nodes<'a>(&'a [AtomicU32]);
 
 impl<'a> Nodes<'a> {
     #[inline]
-    pub fn new(words: &'a Words) -> Self {
+    pub(super) fn new(words: &'a Words) -> Self {
         let words = words.all();
         assert!(!words.is_empty());
         Self(words)
