@@ -7,8 +7,7 @@
 //! copy is used again ([`arena`]) once no reader can be looking at it ([`grace`]).
 
 mod arena;
-#[cfg(target_arch = "x86_64")]
-mod avx2;
+
 mod grace;
 mod node;
 mod prefixes;
@@ -16,6 +15,8 @@ mod search;
 #[cfg(test)]
 mod tests;
 mod update;
+#[cfg(target_arch = "x86_64")]
+mod vector;
 
 use std::{net::Ipv6Addr, sync::Arc};
 

@@ -109,14 +109,12 @@ impl<'a> Nodes<'a> {
         Self(words)
     }
 
-    pub fn words(self) -> &'a [AtomicU32] {
-        self.0
-    }
-
     /// The mask changes no offset. It is there because it costs less than a bounds check.
     #[inline]
+    #[allow(unsafe_code)]
     pub fn word(self, offset: usize) -> &'a AtomicU32 {
-        &self.0[offset & (self.0.len() - 1)]
+        // SAFETY: `new` has checked that the length is not 0, so the mask is below it.
+        unsafe { self.0.get_unchecked(offset & (self.0.len() - 1)) }
     }
 
     #[inline]

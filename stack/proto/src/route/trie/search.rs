@@ -16,7 +16,7 @@ pub fn one(nodes: Nodes, destination: u128) -> u32 {
 pub fn many(nodes: Nodes, destinations: &[u128], values: &mut [u32]) {
     for (destinations, values) in destinations.chunks(LANES).zip(values.chunks_mut(LANES)) {
         #[cfg(target_arch = "x86_64")]
-        if super::avx2::try_batch(nodes, destinations, values) {
+        if super::vector::try_batch(nodes, destinations, values) {
             continue;
         }
         batch(nodes, destinations, values);

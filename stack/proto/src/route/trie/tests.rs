@@ -60,6 +60,14 @@ fn assert_agrees(trie: &Trie, reference: &Reference, prefixes: &[Prefix], rng: &
         let found = [fastest[n], plain[n], view.lookup_one(address)];
         assert_eq!(found, [expected[n]; 3], "{}", Ipv6Addr::from(address));
     }
+    #[cfg(target_arch = "x86_64")]
+    for (name, search) in super::vector::SEARCHES {
+        let mut found = vec![u32::MAX; addresses.len()];
+        let mut batches = addresses.chunks(61).zip(found.chunks_mut(61));
+        let is_supported =
+            batches.all(|(addresses, values)| search(Nodes::new(&view.words), addresses, values));
+        assert!(!is_supported || found == expected, "{name} disagrees");
+    }
     assert_eq!(trie.len(), reference.len());
     assert!(trie.iter_after(None).eq(reference.iter().map(|(&prefix, &value)| (prefix, value))));
 }
