@@ -69,23 +69,35 @@ impl Frame {
     /// Starts to load the headers into the cache.
     #[inline]
     pub fn prefetch(&self) {
-        prefetch(self.start);
+        prefetch(self.start.as_ptr());
     }
 }
 
 #[inline]
-pub(crate) fn prefetch(start: NonNull<u8>) {
+pub(crate) fn prefetch(start: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: SSE is part of x86-64, and a prefetch accesses nothing.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(start.as_ptr().cast());
+        _mm_prefetch::<_MM_HINT_T0>(start.cast());
     }
     #[cfg(target_arch = "aarch64")]
     // SAFETY: a prefetch accesses nothing.
     unsafe {
-        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) start.as_ptr(), options(nostack));
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) start, options(nostack));
     }
+}
+
+/// Also takes the line from other cores' caches, which a write would otherwise wait for.
+#[inline]
+pub(crate) fn prefetch_to_write(start: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch accesses nothing, and processors that lack this one skip it.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) start, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    prefetch(start);
 }
 
 impl Deref for Frame {

@@ -68,11 +68,7 @@ impl Ends {
 impl Link for Ends {
     #[inline]
     fn send(&mut self, starts: &[[u8; FRAME_BYTES]]) -> usize {
-        let scratch = &mut *self.scratch;
-        self.ports[0].send_each(starts.len(), |ring| {
-            let fits = |start: &&[u8; FRAME_BYTES]| ring.push(Traffic::whole(start, scratch));
-            starts.iter().take_while(fits).count()
-        })
+        self.ports[0].send(starts, &mut *self.scratch, Traffic::whole)
     }
 
     #[inline]
@@ -81,7 +77,7 @@ impl Link for Ends {
     }
 
     fn reply(&mut self, frame: &[u8]) {
-        self.ports[1].send_each(1, |ring| ring.push(frame).into());
+        self.ports[1].send(&[frame], &mut (), |frame, ()| frame);
     }
 }
 

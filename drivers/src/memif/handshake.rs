@@ -183,7 +183,7 @@ impl Rings {
         if (place.direction == Direction::ToServer) == matches!(owner, Owner::Peer) {
             self.receivers.push(Receiver::new(ring, interrupt, terms.longest));
         } else {
-            self.transmitters.push(Transmitter::new(ring, interrupt));
+            self.transmitters.push(Transmitter::new(ring, interrupt, terms.longest));
         }
         Ok(())
     }

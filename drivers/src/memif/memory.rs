@@ -27,15 +27,9 @@ impl Memory {
         Arc::new(Self { regions, lie: OnceLock::new(), bell })
     }
 
-    /// The `length` bytes at `offset` in a region, if they are all inside it.
     #[inline]
-    pub fn span(&self, region: u16, offset: u32, length: u32) -> Option<Span> {
-        let region = self.regions.get(usize::from(region))?;
-        (u64::from(offset) + u64::from(length) <= region.len() as u64).then(|| Span {
-            // SAFETY: the offset is within the mapping.
-            start: unsafe { region.start().add(offset as usize) },
-            len: length as usize,
-        })
+    pub(super) fn regions(&self) -> Regions<'_> {
+        Regions(&self.regions)
     }
 
     /// Has the device end the connection.
@@ -48,6 +42,22 @@ impl Memory {
 
     pub fn lie(&self) -> Option<&'static str> {
         self.lie.get().copied()
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Regions<'a>(&'a [Mapping]);
+
+impl Regions<'_> {
+    /// The `length` bytes at `offset` in a region, if they are all inside it.
+    #[inline]
+    pub fn span(self, region: u16, offset: u32, length: u32) -> Option<Span> {
+        let region = self.0.get(usize::from(region))?;
+        (u64::from(offset) + u64::from(length) <= region.len() as u64).then(|| Span {
+            // SAFETY: the offset is within the mapping.
+            start: unsafe { region.start().add(offset as usize) },
+            len: length as usize,
+        })
     }
 }
 
@@ -73,12 +83,6 @@ impl Span {
         assert!(from.len() <= self.len);
         // SAFETY: as for `read`.
         unsafe { copy(from.as_ptr(), self.start.as_ptr(), from.len()) }
-    }
-
-    /// Starts to fetch the first bytes from the other core.
-    #[inline]
-    pub fn prefetch(self) {
-        crate::frame::prefetch(self.start);
     }
 }
 

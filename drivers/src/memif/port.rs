@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use super::interrupt::{Interrupter, Watch};
-use super::memory::Span;
 use super::receiver::Receiver;
 use super::transmitter::Transmitter;
 use crate::ring::{Consumer, Producer};
@@ -85,82 +84,103 @@ impl MemifPort {
         receivers.for_each(|receiver| receiver.ring.ask_for_interrupts(wanted));
     }
 
-    /// Shows `accept` up to `limit` frames, and returns how many it took.
+    /// Has `take` read up to `limit` slots in all, as many as it is told from each ring.
     #[inline]
-    fn take(&mut self, limit: usize, mut accept: impl FnMut(Span) -> bool) -> usize {
+    fn poll(&mut self, limit: usize, mut take: impl FnMut(&mut Receiver, u16)) {
         self.follow_the_device();
-        let Some(Queues { receivers, .. }) = &mut self.queues else { return 0 };
+        let Some(Queues { receivers, .. }) = &mut self.queues else { return };
         if receivers.len() > 1 {
             // Each ring gets its turn to be first.
             receivers.rotate_left(1);
         }
-        let mut count = 0;
+        let mut left = limit as u16;
         for receiver in receivers {
-            count += receiver.receive((limit - count) as u16, &mut accept);
+            let count = receiver.waiting(left);
+            if count > 0 {
+                take(receiver, count);
+                left -= count;
+            }
             if receiver.dropped > 0 {
                 let dropped = std::mem::take(&mut receiver.dropped);
                 self.slot.receive_dropped.fetch_add(dropped, Ordering::Relaxed);
             }
         }
-        if count > 0 && self.armed.get() {
+        if usize::from(left) < limit && self.armed.get() {
             self.ask_for_interrupts(false);
         }
-        count
     }
 
     /// Shows `each` up to [`BATCH`] frames, by their first 128 bytes and their length, and returns
     /// how many.
     #[inline]
     pub fn peek_and_discard(&mut self, mut each: impl FnMut(&[u8], usize)) -> usize {
-        let mut start = [0; 128];
-        self.take(BATCH, |frame| {
-            let start = &mut start[..frame.len.min(128)];
-            frame.read(start);
-            each(start, frame.len);
-            true
-        })
+        let (mut start, mut seen) = ([0; 128], 0);
+        self.poll(BATCH, |receiver, count| {
+            receiver.receive(count, |frame| {
+                let start = &mut start[..frame.len.min(128)];
+                frame.read(start);
+                each(start, frame.len);
+                seen += 1;
+                true
+            });
+        });
+        seen
     }
 
-    /// Lets `fill` push about `count` frames on this worker's own ring, and returns what it does:
-    /// the number that it pushed.
+    /// Sends `items` on this worker's own ring, up to the first for which there is no room, and
+    /// returns how many. `frame` gives each one's bytes, which it may put together in `scratch`.
     #[inline]
-    pub fn send_each(
+    pub fn send<T, S: ?Sized>(
         &mut self,
-        count: usize,
-        fill: impl FnOnce(&mut Transmitter) -> usize,
+        items: &[T],
+        scratch: &mut S,
+        frame: impl for<'a> Fn(&'a T, &'a mut S) -> &'a [u8],
     ) -> usize {
         self.follow_the_device();
         let Some(Queues { transmitter: Some(ring), .. }) = &mut self.queues else { return 0 };
-        ring.prepare(count);
-        let sent = fill(ring);
+        let sent = ring.push(items, scratch, frame);
         ring.publish(&mut self.interrupter);
         sent
     }
 }
 
+/// Copies the frames of `count` slots into buffers, which are all taken from the pool at once.
+#[inline]
+fn copy_in(receiver: &mut Receiver, count: u16, pool: &mut Pool, frames: &mut Vec<Frame>) {
+    let mut next = frames.len();
+    pool.take_small(count.into(), frames);
+    let buffers = &mut frames[..];
+    receiver.receive(count, |bytes| {
+        let Some(frame) = buffers.get_mut(next) else { return false };
+        if bytes.len > frame.capacity() && !pool.exchange(frame, bytes.len) {
+            return false;
+        }
+        frame.set_len(bytes.len);
+        bytes.read(frame);
+        next += 1;
+        true
+    });
+    frames.drain(next..).for_each(|unused| pool.give(unused));
+}
+
 impl Port for MemifPort {
     fn receive(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize {
-        self.take(BATCH.saturating_sub(frames.len()), |bytes| {
-            let Some(mut frame) = pool.take(bytes.len) else { return false };
-            bytes.read(&mut frame);
-            frames.push(frame);
-            true
-        })
+        let before = frames.len();
+        self.poll(BATCH.saturating_sub(before), |receiver, count| {
+            copy_in(receiver, count, pool, frames)
+        });
+        frames.len() - before
     }
 
     fn transmit(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize {
         self.follow_the_device();
-        match (&mut self.queues, &mut self.relay) {
-            (Some(Queues { transmitter: Some(ring), .. }), _) => {
-                ring.prepare(frames.len());
-                let fitting = frames.iter().filter(|frame| frame.len() <= self.longest);
-                let sent = fitting.take_while(|frame| ring.push(frame)).count();
-                ring.publish(&mut self.interrupter);
-                pool.give_all(frames) - sent
-            }
-            (Some(_), Relay::To(first_worker)) => first_worker.transmit(pool, frames, self.longest),
-            _ => pool.give_all(frames),
+        if let (Some(Queues { transmitter: None, .. }), Relay::To(first)) =
+            (&self.queues, &mut self.relay)
+        {
+            return first.transmit(pool, frames, self.longest);
         }
+        let sent = self.send(frames, &mut (), |frame, ()| frame);
+        pool.give_all(frames) - sent
     }
 
     fn upkeep(&mut self, _: &mut Pool) {
@@ -169,7 +189,9 @@ impl Port for MemifPort {
             let mut ring = self.queues.as_mut().and_then(|queues| queues.transmitter.as_mut());
             let mut dropped = 0;
             other.drain(BATCH, |frame| {
-                dropped += u64::from(!ring.as_mut().is_some_and(|ring| ring.push(frame)));
+                let pushed =
+                    ring.as_mut().map_or(0, |ring| ring.push(&[frame], &mut (), |it, ()| it));
+                dropped += 1 - pushed as u64;
                 true
             });
             ring.into_iter().for_each(|ring| ring.publish(&mut self.interrupter));

@@ -11,18 +11,17 @@ pub struct Receiver {
     pub interrupt: OwnedFd,
     /// The next slot to read.
     next: u16,
-    /// Room for the longest frame, in which one that comes in pieces is put together.
-    whole: Box<[u8]>,
-    /// The length of the pieces so far, while there are more to come.
-    gathered: Option<usize>,
+    /// The slots from there on that are known to be filled.
+    filled: u16,
+    chain: Chain,
     /// Frames that were too long, or for which there was no buffer.
     pub dropped: u64,
 }
 
 impl Receiver {
     pub fn new(ring: Ring, interrupt: OwnedFd, longest: usize) -> Self {
-        let whole = vec![0; longest].into();
-        let receiver = Self { ring, interrupt, next: 0, whole, gathered: None, dropped: 0 };
+        let chain = Chain { whole: vec![0; longest].into(), gathered: None };
+        let receiver = Self { ring, interrupt, next: 0, filled: 0, chain, dropped: 0 };
         receiver.give_back(0, receiver.ring.slots());
         receiver
     }
@@ -37,56 +36,68 @@ impl Receiver {
         self.ring.peer_index() == self.next
     }
 
-    /// Reads up to `limit` slots, and shows `accept` each whole frame, which it may refuse.
-    /// Returns how many it took.
+    /// How many slots wait, up to `limit`. It reads the peer's index only if they might be fewer.
     #[inline]
-    pub fn receive(&mut self, limit: u16, mut accept: impl FnMut(Span) -> bool) -> usize {
-        let first = self.next;
-        let count = self.ring.distance(first, self.ring.peer_index()).min(limit);
-        if count == 0 {
-            return 0;
+    pub fn waiting(&mut self, limit: u16) -> u16 {
+        if self.filled < limit {
+            self.filled = self.ring.distance(self.next, self.ring.peer_index());
         }
-        self.ring.prefetch(first, count, Ring::read);
-        let mut taken = 0;
+        self.filled.min(limit)
+    }
+
+    /// Reads `count` slots that wait, and shows `accept` each whole frame, which it may refuse.
+    #[inline]
+    pub fn receive(&mut self, count: u16, mut accept: impl FnMut(Span) -> bool) {
+        let (first, slots, longest) = (self.next, self.ring.descriptors(), self.chain.whole.len());
+        let mut is_in_chain = self.chain.gathered.is_some();
+        slots.prefetch(first, count, false);
         for step in 0..count {
-            let descriptor = self.ring.read(first.wrapping_add(step));
-            let Some(mut frame) = self.ring.buffer(descriptor) else { continue };
-            if descriptor.is_continued() || self.gathered.is_some() {
-                let Some(whole) = self.gather(frame, descriptor.is_continued()) else { continue };
+            let descriptor = slots.read(first.wrapping_add(step));
+            let Some(mut frame) = slots.buffer(descriptor) else { continue };
+            if is_in_chain || descriptor.is_continued() {
+                is_in_chain = descriptor.is_continued();
+                let Some(whole) = self.chain.add(frame, is_in_chain) else {
+                    self.dropped += u64::from(!is_in_chain);
+                    continue;
+                };
                 frame = whole;
             }
-            if frame.len <= self.whole.len() && accept(frame) {
-                taken += 1;
-            } else {
+            if frame.len > longest || !accept(frame) {
                 self.dropped += 1;
             }
         }
-        self.next = first.wrapping_add(count);
+        (self.next, self.filled) = (first.wrapping_add(count), self.filled - count);
         self.give_back(first, count);
-        taken
-    }
-
-    /// Adds a piece, and gives the frame if that completes it.
-    #[cold]
-    fn gather(&mut self, piece: Span, continued: bool) -> Option<Span> {
-        let before = self.gathered.unwrap_or(0);
-        let len = before.saturating_add(piece.len);
-        self.gathered = continued.then_some(len);
-        let Some(room) = self.whole.get_mut(before..len) else {
-            self.dropped += u64::from(!continued);
-            return None;
-        };
-        piece.read(room);
-        (!continued).then(|| Span { start: NonNull::from(&mut *self.whole).cast(), len })
     }
 
     #[inline]
     fn give_back(&self, first: u16, count: u16) {
         if let Owner::Us { .. } = self.ring.owner {
+            let slots = self.ring.descriptors();
             for slot in (0..count).map(|step| first.wrapping_add(step)) {
-                self.ring.write(slot, self.ring.empty(slot));
+                slots.write(slot, slots.empty(slot));
             }
         }
         self.publish();
+    }
+}
+
+/// Puts together a frame that comes in pieces.
+struct Chain {
+    /// Room for the longest frame.
+    whole: Box<[u8]>,
+    /// The length of the pieces so far, while there are more to come.
+    gathered: Option<usize>,
+}
+
+impl Chain {
+    /// Gives the frame, if this piece completes it and it is not too long.
+    #[cold]
+    fn add(&mut self, piece: Span, continued: bool) -> Option<Span> {
+        let before = self.gathered.unwrap_or(0);
+        let len = before.saturating_add(piece.len);
+        self.gathered = continued.then_some(len);
+        piece.read(self.whole.get_mut(before..len)?);
+        (!continued).then(|| Span { start: NonNull::from(&mut *self.whole).cast(), len })
     }
 }

@@ -10,8 +10,9 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
 use super::Fault;
-use super::memory::{Memory, Span};
+use super::memory::{Memory, Regions, Span};
 use super::message::RingPlace;
+use crate::frame::{prefetch, prefetch_to_write};
 
 pub const MOST_LOG2_SLOTS: u8 = 14;
 
@@ -70,7 +71,7 @@ pub enum Owner {
 }
 
 pub struct Ring {
-    pub memory: Arc<Memory>,
+    memory: Arc<Memory>,
     pub owner: Owner,
     start: NonNull<u8>,
     mask: u16,
@@ -88,7 +89,7 @@ impl Ring {
         if place.log2_slots > MOST_LOG2_SLOTS || place.private_bytes != 0 {
             return Err("a ring has too many slots, or a private header".into());
         }
-        let span = memory.span(place.region, place.offset, ring_bytes(place.log2_slots));
+        let span = memory.regions().span(place.region, place.offset, ring_bytes(place.log2_slots));
         let span = span.filter(|_| place.offset.is_multiple_of(8));
         let start = span.ok_or("a ring is outside its region, or misaligned")?.start;
         let ring = Self { memory: memory.clone(), owner, start, mask: (1 << place.log2_slots) - 1 };
@@ -151,21 +152,40 @@ impl Ring {
     }
 
     #[inline]
-    fn words(&self, slot: u16) -> &[AtomicU64; 2] {
-        let at = DESCRIPTORS_AT + DESCRIPTOR_BYTES * usize::from(slot & self.mask);
+    pub fn descriptors(&self) -> Descriptors<'_> {
         // SAFETY: `new` checked that all the slots are mapped and aligned.
-        unsafe { self.start.add(at).cast().as_ref() }
+        let first = unsafe { self.start.add(DESCRIPTORS_AT).cast() };
+        let Self { memory, owner, mask, .. } = self;
+        Descriptors { first, mask: *mask, owner: *owner, regions: memory.regions(), memory }
+    }
+}
+
+/// A ring's slots. It is a copy of what that takes, so that a loop can keep it in registers.
+#[derive(Clone, Copy)]
+pub struct Descriptors<'a> {
+    first: NonNull<[AtomicU64; 2]>,
+    mask: u16,
+    owner: Owner,
+    regions: Regions<'a>,
+    memory: &'a Memory,
+}
+
+impl<'a> Descriptors<'a> {
+    #[inline]
+    fn words(self, slot: u16) -> &'a [AtomicU64; 2] {
+        // SAFETY: the slot is one of the ring's, which is borrowed.
+        unsafe { self.first.add(usize::from(slot & self.mask)).as_ref() }
     }
 
     #[inline]
-    pub fn read(&self, slot: u16) -> Descriptor {
+    pub fn read(self, slot: u16) -> Descriptor {
         let [first, second] = self.words(slot);
         // SAFETY: any 16 bytes are a descriptor.
         unsafe { std::mem::transmute([first.load(Relaxed), second.load(Relaxed)]) }
     }
 
     #[inline]
-    pub fn write(&self, slot: u16, descriptor: Descriptor) {
+    pub fn write(self, slot: u16, descriptor: Descriptor) {
         // SAFETY: a descriptor has no padding.
         let values: [u64; 2] = unsafe { std::mem::transmute(descriptor) };
         let [first, second] = self.words(slot);
@@ -175,7 +195,7 @@ impl Ring {
 
     /// The empty buffer of `slot`.
     #[inline]
-    pub fn empty(&self, slot: u16) -> Descriptor {
+    pub fn empty(self, slot: u16) -> Descriptor {
         let Owner::Us { buffers } = self.owner else { return self.read(slot) };
         let offset = buffers + u32::from(slot & self.mask) * BUFFER_STRIDE;
         Descriptor { flags: 0, region: 0, length: BUFFER_BYTES, offset, metadata: 0 }
@@ -183,20 +203,22 @@ impl Ring {
 
     /// The bytes that `descriptor` names: none, if the peer lied about them.
     #[inline]
-    pub fn buffer(&self, descriptor: Descriptor) -> Option<Span> {
-        let span = self.memory.span(descriptor.region, descriptor.offset, descriptor.length);
+    pub fn buffer(self, descriptor: Descriptor) -> Option<Span> {
+        let span = self.regions.span(descriptor.region, descriptor.offset, descriptor.length);
         if span.is_none() {
             self.memory.accuse("a buffer is outside its region");
         }
         span
     }
 
-    /// Starts to fetch the buffers of `count` slots, so that their cache misses overlap.
+    /// Starts to take the buffers of `count` slots from the peer's core, so that the waits overlap.
+    /// A wrong address does no harm here, so they are all taken to be in one region.
     #[inline]
-    pub fn prefetch(&self, first: u16, count: u16, descriptor: impl Fn(&Self, u16) -> Descriptor) {
+    pub fn prefetch(self, first: u16, count: u16, to_write: bool) {
+        let Some(region) = self.regions.span(self.empty(first).region, 0, 0) else { return };
         for slot in (0..count).map(|step| first.wrapping_add(step)) {
-            let Descriptor { region, offset, .. } = descriptor(self, slot);
-            self.memory.span(region, offset, 0).into_iter().for_each(Span::prefetch);
+            let start = region.start.as_ptr().wrapping_add(self.empty(slot).offset as usize);
+            if to_write { prefetch_to_write(start) } else { prefetch(start) }
         }
     }
 }

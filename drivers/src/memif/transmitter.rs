@@ -14,20 +14,55 @@ pub struct Transmitter {
     /// The slots from there on that are known to be free.
     room: u16,
     published: u16,
+    longest: usize,
 }
 
 impl Transmitter {
-    pub fn new(ring: Ring, interrupt: OwnedFd) -> Self {
-        Self { ring, interrupt, next: 0, room: 0, published: 0 }
+    pub fn new(ring: Ring, interrupt: OwnedFd, longest: usize) -> Self {
+        Self { ring, interrupt, next: 0, room: 0, published: 0, longest }
     }
 
-    /// Gets ready for `frames` frames. It reads the peer's index only if they might not fit.
+    /// Queues `items` for the next `publish`, up to the first for which there is no room, and
+    /// returns how many. `frame` gives each one's bytes, which it may put together in `scratch`.
+    /// Those that are too long are left out.
     #[inline]
-    pub fn prepare(&mut self, frames: usize) {
-        if usize::from(self.room) < frames {
+    pub fn push<T, S: ?Sized>(
+        &mut self,
+        items: &[T],
+        scratch: &mut S,
+        frame: impl for<'a> Fn(&'a T, &'a mut S) -> &'a [u8],
+    ) -> usize {
+        if usize::from(self.room) < items.len() {
             self.find_room();
         }
-        self.ring.prefetch(self.next, frames.min(self.room.into()) as u16, Ring::empty);
+        let plain = &items[..items.len().min(self.room.into())];
+        let (first, slots, longest) = (self.next, self.ring.descriptors(), self.longest);
+        slots.prefetch(first, plain.len() as u16, true);
+        let mut pushed = 0;
+        for item in plain {
+            let (frame, slot) = (frame(item, scratch), first.wrapping_add(pushed as u16));
+            let descriptor = slots.empty(slot);
+            match slots.buffer(descriptor) {
+                Some(buffer) if frame.len() <= buffer.len && frame.len() <= longest => {
+                    buffer.write(frame)
+                }
+                _ => break,
+            }
+            slots.write(slot, descriptor.filled(frame.len(), false));
+            pushed += 1;
+        }
+        self.advance(pushed as u16);
+        if pushed < plain.len() {
+            self.find_room();
+        }
+        for item in &items[pushed..] {
+            match frame(item, scratch) {
+                frame if frame.len() > longest => {}
+                frame if self.push_in_pieces(frame) => pushed += 1,
+                _ => break,
+            }
+        }
+        pushed
     }
 
     #[inline]
@@ -36,34 +71,19 @@ impl Transmitter {
         self.room = self.ring.distance(self.next, end);
     }
 
-    /// Queues a frame for the next `publish`, if there is room.
-    #[inline]
-    pub fn push(&mut self, frame: &[u8]) -> bool {
-        if self.room > 0 {
-            let descriptor = self.ring.empty(self.next);
-            if let Some(buffer) = self.ring.buffer(descriptor).filter(|it| it.len >= frame.len()) {
-                buffer.write(frame);
-                self.ring.write(self.next, descriptor.filled(frame.len(), false));
-                self.advance(1);
-                return true;
-            }
-        }
-        self.push_in_pieces(frame)
-    }
-
     /// If the slots run out, those that were filled can be filled again: each was filled to the
     /// brim, so its descriptor still gives its size.
     #[cold]
     fn push_in_pieces(&mut self, mut rest: &[u8]) -> bool {
-        self.find_room();
+        let slots = self.ring.descriptors();
         for used in 0..self.room {
             let slot = self.next.wrapping_add(used);
-            let descriptor = self.ring.empty(slot);
-            let Some(buffer) = self.ring.buffer(descriptor) else { return false };
+            let descriptor = slots.empty(slot);
+            let Some(buffer) = slots.buffer(descriptor) else { return false };
             let piece;
             (piece, rest) = rest.split_at(rest.len().min(buffer.len));
             buffer.write(piece);
-            self.ring.write(slot, descriptor.filled(piece.len(), !rest.is_empty()));
+            slots.write(slot, descriptor.filled(piece.len(), !rest.is_empty()));
             if rest.is_empty() {
                 self.advance(used + 1);
                 return true;

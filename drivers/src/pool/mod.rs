@@ -71,6 +71,19 @@ impl Pool {
         Some(frame)
     }
 
+    /// Appends up to `count` of the smallest frames, each of any length.
+    #[inline]
+    pub(crate) fn take_small(&mut self, count: usize, frames: &mut Vec<Frame>) {
+        let free = &mut self.regions[0].free;
+        frames.extend(free.drain(free.len().saturating_sub(count)..));
+    }
+
+    /// Replaces `frame` with one of `len` bytes, if there is one.
+    #[cold]
+    pub(crate) fn exchange(&mut self, frame: &mut Frame, len: usize) -> bool {
+        self.take(len).map(|other| self.give(std::mem::replace(frame, other))).is_some()
+    }
+
     /// A frame that holds a copy of `bytes`.
     #[inline]
     pub fn copy(&mut self, bytes: &[u8]) -> Option<Frame> {
@@ -94,7 +107,12 @@ impl Pool {
     #[inline]
     pub fn give_all(&mut self, frames: &mut Vec<Frame>) -> usize {
         let count = frames.len();
-        frames.drain(..).for_each(|frame| self.give(frame));
+        let first = &mut self.regions[0];
+        if frames.iter().all(|frame| first.holds(frame) && frame.segment_size() == 0) {
+            first.free.append(frames);
+        } else {
+            frames.drain(..).for_each(|frame| self.give(frame));
+        }
         count
     }
 
