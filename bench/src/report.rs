@@ -91,7 +91,8 @@ impl Machine {
         let read = |path| std::fs::read_to_string(path).unwrap_or_default();
         let processors = read("/proc/cpuinfo");
         let model = processors.lines().find_map(|line| line.strip_prefix("model name\t: "));
-        let kernel = read("/proc/sys/kernel/osrelease").trim().into();
+        let release = read("/proc/sys/kernel/osrelease");
+        let kernel = release.trim().split('-').next().unwrap_or_default().into();
         Self { processor: model.unwrap_or(std::env::consts::ARCH).into(), kernel }
     }
 }
