@@ -16,6 +16,7 @@ use crate::prelude::*;
 
 const CLIENT: &str = "fd00:1::2";
 const SERVER: &str = "fd00:2::2";
+const FIN: u8 = 0x01;
 const SYN: u8 = 0x02;
 const RST: u8 = 0x04;
 const ACK: u8 = 0x10;
@@ -215,6 +216,11 @@ fn only_a_reset_with_the_exact_sequence_number_ends_a_connection() {
     let reset = |sequence| segment([client.local_address().port(), 80], [sequence, 0], RST, 0);
     let challenge = path.inject(reset(sequence.wrapping_add(100))).one();
     assert_eq!(numbers(&challenge)[1], sequence.wrapping_add(5));
+    // Nor does a blind byte make the number after it the exact one.
+    let blind =
+        segment([client.local_address().port(), 80], [sequence.wrapping_add(99), 1], ACK, 0);
+    path.inject([&blind[..], b"x"].concat());
+    path.inject(reset(sequence.wrapping_add(100)));
     assert!(read(&server, &mut Vec::new()).is_pending());
     path.inject(reset(sequence.wrapping_add(5)));
     assert_eq!(path.read_to_end(&server).unwrap_err().kind(), ErrorKind::ConnectionReset);
@@ -441,4 +447,51 @@ fn datagrams_that_nobody_reads_or_sends_are_bounded() {
         path.net.watch(STEP);
     }
     assert!(path.net.count(path.server, "socket_full") > 0);
+}
+
+/// The server's end of a connection from a scripted peer that offers SACK and no window scale, and
+/// what makes that peer's segments from their offsets in both streams, flags and window.
+fn scripted(path: &mut Path) -> (Stream, impl Fn([u32; 2], u8, u16) -> Vec<u8> + use<>) {
+    path.net.faults(path.far_link).mute = vec![path.server];
+    let (router, now) = (path.net.mac(path.router, 1), path.net.now());
+    path.net.stack(path.server).add_neighbor(now, ETH0, ip("fe80::1"), router);
+    let mut syn = [&segment([4000, 80], [0, 0], SYN, 60_000)[..], &[4, 2, 1, 1]].concat();
+    syn[12] = 6 << 4;
+    let theirs = numbers(&path.inject(syn).one())[0].wrapping_add(1);
+    let make = move |[sent, received]: [u32; 2], flags, window| {
+        segment([4000, 80], [sent.wrapping_add(1), theirs.wrapping_add(received)], flags, window)
+    };
+    path.inject(make([0, 0], ACK, 60_000));
+    (path.wait(secs(1), |it| it.listener.poll_accept(Waker::noop())).unwrap(), make)
+}
+
+#[test]
+fn data_after_a_fin_or_half_the_number_space_away_is_only_acknowledged() {
+    let mut path = Path::new(1);
+    let (server, make) = scripted(&mut path);
+    let peer = Peer::new(CLIENT, path.net.mac(path.server, 0));
+    let frame = |offset, flags, data: &[u8]| {
+        let segment = [&make([offset, 0], flags, 1000)[..], data].concat();
+        peer.raw(ip(SERVER), protocol::TCP, 64, &peer.summed(ip(SERVER), protocol::TCP, segment))
+    };
+    let batch = vec![
+        frame(0, ACK, &[1; 65_000]),
+        frame(65_000, ACK | FIN, &[1; 535]),
+        frame(65_535 + (1 << 31), ACK, b"far"),
+    ];
+    path.net.feed_worker(path.server, 0, 0, batch);
+    path.net.feed(path.server, 0, frame(65_536, ACK, b"late"));
+    assert!(path.read_to_end(&server).unwrap() == [1; 65_535]);
+}
+
+#[test]
+fn a_window_that_stays_shut_after_our_fin_causes_no_traffic() {
+    let mut path = Path::new(1);
+    let (server, make) = scripted(&mut path);
+    write(&server, &[1; 200]);
+    server.shutdown(Shutdown::Write).unwrap();
+    path.net.watch(STEP);
+    path.inject(make([0, 100], ACK, 0));
+    path.inject(make([0, 201], ACK, 0));
+    assert!(path.net.watch(secs(60)).such_that(|it| it.icmp().is_none()).is_empty());
 }

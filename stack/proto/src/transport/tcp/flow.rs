@@ -52,6 +52,8 @@ pub(super) struct Flow {
     pub edge: Sequence,
     /// The end of all that has arrived within the window.
     highest_received: Option<Sequence>,
+    /// The same of segments that are surely the peer's. A blind sender cannot move it.
+    highest_current: Option<Sequence>,
     /// The part of the receive buffer that the peer is not told of.
     withheld: usize,
     /// Whether the last window that it was told is less than smoltcp believes.
@@ -85,7 +87,7 @@ impl Flow {
 
     /// Whether `sequence` is exactly the next that is due, as that of a reset must be.
     pub fn is_next(&self, sequence: Sequence) -> bool {
-        sequence == self.expected || Some(sequence) == self.highest_received
+        sequence == self.expected || Some(sequence) == self.highest_current
     }
 
     /// The most data in one segment on a path with this `mtu`.
@@ -119,10 +121,14 @@ impl Flow {
     }
 
     /// Notes data that smoltcp may have put in its buffer.
-    pub fn note_data(&mut self, segment: &TcpRepr<'_>) {
+    pub fn note_data(&mut self, segment: &TcpRepr<'_>, current: bool) {
         let end = (segment.seq_number + segment.payload.len()).min(self.edge);
         if !segment.payload.is_empty() && segment.seq_number < self.edge && end > self.expected {
-            self.highest_received = Some(self.highest_received.map_or(end, |known| known.max(end)));
+            let raise = |known: Option<Sequence>| Some(known.map_or(end, |known| known.max(end)));
+            self.highest_received = raise(self.highest_received);
+            if current {
+                self.highest_current = raise(self.highest_current);
+            }
         }
     }
 
@@ -135,16 +141,25 @@ impl Flow {
     pub fn send(&mut self, bytes: &mut [u8], mtu: u16) -> Sent {
         let mut segment = TcpPacket::new_unchecked(bytes);
         let (start, length) = (segment.seq_number(), segment.segment_len());
+        let is_probe = length == 1
+            && !segment.syn()
+            && (start < self.unacknowledged || (self.window == 0 && !segment.fin()));
         if segment.ack() {
             let shift = self.peer_shift.filter(|_| !segment.syn()).map_or(0, |_| WINDOW_SHIFT);
             if shift > 0 {
                 let withheld = (self.withheld >> shift) as u16;
                 segment.set_window_len(segment.window_len().saturating_sub(withheld));
             }
+            if is_probe {
+                // smoltcp forgets the window that a probe offers, and would cut what is sent into it.
+                let offered = distance(segment.ack_number(), self.edge) >> shift;
+                segment.set_window_len(usize::from(segment.window_len()).min(offered) as u16);
+            }
             self.narrowed = self.withheld > 0;
             self.expected = segment.ack_number();
             self.edge = self.expected + (usize::from(segment.window_len()) << shift);
             self.highest_received.take_if(|end| *end <= self.expected);
+            self.highest_current.take_if(|end| *end <= self.expected);
         }
         if segment.syn() {
             // The MSS is the first option. smoltcp takes the MTU to be that of a bundle.
@@ -162,8 +177,7 @@ impl Flow {
             }
             return Sent::Other;
         }
-        let is_probe = start < self.unacknowledged || (self.window == 0 && !segment.fin());
-        if is_probe && length == 1 {
+        if is_probe {
             return Sent::Other;
         }
         let again = start == self.unacknowledged && self.in_flight() > 0;

@@ -56,6 +56,8 @@ pub(super) struct Machine {
     congested: bool,
     /// How much data has arrived in order.
     received: usize,
+    /// How much of ours has been acknowledged.
+    delivered: usize,
     /// When our SYN was first sent.
     began: Instant,
 }
@@ -101,6 +103,7 @@ impl Machine {
             ahead: Duration::ZERO,
             congested: false,
             received: 0,
+            delivered: 0,
             began: Instant::NEVER,
         })
     }
@@ -121,9 +124,12 @@ impl Machine {
         matches!(self.state(), State::Listen | State::SynSent | State::SynReceived)
     }
 
-    /// How much may be queued for sending: a peer that does not read is not given a full buffer.
+    /// How much may be queued for sending: a peer that does not read, or does not acknowledge, is
+    /// not given a full buffer.
     pub fn send_limit(&self) -> usize {
-        (2 * self.flow.window).clamp(MIN_SEND_QUEUE, CAPACITY)
+        (2 * self.flow.window)
+            .min(MIN_SEND_QUEUE.saturating_add(self.delivered))
+            .clamp(MIN_SEND_QUEUE, CAPACITY)
     }
 
     pub fn send_room(&self) -> usize {
@@ -218,6 +224,12 @@ impl Machine {
         if state != State::Listen && !self.flow.started {
             return Effect::default();
         }
+        if !opening && self.is_out_of_place(segment) {
+            if segment.control != TcpControl::Rst {
+                self.acknowledge(lane);
+            }
+            return Effect::default();
+        }
         if current && !opening && !self.pass_acknowledgement(lane, segment) {
             return Effect { heard: true, ..Effect::default() };
         }
@@ -225,13 +237,15 @@ impl Machine {
         if matches!(state, State::Listen | State::SynSent) && self.state() != state {
             self.flow.synchronize(segment);
         }
-        self.flow.note_data(segment);
+        self.flow.note_data(segment, current);
         let taken = (self.state(), self.socket().send_queue()) != (state, queued);
         let new_ack = segment.ack_number.filter(|ack| taken && *ack > self.flow.unacknowledged);
         if (current || new_ack.is_some()) && segment.control != TcpControl::Syn {
             self.flow.set_window(segment.window_len);
         }
         if let Some(ack) = new_ack {
+            self.delivered =
+                self.delivered.saturating_add(queued.saturating_sub(self.socket().send_queue()));
             self.flow.acknowledge(ack);
             // After a second the SYN has been sent twice, and its time says nothing.
             if opening && self.now - self.began < Duration::from_secs(1) {
@@ -248,6 +262,17 @@ impl Machine {
         self.received = self.received.saturating_add(self.socket().recv_queue() - unread);
         let (acknowledged, data) = (new_ack.is_some(), self.socket().recv_queue() > unread);
         Effect { heard: current || taken || data, acknowledged, data }
+    }
+
+    /// Whether smoltcp must not see a segment. Its comparisons wrap for one that is half the number
+    /// space away, and then it panics. It also takes data that follows the peer's FIN.
+    fn is_out_of_place(&self, segment: &TcpRepr<'_>) -> bool {
+        let away = segment.seq_number.0.wrapping_sub(self.flow.expected.0).unsigned_abs();
+        let has_ended = matches!(
+            self.state(),
+            State::CloseWait | State::Closing | State::LastAck | State::TimeWait
+        );
+        away as usize > 2 * CAPACITY || (has_ended && !segment.payload.is_empty())
     }
 
     /// Gives smoltcp as much of a segment as it should have.
@@ -326,6 +351,10 @@ impl Machine {
         }
         if owes_window && self.owes_window() {
             self.acknowledge(lane);
+        }
+        // smoltcp's timer for probing a shut window outlives our FIN, and then stays due for ever.
+        if self.state() == State::FinWait2 && self.flow.window == 0 {
+            self.replay(lane, self.flow.expected, self.flow.unacknowledged, 1);
         }
         self.began = self.began.min(self.now);
     }

@@ -100,8 +100,12 @@ pub(crate) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(),
     slot.worker = lane.state.worker;
     let backlog = slot.connection.receive(lane, delivery, &segment);
     drop(slot);
-    if backlog.iter().flatten().any(|backlog| !backlog.admit(&shared)) {
-        shared.lock().connection.abort(Failure::Aborted);
+    if let Ok(Some(backlog)) = &backlog {
+        // At once: a later SYN of this batch could still evict it.
+        lane.stack.transport.connections.note_open(&tuple);
+        if !backlog.admit(&shared) {
+            shared.lock().connection.abort(Failure::Aborted);
+        }
     }
     if !lane.state.touched.last().is_some_and(|last| Arc::ptr_eq(last, &shared)) {
         lane.state.touched.push(shared);

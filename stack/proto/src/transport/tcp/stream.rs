@@ -188,6 +188,11 @@ impl Stream {
         Ok(failure.map_or(Ok(()), Err)?)
     }
 
+    /// Fails if the connection has.
+    pub fn check(&self) -> io::Result<()> {
+        Ok(self.shared.lock().connection.failure.map_or(Ok(()), Err)?)
+    }
+
     /// Closes both directions: see [`Self::poll_closed`].
     pub fn close(&self) {
         self.change(Connection::close);

@@ -97,6 +97,11 @@ impl Connections {
         shard.timers.insert(tuple, due, ());
     }
 
+    /// Records that a handshake is complete.
+    pub(super) fn note_open(&self, tuple: &Tuple) {
+        self.shards[self.place_of(tuple)].lock().half_open.remove(tuple);
+    }
+
     /// Takes out the timer of one connection that is due.
     pub(super) fn pop_due(&self, now: Instant) -> Option<Arc<Shared>> {
         let first = self.shards.iter().min_by_key(|shard| shard.deadline());
