@@ -8,7 +8,7 @@ use std::{
     io::{self, IoSlice},
     net::{Ipv6Addr, Shutdown, SocketAddrV6},
     pin::Pin,
-    task::{Context, Poll},
+    task::{Context, Poll, Waker, ready},
     time::Duration,
 };
 
@@ -26,6 +26,14 @@ macro_rules! as_blocking {
     )*};
 }
 
+/// Draws on the task's budget, so that a socket that is always ready starves no other task.
+fn fairly<T>(cx: &mut Context<'_>, poll: impl FnOnce(&Waker) -> Poll<T>) -> Poll<T> {
+    let budget = ready!(tokio::task::coop::poll_proceed(cx));
+    let result = ready!(poll(cx.waker()));
+    budget.made_progress();
+    Poll::Ready(result)
+}
+
 /// A TCP port on a node.
 #[derive(Debug)]
 pub struct TcpListener(crate::TcpListener);
@@ -38,7 +46,7 @@ impl TcpListener {
 
     /// Waits for a connection, and gives it with its peer's address.
     pub async fn accept(&self) -> io::Result<(TcpStream, SocketAddrV6)> {
-        let (stream, peer) = poll_fn(|cx| self.0.poll_accept(cx.waker())).await?;
+        let (stream, peer) = poll_fn(|cx| fairly(cx, |waker| self.0.poll_accept(waker))).await?;
         Ok((TcpStream(stream), peer))
     }
 
@@ -83,7 +91,8 @@ impl AsyncRead for TcpStream {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let limit = buffer.remaining();
-        self.0.engine().poll_read(cx.waker(), limit, |part| buffer.put_slice(part)).map_ok(drop)
+        fairly(cx, |waker| self.0.engine().poll_read(waker, limit, |part| buffer.put_slice(part)))
+            .map_ok(drop)
     }
 }
 
@@ -101,7 +110,7 @@ impl AsyncWrite for TcpStream {
         cx: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.0.engine().poll_write(cx.waker(), parts)
+        fairly(cx, |waker| self.0.engine().poll_write(waker, parts))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -130,7 +139,7 @@ impl UdpSocket {
     /// Sends one datagram, and gives its length.
     pub async fn send_to(&self, data: &[u8], address: impl ToAddress) -> io::Result<usize> {
         let to = self.0.resolve(address)?;
-        poll_fn(|cx| self.0.poll_send_to(cx.waker(), data, to)).await
+        poll_fn(|cx| fairly(cx, |waker| self.0.poll_send_to(waker, data, to))).await
     }
 
     /// Sends one datagram to the connected peer.
@@ -140,7 +149,7 @@ impl UdpSocket {
 
     /// Waits for a datagram, and gives its length and its sender. What does not fit is cut off.
     pub async fn recv_from(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddrV6)> {
-        poll_fn(|cx| self.0.poll_recv_from(cx.waker(), buffer)).await
+        poll_fn(|cx| fairly(cx, |waker| self.0.poll_recv_from(waker, buffer))).await
     }
 
     /// The same without the sender.

@@ -56,6 +56,12 @@ impl MachineStream {
         }
     }
 
+    /// Fails with `WouldBlock` if nothing is taken for a while.
+    pub fn write_briefly(&self, bytes: &[u8]) -> io::Result<usize> {
+        self.check()?;
+        (&self.socket).write(bytes)
+    }
+
     pub fn close_write(&self) -> io::Result<()> {
         self.check()?;
         self.write_closed.store(true, SeqCst);
@@ -83,8 +89,7 @@ impl Read for &MachineStream {
 impl Write for &MachineStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         loop {
-            self.check()?;
-            match (&self.socket).write(bytes) {
+            match self.write_briefly(bytes) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 result => return result,
             }

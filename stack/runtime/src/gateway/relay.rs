@@ -27,7 +27,8 @@ pub fn relay(stack: TcpStream, machine: &MachineStream) -> io::Result<()> {
     // Nothing is sent on these: each is dropped when its direction has ended.
     let ((inward_open, inward_end), (outward_open, outward_end)) = (bounded(0), bounded(0));
     let inward = || {
-        copy(&stack, machine).inspect_err(abort)?;
+        copy(&stack, |bytes| machine.write_briefly(bytes), || stack.engine().check())
+            .inspect_err(abort)?;
         // Here and below, the other direction finds out if the connection has failed.
         _ = machine.close_write();
         drop(inward_open);
@@ -37,7 +38,8 @@ pub fn relay(stack: TcpStream, machine: &MachineStream) -> io::Result<()> {
         Ok(())
     };
     let outward = || {
-        copy(machine, &stack).inspect_err(abort)?;
+        let check = || machine.socket.take_error()?.map_or(Ok(()), Err);
+        copy(machine, |bytes| write_briefly(&stack, bytes), check).inspect_err(abort)?;
         _ = stack.shutdown(Shutdown::Write);
         drop(outward_open);
         if fails_before(&inward_end, || !matches!(machine.socket.take_error(), Ok(None))) {
@@ -47,6 +49,7 @@ pub fn relay(stack: TcpStream, machine: &MachineStream) -> io::Result<()> {
     };
     let both_ways = thread::scope(|scope| {
         stack.set_nodelay(true)?;
+        stack.set_write_timeout(Some(WATCH_INTERVAL))?;
         stack.set_keepalive(Some(KEEP_ALIVE))?;
         let inward = thread::Builder::new().spawn_scoped(scope, inward)?;
         outward()?;
@@ -55,6 +58,7 @@ pub fn relay(stack: TcpStream, machine: &MachineStream) -> io::Result<()> {
     both_ways.inspect_err(abort)?;
     machine.check()?;
     machine.finish()?;
+    stack.set_write_timeout(None)?;
     stack.close()
 }
 
@@ -69,7 +73,13 @@ fn fails_before(other_end: &Receiver<()>, has_failed: impl Fn() -> bool) -> bool
     false
 }
 
-fn copy(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
+/// `write` gives up after a while, so that a source that has failed is noticed although the other
+/// side takes nothing.
+fn copy(
+    mut from: impl Read,
+    write: impl Fn(&[u8]) -> io::Result<usize>,
+    check_source: impl Fn() -> io::Result<()>,
+) -> io::Result<()> {
     let mut buffer = vec![0; FIRST_BUFFER];
     loop {
         let length = match from.read(&mut buffer) {
@@ -77,9 +87,28 @@ fn copy(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
             Err(error) if error.kind() == ErrorKind::Interrupted => continue,
             result => result?,
         };
-        to.write_all(&buffer[..length])?;
+        let mut rest = &buffer[..length];
+        while !rest.is_empty() {
+            match write(rest) {
+                Ok(written) => rest = &rest[written..],
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
+                {
+                    check_source()?
+                }
+                Err(error) => return Err(error),
+            }
+        }
         if length == buffer.len() {
             buffer.resize(LARGEST_BUFFER.min(4 * length), 0);
         }
     }
+}
+
+/// Tells the end of the write's own time from a connection that has timed out.
+fn write_briefly(mut stack: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
+    stack.write(bytes).map_err(|error| match error.kind() {
+        ErrorKind::TimedOut if stack.engine().check().is_ok() => ErrorKind::WouldBlock.into(),
+        _ => error,
+    })
 }
