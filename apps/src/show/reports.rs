@@ -42,10 +42,18 @@ pub fn interfaces(interfaces: &[Interface]) -> String {
     });
     let traffic = interfaces.iter().map(|it| {
         let (received, sent, missed) = (grouped(it.received), grouped(it.sent), grouped(it.missed));
-        row![it.name, received, size(it.received_bytes), sent, size(it.sent_bytes), missed]
+        row![
+            it.name,
+            received,
+            size(it.received_bytes),
+            sent,
+            size(it.sent_bytes),
+            missed,
+            grouped(it.lost)
+        ]
     });
     let headings = ["INTERFACE", "STATE", "ROLE", "MAC", ">MTU", "DEVICE", "DRIVER", "MODE"];
-    let counts = ["INTERFACE", ">RECEIVED", ">BYTES", ">SENT", ">BYTES", ">MISSED"];
+    let counts = ["INTERFACE", ">RECEIVED", ">BYTES", ">SENT", ">BYTES", ">MISSED", ">LOST"];
     Table::new(headings).render(links) + "\n" + &Table::new(counts).render(traffic)
 }
 

@@ -17,8 +17,9 @@ use crate::sleep::Bell;
 
 /// Refuses pipes, sockets and files, which behave in other ways than an eventfd.
 pub fn check(interrupt: &OwnedFd) -> Result<(), Fault> {
-    const ANONYMOUS_INODES: u32 = 0x0904_1934;
-    if !fs::fstatfs(interrupt).is_ok_and(|system| system.f_type as u32 == ANONYMOUS_INODES) {
+    // Asking the file itself could block, if the peer serves it.
+    let name = std::fs::read_link(format!("/proc/self/fd/{}", interrupt.as_raw_fd()));
+    if !name.is_ok_and(|name| name.as_os_str() == "anon_inode:[eventfd]") {
         return Err("a ring's interrupt is not an eventfd".into());
     }
     fs::fcntl_setfl(interrupt, OFlags::NONBLOCK).map_err(Fault::failed("set up an interrupt"))

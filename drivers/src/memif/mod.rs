@@ -74,13 +74,15 @@ impl Settings {
 pub struct Secret([u8; Self::BYTES]);
 
 impl Secret {
-    /// The length of the longest.
+    /// The length of the field.
     pub const BYTES: usize = 24;
+    /// The length of the longest. Peers written in C need room for a final zero.
+    pub const LONGEST: usize = Self::BYTES - 1;
 
     /// `None` if `text` is too long, or holds a zero.
     pub fn new(text: &str) -> Option<Self> {
         let mut secret = Self::default();
-        secret.0.get_mut(..text.len())?.copy_from_slice(text.as_bytes());
+        secret.0[..Self::LONGEST].get_mut(..text.len())?.copy_from_slice(text.as_bytes());
         (!text.contains('\0')).then_some(secret)
     }
 

@@ -201,6 +201,11 @@ impl<'a> Descriptors<'a> {
         Descriptor { flags: 0, region: 0, length: BUFFER_BYTES, offset, metadata: 0 }
     }
 
+    /// Ends the connection, for a fault of the peer's.
+    pub fn accuse(self, fault: &'static str) {
+        self.memory.accuse(fault);
+    }
+
     /// The bytes that `descriptor` names: none, if the peer lied about them.
     #[inline]
     pub fn buffer(self, descriptor: Descriptor) -> Option<Span> {

@@ -6,6 +6,8 @@ use std::sync::atomic::{Ordering, fence};
 use super::interrupt::Interrupter;
 use super::ring::Ring;
 
+const LEAST_BUFFER: usize = 64;
+
 pub struct Transmitter {
     ring: Ring,
     interrupt: OwnedFd,
@@ -80,6 +82,11 @@ impl Transmitter {
             let slot = self.next.wrapping_add(used);
             let descriptor = slots.empty(slot);
             let Some(buffer) = slots.buffer(descriptor) else { return false };
+            // Else a ring of empty buffers would be walked again for every frame.
+            if buffer.len < rest.len().min(LEAST_BUFFER) {
+                slots.accuse("a buffer is too small to be of use");
+                return false;
+            }
             let piece;
             (piece, rest) = rest.split_at(rest.len().min(buffer.len));
             buffer.write(piece);

@@ -42,6 +42,8 @@ pub(crate) struct Xdp {
     index: u32,
     queues: usize,
     kind: UmemKind,
+    /// How many queues the card had when it was last asked.
+    queues_seen: usize,
     is_veth: bool,
     // Dropped in this order: the settings go back while the program still keeps others out.
     takeover: Takeover,
@@ -90,11 +92,18 @@ impl Xdp {
             drop(program);
             program = attach()?;
         }
+        if !program.native && (link.is_kind("veth") || link.is_kind("bridge")) {
+            tracing::warn!(
+                "{name}: XDP runs in generic mode, in which the kernel drops TCP that its sender \
+                 has not cut to size: on each local peer, run `ethtool -K PEER tso off gso off`"
+            );
+        }
         kind.zero_copy = program.native && has_zero_copy(name, kind)?;
         Ok(Self {
             options: options.clone(),
             index: link.index,
             queues,
+            queues_seen: queues,
             kind,
             is_veth: link.is_kind("veth"),
             takeover,
@@ -106,6 +115,19 @@ impl Xdp {
             sockets: Vec::new(),
             dropped: Arc::default(),
         })
+    }
+
+    /// Sockets are made at the start, so queues that are added later go unserved.
+    fn watch_queues(&mut self) {
+        let Some((queues, _)) = self.takeover.card.queues() else { return };
+        if std::mem::replace(&mut self.queues_seen, queues) != queues && queues > self.queues {
+            tracing::warn!(
+                "{}: it now has {queues} queues, and IPv6 on all but {} of them is lost until \
+                 sixhop is restarted",
+                self.options.name,
+                self.queues
+            );
+        }
     }
 
     fn queues_of(&self, worker: usize) -> impl ExactSizeIterator<Item = usize> + use<> {
@@ -246,6 +268,7 @@ impl Device for Xdp {
                     );
                 }
                 self.state = LinkState { mtu: link.mtu.min(largest), ..link.state() };
+                self.watch_queues();
             }
             Err(error) if error.raw_os_error() == Some(libc::ENODEV) => {
                 self.state = LinkState { present: false, up: false, ..self.state };

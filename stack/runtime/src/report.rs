@@ -81,4 +81,6 @@ pub struct Interface {
     pub sent_bytes: u64,
     /// Frames that the kernel dropped before a worker could take them.
     pub missed: u64,
+    /// Frames that were counted as sent, and that the driver or the kernel dropped afterwards.
+    pub lost: u64,
 }

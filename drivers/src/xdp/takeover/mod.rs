@@ -107,12 +107,16 @@ impl Takeover {
 impl Drop for Takeover {
     fn drop(&mut self) {
         let Self { card, name, index, netlink, ipv6, deferral, original, note } = self;
-        let check = |what: &str, result: std::io::Result<()>| {
+        let mut restored = true;
+        let mut check = |what: &str, result: std::io::Result<()>| {
             if let Err(error) = result {
+                restored = false;
                 tracing::warn!("{name}: cannot put back {what}: {error}");
             }
         };
-        if netlink.link(Locator::Index(*index)).is_ok() {
+        let link = netlink.link(Locator::Index(*index)).map(drop);
+        if !link.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ENODEV)) {
+            check("the device", link);
             if let (Some(deferral), Some(values)) = (deferral, original.deferral)
                 && deferral.get() != Some(values)
             {
@@ -133,6 +137,9 @@ impl Drop for Takeover {
                 check("an IPv6 address, route or neighbour", entries.add(netlink));
             }
         }
-        note.remove();
+        // Else it is the only record of what the device was like.
+        if restored {
+            note.remove();
+        }
     }
 }

@@ -49,6 +49,6 @@ fn secret(value: Value) -> Result<Secret> {
     let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
     let line = lines.next().filter(|_| lines.next().is_none());
     line.and_then(Secret::new).ok_or_else(|| {
-        value.error(format_args!("{name} must hold one line of 1 to {} bytes", Secret::BYTES))
+        value.error(format_args!("{name} must hold one line of 1 to {} bytes", Secret::LONGEST))
     })
 }

@@ -46,7 +46,8 @@ impl Node {
                 received_bytes: summary.traffic.received_bytes,
                 sent: summary.traffic.sent,
                 sent_bytes: summary.traffic.sent_bytes,
-                missed: device.missed,
+                missed: device.statistics.receive_dropped,
+                lost: device.statistics.transmit_dropped,
             }
         });
         reports.collect()

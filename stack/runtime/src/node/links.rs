@@ -82,7 +82,7 @@ pub(super) struct DeviceSummary {
     pub driver: Driver,
     pub device: String,
     pub mode: String,
-    pub missed: u64,
+    pub statistics: sixhop_drivers::Statistics,
 }
 
 /// The links in the order of the interfaces, until the node has stopped.
@@ -121,7 +121,7 @@ impl Links {
             driver: link.config.driver,
             device: link.config.device.clone(),
             mode: link.device.mode().to_string(),
-            missed: link.device.statistics().receive_dropped,
+            statistics: link.device.statistics(),
         };
         self.0.lock().iter_mut().map(summary).collect()
     }
