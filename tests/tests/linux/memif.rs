@@ -25,7 +25,7 @@ fn router(site: &Site, near: u8, memif: &str) -> Result<Node> {
     );
     site.write("sixhop.toml", configuration)?;
     site.write("secret", ["sesame", "\u{feff}sesame\r\n\r\n"][usize::from(near) - 1])?;
-    let node = site.start("run sixhop.toml")?;
+    let node = site.start("sixhop.toml")?;
     site.namespace.run(&format!("ip address add fd00:{near}::2/64 dev tap0 nodad"))?;
     site.namespace.run(&format!("ip route add default via fd00:{near}::1"))?;
     Ok(node)
@@ -37,12 +37,7 @@ fn two_routers_meet_again_after_the_server_is_killed() -> Result<()> {
     let (near, far) = (Site::new()?, Site::new()?);
     let socket = far.path("fast.sock");
     let client = router(&near, 1, &format!("side = 'client'\nid = 3\nsocket = {socket:?}"))?;
-    let link_is =
-        |up: bool| {
-            wait_until("the link", PATIENCE, || {
-                Ok(near.entry("interface", "name", "fast")?["up"] == up)
-            })
-        };
+    let link_is = |up: bool| near.wait_for_interface("fast", "up", up);
     for _ in 0..2 {
         link_is(false)?;
         let server = router(&far, 2, "id = 3\nsocket = 'fast.sock'")?;
