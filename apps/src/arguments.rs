@@ -10,7 +10,7 @@ use sixhop::{InterfaceAddress, Mac, Prefix, Role};
 use crate::run::Devices;
 use crate::tools::ToolCommand;
 
-/// A userspace IPv6 host and router over TAP and AF_XDP.
+/// A userspace IPv6 host and router over TAP, AF_XDP and memif.
 #[derive(Debug, Parser)]
 #[command(name = "sixhop", version, after_help = "New here? Try `sixhop demo`.")]
 pub struct Arguments {

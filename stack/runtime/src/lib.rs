@@ -1,4 +1,4 @@
-//! A userspace IPv6 host and router over TAP and AF_XDP.
+//! A userspace IPv6 host and router over TAP, AF_XDP and memif.
 //!
 //! A [`Node`] is one host or router. It runs on threads of its own from [`Node::start`] until it is
 //! stopped or dropped, and logs through [`tracing`].
