@@ -2,6 +2,9 @@
 
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 
+# The tests against real peers mostly wait for protocol timers.
+export RUST_TEST_THREADS ?= 6
+
 .PHONY: build demo test bench lint
 
 build:
