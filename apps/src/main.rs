@@ -1,55 +1,5 @@
-//! The `sixhop` program: runs a node, and inspects or changes one through its control socket.
+//! The `sixhop` program. All of it is in `lib.rs`.
 
-#![forbid(unsafe_code)]
-
-mod arguments;
-mod commands;
-mod control;
-mod demo;
-mod failure;
-mod irdp;
-mod replay;
-mod run;
-mod show;
-mod tools;
-
-use std::io::{self, Write};
-use std::process::ExitCode;
-
-use anyhow::Result;
-use clap::Parser;
-
-use arguments::{Arguments, Command};
-use control::{Client, SocketPath};
-use failure::Failure;
-use show::{Format, OutputClosed};
-
-fn main() -> ExitCode {
-    match execute(Arguments::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) if error.is::<OutputClosed>() => ExitCode::SUCCESS,
-        Err(error) => {
-            let failure = Failure::from(error);
-            let mut stderr = io::stderr();
-            let lines: Vec<_> = failure.message.lines().map(show::printable).collect();
-            if !lines.is_empty() {
-                let _ = writeln!(stderr, "sixhop: {}", lines.join("\n"));
-            }
-            ExitCode::from(failure.status)
-        }
-    }
-}
-
-fn execute(arguments: Arguments) -> Result<()> {
-    let format = if arguments.json { Format::Json } else { Format::Text };
-    let socket = SocketPath::new(arguments.socket);
-    match arguments.command {
-        Command::Run(options) => run::run(&options, &socket),
-        Command::Check { config } => commands::check(&config, format),
-        Command::Demo { shell } => demo::demo(shell, format),
-        Command::Replay { capture, mac } => replay::replay(&capture, mac, format),
-        Command::Irdp { role } => irdp::run(role, format),
-        Command::Tool(command) => tools::execute(command, &Client::new(socket), format),
-        Command::Node(command) => commands::execute(command, &Client::new(socket), format),
-    }
+fn main() -> std::process::ExitCode {
+    sixhop_cli::main()
 }
