@@ -60,11 +60,15 @@ impl Client {
     pub fn ping(&self, duration: Duration) -> Result<f64> {
         let count = (duration.div_duration_f64(PING_INTERVAL) as usize / 4).clamp(10, 1000);
         let interval = PING_INTERVAL.as_secs_f64();
-        let line = format!("taskset -c {GENERATOR_CORE} ping -c {count} -i {interval} {SERVER}");
+        // Without a deadline, ping gives its last request only twice the longest round trip. With
+        // one, it sends more until it has enough replies, so a loss shows in their numbers.
+        let options = format!("-c {count} -i {interval} -w {}", sixhop_lab::PATIENCE.as_secs());
+        let line = format!("taskset -c {GENERATOR_CORE} ping {options} {SERVER}");
         let text = self.0.run(&line)?;
         let times = text.split_whitespace().filter_map(|it| it.strip_prefix("time=")?.parse().ok());
         let times: Vec<f64> = times.collect();
-        ensure!(times.len() == count, "{} of {count} pings were answered", times.len());
+        let answered = (1..=count).filter(|it| text.contains(&format!("icmp_seq={it} "))).count();
+        ensure!(answered == count, "{answered} of {count} pings were answered");
         Ok(Spread::of(times).median / 1e3)
     }
 
