@@ -12,7 +12,7 @@ use super::{
     identifier, slaac,
 };
 use crate::{
-    config::{AddressMode, MAX_LIST, Secret},
+    config::{AddressMode, InterfaceConfig, MAX_LIST, Secret},
     counters::Event,
     interface::Context,
     report::{self, AddressOrigin, AddressOrigin::*},
@@ -70,6 +70,52 @@ impl Addresses {
             self.add_static(cx, assignment);
         }
         self.sync_anycast(cx);
+    }
+
+    /// Follows a change from the configuration `old`. Says whether a new link-local address comes.
+    pub fn reconfigure(&mut self, cx: &mut Context, old: &InterfaceConfig) -> bool {
+        let config = cx.config.clone();
+        let is_dropped = |it: &InterfaceAddress| {
+            old.addresses.contains(it)
+                && !config.addresses.iter().any(|new| new.address() == it.address())
+        };
+        let host = &config.host;
+        let autoconfigures = host.accept_advertisements && host.slaac;
+        self.remove_all(|it| match it.origin {
+            Static => is_dropped(&it.assignment),
+            Slaac => !autoconfigures || old.address_mode != config.address_mode,
+            Temporary => !(autoconfigures && host.temporary_addresses),
+            _ => false,
+        });
+        for &assignment in &config.addresses {
+            match self.entries.get_mut(&assignment.address()) {
+                // Only its prefix can differ, so it is as unique as it was.
+                Some(entry) if entry.origin == Static && entry.dad.phase != Phase::Duplicate => {
+                    entry.assignment = assignment;
+                }
+                _ => _ = self.add_static(cx, assignment),
+            }
+        }
+        self.sync_anycast(cx);
+        let made = || self.stable(cx, LINK_LOCAL, LinkLocal, 0);
+        let link_local = match config.link_local {
+            Some(address) => given_link_local(address),
+            None if old.link_local.is_some() || old.address_mode != config.address_mode => made(),
+            None => return false,
+        };
+        let is_kept =
+            |it: &Entry| it.address() == link_local.address() && it.dad.phase != Phase::Duplicate;
+        let is_new = !self.of_origin(LinkLocal).any(is_kept);
+        if is_new || old.link_local != config.link_local {
+            self.succeed_link_local(cx, link_local);
+        }
+        is_new
+    }
+
+    /// Removes every address.
+    pub fn clear(&mut self) {
+        self.remove_all(|_| true);
+        self.hardware_duplicate = false;
     }
 
     /// The address that this interface makes for itself in `prefix`.
@@ -175,16 +221,16 @@ impl Addresses {
 
     /// Begins to check a new link-local address. The old one serves until this one is assigned.
     pub fn replace_link_local(&mut self, cx: &mut Context, address: Ipv6Addr) {
+        self.succeed_link_local(cx, given_link_local(address));
+    }
+
+    fn succeed_link_local(&mut self, cx: &mut Context, new: Entry) {
         self.remove_all(|it| match it.origin {
             LinkLocal => it.dad.phase != Phase::Unique,
-            _ => it.address() == address,
+            _ => it.address() == new.address(),
         });
         self.hardware_duplicate = false;
-        self.insert(
-            cx,
-            Entry::new(InterfaceAddress::in_prefix(address, LINK_LOCAL), LinkLocal),
-            true,
-        );
+        self.insert(cx, new, true);
     }
 
     /// Makes the link-local address anew after a change of MAC, unless the operator gave it.
@@ -370,6 +416,10 @@ impl Addresses {
     pub fn report(&self, interface: &str, now: Instant) -> Vec<report::Address> {
         self.iter().map(|entry| entry.report(interface, now)).collect()
     }
+}
+
+fn given_link_local(address: Ipv6Addr) -> Entry {
+    Entry::new(InterfaceAddress::in_prefix(address, LINK_LOCAL), LinkLocal)
 }
 
 impl Deadline for Addresses {

@@ -118,7 +118,7 @@ pub struct AdvertisedPrefix {
     pub on_link: bool,
     /// AdvAutonomousFlag.
     pub autonomous: bool,
-    /// Count both lifetimes down in real time, from when the node starts.
+    /// Count both lifetimes down in real time, from when the prefix is configured.
     pub decrement: bool,
 }
 

@@ -21,7 +21,7 @@ pub const MAX_WORKERS: usize = 64;
 /// The most entries in each of an interface's configured lists.
 pub const MAX_LIST: usize = 256;
 
-/// An interface's place in [`StackConfig::interfaces`].
+/// An interface's place: first those of [`StackConfig::interfaces`], then those added later.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct InterfaceId(pub u16);
 

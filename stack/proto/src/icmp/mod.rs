@@ -73,7 +73,7 @@ fn receive_nd(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(), DropRea
     if delivery.fragmented {
         return Err(DropReason::NdFragmented);
     }
-    let authentication = &lane.stack.interface(interface).config.authentication;
+    let authentication = &lane.stack.interface(interface).config().authentication;
     if !authenticated && authentication.as_ref().is_some_and(|it| it.required) {
         return Err(DropReason::NdUnauthenticated);
     }

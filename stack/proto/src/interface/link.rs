@@ -3,12 +3,13 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::Ipv6Addr,
+    sync::Arc,
 };
 
 use super::Context;
 use crate::{
     address::Addresses,
-    config::Role,
+    config::{InterfaceConfig, Role},
     counters::Origin,
     mld::Listener,
     nd::{
@@ -77,7 +78,7 @@ impl Link {
     pub fn new(mut cx: Context, mut addresses: Addresses) -> Self {
         addresses.configure(&mut cx);
         let mut link = Self {
-            advertiser: Advertiser::new(cx.now),
+            advertiser: Advertiser::new(),
             cx,
             addresses,
             neighbors: NeighborCache::default(),
@@ -160,6 +161,60 @@ impl Link {
         self.reconcile();
         // Neighbours learn the new Router flag at once (RFC 4861 §6.2.5).
         self.announcer.announce_all(&mut self.cx);
+    }
+
+    /// Takes a new configuration. Neighbours stay, and so do the addresses that it does not touch.
+    pub(super) fn reconfigure(&mut self, config: Arc<InterfaceConfig>, role: Role) {
+        let old = std::mem::replace(&mut self.cx.config, config.clone());
+        self.set_role(role);
+        let cx = &mut self.cx;
+        let timers = |it: &InterfaceConfig| {
+            let advertised = it.advertise.as_ref().map(|it| (it.reachable_time, it.retrans_timer));
+            (it.nd.hop_limit, it.nd.base_reachable_time, it.nd.retrans_timer, advertised)
+        };
+        if timers(&old) != timers(&config) {
+            let link_mtu = cx.variables.link_mtu;
+            cx.variables = Variables::new(&config, cx.role);
+            cx.variables.link_mtu = link_mtu;
+        }
+        if !config.nd.redirects {
+            self.redirects = Redirects::default();
+        }
+        if old.host != config.host || old.address_mode != config.address_mode {
+            // A fresh advertisement is used under the new rules.
+            self.solicitor = Solicitor::default();
+        }
+        if !config.host.accept_advertisements {
+            self.learned = Learned::default();
+            self.neighbors.release_gateways();
+        }
+        let has_new_link_local = self.addresses.reconfigure(cx, &old);
+        if has_new_link_local && self.is_disabled() {
+            self.set_up(true);
+        }
+        self.reconcile();
+        if old.extra_macs != config.extra_macs || old.proxy != config.proxy {
+            self.announcer.announce_all(&mut self.cx);
+        }
+    }
+
+    /// Says goodbye, goes down, and forgets its addresses and what routers have said.
+    pub fn retire(&mut self) {
+        self.advertiser.stop(&mut self.cx);
+        self.carrier = false;
+        self.set_up(false);
+        self.addresses.clear();
+        self.learned = Learned::default();
+        self.path_mtus = PathMtus::default();
+        self.neighbors.release_gateways();
+    }
+
+    /// Makes a link that has [retired](Self::retire) like a new one, with `mac`.
+    pub fn resume(&mut self, mac: Mac) {
+        self.cx.mac = mac;
+        self.cx.variables = Variables::new(&self.cx.config, self.cx.role);
+        self.advertiser = Advertiser::new();
+        self.addresses.configure(&mut self.cx);
     }
 
     /// Listens to `group` for one more socket.

@@ -2,43 +2,99 @@
 
 mod context;
 mod link;
+mod list;
 mod published;
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+
+use arc_swap::{ArcSwap, Guard};
 
 pub(crate) use context::{Context, Output};
 pub(crate) use link::Link;
 pub use link::{LinkState, ReceiveFilter};
+pub(crate) use list::Interfaces;
 pub(crate) use published::Published;
 
 use crate::{
-    config::{InterfaceConfig, InterfaceId},
+    config::{InterfaceConfig, InterfaceId, Role},
     schedule::{Timed, TimedGuard},
     time::Instant,
 };
 
 pub(crate) struct Interface {
     pub id: InterfaceId,
-    pub config: Arc<InterfaceConfig>,
-    /// Whether TCP and UDP checksums can arrive unfinished.
-    pub offloaded_checksums: bool,
+    pub name: String,
     pub published: Arc<Published>,
+    config: ArcSwap<InterfaceConfig>,
+    /// Whether it has extra MACs or proxies.
+    answers_for_more: AtomicBool,
+    offloaded_checksums: AtomicBool,
+    removed: AtomicBool,
     link: Timed<Link>,
 }
 
+fn answers_for_more(config: &InterfaceConfig) -> bool {
+    !(config.extra_macs.is_empty() && config.proxy.is_empty())
+}
+
 impl Interface {
-    pub fn new(link: Link, offloaded_checksums: bool) -> Self {
+    pub fn new(link: Link) -> Self {
+        let config = &link.cx.config;
         Self {
             id: link.cx.id,
-            config: link.cx.config.clone(),
-            offloaded_checksums,
+            name: config.name.clone(),
             published: link.cx.published.clone(),
+            config: ArcSwap::new(config.clone()),
+            answers_for_more: answers_for_more(config).into(),
+            offloaded_checksums: false.into(),
+            removed: false.into(),
             link: Timed::new(link),
         }
     }
 
     pub fn name(&self) -> String {
-        self.config.name.clone()
+        self.name.clone()
+    }
+
+    pub fn config(&self) -> Guard<Arc<InterfaceConfig>> {
+        self.config.load()
+    }
+
+    /// The configuration, if it has extra MACs or proxies. For other interfaces this is one load.
+    #[inline]
+    pub fn unusual_config(&self) -> Option<Guard<Arc<InterfaceConfig>>> {
+        self.answers_for_more.load(Ordering::Acquire).then(|| self.config())
+    }
+
+    /// Takes a new configuration, in a node whose role is `role`.
+    pub fn reconfigure(&self, now: Instant, config: InterfaceConfig, role: Role) {
+        let config = Arc::new(config);
+        self.change(now, |link| {
+            self.config.store(config.clone());
+            self.answers_for_more.store(answers_for_more(&config), Ordering::Release);
+            link.reconfigure(config, role);
+        });
+    }
+
+    /// Whether TCP and UDP checksums can arrive unfinished.
+    #[inline]
+    pub fn has_offloaded_checksums(&self) -> bool {
+        self.offloaded_checksums.load(Ordering::Relaxed)
+    }
+
+    pub fn set_offloaded_checksums(&self, offloaded: bool) {
+        self.offloaded_checksums.store(offloaded, Ordering::Relaxed);
+    }
+
+    pub fn is_removed(&self) -> bool {
+        self.removed.load(Ordering::Acquire)
+    }
+
+    pub fn set_removed(&self, removed: bool) {
+        self.removed.store(removed, Ordering::Release);
     }
 
     pub fn deadline(&self) -> Instant {

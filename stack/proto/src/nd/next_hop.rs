@@ -165,7 +165,8 @@ fn choose(
     });
     match (configured, learned) {
         (Err(DropReason::NoRoute), None) => {
-            let assumes = |it: &&Interface| it.published.is_host() && it.config.host.assume_on_link;
+            let assumes =
+                |it: &&Interface| it.published.is_host() && it.config().host.assume_on_link;
             allowed.find(assumes).map(on_link).ok_or(DropReason::NoRoute)
         }
         (Err(DropReason::NoRoute), Some(learned)) => Ok(learned),
@@ -242,7 +243,7 @@ fn select_source(
 ) -> Result<Ipv6Addr, DropReason> {
     let router = outgoing.learned.routers.get(next_hop);
     let mut candidates = Vec::new();
-    for interface in &stack.interfaces {
+    for interface in stack.interfaces.iter() {
         let on_outgoing_interface = interface.id == outgoing.cx.id;
         for &usable in interface.published.addresses().iter() {
             // Scoped traffic takes its addresses from its own link (RFC 6724 §4).

@@ -91,9 +91,11 @@ impl FastLane {
         if !station.is_up() {
             return 0;
         }
-        let extra_macs = &ingress.config.extra_macs[..];
+        let config = ingress.unusual_config();
+        let extra_macs = config.as_ref().map_or(&[][..], |it| &it.extra_macs);
+        let proxies = config.as_ref().is_some_and(|it| !it.proxy.is_empty());
         // A probe for a proxied address looks like transit traffic, but for its hop limit.
-        let highest_hop_limit = nd::HOP_LIMIT - u8::from(!ingress.config.proxy.is_empty());
+        let highest_hop_limit = nd::HOP_LIMIT - u8::from(proxies);
         let mut count = 0;
         for (place, frame) in frames.iter_mut().enumerate() {
             let frame = &*frame.as_mut();

@@ -109,7 +109,7 @@ fn route(
 /// Whether a packet sent back into this link's own prefix could only come back (RFC 4443 §3.1).
 #[inline]
 pub(super) fn would_bounce(interface: &Interface) -> bool {
-    interface.config.link_type == LinkType::PointToPoint
+    interface.config().link_type == LinkType::PointToPoint
 }
 
 /// For a frame that the fast lane has sent back to the link that it came from.
@@ -131,7 +131,7 @@ fn consider_redirect(
     next_hop: Ipv6Addr,
 ) {
     // The worker's own limit keeps a router with one arm from locking for every packet.
-    if !lane.stack.interface(interface).config.nd.redirects
+    if !lane.stack.interface(interface).config().nd.redirects
         || !lane.state.redirect_limit.take(lane.now)
     {
         return;

@@ -48,7 +48,7 @@ pub(super) fn validate<'a>(
     let station = ingress.published.station();
     let (mac, packet) = ethernet::parse(frame)?;
     let link_multicast = mac.is_group();
-    if !(link_multicast || mac == station.mac() || ingress.config.extra_macs.contains(&mac)) {
+    if !(link_multicast || mac == station.mac() || ingress.config().extra_macs.contains(&mac)) {
         return Err(DropReason::OtherStation);
     }
     let packet = Packet::new(packet)?;
@@ -89,7 +89,7 @@ pub(super) fn is_local(
             protocol == protocol::ICMP
                 && packet.bytes().get(at) == Some(&kind::NEIGHBOR_SOLICITATION)
         };
-        ingress.config.proxy.iter().any(|prefix| prefix.contains(destination))
+        ingress.config().proxy.iter().any(|prefix| prefix.contains(destination))
             && extension::upper_layer(packet).is_some_and(is_solicitation)
     };
     Ok(lane.stack.own_address(destination, ingress.id).is_some() || is_proxied_probe())

@@ -117,7 +117,7 @@ impl<'a> Lane<'a> {
 
     /// Sends a finished frame. Where the link has no multicast, each peer gets a copy instead.
     pub fn transmit(&mut self, interface: InterfaceId, origin: Origin, frame: &[u8]) {
-        let config = &self.stack.interface(interface).config;
+        let config = &self.stack.interface(interface).config();
         let to_group = ethernet::parse(frame).is_ok_and(|(mac, _)| mac.is_group());
         if !(to_group && config.link_type == LinkType::NonMulticast) {
             self.build(interface, origin, frame.len(), |buffer| buffer.copy_from_slice(frame));

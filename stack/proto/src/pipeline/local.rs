@@ -55,7 +55,7 @@ fn deliver_whole(
     chain: Chain,
 ) -> Result<(), Refusal> {
     if let Some(offset) = chain.authentication {
-        let config = &lane.stack.interface(arrival.interface).config.authentication;
+        let config = &lane.stack.interface(arrival.interface).config().authentication;
         authentication::verify(config.as_ref().map_or(&[], |it| &it.keys), packet, offset)?;
     }
     let receive = match chain.last.protocol {

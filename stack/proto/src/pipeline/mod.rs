@@ -119,7 +119,7 @@ impl Pipeline {
         let mut lane = Lane::new(stack, state, now, egress);
         let bytes = frames.iter_mut().map(|frame| frame.as_mut().len()).sum();
         lane.counters.received(ingress, frames.len(), bytes);
-        if interface.offloaded_checksums {
+        if interface.has_offloaded_checksums() {
             let packets =
                 frames.iter_mut().filter_map(|it| it.as_mut().get_mut(ethernet::HEADER..));
             packets.for_each(checksum::finish_offloaded);
@@ -179,7 +179,7 @@ impl Pipeline {
         {
             return Instant::START;
         }
-        let links = stack.interfaces.iter().map(|interface| interface.deadline());
+        let links = stack.interfaces.with_removed().map(|interface| interface.deadline());
         links.fold(
             stack.reassembler.deadline().min(stack.transport.connections.deadline()),
             Instant::min,
@@ -189,7 +189,7 @@ impl Pipeline {
     /// Does a bounded share of the work that is due.
     pub fn poll(&mut self, now: Instant, egress: &mut dyn Egress) {
         let mut lane = Lane::new(&self.stack, &mut self.state, now, egress);
-        for interface in self.stack.interfaces.iter().filter(|it| it.deadline() <= now) {
+        for interface in self.stack.interfaces.with_removed().filter(|it| it.deadline() <= now) {
             lane.with_link(interface.id, |link| link.expire());
         }
         fragment::expire(&mut lane);
@@ -220,7 +220,7 @@ impl Pipeline {
         if tcp::abort_some(&mut lane) {
             return true;
         }
-        for interface in &self.stack.interfaces {
+        for interface in self.stack.interfaces.iter() {
             lane.with_link(interface.id, |link| link.advertiser.stop(&mut link.cx));
         }
         false

@@ -3,14 +3,14 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use arc_swap::ArcSwap;
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
 use super::{
     Hop, Path, Target,
     hop::Paths,
     trie::{Mark, Trie},
 };
-use crate::{config::InterfaceId, interface::Interface, time::Instant};
+use crate::{config::InterfaceId, interface::Interfaces, time::Instant};
 
 pub(super) type Hops = Vec<Hop>;
 
@@ -53,7 +53,7 @@ impl Groups {
     /// The group for one more route. It must be published before the trie points at it.
     pub fn acquire(
         &mut self,
-        interfaces: &[Interface],
+        interfaces: &Interfaces,
         now: Instant,
         action: Action,
     ) -> Option<u16> {
@@ -72,6 +72,20 @@ impl Groups {
         self.numbers.insert(action, number);
         self.changed = true;
         Some(number)
+    }
+
+    /// What the routes of a group do, unless they lead to the node itself.
+    pub fn target(&self, number: usize) -> Option<&Target> {
+        match &self.uses[number] {
+            Some((Action::Route(target), _)) => Some(target),
+            _ => None,
+        }
+    }
+
+    pub fn has_room_for<'a>(&self, targets: impl Iterator<Item = &'a Target>) -> bool {
+        let distinct = targets.collect::<HashSet<_>>().into_iter();
+        let new = distinct.filter(|it| !self.numbers.contains_key(&Action::Route((*it).clone())));
+        new.count() <= self.free.len() + (1 << u16::BITS) - self.hops.len()
     }
 
     pub fn release(&mut self, number: usize, trie: &Trie) {
@@ -106,7 +120,7 @@ impl Groups {
     }
 }
 
-fn hop_for(interfaces: &[Interface], now: Instant, action: &Action) -> Hop {
+fn hop_for(interfaces: &Interfaces, now: Instant, action: &Action) -> Hop {
     let watch = |path: &Path| {
         let interface = &interfaces[path.interface.index()];
         interface.change(now, |link| link.neighbors.watch(&link.cx, path.gateway))

@@ -15,7 +15,7 @@ use super::{
     groups::{Groups, Hops},
     trie::{self, Trie},
 };
-use crate::{interface::Interface, time::Instant, wire::Prefix};
+use crate::{interface::Interfaces, time::Instant, wire::Prefix};
 
 /// Group 0 is "no route".
 const MAX_GROUPS: usize = u16::MAX as usize;
@@ -76,15 +76,11 @@ impl RouteTable {
     /// Adds all of `routes` or none. Each replaces an earlier one with its prefix.
     pub fn insert(
         &mut self,
-        interfaces: &[Interface],
+        interfaces: &Interfaces,
         now: Instant,
         routes: Vec<Route>,
     ) -> Result<(), TableError> {
-        let may_overflow = self.trie.len() + routes.len() > MAX_ROUTES;
-        let is_new = |route: &&Route| self.trie.get(route.prefix).is_none();
-        if may_overflow && self.trie.len() + routes.iter().filter(is_new).count() > MAX_ROUTES {
-            return Err(TableError::TooManyRoutes);
-        }
+        self.check_room(&routes)?;
         let mut entries = Vec::with_capacity(routes.len());
         for Route { prefix, target } in routes {
             let Some(group) = self.groups.acquire(interfaces, now, Action::Route(target)) else {
@@ -107,9 +103,32 @@ impl RouteTable {
         Ok(())
     }
 
+    fn check_room(&self, routes: &[Route]) -> Result<(), TableError> {
+        let may_overflow = self.trie.len() + routes.len() > MAX_ROUTES;
+        let is_new = |route: &&Route| self.trie.get(route.prefix).is_none();
+        if may_overflow && self.trie.len() + routes.iter().filter(is_new).count() > MAX_ROUTES {
+            return Err(TableError::TooManyRoutes);
+        }
+        Ok(())
+    }
+
+    /// Takes from `routes` those that are here just so, and checks that the rest would fit.
+    pub fn keep_new(&self, routes: &mut Vec<Route>) -> Result<(), TableError> {
+        routes.retain(|route| {
+            let present = match self.connected.get(&route.prefix) {
+                Some(hidden) => *hidden,
+                None => self.trie.get(route.prefix).map(Match),
+            };
+            present.and_then(|it| self.groups.target(it.group())) != Some(&route.target)
+        });
+        self.check_room(routes)?;
+        let has_room = self.groups.has_room_for(routes.iter().map(|route| &route.target));
+        has_room.then_some(()).ok_or(TableError::TooManyGroups)
+    }
+
     pub fn remove(
         &mut self,
-        interfaces: &[Interface],
+        interfaces: &Interfaces,
         now: Instant,
         prefix: Prefix,
     ) -> Result<(), TableError> {
@@ -124,7 +143,7 @@ impl RouteTable {
     /// Replaces the routes that come with the interfaces' addresses.
     pub fn set_connected(
         &mut self,
-        interfaces: &[Interface],
+        interfaces: &Interfaces,
         now: Instant,
         wanted: BTreeMap<Prefix, Action>,
     ) {
@@ -151,7 +170,7 @@ impl RouteTable {
     /// can still be using.
     fn release(
         &mut self,
-        interfaces: &[Interface],
+        interfaces: &Interfaces,
         now: Instant,
         values: impl IntoIterator<Item = u32>,
     ) {
@@ -159,7 +178,7 @@ impl RouteTable {
             self.groups.release(Match(value).group(), &self.trie);
         }
         if self.groups.recycle(&self.trie) {
-            for interface in interfaces {
+            for interface in interfaces.with_removed() {
                 interface.change(now, |link| link.neighbors.release_gateways());
             }
         }

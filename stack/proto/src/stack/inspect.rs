@@ -45,7 +45,7 @@ pub struct InterfaceSummary {
 impl Stack {
     /// The interfaces' ids and names.
     pub fn interfaces(&self) -> impl Iterator<Item = (InterfaceId, &str)> {
-        self.interfaces.iter().map(|interface| (interface.id, &*interface.config.name))
+        self.interfaces.iter().map(|interface| (interface.id, &*interface.name))
     }
 
     /// The node's role.
@@ -100,7 +100,7 @@ impl Stack {
     pub fn counters(&self) -> report::Counters {
         let mut total = report::Counters::default();
         self.workers.iter().for_each(|worker| worker.counters.add_to(&mut total));
-        for interface in &self.interfaces {
+        for interface in self.interfaces.with_removed() {
             let link = interface.read();
             link.cx.counters.add_to(&mut total);
             total.queued += link.neighbors.queued_transit_packets() as u64;
@@ -112,10 +112,7 @@ impl Stack {
 
     /// Every interface's addresses.
     pub fn addresses(&self, now: Instant) -> Vec<report::Address> {
-        self.interfaces
-            .iter()
-            .flat_map(|it| it.read().addresses.report(&it.config.name, now))
-            .collect()
+        self.interfaces.iter().flat_map(|it| it.read().addresses.report(&it.name, now)).collect()
     }
 
     /// One interface's Neighbor Cache.
@@ -151,7 +148,7 @@ impl Stack {
             let cached: Vec<_> = worker.destinations.lock().queries().collect();
             queries.extend(cached);
         }
-        for interface in &self.interfaces {
+        for interface in self.interfaces.iter() {
             let link = interface.read();
             let known = link.redirects.destinations().chain(link.path_mtus.destinations());
             queries.extend(known.map(|it| Query {

@@ -1,23 +1,24 @@
 //! What all the workers of one node share, and how it is changed from outside.
 
 mod inspect;
+mod interfaces;
 
 use std::{collections::BTreeMap, net::Ipv6Addr, sync::Arc};
 
 pub use inspect::{InterfaceSummary, Sizes};
+use interfaces::Origins;
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use crate::{
-    address::{Addresses, Usable},
+    address::Usable,
     config::{
-        IcmpConfig, InterfaceConfig, InterfaceId, Limits, Role, Secret, Services, StackConfig,
+        IcmpConfig, InterfaceId, Limits, MAX_INTERFACES, Role, Secret, Services, StackConfig,
     },
     counters::Counters,
     fragment::Reassembler,
-    interface::{Context, Interface, Link, LinkState, Published},
-    nd::{Variables, destination::DestinationCache, neighbor::Index},
-    rate::TokenBucket,
+    interface::{Interface, Interfaces, Link, LinkState},
+    nd::destination::DestinationCache,
     report::{AddressOrigin, NeighborState},
     route::{Action, Route, RouteTable, TableError, Target},
     schedule::Timed,
@@ -27,9 +28,6 @@ use crate::{
     wire::{InterfaceAddress, Mac, Prefix},
 };
 
-/// Log lines a second, and in a burst, for each interface.
-const LOG_RATE: u32 = 1;
-const LOG_BURST: u32 = 30;
 /// How many neighbours are listed or flushed before workers get a turn at the lock.
 const PAGE: usize = 256;
 
@@ -45,7 +43,7 @@ pub struct Setup {
     pub observer: Arc<dyn Observer>,
 }
 
-/// An interface's device at the start.
+/// An interface's device.
 #[derive(Debug, Clone, Copy)]
 pub struct DeviceSetup {
     /// Its link.
@@ -58,7 +56,7 @@ pub struct DeviceSetup {
 ///
 /// Locks are taken in this order: the routes, one socket or connection, one interface, a mailbox.
 pub struct Stack {
-    pub(crate) interfaces: Box<[Interface]>,
+    pub(crate) interfaces: Interfaces,
     pub(crate) routes: Mutex<RouteTable>,
     pub(crate) workers: Box<[WorkerSlot]>,
     pub(crate) signals: Arc<Signals>,
@@ -69,6 +67,7 @@ pub struct Stack {
     pub(crate) icmp: IcmpConfig,
     pub(crate) limits: Limits,
     role: Mutex<Role>,
+    origins: Mutex<Origins>,
 }
 
 /// The part of a worker's state that others read.
@@ -85,43 +84,14 @@ impl Stack {
         let mut rng = StdRng::from_seed(setup.seed);
         let secret = secret.unwrap_or_else(|| Secret(rng.random::<[u8; 32]>().to_vec()));
         let signals = Arc::new(Signals::new(setup.observer, setup.workers));
-        let interface = |(id, (config, device)): (u16, (InterfaceConfig, &DeviceSetup))| {
-            let role = config.role_in(role);
-            let cx = Context {
-                id: InterfaceId(id),
-                limits,
-                signals: signals.clone(),
-                published: Arc::new(Published::new(Index::new(limits.neighbors, rng.random()))),
-                counters: Counters::new(0),
-                now,
-                rng: StdRng::from_rng(&mut rng),
-                role,
-                mac: device.link.mac,
-                up: false,
-                device_mtu: 0,
-                variables: Variables::new(&config, role),
-                link_local: None,
-                source: None,
-                outputs: Vec::new(),
-                unaddressed: Vec::new(),
-                sequence: 0,
-                log_limit: TokenBucket::new(LOG_RATE, LOG_BURST),
-                config: Arc::new(config),
-            };
-            let mut link = Link::new(cx, Addresses::new(secret.clone()));
-            link.set_state(device.link);
-            Interface::new(link, device.offloaded_checksums)
-        };
-        let interfaces: Box<[_]> =
-            (0..).zip(interfaces.into_iter().zip(&setup.devices)).map(interface).collect();
         let worker = |_| WorkerSlot {
-            counters: Counters::new(interfaces.len()),
+            counters: Counters::new(MAX_INTERFACES),
             destinations: Mutex::default(),
             seed: rng.random(),
         };
         let stack = Self {
             workers: (0..setup.workers).map(worker).collect(),
-            interfaces,
+            interfaces: Interfaces::new(),
             routes: Mutex::new(RouteTable::new()),
             signals,
             reassembler: Timed::new(Reassembler::default()),
@@ -131,7 +101,11 @@ impl Stack {
             icmp,
             limits,
             role: Mutex::new(role),
+            origins: Mutex::new(Origins { rng, secret }),
         };
+        for (config, device) in interfaces.into_iter().zip(setup.devices) {
+            stack.add_interface(now, config, device);
+        }
         stack.connect_routes(now);
         stack
     }
@@ -170,7 +144,7 @@ impl Stack {
             if forwards { &[Static, Anycast, Slaac, Temporary] } else { &[Static, Anycast] };
         let mut routes = self.routes.lock();
         let mut wanted = BTreeMap::new();
-        for interface in &self.interfaces {
+        for interface in self.interfaces.iter() {
             let addresses = &interface.read().addresses;
             for prefix in addresses.prefixes_of(Static) {
                 wanted.entry(prefix).or_insert(Action::Route(Target::OnLink(interface.id)));
@@ -192,7 +166,7 @@ impl Stack {
     pub fn set_role(&self, now: Instant, role: Role) {
         let mut current = self.role.lock();
         *current = role;
-        for interface in &self.interfaces {
+        for interface in self.interfaces.iter() {
             self.change(now, interface.id, |link| link.set_role(role));
         }
         self.connect_routes(now);
@@ -204,6 +178,11 @@ impl Stack {
         self.routes.lock().insert(&self.interfaces, now, routes)?;
         self.signals.paths_changed();
         Ok(())
+    }
+
+    /// Takes from `routes` those that the table has just so, and checks that the rest would fit.
+    pub fn keep_new_routes(&self, routes: &mut Vec<Route>) -> Result<(), TableError> {
+        self.routes.lock().keep_new(routes)
     }
 
     /// Removes the route with exactly this prefix.

@@ -25,16 +25,17 @@ pub(super) fn zone(
     scope_id: u32,
 ) -> io::Result<Option<InterfaceId>> {
     let needed = address::needs_zone(address) && address::scope(address) <= LINK_SCOPE;
-    match (scope_id.checked_sub(1), &stack.interfaces[..]) {
-        (Some(index), all) => match all.get(index as usize) {
-            Some(interface) => Ok(Some(interface.id)),
-            None => Err(invalid(format!("the node has no interface with the zone {scope_id}"))),
-        },
-        (None, [first, _, ..]) if needed => {
-            let name = &first.config.name;
-            Err(invalid(format!("{address} needs a zone: write it as {address}%{name}")))
+    let mut all = stack.interfaces.iter();
+    if scope_id != 0 {
+        let named = all.find(|interface| self::scope_id(interface.id) == scope_id);
+        let missing = || invalid(format!("the node has no interface with the zone {scope_id}"));
+        return named.map(|interface| Some(interface.id)).ok_or_else(missing);
+    }
+    match (all.next().filter(|_| needed), all.next()) {
+        (Some(first), Some(_)) => {
+            Err(invalid(format!("{address} needs a zone: write it as {address}%{}", first.name)))
         }
-        (None, all) => Ok(all.first().filter(|_| needed).map(|only| only.id)),
+        (only, _) => Ok(only.map(|only| only.id)),
     }
 }
 

@@ -4,7 +4,7 @@ use std::{net::Ipv6Addr, time::Duration};
 
 use rand::Rng;
 
-use super::content::{self, Prefixes, Purpose};
+use super::content::{Content, Purpose};
 use crate::{
     interface::Context,
     rate::TokenBucket,
@@ -24,7 +24,8 @@ const MAX_UNICAST_ANSWERS: usize = 64;
 const COMPARISON_RATE: u32 = 20;
 
 pub(crate) struct Advertiser {
-    prefixes: Prefixes,
+    /// Kept after the interface has ceased to advertise, for the final advertisements.
+    content: Option<Content>,
     active: Option<Active>,
     /// The addresses that are being withdrawn, with why and how many more times.
     farewells: Schedule<Ipv6Addr, (Purpose, u8)>,
@@ -52,10 +53,9 @@ impl Active {
 }
 
 impl Advertiser {
-    pub fn new(now: Instant) -> Self {
-        let prefixes = Prefixes::new(now);
+    pub fn new() -> Self {
         Self {
-            prefixes,
+            content: None,
             active: None,
             farewells: Schedule::default(),
             stopped: false,
@@ -69,15 +69,18 @@ impl Advertiser {
 
     /// Starts, moves or ceases as the interface's state asks. `connected` are its own prefixes.
     pub fn update(&mut self, cx: &mut Context, connected: Vec<Prefix>) {
-        let Some(config) = &cx.config.advertise else { return };
-        if self.prefixes.update(cx.now, config, &connected) {
-            self.start_over(cx);
+        if let Some(config) = &cx.config.advertise {
+            let content = self.content.get_or_insert_with(|| Content::new(config));
+            if content.update(cx.now, config, &connected) {
+                self.start_over(cx);
+            }
         }
         if !cx.up {
             self.active = None;
             return self.farewells.clear();
         }
-        let source = cx.link_local.filter(|_| cx.is_router() && !self.stopped);
+        let advertises = cx.is_router() && cx.config.advertise.is_some() && !self.stopped;
+        let source = cx.link_local.filter(|_| advertises);
         if source == self.active.as_ref().map(|active| active.source) {
             return;
         }
@@ -161,8 +164,8 @@ impl Advertiser {
     }
 
     fn send(&self, cx: &mut Context, source: Ipv6Addr, destination: Ipv6Addr, purpose: Purpose) {
-        let Some(config) = &cx.config.advertise else { return };
-        for message in content::messages(cx, config, &self.prefixes, purpose, destination) {
+        let Some(content) = &self.content else { return };
+        for message in content.messages(cx, purpose, destination) {
             cx.send_nd(source, destination, &message);
         }
     }
@@ -170,13 +173,9 @@ impl Advertiser {
     /// What would be advertised now, for comparison with another router's advertisement. That is
     /// done on an advertising interface, and not for each message of a flood.
     pub fn for_comparison(&mut self, cx: &Context) -> Option<(RouterAdvertisement, Vec<NdOption>)> {
-        let config = cx
-            .config
-            .advertise
-            .as_ref()
-            .filter(|_| self.is_advertising() && self.comparisons.take(cx.now))?;
-        let options = content::options(cx, config, &self.prefixes, Purpose::Offer);
-        Some((content::header(config, Purpose::Offer), options))
+        let content = self.content.as_ref()?;
+        (self.active.is_some() && self.comparisons.take(cx.now))
+            .then(|| (content.header(Purpose::Offer), content.options(cx, Purpose::Offer)))
     }
 }
 

@@ -3,6 +3,8 @@
 mod advertiser;
 mod consistency;
 mod content;
+mod prefixes;
+mod withdrawals;
 
 pub(crate) use advertiser::Advertiser;
 

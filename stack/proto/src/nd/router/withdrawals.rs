@@ -1,0 +1,63 @@
+//! Routes, servers, names and NAT64 prefixes that are no longer configured.
+//!
+//! Hosts would keep each until its lifetime ends, so until then it is sent with a lifetime of zero.
+
+use std::{collections::BTreeMap, net::Ipv6Addr};
+
+use super::content::RETIREMENT;
+use crate::{
+    config::{AdvertiseConfig, MAX_LIST, Preference},
+    time::{Instant, Lifetime},
+    wire::{
+        Prefix,
+        nd_option::{DomainName, NdOption},
+    },
+};
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Item {
+    Route(Prefix),
+    Server(Ipv6Addr),
+    Name(String),
+    Nat64(Prefix),
+}
+
+fn items(config: &AdvertiseConfig) -> impl Iterator<Item = (Item, Lifetime)> {
+    // Each advertisement's header sets the default route afresh, and an option would cancel that.
+    let routes = config.route.iter().filter(|it| it.prefix != Prefix::DEFAULT);
+    let routes = routes.map(|it| (Item::Route(it.prefix), it.lifetime));
+    let servers = config.dns.iter().map(|it| (Item::Server(*it), config.dns_lifetime));
+    let names = config.search.iter().map(|it| (Item::Name(it.to_lowercase()), config.dns_lifetime));
+    let nat64 = config.nat64.iter().map(|it| (Item::Nat64(it.prefix), it.lifetime));
+    routes.chain(servers).chain(names).chain(nat64)
+}
+
+/// Each with the time until which it is sent.
+#[derive(Default)]
+pub(super) struct Withdrawals(BTreeMap<Item, Instant>);
+
+impl Withdrawals {
+    pub fn update(&mut self, now: Instant, old: &AdvertiseConfig, new: &AdvertiseConfig) {
+        let until = |lifetime: Lifetime| (now + lifetime).min(now + RETIREMENT);
+        self.0.extend(items(old).map(|(item, lifetime)| (item, until(lifetime))));
+        items(new).for_each(|(item, _)| _ = self.0.remove(&item));
+        self.0.retain(|_, until| *until > now);
+        while self.0.len() > MAX_LIST {
+            self.0.pop_first();
+        }
+    }
+
+    pub fn options(&self, now: Instant) -> impl Iterator<Item = NdOption> {
+        let lifetime = Lifetime::ZERO;
+        self.0.iter().filter(move |(_, until)| **until > now).map(move |(item, _)| match *item {
+            Item::Route(prefix) => {
+                NdOption::Route { prefix, preference: Preference::Medium, lifetime }
+            }
+            Item::Server(server) => NdOption::DnsServers { servers: vec![server], lifetime },
+            Item::Name(ref name) => {
+                NdOption::SearchList { names: vec![DomainName::from_text(name)], lifetime }
+            }
+            Item::Nat64(prefix) => NdOption::Nat64 { prefix, lifetime },
+        })
+    }
+}
