@@ -49,6 +49,7 @@ pub mod memory;
 mod netlink;
 mod pool;
 mod port;
+mod privileges;
 mod ring;
 mod sleep;
 mod tap;
@@ -60,6 +61,7 @@ pub use error::Error;
 pub use frame::Frame;
 pub use pool::{Needs, Pool};
 pub use port::{BATCH, Pending, Port};
+pub use privileges::Duty;
 pub use sleep::{Sleeper, Waker, pin_to_core};
 
 /// The bytes that a frame has beyond its MTU.
