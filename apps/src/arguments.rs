@@ -56,6 +56,8 @@ pub enum Command {
     Node(NodeCommand),
     #[command(flatten)]
     Tool(ToolCommand),
+    #[command(flatten)]
+    Manual(crate::manual::ManualCommand),
 }
 
 #[derive(Debug, Args)]

@@ -10,6 +10,7 @@ mod control;
 mod demo;
 mod failure;
 mod irdp;
+mod manual;
 mod replay;
 mod run;
 mod show;
@@ -52,6 +53,7 @@ fn execute(arguments: Arguments) -> Result<()> {
         Command::Demo { shell } => demo::demo(shell, format),
         Command::Replay { capture, mac } => replay::replay(&capture, mac, format),
         Command::Irdp { role } => irdp::run(role, format),
+        Command::Manual(command) => manual::execute(command, format),
         Command::Tool(command) => tools::execute(command, &Client::new(socket), format),
         Command::Node(command) => commands::execute(command, &Client::new(socket), format),
     }
