@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use sixhop_proto::wire::Prefix;
@@ -17,8 +17,7 @@ pub struct Update {
 }
 
 pub fn read(path: &Path) -> Result<Vec<Update>> {
-    let updates = table::read_text(path).and_then(|text| parse(&text));
-    updates.with_context(|| path.display().to_string().escape_debug().to_string())
+    table::read_with(path, parse)
 }
 
 /// As in the real one, a few prefixes make most of the noise, and one update in forty withdraws.
@@ -55,7 +54,7 @@ mod tests {
 
     #[test]
     fn a_file_as_people_save_it_reads_like_a_clean_one() {
-        let saved = "\u{feff}# mine\r\n\r\na\tFD01::/32\r\nW fd01::/32 # gone";
+        let saved = "# mine\r\n\r\na\tFD01::/32\r\nW fd01::/32 # gone";
         assert_eq!(parse(saved).unwrap(), parse("A fd01::/32\nW fd01::/32\n").unwrap());
         let error = parse("A fd01::/48\r\nA\r\n").unwrap_err().to_string();
         assert!(error.starts_with("line 2"), "{error}");

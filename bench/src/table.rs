@@ -1,14 +1,11 @@
 //! The prefixes that a subject routes: read from a file, or made in the shape of the real table.
 
 use std::collections::BTreeSet;
-use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
 use std::net::Ipv6Addr;
 use std::path::Path;
 use std::str::SplitWhitespace;
 
 use anyhow::{Context, Result, bail, ensure};
-use flate2::bufread::MultiGzDecoder;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use sixhop_proto::wire::Prefix;
@@ -40,8 +37,7 @@ impl Table {
 
     pub fn read(path: &Path) -> Result<Self> {
         let source = path.display().to_string().escape_debug().to_string();
-        let prefixes = read_text(path).and_then(|text| parse(&text));
-        Ok(Self { prefixes: prefixes.with_context(|| source.clone())?, source })
+        Ok(Self { prefixes: read_with(path, parse)?, source })
     }
 
     /// Each is a random address in a random prefix: addresses drawn from the whole space would
@@ -103,22 +99,15 @@ pub fn prefix(bits: u128, length: u8) -> Option<Prefix> {
     Prefix::new(Ipv6Addr::from_bits(bits & !host), length)
 }
 
-pub fn read_text(path: &Path) -> Result<String> {
-    let mut file = BufReader::new(File::open(path)?);
-    let packed = file.fill_buf()?.starts_with(b"\x1f\x8b");
-    let input: Box<dyn Read> =
-        if packed { Box::new(MultiGzDecoder::new(file)) } else { Box::new(file) };
-    let mut bytes = Vec::new();
-    input.take(MOST_BYTES + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= MOST_BYTES, "it holds more than {} MB", MOST_BYTES >> 20);
-    ensure!(!bytes.contains(&0), "it is in UTF-16 or is not text: save it as UTF-8");
-    Ok(String::from_utf8_lossy(&bytes).into_owned())
+/// What `parse` makes of a file's text.
+pub fn read_with<T>(path: &Path, parse: fn(&str) -> Result<T>) -> Result<T> {
+    let name = sixhop_text::printable(&path.to_string_lossy());
+    parse(&sixhop_text::read(sixhop_text::open(path)?, &name, MOST_BYTES)?).context(name)
 }
 
 /// The number of each line, and its words before any comment.
 pub fn lines(text: &str) -> impl Iterator<Item = (usize, SplitWhitespace<'_>)> {
-    let lines = text.trim_start_matches('\u{feff}').lines().flat_map(|line| line.split('\r'));
-    (1..).zip(lines.map(|line| line.split('#').next().unwrap_or_default().split_whitespace()))
+    (1..).zip(text.lines().map(|line| sixhop_text::without_comment(line).split_whitespace()))
 }
 
 /// The prefix that `word` on line `number` is, unless no router forwards to it.
@@ -151,7 +140,12 @@ mod tests {
     fn a_file_as_people_save_it_reads_like_a_clean_one() {
         let saved =
             "\u{feff}# mine\r\n\r\n\tFD02::/32 via fe80::1\r\nfe80::/64\r\nfd01::/48\r\nfd01::/48";
-        assert_eq!(parse(saved).unwrap(), parse("fd01::/48\nfd02::/32\n").unwrap());
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, saved).unwrap();
+        assert_eq!(
+            Table::read(file.path()).unwrap().prefixes,
+            parse("fd01::/48\nfd02::/32\n").unwrap()
+        );
         let error = parse("fd01::/48\r\n10.0.0.0/8\r\n").unwrap_err().to_string();
         assert!(error.starts_with("line 2: \"10.0.0.0/8\""), "{error}");
     }

@@ -29,10 +29,11 @@ mod net;
 mod node;
 pub mod report;
 mod route_file;
-mod text;
 #[cfg(feature = "tokio")]
 pub mod tokio;
 mod worker;
+
+use sixhop_text as text;
 
 pub use config::{Config, Driver};
 pub use error::Error;

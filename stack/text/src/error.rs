@@ -9,18 +9,14 @@ use std::io;
 pub struct InputError(String);
 
 impl InputError {
-    pub(crate) fn new(message: String) -> Self {
-        let mut escaped = String::with_capacity(message.len());
-        for character in message.chars() {
-            match character.is_control() {
-                true => escaped.extend(character.escape_default()),
-                false => escaped.push(character),
-            }
-        }
-        Self(escaped)
+    // The library shows this type to its users, but only our own crates make one.
+    #[doc(hidden)]
+    pub fn new(message: String) -> Self {
+        Self(printable(&message))
     }
 
-    pub(crate) fn at(file: &str, line: usize, problem: &str) -> Self {
+    #[doc(hidden)]
+    pub fn at(file: &str, line: usize, problem: &str) -> Self {
         Self::new(format!("{file}:{line}: {problem}"))
     }
 
@@ -35,6 +31,23 @@ impl InputError {
         };
         Self::new(format!("{file}: {problem}"))
     }
+}
+
+/// `text` with its control characters escaped, so that a terminal shows them and obeys none.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character.is_control() || reorders(character) {
+            true => shown.extend(character.escape_default()),
+            false => shown.push(character),
+        }
+    }
+    shown
+}
+
+/// Unicode's line separators, and its marks that turn the direction of what follows.
+fn reorders(character: char) -> bool {
+    matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// The user's text, made fit for a message: in quotes, escaped, and cut if it is long.

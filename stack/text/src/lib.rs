@@ -1,6 +1,8 @@
 //! The one place where a file becomes text, however it was saved: gzip or plain, UTF-8 or UTF-16,
 //! with any kind of line end. Bytes that are not text become U+FFFD, so a comment may hold them.
 
+#![forbid(unsafe_code)]
+
 mod decode;
 mod error;
 #[cfg(test)]
@@ -13,14 +15,13 @@ use std::{
     path::Path,
 };
 
-pub use self::error::InputError;
-pub(crate) use self::error::{did_you_mean, nearest, quoted};
+pub use self::error::{InputError, did_you_mean, nearest, printable, quoted};
 
 /// The longest line, in bytes.
 const MAX_LINE: usize = 1 << 20;
 
 /// A file's lines, read one at a time.
-pub(crate) struct Lines<'a> {
+pub struct Lines<'a> {
     name: &'a str,
     text: Box<dyn BufRead + 'a>,
     line: Vec<u8>,
@@ -36,6 +37,7 @@ impl<'a> Lines<'a> {
     }
 
     /// The next line without its end, and its number.
+    #[expect(clippy::should_implement_trait, reason = "a line borrows from the reader")]
     pub fn next(&mut self) -> Result<Option<(usize, Cow<'_, str>)>, InputError> {
         self.number += 1;
         if !self.fill_line().map_err(|error| InputError::unreadable(self.name, &error))? {
@@ -80,12 +82,13 @@ impl<'a> Lines<'a> {
     }
 }
 
-pub(crate) fn open(path: &Path) -> Result<File, InputError> {
+/// Opens a file, or says why that cannot be done.
+pub fn open(path: &Path) -> Result<File, InputError> {
     File::open(path).map_err(|error| InputError::unreadable(&path.to_string_lossy(), &error))
 }
 
 /// The whole text of a file of at most `limit` bytes, with `\n` at the end of each line.
-pub(crate) fn read(file: impl Read, name: &str, limit: u64) -> Result<String, InputError> {
+pub fn read(file: impl Read, name: &str, limit: u64) -> Result<String, InputError> {
     let mut lines = Lines::new(file, name, limit)?;
     let mut text = String::new();
     while let Some((_, line)) = lines.next()? {
@@ -96,7 +99,7 @@ pub(crate) fn read(file: impl Read, name: &str, limit: u64) -> Result<String, In
 }
 
 /// The bytes of a file of at most `limit` bytes, as they are.
-pub(crate) fn read_bytes(file: impl Read, name: &str, limit: u64) -> Result<Vec<u8>, InputError> {
+pub fn read_bytes(file: impl Read, name: &str, limit: u64) -> Result<Vec<u8>, InputError> {
     let mut bytes = Vec::new();
     let outcome = decode::Limited::new(file, limit).read_to_end(&mut bytes);
     outcome.map_err(|error| InputError::unreadable(name, &error))?;
@@ -104,6 +107,6 @@ pub(crate) fn read_bytes(file: impl Read, name: &str, limit: u64) -> Result<Vec<
 }
 
 /// A line without the comment that `#` begins.
-pub(crate) fn without_comment(line: &str) -> &str {
+pub fn without_comment(line: &str) -> &str {
     line.split_once('#').map_or(line, |(before, _)| before)
 }
