@@ -3,6 +3,8 @@
 use std::fmt;
 use std::os::fd::BorrowedFd;
 
+use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
+
 use crate::{Error, Needs, Pool, Port, Waker};
 
 /// The drivers that open a device of the kernel by its name.
@@ -30,6 +32,13 @@ impl Driver {
             }),
         }
     }
+}
+
+/// Whether the calling thread's network namespace has a device of this name.
+pub fn exists(name: &str) -> bool {
+    let socket =
+        net::socket_with(AddressFamily::UNIX, SocketType::DGRAM, SocketFlags::CLOEXEC, None);
+    socket.and_then(|socket| net::netdevice::name_to_index(socket, name)).is_ok()
 }
 
 pub(crate) fn check_name(name: &str) -> Result<(), Error> {
@@ -85,6 +94,12 @@ pub trait Device: Send {
     /// Replaces the addresses that the device must accept beyond its own. It may accept more.
     fn set_filter(&mut self, _filter: &Filter) -> Result<(), Error> {
         Ok(())
+    }
+
+    /// Sets the MTU, or with `None` puts back the one that it was found with. Says whether that is
+    /// possible while it is open.
+    fn set_mtu(&mut self, _mtu: Option<u32>) -> Result<bool, Error> {
+        Ok(false)
     }
 
     /// Whether TCP and UDP can arrive with only the pseudo-header's sum as their checksum.

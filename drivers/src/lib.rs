@@ -56,10 +56,10 @@ mod tap;
 #[cfg(feature = "xdp")]
 pub mod xdp;
 
-pub use device::{Device, Driver, Filter, LinkState, Mode, Options, Statistics};
+pub use device::{Device, Driver, Filter, LinkState, Mode, Options, Statistics, exists};
 pub use error::Error;
 pub use frame::Frame;
-pub use pool::{Needs, Pool};
+pub use pool::{Leftovers, Needs, Pool};
 pub use port::{BATCH, Pending, Port};
 pub use privileges::Duty;
 pub use sleep::{Sleeper, Waker, pin_to_core};

@@ -2,7 +2,7 @@
 
 use std::os::fd::BorrowedFd;
 
-use crate::{Frame, Pool};
+use crate::{Frame, Leftovers, Pool};
 
 /// The most frames that one call receives.
 pub const BATCH: usize = 64;
@@ -52,5 +52,12 @@ pub trait Port: Send {
     }
 
     /// Closes the port and gives back the frames that it holds, which merely dropping it does not.
-    fn close(self: Box<Self>, _pool: &mut Pool) {}
+    fn close(self: Box<Self>, pool: &mut Pool) {
+        pool.take_back(self.release());
+    }
+
+    /// The part of [`close`](Self::close) that may block, for a thread other than the worker.
+    fn release(self: Box<Self>) -> Leftovers {
+        Leftovers::default()
+    }
 }

@@ -117,6 +117,11 @@ impl Sockets {
         };
         Memif::new(options, settings, listener)
     }
+
+    /// Closes the sockets whose interfaces have all been dropped.
+    pub fn close_unused(&mut self) {
+        self.0.retain(|_, listener| Arc::strong_count(listener) > 1);
+    }
 }
 
 /// Why a connection ends, in words for the log and for the peer.

@@ -125,17 +125,23 @@ impl Netlink {
 
     /// Gives the device `name` the MTU that the user asked for, if any, and brings it up.
     pub fn prepare(&mut self, name: &str, link: &Link, mtu: Option<u32>) -> Result<(), Error> {
-        if let Some(mtu) = mtu.filter(|&mtu| mtu != link.mtu) {
+        mtu.map_or(Ok(()), |mtu| self.change_mtu(name, link, mtu))?;
+        if !link.is_admin_up() {
+            let cure = || format!("do it first with `sudo ip link set {name} up`");
+            self.set_up(link.index, true).context_or(name, "bring it up", cure)?;
+        }
+        Ok(())
+    }
+
+    /// Gives `link` an MTU, unless it has that one.
+    pub fn change_mtu(&mut self, name: &str, link: &Link, mtu: u32) -> Result<(), Error> {
+        if mtu != link.mtu {
             let largest = link.attribute(libc::IFLA_MAX_MTU).and_then(|value| u32_at(value, 0));
             if let Some(largest) = largest.filter(|&largest| largest != 0 && mtu > largest) {
                 return Err(Error::Mtu { device: name.into(), mtu, largest });
             }
             let cure = || format!("set it first with `sudo ip link set {name} mtu {mtu}`");
             self.set_mtu(link.index, mtu).context_or(name, "set the MTU", cure)?;
-        }
-        if !link.is_admin_up() {
-            let cure = || format!("do it first with `sudo ip link set {name} up`");
-            self.set_up(link.index, true).context_or(name, "bring it up", cure)?;
         }
         Ok(())
     }

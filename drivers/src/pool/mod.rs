@@ -30,6 +30,15 @@ pub struct Needs {
     pub(crate) umem: Option<UmemKind>,
 }
 
+/// The frames that a port held when it was closed.
+#[derive(Default)]
+#[must_use = "they belong in the worker's pool"]
+pub struct Leftovers {
+    pub(crate) reusable: Vec<Frame>,
+    /// Those that the kernel or the card may still write to.
+    pub(crate) spoiled: Vec<Frame>,
+}
+
 /// The buffers of one worker. Taking and giving neither lock nor allocate.
 pub struct Pool {
     regions: Vec<Region>,
@@ -116,6 +125,29 @@ impl Pool {
         count
     }
 
+    /// Takes back the frames of a closed port, and writes off those that are not safe to use.
+    pub fn take_back(&mut self, mut leftovers: Leftovers) {
+        self.give_all(&mut leftovers.reusable);
+        for frame in leftovers.spoiled {
+            let home = self.regions.iter_mut().find(|region| region.holds(&frame));
+            home.expect("a frame goes back to its own pool").total -= 1;
+        }
+    }
+
+    /// Takes over from `other` the buffers that its ports are tied to, so that these ports can be
+    /// used with this pool.
+    pub fn absorb(&mut self, other: &mut Self) {
+        for region in other.regions.extract_if(.., |region| region.ports().is_some()) {
+            self.regions.insert(self.regions.len() - 1, region);
+        }
+    }
+
+    /// Gives up the buffers that only closed ports needed. Dropping the result may block.
+    pub fn shed(&mut self) -> impl Send + use<> {
+        let is_unused = |it: &mut Region| it.ports() == Some(0) && it.free.len() == it.total;
+        self.regions.extract_if(1.., is_unused).collect::<Vec<_>>()
+    }
+
     /// The number of buffers.
     pub fn total(&self) -> usize {
         self.regions.iter().map(|region| region.total).sum()
@@ -160,6 +192,14 @@ impl Region {
             #[cfg(feature = "xdp")]
             registration: None,
         }
+    }
+
+    /// For a UMEM, how many parts of ports use it.
+    fn ports(&self) -> Option<usize> {
+        #[cfg(feature = "xdp")]
+        return self.registration.as_ref().map(umem::Registration::users);
+        #[cfg(not(feature = "xdp"))]
+        None
     }
 
     #[inline]

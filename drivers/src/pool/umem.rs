@@ -5,10 +5,12 @@
 
 use std::io;
 use std::num::NonZeroU32;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::ptr::NonNull;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rustix::mm::{self, Advice, MremapFlags};
+use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
 use xsk_rs::FrameDesc;
 use xsk_rs::config::{FrameSize, QueueSize, UmemConfig};
 
@@ -61,12 +63,18 @@ pub(super) struct Registration {
     unreserved: usize,
 }
 
+impl Registration {
+    pub fn users(&self) -> usize {
+        Arc::strong_count(&self.umem) - 1
+    }
+}
+
 /// Translates between frames and the descriptors on the rings.
 pub(crate) struct Umem {
     pub shared: xsk_rs::Umem,
     pub kind: UmemKind,
-    /// Its place in the pool.
-    region: usize,
+    /// The descriptor through which libxdp registered it, and which is also its first socket.
+    first_socket: OnceLock<RawFd>,
     start: NonNull<u8>,
     /// One for each chunk, since xsk-rs has no way to make one from an address.
     descriptors: Vec<FrameDesc>,
@@ -80,6 +88,26 @@ unsafe impl Sync for Umem {}
 impl Umem {
     /// The entries in each ring.
     pub const RING: usize = 1024;
+
+    /// Takes note of a socket that has just been bound to it.
+    pub fn note_socket(&self, socket: BorrowedFd) {
+        self.first_socket.get_or_init(|| socket.as_raw_fd());
+    }
+
+    /// Frees the queue of a socket whose rings are gone. No socket can be bound to it afterwards.
+    ///
+    /// libxdp leaves the first socket open for as long as the UMEM, though the kernel needs only
+    /// any one of them. It goes on using the descriptor, so an unbound socket takes its place.
+    pub fn let_go_of(&self, socket: RawFd) {
+        if self.first_socket.get() == Some(&socket)
+            && let Ok(unbound) =
+                socket_with(AddressFamily::XDP, SocketType::RAW, SocketFlags::CLOEXEC, None)
+        {
+            // SAFETY: the descriptor stays open until `shared` is dropped, and is replaced in one
+            // step. If that fails, the queue is freed with the UMEM.
+            unsafe { libc::dup3(unbound.as_raw_fd(), socket, libc::O_CLOEXEC) };
+        }
+    }
 
     pub fn chunks(&self) -> usize {
         self.descriptors.len()
@@ -144,7 +172,8 @@ impl Pool {
         let (shared, descriptors) = kind.register(unreserved + Self::SPARE)?;
         let memory = map_again(&shared, &descriptors, kind).map_err(Error::Memory)?;
         let (index, start) = (self.regions.len() - 1, memory.start());
-        let umem = Arc::new(Umem { shared, kind, region: index, start, descriptors });
+        let umem =
+            Arc::new(Umem { shared, kind, first_socket: OnceLock::new(), start, descriptors });
         let mut region = Region::new(memory, kind.chunk, HEADROOM);
         region.registration = Some(Registration { umem, unreserved });
         self.regions.insert(index, region);
@@ -170,13 +199,7 @@ impl Pool {
     /// A frame that is in `umem`.
     #[inline]
     pub(crate) fn take_in(&mut self, umem: &Umem) -> Option<Frame> {
-        self.regions[umem.region].free.pop()
-    }
-
-    /// Writes off a frame that the kernel may still write to.
-    pub(crate) fn retire(&mut self, frame: Frame) {
-        let home = self.regions.iter_mut().find(|region| region.holds(&frame));
-        home.expect("a frame goes back to its own pool").total -= 1;
+        self.regions.iter_mut().find(|region| region.memory.start() == umem.start)?.free.pop()
     }
 }
 

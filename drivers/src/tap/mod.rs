@@ -149,6 +149,16 @@ impl Device for Tap {
         Statistics { receive_dropped, transmit_dropped: 0 }
     }
 
+    fn set_mtu(&mut self, mtu: Option<u32>) -> Result<bool, Error> {
+        // In another namespace it is out of our reach.
+        let Ok(link) = self.netlink.link(Locator::Index(self.original.index)) else {
+            return Ok(false);
+        };
+        self.netlink.change_mtu(&self.name, &link, mtu.unwrap_or(self.original.mtu))?;
+        self.our_mtu = mtu.filter(|&mtu| mtu != self.original.mtu);
+        Ok(true)
+    }
+
     fn port(&mut self, worker: usize, _: &mut Pool, _: &Waker) -> Result<Box<dyn Port>, Error> {
         let own = self.queues.get(worker);
         let queue = own.unwrap_or(&self.queues[0]).clone();

@@ -155,6 +155,7 @@ impl Xdp {
             let rings = when_released(name, "bind an AF_XDP socket", SOCKET_HOLDER, || {
                 Rings::bind(&umem.shared, name, queue, self.kind.zero_copy)
             })?;
+            umem.note_socket(rings.socket());
             if busy_poll {
                 rings.prefer_busy_polling().context(name, "turn on busy polling")?;
             }
@@ -299,6 +300,15 @@ impl Device for Xdp {
         let mut filter = filter.clone();
         filter.unicast.retain(|&mac| Some(mac) != self.state.mac);
         self.takeover.card.set_filter(&filter).context(&self.options.name, "set the address filter")
+    }
+
+    fn set_mtu(&mut self, mtu: Option<u32>) -> Result<bool, Error> {
+        let needed = mtu.map(|mtu| smallest_chunk(&self.options.name, mtu)).transpose()?;
+        let fits = needed.is_none_or(|needed| needed.chunk <= self.kind.chunk);
+        if fits {
+            self.takeover.set_mtu(mtu)?;
+        }
+        Ok(fits)
     }
 
     fn unfinished_checksums(&self) -> bool {

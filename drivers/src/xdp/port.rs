@@ -1,6 +1,6 @@
 //! One worker's queues on one device.
 
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -10,7 +10,7 @@ use super::receiver::Receiver;
 use super::transmitter::Transmitter;
 use crate::bpf::Map;
 use crate::ring::{Consumer, Producer};
-use crate::{BATCH, Frame, Pending, Pool, Port};
+use crate::{BATCH, Frame, Leftovers, Pending, Pool, Port};
 
 /// Where a worker's frames for a device go.
 pub(super) enum Outlet {
@@ -100,22 +100,27 @@ impl Port for XdpPort {
         }
     }
 
-    fn close(self: Box<Self>, pool: &mut Pool) {
-        // The first socket of a UMEM stays open as long as the UMEM, so closing is not enough to
-        // stop the kernel from writing. In copy mode it has stopped once the socket has been out
-        // of the map for an RCU grace period, which is what this barrier waits for.
+    fn release(self: Box<Self>) -> Leftovers {
+        // Closing a socket does not at once stop the kernel from writing. In copy mode it has
+        // stopped when the socket has been out of the map for an RCU grace period, which is what
+        // this barrier waits for.
         let unmapped = self.receivers.iter().all(|r| self.sockets.remove(r.queue).is_ok());
         let stopped = unmapped && membarrier(MembarrierCommand::Global).is_ok();
+        let first_socket = self.receivers.first().map(|receiver| receiver.socket().as_raw_fd());
         let mut all: Vec<_> = self.receivers.into_iter().map(|receiver| receiver.loans).collect();
         if let Outlet::Queue { transmitter, .. } = self.outlet {
             all.push(transmitter.loans);
         }
-        for loans in all {
-            let reusable = stopped && !loans.umem.kind.zero_copy;
-            // SAFETY: a frame that the kernel or the card may still use is retired.
-            for frame in unsafe { loans.reclaim_all() } {
-                if reusable { pool.give(frame) } else { pool.retire(frame) }
-            }
+        if let Some((loans, socket)) = all.first().zip(first_socket) {
+            loans.umem.let_go_of(socket);
         }
+        let mut leftovers = Leftovers::default();
+        for loans in all {
+            let Leftovers { reusable, spoiled } = &mut leftovers;
+            let list = if stopped && !loans.umem.kind.zero_copy { reusable } else { spoiled };
+            // SAFETY: a frame that the kernel or the card may still use is spoiled.
+            list.extend(unsafe { loans.reclaim_all() });
+        }
+        leftovers
     }
 }

@@ -30,6 +30,10 @@ impl Error {
         Self::Input(InputError::new(message))
     }
 
+    pub(crate) fn stopped() -> Self {
+        Self::Failed("the node has stopped".into())
+    }
+
     pub(crate) fn device(error: sixhop_drivers::Error) -> Self {
         Self::Device(error.to_string())
     }

@@ -84,3 +84,13 @@ pub struct Interface {
     /// Frames that were counted as sent, and that the driver or the kernel dropped afterwards.
     pub lost: u64,
 }
+
+/// What a reload has done.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Reload {
+    /// What has changed, in words for a person.
+    pub changes: Vec<String>,
+    /// The keys whose new values take effect only after a restart, such as `cores`.
+    pub needs_restart: Vec<String>,
+}

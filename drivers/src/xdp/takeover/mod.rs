@@ -68,14 +68,28 @@ impl Takeover {
         original.down |= !link.is_admin_up();
         original.stripped_vlan_tags |= self.card.strips_vlan_tags();
         original.deferral = original.deferral.or_else(|| self.deferral.as_ref()?.get());
-        if let Err(error) = self.note.write(original) {
+        self.write_note();
+        Ok(())
+    }
+
+    fn write_note(&mut self) {
+        if let Err(error) = self.note.write(&self.original) {
             tracing::warn!(
                 "{}: cannot keep a note of its settings, so after a kill they must be put back by \
                  hand: {error}",
                 self.name
             );
         }
-        Ok(())
+    }
+
+    /// `None` is the MTU that the device was found with.
+    pub fn set_mtu(&mut self, mtu: Option<u32>) -> Result<(), Error> {
+        let link = self.netlink.link(Locator::Index(self.index));
+        let link = link.context(&self.name, "read the link's state")?;
+        let Some(mtu) = mtu.or(self.original.mtu) else { return Ok(()) };
+        self.original.mtu.get_or_insert(link.mtu);
+        self.write_note();
+        self.netlink.change_mtu(&self.name, &link, mtu)
     }
 
     fn apply(&mut self, options: &Options, link: &Link) -> Result<(), Error> {

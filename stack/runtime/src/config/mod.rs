@@ -14,7 +14,10 @@ mod routes;
 mod tests;
 mod value;
 
-use std::{net::Ipv6Addr, path::Path};
+use std::{
+    net::Ipv6Addr,
+    path::{Path, PathBuf},
+};
 
 use sixhop_proto::{
     config::{InterfaceId, StackConfig},
@@ -70,6 +73,8 @@ pub struct Config {
     pub(crate) forwards: Vec<Forward>,
     pub(crate) socks: Option<Socks>,
     pub(crate) dns: dns::Settings,
+    /// The file that it was read from.
+    pub(crate) file: Option<PathBuf>,
 }
 
 impl Config {
@@ -79,7 +84,8 @@ impl Config {
         let path = path.as_ref();
         let name = path.to_string_lossy();
         let text = text::read(text::open(path)?, &name, MAX_FILE)?;
-        Self::read(&Source { name: &name, text: &text, folder: path.parent().unwrap_or(path) })
+        let source = Source { name: &name, text: &text, folder: path.parent().unwrap_or(path) };
+        Ok(Self { file: Some(path.into()), ..Self::read(&source)? })
     }
 
     /// The same for a configuration's text. Relative paths start at the current folder.
@@ -137,7 +143,7 @@ pub(crate) enum Poll {
     Busy,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct StaticNeighbor {
     pub interface: InterfaceId,
     pub address: Ipv6Addr,

@@ -75,6 +75,7 @@ pub fn read(root: Value) -> Result<Config> {
         forwards,
         socks,
         dns,
+        file: None,
     })
 }
 

@@ -4,18 +4,18 @@ use std::{io::Read, net::Ipv6Addr};
 
 use sixhop_proto::{
     config::{InterfaceId, MAX_LIST},
+    route::Route,
     wire::address,
 };
 
-use super::Node;
+use super::{Node, renumber::renumber};
 use crate::{Error, InterfaceAddress, Mac, Prefix, Role, route_file};
 
 impl Node {
     /// Adds a route, written as a line of a route file: `PREFIX via ADDRESS dev NAME`. It replaces
     /// any with the same prefix.
     pub fn add_route(&self, line: &str) -> Result<(), Error> {
-        let route = route_file::parse_one(line, &self.interface_names())?;
-        self.stack.add_routes(self.clock.now(), vec![route]).map_err(Error::table)
+        self.add_routes(|names| Ok(vec![route_file::parse_one(line, names)?])).map(drop)
     }
 
     /// Removes the route with exactly this prefix.
@@ -26,7 +26,17 @@ impl Node {
     /// Adds all the routes of a route file, plain or gzip, or none of them, and says how many.
     /// Errors call the file `name`.
     pub fn load_routes(&self, source: impl Read, name: &str) -> Result<usize, Error> {
-        let routes = route_file::read(source, name, &self.interface_names())?;
+        self.add_routes(|names| Ok(route_file::read(source, name, names)?))
+    }
+
+    /// Adds the routes that `read` gives, which knows the interfaces by their names.
+    fn add_routes(
+        &self,
+        read: impl FnOnce(&[&str]) -> Result<Vec<Route>, Error>,
+    ) -> Result<usize, Error> {
+        let (ids, names): (Vec<_>, Vec<_>) = self.stack.interfaces().unzip();
+        let mut routes = read(&names)?;
+        renumber(&mut routes, &ids);
         let count = routes.len();
         self.stack.add_routes(self.clock.now(), routes).map_err(Error::table)?;
         Ok(count)

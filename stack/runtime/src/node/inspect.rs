@@ -28,14 +28,16 @@ impl Node {
 
     /// The interfaces, in the configuration's order. A node that has stopped has none.
     pub fn interfaces(&self) -> Vec<report::Interface> {
-        let interfaces = self.stack.interfaces().zip(self.links.summaries());
-        let reports = interfaces.map(|((id, name), device)| {
-            let summary = self.stack.summary(id);
+        let mut links = self.links.lock();
+        let names: Vec<_> = self.stack.interface_places().collect();
+        let reports = links.iter_mut().map(|link| {
+            let summary = self.stack.summary(link.interface);
+            let statistics = link.device().map(|it| it.statistics()).unwrap_or_default();
             report::Interface {
-                name: name.into(),
-                driver: device.driver,
-                device: device.device,
-                mode: device.mode,
+                name: names[link.interface.index()].into(),
+                driver: link.config.driver,
+                device: link.config.device.clone(),
+                mode: link.device().map_or("gone".into(), |it| it.mode().to_string()),
                 role: summary.role,
                 up: summary.link.up,
                 disabled: summary.disabled,
@@ -46,8 +48,8 @@ impl Node {
                 received_bytes: summary.traffic.received_bytes,
                 sent: summary.traffic.sent,
                 sent_bytes: summary.traffic.sent_bytes,
-                missed: device.statistics.receive_dropped,
-                lost: device.statistics.transmit_dropped,
+                missed: statistics.receive_dropped,
+                lost: statistics.transmit_dropped,
             }
         });
         reports.collect()

@@ -65,8 +65,12 @@ impl Life {
             *phase = Phase::Over(failure);
         }
         self.over.store(true, Ordering::Release);
-        self.wakers.iter().for_each(Waker::wake);
+        self.wake_all();
         self.changed.notify_all();
+    }
+
+    pub fn wake_all(&self) {
+        self.wakers.iter().for_each(Waker::wake);
     }
 
     fn wait_while(&self, waiting: impl Fn(&Phase) -> bool) -> Phase {
@@ -77,9 +81,7 @@ impl Life {
 
     pub fn wait_ready(&self) -> Result<(), Error> {
         match self.wait_while(|phase| matches!(phase, Phase::Starting)) {
-            Phase::Over(failure) => {
-                Err(failure.unwrap_or_else(|| Error::Failed("the node has stopped".into())))
-            }
+            Phase::Over(failure) => Err(failure.unwrap_or_else(Error::stopped)),
             _ => Ok(()),
         }
     }

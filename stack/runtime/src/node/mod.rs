@@ -4,15 +4,20 @@ mod builder;
 mod change;
 mod inspect;
 mod life;
-mod links;
+mod link;
+mod manager;
+mod opener;
+mod reload;
+mod renumber;
 mod signals;
 mod start;
 
-use std::{sync::Arc, thread::JoinHandle, time::Duration};
+use std::{path::PathBuf, sync::Arc, thread::JoinHandle, time::Duration};
 
 pub use builder::Builder;
+use crossbeam_channel::Sender;
 use life::Life;
-use links::Links;
+use link::Link;
 use parking_lot::Mutex;
 use sixhop_proto::Stack;
 
@@ -30,7 +35,12 @@ const LINGER: Duration = Duration::from_secs(2);
 /// Every method takes `&self`, so a node can be shared between threads. Dropping it stops it.
 pub struct Node {
     pub(crate) stack: Arc<Stack>,
-    links: Arc<Links>,
+    /// In the configuration's order, until the node has stopped.
+    links: Arc<Mutex<Vec<Link>>>,
+    /// For the management thread.
+    orders: Sender<manager::Order>,
+    /// The configuration file that it was started from.
+    file: Mutex<Option<PathBuf>>,
     life: Arc<Life>,
     pub(crate) clock: Clock,
     /// The core of each worker.
@@ -53,8 +63,7 @@ impl Node {
     /// the workers. If any of that fails, the devices are left as they were.
     pub fn start(config: Config) -> Result<Self, Error> {
         let gateways = gateway::Prepared::new(&config.forwards, config.socks)?;
-        let devices = start::open_devices(&config)?;
-        let node = start::start(config, devices)?;
+        let node = start::start(config)?;
         gateways.start(&Arc::new(node.twin()), &mut node.gateways.lock())?;
         Ok(node)
     }
@@ -64,6 +73,8 @@ impl Node {
         Self {
             stack: self.stack.clone(),
             links: self.links.clone(),
+            orders: self.orders.clone(),
+            file: Mutex::default(),
             life: self.life.clone(),
             cores: self.cores.clone(),
             dns: self.dns.clone(),
@@ -101,7 +112,7 @@ impl Node {
             _ = thread.join();
         }
         self.gateways.lock().drain(..).for_each(Gateway::stop);
-        self.links.close();
+        self.links.lock().clear();
     }
 }
 

@@ -33,7 +33,7 @@ impl Signals {
 
     pub fn write_log(&self, stack: &Stack) {
         for Notice { interface, warning, text } in self.log.1.try_iter().take(LOG_BACKLOG) {
-            let name = stack.interfaces().nth(interface.index()).map_or("", |(_, name)| name);
+            let name = stack.interface_places().nth(interface.index()).unwrap_or_default();
             if warning {
                 tracing::warn!("{name}: {text}");
             } else {

@@ -1,5 +1,6 @@
 //! A worker: one thread's loop of receiving, processing, transmitting and sleeping.
 
+mod crew;
 mod outlets;
 
 use std::{
@@ -7,6 +8,8 @@ use std::{
     time::Duration,
 };
 
+use crew::Errands;
+pub(crate) use crew::{Crew, Ports};
 use outlets::Outlets;
 use sixhop_drivers::{BATCH, Frame, Pending, Pool, Port, Sleeper};
 use sixhop_proto::{Egress, Pipeline, config::InterfaceId, time::Instant};
@@ -27,6 +30,7 @@ pub(crate) struct Worker {
     sleeper: Sleeper,
     clock: Clock,
     poll: Poll,
+    errands: Option<Errands>,
 }
 
 impl Worker {
@@ -40,13 +44,16 @@ impl Worker {
         poll: Poll,
     ) -> Self {
         let (outlets, received) = (Outlets::new(pool, ports), Vec::with_capacity(BATCH));
-        Self { pipeline, outlets, received, sleeper, clock, poll }
+        Self { pipeline, outlets, received, sleeper, clock, poll, errands: None }
     }
 
     /// Works until `stop` is set and the worker is woken.
     pub fn run(&mut self, stop: &AtomicBool) {
         let mut last_work = Instant::START;
         while !stop.load(Ordering::Acquire) {
+            if let Some(errand) = self.errands.as_ref().and_then(Errands::next) {
+                errand(self);
+            }
             let now = self.clock.now();
             if self.turn(now) {
                 last_work = now;

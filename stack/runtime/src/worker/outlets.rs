@@ -3,12 +3,12 @@
 use sixhop_drivers::{BATCH, Frame, Pool, Port};
 use sixhop_proto::{
     Egress, Forward,
-    config::InterfaceId,
+    config::{InterfaceId, MAX_INTERFACES},
     counters::{Counters, DropReason, Origin},
 };
 
 pub(super) struct Outlets {
-    pool: Pool,
+    pub pool: Pool,
     outlets: Vec<Outlet>,
     /// The interfaces that have frames waiting.
     waiting: Vec<InterfaceId>,
@@ -21,17 +21,42 @@ struct Outlet {
     transit: Vec<Frame>,
 }
 
+impl Outlet {
+    fn new(port: Box<dyn Port>) -> Self {
+        let list = || Vec::with_capacity(4 * BATCH);
+        Self { takes_bundles: port.takes_bundles(), port, own: list(), transit: list() }
+    }
+}
+
+/// The port of an interface that has no device.
+struct Vacant;
+
+impl Port for Vacant {
+    fn receive(&mut self, _: &mut Pool, _: &mut Vec<Frame>) -> usize {
+        0
+    }
+
+    fn transmit(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize {
+        pool.give_all(frames)
+    }
+}
+
 impl Outlets {
     pub fn new(pool: Pool, ports: Vec<Box<dyn Port>>) -> Self {
-        let list = || Vec::with_capacity(4 * BATCH);
-        let outlet = |port: Box<dyn Port>| Outlet {
-            takes_bundles: port.takes_bundles(),
-            port,
-            own: list(),
-            transit: list(),
-        };
-        let outlets: Vec<_> = ports.into_iter().map(outlet).collect();
-        Self { pool, waiting: Vec::with_capacity(outlets.len()), outlets }
+        let outlets = ports.into_iter().map(Outlet::new).collect();
+        Self { pool, waiting: Vec::with_capacity(MAX_INTERFACES), outlets }
+    }
+
+    /// Makes room for interfaces with ids below `count`.
+    pub fn make_room(&mut self, count: usize) {
+        self.outlets.extend((self.len()..count).map(|_| Outlet::new(Box::new(Vacant))));
+    }
+
+    /// Gives an interface another port, or none, and returns the one that it had.
+    pub fn exchange(&mut self, id: InterfaceId, port: Option<Box<dyn Port>>) -> Box<dyn Port> {
+        let (outlet, port) = (&mut self.outlets[id.index()], port.unwrap_or(Box::new(Vacant)));
+        outlet.takes_bundles = port.takes_bundles();
+        std::mem::replace(&mut outlet.port, port)
     }
 
     pub fn len(&self) -> usize {

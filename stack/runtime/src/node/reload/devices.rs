@@ -1,0 +1,149 @@
+//! The devices' part of a reload. An open device stays open if any interface still names it.
+
+use sixhop_proto::{DeviceSetup, config::InterfaceId};
+
+use crate::{
+    Config, Error,
+    config::DeviceConfig,
+    node::{link::Link, manager::Manager},
+    report::Reload,
+    worker::Ports,
+};
+
+/// Where each interface of the new configuration gets its device from, in their order.
+pub(super) struct Rewiring(Vec<(InterfaceId, Source)>);
+
+enum Source {
+    /// The link at this place in the list, perhaps another interface's until now.
+    Kept {
+        place: usize,
+        mac: Option<crate::Mac>,
+    },
+    Opened(Ports, Box<Link>),
+}
+
+impl Rewiring {
+    /// The device of a new interface, until it has its ports.
+    pub fn setup_down(&self, links: &[Link], interface: InterfaceId) -> DeviceSetup {
+        let (_, source) = self.0.iter().find(|(id, _)| *id == interface).expect("it is configured");
+        match source {
+            Source::Kept { place, mac } => {
+                let mut setup = links[*place].setup_down();
+                setup.link.mac = mac.unwrap_or(setup.link.mac);
+                setup
+            }
+            Source::Opened(_, link) => link.setup_down(),
+        }
+    }
+}
+
+impl Manager {
+    /// Opens the new devices and sets the MTUs. If that fails, all is as it was.
+    pub(super) fn prepare_devices(
+        &mut self,
+        links: &mut [Link],
+        config: &Config,
+        ids: &[InterfaceId],
+        report: &mut Reload,
+    ) -> Result<Rewiring, Error> {
+        let mut earlier_mtus = Vec::new();
+        let mut source_of = |((name, device), &id): ((&str, &DeviceConfig), &InterfaceId)| {
+            let place = links.iter().position(|link| link.config.device == device.device);
+            let is_newcomer = self.applied.config.interface_names().all(|it| it != name);
+            let mut changed = Vec::new();
+            let source = if let Some(place) = place {
+                let link = &mut links[place];
+                let (mtu, mut fixed) = (link.config.mtu, fixed_keys(&link.config, device));
+                if mtu != device.mtu {
+                    let is_set = link.set_mtu(device.mtu)?;
+                    earlier_mtus.extend(is_set.then_some((place, mtu)));
+                    if is_set { &mut changed } else { &mut fixed }.push("mtu");
+                }
+                changed.extend((link.config.mac != device.mac).then_some("mac"));
+                changed.extend((link.interface != id).then_some("device"));
+                report
+                    .needs_restart
+                    .extend(fixed.iter().map(|it| format!("interface.{name}.{it}")));
+                Source::Kept { place, mac: device.mac }
+            } else {
+                changed.push("device");
+                let (ports, link) = self.open(id, device)?;
+                Source::Opened(ports, Box::new(link))
+            };
+            if !(changed.is_empty() || is_newcomer) {
+                report.changes.push(format!("interface {name}: {}", changed.join(", ")));
+            }
+            Ok((id, source))
+        };
+        let wanted = config.interface_names().zip(&config.devices).zip(ids);
+        let sources: Result<_, Error> = wanted.map(&mut source_of).collect();
+        if sources.is_err() {
+            for (place, mtu) in earlier_mtus {
+                if let Err(error) = links[place].set_mtu(mtu) {
+                    tracing::warn!("{error}");
+                }
+            }
+        }
+        sources.map(Rewiring)
+    }
+
+    /// Moves the ports to their new interfaces, and closes the devices that none has any more.
+    pub(super) fn rewire(&mut self, links: &mut Vec<Link>, plan: Rewiring) -> Result<(), Error> {
+        let (stack, clock) = (self.node.stack.clone(), self.node.clock);
+        let mut old = Vec::new();
+        for (place, link) in links.iter().enumerate() {
+            let heir = plan.0.iter().find_map(|(id, source)| {
+                matches!(source, Source::Kept { place: kept, .. } if *kept == place).then_some(*id)
+            });
+            let mut ports = None;
+            if heir != Some(link.interface) {
+                stack.set_device(clock.now(), link.interface, link.setup_down());
+                ports = Some(self.crew.detach(link.interface)?);
+            }
+            if let Some(ports) = ports.take_if(|_| heir.is_none()) {
+                self.crew.close(ports)?;
+            }
+            old.push(ports);
+        }
+        let mut old: Vec<_> = old.into_iter().zip(links.drain(..)).map(Some).collect();
+        let mut arrivals = Vec::new();
+        for (id, source) in plan.0 {
+            let (ports, mut link) = match source {
+                Source::Opened(ports, link) => (Some(ports), *link),
+                Source::Kept { place, mac } => {
+                    let (ports, mut link) = old[place].take().expect("a device has one interface");
+                    link.config.mac = mac;
+                    (ports, link)
+                }
+            };
+            link.interface = id;
+            arrivals.extend(ports.map(|ports| (id, ports)));
+            links.push(link);
+        }
+        arrivals.into_iter().try_for_each(|(id, ports)| self.crew.attach(id, ports))?;
+        for link in links {
+            link.read_state();
+            stack.set_device(clock.now(), link.interface, link.setup());
+            // A TAP that was deleted is made anew.
+            if link.device().is_none() {
+                self.reopen(link)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The keys that differ, of those that are settled when a device is opened.
+fn fixed_keys(old: &DeviceConfig, new: &DeviceConfig) -> Vec<&'static str> {
+    let DeviceConfig { driver, offloads, memif, device: _, mac: _, mtu: _ } = new;
+    if old.driver != *driver {
+        return vec!["driver"];
+    }
+    let mut keys = vec![("offloads", old.offloads != *offloads)];
+    if let (Some(old), Some(new)) = (&old.memif, memif) {
+        keys.push(("side", old.side != new.side));
+        keys.push(("queues", old.queues != new.queues));
+        keys.push(("secret_file", old.secret != new.secret));
+    }
+    keys.into_iter().filter_map(|(key, differs)| differs.then_some(key)).collect()
+}

@@ -1,0 +1,212 @@
+//! Applies the difference between two configurations to a running node.
+//!
+//! All that can fail comes first, and can be undone. Only then does the node change.
+
+mod devices;
+mod differences;
+
+use std::{collections::BTreeSet, net::Ipv6Addr};
+
+use sixhop_proto::{
+    config::{InterfaceId, MAX_INTERFACES},
+    route::Route,
+};
+
+use super::{Node, manager::Manager, renumber::renumber};
+use crate::{Config, Error, Prefix, Role, config::StaticNeighbor, report::Reload};
+
+impl Node {
+    /// Changes the interfaces, addresses, routes, neighbours, advertisements and role to those of
+    /// `config`. Flows that the change does not touch lose no packet.
+    ///
+    /// What the last configuration named and this one does not is removed, and what was added by
+    /// other calls stays. Settings that need a restart keep their values, and the report names
+    /// them. If a device cannot be opened or a table has no room, nothing changes.
+    pub fn reload(&self, config: Config) -> Result<Reload, Error> {
+        let (outcome, answer) = crossbeam_channel::bounded(1);
+        _ = self.orders.send((Box::new(config), outcome));
+        self.life.wake_all();
+        answer.recv().map_err(|_| Error::stopped())?
+    }
+
+    /// [Reloads](Self::reload) the file that the node was started from.
+    pub fn reload_file(&self) -> Result<Reload, Error> {
+        // The lock keeps an older reading from being applied after a newer one.
+        let file = self.file.lock();
+        let no_file = || "the node was not started from a file, so there is nothing to reload";
+        let file = file.as_ref().ok_or_else(|| Error::input(no_file().into()))?;
+        let outcome = Config::from_file(file).map_err(Error::from).and_then(|it| self.reload(it));
+        match &outcome {
+            Ok(report) => report.log(),
+            Err(error) => tracing::error!("cannot reload: {error}"),
+        }
+        outcome
+    }
+}
+
+impl Reload {
+    fn log(&self) {
+        match self.changes.is_empty() {
+            true => tracing::info!("reloaded: nothing has changed"),
+            false => tracing::info!("reloaded: {}", self.changes.join("; ")),
+        }
+        if !self.needs_restart.is_empty() {
+            tracing::warn!("restart sixhop to apply: {}", self.needs_restart.join(", "));
+        }
+    }
+}
+
+/// What is in force of the configurations so far.
+pub(super) struct Applied {
+    /// Without its routes, and with the engine's ids in its neighbours.
+    config: Config,
+    /// The prefixes of its routes, in order.
+    prefixes: Vec<Prefix>,
+}
+
+impl Applied {
+    /// `routes` have been taken out of `config`.
+    pub fn new(config: Config, routes: &[Route]) -> Self {
+        let mut prefixes: Vec<_> = routes.iter().map(|route| route.prefix).collect();
+        prefixes.sort();
+        prefixes.dedup();
+        Self { config, prefixes }
+    }
+}
+
+impl Manager {
+    pub fn reload(&mut self, mut config: Config) -> Result<Reload, Error> {
+        let mut report = Reload::default();
+        differences::keep_fixed(&self.applied.config, &mut config, &mut report.needs_restart);
+        let ids = self.ids_for(&config)?;
+        check_neighbors(&config)?;
+        config.neighbors.iter_mut().for_each(|it| it.interface = ids[it.interface.index()]);
+        let mut routes = last_of_each_prefix(std::mem::take(&mut config.routes));
+        renumber(&mut routes, &ids);
+        let new = Applied::new(config, &routes);
+        self.node.stack.keep_new_routes(&mut routes).map_err(Error::table)?;
+
+        let links = self.node.links.clone();
+        let mut links = links.lock();
+        let rewiring = self.prepare_devices(&mut links, &new.config, &ids, &mut report)?;
+        self.crew.make_room(ids.iter().map(|id| id.index() + 1).max().unwrap_or(0))?;
+        let old = std::mem::replace(&mut self.applied, new);
+
+        self.set_interfaces(&old.config, &ids, |id| rewiring.setup_down(&links, id), &mut report);
+        // These fail only if calls have filled a table, and what follows must be done even so.
+        let neighbors = self.set_neighbors(&old.config.neighbors, &mut report);
+        let routes = self.set_routes(&old.prefixes, routes, &mut report);
+        let Node { stack, clock, .. } = &self.node;
+        for (id, name) in stack.interfaces().filter(|(id, _)| !ids.contains(id)) {
+            stack.remove_interface(clock.now(), id);
+            report.changes.push(format!("interface {name}: removed"));
+        }
+        self.rewire(&mut links, rewiring)?;
+        let partly = |error| Error::Refused(format!("{error}. The rest has been applied"));
+        neighbors.and(routes).map(|()| report).map_err(partly)
+    }
+
+    /// The id that each interface of `config` has in the engine, or will get.
+    fn ids_for(&self, config: &Config) -> Result<Vec<InterfaceId>, Error> {
+        let mut places: Vec<_> = self.node.stack.interface_places().collect();
+        let mut ids = Vec::new();
+        for name in config.interface_names() {
+            let place = places.iter().position(|it| *it == name).unwrap_or(places.len());
+            places.extend((place == places.len()).then_some(name));
+            ids.push(InterfaceId(place as u16));
+        }
+        if places.len() > MAX_INTERFACES {
+            return Err(Error::Refused(format!(
+                "a node can use {MAX_INTERFACES} interface names between two starts: restart \
+                 sixhop, or use the names of removed interfaces"
+            )));
+        }
+        Ok(ids)
+    }
+
+    fn set_interfaces(
+        &self,
+        old: &Config,
+        ids: &[InterfaceId],
+        device_of: impl Fn(InterfaceId) -> sixhop_proto::DeviceSetup,
+        report: &mut Reload,
+    ) {
+        let (Node { stack, clock, .. }, new) = (&self.node, &self.applied.config.stack);
+        let mut set_role = |role, name| {
+            if new.role == role && stack.role() != role {
+                stack.set_role(clock.now(), role);
+                report.changes.push(format!("role: {name}"));
+            }
+        };
+        // In this order no interface that is a host's before and after is a router's in between.
+        set_role(Role::Host, "host");
+        let mut changes = Vec::new();
+        for (config, &id) in new.interfaces.iter().zip(ids) {
+            let name = &config.name;
+            if let Some(old) = old.stack.interfaces.iter().find(|it| it.name == *name) {
+                stack.reconfigure(clock.now(), id, config.clone());
+                let keys = differences::of_interface(old, config).join(", ");
+                changes.extend((!keys.is_empty()).then(|| format!("interface {name}: {keys}")));
+            } else {
+                stack.add_interface(clock.now(), config.clone(), device_of(id));
+                changes.push(format!("interface {name}: added"));
+            }
+        }
+        set_role(Role::Router, "router");
+        stack.connect_routes(clock.now());
+        report.changes.extend(changes);
+    }
+
+    fn set_neighbors(&self, old: &[StaticNeighbor], report: &mut Reload) -> Result<(), Error> {
+        let (Node { stack, clock, .. }, new) = (&self.node, &self.applied.config.neighbors);
+        let kept: BTreeSet<(InterfaceId, Ipv6Addr)> =
+            new.iter().map(|it| (it.interface, it.address)).collect();
+        let dropped = old.iter().filter(|it| !kept.contains(&(it.interface, it.address)));
+        let removed =
+            dropped.filter(|it| stack.remove_neighbor(clock.now(), it.interface, it.address));
+        let removed = removed.count();
+        let old: BTreeSet<_> = old.iter().collect();
+        report.tally("neighbours", new.iter().filter(|it| !old.contains(it)).count(), removed);
+        new.iter()
+            .try_for_each(|it| self.node.add_static_neighbor(it.interface, it.address, it.mac))
+    }
+
+    /// New routes go in before old ones go out, so that no packet falls between the two.
+    fn set_routes(
+        &self,
+        old: &[Prefix],
+        changed: Vec<Route>,
+        report: &mut Reload,
+    ) -> Result<(), Error> {
+        let (Node { stack, clock, .. }, set) = (&self.node, changed.len());
+        let added = stack.add_routes(clock.now(), changed).map_err(Error::table);
+        let dropped = old.iter().filter(|it| self.applied.prefixes.binary_search(it).is_err());
+        let removed = dropped.filter(|&&prefix| stack.remove_route(clock.now(), prefix).is_ok());
+        report.tally("routes", set, removed.count());
+        added
+    }
+}
+
+impl Reload {
+    fn tally(&mut self, what: &str, set: usize, removed: usize) {
+        if set + removed > 0 {
+            self.changes.push(format!("{what}: {set} added or changed, {removed} removed"));
+        }
+    }
+}
+
+/// The reader has checked them against the file's own limit, which may not be the one in force.
+fn check_neighbors(config: &Config) -> Result<(), Error> {
+    let mut counts = vec![0; config.devices.len()];
+    config.neighbors.iter().for_each(|it| counts[it.interface.index()] += 1);
+    let limit = config.stack.limits.neighbors;
+    let too_many = || format!("an interface holds {limit} neighbours until sixhop is restarted");
+    counts.iter().all(|&it| it <= limit).then_some(()).ok_or_else(|| Error::Refused(too_many()))
+}
+
+fn last_of_each_prefix(mut routes: Vec<Route>) -> Vec<Route> {
+    routes.reverse();
+    routes.sort_by_key(|route| route.prefix);
+    routes.dedup_by_key(|route| route.prefix);
+    routes
+}

@@ -1,0 +1,28 @@
+//! Readers number interfaces by their place in a list of names. After a reload that may differ
+//! from their ids in the engine.
+
+use std::{collections::HashMap, sync::Arc};
+
+use sixhop_proto::{
+    config::InterfaceId,
+    route::{Path, Route, Target},
+};
+
+/// `ids` has the engine's id for each place in the reader's list.
+pub(super) fn renumber(routes: &mut [Route], ids: &[InterfaceId]) {
+    if ids.iter().enumerate().all(|(place, id)| id.index() == place) {
+        return;
+    }
+    let mut shared = HashMap::<Arc<[Path]>, Arc<[Path]>>::new();
+    let path = |path: &Path| Path { interface: ids[path.interface.index()], ..*path };
+    for route in routes {
+        match &mut route.target {
+            Target::OnLink(interface) => *interface = ids[interface.index()],
+            Target::Via(paths) => {
+                let renumbered = || paths.iter().map(path).collect();
+                *paths = shared.entry(paths.clone()).or_insert_with(renumbered).clone();
+            }
+            Target::Blackhole | Target::Unreachable | Target::Prohibit => {}
+        }
+    }
+}
