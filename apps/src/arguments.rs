@@ -118,6 +118,8 @@ pub enum NodeCommand {
     Destination,
     /// Show packet counts, and drops by reason
     Counters,
+    /// Read the configuration file again, and apply what has changed
+    Reload,
     /// Make the running node a host or a router
     Role {
         /// The new role

@@ -1,14 +1,15 @@
 //! The commands that print something and end: each turns its arguments into a request.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::path::Path;
 use std::{fmt::Display, str::FromStr};
 
 use anyhow::{Context, Result};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
-use sixhop::{Config, report::Route};
+use sixhop::Config;
+use sixhop::report::{Reload, Route};
 
 use crate::arguments::{AddressAction, InterfaceAction, NeighborAction, NodeCommand, RouteAction};
 use crate::control::{Client, MAX_ROUTE_FILE_BYTES, Request};
@@ -33,6 +34,7 @@ pub fn execute(command: NodeCommand, client: &Client, format: Format) -> Result<
         NodeCommand::Counters => node.show(Request::Counters, show::counters),
         NodeCommand::Router => node.list(Request::Learned, show::learned),
         NodeCommand::Destination => node.list(Request::Destinations, show::destinations),
+        NodeCommand::Reload => node.reload(),
         NodeCommand::Role { role } => node.change(Request::SetRole { role }),
         NodeCommand::Interface { action } => node.interface(action),
         NodeCommand::Address { action } => node.address(action),
@@ -105,6 +107,19 @@ impl Remote<'_> {
                 self.tally("loaded", self.client.ask_with(&request, &content)?, "route")
             }
         }
+    }
+
+    fn reload(&self) -> Result<()> {
+        let report: Reload = self.client.ask(&Request::Reload)?;
+        self.format.print(&report, || match &report.changes[..] {
+            [] => "nothing has changed\n".into(),
+            changes => changes.iter().map(|change| printable(change) + "\n").collect(),
+        })?;
+        if !report.needs_restart.is_empty() {
+            let keys = printable(&report.needs_restart.join(", "));
+            _ = writeln!(io::stderr(), "sixhop: not applied until a restart: {keys}");
+        }
+        Ok(())
     }
 
     /// A page is asked for only when the last has been printed, so a pager holds nothing up.

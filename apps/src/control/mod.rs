@@ -81,6 +81,7 @@ pub enum Request {
         interface: String,
         address: Ipv6Addr,
     },
+    Reload,
     SetRole {
         role: Role,
     },

@@ -13,7 +13,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag::register_conditional_shutdown;
 use signal_hook::iterator::Signals;
 use sixhop::{Config, Node};
-use tracing::{info, warn};
+use tracing::info;
 
 pub use devices::Devices;
 
@@ -68,7 +68,8 @@ pub fn run(options: &RunOptions, socket: &SocketPath) -> Result<()> {
             info!("stopping");
             break;
         }
-        warn!("SIGHUP changes nothing: restart sixhop to apply a new configuration");
+        // The outcome is in the log.
+        _ = node.reload_file();
     }
     node.stop();
     Ok(watcher.join().unwrap_or_else(|why| panic::resume_unwind(why))?)

@@ -34,8 +34,8 @@ impl Node {
         // The lock keeps an older reading from being applied after a newer one.
         let file = self.file.lock();
         let no_file = || "the node was not started from a file, so there is nothing to reload";
-        let file = file.as_ref().ok_or_else(|| Error::input(no_file().into()))?;
-        let outcome = Config::from_file(file).map_err(Error::from).and_then(|it| self.reload(it));
+        let file = file.as_ref().ok_or_else(|| Error::input(no_file().into()));
+        let outcome = file.and_then(|file| self.reload(Config::from_file(file)?));
         match &outcome {
             Ok(report) => report.log(),
             Err(error) => tracing::error!("cannot reload: {error}"),
