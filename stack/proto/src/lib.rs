@@ -17,6 +17,7 @@ pub mod irdp;
 mod memory;
 mod mld;
 mod nd;
+pub mod observe;
 mod pipeline;
 mod rate;
 pub mod report;

@@ -7,7 +7,11 @@ use std::sync::{
 
 use parking_lot::Mutex;
 
-use crate::{config::InterfaceId, counters::Origin};
+use crate::{
+    config::InterfaceId,
+    counters::Origin,
+    observe::{Journey, Taps},
+};
 
 /// What the engine needs from whoever runs it. No method may block or call back into the engine.
 pub trait Observer: Send + Sync {
@@ -36,6 +40,7 @@ pub(crate) struct Outgoing {
     pub interface: InterfaceId,
     pub origin: Origin,
     pub frame: Vec<u8>,
+    pub journey: Option<Box<Journey>>,
 }
 
 /// Frames whose neighbour has been resolved, on their way back to the worker that queued them.
@@ -70,13 +75,14 @@ impl Mailbox {
 pub(crate) struct Signals {
     pub observer: Arc<dyn Observer>,
     pub mailboxes: Box<[Mailbox]>,
+    pub taps: Taps,
     generation: AtomicU64,
 }
 
 impl Signals {
     pub fn new(observer: Arc<dyn Observer>, workers: usize) -> Self {
         let mailboxes = (0..workers).map(|_| Mailbox::default()).collect();
-        Self { observer, mailboxes, generation: AtomicU64::new(0) }
+        Self { observer, mailboxes, taps: Taps::default(), generation: AtomicU64::new(0) }
     }
 
     pub fn post(&self, worker: usize, frame: Outgoing) {

@@ -224,7 +224,9 @@ impl Net {
         let mut frames = Frames::default();
         let result = call(&mut self.nodes[node.0].workers[worker], self.now, &mut frames);
         for (interface, origin, frame) in frames.0 {
-            self.nodes[node.0].workers[worker].counters().sent(interface, origin, 1, frame.len());
+            let pipeline = &mut self.nodes[node.0].workers[worker];
+            pipeline.hand_over(interface, origin, &mut vec![&frame[..]], |_| 0);
+            pipeline.counters().sent(interface, origin, 1, frame.len());
             self.transmit(node, interface, origin, frame);
         }
         let Node { stack, news, .. } = &self.nodes[node.0];

@@ -3,9 +3,24 @@
 use std::{cmp::Reverse, net::Ipv6Addr};
 
 use super::Usable;
-use crate::wire::address::scope;
+use crate::{counters::named, wire::address::scope};
+
+named! {
+    /// The rules of §5 in order, each as what the better address has. Rule 4 is about Mobile IPv6.
+    Rule {
+        SameAddress = "same-address": "rule 1, it is the destination",
+        Scope = "scope": "rule 2, its scope suits the destination",
+        NotDeprecated = "not-deprecated": "rule 3, it is not deprecated",
+        OutgoingInterface = "outgoing-interface": "rule 5, it is on the outgoing interface",
+        NextHopPrefix = "next-hop-prefix": "rule 5.5, the next hop advertised its prefix",
+        Label = "label": "rule 6, it has the destination's label",
+        Temporary = "temporary": "rule 7, it is temporary",
+        LongestMatch = "longest-match": "rule 8, it shares more bits with the destination",
+    }
+}
 
 /// An address that could be the source.
+#[derive(Clone, Copy)]
 pub(crate) struct Candidate {
     pub usable: Usable,
     /// Whether it belongs to the interface by which the packet leaves.
@@ -19,26 +34,33 @@ pub(crate) fn select(
     destination: Ipv6Addr,
     candidates: impl Iterator<Item = Candidate>,
 ) -> Option<Ipv6Addr> {
-    let rank = |candidate: &Candidate| {
-        let Usable { address, prefix_length, preferred, temporary, .. } = candidate.usable;
-        // The smallest scope that reaches the destination, or else the largest.
-        let reaches = scope(address) >= scope(destination);
-        let fit = if reaches { u8::MAX - scope(address) } else { scope(address) };
-        let shared_bits = (address.to_bits() ^ destination.to_bits()).leading_zeros();
-        // Rules 1 to 8 in order. Rule 4 is about Mobile IPv6.
-        (
-            address == destination,
-            fit,
-            preferred,
-            candidate.on_outgoing_interface,
-            candidate.advertised_by_next_hop,
-            label(address) == label(destination),
-            temporary,
-            shared_bits.min(prefix_length.into()),
-        )
-    };
     let unicast = candidates.filter(|candidate| !candidate.usable.anycast);
-    unicast.min_by_key(|candidate| Reverse(rank(candidate))).map(|best| best.usable.address)
+    unicast.min_by_key(|it| Reverse(rank(destination, it))).map(|best| best.usable.address)
+}
+
+/// The first rule that tells two candidates apart.
+pub(crate) fn deciding_rule(destination: Ipv6Addr, pair: [&Candidate; 2]) -> Option<Rule> {
+    let [one, other] = pair.map(|candidate| rank(destination, candidate));
+    Rule::ALL.iter().copied().find(|&rule| one[rule as usize] != other[rule as usize])
+}
+
+/// How a candidate fares under each [`Rule`]. More is better.
+fn rank(destination: Ipv6Addr, candidate: &Candidate) -> [u8; Rule::ALL.len()] {
+    let Usable { address, prefix_length, preferred, temporary, .. } = candidate.usable;
+    // The smallest scope that reaches the destination, or else the largest.
+    let reaches = scope(address) >= scope(destination);
+    let fit = if reaches { u8::MAX - scope(address) } else { scope(address) };
+    let shared_bits = (address.to_bits() ^ destination.to_bits()).leading_zeros() as u8;
+    [
+        (address == destination).into(),
+        fit,
+        preferred.into(),
+        candidate.on_outgoing_interface.into(),
+        candidate.advertised_by_next_hop.into(),
+        (label(address) == label(destination)).into(),
+        temporary.into(),
+        shared_bits.min(prefix_length),
+    ]
 }
 
 /// §2.1.

@@ -45,6 +45,7 @@ pub(crate) fn send_error(
     let query = Query::answer(source, sender, arrival.interface);
     if output::send(lane, query, protocol::ICMP, &mut error.emit(invoking.bytes())).is_ok() {
         lane.counters.event(Event::IcmpErrorsOut);
+        lane.state.witness.answered(error);
     }
 }
 

@@ -10,7 +10,6 @@ use super::Context;
 use crate::{
     address::Addresses,
     config::{InterfaceConfig, Role},
-    counters::Origin,
     mld::Listener,
     nd::{
         Variables,
@@ -256,13 +255,11 @@ impl Link {
             self.neighbors.release_gateways();
         }
         for (neighbor, frame) in std::mem::take(&mut self.cx.unaddressed) {
+            let waiting = |frame| Waiting { frame, worker: 0, ingress: None, journey: None };
             match self.neighbors.resolve(&mut self.cx, neighbor, None) {
                 Ok(Some(mac)) => self.cx.send_frame(mac, frame),
-                Ok(None) => {
-                    let waiting = Waiting { frame, worker: 0, ingress: None };
-                    self.neighbors.enqueue(&mut self.cx, neighbor, waiting);
-                }
-                Err(reason) => self.cx.counters.dropped(Origin::Own, reason, 1),
+                Ok(None) => self.neighbors.enqueue(&mut self.cx, neighbor, waiting(frame)),
+                Err(reason) => waiting(frame).count_dropped(&self.cx, neighbor, reason),
             }
         }
     }

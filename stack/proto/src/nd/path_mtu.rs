@@ -34,6 +34,11 @@ impl PathMtus {
         }
     }
 
+    /// When a larger MTU will be tried for `destination` again.
+    pub fn until(&self, destination: Ipv6Addr) -> Instant {
+        self.entries.due(&destination)
+    }
+
     pub fn destinations(&self) -> impl Iterator<Item = Ipv6Addr> {
         self.entries.keys()
     }

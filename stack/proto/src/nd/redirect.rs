@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, net::Ipv6Addr, time::Duration};
 
-use super::Received;
+use super::{Received, neighbor::Cause};
 use crate::{
     config::LinkType,
     counters::{DropReason, Event},
@@ -56,6 +56,11 @@ impl Redirects {
     /// The better first hop for packets to `destination` that would go to `router`.
     pub fn target(&self, destination: Ipv6Addr, router: Ipv6Addr) -> Option<Ipv6Addr> {
         self.followed.get(&destination).filter(|it| it.instead_of == router).map(|it| it.target)
+    }
+
+    /// When the redirect for `destination` ends.
+    pub fn until(&self, destination: Ipv6Addr) -> Instant {
+        self.followed.due(&destination)
     }
 
     pub fn destinations(&self) -> impl Iterator<Item = Ipv6Addr> {
@@ -127,7 +132,7 @@ pub(super) fn receive(
     }
     let instead_of = received.first_hop.ok_or(DropReason::NdRedirectNotFirstHop)?;
     let router = (target != destination).then_some(true);
-    neighbors.hear(cx, target, received.message.target_mac(), router);
+    neighbors.hear(cx, target, received.message.target_mac(), router, Cause::Redirect);
     redirects.follow(cx, destination, Redirect { instead_of, target });
     Ok(())
 }

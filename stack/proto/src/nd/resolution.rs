@@ -5,7 +5,7 @@ use std::net::Ipv6Addr;
 use super::{
     Received,
     announcer::{Answer, Claim},
-    neighbor::Update,
+    neighbor::{Cause, Update},
 };
 use crate::{
     counters::DropReason,
@@ -34,7 +34,7 @@ pub(super) fn receive_solicitation(
         Answer { target, to: ALL_NODES, solicited: false }.send(cx, None);
         return Ok(());
     }
-    neighbors.hear(cx, asker, mac, None);
+    neighbors.hear(cx, asker, mac, None, Cause::NeighborSolicitation);
     let answer = Answer { target, to: asker, solicited: true };
     if claim == Claim::Shared && received.destination.is_multicast() {
         announcer.answer_later(cx, answer);
@@ -75,7 +75,7 @@ pub(super) fn receive_advertisement(
     match update {
         // The first packet for a new host then need not wait (RFC 9131 §6.1.1).
         Update::NoEntry if cx.is_router() && mac.is_some() => {
-            neighbors.hear(cx, target, mac, Some(advertisement.router));
+            neighbors.hear(cx, target, mac, Some(advertisement.router), Cause::Announcement);
             Ok(())
         }
         Update::NoEntry => Err(DropReason::NdUnknownNeighbor),

@@ -21,7 +21,7 @@ pub(super) fn receive(
 ) -> Option<Forward> {
     let mut first = std::mem::take(&mut lane.state.segment);
     let verdict = decide(lane, ingress, frame, segment_size, &mut first).unwrap_or_else(|reason| {
-        lane.counters.dropped(Origin::Transit, reason, 1);
+        lane.drop_received(reason);
         None
     });
     if verdict.is_some() {
@@ -41,7 +41,7 @@ fn decide(
 ) -> Result<Option<Forward>, DropReason> {
     let (arrival, packet) = input::validate(ingress, frame)?;
     let bundle = Bundle::new(packet, segment_size)?;
-    if input::is_local(lane, ingress, packet)? {
+    if input::is_local(lane.stack, ingress, packet)? {
         let arrival = Arrival { checksum_trusted: true, ..arrival };
         local::deliver(lane, arrival, packet).map_err(|refusal| refusal.reason)?;
         lane.counters.delivered();

@@ -4,10 +4,12 @@ use std::net::Ipv6Addr;
 
 use super::{Arrival, Forward, Lane, output};
 use crate::{
+    Stack,
     config::{InterfaceId, LinkType},
     counters::DropReason,
     interface::Interface,
     nd::{neighbor::Waiting, redirect},
+    observe::{Routed, Routing},
     route::{Hop, flow_hash},
     wire::{
         Mac, ethernet,
@@ -37,15 +39,48 @@ pub(super) fn forward(
     arrival: Arrival,
     packet: Packet<'_>,
 ) -> Result<Option<Cleared>, Refusal> {
-    let ingress = lane.stack.interface(arrival.interface);
+    let (stack, ingress) = (lane.stack, lane.stack.interface(arrival.interface));
+    admit(ingress, arrival, packet)?;
+    let found = lane.state.routes.lookup_one(packet.destination());
+    lane.state.witness.routed(|| routing(stack, ingress.id, packet, found));
+    let (interface, next_hop) = route(stack, ingress.id, packet, found.1)?;
+    let from = check(stack, ingress, packet, (interface, next_hop))?;
+    if interface == ingress.id {
+        consider_redirect(lane, interface, packet, next_hop);
+    }
+    let (worker, journey) = (lane.state.worker, lane.state.witness.for_copy());
+    let to = output::resolve(lane, interface, next_hop, None, || {
+        let mut frame = ethernet::blank_frame(packet.bytes());
+        transit::rewrite(&mut frame, 0, 0);
+        Waiting { frame, worker, ingress: Some(ingress.id), journey: journey.map(Box::new) }
+    })?;
+    let length = (ethernet::HEADER + packet.bytes().len()) as u32;
+    Ok(to.map(|to| Cleared { forward: Forward { interface, length }, from, to }))
+}
+
+/// Whether a packet that came in so may be forwarded at all.
+pub(crate) fn admit(
+    ingress: &Interface,
+    arrival: Arrival,
+    packet: Packet<'_>,
+) -> Result<(), DropReason> {
     if ingress.published.is_host() || arrival.link_multicast {
-        return Err(DropReason::NotForUs.into());
+        return Err(DropReason::NotForUs);
     }
     if packet.source().is_unspecified() {
-        return Err(DropReason::BadSource.into());
+        return Err(DropReason::BadSource);
     }
-    let (interface, next_hop) = route(lane, ingress, packet)?;
-    let egress = &lane.stack.interface(interface).published;
+    Ok(())
+}
+
+/// Whether a packet may take its route. Gives the MAC that it leaves from.
+pub(crate) fn check(
+    stack: &Stack,
+    ingress: &Interface,
+    packet: Packet<'_>,
+    (interface, next_hop): (InterfaceId, Ipv6Addr),
+) -> Result<Mac, Refusal> {
+    let egress = &stack.interface(interface).published;
     let station = egress.station();
     let (error, reason) = if packet.hop_limit() <= 1 {
         (Error::HOP_LIMIT_EXCEEDED, DropReason::HopLimit)
@@ -60,43 +95,43 @@ pub(super) fn forward(
     } else if packet.bytes().len() > station.mtu().into() {
         (Error::too_big(station.mtu()), DropReason::TooBig)
     } else {
-        if interface == ingress.id {
-            consider_redirect(lane, interface, packet, next_hop);
-        }
-        let worker = lane.state.worker;
-        let to = output::resolve(lane, interface, next_hop, None, || {
-            let mut frame = ethernet::blank_frame(packet.bytes());
-            transit::rewrite(&mut frame, 0, 0);
-            Waiting { frame, worker, ingress: Some(ingress.id) }
-        })?;
-        let length = (ethernet::HEADER + packet.bytes().len()) as u32;
-        return Ok(to.map(|to| Cleared {
-            forward: Forward { interface, length },
-            from: station.mac(),
-            to,
-        }));
+        return Ok(station.mac());
     };
     Err(error.refusal(reason))
 }
 
-/// The outgoing interface and the next hop.
-fn route(
-    lane: &mut Lane<'_>,
-    ingress: &Interface,
+/// [`route`], as those who watch are told of it. `found` is the table's match.
+pub(crate) fn routing(
+    stack: &Stack,
+    ingress: InterfaceId,
     packet: Packet<'_>,
+    (length, hop): (u8, &Hop),
+) -> Routing {
+    Routing {
+        route: Routed::of(length, hop).filter(|_| !packet.destination().is_unicast_link_local()),
+        next_hop: route(stack, ingress, packet, hop).ok(),
+    }
+}
+
+/// The outgoing interface and the next hop. `hop` is the table's match.
+pub(crate) fn route(
+    stack: &Stack,
+    ingress: InterfaceId,
+    packet: Packet<'_>,
+    hop: &Hop,
 ) -> Result<(InterfaceId, Ipv6Addr), Refusal> {
     let destination = packet.destination();
     // Its zone is the link that it came from (RFC 4007 §9).
     if destination.is_unicast_link_local() {
-        return Ok((ingress.id, destination));
+        return Ok((ingress, destination));
     }
-    match lane.state.routes.lookup_one(destination).1 {
+    match hop {
         // The address is still tentative (RFC 4862 §5.4).
         Hop::Local(_) => Err(DropReason::NotForUs.into()),
         Hop::OnLink(interface) => Ok((*interface, destination)),
         Hop::Gateway(gateway) => Ok((gateway.interface, gateway.address)),
         Hop::Paths(paths) => {
-            let (gateway, _) = paths.choose(flow_hash::of_packet(lane.stack.flow_key, packet));
+            let (gateway, _) = paths.choose(flow_hash::of_packet(stack.flow_key, packet));
             Ok((gateway.interface, gateway.address))
         }
         Hop::NoRoute => Err(Error::NO_ROUTE.refusal(DropReason::NoRoute)),

@@ -2,7 +2,8 @@
 
 use super::{Arrival, Forward, Lane, forward, local};
 use crate::{
-    counters::{DropReason, Origin},
+    Stack,
+    counters::DropReason,
     icmp,
     interface::Interface,
     wire::{
@@ -21,11 +22,11 @@ pub(super) fn receive(
     let (arrival, packet) = match validate(ingress, frame) {
         Ok(valid) => valid,
         Err(reason) => {
-            lane.counters.dropped(Origin::Transit, reason, 1);
+            lane.drop_received(reason);
             return None;
         }
     };
-    let refusal = match is_local(lane, ingress, packet) {
+    let refusal = match is_local(lane.stack, ingress, packet) {
         Ok(true) => {
             local::deliver(lane, arrival, packet).map(|()| lane.counters.delivered()).err()?
         }
@@ -36,12 +37,12 @@ pub(super) fn receive(
         Err(reason) => reason.into(),
     };
     let Refusal { reason, error } = refusal;
-    lane.counters.dropped(Origin::Transit, reason, 1);
+    lane.drop_received(reason);
     icmp::send_error(lane, arrival, packet, error?);
     None
 }
 
-pub(super) fn validate<'a>(
+pub(crate) fn validate<'a>(
     ingress: &Interface,
     frame: &'a [u8],
 ) -> Result<(Arrival, Packet<'a>), DropReason> {
@@ -65,14 +66,14 @@ pub(super) fn validate<'a>(
     Ok((Arrival { interface: ingress.id, link_multicast, checksum_trusted: false }, packet))
 }
 
-pub(super) fn is_local(
-    lane: &Lane<'_>,
+pub(crate) fn is_local(
+    stack: &Stack,
     ingress: &Interface,
     packet: Packet<'_>,
 ) -> Result<bool, DropReason> {
     let destination = packet.destination();
     // A socket would answer itself. ICMPv6 has its own rules for what a link sends back.
-    if lane.stack.own_address(packet.source(), ingress.id).is_some_and(|own| !own.anycast)
+    if stack.own_address(packet.source(), ingress.id).is_some_and(|own| !own.anycast)
         && matches!(extension::upper_layer(packet), Some((protocol::TCP | protocol::UDP, _)))
     {
         return Err(DropReason::BadSource);
@@ -92,5 +93,5 @@ pub(super) fn is_local(
         ingress.config().proxy.iter().any(|prefix| prefix.contains(destination))
             && extension::upper_layer(packet).is_some_and(is_solicitation)
     };
-    Ok(lane.stack.own_address(destination, ingress.id).is_some() || is_proxied_probe())
+    Ok(stack.own_address(destination, ingress.id).is_some() || is_proxied_probe())
 }

@@ -11,8 +11,11 @@ use crate::{
     counters::{Counters, DropReason, Origin},
     icmp,
     interface::{Link, Output},
+    nd::next_hop::Way,
+    observe::{Journey, Witness},
     rate::TokenBucket,
     route::RouteReader,
+    signals::Outgoing,
     time::Instant,
     transport::tcp,
     wire::{ethernet, ipv6},
@@ -51,6 +54,7 @@ pub(crate) struct LaneState {
     /// Room for a bundle of our own that is to be cut, and for one segment of a received one.
     pub bundle: Vec<u8>,
     pub segment: Vec<u8>,
+    pub witness: Witness,
 }
 
 impl LaneState {
@@ -67,6 +71,7 @@ impl LaneState {
             loopback: loopback::Queue::default(),
             bundle: Vec::new(),
             segment: Vec::with_capacity(ethernet::HEADER + ipv6::HEADER + ipv6::MAX_PAYLOAD),
+            witness: Witness::new(stack.signals.clone(), worker),
         }
     }
 }
@@ -89,7 +94,33 @@ impl<'a> Lane<'a> {
         now: Instant,
         egress: &'a mut dyn Egress,
     ) -> Self {
+        state.witness.begin(now, &stack.signals);
         Self { stack, counters: &stack.workers[state.worker].counters, state, now, egress, sent: 0 }
+    }
+
+    /// Counts the received frame that is in hand as dropped.
+    pub fn drop_received(&mut self, reason: DropReason) {
+        self.counters.dropped(Origin::Transit, reason, 1);
+        self.state.witness.dropped(reason);
+    }
+
+    /// Counts a packet of the node's own that has no frame as dropped.
+    pub fn drop_own(&mut self, packet: &[u8], reason: DropReason) {
+        self.counters.dropped(Origin::Own, reason, 1);
+        self.state.witness.stayed(packet, Some(reason));
+    }
+
+    /// Runs `send`, whose frames continue `journey` for those who watch.
+    #[inline]
+    pub fn continuing<R>(
+        &mut self,
+        journey: Option<Journey>,
+        send: impl FnOnce(&mut Self) -> R,
+    ) -> R {
+        self.state.witness.building(journey);
+        let result = send(self);
+        self.state.witness.building(None);
+        result
     }
 
     /// Runs `work` under an interface's lock, and then does what that left to be done.
@@ -109,8 +140,9 @@ impl<'a> Lane<'a> {
     pub fn collect_mail(&mut self) {
         let mailbox = &self.stack.signals.mailboxes[self.state.worker];
         if mailbox.has_mail() {
-            for outgoing in mailbox.take() {
-                self.transmit(outgoing.interface, outgoing.origin, &outgoing.frame);
+            for Outgoing { interface, origin, frame, journey } in mailbox.take() {
+                let journey = self.state.witness.released(origin, journey);
+                self.continuing(journey, |lane| lane.transmit(interface, origin, &frame));
             }
         }
     }
@@ -140,13 +172,9 @@ impl<'a> Lane<'a> {
     }
 
     /// Queues a bundle of the node's own, and gives it to be filled.
-    pub fn bundle(
-        &mut self,
-        interface: InterfaceId,
-        length: usize,
-        size: u16,
-    ) -> Option<&mut [u8]> {
-        let frame = self.egress.bundle(interface, length, size)?;
+    pub fn bundle(&mut self, way: &Way, length: usize, size: u16) -> Option<&mut [u8]> {
+        let frame = self.egress.bundle(way.interface, length, size)?;
+        self.state.witness.queued_bundle(way);
         self.sent += length;
         Some(frame)
     }
@@ -161,8 +189,14 @@ impl<'a> Lane<'a> {
     ) {
         self.sent += length;
         match self.egress.frame(interface, origin, length) {
-            Some(buffer) => write(buffer),
-            None => self.counters.dropped(origin, DropReason::NoBuffer, 1),
+            Some(buffer) => {
+                write(buffer);
+                self.state.witness.queued(interface, origin);
+            }
+            None => {
+                self.counters.dropped(origin, DropReason::NoBuffer, 1);
+                self.state.witness.had_no_buffer(interface, origin, length, write);
+            }
         }
     }
 }

@@ -7,7 +7,7 @@ use super::{Arrival, Lane, local};
 use crate::{
     Stack,
     config::InterfaceId,
-    counters::{DropReason, Origin},
+    counters::DropReason,
     nd::next_hop::{Query, Way},
     transport::tcp,
     wire::{
@@ -46,6 +46,7 @@ pub(crate) fn way(stack: &Stack, query: Query) -> Option<Result<Way, DropReason>
         mtu: u16::MAX,
         hop_limit: HOP_LIMIT,
         loopback: true,
+        route: None,
     }))
 }
 
@@ -58,7 +59,7 @@ pub(crate) fn of(way: Way) -> Way {
 pub(super) fn send(lane: &mut Lane<'_>, interface: InterfaceId, packet: Vec<u8>) {
     let queue = &mut lane.state.loopback;
     if queue.bytes >= MAX_BYTES {
-        return lane.counters.dropped(Origin::Own, DropReason::NoBuffer, 1);
+        return lane.drop_own(&packet, DropReason::NoBuffer);
     }
     queue.bytes += packet.len();
     queue.packets.push_back((interface, packet));
@@ -79,8 +80,10 @@ pub(super) fn deliver(lane: &mut Lane<'_>) {
         if let Err(Refusal { reason, error }) = local::deliver(lane, arrival, packet)
             && !packet.destination().is_multicast()
         {
-            lane.counters.dropped(Origin::Own, reason, 1);
+            lane.drop_own(packet.bytes(), reason);
             error.into_iter().for_each(|error| report(lane, interface, packet, error));
+        } else {
+            lane.state.witness.stayed(packet.bytes(), None);
         }
     }
     tcp::flush(lane);

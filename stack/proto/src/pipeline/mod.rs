@@ -2,14 +2,14 @@
 
 mod bundle;
 mod fast;
-mod forward;
-mod input;
+pub(crate) mod forward;
+pub(crate) mod input;
 mod lane;
 mod local;
 pub(crate) mod loopback;
 pub(crate) mod output;
 
-use std::{net::Ipv6Addr, sync::Arc};
+use std::{net::Ipv6Addr, ops::Deref, sync::Arc};
 
 use fast::FastLane;
 use lane::LaneState;
@@ -119,6 +119,7 @@ impl Pipeline {
         let mut lane = Lane::new(stack, state, now, egress);
         let bytes = frames.iter_mut().map(|frame| frame.as_mut().len()).sum();
         lane.counters.received(ingress, frames.len(), bytes);
+        lane.state.witness.arrive(ingress, frames);
         if interface.has_offloaded_checksums() {
             let packets =
                 frames.iter_mut().filter_map(|it| it.as_mut().get_mut(ethernet::HEADER..));
@@ -135,14 +136,17 @@ impl Pipeline {
         }
         let verdicts = &mut fast.verdicts[..frames.len()];
         if forwarded < frames.len() {
-            for (frame, verdict) in frames.iter_mut().zip(verdicts.iter_mut()) {
+            for (place, (frame, verdict)) in frames.iter_mut().zip(verdicts.iter_mut()).enumerate()
+            {
                 if verdict.is_none() {
+                    lane.state.witness.turn_to(place);
                     *verdict = input::receive(&mut lane, interface, frame.as_mut());
                 }
             }
             tcp::flush(&mut lane);
         }
         lane.collect_mail();
+        lane.state.witness.finish(frames, verdicts);
         watch.lap("slow lane");
         verdicts
     }
@@ -160,14 +164,39 @@ impl Pipeline {
         let Self { stack, fast, state } = self;
         let mut lane = Lane::new(stack, state, now, egress);
         let verdicts = &mut fast.verdicts[..frames.len()];
-        for (frame, verdict) in frames.iter_mut().zip(verdicts.iter_mut()) {
+        lane.state.witness.arrive(ingress, frames);
+        for (place, (frame, verdict)) in frames.iter_mut().zip(verdicts.iter_mut()).enumerate() {
+            lane.state.witness.turn_to(place);
             let (size, frame) = (segment_size(frame), frame.as_mut());
             lane.counters.received(ingress, 1, frame.len());
             *verdict = bundle::receive(&mut lane, stack.interface(ingress), frame, size);
         }
         tcp::flush(&mut lane);
         lane.collect_mail();
+        lane.state.witness.finish(frames, verdicts);
         verdicts
+    }
+
+    /// Has `transmit` give `frames` to an interface's device, and tells those who watch. It says
+    /// how many the device did not take, and so does this.
+    #[inline]
+    pub fn hand_over<F: Deref<Target = [u8]>>(
+        &mut self,
+        interface: InterfaceId,
+        origin: Origin,
+        frames: &mut Vec<F>,
+        transmit: impl FnOnce(&mut Vec<F>) -> usize,
+    ) -> usize {
+        let Self { stack, state: LaneState { witness, routes, .. }, .. } = self;
+        if !witness.is_on() {
+            return transmit(frames);
+        }
+        witness.leave(interface, origin, frames, |ingress, packet| {
+            forward::routing(stack, ingress, packet, routes.lookup_one(packet.destination()))
+        });
+        let refused = transmit(frames);
+        witness.left(interface, refused);
+        refused
     }
 
     /// When [`Self::poll`] is next needed.

@@ -38,9 +38,29 @@ pub(crate) fn way(lane: &mut Lane<'_>, query: Query) -> Result<Way, DropReason> 
     Ok(way)
 }
 
-/// The same for a packet that counts as unsent if there is no way.
-pub(crate) fn counted_way(lane: &mut Lane<'_>, query: Query) -> Result<Way, DropReason> {
-    way(lane, query).inspect_err(|reason| lane.counters.dropped(Origin::Own, *reason, 1))
+/// The same for a `message` that counts as unsent if there is no way.
+pub(crate) fn counted_way(
+    lane: &mut Lane<'_>,
+    query: Query,
+    protocol: u8,
+    message: &[u8],
+) -> Result<Way, DropReason> {
+    way(lane, query).map_err(|reason| {
+        let source = query.source.unwrap_or(Ipv6Addr::UNSPECIFIED);
+        let header = Header { source, destination: query.destination, protocol, hop_limit: 0 };
+        drop_message(lane, header, message, reason)
+    })
+}
+
+fn drop_message(
+    lane: &mut Lane<'_>,
+    header: Header,
+    message: &[u8],
+    reason: DropReason,
+) -> DropReason {
+    lane.counters.dropped(Origin::Own, reason, 1);
+    lane.state.witness.unsent_message(header, message, reason);
+    reason
 }
 
 /// Next-hop determination that leaves no trace.
@@ -61,7 +81,7 @@ pub(crate) fn send(
     protocol: u8,
     message: &mut [u8],
 ) -> Result<(), DropReason> {
-    let way = counted_way(lane, query)?;
+    let way = counted_way(lane, query, protocol, message)?;
     send_by(lane, &way, query.destination, protocol, message)
 }
 
@@ -73,12 +93,11 @@ pub(crate) fn send_by(
     protocol: u8,
     message: &mut [u8],
 ) -> Result<(), DropReason> {
+    let header = Header { source: way.source, destination, protocol, hop_limit: way.hop_limit };
     if message.len() > ipv6::MAX_PAYLOAD {
-        lane.counters.dropped(Origin::Own, DropReason::TooBig, 1);
-        return Err(DropReason::TooBig);
+        return Err(drop_message(lane, header, message, DropReason::TooBig));
     }
     checksum::fill(way.source, destination, protocol, message);
-    let header = Header { source: way.source, destination, protocol, hop_limit: way.hop_limit };
     if way.loopback || ipv6::HEADER + message.len() <= way.mtu.into() {
         return emit(lane, way, ipv6::HEADER + message.len(), |packet| {
             packet[ipv6::HEADER..].copy_from_slice(message);
@@ -103,13 +122,13 @@ pub(crate) fn bundle<'a>(
     let word = published.neighbors.get(way.next_hop);
     let to = word.mac().filter(|_| !word.needs_probe() && !way.loopback)?;
     lane.collect_mail();
-    let frame = lane.bundle(way.interface, ethernet::HEADER + length, segment_size)?;
+    let frame = lane.bundle(way, ethernet::HEADER + length, segment_size)?;
     ethernet::write_header(frame, to, published.station().mac());
     Some(&mut frame[ethernet::HEADER..])
 }
 
 /// Sends the packet of `length` bytes that `write` makes: straight into a frame if the next hop is
-/// resolved. `write` is not called if there is no frame for it.
+/// resolved. `write` may not be called if there is no frame for it.
 pub(crate) fn emit(
     lane: &mut Lane<'_>,
     way: &Way,
@@ -128,25 +147,34 @@ pub(crate) fn emit(
         ethernet::write_header(frame, to, from);
         write(&mut frame[ethernet::HEADER..]);
     };
-    let word = published.neighbors.get(way.next_hop);
+    let (word, journey) = (published.neighbors.get(way.next_hop), lane.state.witness.own(way));
     if let Some(to) = word.mac().filter(|_| !word.needs_probe()) {
         lane.collect_mail();
-        lane.build(way.interface, Origin::Own, length, |frame| write(frame, to));
+        lane.continuing(journey, |lane| {
+            lane.build(way.interface, Origin::Own, length, |frame| write(frame, to))
+        });
         return Ok(());
     }
     let mut frame = vec![0; length];
     write(&mut frame, Mac::of_group(way.next_hop));
     if !way.next_hop.is_multicast() {
         let worker = lane.state.worker;
-        let waiting = || Waiting { frame: std::mem::take(&mut frame), worker, ingress: None };
+        let waiting = || Waiting {
+            frame: std::mem::take(&mut frame),
+            worker,
+            ingress: None,
+            journey: journey.map(Box::new),
+        };
         let resolved = resolve(lane, way.interface, way.next_hop, Some(way.source), waiting);
-        let resolved =
-            resolved.inspect_err(|reason| lane.counters.dropped(Origin::Own, *reason, 1));
+        let resolved = resolved.inspect_err(|&reason| {
+            lane.counters.dropped(Origin::Own, reason, 1);
+            lane.state.witness.unsent_frame(journey, &frame, reason);
+        });
         let Some(to) = resolved? else { return Ok(()) };
         ethernet::write_header(&mut frame, to, from);
         lane.collect_mail();
     }
-    lane.transmit(way.interface, Origin::Own, &frame);
+    lane.continuing(journey, |lane| lane.transmit(way.interface, Origin::Own, &frame));
     Ok(())
 }
 

@@ -211,7 +211,7 @@ impl Stack {
         }
     }
 
-    fn describe(&self, prefix: Prefix, hop: &Hop, connected: bool) -> report::Route {
+    pub(crate) fn describe(&self, prefix: Prefix, hop: &Hop, connected: bool) -> report::Route {
         let direct =
             |id| vec![self.path(id, None, 1, self.interface(id).published.station().is_up())];
         let through = |(gateway, weight): (&Gateway, u16)| {

@@ -149,7 +149,7 @@ impl Outgoing {
         let Self { socket, query, hop_limit, mut message } = self;
         let (destination, protocol) = (query.destination, socket.protocol);
         // What cannot be sent after all is counted, and lost as it could be on the wire.
-        if let Ok(way) = output::counted_way(lane, query) {
+        if let Ok(way) = output::counted_way(lane, query, protocol, &message) {
             let way = Way { hop_limit: hop_limit.unwrap_or(way.hop_limit), ..way };
             _ = output::send_by(lane, &way, destination, protocol, &mut message);
             if destination.is_multicast()

@@ -83,12 +83,12 @@ impl Worker {
                     false => pipeline.receive(now, ingress, frames, outlets),
                 };
                 outlets.sort(received, verdicts);
-                outlets.transmit(pipeline.counters());
+                outlets.transmit(pipeline);
             }
         }
         if pipeline.deadline() <= now {
             pipeline.poll(now, outlets);
-            outlets.transmit(pipeline.counters());
+            outlets.transmit(pipeline);
         }
         outlets.upkeep();
         busy
@@ -97,10 +97,10 @@ impl Worker {
     /// Says goodbye to the neighbours, and sees that it has left.
     pub fn say_goodbye(&mut self) {
         while self.pipeline.shut_down(self.clock.now(), &mut self.outlets) {
-            self.outlets.transmit(self.pipeline.counters());
+            self.outlets.transmit(&mut self.pipeline);
             self.outlets.upkeep();
         }
-        self.outlets.transmit(self.pipeline.counters());
+        self.outlets.transmit(&mut self.pipeline);
         self.drain();
     }
 

@@ -2,9 +2,9 @@
 
 use sixhop_drivers::{BATCH, Frame, Pool, Port};
 use sixhop_proto::{
-    Egress, Forward,
+    Egress, Forward, Pipeline,
     config::{InterfaceId, MAX_INTERFACES},
-    counters::{Counters, DropReason, Origin},
+    counters::{DropReason, Origin},
 };
 
 pub(super) struct Outlets {
@@ -106,7 +106,7 @@ impl Outlets {
         }
     }
 
-    pub fn transmit(&mut self, counters: &Counters) {
+    pub fn transmit(&mut self, pipeline: &mut Pipeline) {
         for interface in self.waiting.drain(..) {
             let Outlet { port, own, transit, .. } = &mut self.outlets[interface.index()];
             for (origin, frames) in [(Origin::Own, own), (Origin::Transit, transit)] {
@@ -115,7 +115,9 @@ impl Outlets {
                 }
                 let (count, bytes) =
                     (frames.len(), frames.iter().map(|it| it.len()).sum::<usize>());
-                let dropped = port.transmit(&mut self.pool, frames);
+                let transmit = |frames: &mut _| port.transmit(&mut self.pool, frames);
+                let dropped = pipeline.hand_over(interface, origin, frames, transmit);
+                let counters = pipeline.counters();
                 // A port says how many it dropped but not which, so their bytes are an estimate.
                 counters.sent(interface, origin, count - dropped, bytes - bytes * dropped / count);
                 if dropped > 0 {

@@ -10,7 +10,10 @@ use leases::Leases;
 use routers::Routers;
 pub(crate) use solicitor::Solicitor;
 
-use super::{Received, neighbor::NeighborCache};
+use super::{
+    Received,
+    neighbor::{Cause, NeighborCache},
+};
 use crate::{
     address::slaac,
     counters::DropReason,
@@ -159,7 +162,13 @@ pub(super) fn receive_advertisement(
     learned.managed = advertisement.managed;
     learned.other_config = advertisement.other_config;
     learned.routers.update(cx, neighbors, router, &advertisement, options);
-    neighbors.hear(cx, router, received.message.source_mac(), Some(true));
+    neighbors.hear(
+        cx,
+        router,
+        received.message.source_mac(),
+        Some(true),
+        Cause::RouterAdvertisement,
+    );
     if let Some(lifetime) = learned.routers.default_route_of(router, cx.now) {
         solicitor.hear_router(cx, lifetime);
     }

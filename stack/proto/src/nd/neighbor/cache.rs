@@ -3,8 +3,9 @@
 use std::{net::Ipv6Addr, sync::Arc, time::Duration};
 
 use super::{
-    Gateway, Waiting,
+    Cause, Change, Gateway, Waiting,
     gateway::Gateways,
+    history::History,
     queue::Queues,
     table::{Neighbor, Reachability, Reachability::*, Room, Table},
 };
@@ -33,6 +34,7 @@ pub(crate) struct NeighborCache {
     timers: Schedule<Ipv6Addr>,
     queues: Queues,
     gateways: Gateways,
+    history: History,
     own_priority: TokenBucket,
 }
 
@@ -43,6 +45,7 @@ impl Default for NeighborCache {
             timers: Schedule::default(),
             queues: Queues::default(),
             gateways: Gateways::default(),
+            history: History::default(),
             own_priority: TokenBucket::new(OWN_PRIORITY_RATE, OWN_PRIORITY_RATE),
         }
     }
@@ -86,9 +89,10 @@ impl NeighborCache {
             None if !self.make_room(cx, address, Need::Resolution { own: source.is_some() }) => {
                 return Err(DropReason::NeighborCacheFull);
             }
-            None => self.enter(cx, address, Incomplete { solicitations: 1, source }),
-
-            Some(Stale { mac }) => self.enter(cx, address, Delay { mac }),
+            None => {
+                self.enter(cx, address, Incomplete { solicitations: 1, source }, Cause::PacketWaits)
+            }
+            Some(Stale { mac }) => self.enter(cx, address, Delay { mac }, Cause::PacketSent),
             Some(_) => {}
         }
         Ok(state.and_then(Reachability::mac))
@@ -107,7 +111,7 @@ impl NeighborCache {
             Some(Stale { mac }) => Probe { mac, probes: nd.unicast_solicits },
             Some(_) => return,
         };
-        self.enter(cx, address, last_try);
+        self.enter(cx, address, last_try, Cause::Retry);
     }
 
     pub fn enqueue(&mut self, cx: &mut Context, address: Ipv6Addr, waiting: Waiting) {
@@ -127,12 +131,13 @@ impl NeighborCache {
         address: Ipv6Addr,
         mac: Option<Mac>,
         router: Option<bool>,
+        cause: Cause,
     ) {
         match (self.table.get(address).map(|neighbor| neighbor.state), mac) {
             (Some(Static { .. }), _) | (_, None) => {}
             (Some(state), Some(mac)) if state.mac() == Some(mac) => {}
             (None, _) if !self.make_room(cx, address, Need::Entry) => {}
-            (_, Some(mac)) => self.enter(cx, address, Stale { mac }),
+            (_, Some(mac)) => self.enter(cx, address, Stale { mac }, cause),
         }
         if let Some(router) = router {
             self.set_router(address, router);
@@ -159,12 +164,12 @@ impl NeighborCache {
             Static { .. } => {}
             _ if differs && cached.is_some() && !overrides => {
                 if let Reachable { mac } = state {
-                    self.enter(cx, target, Stale { mac });
+                    self.enter(cx, target, Stale { mac }, Cause::Conflict);
                 }
                 return Update::Declined;
             }
-            _ if solicited => self.enter(cx, target, Reachable { mac }),
-            _ if differs => self.enter(cx, target, Stale { mac }),
+            _ if solicited => self.enter(cx, target, Reachable { mac }, Cause::Answer),
+            _ if differs => self.enter(cx, target, Stale { mac }, Cause::Announcement),
             _ => {}
         }
         self.set_router(target, router);
@@ -176,7 +181,7 @@ impl NeighborCache {
         if let Some(Reachable { mac } | Stale { mac } | Delay { mac } | Probe { mac, .. }) =
             self.table.get(address).map(|neighbor| neighbor.state)
         {
-            self.enter(cx, address, Reachable { mac });
+            self.enter(cx, address, Reachable { mac }, Cause::UpperLayer);
         }
     }
 
@@ -194,10 +199,11 @@ impl NeighborCache {
                         cx,
                         address,
                         Incomplete { solicitations: solicitations + 1, source },
+                        Cause::NoAnswer,
                     );
                 }
                 Probe { mac, probes } if probes < cx.config.nd.unicast_solicits => {
-                    self.enter(cx, address, Probe { mac, probes: probes + 1 });
+                    self.enter(cx, address, Probe { mac, probes: probes + 1 }, Cause::NoAnswer);
                 }
                 Incomplete { .. } | Probe { .. } => {
                     cx.count(Event::NeighborsUnreachable);
@@ -205,12 +211,18 @@ impl NeighborCache {
                     if cx.source.is_some() {
                         self.gateways.fail(cx, address);
                     }
-                    self.discard(cx, address, DropReason::NeighborUnreachable);
+                    self.discard(cx, address, DropReason::NeighborUnreachable, Cause::NoAnswer);
                     unreachable.push(address);
                 }
-                Reachable { mac } => self.enter(cx, address, Stale { mac }),
-                Delay { mac } => self.enter(cx, address, Probe { mac, probes: 1 }),
-                Stale { .. } => _ = self.remove(cx, address),
+                Reachable { mac } => {
+                    self.enter(cx, address, Stale { mac }, Cause::ReachableTimeOver)
+                }
+                Delay { mac } => {
+                    self.enter(cx, address, Probe { mac, probes: 1 }, Cause::DelayOver)
+                }
+                Stale { .. } => {
+                    _ = self.discard(cx, address, DropReason::NeighborRemoved, Cause::Unused)
+                }
                 Static { .. } => {}
             }
         }
@@ -221,8 +233,9 @@ impl NeighborCache {
     }
 
     /// Moves `address` to `state`, and does what entering that state involves.
-    fn enter(&mut self, cx: &mut Context, address: Ipv6Addr, state: Reachability) {
+    fn enter(&mut self, cx: &mut Context, address: Ipv6Addr, state: Reachability, cause: Cause) {
         let old = self.table.get(address);
+        self.history.record(cx, address, [old.map(|it| it.state), Some(state)], cause);
         let confirmed = matches!(state, Reachable { .. } | Static { .. });
         let neighbor = Neighbor {
             state,
@@ -279,7 +292,7 @@ impl NeighborCache {
             Room::Free => {}
             Room::InPlaceOf(victim) => {
                 cx.count(Event::NeighborsEvicted);
-                self.discard(cx, victim, DropReason::NeighborCacheFull);
+                self.discard(cx, victim, DropReason::NeighborCacheFull, Cause::Evicted);
             }
             Room::None if self.gateways.contains(address) => {}
             Room::None => {
@@ -290,24 +303,31 @@ impl NeighborCache {
         true
     }
 
-    fn discard(&mut self, cx: &mut Context, address: Ipv6Addr, reason: DropReason) -> bool {
+    fn discard(
+        &mut self,
+        cx: &mut Context,
+        address: Ipv6Addr,
+        reason: DropReason,
+        cause: Cause,
+    ) -> bool {
         self.timers.remove(&address);
         self.queues.discard(cx, address, reason);
-        let existed = self.table.remove(address).is_some();
+        let old = self.table.remove(address).map(|neighbor| neighbor.state);
+        self.history.record(cx, address, [old, None], cause);
         self.publish(cx, address);
-        existed
+        old.is_some()
     }
 
     /// Removes an entry, static or not. Says whether there was one.
     pub fn remove(&mut self, cx: &mut Context, address: Ipv6Addr) -> bool {
-        self.discard(cx, address, DropReason::NeighborRemoved)
+        self.discard(cx, address, DropReason::NeighborRemoved, Cause::Operator)
     }
 
     /// Adds a static entry. Says whether there was room.
     pub fn add_static(&mut self, cx: &mut Context, address: Ipv6Addr, mac: Mac) -> bool {
         let room = self.table.get(address).is_some() || self.make_room(cx, address, Need::Entry);
         if room {
-            self.enter(cx, address, Static { mac });
+            self.enter(cx, address, Static { mac }, Cause::Operator);
         }
         room
     }
@@ -317,7 +337,7 @@ impl NeighborCache {
         let learned =
             self.table.iter_after(None).filter(|(_, it)| !matches!(it.state, Static { .. }));
         for (address, _) in learned.collect::<Vec<_>>() {
-            self.discard(cx, address, DropReason::LinkDown);
+            self.discard(cx, address, DropReason::LinkDown, Cause::LinkChanged);
         }
         for address in self.gateways.addresses() {
             self.gateways.revive(address);
@@ -347,6 +367,11 @@ impl NeighborCache {
     /// When a gateway last failed to answer, unless it has answered since.
     pub fn failed_at(&self, gateway: Ipv6Addr) -> Option<Instant> {
         self.gateways.failed_at(gateway)
+    }
+
+    /// The last changes of `address`, oldest first, also if it has no entry any more.
+    pub fn history_of(&self, address: Ipv6Addr) -> Vec<Change> {
+        self.history.of(address)
     }
 
     pub fn len(&self) -> usize {

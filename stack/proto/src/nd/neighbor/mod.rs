@@ -2,6 +2,7 @@
 
 mod cache;
 mod gateway;
+mod history;
 mod index;
 mod queue;
 mod table;
@@ -9,6 +10,7 @@ mod word;
 
 pub(crate) use cache::{NeighborCache, Update};
 pub(crate) use gateway::Gateway;
+pub use history::{Cause, Change};
 pub(crate) use index::{Index, Window};
 pub(crate) use queue::Waiting;
 pub(crate) use word::Word;

@@ -9,6 +9,7 @@ use crate::{
     config::InterfaceId,
     counters::{DropReason, Origin},
     interface::{Context, Output},
+    observe::Journey,
     signals::Outgoing,
     wire::{Mac, ethernet},
 };
@@ -26,6 +27,8 @@ pub(crate) struct Waiting {
     pub worker: usize,
     /// Where it arrived, unless it is the node's own.
     pub ingress: Option<InterfaceId>,
+    /// Its way so far, while anybody watches.
+    pub journey: Option<Box<Journey>>,
 }
 
 impl Waiting {
@@ -35,6 +38,12 @@ impl Waiting {
 
     pub fn packet(&self) -> &[u8] {
         &self.frame[ethernet::HEADER..]
+    }
+
+    /// Counts it as dropped on its way to `neighbor`.
+    pub fn count_dropped(&self, cx: &Context, neighbor: Ipv6Addr, reason: DropReason) {
+        cx.counters.dropped(self.origin(), reason, 1);
+        cx.signals.taps.dropped_waiting(cx.now, (cx.id, neighbor), self, reason);
     }
 
     fn cost(&self) -> usize {
@@ -60,7 +69,7 @@ impl Queues {
             && let Some(oldest) = queue.pop_front()
         {
             self.bytes -= oldest.cost();
-            cx.counters.dropped(oldest.origin(), DropReason::NeighborQueueFull, 1);
+            oldest.count_dropped(cx, neighbor, DropReason::NeighborQueueFull);
         }
     }
 
@@ -82,16 +91,15 @@ impl Queues {
     pub fn release(&mut self, cx: &Context, neighbor: Ipv6Addr, mac: Mac) {
         for mut waiting in self.take(neighbor) {
             ethernet::write_header(&mut waiting.frame, mac, cx.mac);
-            let outgoing =
-                Outgoing { interface: cx.id, origin: waiting.origin(), frame: waiting.frame };
-            cx.signals.post(waiting.worker, outgoing);
+            let (origin, Waiting { frame, worker, journey, .. }) = (waiting.origin(), waiting);
+            cx.signals.post(worker, Outgoing { interface: cx.id, origin, frame, journey });
         }
     }
 
     /// Drops the neighbour's packets. If it is unreachable, their senders are told.
     pub fn discard(&mut self, cx: &mut Context, neighbor: Ipv6Addr, reason: DropReason) {
         for waiting in self.take(neighbor) {
-            cx.counters.dropped(waiting.origin(), reason, 1);
+            waiting.count_dropped(cx, neighbor, reason);
             if reason == DropReason::NeighborUnreachable {
                 cx.outputs.push(Output::Unreachable(waiting));
             }

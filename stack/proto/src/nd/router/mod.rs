@@ -8,7 +8,7 @@ mod withdrawals;
 
 pub(crate) use advertiser::Advertiser;
 
-use super::Received;
+use super::{Received, neighbor::Cause};
 use crate::{
     counters::{DropReason, Event},
     interface::Link,
@@ -23,7 +23,13 @@ pub(super) fn receive_solicitation(link: &mut Link, received: &Received) -> Resu
     }
     let host = received.source;
     if !host.is_unspecified() {
-        neighbors.hear(cx, host, received.message.source_mac(), Some(false));
+        neighbors.hear(
+            cx,
+            host,
+            received.message.source_mac(),
+            Some(false),
+            Cause::RouterSolicitation,
+        );
     }
     advertiser.answer(cx, neighbors.mac_of(host).map(|_| host));
     Ok(())
@@ -39,7 +45,7 @@ pub(super) fn receive_advertisement(
     let router = received.source;
     // Its MAC is taken only for an entry that exists, so that strangers make none this way.
     let mac = received.message.source_mac().filter(|_| neighbors.mac_of(router).is_some());
-    neighbors.hear(cx, router, mac, Some(true));
+    neighbors.hear(cx, router, mac, Some(true), Cause::RouterAdvertisement);
     let (ours, our_options) = advertiser.for_comparison(cx).ok_or(DropReason::NdIgnored)?;
     let mut conflicts = consistency::of_headers(&ours, &theirs);
     conflicts.extend(consistency::of_options(&our_options, &received.message.options));

@@ -16,7 +16,7 @@ use super::{
     recovery::Recovery,
 };
 use crate::{
-    counters::{DropReason, Origin},
+    counters::DropReason,
     nd::next_hop::Way,
     pipeline::{Lane, output},
     wire::{
@@ -95,7 +95,7 @@ impl Sender<'_, '_> {
             Ok((way, bundle)) => (0..bundle.count()).for_each(|number| {
                 _ = output::emit(lane, &way, bundle.length(number), |it| bundle.write(number, it));
             }),
-            Err(reason) => lane.counters.dropped(Origin::Own, reason, 1),
+            Err(reason) => lane.drop_own(&scratch[..length], reason),
         }
         lane.state.bundle = scratch;
         result

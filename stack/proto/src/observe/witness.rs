@@ -1,0 +1,345 @@
+//! One worker's notes on the packets that it has in hand.
+//!
+//! While anybody watches, every packet has a [`Journey`], and the filters see it when it ends. The
+//! fast lane knows nothing of this: its frames are looked at before and after it.
+
+use std::{net::Ipv6Addr, ops::Deref, sync::Arc};
+
+use super::{
+    Arrived, Direction, Fate, Journey, Routed, Summary,
+    journey::padded,
+    taps::{Audience, Sighting},
+};
+use crate::{
+    Forward,
+    config::InterfaceId,
+    counters::{DropReason, Origin},
+    nd::next_hop::Way,
+    signals::Signals,
+    time::Instant,
+    wire::{
+        Mac, ethernet,
+        icmp::Error,
+        ipv6::{self, Packet},
+    },
+};
+
+pub(crate) struct Witness {
+    signals: Arc<Signals>,
+    worker: usize,
+    /// Whether anybody watched when this batch began.
+    on: bool,
+    now: Instant,
+    /// The received frames of this batch, and for each whether a copy goes on in its stead.
+    arrivals: Vec<(Journey, bool)>,
+    /// Which of them the slow lane is dealing with.
+    current: Option<usize>,
+    /// The node's own packets that ended during this batch. They are told after their causes.
+    unsent: Vec<Journey>,
+    /// The journey of the frame that is being built.
+    outgoing: Option<Journey>,
+    /// The frames that wait for the devices, in order.
+    departures: Vec<Journey>,
+    /// Those that are being handed over, each with the length of its part of `copies`.
+    leaving: Vec<(Journey, usize)>,
+    copies: Vec<u8>,
+}
+
+impl Witness {
+    pub fn new(signals: Arc<Signals>, worker: usize) -> Self {
+        Self {
+            signals,
+            worker,
+            on: false,
+            now: Instant::START,
+            arrivals: Vec::new(),
+            current: None,
+            unsent: Vec::new(),
+            outgoing: None,
+            departures: Vec::new(),
+            leaving: Vec::new(),
+            copies: Vec::new(),
+        }
+    }
+
+    /// Begins a batch, or a run of timers.
+    #[inline]
+    pub fn begin(&mut self, now: Instant, signals: &Signals) {
+        self.on = signals.taps.are_on_packets();
+        if self.on {
+            self.now = now;
+            self.departures.clear();
+        }
+    }
+
+    #[inline]
+    pub fn is_on(&self) -> bool {
+        self.on
+    }
+
+    fn audience(&self) -> Audience {
+        self.signals.taps.audience()
+    }
+
+    fn blank(&self, origin: Origin) -> Journey {
+        Journey::new(self.now, self.worker, origin)
+    }
+
+    /// Notes a batch before anything has touched it.
+    #[inline]
+    pub fn arrive<F: AsMut<[u8]>>(&mut self, ingress: InterfaceId, frames: &mut [F]) {
+        if self.on {
+            frames.iter_mut().for_each(|frame| self.arrive_one(ingress, frame.as_mut()));
+        }
+    }
+
+    #[cold]
+    fn arrive_one(&mut self, ingress: InterfaceId, frame: &[u8]) {
+        let (arrived, packet) = (Some(Arrived::new(ingress, frame)), Summary::of_frame(frame));
+        let journey = Journey { arrived, packet, fast: true, ..self.blank(Origin::Transit) };
+        self.arrivals.push((journey, false));
+    }
+
+    /// The slow lane turns to the frame at `place` in the batch.
+    #[inline]
+    pub fn turn_to(&mut self, place: usize) {
+        if self.on {
+            self.current = Some(place);
+            self.note(|journey| journey.fast = false);
+        }
+    }
+
+    /// Changes the journey of the received frame that is in hand.
+    #[inline]
+    fn note(&mut self, change: impl FnOnce(&mut Journey)) {
+        if let Some((journey, _)) = self.current.and_then(|place| self.arrivals.get_mut(place)) {
+            change(journey);
+        }
+    }
+
+    /// Notes what the routes say of the received frame.
+    #[inline]
+    pub fn routed(&mut self, how: impl FnOnce() -> Routing) {
+        self.note(|journey| how().apply(journey));
+    }
+
+    /// Notes that the received frame goes no further.
+    #[inline]
+    pub fn dropped(&mut self, reason: DropReason) {
+        self.note(|journey| journey.fate = Fate::Dropped(reason));
+    }
+
+    /// Notes the error that the received frame has been answered with.
+    #[inline]
+    pub fn answered(&mut self, error: Error) {
+        self.note(|journey| journey.error = Some(error));
+    }
+
+    /// The journey of the received frame, for a copy that goes on in its stead.
+    #[inline]
+    pub fn for_copy(&mut self) -> Option<Journey> {
+        let (journey, copied) = self.arrivals.get_mut(self.current?)?;
+        *copied = true;
+        Some(*journey)
+    }
+
+    /// The journey of a packet of the node's own that takes `way`.
+    #[inline]
+    pub fn own(&self, way: &Way) -> Option<Journey> {
+        self.on.then(|| self.blank(Origin::Own).by(way))
+    }
+
+    /// The journey of a frame that has waited for its neighbour.
+    #[inline]
+    pub fn released(&self, origin: Origin, journey: Option<Box<Journey>>) -> Option<Journey> {
+        let waited = |it: Box<Journey>| Journey { waited_until: Some(self.now), ..*it };
+        self.on.then(|| journey.map_or(self.blank(origin), waited))
+    }
+
+    /// Says whose journey the frames continue that are built from now on.
+    #[inline]
+    pub fn building(&mut self, journey: Option<Journey>) {
+        if self.on {
+            self.outgoing = journey;
+        }
+    }
+
+    fn built(&mut self, egress: InterfaceId, origin: Origin) -> Journey {
+        // The only frames in transit that are built on the spot are the segments of a bundle.
+        let journey = self.outgoing.or_else(|| match origin {
+            Origin::Transit => self.for_copy(),
+            Origin::Own => None,
+        });
+        Journey { egress: Some(egress), origin, ..journey.unwrap_or(self.blank(origin)) }
+    }
+
+    /// Notes that a frame has been built, and waits for its device.
+    #[inline]
+    pub fn queued(&mut self, egress: InterfaceId, origin: Origin) {
+        if self.on {
+            let journey = self.built(egress, origin);
+            self.departures.push(journey);
+        }
+    }
+
+    /// The same for a bundle of the node's own.
+    #[inline]
+    pub fn queued_bundle(&mut self, way: &Way) {
+        self.departures.extend(self.own(way));
+    }
+
+    /// Notes that there was no buffer for the frame of `length` bytes that `write` makes.
+    #[cold]
+    pub fn had_no_buffer(
+        &mut self,
+        egress: InterfaceId,
+        origin: Origin,
+        length: usize,
+        write: impl FnOnce(&mut [u8]),
+    ) {
+        if self.on {
+            let (journey, mut frame) = (self.built(egress, origin), vec![0; length]);
+            write(&mut frame);
+            self.unsent_frame(Some(journey), &frame, DropReason::NoBuffer);
+        }
+    }
+
+    /// Ends the journey of a frame that reached neither a queue nor a device.
+    #[cold]
+    pub fn unsent_frame(&mut self, journey: Option<Journey>, frame: &[u8], reason: DropReason) {
+        let Some(mut journey) = journey else { return };
+        journey.packet = journey.packet.or_else(|| Summary::of_frame(frame));
+        journey.fate = Fate::Dropped(reason);
+        self.audience().show_unsent(self.now, &journey, frame);
+        self.end(journey);
+    }
+
+    /// Ends the journey of a message of the node's own that never became a packet.
+    #[inline]
+    pub fn unsent_message(&mut self, header: ipv6::Header, message: &[u8], reason: DropReason) {
+        if self.on {
+            let (packet, fate) = (Summary::of_message(header, message), Fate::Dropped(reason));
+            self.end(Journey { packet, fate, ..self.blank(Origin::Own) });
+        }
+    }
+
+    /// Ends the journey of a packet of the node's own that has not left the node.
+    #[inline]
+    pub fn stayed(&mut self, packet: &[u8], dropped: Option<DropReason>) {
+        if self.on {
+            let fate = dropped.map_or(Fate::Delivered, Fate::Dropped);
+            self.end(Journey {
+                packet: Summary::of_packet(packet),
+                fate,
+                ..self.blank(Origin::Own)
+            });
+        }
+    }
+
+    fn end(&mut self, journey: Journey) {
+        match self.arrivals.is_empty() {
+            true => self.audience().tell(&journey),
+            false => self.unsent.push(journey),
+        }
+    }
+
+    /// Ends a batch. The frames that have a verdict follow all that were built during it.
+    #[inline]
+    pub fn finish<F: AsMut<[u8]>>(&mut self, frames: &mut [F], verdicts: &[Option<Forward>]) {
+        if self.on {
+            self.finish_watched(&mut frames.iter_mut().map(|it| &*it.as_mut()), verdicts);
+        }
+    }
+
+    #[cold]
+    fn finish_watched(
+        &mut self,
+        frames: &mut dyn Iterator<Item = &[u8]>,
+        verdicts: &[Option<Forward>],
+    ) {
+        let (audience, at) = (self.audience(), self.now);
+        for (((journey, copied), bytes), verdict) in self.arrivals.iter().zip(frames).zip(verdicts)
+        {
+            let Some(Arrived { interface, length, .. }) = journey.arrived else { continue };
+            let direction = Direction::In;
+            audience
+                .show(journey, Sighting { at, interface, direction, bytes, length, crosses: true });
+            match verdict {
+                Some(it) => {
+                    self.departures.push(Journey { egress: Some(it.interface), ..*journey })
+                }
+                None if *copied && journey.drop_reason().is_none() => {}
+                None => audience.tell(journey),
+            }
+        }
+        self.unsent.drain(..).for_each(|journey| audience.tell(&journey));
+        self.arrivals.clear();
+        self.current = None;
+    }
+
+    /// Notes the frames that a device is about to be given. `route` says again how the fast lane
+    /// routed one, and is asked only about those that a trace wants.
+    #[cold]
+    pub fn leave<F: Deref<Target = [u8]>>(
+        &mut self,
+        egress: InterfaceId,
+        origin: Origin,
+        frames: &[F],
+        mut route: impl FnMut(InterfaceId, Packet<'_>) -> Routing,
+    ) {
+        let (audience, blank) = (self.audience(), self.blank(origin));
+        let is_next = |it: &mut Journey| (it.egress, it.origin) == (Some(egress), origin);
+        let mut journeys = self.departures.extract_if(.., is_next);
+        for frame in frames {
+            let mut journey = journeys.next().unwrap_or(Journey { egress: Some(egress), ..blank });
+            journey.packet = journey.packet.or_else(|| Summary::of_frame(frame));
+            journey.frame = Some((Mac(padded(frame)), frame.len()));
+            journey.fate = Fate::Sent;
+            if let Some(arrived) = journey.arrived
+                && journey.fast
+                && audience.would_hear(&journey)
+                && let Ok(packet) = ethernet::parse(frame).and_then(|(_, it)| Packet::new(it))
+            {
+                route(arrived.interface, packet).apply(&mut journey);
+                journey.egress = Some(egress);
+            }
+            let copy = &frame[..frame.len().min(audience.longest_snap(&journey, egress))];
+            self.copies.extend_from_slice(copy);
+            self.leaving.push((journey, copy.len()));
+        }
+    }
+
+    /// Ends the journeys of those frames, the last `refused` of which the device did not take.
+    #[cold]
+    pub fn left(&mut self, interface: InterfaceId, refused: usize) {
+        let (audience, at, direction) = (self.audience(), self.now, Direction::Out);
+        let (taken, mut copies) = (self.leaving.len().saturating_sub(refused), &self.copies[..]);
+        for (place, (journey, copied)) in self.leaving.iter_mut().enumerate() {
+            let (bytes, crosses) = (copies.split_off(..*copied).unwrap_or_default(), place < taken);
+            if !crosses {
+                journey.fate = Fate::Dropped(DropReason::TransmitFull);
+            }
+            if let Some((_, length)) = journey.frame.filter(|_| !bytes.is_empty()) {
+                audience
+                    .show(journey, Sighting { at, interface, direction, bytes, length, crosses });
+            }
+            audience.tell(journey);
+        }
+        self.leaving.clear();
+        self.copies.clear();
+    }
+}
+
+/// What the routes say of a packet in transit.
+#[derive(Default)]
+pub(crate) struct Routing {
+    pub route: Option<Routed>,
+    pub next_hop: Option<(InterfaceId, Ipv6Addr)>,
+}
+
+impl Routing {
+    fn apply(self, journey: &mut Journey) {
+        journey.route = self.route;
+        (journey.egress, journey.next_hop) = self.next_hop.unzip();
+    }
+}
