@@ -84,7 +84,7 @@ fn watch(
 }
 
 /// Waits until one run of `ping ARGUMENTS` is answered, however many before it are lost.
-pub fn wait_for_ping(from: &Namespace, arguments: &str) -> Result<()> {
+pub fn wait_for_ping(from: &Namespace, arguments: impl std::fmt::Display) -> Result<()> {
     wait_until(&format!("an answer to `ping {arguments}`"), PATIENCE, || {
         Ok(from.try_run(&format!("ping -n -c 1 -W 1 {arguments}"))?.status.success())
     })

@@ -19,6 +19,7 @@ mod names;
 mod nc;
 mod offloads;
 mod ping_and_traceroute;
+mod reload;
 mod routes;
 mod scapy;
 mod socks;

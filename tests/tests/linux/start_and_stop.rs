@@ -37,7 +37,7 @@ fn a_link_that_is_down_is_not_waited_for_and_sighup_is_survived() -> Result<()> 
     assert_has(&site.sixhop("address")?, &["fd00:1::1/64 eth0 static tentative"]);
 
     node.process().signal(Signal::HUP)?;
-    node.process().wait_for_line("SIGHUP", PATIENCE)?;
+    node.process().wait_for_line("reload", PATIENCE)?;
     site.namespace.run("ip link set peer up")?;
     wait_until("the address to be checked", PATIENCE, || {
         Ok(site.entry("address", "address", "fd00:1::1")?["state"] == "preferred")

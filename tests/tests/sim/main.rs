@@ -13,6 +13,7 @@ mod local;
 mod manual;
 mod mld;
 mod nud;
+mod reconfiguration;
 mod redirects;
 mod resolution;
 mod slaac;
