@@ -71,7 +71,7 @@ impl Network {
     fn ping_until(&self, options: &str, field: &str, value: impl Into<Value>) -> Result<Value> {
         let value = value.into();
         wait_for(&format!("the destination's {field} to be {value}"), PATIENCE, || {
-            wait_for_ping(&self.far, &format!("{options} {HOST}"))?;
+            wait_for_ping(&self.far, format!("{options} {HOST}"))?;
             Ok(Some(self.host.entry("destination", "destination", FAR)?)
                 .filter(|it| it[field] == value))
         })
