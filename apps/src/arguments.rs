@@ -47,6 +47,11 @@ pub enum Command {
         #[arg(long)]
         mac: Option<Mac>,
     },
+    /// Turn another program's configuration into one for sixhop
+    Import {
+        #[command(subcommand)]
+        source: crate::import::Source,
+    },
     /// Advertise or discover IPv4 routers with ICMP (RFC 1256)
     Irdp {
         #[command(subcommand)]

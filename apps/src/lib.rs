@@ -9,6 +9,7 @@ mod commands;
 mod control;
 mod demo;
 mod failure;
+mod import;
 mod irdp;
 mod manual;
 mod replay;
@@ -52,6 +53,7 @@ fn execute(arguments: Arguments) -> Result<()> {
         Command::Check { config } => commands::check(&config, format),
         Command::Demo { shell } => demo::demo(shell, format),
         Command::Replay { capture, mac } => replay::replay(&capture, mac, format),
+        Command::Import { source } => import::import(source, format),
         Command::Irdp { role } => irdp::run(role, format),
         Command::Manual(command) => manual::execute(command, format),
         Command::Tool(command) => tools::execute(command, &Client::new(socket), format),

@@ -1,19 +1,7 @@
 //! Numbers, times and names as people read them.
 
 use serde::Serialize;
-
-/// `text` with its control characters escaped, so that a terminal shows them and obeys none.
-pub fn printable(text: &str) -> String {
-    let mut shown = String::with_capacity(text.len());
-    for character in text.chars() {
-        if character.is_control() {
-            shown.extend(character.escape_default());
-        } else {
-            shown.push(character);
-        }
-    }
-    shown
-}
+pub use sixhop_text::printable;
 
 /// `1,234,567`.
 pub fn grouped(number: u64) -> String {

@@ -34,6 +34,8 @@ pub struct AdvertiseConfig {
     pub link_layer_address: bool,
     /// Answer a solicitation by unicast where its sender has an address.
     pub unicast_answers: bool,
+    /// Send no multicast advertisement, and answer every solicitation by unicast.
+    pub unicast_only: bool,
     /// The `[[prefix]]` tables. `None`, the default, is the prefixes of the interface's
     /// addresses; `prefix = []` is none.
     pub prefix: Option<Vec<AdvertisedPrefix>>,
@@ -44,8 +46,10 @@ pub struct AdvertiseConfig {
     /// The DNS search list (RFC 8106 §5.2): names of at most 253 characters, in labels of 1 to 63
     /// letters, digits, `-` or `_`, without a final dot.
     pub search: Vec<String>,
-    /// The lifetime of `dns` and `search`.
+    /// The lifetime of `dns`.
     pub dns_lifetime: Lifetime,
+    /// The lifetime of `search`, if it is not `dns_lifetime`.
+    pub search_lifetime: Option<Lifetime>,
     /// The `[[nat64]]` tables (RFC 8781).
     pub nat64: Vec<Nat64Prefix>,
 }
@@ -76,13 +80,20 @@ impl AdvertiseConfig {
             hop_limit: 64,
             link_layer_address: true,
             unicast_answers: true,
+            unicast_only: false,
             prefix: None,
             route: Vec::new(),
             dns: Vec::new(),
             search: Vec::new(),
             dns_lifetime: Lifetime(three_intervals),
+            search_lifetime: None,
             nat64: Vec::new(),
         }
+    }
+
+    /// The lifetime that `search` is sent with.
+    pub fn lifetime_of_search(&self) -> Lifetime {
+        self.search_lifetime.unwrap_or(self.dns_lifetime)
     }
 }
 
@@ -108,7 +119,7 @@ pub enum Preference {
 /// One `[[interface.NAME.advertise.prefix]]`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct AdvertisedPrefix {
-    /// Neither link-local nor multicast.
+    /// Neither link-local nor multicast. It may be [`Self::OWN`].
     pub prefix: Prefix,
     /// AdvValidLifetime.
     pub valid_lifetime: Lifetime,
@@ -120,9 +131,14 @@ pub struct AdvertisedPrefix {
     pub autonomous: bool,
     /// Count both lifetimes down in real time, from when the prefix is configured.
     pub decrement: bool,
+    /// Tell hosts, in the final advertisement, to stop using their addresses in it.
+    pub deprecate_on_stop: bool,
 }
 
 impl AdvertisedPrefix {
+    /// `::/64`, which stands for each prefix of the interface's addresses that is not listed itself.
+    pub const OWN: Prefix = Prefix::new(Ipv6Addr::UNSPECIFIED, 64).unwrap();
+
     /// `prefix` with the defaults.
     pub fn new(prefix: Prefix) -> Self {
         Self {
@@ -132,6 +148,7 @@ impl AdvertisedPrefix {
             on_link: true,
             autonomous: true,
             decrement: false,
+            deprecate_on_stop: false,
         }
     }
 }

@@ -51,3 +51,13 @@ pub fn is_internal(address: Ipv6Addr) -> bool {
 pub fn needs_zone(address: Ipv6Addr) -> bool {
     address.is_multicast() || address.is_unicast_link_local()
 }
+
+/// What `prefix` is, if that keeps it out of routing tables and advertisements.
+pub fn never_routed_as(prefix: Prefix) -> Option<&'static str> {
+    match prefix.address() {
+        address if address.is_multicast() => Some("multicast"),
+        address if address.is_unicast_link_local() && prefix.length() >= 10 => Some("link-local"),
+        Ipv6Addr::LOCALHOST => Some("the loopback address"),
+        _ => None,
+    }
+}

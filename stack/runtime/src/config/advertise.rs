@@ -24,12 +24,17 @@ pub const ADVERTISE: Section = Section {
     keys: &[
         "max_interval", "min_interval", "router_lifetime", "preference", "managed", "other_config",
         "mtu", "reachable_time", "retrans_timer", "hop_limit", "link_layer_address",
-        "unicast_answers", "dns", "search", "dns_lifetime", "prefix", "route", "nat64",
+        "unicast_answers", "unicast_only", "dns", "search", "dns_lifetime", "search_lifetime",
+        "prefix", "route", "nat64",
     ],
 };
+#[rustfmt::skip]
 pub const PREFIX: Section = Section {
     title: "[[interface.NAME.advertise.prefix]]",
-    keys: &["prefix", "valid_lifetime", "preferred_lifetime", "on_link", "autonomous", "decrement"],
+    keys: &[
+        "prefix", "valid_lifetime", "preferred_lifetime", "on_link", "autonomous", "decrement",
+        "deprecate_on_stop",
+    ],
 };
 pub const ROUTE: Section = Section {
     title: "[[interface.NAME.advertise.route]]",
@@ -53,6 +58,7 @@ pub fn read(value: Value, link_mtu: Option<u16>) -> Result<AdvertiseConfig> {
     table.set("hop_limit", &mut config.hop_limit, |value| value.integer(0..=255))?;
     table.set("link_layer_address", &mut config.link_layer_address, Value::boolean)?;
     table.set("unicast_answers", &mut config.unicast_answers, Value::boolean)?;
+    table.set("unicast_only", &mut config.unicast_only, Value::boolean)?;
     config.mtu = table.optional("mtu", |value| {
         let most = link_mtu.unwrap_or(u16::MAX);
         let mtu = value.integer(0..=0).or_else(|_| value.integer(MIN_MTU..=most));
@@ -63,6 +69,7 @@ pub fn read(value: Value, link_mtu: Option<u16>) -> Result<AdvertiseConfig> {
     let names = table.list("search", MAX_LIST, Once::default().each(domain_name))?;
     config.search = names.into_iter().map(String::from).collect();
     table.set("dns_lifetime", &mut config.dns_lifetime, lifetime)?;
+    config.search_lifetime = table.optional("search_lifetime", lifetime)?;
 
     let three_intervals = Lifetime((3 * config.max_interval).as_secs() as u32);
     let mut given = Once::default();
@@ -134,6 +141,7 @@ fn prefix<'a>(value: Value<'a>, given: &mut Once<'a, Prefix>) -> Result<Advertis
     table.set("on_link", &mut prefix.on_link, Value::boolean)?;
     table.set("autonomous", &mut prefix.autonomous, Value::boolean)?;
     table.set("decrement", &mut prefix.decrement, Value::boolean)?;
+    table.set("deprecate_on_stop", &mut prefix.deprecate_on_stop, Value::boolean)?;
     Ok(prefix)
 }
 

@@ -45,15 +45,8 @@ impl Interfaces<'_> {
 
 /// Refuses a prefix that is reached without routes.
 pub fn check_destination(prefix: Prefix) -> Result<(), String> {
-    let address = prefix.address();
-    let kind = if address.is_multicast() {
-        "multicast"
-    } else if address.is_unicast_link_local() && prefix.length() >= 10 {
-        "link-local"
-    } else if address.is_loopback() {
-        "the loopback address"
-    } else {
-        return Ok(());
-    };
-    Err(format!("{prefix} is {kind}, which is never routed: leave it out"))
+    match sixhop_proto::wire::address::never_routed_as(prefix) {
+        Some(kind) => Err(format!("{prefix} is {kind}, which is never routed: leave it out")),
+        None => Ok(()),
+    }
 }

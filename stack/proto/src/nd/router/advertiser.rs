@@ -122,7 +122,7 @@ impl Advertiser {
     pub fn answer(&mut self, cx: &mut Context, host: Option<Ipv6Addr>) {
         let (Some(active), Some(config)) = (&mut self.active, &cx.config.advertise) else { return };
         let delay = cx.rng.random_range(Duration::ZERO..=MAX_RA_DELAY_TIME);
-        match host.filter(|_| config.unicast_answers) {
+        match host.filter(|_| config.unicast_answers || config.unicast_only) {
             Some(host) if active.answers.contains(&host) => {}
             Some(host) if active.answers.len() < MAX_UNICAST_ANSWERS => {
                 active.answers.insert(host, cx.now + delay, ());
@@ -165,6 +165,9 @@ impl Advertiser {
 
     fn send(&self, cx: &mut Context, source: Ipv6Addr, destination: Ipv6Addr, purpose: Purpose) {
         let Some(content) = &self.content else { return };
+        if content.is_unicast_only() && destination.is_multicast() {
+            return;
+        }
         for message in content.messages(cx, purpose, destination) {
             cx.send_nd(source, destination, &message);
         }

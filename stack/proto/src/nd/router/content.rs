@@ -58,6 +58,10 @@ impl Content {
         self.prefixes.update(now, config, connected) || is_new
     }
 
+    pub fn is_unicast_only(&self) -> bool {
+        self.config.unicast_only
+    }
+
     pub fn header(&self, purpose: Purpose) -> RouterAdvertisement {
         let config = &self.config;
         let router_lifetime =
@@ -91,6 +95,7 @@ impl Content {
         let servers = config.dns.chunks(SERVERS_IN_OPTION);
         let servers =
             servers.map(|servers| NdOption::DnsServers { servers: servers.to_vec(), lifetime });
+        let lifetime = unless(purpose == Purpose::Final, config.lifetime_of_search());
         let search = config.search.chunks(NAMES_IN_OPTION).map(|names| NdOption::SearchList {
             names: names.iter().map(|name| DomainName::from_text(name)).collect(),
             lifetime,
@@ -99,8 +104,10 @@ impl Content {
             prefix: it.prefix,
             lifetime: unless(purpose == Purpose::Final, it.lifetime),
         });
-        let first =
-            mtu.into_iter().chain(prefixes.options(cx.now)).chain(withdrawals.options(cx.now));
+        let first = mtu
+            .into_iter()
+            .chain(prefixes.options(cx.now, purpose))
+            .chain(withdrawals.options(cx.now));
         first.chain(routes).chain(servers).chain(search).chain(nat64).collect()
     }
 

@@ -31,7 +31,10 @@ pub(super) fn receive_solicitation(link: &mut Link, received: &Received) -> Resu
             Cause::RouterSolicitation,
         );
     }
-    advertiser.answer(cx, neighbors.mac_of(host).map(|_| host));
+    // Multicast is quicker than resolving the host first, where it is allowed.
+    let must_resolve = cx.config.advertise.as_ref().is_some_and(|it| it.unicast_only);
+    let by_unicast = neighbors.mac_of(host).is_some() || (must_resolve && !host.is_unspecified());
+    advertiser.answer(cx, by_unicast.then_some(host));
     Ok(())
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::content::RETIREMENT;
+use super::content::{Purpose, RETIREMENT};
 use crate::{
     config::{AdvertiseConfig, AdvertisedPrefix, MAX_LIST},
     time::{Instant, Lifetime},
@@ -42,17 +42,29 @@ impl Offer {
     }
 }
 
+fn wanted(config: &AdvertiseConfig, connected: &[Prefix]) -> Vec<AdvertisedPrefix> {
+    let own = connected.iter().copied().filter(|prefix| prefix.length() < 128);
+    let Some(listed) = &config.prefix else {
+        let by_default = |prefix: Prefix| AdvertisedPrefix {
+            autonomous: prefix.length() == 64,
+            ..AdvertisedPrefix::new(prefix)
+        };
+        return own.map(by_default).collect();
+    };
+    let (pattern, mut wanted): (Vec<AdvertisedPrefix>, Vec<_>) =
+        listed.iter().partition(|it| it.prefix == AdvertisedPrefix::OWN);
+    if let Some(&pattern) = pattern.first() {
+        let unlisted = own.filter(|prefix| listed.iter().all(|it| it.prefix != *prefix));
+        wanted.extend(unlisted.map(|prefix| AdvertisedPrefix { prefix, ..pattern }));
+    }
+    wanted
+}
+
 impl Prefixes {
     /// Takes the configured list, or else the prefixes `connected` to the interface. Says whether
     /// that is a change.
     pub fn update(&mut self, now: Instant, config: &AdvertiseConfig, connected: &[Prefix]) -> bool {
-        let by_default = |prefix: &Prefix| AdvertisedPrefix {
-            autonomous: prefix.length() == 64,
-            ..AdvertisedPrefix::new(*prefix)
-        };
-        let wanted = config.prefix.clone().unwrap_or_else(|| {
-            connected.iter().filter(|prefix| prefix.length() < 128).map(by_default).collect()
-        });
+        let wanted = wanted(config, connected);
         if wanted.iter().eq(self.current.iter().map(|it| &it.config)) {
             return false;
         }
@@ -74,8 +86,15 @@ impl Prefixes {
         true
     }
 
-    pub fn options(&self, now: Instant) -> impl Iterator<Item = NdOption> {
-        let current = self.current.iter().map(move |it| it.information(now));
+    pub fn options(&self, now: Instant, purpose: Purpose) -> impl Iterator<Item = NdOption> {
+        let current = self.current.iter().map(move |it| {
+            let mut information = it.information(now);
+            if purpose == Purpose::Final && it.config.deprecate_on_stop {
+                information.valid = information.valid.min(Lifetime(RETIREMENT.as_secs() as u32));
+                information.preferred = Lifetime::ZERO;
+            }
+            information
+        });
         let retired = self.retired.values().filter(move |(_, until)| *until > now);
         let retired = retired.map(move |(it, until)| PrefixInformation {
             valid: until.left_at(now),

@@ -27,7 +27,8 @@ fn items(config: &AdvertiseConfig) -> impl Iterator<Item = (Item, Lifetime)> {
     let routes = config.route.iter().filter(|it| it.prefix != Prefix::DEFAULT);
     let routes = routes.map(|it| (Item::Route(it.prefix), it.lifetime));
     let servers = config.dns.iter().map(|it| (Item::Server(*it), config.dns_lifetime));
-    let names = config.search.iter().map(|it| (Item::Name(it.to_lowercase()), config.dns_lifetime));
+    let names =
+        config.search.iter().map(|it| (Item::Name(it.to_lowercase()), config.lifetime_of_search()));
     let nat64 = config.nat64.iter().map(|it| (Item::Nat64(it.prefix), it.lifetime));
     routes.chain(servers).chain(names).chain(nat64)
 }

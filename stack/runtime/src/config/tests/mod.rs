@@ -155,6 +155,7 @@ fn advertised_keys_reach_their_settings() {
         on_link: false,
         autonomous: false,
         decrement: true,
+        deprecate_on_stop: true,
     };
     let route = |prefix, preference, seconds| AdvertisedRoute {
         prefix: parsed(prefix),
@@ -176,6 +177,7 @@ fn advertised_keys_reach_their_settings() {
         hop_limit: 0,
         link_layer_address: false,
         unicast_answers: false,
+        unicast_only: true,
         prefix: Some(vec![short_lived, unusual]),
         route: vec![
             route("::/0", Preference::Medium, 196_605),
@@ -184,6 +186,7 @@ fn advertised_keys_reach_their_settings() {
         dns: vec![parsed("fd00:1::53")],
         search: vec!["example.org".into()],
         dns_lifetime: Lifetime(7 * 86_400),
+        search_lifetime: Some(Lifetime(86_400)),
         nat64: vec![nat64("64:ff9b::/96", 65_528), nat64("fd64::/64", 16)],
     };
     assert_eq!(every_key().stack.interfaces[1].advertise, Some(advertise));
