@@ -94,6 +94,7 @@ named! {
         NdRedirectNotFirstHop = "nd_redirect_not_first_hop": "The Redirect is not from the destination's first hop.",
         NdNotOurTarget = "nd_not_our_target": "The solicitation is for an address that the node does not answer for.",
         NdUnknownNeighbor = "nd_unknown_neighbor": "The Neighbor Advertisement is about no known neighbour.",
+        NdUnprovenRouter = "nd_unproven_router": "In a flood of Router Advertisements, the sender could not be asked to prove itself.",
         NdLoopedBack = "nd_looped_back": "The link sent the node's own message back.",
         NdIgnored = "nd_ignored": "The interface's role or settings have no use for the ND message.",
     }
@@ -125,8 +126,9 @@ named! {
         NeighborsUnreachable = "neighbors_unreachable": "Neighbours that did not answer.",
         NeighborsEvicted = "neighbors_evicted": "Unresolved or idle neighbours removed to make room.",
         NeighborsRefused = "neighbors_refused": "Neighbours for which there was no room.",
-        AnswersRefused = "answers_refused": "Anycast or proxy answers for which there was no room.",
+        AnswersHurried = "answers_hurried": "Anycast or proxy answers sent without their delay, because too many waited.",
         LearnedRefused = "learned_refused": "Advertised routers, routes, prefixes, servers or addresses for which there was no room.",
+        RoutersForgotten = "routers_forgotten": "Senders of advertisements that did not answer when a list overflowed.",
         DestinationsEvicted = "destinations_evicted": "Destinations, redirects or path MTUs removed to make room.",
         Reassembled = "reassembled": "Packets put together from fragments.",
         ReassembliesExpired = "reassemblies_expired": "Packets whose fragments did not all arrive in time.",
@@ -134,6 +136,8 @@ named! {
         Fragmented = "fragmented": "Packets of the node's own that were sent as fragments.",
         ConnectionsOpened = "connections_opened": "TCP connections begun.",
         ConnectionsEvicted = "connections_evicted": "Half-open TCP connections removed to make room.",
+        SynCookiesOut = "syn_cookies_out": "SYNs answered with a cookie, because many handshakes were unfinished.",
+        SynCookiesIn = "syn_cookies_in": "Handshakes completed with a cookie.",
         LogsLimited = "logs_limited": "Log lines that the rate limit held back.",
     }
 }

@@ -23,6 +23,7 @@ mod rate;
 pub mod report;
 pub mod route;
 mod schedule;
+mod sieve;
 mod signals;
 mod stack;
 pub mod time;

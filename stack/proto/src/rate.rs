@@ -29,6 +29,11 @@ impl TokenBucket {
         }
         allowed
     }
+
+    /// Takes a token that is not there yet, so that the next one comes later.
+    pub fn borrow(&mut self) {
+        self.full_at += self.interval.unwrap_or_default();
+    }
 }
 
 #[cfg(test)]

@@ -10,7 +10,6 @@ use super::{
     identifier,
 };
 use crate::{
-    counters::Event,
     interface::Context,
     report::AddressOrigin::{Slaac, Temporary},
     time::{Instant, Lifetime},
@@ -19,7 +18,7 @@ use crate::{
 
 const TWO_HOURS: Duration = Duration::from_secs(2 * 3600);
 /// The most prefixes in which an interface makes addresses.
-const MAX_PREFIXES: usize = 16;
+pub(crate) const MAX_PREFIXES: usize = 16;
 /// The most temporary addresses in one prefix. The oldest makes room.
 const MAX_TEMPORARY: usize = 8;
 
@@ -33,13 +32,13 @@ pub(crate) struct Circumstances {
     pub router_is_resolved: bool,
 }
 
-/// Processes one Prefix Information option (RFC 4862 §5.5.3).
+/// Processes one Prefix Information option (RFC 4862 §5.5.3). Says whether there was room.
 pub(crate) fn take_prefix(
     addresses: &mut Addresses,
     cx: &mut Context,
     information: &PrefixInformation,
     circumstances: Circumstances,
-) {
+) -> bool {
     let &PrefixInformation { prefix, autonomous, valid, preferred, .. } = information;
     if !cx.config.host.slaac
         || !autonomous
@@ -47,7 +46,7 @@ pub(crate) fn take_prefix(
         || prefix.length() != identifier::PREFIX_LENGTH
         || !address::is_unicast(prefix.address())
     {
-        return;
+        return true;
     }
     let optimistic = cx.config.nd.optimistic_dad && circumstances.router_is_resolved;
     let offered = Expiry { preferred: cx.now + preferred, valid: cx.now + valid };
@@ -63,12 +62,25 @@ pub(crate) fn take_prefix(
     }
     if valid != Lifetime::ZERO && !made.iter().any(|(_, origin, _)| *origin == Slaac) {
         if !make_room(addresses) {
-            return cx.count(Event::LearnedRefused);
+            return false;
         }
         let entry = Entry { expiry: offered, optimistic, ..addresses.stable(cx, prefix, Slaac, 0) };
         addresses.insert(cx, entry, circumstances.multicast);
     }
     keep_temporary(addresses, cx, prefix, 0, optimistic);
+    true
+}
+
+/// The prefixes in which addresses have been made.
+pub(crate) fn prefixes(addresses: &Addresses) -> impl Iterator<Item = Prefix> {
+    addresses.of_origin(Slaac).map(|it| it.assignment.prefix())
+}
+
+/// Removes the addresses that were made in `prefix`.
+pub(crate) fn forget_prefix(addresses: &mut Addresses, prefix: Prefix) {
+    addresses.remove_all(|it| {
+        matches!(it.origin, Slaac | Temporary) && it.assignment.prefix() == prefix
+    });
 }
 
 /// Says whether there is room for one more prefix. Only a deprecated one gives way, so that old
@@ -79,10 +91,7 @@ fn make_room(addresses: &mut Addresses) -> bool {
     }
     let deprecated = addresses.of_origin(Slaac).filter(|it| it.deprecated);
     let Some(oldest) = deprecated.min_by_key(|it| it.expiry.valid) else { return false };
-    let prefix = oldest.assignment.prefix();
-    addresses.remove_all(|it| {
-        matches!(it.origin, Slaac | Temporary) && it.assignment.prefix() == prefix
-    });
+    forget_prefix(addresses, oldest.assignment.prefix());
     true
 }
 

@@ -2,6 +2,8 @@
 
 mod reassembly;
 mod split;
+mod table;
 
-pub(crate) use reassembly::{Reassembler, expire, reassemble};
+pub(crate) use reassembly::{expire, reassemble};
 pub(crate) use split::split;
+pub(crate) use table::Reassembler;

@@ -1,14 +1,13 @@
 //! Puts packets together from their fragments, in bounded memory.
 
-use std::{collections::BTreeMap, net::Ipv6Addr, time::Duration};
+use std::collections::BTreeMap;
 
+use super::table::Key;
 use crate::{
-    config::InterfaceId,
     counters::{DropReason, Event},
     icmp,
     pipeline::{Arrival, Lane},
-    schedule::{Deadline, EXPIRIES_AT_ONCE, Schedule},
-    time::Instant,
+    schedule::EXPIRIES_AT_ONCE,
     wire::{
         address,
         extension::{self, FRAGMENT_HEADER, Fragment, Step},
@@ -17,30 +16,10 @@ use crate::{
     },
 };
 
-const TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_PIECES: usize = 256;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Key {
-    identification: u32,
-    source: Ipv6Addr,
-    destination: Ipv6Addr,
-    zone: Option<InterfaceId>,
-}
-
-/// The packets under reassembly, for all workers. `None` stands for one that was given up: its
-/// later fragments are dropped too (RFC 5722 §4).
 #[derive(Default)]
-pub(crate) struct Reassembler(Schedule<Key, Option<Partial>>);
-
-impl Deadline for Reassembler {
-    fn deadline(&self) -> Instant {
-        self.0.deadline()
-    }
-}
-
-#[derive(Default)]
-struct Partial {
+pub(super) struct Partial {
     first: Option<First>,
     /// The data by offset. No two pieces overlap.
     pieces: BTreeMap<usize, Vec<u8>>,
@@ -111,14 +90,11 @@ pub(crate) fn reassemble(
     let zone = scoped.then_some(arrival.interface);
     let key = Key { identification: fragment.identification, source, destination, zone };
 
-    let table = &mut lane.stack.reassembler.lock().0;
-    let limit = lane.stack.limits.reassemblies;
-    if !table.contains(&key)
-        && table.insert_within(limit, key, lane.now + TIMEOUT, Some(Partial::default()))
-    {
+    let mut table = lane.stack.reassembler.lock();
+    if table.make_room(lane.stack.limits.reassemblies, key) {
         lane.counters.event(Event::ReassembliesEvicted);
     }
-    let Some(slot) = table.get_mut(&key) else { return Ok(None) };
+    let Some(slot) = table.touch(lane.now, key) else { return Ok(None) };
     let partial = slot.as_mut().ok_or(DropReason::FragmentOverlap)?;
     if let Err(reason) = partial.add(fragment, data) {
         if reason != DropReason::FragmentDuplicate {
@@ -131,7 +107,7 @@ pub(crate) fn reassemble(
         partial.first = Some(First { arrival, packet, step, protocol: fragment.protocol });
     }
     let Some(mut whole) = partial.whole() else { return Ok(None) };
-    table.remove(&key);
+    table.remove(key);
     // The first fragment may have more headers than the one that was checked for length.
     if whole.len() > ipv6::HEADER + ipv6::MAX_PAYLOAD {
         return Err(DropReason::BadFragment.into());
@@ -173,7 +149,7 @@ pub(crate) fn expire(lane: &mut Lane<'_>) {
         if reassembler.deadline() > lane.now {
             return;
         }
-        let Some((_, Some(partial))) = reassembler.lock().0.pop_due(lane.now) else { continue };
+        let Some(Some(partial)) = reassembler.lock().pop_due(lane.now) else { continue };
         lane.counters.event(Event::ReassembliesExpired);
         if let Some(first) = partial.first
             && let Ok(packet) = Packet::new(&first.packet)

@@ -2,11 +2,11 @@
 
 use std::net::Ipv6Addr;
 
-use super::answering_source;
+use super::{answering_source, interest_in};
 use crate::{
     config::InterfaceId,
     counters::{DropReason, Event},
-    nd::{neighbor::Waiting, next_hop::Query},
+    nd::{destination::Interest, neighbor::Waiting, next_hop::Query},
     pipeline::{Arrival, Delivery, Lane, loopback, output},
     transport::{echo, tcp, udp},
     wire::{
@@ -38,12 +38,12 @@ pub(crate) fn send_error(
         kind::PACKET_TOO_BIG => &mut lane.state.too_big_limit,
         _ => &mut lane.state.error_limit,
     };
-    if !limit.take(lane.now) {
+    if !limit.allows(lane.now, &mut lane.state.rng, sender) {
         return lane.counters.event(Event::IcmpErrorsLimited);
     }
     let source = answering_source(lane, destination, arrival.interface);
     let query = Query::answer(source, sender, arrival.interface);
-    if output::send(lane, query, protocol::ICMP, &mut error.emit(invoking.bytes())).is_ok() {
+    if output::answer(lane, query, protocol::ICMP, &mut error.emit(invoking.bytes())).is_ok() {
         lane.counters.event(Event::IcmpErrorsOut);
         lane.state.witness.answered(error);
     }
@@ -128,18 +128,13 @@ fn lower_path_mtu(
     let (source, destination) = (complaint.quoted.source(), complaint.quoted.destination());
     let ingress = complaint.delivery.arrival.interface;
     let mtu = u16::try_from(complaint.error.parameter).unwrap_or(u16::MAX);
-    let is_ours = match protocol {
-        protocol::TCP => tcp::has_connection(lane, complaint),
-        _ => lane
-            .stack
-            .workers
-            .iter()
-            .any(|it| it.destinations.lock().knows(source, destination, ingress)),
+    let interest = match protocol {
+        protocol::TCP => tcp::has_connection(lane, complaint).then_some(Interest::Lasting),
+        _ => interest_in(lane, source, destination, ingress),
     };
-    if !is_ours || mtu < ipv6::MIN_MTU {
-        return Err(DropReason::BadIcmpError);
-    }
-    let way = output::way(lane, Query::answer(Some(source), destination, ingress))?;
-    lane.with_link(way.interface, |link| link.path_mtus.lower(&link.cx, destination, mtu));
+    let interest = interest.filter(|_| mtu >= ipv6::MIN_MTU).ok_or(DropReason::BadIcmpError)?;
+    let query = Query::answer(Some(source), destination, ingress);
+    let way = output::find_way(lane, query, &mut Vec::new())?;
+    lane.with_link(way.interface, |it| it.path_mtus.lower(&it.cx, destination, mtu, interest));
     Ok(())
 }

@@ -1,15 +1,17 @@
 //! ICMPv6 (RFC 4443): echo, errors, and the hand-over to Neighbor Discovery and MLD.
 
 mod error;
+mod limit;
 
 use std::net::Ipv6Addr;
 
 pub(crate) use error::{Complaint, report_unreachable, send_error};
+pub(crate) use limit::ErrorLimit;
 
 use crate::{
     config::InterfaceId,
     counters::{DropReason, Event},
-    nd::{self, Received, next_hop::Query},
+    nd::{self, Received, destination::Interest, next_hop::Query},
     pipeline::{Arrival, Delivery, Lane, output},
     transport::echo,
     wire::{
@@ -49,6 +51,17 @@ fn answering_source(
     (own.is_some() || destination.is_loopback()).then_some(destination)
 }
 
+/// Why the node has lately sent from `source` to `destination`, if it has.
+fn interest_in(
+    lane: &Lane<'_>,
+    source: Ipv6Addr,
+    destination: Ipv6Addr,
+    zone: InterfaceId,
+) -> Option<Interest> {
+    let caches = lane.stack.workers.iter().map(|worker| &worker.destinations);
+    caches.filter_map(|cache| cache.lock().interest_in(source, destination, zone)).max()
+}
+
 fn answer_echo(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(), DropReason> {
     let Delivery { arrival, packet, message, .. } = delivery;
     if packet.source().is_unspecified() {
@@ -59,7 +72,7 @@ fn answer_echo(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(), DropRe
     let mut reply = message.to_vec();
     reply[..2].copy_from_slice(&[kind::ECHO_REPLY, 0]);
     // A reply that cannot be sent is counted as unsent; the request has been delivered.
-    _ = output::send(
+    _ = output::answer(
         lane,
         Query::answer(source, packet.source(), arrival.interface),
         protocol::ICMP,
@@ -85,7 +98,10 @@ fn receive_nd(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(), DropRea
             let ours = answering_source(lane, destination, interface);
             let query = Query { destination: about, source: ours, zone: Some(interface) };
             let way = output::find_way(lane, query, &mut Vec::new()).ok();
-            way.filter(|way| way.next_hop == source).map(|way| way.routed_hop)
+            way.filter(|way| way.next_hop == source).map(|way| {
+                let interest = interest_in(lane, way.source, about, interface);
+                (way.routed_hop, interest.unwrap_or(Interest::Passing))
+            })
         }
         _ => None,
     };

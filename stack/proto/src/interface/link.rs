@@ -236,7 +236,7 @@ impl Link {
         for dead in self.neighbors.expire(cx) {
             self.redirects.forget_target(cx, dead);
         }
-        self.learned.expire(cx);
+        self.learned.expire(cx, &mut self.addresses);
         self.redirects.expire(cx);
         self.path_mtus.expire(cx);
         self.announcer.expire(cx);

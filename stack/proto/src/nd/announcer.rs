@@ -82,9 +82,11 @@ pub(crate) struct Announcer {
 
 impl Announcer {
     /// Answers after a random time, so that the several holders of an address do not collide.
+    /// In a flood it answers at once, or a real asker would get no answer.
     pub(super) fn answer_later(&mut self, cx: &mut Context, answer: Answer) {
         if self.pending.len() >= MAX_DELAYED_ANSWERS {
-            cx.count(Event::AnswersRefused);
+            cx.count(Event::AnswersHurried);
+            answer.send(cx, None);
         } else if !self.pending.contains(&answer) {
             self.pending.insert(answer, cx.within(MAX_ANYCAST_DELAY_TIME), 1);
         }

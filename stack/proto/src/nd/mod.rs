@@ -25,6 +25,7 @@ use crate::{
 };
 
 /// A message that has passed the validity checks.
+#[derive(Clone)]
 pub(crate) struct Received {
     pub source: Ipv6Addr,
     pub destination: Ipv6Addr,
@@ -32,8 +33,8 @@ pub(crate) struct Received {
     /// Whether an Authentication Header vouched for it.
     pub authenticated: bool,
     /// For a Redirect: whether it comes from the current first hop of its destination, and if so
-    /// the router that the routes alone choose for that destination.
-    pub first_hop: Option<Ipv6Addr>,
+    /// the router that the routes alone choose for that destination, and the node's interest in it.
+    pub first_hop: Option<(Ipv6Addr, destination::Interest)>,
 }
 
 /// Acts on a message.
@@ -48,7 +49,10 @@ pub(crate) fn receive(link: &mut Link, received: &Received) -> Result<(), DropRe
     });
     let source_is_ours = link.cx.published.address(received.source).is_some_and(|it| !it.anycast);
     match body {
-        Body::NeighborAdvertisement(it) => resolution::receive_advertisement(link, received, it),
+        Body::NeighborAdvertisement(it) => {
+            host::receive_answer(link, it);
+            resolution::receive_advertisement(link, received, it)
+        }
         _ if source_is_ours => Err(DropReason::NdLoopedBack),
         Body::NeighborSolicitation { target } => {
             resolution::receive_solicitation(link, received, target)

@@ -2,10 +2,11 @@
 
 use std::{net::Ipv6Addr, time::Duration};
 
+use super::destination::{Advice, Interest};
 use crate::{
     counters::Event,
     interface::Context,
-    schedule::{Deadline, EXPIRIES_AT_ONCE, Schedule},
+    schedule::{Deadline, EXPIRIES_AT_ONCE},
     time::Instant,
 };
 
@@ -14,33 +15,33 @@ const LIFETIME: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub(crate) struct PathMtus {
-    entries: Schedule<Ipv6Addr, u16>,
+    entries: Advice<u16>,
 }
 
 impl PathMtus {
     /// The largest packet that can be sent to `destination` through this interface.
     pub fn get(&self, cx: &Context, destination: Ipv6Addr) -> u16 {
-        self.entries.get(&destination).map_or(cx.mtu(), |mtu| cx.mtu().min(*mtu))
+        self.entries.get(destination).map_or(cx.mtu(), |mtu| cx.mtu().min(*mtu))
     }
 
     /// Lowers the MTU of a path. A report never raises it.
-    pub fn lower(&mut self, cx: &Context, destination: Ipv6Addr, mtu: u16) {
+    pub fn lower(&mut self, cx: &Context, destination: Ipv6Addr, mtu: u16, interest: Interest) {
         if mtu < self.get(cx, destination) {
-            let limit = cx.limits.destinations;
-            if self.entries.insert_within(limit, destination, cx.now + LIFETIME, mtu) {
+            if self.entries.make_room(cx.limits.destinations, destination).is_some() {
                 cx.count(Event::DestinationsEvicted);
             }
+            self.entries.insert(destination, cx.now + LIFETIME, mtu, interest);
             cx.signals.paths_changed();
         }
     }
 
     /// When a larger MTU will be tried for `destination` again.
     pub fn until(&self, destination: Ipv6Addr) -> Instant {
-        self.entries.due(&destination)
+        self.entries.until(destination)
     }
 
     pub fn destinations(&self) -> impl Iterator<Item = Ipv6Addr> {
-        self.entries.keys()
+        self.entries.destinations()
     }
 
     pub fn expire(&mut self, cx: &Context) {

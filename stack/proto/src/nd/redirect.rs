@@ -2,7 +2,11 @@
 
 use std::{collections::BTreeSet, net::Ipv6Addr, time::Duration};
 
-use super::{Received, neighbor::Cause};
+use super::{
+    Received,
+    destination::{Advice, Interest},
+    neighbor::Cause,
+};
 use crate::{
     config::LinkType,
     counters::{DropReason, Event},
@@ -33,7 +37,7 @@ struct Redirect {
 }
 
 pub(crate) struct Redirects {
-    followed: Schedule<Ipv6Addr, Redirect>,
+    followed: Advice<Redirect>,
     /// The target and the destination of each of `followed`.
     by_target: BTreeSet<(Ipv6Addr, Ipv6Addr)>,
     /// The host and the destination of what was sent lately. `limit` bounds it.
@@ -44,7 +48,7 @@ pub(crate) struct Redirects {
 impl Default for Redirects {
     fn default() -> Self {
         Self {
-            followed: Schedule::default(),
+            followed: Advice::default(),
             by_target: BTreeSet::new(),
             sent: Schedule::default(),
             limit: TokenBucket::new(RATE, RATE),
@@ -55,33 +59,39 @@ impl Default for Redirects {
 impl Redirects {
     /// The better first hop for packets to `destination` that would go to `router`.
     pub fn target(&self, destination: Ipv6Addr, router: Ipv6Addr) -> Option<Ipv6Addr> {
-        self.followed.get(&destination).filter(|it| it.instead_of == router).map(|it| it.target)
+        self.followed.get(destination).filter(|it| it.instead_of == router).map(|it| it.target)
     }
 
     /// When the redirect for `destination` ends.
     pub fn until(&self, destination: Ipv6Addr) -> Instant {
-        self.followed.due(&destination)
+        self.followed.until(destination)
     }
 
     pub fn destinations(&self) -> impl Iterator<Item = Ipv6Addr> {
-        self.followed.keys()
+        self.followed.destinations()
     }
 
-    fn follow(&mut self, cx: &Context, destination: Ipv6Addr, redirect: Redirect) {
+    fn follow(
+        &mut self,
+        cx: &Context,
+        destination: Ipv6Addr,
+        redirect: Redirect,
+        interest: Interest,
+    ) {
         self.remove(cx, destination);
-        if self.followed.len() >= cx.limits.destinations
-            && let Some((oldest, evicted)) = self.followed.pop_first()
+        if let Some((oldest, evicted)) =
+            self.followed.make_room(cx.limits.destinations, destination)
         {
             self.by_target.remove(&(evicted.target, oldest));
             cx.count(Event::DestinationsEvicted);
         }
-        self.followed.insert(destination, cx.now + LIFETIME, redirect);
+        self.followed.insert(destination, cx.now + LIFETIME, redirect, interest);
         self.by_target.insert((redirect.target, destination));
         cx.signals.paths_changed();
     }
 
     fn remove(&mut self, cx: &Context, destination: Ipv6Addr) {
-        if let Some(redirect) = self.followed.remove(&destination) {
+        if let Some(redirect) = self.followed.remove(destination) {
             self.by_target.remove(&(redirect.target, destination));
             cx.signals.paths_changed();
         }
@@ -130,10 +140,10 @@ pub(super) fn receive(
     if cx.is_router() || !cx.config.nd.redirects || cx.published.address(target).is_some() {
         return Err(DropReason::NdIgnored);
     }
-    let instead_of = received.first_hop.ok_or(DropReason::NdRedirectNotFirstHop)?;
+    let (instead_of, interest) = received.first_hop.ok_or(DropReason::NdRedirectNotFirstHop)?;
     let router = (target != destination).then_some(true);
     neighbors.hear(cx, target, received.message.target_mac(), router, Cause::Redirect);
-    redirects.follow(cx, destination, Redirect { instead_of, target });
+    redirects.follow(cx, destination, Redirect { instead_of, target }, interest);
     Ok(())
 }
 

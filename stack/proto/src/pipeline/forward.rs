@@ -49,7 +49,7 @@ pub(super) fn forward(
         consider_redirect(lane, interface, packet, next_hop);
     }
     let (worker, journey) = (lane.state.worker, lane.state.witness.for_copy());
-    let to = output::resolve(lane, interface, next_hop, None, || {
+    let to = output::resolve(lane, interface, next_hop, Some(packet.source()), || {
         let mut frame = ethernet::blank_frame(packet.bytes());
         transit::rewrite(&mut frame, 0, 0);
         Waiting { frame, worker, ingress: Some(ingress.id), journey: journey.map(Box::new) }

@@ -10,6 +10,7 @@ use crate::{
     counters::{DropReason, Event, Origin},
     fragment,
     nd::{
+        destination::Interest,
         neighbor::Waiting,
         next_hop::{self, Query, Way},
     },
@@ -21,10 +22,19 @@ use crate::{
 
 /// Next-hop determination, through this worker's Destination Cache.
 pub(crate) fn way(lane: &mut Lane<'_>, query: Query) -> Result<Way, DropReason> {
+    cached_way(lane, query, Interest::Lasting)
+}
+
+/// The same for an answer that anyone can ask for, and which so must not fill the cache.
+pub(crate) fn way_back(lane: &mut Lane<'_>, query: Query) -> Result<Way, DropReason> {
+    cached_way(lane, query, Interest::Passing)
+}
+
+fn cached_way(lane: &mut Lane<'_>, query: Query, interest: Interest) -> Result<Way, DropReason> {
     let stack = lane.stack;
     let cache = &stack.workers[lane.state.worker].destinations;
     let generation = stack.signals.generation();
-    if let Some(way) = cache.lock().get(&query, generation) {
+    if let Some(way) = cache.lock().get(&query, generation, interest) {
         return Ok(way);
     }
     let mut retry = Vec::new();
@@ -32,24 +42,26 @@ pub(crate) fn way(lane: &mut Lane<'_>, query: Query) -> Result<Way, DropReason> 
     for (interface, router) in retry {
         note_use(lane, interface, router);
     }
-    if cache.lock().insert(stack.limits.destinations, query, generation, way) {
+    if cache.lock().insert(stack.limits.destinations, query, (generation, way), interest) {
         lane.counters.event(Event::DestinationsEvicted);
     }
     Ok(way)
 }
 
-/// The same for a `message` that counts as unsent if there is no way.
+/// [`way`] for a `message` that counts as unsent if there is no way.
 pub(crate) fn counted_way(
     lane: &mut Lane<'_>,
     query: Query,
     protocol: u8,
     message: &[u8],
 ) -> Result<Way, DropReason> {
-    way(lane, query).map_err(|reason| {
-        let source = query.source.unwrap_or(Ipv6Addr::UNSPECIFIED);
-        let header = Header { source, destination: query.destination, protocol, hop_limit: 0 };
-        drop_message(lane, header, message, reason)
-    })
+    way(lane, query).map_err(|reason| drop_message(lane, header(query, protocol), message, reason))
+}
+
+/// As much of a header as is known without a way.
+fn header(query: Query, protocol: u8) -> Header {
+    let source = query.source.unwrap_or(Ipv6Addr::UNSPECIFIED);
+    Header { source, destination: query.destination, protocol, hop_limit: 0 }
 }
 
 fn drop_message(
@@ -82,6 +94,18 @@ pub(crate) fn send(
     message: &mut [u8],
 ) -> Result<(), DropReason> {
     let way = counted_way(lane, query, protocol, message)?;
+    send_by(lane, &way, query.destination, protocol, message)
+}
+
+/// The same by the [`way_back`].
+pub(crate) fn answer(
+    lane: &mut Lane<'_>,
+    query: Query,
+    protocol: u8,
+    message: &mut [u8],
+) -> Result<(), DropReason> {
+    let way = way_back(lane, query)
+        .map_err(|reason| drop_message(lane, header(query, protocol), message, reason))?;
     send_by(lane, &way, query.destination, protocol, message)
 }
 

@@ -33,7 +33,7 @@ pub use tcp::{Listener, Stream};
 use crate::{
     Stack,
     nd::{
-        destination::DestinationCache,
+        destination::{DestinationCache, Interest},
         next_hop::{self, Query, Way},
     },
     pipeline::loopback,
@@ -84,7 +84,7 @@ impl Transport {
 /// Next-hop determination on a program's thread.
 fn way(stack: &Stack, query: Query) -> Result<Way, Failure> {
     let (cache, generation) = (&stack.transport.destinations, stack.signals.generation());
-    if let Some(way) = cache.lock().get(&query, generation) {
+    if let Some(way) = cache.lock().get(&query, generation, Interest::Lasting) {
         return Ok(way);
     }
     let way = loopback::way(stack, query).unwrap_or_else(|| {
@@ -93,7 +93,7 @@ fn way(stack: &Stack, query: Query) -> Result<Way, Failure> {
         let configured = found.map_or((0, &Hop::NoRoute), |(prefix, hop)| (prefix.length(), hop));
         next_hop::determine(stack, query, configured, &mut Vec::new())
     })?;
-    cache.lock().insert(stack.limits.destinations, query, generation, way);
+    cache.lock().insert(stack.limits.destinations, query, (generation, way), Interest::Lasting);
     Ok(way)
 }
 

@@ -58,7 +58,7 @@ pub(crate) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(),
     };
     let query = Query::answer(Some(packet.destination()), packet.source(), arrival.interface);
     // An answer that cannot be sent is counted as unsent; the request has been delivered.
-    _ = output::send(lane, query, protocol::UDP, &mut answer.emit());
+    _ = output::answer(lane, query, protocol::UDP, &mut answer.emit());
     Ok(())
 }
 

@@ -2,10 +2,12 @@
 
 use std::{net::Ipv6Addr, sync::Arc};
 
-use super::leases::Leases;
+use super::{
+    leases::{Leases, Sender},
+    vetting::Suspects,
+};
 use crate::{
     config::Preference,
-    counters::Event,
     interface::Context,
     nd::neighbor::{Gateway, NeighborCache, Word},
     report::LearnedRoute,
@@ -24,6 +26,8 @@ pub(crate) struct Router {
     specific: Leases<Prefix, 128, Preference>,
     /// The prefixes that it has advertised, whose addresses it is the right exit for (RFC 8028).
     prefixes: Leases<Prefix, 64>,
+    /// Whether it is passed over as a suspect, in favour of a router that is none.
+    shunned: bool,
 }
 
 impl Router {
@@ -37,7 +41,8 @@ impl Router {
 
     /// Its longest route that covers `destination`.
     pub fn route_to(&self, destination: Ipv6Addr) -> Option<(Prefix, Preference)> {
-        let covering = self.routes().filter(|(prefix, ..)| prefix.contains(destination));
+        let routes = self.routes().filter(|_| !self.shunned);
+        let covering = routes.filter(|(prefix, ..)| prefix.contains(destination));
         covering.max_by_key(|(prefix, ..)| prefix.length()).map(|(prefix, it, _)| (prefix, it))
     }
 
@@ -46,7 +51,13 @@ impl Router {
     }
 
     /// Takes an advertisement, and says whether more than lifetimes changed.
-    fn update(&mut self, cx: &Context, header: &RouterAdvertisement, options: &[NdOption]) -> bool {
+    fn update(
+        &mut self,
+        cx: &Context,
+        sender: &Sender<'_>,
+        header: &RouterAdvertisement,
+        options: &[NdOption],
+    ) -> bool {
         // A route option for ::/0 overrides the header.
         let mut default = (header.preference, header.router_lifetime);
         let mut changed = false;
@@ -58,13 +69,15 @@ impl Router {
                 NdOption::Route { prefix, preference, lifetime }
                     if !address::needs_zone(prefix.address()) =>
                 {
-                    changed |= self.specific.renew(cx, prefix, preference, lifetime);
+                    changed |= self.specific.renew(cx, sender, (prefix, preference), lifetime);
                 }
-                NdOption::Prefix(it) => changed |= self.prefixes.renew(cx, it.prefix, (), it.valid),
+                NdOption::Prefix(it) => {
+                    changed |= self.prefixes.renew(cx, sender, (it.prefix, ()), it.valid)
+                }
                 _ => {}
             }
         }
-        changed | self.default.renew(cx, Prefix::DEFAULT, default.0, default.1)
+        changed | self.default.renew(cx, sender, (Prefix::DEFAULT, default.0), default.1)
     }
 }
 
@@ -90,18 +103,19 @@ impl Routers {
         Some(self.get(address)?.default.iter().next()?.until.left_at(now))
     }
 
-    /// Takes the routes and the prefixes of an advertisement from `address`.
+    /// Takes the routes and the prefixes of an advertisement.
     pub(super) fn update(
         &mut self,
         cx: &mut Context,
         neighbors: &mut NeighborCache,
-        address: Ipv6Addr,
+        sender: &Sender<'_>,
         header: &RouterAdvertisement,
         options: &[NdOption],
     ) {
+        let address = sender.address;
         if let Some(router) = self.list.iter_mut().find(|router| router.gateway.address == address)
         {
-            if router.update(cx, header, options) {
+            if router.update(cx, sender, header, options) {
                 cx.signals.paths_changed();
             }
             if !router.has_routes() {
@@ -113,9 +127,10 @@ impl Routers {
                 default: Leases::default(),
                 specific: Leases::default(),
                 prefixes: Leases::default(),
+                shunned: false,
             };
-            router.update(cx, header, options);
-            if router.has_routes() && self.make_room(cx) {
+            router.update(cx, sender, header, options);
+            if router.has_routes() && self.make_room(cx, sender) {
                 cx.inform(format_args!("found router {address}"));
                 self.list.push(router);
                 cx.signals.paths_changed();
@@ -137,16 +152,29 @@ impl Routers {
         std::mem::take(&mut self.departed)
     }
 
-    /// In a full list, only a dead router gives way.
-    fn make_room(&mut self, cx: &mut Context) -> bool {
+    /// In a full list, only a dead router gives way, or a suspect.
+    fn make_room(&mut self, cx: &mut Context, sender: &Sender<'_>) -> bool {
         if self.list.len() < MAX_ROUTERS {
             return true;
         }
-        match self.list.iter().find(|router| router.gateway.word().is_dead()) {
-            Some(dead) => self.remove(cx, dead.gateway.address),
+        let mut gateways = self.list.iter().map(|router| &router.gateway);
+        match gateways.find(|it| it.word().is_dead() || sender.suspects.contains(it.address)) {
+            Some(gateway) => self.remove(cx, gateway.address),
             None => {
-                cx.count(Event::LearnedRefused);
+                sender.refuse(cx);
                 false
+            }
+        }
+    }
+
+    /// Keeps traffic away from `suspects` while there is another router.
+    pub(super) fn shun(&mut self, cx: &Context, suspects: &Suspects) {
+        let is_suspect = |router: &Router| suspects.contains(router.gateway.address);
+        let has_choice = !self.list.iter().all(is_suspect);
+        for router in &mut self.list {
+            let shunned = has_choice && is_suspect(router);
+            if std::mem::replace(&mut router.shunned, shunned) != shunned {
+                cx.signals.paths_changed();
             }
         }
     }

@@ -15,6 +15,7 @@ use crate::{
     rate::TokenBucket,
     report,
     schedule::{Deadline, EXPIRIES_AT_ONCE, Schedule},
+    sieve::Sieve,
     time::Instant,
     wire::{
         Mac, address,
@@ -26,8 +27,9 @@ use crate::{
 /// How long an entry that nothing uses is kept (§5.3).
 const STALE_LIFETIME: Duration = Duration::from_secs(4 * 3600);
 
-/// How many resolutions a second the node's own packets may start while a scan fills the cache.
-const OWN_PRIORITY_RATE: u32 = 100;
+/// How many resolutions a second may start while a scan fills the cache: for the node's own
+/// packets, and as many for each class of the [`Sieve`].
+const PRIORITY_RATE: u32 = 100;
 
 pub(crate) struct NeighborCache {
     table: Table,
@@ -36,6 +38,7 @@ pub(crate) struct NeighborCache {
     gateways: Gateways,
     history: History,
     own_priority: TokenBucket,
+    sieve: Sieve,
 }
 
 impl Default for NeighborCache {
@@ -46,7 +49,8 @@ impl Default for NeighborCache {
             queues: Queues::default(),
             gateways: Gateways::default(),
             history: History::default(),
-            own_priority: TokenBucket::new(OWN_PRIORITY_RATE, OWN_PRIORITY_RATE),
+            own_priority: TokenBucket::new(PRIORITY_RATE, PRIORITY_RATE),
+            sieve: Sieve::new(PRIORITY_RATE, PRIORITY_RATE),
         }
     }
 }
@@ -56,9 +60,8 @@ impl Default for NeighborCache {
 enum Need {
     /// The MAC is known.
     Entry,
-    Resolution {
-        own: bool,
-    },
+    /// For a packet from `source`, if for a packet.
+    Resolution { source: Option<Ipv6Addr> },
 }
 
 /// What a Neighbor Advertisement did to the cache.
@@ -76,7 +79,7 @@ impl NeighborCache {
     /// Finds the MAC for a packet that is about to be sent to `address`. Without one, resolution
     /// is under way and the packet can be given to [`Self::enqueue`].
     ///
-    /// `source` is the packet's source, if the packet is the node's own.
+    /// `source` is the packet's source, unless it is an ND message.
     pub fn resolve(
         &mut self,
         cx: &mut Context,
@@ -86,7 +89,7 @@ impl NeighborCache {
         let state = self.table.get(address).map(|neighbor| neighbor.state);
         match state {
             _ if !cx.up => return Err(DropReason::LinkDown),
-            None if !self.make_room(cx, address, Need::Resolution { own: source.is_some() }) => {
+            None if !self.make_room(cx, address, Need::Resolution { source }) => {
                 return Err(DropReason::NeighborCacheFull);
             }
             None => {
@@ -121,6 +124,11 @@ impl NeighborCache {
     /// The cached MAC, without counting as a use.
     pub fn mac_of(&self, address: Ipv6Addr) -> Option<Mac> {
         self.table.get(address)?.state.mac()
+    }
+
+    /// Whether `address` has an entry that has ever been confirmed.
+    pub fn is_proven(&self, address: Ipv6Addr) -> bool {
+        self.table.get(address).is_some_and(|neighbor| neighbor.proven)
     }
 
     /// Records what a solicitation, Router Advertisement or Redirect says of `address`: its MAC
@@ -286,7 +294,9 @@ impl NeighborCache {
     fn make_room(&mut self, cx: &mut Context, address: Ipv6Addr, need: Need) -> bool {
         let has_had_its_chance = |since| {
             since + cx.variables.retrans_timer <= cx.now
-                || (need == Need::Resolution { own: true } && self.own_priority.take(cx.now))
+                || matches!(need, Need::Resolution { source: Some(source) }
+                    if (cx.published.address(source).is_some() && self.own_priority.take(cx.now))
+                        || self.sieve.admits(cx.now, &mut cx.rng, source, address))
         };
         match self.table.room(&cx.limits, need != Need::Entry, has_had_its_chance) {
             Room::Free => {}
@@ -408,7 +418,7 @@ impl Deadline for NeighborCache {
 }
 
 /// Solicits `target`, at `mac` for a probe (§7.2.2), and says how long to wait for an answer.
-fn solicit(
+pub(crate) fn solicit(
     cx: &mut Context,
     target: Ipv6Addr,
     source: Option<Ipv6Addr>,

@@ -8,7 +8,7 @@ mod queue;
 mod table;
 mod word;
 
-pub(crate) use cache::{NeighborCache, Update};
+pub(crate) use cache::{NeighborCache, Update, solicit};
 pub(crate) use gateway::Gateway;
 pub use history::{Cause, Change};
 pub(crate) use index::{Index, Window};

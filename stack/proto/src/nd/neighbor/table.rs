@@ -12,7 +12,7 @@ use crate::{config::Limits, report::NeighborState, time::Instant, wire::Mac};
 /// The states of RFC 4861 §7.3.2.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Reachability {
-    /// `source` is that of the packet that prompted the solicitations, if it is the node's own.
+    /// `source` is that of the packet that prompted the solicitations, if there is one.
     Incomplete {
         solicitations: u8,
         source: Option<Ipv6Addr>,
@@ -81,6 +81,9 @@ type ByAge = BTreeSet<(Instant, Ipv6Addr)>;
 pub(super) struct Table {
     entries: BTreeMap<Ipv6Addr, Neighbor>,
     unresolved: ByAge,
+    /// Those that have a MAC and are not proven.
+    strangers: ByAge,
+    /// The proven ones that are not in use.
     idle: ByAge,
 }
 
@@ -106,9 +109,9 @@ impl Table {
             _ if pinned => return,
             Reachability::Static { .. } => return,
             Reachability::Incomplete { .. } => &mut self.unresolved,
+            _ if !neighbor.proven => &mut self.strangers,
             Reachability::Stale { .. } => &mut self.idle,
-            _ if neighbor.proven => return,
-            _ => &mut self.idle,
+            _ => return,
         };
         class.insert((neighbor.since, address));
     }
@@ -116,6 +119,7 @@ impl Table {
     pub fn remove(&mut self, address: Ipv6Addr) -> Option<Neighbor> {
         let neighbor = self.entries.remove(&address)?;
         self.unresolved.remove(&(neighbor.since, address));
+        self.strangers.remove(&(neighbor.since, address));
         self.idle.remove(&(neighbor.since, address));
         Some(neighbor)
     }
@@ -133,7 +137,9 @@ impl Table {
         let victim = if unresolved && self.unresolved.len() >= limits.unresolved_neighbors {
             oldest_unresolved()
         } else if self.len() >= limits.neighbors {
-            self.idle.first().or_else(oldest_unresolved)
+            // Strangers keep a part of the table, or no new neighbour could live to be proven.
+            let idle = self.idle.first().filter(|_| self.strangers.len() <= limits.neighbors / 8);
+            idle.or(self.strangers.first()).or_else(oldest_unresolved)
         } else {
             return Room::Free;
         };

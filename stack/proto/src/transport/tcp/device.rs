@@ -12,6 +12,7 @@ use smoltcp::{
 
 use super::{
     Tuple,
+    cookie::Offset,
     flow::{Flow, HEADERS},
     recovery::Recovery,
 };
@@ -67,11 +68,14 @@ pub(super) struct Sender<'a, 'lane> {
     pub mtu: u16,
     pub flow: &'a mut Flow,
     pub recovery: &'a mut Recovery,
+    pub offset: Offset,
+    /// Whether segments are only to be followed, and not sent.
+    pub muted: bool,
 }
 
 impl Sender<'_, '_> {
     fn send<R>(&mut self, length: usize, write: impl FnOnce(&mut [u8]) -> R) -> R {
-        let Self { lane, tuple, way, mtu, flow, recovery } = self;
+        let Self { lane, tuple, way, mtu, flow, recovery, offset, muted } = self;
         let (now, segment_size) = (lane.now, flow.segment_size(*mtu));
         let hop_limit = way.map_or(0, |way| way.hop_limit);
         let write = |packet: &mut [u8]| {
@@ -79,9 +83,14 @@ impl Sender<'_, '_> {
             packet[ipv6::HOP_LIMIT] = hop_limit;
             let sent = flow.send(&mut packet[ipv6::HEADER..], *mtu);
             recovery.sent(now, flow, sent);
+            let mut segment = TcpPacket::new_unchecked(&mut packet[ipv6::HEADER..]);
+            segment.set_seq_number(offset.outward(segment.seq_number()));
             checksum::begin(tuple.local, tuple.remote, &mut packet[ipv6::HEADER..]);
             result
         };
+        if *muted {
+            return write(&mut vec![0; length]);
+        }
         if let Ok(way) = way
             && let Some(packet) = output::bundle(lane, way, length, segment_size)
         {

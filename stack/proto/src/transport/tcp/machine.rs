@@ -10,11 +10,12 @@ use smoltcp::{
     iface::{Config, Interface, PollResult},
     socket::tcp::{CongestionControl, Socket, State},
     time::Instant as SmolInstant,
-    wire::{HardwareAddress, IpCidr, TcpControl, TcpRepr, TcpSeqNumber as Sequence},
+    wire::{HardwareAddress, IpCidr, TcpControl, TcpPacket, TcpRepr, TcpSeqNumber as Sequence},
 };
 
 use super::{
     Tuple,
+    cookie::Offset,
     device::{Device, Sender},
     flow::{Flow, HEADERS, distance},
     memory::{CAPACITY, MappedSocket},
@@ -60,6 +61,9 @@ pub(super) struct Machine {
     delivered: usize,
     /// When our SYN was first sent.
     began: Instant,
+    pub offset: Offset,
+    /// Whether what smoltcp sends has been sent already, as a cookie.
+    catching_up: bool,
 }
 
 /// What a segment did.
@@ -105,6 +109,8 @@ impl Machine {
             received: 0,
             delivered: 0,
             began: Instant::NEVER,
+            offset: Offset::default(),
+            catching_up: false,
         })
     }
 
@@ -171,7 +177,8 @@ impl Machine {
     fn poll(&mut self, lane: &mut Lane<'_>, arrived: Option<&[u8]>) -> bool {
         let now = self.clock();
         let Self { tuple, interface, socket, flow, recovery, .. } = self;
-        let sender = Sender { lane, tuple, way: self.way, mtu: self.mtu, flow, recovery };
+        let (way, mtu, offset, muted) = (self.way, self.mtu, self.offset, self.catching_up);
+        let sender = Sender { lane, tuple, way, mtu, flow, recovery, offset, muted };
         let mut device = Device { arrived, sender: Some(sender) };
         if arrived.is_some() {
             interface.poll_ingress_single(now, &mut device, socket.set());
@@ -211,6 +218,24 @@ impl Machine {
         }
     }
 
+    /// Goes through the first half of a handshake in which `syn` was answered with `cookie`.
+    pub fn catch_up(
+        &mut self,
+        lane: &mut Lane<'_>,
+        delivery: Delivery<'_>,
+        syn: &TcpRepr<'_>,
+        cookie: Sequence,
+    ) {
+        self.catching_up = true;
+        self.prepare(lane);
+        self.receive(lane, delivery, syn);
+        self.poll(lane, None);
+        self.catching_up = false;
+        self.offset = Offset::between(self.flow.unacknowledged, cookie);
+        // The round trip is not known.
+        self.began = Instant::START;
+    }
+
     /// Takes a segment.
     pub fn receive(
         &mut self,
@@ -218,6 +243,7 @@ impl Machine {
         delivery: Delivery<'_>,
         segment: &TcpRepr<'_>,
     ) -> Effect {
+        let segment = &self.offset.arriving(segment);
         let (state, opening) = (self.state(), self.is_opening());
         let (queued, unread) = (self.socket().send_queue(), self.socket().recv_queue());
         let current = self.flow.started && self.flow.is_current(segment);
@@ -292,11 +318,15 @@ impl Machine {
             _ if start >= *edge && end > start => return self.acknowledge(lane),
             _ => {}
         }
-        if delivery.packet.next_header() == protocol::TCP && !overruns {
+        let is_shifted = self.offset != Offset::default();
+        if delivery.packet.next_header() == protocol::TCP && !overruns && !is_shifted {
             self.poll(lane, Some(delivery.packet.bytes()));
         } else {
             let mut packet = self.tuple.arriving().packet(delivery.message);
             packet[ipv6::HEADER + tcp::FLAGS] &= if overruns { !tcp::FIN } else { !0 };
+            if let Some(ack) = segment.ack_number {
+                TcpPacket::new_unchecked(&mut packet[ipv6::HEADER..]).set_ack_number(ack);
+            }
             self.poll(lane, Some(&packet));
         }
     }

@@ -4,6 +4,7 @@
 //! segment handles it under the connection's own lock, and may lock an interface meanwhile.
 
 mod connection;
+mod cookie;
 mod device;
 mod flow;
 mod listener;
@@ -38,7 +39,11 @@ use crate::{
     nd::next_hop::Query,
     pipeline::{Delivery, Lane, output},
     schedule::EXPIRIES_AT_ONCE,
-    wire::{icmp::Refusal, ipv6::protocol, tcp},
+    wire::{
+        icmp::Refusal,
+        ipv6::{Packet, protocol},
+        tcp,
+    },
 };
 
 /// Few enough for every port to take them.
@@ -67,6 +72,33 @@ impl Tuple {
     fn query(&self) -> Query {
         Query { destination: self.remote, source: Some(self.local), zone: self.zone }
     }
+
+    /// An empty segment to the peer, without options.
+    fn segment(&self, control: TcpControl, seq_number: TcpSeqNumber) -> TcpRepr<'static> {
+        TcpRepr {
+            src_port: self.local_port,
+            dst_port: self.remote_port,
+            control,
+            seq_number,
+            ack_number: None,
+            window_len: 0,
+            window_scale: None,
+            max_seg_size: None,
+            sack_permitted: false,
+            sack_ranges: [None; 3],
+            timestamp: None,
+            payload: &[],
+        }
+    }
+
+    /// The bytes of `segment`, without its checksum.
+    fn emit(&self, segment: &TcpRepr<'_>) -> Vec<u8> {
+        let mut message = vec![0; segment.buffer_len()];
+        let (local, remote) = (self.local.into(), self.remote.into());
+        let packet = &mut TcpPacket::new_unchecked(&mut message);
+        segment.emit(packet, &local, &remote, &ChecksumCapabilities::ignored());
+        message
+    }
 }
 
 pub(crate) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(), Refusal> {
@@ -88,13 +120,10 @@ pub(crate) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(),
     let opens = segment.control == TcpControl::Syn && segment.ack_number.is_none();
     let shared = match lane.stack.transport.connections.get(&tuple) {
         Some(known) if !(opens && gives_way(lane, &known, &segment)) => known,
-        _ => {
-            let Some(owner) = opens.then(|| owner(lane, tuple, arrival.interface)).flatten() else {
-                reset(lane, tuple, &segment);
-                return Err(DropReason::NoListener.into());
-            };
-            accept(lane, tuple, owner?)?
-        }
+        _ => match open(lane, delivery, tuple, &segment)? {
+            Some(new) => new,
+            None => return Ok(()),
+        },
     };
     let mut slot = shared.lock();
     slot.worker = lane.state.worker;
@@ -111,6 +140,42 @@ pub(crate) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(),
         lane.state.touched.push(shared);
     }
     Ok(backlog.map(drop)?)
+}
+
+/// Makes the connection that `segment` is to be given to, unless that is answered with a cookie.
+fn open(
+    lane: &mut Lane<'_>,
+    delivery: Delivery<'_>,
+    tuple: Tuple,
+    segment: &TcpRepr<'_>,
+) -> Result<Option<Arc<Shared>>, DropReason> {
+    let (now, connections) = (lane.now, &lane.stack.transport.connections);
+    let opens = segment.control == TcpControl::Syn && segment.ack_number.is_none();
+    let expected = !opens && connections.expects_cookies(now, &tuple);
+    let redeemed = expected.then(|| connections.cookies.redeem(now, &tuple, segment)).flatten();
+    let wanted = opens || redeemed.is_some();
+    let Some(owner) = wanted.then(|| owner(lane, tuple, delivery.arrival.interface)).flatten()
+    else {
+        reset(lane, tuple, segment);
+        return Err(DropReason::NoListener);
+    };
+    let owner = owner?;
+    if opens && connections.needs_cookie(now, &tuple) {
+        let way = output::way_back(lane, tuple.query())?;
+        let mut answer = tuple.emit(&connections.cookies.answer(now, &tuple, segment, way.mtu));
+        lane.counters.event(Event::SynCookiesOut);
+        _ = output::send_by(lane, &way, tuple.remote, protocol::TCP, &mut answer);
+        return Ok(None);
+    }
+    let shared = accept(lane, tuple, owner)?;
+    if let Some((cookie, syn)) = redeemed {
+        let packet = tuple.arriving().packet(&tuple.emit(&syn));
+        let packet = Packet::new(&packet)?;
+        let delivery = Delivery { packet, message: packet.payload(), ..delivery };
+        shared.lock().connection.machine.catch_up(lane, delivery, &syn, cookie);
+        lane.counters.event(Event::SynCookiesIn);
+    }
+    Ok(Some(shared))
 }
 
 /// Ends a connection in TIME-WAIT if `syn` begins its successor (RFC 9293 §3.6.1).
@@ -155,32 +220,12 @@ fn reset(lane: &mut Lane<'_>, tuple: Tuple, segment: &TcpRepr<'_>) {
     if segment.control == TcpControl::Rst || !lane.state.reset_limit.take(lane.now) {
         return;
     }
+    let end = || segment.seq_number + segment.segment_len();
     let reset = TcpRepr {
-        src_port: tuple.local_port,
-        dst_port: tuple.remote_port,
-        control: TcpControl::Rst,
-        seq_number: segment.ack_number.unwrap_or(TcpSeqNumber(0)),
-        ack_number: segment
-            .ack_number
-            .is_none()
-            .then(|| segment.seq_number + segment.segment_len()),
-        window_len: 0,
-        window_scale: None,
-        max_seg_size: None,
-        sack_permitted: false,
-        sack_ranges: [None; 3],
-        timestamp: None,
-        payload: &[],
+        ack_number: segment.ack_number.is_none().then(end),
+        ..tuple.segment(TcpControl::Rst, segment.ack_number.unwrap_or(TcpSeqNumber(0)))
     };
-    let mut message = vec![0; reset.buffer_len()];
-    let (local, remote) = (tuple.local.into(), tuple.remote.into());
-    reset.emit(
-        &mut TcpPacket::new_unchecked(&mut message),
-        &local,
-        &remote,
-        &ChecksumCapabilities::ignored(),
-    );
-    _ = output::send(lane, tuple.query(), protocol::TCP, &mut message);
+    _ = output::answer(lane, tuple.query(), protocol::TCP, &mut tuple.emit(&reset));
 }
 
 /// Tells a connection of an ICMPv6 error. If that has lowered its path's MTU, running it is enough.
@@ -191,7 +236,8 @@ pub(crate) fn receive_error(lane: &mut Lane<'_>, complaint: &Complaint<'_>) {
     let Some(shared) = lane.stack.transport.connections.get(&tuple) else { return };
     shared.run(lane, |slot| {
         if let Some(failure) = Failure::of_icmp(complaint.error) {
-            slot.connection.warn(TcpSeqNumber(i32::from_be_bytes(*sequence)), failure);
+            let sequence = TcpSeqNumber(i32::from_be_bytes(*sequence));
+            slot.connection.warn(slot.connection.machine.offset.inward(sequence), failure);
         }
     });
 }

@@ -2,7 +2,10 @@
 
 use std::{hash::BuildHasher, sync::Arc};
 
-use super::{Shared, Tuple};
+use super::{
+    Shared, Tuple,
+    cookie::{self, Cookies},
+};
 use crate::{
     hash::WireMap,
     schedule::{Deadline, Schedule, Timed},
@@ -10,7 +13,7 @@ use crate::{
     transport::Failure,
 };
 
-/// The most connections of one shard whose handshake is not complete. The oldest makes room.
+/// The most connections of one shard whose handshake is not complete. Further ones get cookies.
 const MAX_HALF_OPEN: usize = 512;
 
 /// What the table must know of a connection.
@@ -31,12 +34,14 @@ pub(super) enum Refused {
 pub(crate) struct Connections {
     shards: Box<[Timed<Shard>]>,
     hasher: std::hash::RandomState,
+    pub(super) cookies: Cookies,
 }
 
 impl Connections {
     pub fn new(shards: usize, limit: usize) -> Self {
         let shard = |_| Timed::new(Shard { limit: limit.div_ceil(shards), ..Shard::default() });
-        Self { shards: (0..shards).map(shard).collect(), hasher: Default::default() }
+        let shards = (0..shards).map(shard).collect();
+        Self { shards, hasher: Default::default(), cookies: Cookies::default() }
     }
 
     /// The number of a connection's shard, which is also that of its first worker.
@@ -51,6 +56,21 @@ impl Connections {
         self.shards[self.place_of(tuple)].lock().connections.get(tuple).cloned()
     }
 
+    /// Whether a SYN is to be answered with a cookie, because many handshakes are unfinished.
+    pub(super) fn needs_cookie(&self, now: Instant, tuple: &Tuple) -> bool {
+        let mut shard = self.shards[self.place_of(tuple)].lock();
+        let crowded = shard.half_open.len() >= (shard.limit / 2).clamp(1, MAX_HALF_OPEN);
+        if crowded {
+            shard.cookies_until = now + cookie::LIFETIME;
+        }
+        crowded
+    }
+
+    /// Whether a cookie may be out. At other times none can be guessed.
+    pub(super) fn expects_cookies(&self, now: Instant, tuple: &Tuple) -> bool {
+        self.shards[self.place_of(tuple)].lock().cookies_until > now
+    }
+
     /// Adds a connection. Says whether a half-open one had to give way.
     pub(super) fn insert(
         &self,
@@ -61,7 +81,7 @@ impl Connections {
         if shard.connections.contains_key(&new.tuple) {
             return Err(Refused::Exists);
         }
-        let evicted = shard.make_room(half_open_since.is_some())?;
+        let evicted = shard.make_room()?;
         shard.connections.insert(new.tuple, new.clone());
         if let Some(now) = half_open_since {
             shard.half_open.insert(new.tuple, now, ());
@@ -138,14 +158,13 @@ struct Shard {
     half_open: Schedule<Tuple>,
     time_wait: Schedule<Tuple>,
     limit: usize,
+    cookies_until: Instant,
 }
 
 impl Shard {
     /// Makes room for one more, and gives the one that had to go.
-    fn make_room(&mut self, half_open: bool) -> Result<Option<(Arc<Shared>, Standing)>, Refused> {
-        let (list, standing) = if half_open && self.half_open.len() >= MAX_HALF_OPEN {
-            (&mut self.half_open, Standing::HalfOpen)
-        } else if self.connections.len() < self.limit {
+    fn make_room(&mut self) -> Result<Option<(Arc<Shared>, Standing)>, Refused> {
+        let (list, standing) = if self.connections.len() < self.limit {
             return Ok(None);
         } else if self.time_wait.len() > 0 {
             (&mut self.time_wait, Standing::TimeWait)
