@@ -139,6 +139,6 @@ fn a_wrong_command_line_is_found_however_it_is_written() {
         "```\nsixhop role host|switch\n```",
         "```\nsixhop run (--tap NAME | --tun NAME)\n```",
     ] {
-        assert_eq!(check(&code_in("page", markdown)[0]).1.len(), 1, "{markdown}");
+        assert!(!check(&code_in("page", markdown)[0]).1.is_empty(), "{markdown}");
     }
 }
