@@ -5,11 +5,16 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 # The tests against real peers mostly wait for protocol timers.
 export RUST_TEST_THREADS ?= 6
 
-.PHONY: build demo test bench lint
+.PHONY: build deb demo test bench lint
 
 build:
 	@tools/need build xdp
 	cargo build --locked --release
+
+deb:
+	@tools/need build xdp deb
+	cargo build --locked --release -p sixhop-cli
+	@apps/packaging/build-deb "$(TARGET)/release/sixhop" "$(TARGET)/debian"
 
 # `make demo DEMO_ARGS=--shell` stays in one of the hosts.
 demo:
@@ -19,7 +24,7 @@ demo:
 	@"$(TARGET)/release/sixhop" demo $(DEMO_ARGS)
 
 test:
-	@tools/need build xdp demo test
+	@tools/need build xdp demo deb test
 	SIXHOP_PROGRAM="$(TARGET)/debug/sixhop" cargo test --locked --workspace --no-fail-fast $(TEST_ARGS)
 
 bench: build
@@ -31,7 +36,7 @@ lint:
 	@tools/need build xdp lint
 	cargo fmt --all --check
 	cppcheck --quiet --error-exitcode=1 --enable=warning,style,performance,portability bench/peers
-	shellcheck .ci/run tools/*
+	shellcheck apps/packaging/build-deb apps/packaging/debian/p* .ci/run tools/*
 	tools/ruff check
 	tools/ruff format --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings

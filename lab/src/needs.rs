@@ -128,7 +128,11 @@ fn package(program: &str) -> &str {
         "tracepath" => "iputils-tracepath",
         "/usr/lib/frr/zebra" => "frr",
         "rdisc6" => "ndisc6",
-        "chrt" | "setpriv" | "taskset" | "unshare" => "util-linux",
+        "dpkg-shlibdeps" => "dpkg-dev",
+        "man" => "man-db",
+        "strip" => "binutils",
+        "systemd-analyze" => "systemd",
+        "chrt" | "nsenter" | "setpriv" | "taskset" | "unshare" => "util-linux",
         same => same,
     }
 }

@@ -42,7 +42,7 @@ pub fn answer(node: &Node, request: Request, rest: impl Read) -> Result<Box<RawV
         Request::SetLinkLocal { interface, address } => {
             json(&node.set_link_local(&interface, address)?)
         }
-        Request::Reload => json(&node.reload_file()?),
+        Request::Reload => json(&crate::run::files::reload()?),
         Request::SetRole { role } => {
             node.set_role(role);
             json(&())

@@ -1,11 +1,14 @@
 //! `sixhop run`: a node's life, from its configuration to a clean stop.
 
 mod devices;
+pub mod files;
+mod notify;
 
 use std::io::{self, Write};
+use std::panic;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::{panic, thread};
+use std::thread::{self, JoinHandle};
 
 use anyhow::Result;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -13,6 +16,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag::register_conditional_shutdown;
 use signal_hook::iterator::Signals;
 use sixhop::{Config, Node};
+use sixhop_drivers::Duty;
 use tracing::info;
 
 pub use devices::Devices;
@@ -29,7 +33,7 @@ pub fn run(options: &RunOptions, socket: &SocketPath) -> Result<()> {
     for signal in [SIGTERM, SIGINT] {
         register_conditional_shutdown(signal, 0, nothing_to_undo.clone())?;
     }
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+    let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     tracing_subscriber::fmt()
         .with_max_level(options.log)
         .with_writer(io::stderr)
@@ -46,20 +50,34 @@ pub fn run(options: &RunOptions, socket: &SocketPath) -> Result<()> {
     // The socket comes first: it is what keeps a second instance away from the devices.
     let server = Server::bind(socket)?;
     let node = Arc::new(Node::start(config)?);
-    server.serve(node.clone())?;
+    let ready = printable(&format!("sixhop is ready on {names} (control socket {socket})"));
+    let served = files::start(node.clone()).and_then(|()| {
+        // The node's threads have what they need, and each one made from here on has nothing.
+        Duty::Unprivileged.confine_this_thread();
+        server.serve(node.clone())?;
+        attend(&node, signals, ready)
+    });
+    notify::stopping();
+    node.stop();
+    files::close(server);
+    served?.join().unwrap_or_else(|why| panic::resume_unwind(why))
+}
 
+/// Says when the node is `ready`, and follows the signals until it is to stop or has failed. The
+/// thread that is returned tells which, once the node has stopped.
+fn attend(node: &Arc<Node>, mut signals: Signals, ready: String) -> Result<JoinHandle<Result<()>>> {
     let signals_handle = signals.handle();
     let watcher = thread::Builder::new().name("watcher".into()).spawn({
         let node = node.clone();
-        let ready = printable(&format!("sixhop is ready on {names} (control socket {socket})"));
         move || {
             if node.wait_ready().is_ok() {
+                notify::ready(&ready);
                 // Forwarding goes on even if nobody reads this.
                 let _ = writeln!(io::stdout(), "{ready}");
             }
             let end = node.wait();
             signals_handle.close();
-            end
+            Ok(end?)
         }
     })?;
 
@@ -69,10 +87,9 @@ pub fn run(options: &RunOptions, socket: &SocketPath) -> Result<()> {
             break;
         }
         // The outcome is in the log.
-        _ = node.reload_file();
+        _ = files::reload();
     }
-    node.stop();
-    Ok(watcher.join().unwrap_or_else(|why| panic::resume_unwind(why))?)
+    Ok(watcher)
 }
 
 /// Forwarded connections must not use up the descriptors that the control socket needs.

@@ -6,6 +6,7 @@ mod lan;
 mod network;
 mod node;
 mod ping;
+pub mod privileges;
 mod user;
 
 pub use branch::Branch;

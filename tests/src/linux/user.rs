@@ -16,6 +16,8 @@ pub struct OrdinaryUser {
     home: TempDir,
     /// The mode of /dev/net/tun as this user sees it. Most systems have 666, and some 600.
     pub tun_mode: &'static str,
+    /// More options for setpriv, and perhaps a program that runs sixhop.
+    pub launcher: String,
 }
 
 impl OrdinaryUser {
@@ -27,12 +29,13 @@ impl OrdinaryUser {
 
     /// Makes the home.
     pub fn new() -> Result<Self> {
-        let user = Self { home: TempDir::new()?, tun_mode: "666" };
+        let user = Self { home: TempDir::new()?, tun_mode: "666", launcher: String::new() };
         fs::set_permissions(user.home(), Permissions::from_mode(0o700))?;
         chown(user.home(), Some(Self::ID), None)?;
         // A file that this process had open for writing might be busy when it is to be run.
         let mut install = command("install");
-        output(install.arg(program()).arg(user.home().join("sixhop")), PATIENCE)?.success()?;
+        output(install.arg("-D").arg(program()).arg(user.home().join("bin/sixhop")), PATIENCE)?
+            .success()?;
         Ok(user)
     }
 
@@ -46,7 +49,9 @@ impl OrdinaryUser {
     pub fn command(&self, namespace: &Namespace, arguments: &str) -> Command {
         let script = format!(
             "mount -t tmpfs -o mode=755 none /dev/net && mknod -m {mode} /dev/net/tun c 10 200 && \
-             exec setpriv --reuid {id} --regid {id} --clear-groups --pdeathsig keep ./sixhop \"$@\"",
+             exec setpriv --reuid {id} --regid {id} --clear-groups --pdeathsig keep \
+             {launcher} bin/sixhop \"$@\"",
+            launcher = self.launcher,
             mode = self.tun_mode,
             id = Self::ID
         );

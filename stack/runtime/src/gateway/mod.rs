@@ -93,8 +93,11 @@ impl Gateway {
     ) -> Result<Self, Error> {
         let served = clients.clone();
         let thread = thread::Builder::new().name("sixhop-listen".into());
-        let thread =
-            thread.spawn(move || serve(&served)).map_err(Error::failed("start a thread"))?;
+        let confined = move || {
+            sixhop_drivers::Duty::Unprivileged.confine_this_thread();
+            serve(&served);
+        };
+        let thread = thread.spawn(confined).map_err(Error::failed("start a thread"))?;
         Ok(Self { clients, listener, thread })
     }
 

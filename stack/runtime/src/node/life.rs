@@ -10,7 +10,7 @@ use std::{
 };
 
 use parking_lot::{Condvar, Mutex};
-use sixhop_drivers::Waker;
+use sixhop_drivers::{Duty, Waker};
 
 use crate::Error;
 
@@ -104,23 +104,32 @@ impl Life {
         self.all_done.wait_while(&mut self.working.lock(), |working| *working > 0);
     }
 
-    /// Starts a thread whose panic ends the node: half a router is worse than none.
+    /// Starts a thread that has only the privileges of its `duty`, and is [guarded](Self::guard).
     pub fn spawn(
         self: &Arc<Self>,
         name: String,
+        duty: Duty,
         body: impl FnOnce() + Send + 'static,
     ) -> Result<JoinHandle<()>, Error> {
-        let (life, builder) = (self.clone(), thread::Builder::new().name(name.clone()));
-        let guarded = move || {
-            if let Err(panic) = panic::catch_unwind(AssertUnwindSafe(body)) {
-                let text = panic.downcast_ref::<String>().map(String::as_str);
-                let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
-                life.end(Some(Error::Failed(format!(
-                    "the thread {name} failed, which is a bug in sixhop: {text}"
-                ))));
-            }
+        let life = self.clone();
+        let confined = move || {
+            duty.confine_this_thread();
+            life.guard(body);
         };
-        builder.spawn(guarded).map_err(Error::failed("start a thread"))
+        thread::Builder::new().name(name).spawn(confined).map_err(Error::failed("start a thread"))
+    }
+
+    /// Runs `body`, whose panic ends the node: half a router is worse than none.
+    pub fn guard(&self, body: impl FnOnce()) {
+        if let Err(panic) = panic::catch_unwind(AssertUnwindSafe(body)) {
+            let text = panic.downcast_ref::<String>().map(String::as_str);
+            let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
+            let thread = thread::current();
+            let name = thread.name().unwrap_or_default();
+            self.end(Some(Error::Failed(format!(
+                "the thread {name} failed, which is a bug in sixhop: {text}"
+            ))));
+        }
     }
 }
 
@@ -145,7 +154,7 @@ mod tests {
             let _working = working;
             panic!("out of cheese");
         };
-        life.spawn("sixhop-work-0".into(), body).unwrap();
+        life.spawn("sixhop-work-0".into(), Duty::Unprivileged, body).unwrap();
         let error = life.wait_for_end().unwrap_err().to_string();
         assert!(error.contains("sixhop-work-0") && error.contains("out of cheese"), "{error}");
         assert!(life.wait_ready().is_err() && life.over.load(Ordering::Acquire));

@@ -2,9 +2,10 @@
 
 use std::{sync::Arc, time};
 
+use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 use rand::{TryRngCore, rngs::OsRng};
-use sixhop_drivers::{Pool, Sleeper};
+use sixhop_drivers::{Duty, Pool, Sleeper};
 use sixhop_proto::{
     Pipeline, Setup, Stack,
     config::{AddressMode, InterfaceId},
@@ -88,23 +89,36 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
         stops_on_drop: true,
     };
     let manager = Manager::new(node.twin(), crew, opener, applied);
-    let manage = move || manager.run(signals, order_queue, manager_sleeper);
+    let (ports_open, ports_closed) = crossbeam_channel::bounded(0);
+    let (life, links) = (node.life.clone(), node.links.clone());
+    let manage = move || {
+        life.guard(|| manager.run(signals, order_queue, manager_sleeper));
+        // Whoever stops the node may have no privileges, so this thread puts the devices back.
+        _ = ports_closed.recv();
+        links.lock().clear();
+    };
     let started = neighbors
         .into_iter()
         .try_for_each(|it| node.add_static_neighbor(it.interface, it.address, it.mac))
-        .and_then(|()| spawn_workers(&node, &mut workers))
-        .and_then(|()| node.life.spawn("sixhop-manage".into(), manage))
+        .and_then(|()| spawn_workers(&node, &mut workers, ports_open))
+        .and_then(|()| node.life.spawn("sixhop-manage".into(), Duty::Devices, manage))
         .map(|thread| node.threads.lock().push(thread));
     // Workers that never started close their ports before the node closes the devices.
     drop(workers);
     started.map(|()| node)
 }
 
-fn spawn_workers(node: &Node, workers: &mut Vec<Worker>) -> Result<(), Error> {
+/// Each worker keeps a copy of `ports_open` until it has closed its ports.
+fn spawn_workers(
+    node: &Node,
+    workers: &mut Vec<Worker>,
+    ports_open: Sender<()>,
+) -> Result<(), Error> {
     for (number, (mut worker, &core)) in workers.drain(..).zip(&node.cores).enumerate() {
         let (life, working) = (node.life.clone(), node.life.working());
         let (report, pinned) = crossbeam_channel::bounded(1);
-        let thread = node.life.spawn(format!("sixhop-work-{number}"), move || {
+        let (name, ports_open) = (format!("sixhop-work-{number}"), ports_open.clone());
+        let thread = node.life.spawn(name, Duty::Unprivileged, move || {
             _ = report.send(core.map_or(Ok(()), sixhop_drivers::pin_to_core));
             worker.run(&life.over);
             worker.say_goodbye();
@@ -112,6 +126,7 @@ fn spawn_workers(node: &Node, workers: &mut Vec<Worker>) -> Result<(), Error> {
             life.wait_for_workers();
             worker.drain();
             let lost = worker.close();
+            drop(ports_open);
             if lost > 0 {
                 tracing::warn!("worker {number} lost {lost} frames, which is a bug in sixhop");
             }
