@@ -43,6 +43,7 @@ mod device;
 mod error;
 mod frame;
 pub mod ipv4;
+pub mod kernel;
 mod mapping;
 pub mod memif;
 pub mod memory;

@@ -10,7 +10,7 @@ use crate::error::Context;
 use crate::{Error, LinkState};
 
 /// The size of `struct ifinfomsg`.
-const LINK_HEADER: usize = 16;
+pub(crate) const LINK_HEADER: usize = 16;
 const IFLA_TUN_NUM_QUEUES: u16 = 8;
 const NETNSA_NSID: u16 = 1;
 const NETNSA_FD: u16 = 3;

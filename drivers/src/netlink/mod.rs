@@ -5,14 +5,14 @@ mod link;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-pub(crate) use link::{Link, Locator};
+pub(crate) use link::{LINK_HEADER, Link, Locator};
 use rustix::io::Errno;
 use rustix::net::netlink::SocketAddrNetlink;
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
 
 const HEADER: usize = size_of::<libc::nlmsghdr>();
 
-fn open() -> io::Result<OwnedFd> {
+pub(crate) fn open() -> io::Result<OwnedFd> {
     Ok(net::socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None)?)
 }
 
@@ -70,25 +70,52 @@ impl Netlink {
             let (len, _) = rustix::io::retry_on_intr(|| {
                 net::recv(&self.socket, &mut self.buffer[..], RecvFlags::empty())
             })?;
-            let mut rest = &self.buffer[..len];
-            while !rest.is_empty() {
-                let message = u32_at(rest, 0).and_then(|len| rest.get(..len as usize));
-                let message = message.filter(|m| m.len() >= HEADER).ok_or(Errno::BADMSG)?;
-                rest = rest.get(message.len().next_multiple_of(4)..).unwrap_or_default();
-                if u32_at(message, 8) != Some(self.sequence) {
+            for message in messages(&self.buffer[..len]) {
+                let Message { kind, sequence, body, .. } = message?;
+                if sequence != self.sequence {
                     continue;
                 }
-                let kind = i32::from(u16::from_ne_bytes([message[4], message[5]]));
-                if kind == libc::NLMSG_ERROR || kind == libc::NLMSG_DONE {
-                    return match u32_at(message, HEADER).unwrap_or(0) as i32 {
+                if [libc::NLMSG_ERROR, libc::NLMSG_DONE].contains(&kind.into()) {
+                    return match u32_at(body, 0).unwrap_or(0) as i32 {
                         0 => Ok(()),
                         code => Err(io::Error::from_raw_os_error(-code)),
                     };
                 }
-                each(&message[HEADER..]);
+                each(body);
             }
         }
     }
+
+    /// Asks for a list, and shows `each` its items. A kernel that can leaves out those that do not
+    /// match `body`.
+    pub fn dump(&mut self, kind: u16, body: &[u8], each: impl FnMut(&[u8])) -> io::Result<()> {
+        let socket = self.socket.as_fd();
+        let _ = set_option(socket, libc::SOL_NETLINK, libc::NETLINK_GET_STRICT_CHK, &1i32);
+        self.exchange(kind, libc::NLM_F_DUMP, body, each)
+    }
+}
+
+/// One message from the kernel.
+pub(crate) struct Message<'a> {
+    pub kind: u16,
+    pub flags: u16,
+    sequence: u32,
+    pub body: &'a [u8],
+}
+
+/// The messages in a datagram.
+pub(crate) fn messages(mut rest: &[u8]) -> impl Iterator<Item = Result<Message<'_>, Errno>> {
+    std::iter::from_fn(move || {
+        let all = Some(std::mem::take(&mut rest)).filter(|all| !all.is_empty())?;
+        let mut next = || {
+            let len = u32_at(all, 0)? as usize;
+            let (header, body) = all.get(..len)?.split_first_chunk::<HEADER>()?;
+            rest = all.get(len.next_multiple_of(4)..).unwrap_or_default();
+            let [kind, flags] = [4, 6].map(|at| u16::from_ne_bytes([header[at], header[at + 1]]));
+            Some(Message { kind, flags, sequence: u32_at(header, 8)?, body })
+        };
+        Some(next().ok_or(Errno::BADMSG))
+    })
 }
 
 /// Becomes readable when any link changes.
@@ -113,14 +140,16 @@ impl LinkNews {
         let _ = set_option(self.0.as_fd(), libc::SOL_NETLINK, libc::NETLINK_LISTEN_ALL_NSID, &1i32);
     }
 
-    pub fn discard(&self) {
+    /// Says whether there was any news.
+    pub fn discard(&self) -> bool {
         // Bounded, so that a storm of changes cannot keep the caller here.
-        for _ in 0..4096 {
+        for count in 0..4096 {
             match net::recv(&self.0, &mut [0; HEADER], RecvFlags::DONTWAIT) {
                 Ok(_) | Err(Errno::NOBUFS | Errno::INTR) => {}
-                Err(_) => break,
+                Err(_) => return count > 0,
             }
         }
+        true
     }
 }
 

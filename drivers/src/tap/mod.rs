@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use port::TapPort;
 use queue::Queue;
+pub(crate) use queue::open_device;
 
 use crate::error::{Context, grant_capabilities};
 use crate::netlink::{Link, LinkNews, Locator, Netlink};

@@ -20,7 +20,8 @@ impl Queue {
     pub fn open(name: &str, several: bool, offloads: bool) -> io::Result<Self> {
         let flags = if several { libc::IFF_MULTI_QUEUE } else { 0 }
             | if offloads { libc::IFF_VNET_HDR } else { 0 };
-        let descriptor = if flags == 0 { open_plain(name) } else { open_with(name, flags) }?;
+        let descriptor =
+            if flags == 0 { open_plain(name) } else { open_device(name, libc::IFF_TAP | flags) }?;
         rustix::io::ioctl_fionbio(&descriptor, true)?;
         // A persistent TAP keeps the header length and the offloads of its last user.
         let length = offload::LENGTH as libc::c_int;
@@ -75,11 +76,12 @@ fn open_plain(name: &str) -> io::Result<OwnedFd> {
     Ok(unsafe { OwnedFd::from_raw_fd(device.into_raw_fd()) })
 }
 
-fn open_with(name: &str, flags: libc::c_int) -> io::Result<OwnedFd> {
+/// `flags` say whether it is a TAP or a TUN. `name` must have been checked.
+pub(crate) fn open_device(name: &str, flags: libc::c_int) -> io::Result<OwnedFd> {
     let file = OpenOptions::new().read(true).write(true).open("/dev/net/tun")?;
     let mut request = Request::default();
     request.name[..name.len()].copy_from_slice(name.as_bytes());
-    request.flags = (libc::IFF_TAP | libc::IFF_NO_PI | flags) as i16;
+    request.flags = (libc::IFF_NO_PI | flags) as i16;
     // SAFETY: TUNSETIFF reads and writes one `ifreq`.
     check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) })?;
     Ok(file.into())

@@ -1,0 +1,186 @@
+//! A TUN device that shows the kernel one of our ports.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::net::Ipv6Addr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use rustix::io::Errno;
+
+use super::change::address_in;
+use crate::Error;
+use crate::device::check_name;
+use crate::error::{Context, grant};
+use crate::netlink::{LinkNews, Locator, Netlink, attribute, push_attribute, u32_at};
+use crate::tap::open_device;
+
+/// The size of `struct ifaddrmsg`.
+const ADDRESS_HEADER: usize = 8;
+const IFLA_INET6_ADDR_GEN_MODE: u16 = 8;
+const IN6_ADDR_GEN_MODE_NONE: u8 = 1;
+
+/// An address of a [`Tun`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Address {
+    /// The address.
+    pub address: Ipv6Addr,
+    /// The length of its prefix.
+    pub length: u8,
+    /// Whether the kernel may choose it for new traffic.
+    pub preferred: bool,
+}
+
+/// A TUN without offloads, which has only the addresses that it is given. It is deleted when it is
+/// dropped, or when the process dies.
+pub struct Tun {
+    descriptor: OwnedFd,
+    name: String,
+    index: u32,
+    netlink: Netlink,
+    news: LinkNews,
+}
+
+impl Tun {
+    /// Makes the device, up but without carrier. It fails if the name is taken.
+    pub fn create(name: &str) -> Result<Self, Error> {
+        check_name(name)?;
+        let flags = libc::IFF_TUN | libc::IFF_TUN_EXCL;
+        let descriptor = match open_device(name, flags) {
+            Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
+                let reason = "a device of this name exists, and a mirror is always made anew: \
+                              choose another name, or delete that device";
+                return Err(Error::Unsuitable { device: name.into(), reason: reason.into() });
+            }
+            opened => opened.context_or(name, "make a mirror", || grant("cap_net_admin"))?,
+        };
+        let prepare = || {
+            rustix::io::ioctl_fionbio(&descriptor, true)?;
+            let mut netlink = Netlink::new()?;
+            let index = netlink.link(Locator::Name(name))?.index;
+            let news = LinkNews::with_groups(libc::RTMGRP_IPV6_IFADDR)?;
+            let mut tun = Self { descriptor, name: name.into(), index, netlink, news };
+            let (mut mode, mut families) = (Vec::new(), Vec::new());
+            push_attribute(&mut mode, IFLA_INET6_ADDR_GEN_MODE, &[IN6_ADDR_GEN_MODE_NONE]);
+            push_attribute(&mut families, libc::AF_INET6 as u16, &mode);
+            tun.set(libc::IFLA_AF_SPEC, &families)?;
+            tun.set(libc::IFLA_CARRIER, &[0])?;
+            tun.netlink.set_up(index, true)?;
+            io::Result::Ok(tun)
+        };
+        prepare().context(name, "set up the mirror")
+    }
+
+    /// The kernel's number for it.
+    pub fn index(&self) -> u32 {
+        self.index
+    }
+
+    /// Takes the next packet that the kernel has sent. It fails once the device is deleted.
+    pub fn read<'a>(&self, buffer: &'a mut [u8]) -> io::Result<Option<&'a [u8]>> {
+        match rustix::io::read(&self.descriptor, &mut *buffer) {
+            Ok(length) => Ok(Some(&buffer[..length])),
+            Err(Errno::AGAIN | Errno::INTR) => Ok(None),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Has the kernel receive a packet. It fails while the device is set down.
+    pub fn write(&self, packet: &[u8]) -> io::Result<()> {
+        Ok(rustix::io::write(&self.descriptor, packet).map(drop)?)
+    }
+
+    /// What becomes readable when there is a packet, or [news](Self::take_news).
+    pub fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
+        [self.descriptor.as_fd(), self.news.as_fd()]
+    }
+
+    /// Whether any link or IPv6 address has changed since the last call.
+    pub fn take_news(&self) -> bool {
+        self.news.discard()
+    }
+
+    /// Gives it an MTU and a carrier, where it has others. Says whether it is up: the operator may
+    /// have set it down.
+    pub fn set_link(&mut self, mtu: u32, carrier: bool) -> Result<bool, Error> {
+        let mut set = || {
+            let link = self.netlink.link(Locator::Index(self.index))?;
+            if link.mtu != mtu {
+                self.netlink.set_mtu(self.index, mtu)?;
+            }
+            if link.attribute(libc::IFLA_CARRIER) != Some(&[carrier.into()]) {
+                self.set(libc::IFLA_CARRIER, &[carrier.into()])?;
+            }
+            io::Result::Ok(link.is_admin_up())
+        };
+        set().context(&self.name, "set the mirror's link")
+    }
+
+    /// Its addresses.
+    pub fn addresses(&mut self) -> Result<BTreeSet<Address>, Error> {
+        let listed = self.list(libc::RTM_GETADDR, libc::IFA_ADDRESS);
+        listed.context(&self.name, "read the mirror's addresses")
+    }
+
+    /// The multicast groups that the kernel has joined on it.
+    pub fn groups(&mut self) -> Result<BTreeSet<Ipv6Addr>, Error> {
+        let listed = self.list(libc::RTM_GETMULTICAST, libc::IFA_MULTICAST);
+        let listed = listed.context(&self.name, "read the mirror's groups")?;
+        Ok(listed.into_iter().map(|it| it.address).collect())
+    }
+
+    /// Adds an address that is known to be unique, or changes whether it is preferred.
+    pub fn add_address(&mut self, address: Address) -> Result<(), Error> {
+        let mut body = self.address_message(address);
+        let lifetimes = [if address.preferred { u32::MAX } else { 0 }, u32::MAX, 0, 0];
+        let lifetimes = lifetimes.map(u32::to_ne_bytes);
+        push_attribute(&mut body, libc::IFA_CACHEINFO, lifetimes.as_flattened());
+        let flags = libc::NLM_F_CREATE | libc::NLM_F_REPLACE;
+        match self.netlink.ask(libc::RTM_NEWADDR, flags, &body) {
+            Err(error) if error.raw_os_error() == Some(libc::EACCES) => {
+                let device = self.name.clone();
+                let reason = format!(
+                    "the kernel's IPv6 is off on this mirror: run \
+                     `sudo sysctl net/ipv6/conf/{device}/disable_ipv6=0`"
+                );
+                Err(Error::Unsuitable { device, reason })
+            }
+            added => added.map(drop).context(&self.name, "give the mirror an address"),
+        }
+    }
+
+    /// Removes an address that it has.
+    pub fn remove_address(&mut self, address: Address) -> Result<(), Error> {
+        let removed = self.netlink.ask(libc::RTM_DELADDR, 0, &self.address_message(address));
+        removed.map(drop).context(&self.name, "take an address from the mirror")
+    }
+
+    fn set(&mut self, kind: u16, value: &[u8]) -> io::Result<()> {
+        let mut body = [0, self.index, 0, 0].map(u32::to_ne_bytes).concat();
+        push_attribute(&mut body, kind, value);
+        self.netlink.ask(libc::RTM_SETLINK, 0, &body).map(drop)
+    }
+
+    fn address_message(&self, Address { address, length, .. }: Address) -> Vec<u8> {
+        let header = [libc::AF_INET6 as u8, length, libc::IFA_F_NODAD as u8, 0];
+        let mut body = [header, self.index.to_ne_bytes()].concat();
+        push_attribute(&mut body, libc::IFA_ADDRESS, &address.octets());
+        body
+    }
+
+    fn list(&mut self, request: u16, kind: u16) -> io::Result<BTreeSet<Address>> {
+        let (index, mut found) = (self.index, BTreeSet::new());
+        let parse = |body: &[u8]| {
+            let (header, rest) = body.split_at_checked(ADDRESS_HEADER)?;
+            let preferred = u32::from(header[2]) & libc::IFA_F_DEPRECATED == 0;
+            let address = address_in(attribute(rest, kind)?)?;
+            (u32_at(header, 4)? == index).then_some(Address {
+                address,
+                length: header[1],
+                preferred,
+            })
+        };
+        let body = [[libc::AF_INET6 as u8, 0, 0, 0], index.to_ne_bytes()].concat();
+        self.netlink.dump(request, &body, |answer| found.extend(parse(answer)))?;
+        Ok(found)
+    }
+}
