@@ -34,4 +34,4 @@ pub use interface::{LinkState, ReceiveFilter};
 pub use pipeline::{BATCH, Egress, Envelope, Forward, Pipeline, Stopwatch};
 pub use signals::{Notice, Observer};
 pub use stack::{DeviceSetup, InterfaceSummary, Setup, Sizes, Stack};
-pub use transport::{DatagramSocket, Listener, Received, Stream, scope_id};
+pub use transport::{DatagramSocket, Listener, Mirror, Received, Stream, scope_id};

@@ -147,6 +147,8 @@ pub enum RouteOrigin {
     Static,
     /// Learned from a Router Advertisement.
     Advertised,
+    /// Copied from the kernel's table, where a routing daemon put it.
+    Kernel,
 }
 
 /// One way out for a route.

@@ -155,7 +155,7 @@ impl<'a> Inquiry<'a> {
         let routes = self.stack.routes.lock();
         match routes.longest_match(self.answer.destination) {
             Some((prefix, hop)) => {
-                let shown = self.stack.describe(prefix, hop, routes.is_connected(prefix));
+                let shown = self.stack.describe(prefix, hop, routes.origin(prefix));
                 (prefix.length(), hop.clone(), Some(shown))
             }
             None => (0, Hop::NoRoute, None),

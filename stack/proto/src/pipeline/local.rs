@@ -4,7 +4,7 @@ use super::{Arrival, Lane};
 use crate::{
     counters::DropReason,
     fragment, icmp,
-    transport::{tcp, udp},
+    transport::{mirror, tcp, udp},
     wire::{
         authentication, checksum,
         extension::{self, Chain},
@@ -54,6 +54,9 @@ fn deliver_whole(
     packet: Packet<'_>,
     chain: Chain,
 ) -> Result<(), Refusal> {
+    if mirror::offer(lane, arrival, packet, chain.last)? {
+        return Ok(());
+    }
     if let Some(offset) = chain.authentication {
         let config = &lane.stack.interface(arrival.interface).config().authentication;
         authentication::verify(config.as_ref().map_or(&[], |it| &it.keys), packet, offset)?;

@@ -19,6 +19,8 @@ pub(super) type Hops = Vec<Hop>;
 pub(crate) enum Action {
     Local(InterfaceId),
     Route(Target),
+    /// The same for routes that are copied from the kernel.
+    Kernel(Target),
 }
 
 /// The next-hop groups, by number.
@@ -28,6 +30,8 @@ pub(super) struct Groups {
     uses: Vec<Option<(Action, usize)>>,
     pub hops: Hops,
     changed: bool,
+    /// Until it has, the operator's routes need not look for any to hide.
+    pub has_had_kernel_routes: bool,
     pub published: Arc<ArcSwap<Hops>>,
     /// Earlier lists, kept until the workers have let go, so that no worker has to free one.
     outdated: Vec<Arc<Hops>>,
@@ -43,6 +47,7 @@ impl Groups {
             uses: vec![None],
             hops: vec![Hop::NoRoute],
             changed: false,
+            has_had_kernel_routes: false,
             published: Arc::new(ArcSwap::from_pointee(vec![Hop::NoRoute])),
             outdated: Vec::new(),
             retired: VecDeque::new(),
@@ -58,7 +63,7 @@ impl Groups {
         action: Action,
     ) -> Option<u16> {
         if let Some(&number) = self.numbers.get(&action) {
-            self.uses[usize::from(number)].as_mut()?.1 += 1;
+            self.share(number.into());
             return Some(number);
         }
         let number = self.free.pop().or_else(|| u16::try_from(self.hops.len()).ok())?;
@@ -67,6 +72,7 @@ impl Groups {
             self.hops.push(Hop::NoRoute);
             self.uses.push(None);
         }
+        self.has_had_kernel_routes |= matches!(action, Action::Kernel(_));
         self.hops[index] = hop_for(interfaces, now, &action);
         self.uses[index] = Some((action.clone(), 1));
         self.numbers.insert(action, number);
@@ -74,7 +80,16 @@ impl Groups {
         Some(number)
     }
 
-    /// What the routes of a group do, unless they lead to the node itself.
+    /// Counts one more route for a group that is in use.
+    pub fn share(&mut self, number: usize) {
+        self.uses[number].iter_mut().for_each(|(_, uses)| *uses += 1);
+    }
+
+    pub fn is_kernels(&self, number: usize) -> bool {
+        matches!(self.uses[number], Some((Action::Kernel(_), _)))
+    }
+
+    /// What the routes of a group do, if they are the operator's or a connected prefix's.
     pub fn target(&self, number: usize) -> Option<&Target> {
         match &self.uses[number] {
             Some((Action::Route(target), _)) => Some(target),
@@ -125,18 +140,21 @@ fn hop_for(interfaces: &Interfaces, now: Instant, action: &Action) -> Hop {
         let interface = &interfaces[path.interface.index()];
         interface.change(now, |link| link.neighbors.watch(&link.cx, path.gateway))
     };
-    match action {
-        Action::Local(interface) => Hop::Local(*interface),
-        Action::Route(Target::OnLink(interface)) => Hop::OnLink(*interface),
-        Action::Route(Target::Via(paths)) => match &paths[..] {
+    let target = match action {
+        Action::Local(interface) => return Hop::Local(*interface),
+        Action::Route(target) | Action::Kernel(target) => target,
+    };
+    match target {
+        Target::OnLink(interface) => Hop::OnLink(*interface),
+        Target::Via(paths) => match &paths[..] {
             [] => Hop::NoRoute,
             [path] => Hop::Gateway(watch(path)),
             _ => Hop::Paths(Arc::new(Paths::new(
                 paths.iter().map(|it| (watch(it), it.weight)).collect(),
             ))),
         },
-        Action::Route(Target::Blackhole) => Hop::Blackhole,
-        Action::Route(Target::Unreachable) => Hop::Unreachable,
-        Action::Route(Target::Prohibit) => Hop::Prohibit,
+        Target::Blackhole => Hop::Blackhole,
+        Target::Unreachable => Hop::Unreachable,
+        Target::Prohibit => Hop::Prohibit,
     }
 }

@@ -2,6 +2,8 @@
 //!
 //! One thread at a time changes it. Workers read it through a [`RouteReader`] and never wait.
 
+mod kernel;
+
 use std::{
     collections::{BTreeMap, btree_map::Entry},
     net::Ipv6Addr,
@@ -15,7 +17,7 @@ use super::{
     groups::{Groups, Hops},
     trie::{self, Trie},
 };
-use crate::{interface::Interfaces, time::Instant, wire::Prefix};
+use crate::{interface::Interfaces, report::RouteOrigin, time::Instant, wire::Prefix};
 
 /// Group 0 is "no route".
 const MAX_GROUPS: usize = u16::MAX as usize;
@@ -35,6 +37,9 @@ pub enum TableError {
     /// The route comes with an address.
     #[error("{0} is connected: it comes and goes with the interface's address")]
     Connected(Prefix),
+    /// The route is a copy of the kernel's.
+    #[error("{0} is the kernel's route: withdraw it there, or hide it with a route of your own")]
+    Kernel(Prefix),
 }
 
 /// What the trie holds for a prefix: its group, and its length for comparison with routes that
@@ -59,14 +64,17 @@ impl Match {
 
 pub(crate) struct RouteTable {
     trie: Trie,
-    /// Each connected prefix, with the operator's route that it hides, if there is one.
+    /// Each connected prefix, with the route that it hides, if there is one.
     connected: BTreeMap<Prefix, Option<Match>>,
+    /// The kernel's routes that the operator's hide.
+    overruled: BTreeMap<Prefix, Match>,
     groups: Groups,
 }
 
 impl RouteTable {
     pub fn new() -> Self {
-        Self { trie: Trie::new(), connected: BTreeMap::new(), groups: Groups::new() }
+        let (connected, overruled) = Default::default();
+        Self { trie: Trie::new(), connected, overruled, groups: Groups::new() }
     }
 
     pub fn reader(&self) -> RouteReader {
@@ -90,6 +98,7 @@ impl RouteTable {
             entries.push((prefix, Match::new(prefix, group).0));
         }
         self.groups.publish();
+        entries.iter().for_each(|(prefix, _)| self.overrule(*prefix));
         let mut replaced = Vec::new();
         entries.retain(|(prefix, value)| match self.connected.get_mut(prefix) {
             Some(hidden) => {
@@ -101,6 +110,14 @@ impl RouteTable {
         replaced.extend(self.trie.insert_all(entries));
         self.release(interfaces, now, replaced);
         Ok(())
+    }
+
+    /// The route that `prefix` has, or would have if it were not connected.
+    fn unconnected(&self, prefix: Prefix) -> Option<Match> {
+        match self.connected.get(&prefix) {
+            Some(hidden) => *hidden,
+            None => self.trie.get(prefix).map(Match),
+        }
     }
 
     fn check_room(&self, routes: &[Route]) -> Result<(), TableError> {
@@ -115,10 +132,7 @@ impl RouteTable {
     /// Takes from `routes` those that are here just so, and checks that the rest would fit.
     pub fn keep_new(&self, routes: &mut Vec<Route>) -> Result<(), TableError> {
         routes.retain(|route| {
-            let present = match self.connected.get(&route.prefix) {
-                Some(hidden) => *hidden,
-                None => self.trie.get(route.prefix).map(Match),
-            };
+            let present = self.unconnected(route.prefix);
             present.and_then(|it| self.groups.target(it.group())) != Some(&route.target)
         });
         self.check_room(routes)?;
@@ -132,9 +146,18 @@ impl RouteTable {
         now: Instant,
         prefix: Prefix,
     ) -> Result<(), TableError> {
-        let removed = match self.connected.get_mut(&prefix) {
-            Some(hidden) => hidden.take().ok_or(TableError::Connected(prefix))?.0,
-            None => self.trie.remove(prefix).ok_or(TableError::NoSuchRoute(prefix))?,
+        if self.is_from_kernel(prefix) {
+            return Err(TableError::Kernel(prefix));
+        }
+        let removed = match (self.connected.get_mut(&prefix), self.overruled.remove(&prefix)) {
+            (Some(hidden), heir) => {
+                std::mem::replace(hidden, heir).ok_or(TableError::Connected(prefix))?.0
+            }
+            (None, heir) => match heir {
+                Some(heir) => self.trie.insert(prefix, heir.0),
+                None => self.trie.remove(prefix),
+            }
+            .ok_or(TableError::NoSuchRoute(prefix))?,
         };
         self.release(interfaces, now, [removed]);
         Ok(())
@@ -192,8 +215,13 @@ impl RouteTable {
         self.trie.lookup_bytes()
     }
 
-    pub fn is_connected(&self, prefix: Prefix) -> bool {
-        self.connected.contains_key(&prefix)
+    /// Where the route in force for `prefix` came from.
+    pub fn origin(&self, prefix: Prefix) -> RouteOrigin {
+        match self.connected.contains_key(&prefix) {
+            true => RouteOrigin::Connected,
+            false if self.is_from_kernel(prefix) => RouteOrigin::Kernel,
+            false => RouteOrigin::Static,
+        }
     }
 
     pub fn longest_match(&self, address: Ipv6Addr) -> Option<(Prefix, &Hop)> {

@@ -186,7 +186,7 @@ impl Stack {
     pub fn routes(&self, last: Option<Prefix>, limit: usize) -> Vec<report::Route> {
         let routes = self.routes.lock();
         let page = routes.iter_after(last).take(limit);
-        page.map(|(prefix, hop)| self.describe(prefix, hop, routes.is_connected(prefix))).collect()
+        page.map(|(prefix, hop)| self.describe(prefix, hop, routes.origin(prefix))).collect()
     }
 
     /// The longest match for `address`, among the table's routes and the advertised ones.
@@ -200,8 +200,9 @@ impl Stack {
         let learned = next_hop::best_learned(self, query, &mut Vec::new());
         match learned.filter(|it| configured.is_none_or(|(prefix, _)| it.length > prefix.length()))
         {
-            None => configured
-                .map(|(prefix, hop)| self.describe(prefix, hop, routes.is_connected(prefix))),
+            None => {
+                configured.map(|(prefix, hop)| self.describe(prefix, hop, routes.origin(prefix)))
+            }
             Some(offer) => Some(report::Route {
                 prefix: Prefix::new(destination, offer.length)?,
                 kind: if offer.router.is_some() { RouteKind::Gateway } else { RouteKind::OnLink },
@@ -211,7 +212,7 @@ impl Stack {
         }
     }
 
-    pub(crate) fn describe(&self, prefix: Prefix, hop: &Hop, connected: bool) -> report::Route {
+    pub(crate) fn describe(&self, prefix: Prefix, hop: &Hop, origin: RouteOrigin) -> report::Route {
         let direct =
             |id| vec![self.path(id, None, 1, self.interface(id).published.station().is_up())];
         let through = |(gateway, weight): (&Gateway, u16)| {
@@ -226,7 +227,6 @@ impl Stack {
             Hop::Unreachable | Hop::NoRoute => (RouteKind::Unreachable, Vec::new()),
             Hop::Prohibit => (RouteKind::Prohibit, Vec::new()),
         };
-        let origin = if connected { RouteOrigin::Connected } else { RouteOrigin::Static };
         report::Route { prefix, kind, origin, paths }
     }
 

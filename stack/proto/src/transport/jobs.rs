@@ -11,13 +11,14 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{datagram::Outgoing, tcp};
+use super::{datagram::Outgoing, mirror::FromKernel, tcp};
 use crate::{Stack, config::InterfaceId, pipeline::Lane, schedule::EXPIRIES_AT_ONCE};
 
-/// A connection is queued once at most, and a socket's unsent datagrams are bounded.
+/// A connection is queued once at most, and a socket's or a mirror's unsent packets are bounded.
 pub(super) enum Job {
     Run(Arc<tcp::Shared>),
     Send(Outgoing),
+    Mirrored(FromKernel),
     Leave(InterfaceId, Ipv6Addr),
 }
 
@@ -63,6 +64,7 @@ pub(crate) fn work(lane: &mut Lane<'_>) {
         match jobs.pop() {
             Some(Job::Run(connection)) => connection.run_job(lane),
             Some(Job::Send(datagram)) => datagram.send(lane),
+            Some(Job::Mirrored(packet)) => packet.send(lane),
             Some(Job::Leave(interface, group)) => lane.with_link(interface, |it| it.leave(group)),
             None => {}
         }

@@ -8,6 +8,7 @@ pub(crate) mod echo;
 mod endpoint;
 mod failure;
 pub(crate) mod jobs;
+pub(crate) mod mirror;
 mod ports;
 mod service;
 pub(crate) mod tcp;
@@ -25,6 +26,7 @@ use endpoint::Endpoint;
 pub use endpoint::scope_id;
 use failure::Failure;
 use jobs::Jobs;
+pub use mirror::Mirror;
 use parking_lot::Mutex;
 use ports::Ports;
 use rand::{SeedableRng, rngs::StdRng};
@@ -49,6 +51,7 @@ pub(crate) struct Transport {
     udp: Ports<datagram::Shared>,
     /// By the identifier of their echoes.
     echo: Ports<datagram::Shared>,
+    mirrors: mirror::Mirrors,
     /// The Destination Cache and the randomness of the programs' threads.
     destinations: Mutex<DestinationCache>,
     rng: Mutex<StdRng>,
@@ -63,6 +66,7 @@ impl Transport {
             listeners: Ports::default(),
             udp: Ports::default(),
             echo: Ports::default(),
+            mirrors: mirror::Mirrors::default(),
             destinations: Mutex::default(),
             rng: Mutex::new(StdRng::from_seed(seed)),
             stopped: AtomicBool::new(false),

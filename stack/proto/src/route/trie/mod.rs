@@ -120,6 +120,15 @@ impl Trie {
         Some(old)
     }
 
+    /// Takes many prefixes out, building each node once, and gives back their values.
+    pub fn remove_all(&mut self, mut prefixes: Vec<Prefix>) -> Vec<u32> {
+        prefixes.sort();
+        let mut removed = Vec::new();
+        prefixes.retain(|it| self.prefixes.remove(*it).map(|old| removed.push(old)).is_some());
+        self.publish(&prefixes);
+        removed
+    }
+
     /// The size of what lookups read, with the room in it that waits to be used again.
     pub fn lookup_bytes(&self) -> usize {
         self.arena.bytes()

@@ -33,6 +33,7 @@ use table::Standing;
 
 use super::{Failure, service::Service};
 use crate::{
+    Stack,
     config::InterfaceId,
     counters::{DropReason, Event},
     icmp::Complaint,
@@ -244,8 +245,18 @@ pub(crate) fn receive_error(lane: &mut Lane<'_>, complaint: &Complaint<'_>) {
 
 /// Whether an error quotes a segment of a connection that exists.
 pub(crate) fn has_connection(lane: &Lane<'_>, complaint: &Complaint<'_>) -> bool {
-    let tuple = |(local, remote)| Tuple::new(local, remote, complaint.delivery.arrival.interface);
-    complaint.ends().and_then(|ends| lane.stack.transport.connections.get(&tuple(ends))).is_some()
+    let interface = complaint.delivery.arrival.interface;
+    complaint.ends().is_some_and(|(ours, theirs)| is_connected(lane.stack, ours, theirs, interface))
+}
+
+/// Whether there is a connection between these ends, as a packet from `interface` would mean them.
+pub(super) fn is_connected(
+    stack: &Stack,
+    local: (Ipv6Addr, u16),
+    remote: (Ipv6Addr, u16),
+    interface: InterfaceId,
+) -> bool {
+    stack.transport.connections.get(&Tuple::new(local, remote, interface)).is_some()
 }
 
 /// Lets the connections of this batch answer: once each, however many segments they got.
