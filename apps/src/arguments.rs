@@ -60,6 +60,8 @@ pub enum Command {
     #[command(flatten)]
     Node(NodeCommand),
     #[command(flatten)]
+    Observe(crate::observe::ObserveCommand),
+    #[command(flatten)]
     Tool(ToolCommand),
     #[command(flatten)]
     Manual(crate::manual::ManualCommand),
@@ -200,6 +202,9 @@ pub enum NeighborAction {
         /// `dev NAME`, for one interface only
         words: Vec<String>,
     },
+    /// Show each change of a neighbour as it happens, with its cause
+    #[command(alias = "monitor")]
+    Watch(crate::observe::WatchOptions),
 }
 
 #[derive(Debug, Subcommand)]

@@ -83,6 +83,9 @@ impl Remote<'_> {
             NeighborAction::Del { address, words } => {
                 self.change(Request::RemoveNeighbor { interface: device(&words)?, address })
             }
+            NeighborAction::Watch(options) => {
+                crate::observe::watch_neighbors(options, self.client, self.format)
+            }
             NeighborAction::Flush { words } => {
                 let interface = (!words.is_empty()).then(|| device(&words)).transpose()?;
                 let flushed = self.client.ask(&Request::FlushNeighbors { interface })?;

@@ -12,6 +12,7 @@ mod failure;
 mod import;
 mod irdp;
 mod manual;
+mod observe;
 mod replay;
 mod run;
 mod show;
@@ -56,6 +57,7 @@ fn execute(arguments: Arguments) -> Result<()> {
         Command::Import { source } => import::import(source, format),
         Command::Irdp { role } => irdp::run(role, format),
         Command::Manual(command) => manual::execute(command, format),
+        Command::Observe(command) => observe::execute(command, &Client::new(socket), format),
         Command::Tool(command) => tools::execute(command, &Client::new(socket), format),
         Command::Node(command) => commands::execute(command, &Client::new(socket), format),
     }

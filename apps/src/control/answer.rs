@@ -21,6 +21,7 @@ pub fn answer(node: &Node, request: Request, rest: impl Read) -> Result<Box<RawV
         Request::Counters => json(&node.counters()),
         Request::Learned => json(&node.learned()),
         Request::Destinations => json(&node.destinations()),
+        Request::Explain(question) => json(&crate::observe::explain::answer(node, *question)?),
         Request::Routes { after } => json(&node.routes(after, ROUTES_PER_PAGE)),
         Request::RouteTo { address } => json(&node.route_to(address)),
         Request::AddRoute { line } => json(&node.add_route(&line)?),

@@ -22,6 +22,7 @@ use sixhop::{InterfaceAddress, Mac, Prefix, Role};
 
 pub use client::{Client, Line};
 pub use path::SocketPath;
+pub use seats::Seats;
 pub use server::Server;
 
 /// The largest route file that can be sent: about twenty full tables as plain text.
@@ -39,6 +40,7 @@ pub enum Request {
     Counters,
     Learned,
     Destinations,
+    Explain(Box<crate::observe::explain::Question>),
     /// The next page of the table. An empty page is the end.
     Routes {
         after: Option<Prefix>,

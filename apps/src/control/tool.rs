@@ -8,6 +8,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::failure::Failure;
+use crate::observe::stream::{Progress, Wish};
+
 /// A request that can take long. It is answered in frames, and ends when the tool goes away.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -23,6 +26,9 @@ pub enum Tool {
     Connect { udp: bool, from: Place, to: Place, limit: Duration },
     /// Gives [`News::Bound`], then goes on as `Connect` does, for each peer if `keep` is set.
     Listen { udp: bool, on: Place, keep: bool },
+    /// Gives [`News::Progress`], and then data and another for each [`Order::More`] or
+    /// [`Order::Close`].
+    Observe(Box<Wish>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -36,6 +42,8 @@ pub enum Order {
     Shutdown,
     /// Gives [`News::Closed`] when all data is acknowledged, or never will be.
     Close,
+    /// The next part of a stream.
+    More,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -56,6 +64,7 @@ pub enum News {
     Closed {
         failure: Option<String>,
     },
+    Progress(Result<Progress, Failure>),
     /// The request has failed, and nothing follows.
     Failed(String),
 }

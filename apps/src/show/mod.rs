@@ -16,7 +16,7 @@ pub use reports::{addresses, counters, destinations, interfaces, neighbors, stat
 pub use routes::{RouteList, route};
 pub use table::Table;
 pub(crate) use table::row;
-pub use words::{count_of, grouped, lifetime, or_dash, printable};
+pub use words::{count_of, grouped, lifetime, or_dash, printable, span, word};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {

@@ -21,6 +21,7 @@ pub fn status(status: &Status) -> String {
         row!["routes", routes],
         row!["neighbours", grouped(status.neighbors as u64)],
         row!["connections", grouped(status.connections as u64)],
+        row!["observers", status.observers],
     ];
     let workers = status.workers.iter().enumerate().map(|(number, worker)| {
         let core = worker.core.map_or("not pinned".into(), |core| format!("on core {core}"));

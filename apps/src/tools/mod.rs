@@ -43,12 +43,12 @@ fn resolve(client: &Client, name: &str) -> Result<Vec<Host>> {
     }
 }
 
-fn unexpected(news: &News) -> String {
+pub fn unexpected(news: &News) -> String {
     format!("the node is not this version of sixhop: it said {news:?}")
 }
 
 /// A line on standard error, which does not end the tool.
-fn remark(line: &str) {
+pub fn remark(line: &str) {
     let _ = writeln!(io::stderr(), "{}", printable(line));
 }
 

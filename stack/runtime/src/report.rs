@@ -35,6 +35,8 @@ pub struct Status {
     pub neighbors: usize,
     /// Open TCP connections.
     pub connections: usize,
+    /// The traces, captures and watches of neighbours that are switched on.
+    pub observers: usize,
 }
 
 /// One worker thread.

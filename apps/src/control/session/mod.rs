@@ -26,6 +26,7 @@ pub fn serve(node: &Node, tool: Tool, channel: &Channel) {
         Tool::ReverseLookup { address } => {
             node.reverse_lookup(address).and_then(|name| channel.send(News::Name(name)))
         }
+        Tool::Observe(wish) => crate::observe::stream::serve(node, *wish, channel),
         Tool::Echo { to, from, size } => echo::serve(session, &to, from.as_deref(), size),
         Tool::Connect { udp: false, from, to, limit } => tcp::connect(session, &from, &to, limit),
         Tool::Connect { udp: true, from, to, .. } => udp::connect(session, &from, &to),

@@ -83,7 +83,7 @@ fn follow_orders(session: Session, mut stream: &TcpStream) -> io::Result<Option<
             Frame::Message(Order::Close) => {
                 return Ok(failure.or(stream.try_clone()?.close().err()));
             }
-            Frame::Message(Order::Probe { .. }) => return Err(out_of_turn()),
+            Frame::Message(Order::Probe { .. } | Order::More) => return Err(out_of_turn()),
         }
     }
 }

@@ -63,7 +63,7 @@ fn follow_orders(session: Session, socket: &UdpSocket) -> io::Result<()> {
             Frame::Data(data) => _ = socket.send(data)?,
             Frame::Message(Order::Shutdown) => {}
             Frame::Message(Order::Close) => return Ok(()),
-            Frame::Message(Order::Probe { .. }) => return Err(out_of_turn()),
+            Frame::Message(Order::Probe { .. } | Order::More) => return Err(out_of_turn()),
         }
     }
 }

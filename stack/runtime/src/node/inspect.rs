@@ -23,7 +23,14 @@ impl Node {
             lookup_bytes: sizes.lookup_bytes,
             neighbors: sizes.neighbors,
             connections: sizes.connections,
+            observers: stack.subscriptions(),
         }
+    }
+
+    /// The engine and its time, for the `sixhop` program. No part of the library's interface.
+    #[doc(hidden)]
+    pub fn engine(&self) -> (&sixhop_proto::Stack, sixhop_proto::time::Instant) {
+        (&self.stack, self.clock.now())
     }
 
     /// The interfaces, in the configuration's order. A node that has stopped has none.

@@ -1,0 +1,130 @@
+//! The command's side of a stream: it copies the parts, and says what was lost.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use rustix::event::{PollFd, PollFlags};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::flag;
+
+use super::{Progress, Subject, Wish};
+use crate::control::channel::{Frame, wait};
+use crate::control::tool::{News, Order, Tool};
+use crate::control::{Client, Line};
+use crate::observe::words::duration;
+use crate::show::{count_of, grouped};
+use crate::tools::remark;
+
+/// The least time between two remarks on losses.
+const LOSS_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Where a stream goes. Nothing is buffered, so a reader sees each record at once.
+pub struct Output {
+    pub file: File,
+    pub name: String,
+}
+
+impl Output {
+    pub fn standard() -> Result<Self> {
+        let file = io::stdout().as_fd().try_clone_to_owned()?.into();
+        Ok(Self { file, name: "standard output".into() })
+    }
+
+    /// Says whether anybody still reads. That is found out also when there is nothing to write.
+    fn write(&mut self, data: &[u8]) -> Result<bool> {
+        match self.file.write_all(data) {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => return Ok(false),
+            other => other.with_context(|| format!("cannot write to {}", self.name))?,
+        }
+        let mut waits = [PollFd::new(&self.file, PollFlags::empty())];
+        wait(&mut waits, Some(Duration::ZERO))?;
+        Ok(waits[0].revents().is_empty())
+    }
+}
+
+pub struct Follower {
+    line: Line,
+    opening: String,
+    /// What a record is, and what was done with it.
+    words: (&'static str, &'static str),
+}
+
+impl Follower {
+    /// Returns once the node is collecting records.
+    pub fn open(client: &Client, wish: Wish) -> Result<Self> {
+        let (doing, words) = match wish.subject {
+            Subject::Neighbors { .. } => ("watching", ("change", "seen")),
+            Subject::Trace { .. } => ("tracing", ("packet", "traced")),
+            Subject::Capture { .. } => ("capturing", ("frame", "captured")),
+        };
+        let opening = match wish.count {
+            0 => format!("{doing} until Ctrl-C"),
+            count => format!("{doing} the next {}", count_of(count as usize, words.0)),
+        };
+        let follower = Self { line: client.open(Tool::Observe(wish.into()))?, opening, words };
+        progress_in(follower.line.news()?)?;
+        Ok(follower)
+    }
+
+    pub fn follow(self, mut output: Output) -> Result<()> {
+        let interrupted = Arc::new(AtomicBool::new(false));
+        for signal in [SIGINT, SIGTERM] {
+            // The second one ends a command whose output is stuck.
+            flag::register_conditional_default(signal, interrupted.clone())?;
+            flag::register(signal, interrupted.clone())?;
+        }
+        remark(&self.opening);
+        let mut progress = Progress::default();
+        let outcome = self.copy(&mut output, &interrupted, &mut progress);
+        let (noun, verb) = self.words;
+        let records = count_of(progress.records as usize, noun);
+        remark(&format!("{records} {verb}, {} lost", grouped(progress.lost)));
+        outcome
+    }
+
+    fn copy(
+        &self,
+        output: &mut Output,
+        interrupted: &AtomicBool,
+        progress: &mut Progress,
+    ) -> Result<()> {
+        let (mut buffer, mut told) = (Vec::new(), (0, None::<Instant>));
+        while !progress.ended {
+            self.line.order(if interrupted.load(Relaxed) { Order::Close } else { Order::More })?;
+            let data = match self.line.receive(&mut buffer)? {
+                Frame::Data(data) => data,
+                Frame::Message(news) => return progress_in(news).map(drop),
+            };
+            let now = progress_in(self.line.news()?)?;
+            if let Some(pause) = now.paused {
+                remark(&format!(
+                    "nothing was collected for {}: the output had stalled",
+                    duration(pause)
+                ));
+            }
+            let is_read = output.write(data)?;
+            *progress = Progress { ended: now.ended || !is_read, ..now };
+            if now.lost > told.0
+                && !progress.ended
+                && told.1.is_none_or(|at| at.elapsed() > LOSS_INTERVAL)
+            {
+                let lost = count_of(now.lost as usize, self.words.0);
+                remark(&format!("{lost} lost so far: they come faster than they are read"));
+                told = (now.lost, Some(Instant::now()));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn progress_in(news: News) -> Result<Progress> {
+    match news {
+        News::Progress(progress) => Ok(progress?),
+        other => bail!(crate::tools::unexpected(&other)),
+    }
+}

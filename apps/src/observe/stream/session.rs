@@ -1,0 +1,166 @@
+//! The node's side of a stream. It runs on the client's own thread, far from the workers.
+
+use std::io;
+use std::thread;
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Result, bail};
+use rustix::event::{PollFd, PollFlags};
+use sixhop::Node;
+use sixhop_proto::observe::{self, Record, Subscription};
+use sixhop_proto::{Stack, time};
+
+use super::{Progress, Subject, Wish, lines, pcapng::Pcapng};
+use crate::control::Seats;
+use crate::control::channel::{Channel, Frame, wait};
+use crate::control::tool::{News, Order};
+use crate::observe::interface_id;
+
+/// Each costs every packet a comparison, and may hold 16 MiB.
+static OBSERVERS: Seats = Seats::new(16, "traces, captures and watches");
+/// A command that has asked for nothing for this long has stalled.
+const STALL: Duration = Duration::from_secs(3);
+/// The longest that a command waits for a part, and so for the end after Ctrl-C.
+const LONGEST_WAIT: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
+/// A part is sent once it is this long. With the longest frame after it, it still fits the channel.
+const PART: usize = 56 << 10;
+
+pub fn serve(node: &Node, wish: Wish, channel: &Channel) -> io::Result<()> {
+    let opened = OBSERVERS.take().and_then(|seat| Ok((seat, Stream::open(node, wish)?)));
+    let outcome = opened.and_then(|(_seat, mut stream)| stream.serve(channel));
+    outcome.or_else(|error| channel.send(News::Progress(Err(error.into()))))
+}
+
+enum Form {
+    Text,
+    Json,
+    Pcapng(Box<Pcapng>),
+}
+
+struct Stream<'a> {
+    stack: &'a Stack,
+    /// The time of day at which the engine's clock began.
+    epoch: SystemTime,
+    subscription: Subscription,
+    form: Form,
+    count: Option<u64>,
+    progress: Progress,
+}
+
+impl<'a> Stream<'a> {
+    fn open(node: &'a Node, wish: Wish) -> Result<Self> {
+        let (stack, now) = node.engine();
+        let epoch = SystemTime::now() - (now - time::Instant::START);
+        let lines = |json| if json { Form::Json } else { Form::Text };
+        let (subject, form) = match wish.subject {
+            Subject::Neighbors { interface, prefix, json } => {
+                let interface = interface.map(|name| interface_id(stack, &name)).transpose()?;
+                (observe::Subject::Neighbors(interface, prefix), lines(json))
+            }
+            Subject::Trace { filter, json } => {
+                (observe::Subject::Journeys(filter.resolve(stack)?), lines(json))
+            }
+            Subject::Capture { filter, snap_length } => {
+                let filter = filter.resolve(stack)?;
+                let file = Pcapng::new(stack, filter.interface, snap_length)?;
+                (observe::Subject::Frames(filter, snap_length as usize), Form::Pcapng(file.into()))
+            }
+        };
+        let count = Some(wish.count).filter(|count| *count != 0);
+        let subscription = stack.subscribe(subject, count);
+        Ok(Self { stack, epoch, subscription, form, count, progress: Progress::default() })
+    }
+
+    fn serve(&mut self, channel: &Channel) -> Result<()> {
+        // A command takes what it has asked for at once, and sends its orders whole.
+        channel.socket().set_write_timeout(Some(STALL))?;
+        channel.socket().set_read_timeout(Some(STALL))?;
+        channel.send(News::Progress(Ok(self.progress)))?;
+        while !self.progress.ended {
+            let closing = self.wait_for_order(channel)?;
+            channel.send_data(&self.next_part(closing)?)?;
+            channel.send(News::Progress(Ok(self.progress)))?;
+        }
+        Ok(())
+    }
+
+    /// Says whether the command wants only what is left.
+    fn wait_for_order(&mut self, channel: &Channel) -> Result<bool> {
+        let has_spoken = |limit| {
+            let mut waits = [PollFd::new(channel.socket(), PollFlags::IN)];
+            wait(&mut waits, limit).map(|()| !waits[0].revents().is_empty())
+        };
+        self.progress.paused = None;
+        if !has_spoken(Some(STALL))? {
+            self.subscription.switch(false);
+            let since = Instant::now();
+            while !has_spoken(None)? {}
+            self.progress.paused = Some(since.elapsed());
+        }
+        let closing = match channel.receive(&mut Vec::new())? {
+            Frame::Message(Order::More) => false,
+            Frame::Message(Order::Close) => true,
+            _ => bail!("the node did not expect that from this command"),
+        };
+        if closing || self.progress.paused.is_some() {
+            self.subscription.switch(!closing);
+        }
+        Ok(closing)
+    }
+
+    fn next_part(&mut self, closing: bool) -> Result<Vec<u8>> {
+        let (mut part, deadline) = (Vec::new(), Instant::now() + LONGEST_WAIT);
+        if let Form::Pcapng(file) = &mut self.form {
+            file.move_to(&mut part);
+        }
+        while part.len() < PART && !self.progress.ended {
+            match self.subscription.take() {
+                Some(record) => {
+                    self.write(record, &mut part)?;
+                    self.progress.records += 1;
+                    self.progress.ended = Some(self.progress.records) == self.count;
+                }
+                None if closing => self.progress.ended = true,
+                None if !part.is_empty() || Instant::now() >= deadline => break,
+                None => thread::sleep(POLL_INTERVAL),
+            }
+        }
+        self.progress.lost = self.subscription.lost();
+        if self.progress.ended {
+            self.subscription.switch(false);
+            if let Form::Pcapng(file) = &mut self.form {
+                file.finish(self.progress.lost)?;
+                file.move_to(&mut part);
+            }
+        }
+        Ok(part)
+    }
+
+    fn write(&mut self, record: Record, part: &mut Vec<u8>) -> Result<()> {
+        let (stack, epoch) = (self.stack, self.epoch);
+        let time = |at| epoch + (at - time::Instant::START);
+        let json = matches!(self.form, Form::Json);
+        match (record, &mut self.form) {
+            (Record::Frame(frame), Form::Pcapng(file)) => {
+                file.write(stack, time(frame.at), &frame)?;
+                file.move_to(part);
+            }
+            (Record::Frame(_), _) => bail!("a frame came for a stream of lines"),
+            (Record::Journey(journey), _) => {
+                let trace = lines::Trace::new(stack, time(journey.began), &journey);
+                lines::write(&trace, json, part)?;
+            }
+            (Record::Neighbor(interface, address, change), _) => {
+                let change = lines::NeighborChange::new(
+                    stack,
+                    time(change.at),
+                    (interface, address),
+                    change,
+                );
+                lines::write(&change, json, part)?;
+            }
+        }
+        Ok(())
+    }
+}
