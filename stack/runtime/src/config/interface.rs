@@ -20,7 +20,7 @@ pub const INTERFACE: Section = Section {
     keys: &[
         "driver", "device", "mac", "mtu", "role", "addresses", "link_local", "address_mode",
         "anycast", "proxy", "extra_macs", "link_type", "peers", "nd", "host", "advertise",
-        "authentication", "offloads", "socket", "id", "side", "queues", "secret_file",
+        "authentication", "offloads", "socket", "id", "side", "queues", "secret_file", "mirror",
     ],
 };
 
@@ -109,6 +109,8 @@ fn device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> Result<
         mac: table.optional("mac", Value::unicast_mac)?,
         mtu: table.optional("mtu", |value| value.integer(MIN_MTU..=u16::MAX))?,
         offloads,
+        mirror: table
+            .optional("mirror", |it| Ok(device_name(it, it.text()?, "mirror", taken)?.into()))?,
         memif,
     })
 }
@@ -118,7 +120,16 @@ fn kernel_device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> 
         return Err(stray.error("this is only for driver = \"memif\": set that, or remove this"));
     }
     let device = table.optional("device", Value::text)?.unwrap_or(name);
-    let place = table.place_of("device");
+    device_name(table.place_of("device"), device, "device", taken)
+}
+
+/// Checks the name of a kernel device, which `key` gives.
+fn device_name<'a>(
+    place: Value<'a>,
+    device: &'a str,
+    key: &str,
+    taken: &mut Taken<'a>,
+) -> Result<&'a str> {
     // Linux would take `%d` for a number of its own choosing.
     let is_refused = |c: char| c.is_whitespace() || c.is_control() || "/:%".contains(c);
     if device.len() > MAX_DEVICE_NAME
@@ -126,12 +137,12 @@ fn kernel_device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> 
         || device.contains(is_refused)
     {
         return Err(place.error(format!(
-            "Linux takes no device named {}: set device to a name of 1 to {MAX_DEVICE_NAME} bytes, \
+            "Linux takes no device named {}: set {key} to a name of 1 to {MAX_DEVICE_NAME} bytes, \
              without spaces, \"/\", \":\" or \"%\"",
             quoted(device)
         )));
     }
-    taken.devices.claim_or(place, device, "give each interface a device of its own")
+    taken.devices.claim_or(place, device, &format!("give each interface a {key} of its own"))
 }
 
 fn addresses<'a>(

@@ -69,6 +69,8 @@ pub struct Config {
     pub(crate) routes: Vec<Route>,
     /// How long `route_files` took to read.
     pub(crate) route_read_time: std::time::Duration,
+    /// The kernel's table that mirrors follow, unless that is the main one.
+    pub(crate) kernel_table: Option<u32>,
     pub(crate) neighbors: Vec<StaticNeighbor>,
     pub(crate) forwards: Vec<Forward>,
     pub(crate) socks: Option<Socks>,
@@ -117,6 +119,8 @@ pub(crate) struct DeviceConfig {
     pub mac: Option<Mac>,
     pub mtu: Option<u16>,
     pub offloads: bool,
+    /// The name of the interface's mirror in the kernel.
+    pub mirror: Option<String>,
     /// For that driver, and only for it.
     pub memif: Option<sixhop_drivers::memif::Settings>,
 }

@@ -2,13 +2,14 @@
 
 use std::time::Instant;
 
+use sixhop_drivers::kernel::Routes;
 use sixhop_proto::{
     config::{IcmpConfig, Limits, MAX_WORKERS, Role, Services, StackConfig},
     route::MAX_ROUTES,
 };
 
 use super::{
-    Config, Poll, interface, keys,
+    Config, DeviceConfig, Poll, interface, keys,
     once::Once,
     programs, routes,
     value::{Result, Section, Value},
@@ -19,7 +20,7 @@ pub const TOP: Section = Section {
     title: "the top level, before the first [table]",
     keys: &[
         "role", "cores", "poll", "route_files", "secret_file", "interface", "route", "neighbor",
-        "services", "icmp", "limits", "forward", "socks5", "dns",
+        "services", "icmp", "limits", "forward", "socks5", "dns", "kernel_table",
     ],
 };
 pub const SERVICES: Section =
@@ -40,7 +41,8 @@ pub fn read(root: Value) -> Result<Config> {
         top.list("cores", MAX_WORKERS, Once::default().each(|v| v.integer(0..=LAST_CORE)))?;
     let polls = [("adaptive", Poll::Adaptive), ("busy", Poll::Busy)];
     let poll = top.optional("poll", |value| value.choice(&polls))?.unwrap_or_default();
-    let (interfaces, devices) = interface::read_all(top, role)?.into_iter().unzip();
+    let (interfaces, devices): (_, Vec<_>) = interface::read_all(top, role)?.into_iter().unzip();
+    let kernel_table = top.optional("kernel_table", |value| kernel_table(value, &devices))?;
     let mut ports = Once::default();
     let stack = StackConfig {
         role,
@@ -71,6 +73,7 @@ pub fn read(root: Value) -> Result<Config> {
         poll,
         routes,
         route_read_time,
+        kernel_table,
         neighbors,
         forwards,
         socks,
@@ -81,6 +84,16 @@ pub fn read(root: Value) -> Result<Config> {
 
 pub fn role(value: Value) -> Result<Role> {
     value.choice(&[("host", Role::Host), ("router", Role::Router)])
+}
+
+fn kernel_table(value: Value, devices: &[DeviceConfig]) -> Result<u32> {
+    let unused = "no interface has a mirror: give one mirror = \"NAME\", or remove this key";
+    value.check(devices.iter().any(|device| device.mirror.is_some()), unused)?;
+    match value.raw().as_str() {
+        Some(name) if name.eq_ignore_ascii_case("main") => Ok(Routes::MAIN_TABLE),
+        Some(_) => Err(value.expected("\"main\" or a table's number")),
+        None => value.integer(1..=u32::MAX),
+    }
 }
 
 fn services<'a>(value: Value<'a>, ports: &mut Once<'a, u16>) -> Result<Services> {

@@ -12,7 +12,7 @@ use crossbeam_channel::{Receiver, Sender};
 use sixhop_drivers::Sleeper;
 use sixhop_proto::config::InterfaceId;
 
-use super::{Node, link::Link, opener::Opener, reload::Applied, signals::Signals};
+use super::{Node, link::Link, mirror::Mirrors, opener::Opener, reload::Applied, signals::Signals};
 use crate::{Config, Error, report::Reload, worker::Crew};
 
 /// How often links are read although no change was announced: some changes never are.
@@ -28,6 +28,7 @@ pub(super) struct Manager {
     pub crew: Crew,
     pub opener: Opener,
     pub applied: Applied,
+    pub mirrors: Mirrors,
     /// Descriptors that become readable when a link may have changed.
     news: Vec<OwnedFd>,
     /// For each device that could not be opened again: why, and when to try next.
@@ -36,7 +37,8 @@ pub(super) struct Manager {
 
 impl Manager {
     pub fn new(node: Node, crew: Crew, opener: Opener, applied: Applied) -> Self {
-        Self { node, crew, opener, applied, news: Vec::new(), failures: BTreeMap::new() }
+        let mirrors = Mirrors::new(&node);
+        Self { node, crew, opener, applied, mirrors, news: Vec::new(), failures: BTreeMap::new() }
     }
 
     pub fn run(mut self, signals: Arc<Signals>, orders: Receiver<Order>, mut sleeper: Sleeper) {
@@ -54,6 +56,7 @@ impl Manager {
             if signals.take_changed() {
                 stack.connect_routes(clock.now());
                 self.node.links.lock().iter_mut().for_each(|link| link.set_filter(stack));
+                self.mirrors.refresh();
                 if stack.is_ready() {
                     life.set_ready();
                 }

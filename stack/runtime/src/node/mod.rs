@@ -6,6 +6,7 @@ mod inspect;
 mod life;
 mod link;
 mod manager;
+mod mirror;
 mod opener;
 mod reload;
 mod renumber;

@@ -12,7 +12,7 @@ use sixhop_proto::{
 };
 
 use super::{
-    Node, life::Life, link::Link, manager::Manager, opener::Opener, reload::Applied,
+    Node, life::Life, link::Link, manager::Manager, mirror, opener::Opener, reload::Applied,
     signals::Signals,
 };
 use crate::{
@@ -26,6 +26,8 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     let open = |(id, device)| opener.open(InterfaceId(id), device);
     let mut links = (0..).zip(&config.devices).map(open).collect::<Result<Vec<_>, _>>()?;
     let routes = std::mem::take(&mut config.routes);
+    let ids: Vec<_> = links.iter().map(|link| link.interface).collect();
+    let mirrors = mirror::Plan::first(&config, &ids)?;
     let applied = Applied::new(config.clone(), &routes);
     let Config { stack: mut settings, cores, poll, route_read_time, neighbors, dns, file, .. } =
         config;
@@ -88,7 +90,8 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
         gateways: Default::default(),
         stops_on_drop: true,
     };
-    let manager = Manager::new(node.twin(), crew, opener, applied);
+    let mut manager = Manager::new(node.twin(), crew, opener, applied);
+    let mirrored = manager.mirrors.apply(mirrors, &mut Vec::new());
     let (ports_open, ports_closed) = crossbeam_channel::bounded(0);
     let (life, links) = (node.life.clone(), node.links.clone());
     let manage = move || {
@@ -100,6 +103,7 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     let started = neighbors
         .into_iter()
         .try_for_each(|it| node.add_static_neighbor(it.interface, it.address, it.mac))
+        .and(mirrored)
         .and_then(|()| spawn_workers(&node, &mut workers, ports_open))
         .and_then(|()| node.life.spawn("sixhop-manage".into(), Duty::Devices, manage))
         .map(|thread| node.threads.lock().push(thread));

@@ -49,6 +49,7 @@ fn what_is_left_out_has_its_default() {
         mac: None,
         mtu: None,
         offloads: true,
+        mirror: None,
         memif: None,
     };
     assert_eq!(config.devices, [device]);
@@ -61,6 +62,7 @@ fn the_nodes_keys_reach_their_settings() {
     assert!(config.interface_names().eq(["wan", "lan"]));
     assert_eq!((config.stack.role, config.poll), (Role::Router, Poll::Busy));
     assert_eq!(config.cores, [3, 1]);
+    assert_eq!(config.kernel_table, Some(1000));
     assert_eq!(config.stack.secret, Some(Secret(b"sixteen bytes or more\n".into())));
     let services = Services { echo: Some(7), discard: Some(9), chargen: Some(19) };
     assert_eq!(config.stack.services, services);
@@ -97,6 +99,7 @@ fn an_interfaces_keys_reach_their_settings() {
             mac,
             mtu,
             offloads: false,
+            mirror: Some("wan-kernel".into()),
             memif: None
         }
     );

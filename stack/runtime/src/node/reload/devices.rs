@@ -135,7 +135,7 @@ impl Manager {
 
 /// The keys that differ, of those that are settled when a device is opened.
 fn fixed_keys(old: &DeviceConfig, new: &DeviceConfig) -> Vec<&'static str> {
-    let DeviceConfig { driver, offloads, memif, device: _, mac: _, mtu: _ } = new;
+    let DeviceConfig { driver, offloads, memif, device: _, mac: _, mtu: _, mirror: _ } = new;
     if old.driver != *driver {
         return vec!["driver"];
     }

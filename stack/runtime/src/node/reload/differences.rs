@@ -14,7 +14,7 @@ pub(super) fn keep_fixed(old: &Config, new: &mut Config, keys: &mut Vec<String>)
     let Config {
         stack: StackConfig { role: _, interfaces: _, services, icmp, limits, secret },
         cores, poll, forwards, socks, dns,
-        devices: _, routes: _, route_read_time: _, neighbors: _, file: _,
+        devices: _, routes: _, route_read_time: _, neighbors: _, file: _, kernel_table: _,
     } = new;
     let differing = [
         keep("cores", &old.cores, cores),

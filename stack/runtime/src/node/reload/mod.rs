@@ -85,6 +85,7 @@ impl Manager {
         renumber(&mut routes, &ids);
         let new = Applied::new(config, &routes);
         self.node.stack.keep_new_routes(&mut routes).map_err(Error::table)?;
+        let mirrors = self.mirrors.prepare(&new.config, &ids)?;
 
         let links = self.node.links.clone();
         let mut links = links.lock();
@@ -96,6 +97,7 @@ impl Manager {
         // These fail only if calls have filled a table, and what follows must be done even so.
         let neighbors = self.set_neighbors(&old.config.neighbors, &mut report);
         let routes = self.set_routes(&old.prefixes, routes, &mut report);
+        let mirrors = self.mirrors.apply(mirrors, &mut report.changes);
         let Node { stack, clock, .. } = &self.node;
         for (id, name) in stack.interfaces().filter(|(id, _)| !ids.contains(id)) {
             stack.remove_interface(clock.now(), id);
@@ -103,7 +105,7 @@ impl Manager {
         }
         self.rewire(&mut links, rewiring)?;
         let partly = |error| Error::Refused(format!("{error}. The rest has been applied"));
-        neighbors.and(routes).map(|()| report).map_err(partly)
+        neighbors.and(routes).and(mirrors).map(|()| report).map_err(partly)
     }
 
     /// The id that each interface of `config` has in the engine, or will get.
