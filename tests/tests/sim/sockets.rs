@@ -148,7 +148,7 @@ fn numbers(seen: &Seen) -> [u32; 2] {
 #[test]
 fn streams_arrive_whole_and_soon_through_loss_and_reordering() {
     // smoltcp alone waits a second for each loss that three duplicates do not show.
-    for (loss, jitter, limit) in [(0.0, 0, millis(50)), (0.02, 0, millis(900)), (0.1, 2, secs(30))]
+    for (loss, jitter, limit) in [(0.0, 0, millis(50)), (0.02, 0, millis(900)), (0.1, 2, secs(10))]
     {
         for seed in 0..3 {
             let mut path = Path::new(seed);

@@ -37,6 +37,8 @@ pub(super) struct Recovery {
     /// The end of the segment that is being timed, and when it was sent.
     timed: Option<(Sequence, Instant)>,
     backoff: u32,
+    /// Whether the peer has reported a gap since it last acknowledged new data.
+    gap_reported: bool,
     /// When the oldest segment last gave reason to wait: it was sent, or became the oldest.
     since: Instant,
 }
@@ -44,7 +46,14 @@ pub(super) struct Recovery {
 impl Recovery {
     pub fn new() -> Self {
         let since = Instant::NEVER;
-        Self { phase: Phase::Open, round_trip: None, timed: None, backoff: 0, since }
+        Self {
+            phase: Phase::Open,
+            round_trip: None,
+            timed: None,
+            backoff: 0,
+            gap_reported: false,
+            since,
+        }
     }
 
     /// When the flight is to be sent again.
@@ -87,6 +96,11 @@ impl Recovery {
         if let Some((_, sent)) = self.timed.take_if(|(end, _)| *end <= flow.unacknowledged) {
             self.sample(now - sent);
         }
+        // The back-off is kept in case the round trip has grown (RFC 6298 §5). A gap that is now
+        // filled shows a loss instead, and under heavy loss a measurement may be long in coming.
+        if std::mem::take(&mut self.gap_reported) {
+            self.backoff = 0;
+        }
         self.since = if flow.in_flight() > 0 { now } else { Instant::NEVER };
         match self.phase {
             Phase::Repairing(end) if flow.unacknowledged < end => return true,
@@ -104,6 +118,7 @@ impl Recovery {
             .filter(|&(start, end)| start > flow.unacknowledged && end <= flow.highest_sent)
             .map(|(start, end)| distance(start, end))
             .sum();
+        self.gap_reported |= beyond_gap > 0;
         if beyond_gap == 0 || !matches!(self.phase, Phase::Open | Phase::Disorder) {
             return false;
         }
