@@ -213,6 +213,7 @@ impl Link {
         self.cx.mac = mac;
         self.cx.variables = Variables::new(&self.cx.config, self.cx.role);
         self.advertiser = Advertiser::new();
+        self.addresses.clear();
         self.addresses.configure(&mut self.cx);
     }
 

@@ -46,8 +46,8 @@ impl Stack {
     ) -> InterfaceId {
         let (role, mut origins) = (self.role.lock(), self.origins.lock());
         if let Some(former) = self.interfaces.with_removed().find(|it| it.name == config.name) {
-            self.change(now, former.id, |link| link.resume(device.link.mac));
             former.reconfigure(now, config, *role);
+            self.change(now, former.id, |link| link.resume(device.link.mac));
             former.set_removed(false);
             self.set_device(now, former.id, device);
             return former.id;
