@@ -23,10 +23,10 @@ pub struct FilterOptions {
     /// Its source is this address, or in this prefix
     #[arg(long, value_name = "PREFIX", aliases = ["source", "src"])]
     from: Option<Prefix>,
-    /// Its destination is
+    /// Its destination is this address, or in this prefix
     #[arg(long, value_name = "PREFIX", aliases = ["destination", "dst"])]
     to: Option<Prefix>,
-    /// Either is, or the target of its Neighbor Discovery message
+    /// Its source, its destination or its Neighbor Discovery target is this
     #[arg(short, long, value_name = "PREFIX", aliases = ["host", "prefix"])]
     address: Option<Prefix>,
     /// Its upper layer is tcp, udp, icmp, nd (Neighbor Discovery), or has this number

@@ -61,6 +61,7 @@ pub enum ObserveCommand {
 #[command(override_usage = "sixhop neighbor watch [OPTIONS] [ADDRESS | PREFIX] [dev NAME]")]
 pub struct WatchOptions {
     /// An address or a prefix, and `dev NAME`, to see those neighbours only
+    #[arg(value_name = "WHICH")]
     words: Vec<String>,
     /// How many changes to show; 0 is until Ctrl-C
     #[arg(short, long, value_name = "N", default_value_t = 0)]

@@ -17,6 +17,7 @@ mod memif;
 mod mld;
 mod names;
 mod nc;
+mod observing;
 mod offloads;
 mod package;
 mod ping_and_traceroute;

@@ -7,8 +7,9 @@ use std::net::Ipv6Addr;
 use anyhow::Result;
 use clap::{Args, value_parser};
 use serde::{Deserialize, Serialize};
-use sixhop::Node;
-use sixhop_proto::observe::{Transit, explanation::Explanation};
+use sixhop::{Node, Role, report::Status};
+use sixhop_proto::observe::Transit;
+use sixhop_proto::observe::explanation::{Explanation, Outcome};
 use sixhop_proto::wire::address::{self, LINK_SCOPE};
 use sixhop_proto::wire::ipv6::{Header, protocol};
 
@@ -71,8 +72,14 @@ fn flow_label(text: &str) -> Result<u32, &'static str> {
 }
 
 pub fn ask(question: Question, client: &Client, format: Format) -> Result<()> {
+    let is_plain = question.from.is_none() && format == Format::Text;
     let explanation: Explanation = client.ask(&Request::Explain(question.into()))?;
-    format.print(&explanation, || text::of(&explanation))
+    let may_mean_transit = is_plain
+        && !address::needs_zone(explanation.destination)
+        && explanation.outcome != Outcome::Delivered
+        && client.ask::<Status>(&Request::Status)?.role == Role::Router;
+    let hint = if may_mean_transit { "For a packet in transit, add --from SOURCE.\n" } else { "" };
+    format.print(&explanation, || text::of(&explanation) + hint)
 }
 
 /// The node's side.

@@ -16,7 +16,7 @@ pub fn of(it: &Explanation) -> String {
     let steps = [
         ("address", own_address(it)),
         ("group", group(it)),
-        ("source", it.source.iter().flat_map(source).collect()),
+        ("source", it.source.iter().filter(|_| it.ingress.is_none()).flat_map(source).collect()),
         ("route", route(it)),
         ("next hop", it.next_hop.iter().flat_map(next_hop).collect()),
         (if it.ingress.is_some() { "link MTU" } else { "path MTU" }, mtu(it)),
@@ -92,7 +92,7 @@ fn source(source: &Source) -> Vec<String> {
         (true, false) => format!("{address}, chosen by RFC 6724"),
     }];
     let rivals = others.iter().take(RIVALS);
-    lines.extend(rivals.map(|it| format!("  over {}: {}", it.address, it.lost_to.meaning)));
+    lines.extend(rivals.map(|it| format!("  it beats {}: {}", it.address, it.lost_to.meaning)));
     lines.extend((others.len() > RIVALS).then(|| format!("  and {} more", others.len() - RIVALS)));
     lines
 }
@@ -121,7 +121,7 @@ fn route(it: &Explanation) -> Vec<String> {
     lines.extend(it.other_routes.iter().map(|other| {
         let route = describe(other.prefix, other.kind, other.origin, &other.paths);
         let preference = other.preference.map(|it| format!(", {} preference", word(it)));
-        format!("  over {route}{}: {}", preference.unwrap_or_default(), other.lost_to.meaning)
+        format!("  it beats {route}{}: {}", preference.unwrap_or_default(), other.lost_to.meaning)
     }));
     lines
 }

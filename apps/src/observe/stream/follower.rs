@@ -5,12 +5,13 @@ use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use rustix::event::{PollFd, PollFlags};
 use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::flag;
+use signal_hook::{iterator::Signals, low_level::emulate_default_handler};
 
 use super::{Progress, Subject, Wish};
 use crate::control::channel::{Frame, wait};
@@ -22,6 +23,9 @@ use crate::tools::remark;
 
 /// The least time between two remarks on losses.
 const LOSS_INTERVAL: Duration = Duration::from_secs(1);
+
+/// `timeout` sends its one signal twice, within this time.
+const ECHO_TIME: Duration = Duration::from_millis(500);
 
 /// Where a stream goes. Nothing is buffered, so a reader sees each record at once.
 pub struct Output {
@@ -64,6 +68,7 @@ impl Follower {
         };
         let opening = match wish.count {
             0 => format!("{doing} until Ctrl-C"),
+            1 => format!("{doing} the next {}", words.0),
             count => format!("{doing} the next {}", count_of(count as usize, words.0)),
         };
         let follower = Self { line: client.open(Tool::Observe(wish.into()))?, opening, words };
@@ -72,12 +77,7 @@ impl Follower {
     }
 
     pub fn follow(self, mut output: Output) -> Result<()> {
-        let interrupted = Arc::new(AtomicBool::new(false));
-        for signal in [SIGINT, SIGTERM] {
-            // The second one ends a command whose output is stuck.
-            flag::register_conditional_default(signal, interrupted.clone())?;
-            flag::register(signal, interrupted.clone())?;
-        }
+        let interrupted = watch_for_interrupt()?;
         remark(&self.opening);
         let mut progress = Progress::default();
         let outcome = self.copy(&mut output, &interrupted, &mut progress);
@@ -120,6 +120,21 @@ impl Follower {
         }
         Ok(())
     }
+}
+
+/// A flag that Ctrl-C sets. A later one ends the program, whose output may be stuck.
+fn watch_for_interrupt() -> Result<Arc<AtomicBool>> {
+    let (mut signals, interrupted) =
+        (Signals::new([SIGINT, SIGTERM])?, Arc::<AtomicBool>::default());
+    let flag = interrupted.clone();
+    thread::Builder::new().spawn(move || {
+        signals.forever().next();
+        flag.store(true, Relaxed);
+        let first = Instant::now();
+        let again = signals.forever().find(|_| first.elapsed() > ECHO_TIME);
+        again.map(emulate_default_handler)
+    })?;
+    Ok(interrupted)
 }
 
 fn progress_in(news: News) -> Result<Progress> {

@@ -93,6 +93,7 @@ pub struct Trace<'a> {
     queued_milliseconds: Option<f64>,
     to_mac: Option<Mac>,
     outcome: Outcome,
+    mirrored: bool,
     dropped: Option<Why>,
     error: Option<(u8, u8)>,
 }
@@ -160,6 +161,7 @@ impl<'a> Trace<'a> {
                 Fate::Delivered => Outcome::Delivered,
                 Fate::Dropped(_) => Outcome::Dropped,
             },
+            mirrored: journey.mirrored,
             dropped: journey.drop_reason().map(Why::from),
             error: journey.error.map(|error| (error.kind, error.code)),
         }
@@ -209,16 +211,20 @@ impl<'a> Trace<'a> {
             None => format!("{next_hop} on {egress}"),
         });
         let queued = self.queued_milliseconds.map(|time| {
-            format!(
-                "for {}, while its next hop was solicited",
-                words::duration(Duration::from_secs_f64(time / 1000.0))
-            )
+            let time = match time {
+                ..0.1 => "a moment".into(),
+                _ => words::duration(Duration::from_secs_f64(time / 1000.0)),
+            };
+            format!("for {time}, while its next hop was solicited")
         });
         let to = self.to_mac.map(|mac| format!("on {egress} to {mac}"));
         let is_fragment = self.packet.as_ref().is_some_and(|it| it.fragment);
         let (handed, end) = match (&self.dropped, to) {
             (Some(Why { name, meaning }), to) => (to, ("dropped", format!("{name}: {meaning}"))),
             (None, Some(to)) => (None, ("sent", to)),
+            (None, None) if self.mirrored => {
+                (None, ("delivered", "to the kernel, through the mirror interface".into()))
+            }
             (None, None) if is_fragment => {
                 (None, ("delivered", "to the node itself, for reassembly".into()))
             }

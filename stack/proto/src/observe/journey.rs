@@ -48,6 +48,8 @@ pub struct Journey {
     pub frame: Option<(Mac, usize)>,
     /// The ICMPv6 error with which it was answered at once.
     pub error: Option<Error>,
+    /// Whether it was delivered to the kernel, through a mirror interface.
+    pub mirrored: bool,
     /// How it ended.
     pub fate: Fate,
 }
@@ -101,6 +103,7 @@ impl Journey {
             waited_until: None,
             frame: None,
             error: None,
+            mirrored: false,
             fate: Fate::Delivered,
         }
     }

@@ -129,6 +129,12 @@ impl Witness {
         self.note(|journey| journey.fate = Fate::Dropped(reason));
     }
 
+    /// Notes that the kernel has taken the received frame.
+    #[inline]
+    pub fn mirrored(&mut self) {
+        self.note(|journey| journey.mirrored = true);
+    }
+
     /// Notes the error that the received frame has been answered with.
     #[inline]
     pub fn answered(&mut self, error: Error) {

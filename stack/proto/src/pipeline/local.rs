@@ -55,6 +55,7 @@ fn deliver_whole(
     chain: Chain,
 ) -> Result<(), Refusal> {
     if mirror::offer(lane, arrival, packet, chain.last)? {
+        lane.state.witness.mirrored();
         return Ok(());
     }
     if let Some(offset) = chain.authentication {

@@ -129,3 +129,24 @@ fn a_full_port_drops_and_counts_and_every_frame_comes_back_to_the_pool() {
     );
     assert_eq!(rig.worker.close(), 0);
 }
+
+#[test]
+fn a_trace_allocates_nothing_either_and_names_the_packets_that_a_full_port_drops() {
+    use sixhop_proto::observe::{Drops, Filter, Record, Subject};
+    let mut rig = Rig::new();
+    let filter = Filter { dropped: Some(Drops::All), ..Filter::default() };
+    let mut trace = rig.stack.subscribe(Subject::Journeys(filter), None);
+    let frames: Vec<_> = (0..50).map(|flow| frame("fd02::1", flow, 100)).collect();
+    rig.pass(&frames);
+    let counted = allocation_counter::measure(|| (0..100).for_each(|_| rig.pass(&frames)));
+    assert_eq!(counted.count_total, 0);
+
+    let sent = rig.wires[1].receive(|_| {});
+    let flow_of = |record| match record {
+        Record::Journey(it) => usize::from(it.packet.unwrap().head()[0]),
+        other => panic!("{other:?}"),
+    };
+    let dropped: Vec<_> = std::iter::from_fn(|| trace.take()).map(flow_of).collect();
+    assert!(!dropped.is_empty());
+    assert_eq!(dropped, Vec::from_iter((sent..101 * 50).map(|number| number % 50)));
+}

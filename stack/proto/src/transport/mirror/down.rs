@@ -8,7 +8,7 @@ use std::sync::{Arc, atomic::Ordering};
 use super::{OVERHEAD, Shared};
 use crate::{
     config::InterfaceId,
-    counters::{DropReason, Event, Origin},
+    counters::{DropReason, Event},
     nd::next_hop::{Query, Way},
     pipeline::{Lane, loopback, output},
     wire::{
@@ -42,7 +42,7 @@ impl FromKernel {
                 _ = output::emit(lane, &way, bytes.len(), |room| room.copy_from_slice(&bytes));
             }
             Err(Refusal { reason, error }) => {
-                lane.counters.dropped(Origin::Own, reason, 1);
+                lane.drop_own(&bytes, reason);
                 if let Some(error) = error
                     && lane.stack.own_address(packet.source(), mirror.interface).is_some()
                     && !packet.destination().is_multicast()
