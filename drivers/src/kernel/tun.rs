@@ -1,9 +1,9 @@
 //! A TUN device that shows the kernel one of our ports.
 
 use std::collections::BTreeSet;
-use std::io;
 use std::net::Ipv6Addr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::{fs, io};
 
 use rustix::io::Errno;
 
@@ -64,6 +64,8 @@ impl Tun {
             push_attribute(&mut families, libc::AF_INET6 as u16, &mode);
             tun.set(libc::IFLA_AF_SPEC, &families)?;
             tun.set(libc::IFLA_CARRIER, &[0])?;
+            // The machine's default may be off. If this is not allowed, adding an address says so.
+            _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), "0");
             tun.netlink.set_up(index, true)?;
             io::Result::Ok(tun)
         };

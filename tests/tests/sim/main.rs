@@ -12,6 +12,7 @@ mod host;
 mod links;
 mod local;
 mod manual;
+mod mirror;
 mod mld;
 mod nud;
 mod observing;

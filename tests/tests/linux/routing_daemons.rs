@@ -1,0 +1,193 @@
+//! BIRD and FRR on mirror interfaces, with the configurations that ship as examples.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::net::{Ipv6Addr, UdpSocket};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use flate2::read::GzDecoder;
+use serde_json::json;
+use sixhop::Prefix;
+use sixhop_lab::{
+    Namespace, Need, PATIENCE, Process, Signal, Veth, require, wait_for_slaac, wait_until,
+};
+use sixhop_tests::linux::{Lan, Node, Site, ping, wait_for_output, wait_for_ping};
+
+use crate::skip_unless;
+
+const ZEBRA: &str = "/usr/lib/frr/zebra";
+const OSPF6D: &str = "/usr/lib/frr/ospf6d";
+
+fn example(name: &str) -> String {
+    format!("{}/../apps/examples/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
+/// The Internet's prefixes, or else a quarter as many that are made up.
+fn full_table() -> Result<Vec<Prefix>> {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/routes/table.txt.gz");
+    let Ok(file) = File::open(&path) else {
+        writeln!(io::stderr(), "a made-up table stands in for {}", path.display())?;
+        let prefix = |n: u16| format!("fd01:{:x}:{:x}::/48", n / 8, n % 8 * 77).parse();
+        return Ok((0..60_000).map(prefix).collect::<Result<_, _>>()?);
+    };
+    let text = io::read_to_string(GzDecoder::new(file))?;
+    Ok(text.lines().map(str::parse).collect::<Result<_, _>>()?)
+}
+
+fn bird(site: &Site, configuration: &str) -> Result<Process> {
+    let mut bird = site.namespace.command("bird");
+    Process::spawn(bird.args(["-f", "-c", configuration, "-s"]).arg(site.path("bird.ctl")))
+}
+
+#[test]
+fn bird_learns_the_full_table_over_bgp_and_sixhop_forwards_by_it() -> Result<()> {
+    skip_unless!(require(&[Need::Xdp, Need::Program("bird"), Need::Program("ping")]));
+    let table = full_table()?;
+    let (router, provider, host) = (Site::new()?, Site::new()?, Namespace::new()?);
+    Veth::default().join((&router.namespace, "eth0"), (&provider.namespace, "eth0"))?;
+    Veth::default().join((&router.namespace, "eth1"), (&host, "eth0"))?;
+    provider.namespace.run("ip address add fd00:1::2/64 dev eth0 nodad")?;
+    let routes: String =
+        table.iter().map(|prefix| format!("route {prefix} blackhole;\n")).collect();
+    let configuration = format!(
+        "router id 192.0.2.2;\nprotocol device {{}}\n\
+         protocol kernel {{ ipv6 {{ export where source = RTS_BGP; }}; }}\n\
+         protocol static internet {{ ipv6; disabled;\n{routes}}}\n\
+         protocol bgp {{ local as 64513; neighbor fd00:1::1 as 64512; ttl security on;\n\
+         connect delay time 1; connect retry time 1; ipv6 {{ import all; export all; }}; }}\n"
+    );
+    provider.write("bird.conf", configuration)?;
+    let _theirs = bird(&provider, &provider.path("bird.conf").display().to_string())?;
+    let node = router.start(&example("bird/sixhop.toml"))?;
+    let ours = bird(&router, &example("bird/bird.conf"))?;
+    wait_for_output(
+        &provider.namespace,
+        "ip -6 route show proto bird",
+        "fd00:2::/64 via fd00:1::1",
+    )
+    .with_context(|| ours.stderr())?;
+    wait_for_slaac(&host)?;
+
+    let count = || router.json("status")?["routes"].as_u64().context("no count of routes");
+    let connected = count()?;
+    let announce = |command: &str, routes: usize| {
+        let (control, start) = (provider.path("bird.ctl"), Instant::now());
+        provider.namespace.run(&format!("birdc -s {} {command} internet", control.display()))?;
+        wait_until(&format!("{routes} routes from BIRD"), 3 * PATIENCE, || {
+            Ok(count()? == connected + routes as u64)
+        })?;
+        anyhow::Ok(start.elapsed())
+    };
+    let learning = announce("enable", table.len())?;
+    let samples = table.iter().step_by(table.len() / 5);
+    let samples: Vec<_> = samples.map(|it| Ipv6Addr::from(it.address().to_bits() + 7)).collect();
+    for address in &samples {
+        let route = router.json(&format!("route get {address}"))?;
+        let path = json!({ "interface": "wan", "via": "fd00:1::2", "weight": 1, "alive": true });
+        assert_eq!((&route["origin"], &route["paths"]), (&json!("kernel"), &json!([path])));
+        provider.namespace.run(&format!("ip address add {address} dev lo"))?;
+        ping(&host, address)?;
+    }
+    assert_eq!(router.namespace.sysctl("net.ipv6.conf.all.forwarding")?, "0");
+
+    let withdrawing = announce("disable", 0)?;
+    let refused = host.try_run(&format!("ping -n -c 1 -W 30 {}", samples[0]))?;
+    assert!(refused.stdout.contains("No route"), "{refused}");
+    eprintln!("{} routes came in {learning:.1?} and went in {withdrawing:.1?}", table.len());
+    node.stop()
+}
+
+/// Runs zebra and ospf6d. In namespaces of their own, they leave no file and end with the test.
+fn frr(namespace: &Namespace, configuration: &str) -> Result<Process> {
+    let script = format!(
+        "exec 3<\"$0\" && mount -t tmpfs none /run && mount -t tmpfs none /var/tmp && \
+         mkdir -m 777 /run/frr && cat <&3 >/run/frr.conf && \
+         {ZEBRA} -d -P 0 -f /dev/null && {OSPF6D} -P 0 -f /run/frr.conf --log stdout; true"
+    );
+    let mut unshare = namespace.command("unshare");
+    unshare.args(["--mount", "--pid", "--kill-child", "sh", "-c", &script, configuration]);
+    Process::spawn(&mut unshare)
+}
+
+/// A Linux router that speaks OSPFv3 on a link, and owns all of `fd00:NUMBER::/64` behind it.
+fn edge(lan: &Lan, number: u8) -> Result<(Site, Process)> {
+    let site = Site::new()?;
+    lan.plug("edge", (&site.namespace, "eth0"))?;
+    Veth::default().join((&site.namespace, "stub"), (&site.namespace, "stub-end"))?;
+    site.namespace.run(&format!("ip address add fd00:{number}::1/64 dev stub nodad"))?;
+    site.namespace.run(&format!("ip route add local fd00:{number}::/64 dev lo table local"))?;
+    let configuration = format!(
+        "interface eth0\nipv6 ospf6 area 0\nipv6 ospf6 hello-interval 1\n\
+         ipv6 ospf6 dead-interval 4\nexit\n\
+         interface stub\nipv6 ospf6 area 0\nipv6 ospf6 passive\nexit\n\
+         router ospf6\nospf6 router-id 192.0.2.{number}\nexit\n"
+    );
+    site.write("frr.conf", configuration)?;
+    let daemons = frr(&site.namespace, &site.path("frr.conf").display().to_string())?;
+    Ok((site, daemons))
+}
+
+fn ospf_router(name: &str, west: &Lan, east: &Lan) -> Result<(Site, Node, Process)> {
+    let site = Site::new()?;
+    west.plug(name, (&site.namespace, "eth0"))?;
+    east.plug(name, (&site.namespace, "eth1"))?;
+    let node = site.start(&example(&format!("frr/{name}.toml")))?;
+    let daemons = frr(&site.namespace, &example(&format!("frr/{name}.conf")))?;
+    Ok((site, node, daemons))
+}
+
+/// Waits until one datagram of each of 64 flows arrives in the same round.
+fn wait_for_all_flows(sender: &UdpSocket, sink: &UdpSocket, round: &mut u32) -> Result<()> {
+    wait_until("every flow to arrive", PATIENCE, || {
+        *round += 1;
+        for flow in 0..64 {
+            // It fails while there is no route.
+            _ = sender.send_to(&round.to_be_bytes(), format!("[fd00:20::1:{flow}]:9"));
+        }
+        let (mut arrived, mut datagram) = (0, [0; 4]);
+        while arrived < 64 && sink.recv(&mut datagram).is_ok() {
+            arrived += usize::from(datagram == round.to_be_bytes());
+        }
+        Ok(arrived == 64)
+    })
+}
+
+#[test]
+fn frr_spreads_traffic_over_two_routers_and_moves_it_when_one_is_killed() -> Result<()> {
+    let programs = [ZEBRA, OSPF6D, "unshare", "ping"].map(Need::Program);
+    skip_unless!(require(&[&[Need::Xdp][..], &programs].concat()));
+    let (west, east) = (Lan::new()?, Lan::new()?);
+    let ((near, _near_frr), (far, _far_frr)) = (edge(&west, 10)?, edge(&east, 20)?);
+    let (a, node_a, frr_a) = ospf_router("router-a", &west, &east)?;
+    let (b, node_b, _frr_b) = ospf_router("router-b", &west, &east)?;
+    let paths =
+        || anyhow::Ok(near.namespace.run("ip -6 route show fd00:20::/64")?.matches("via").count());
+    wait_until("two paths", PATIENCE, || Ok(paths()? == 2)).with_context(|| frr_a.stdout())?;
+    for router in [&a, &b] {
+        wait_until("FRR's route to reach sixhop", PATIENCE, || {
+            let route = router.entry("route", "prefix", "fd00:20::/64")?;
+            Ok(route["origin"] == "kernel" && route["paths"][0]["interface"] == "east")
+        })?;
+    }
+
+    let sender = near.namespace.enter(|| UdpSocket::bind("[fd00:10::1]:0"))??;
+    let sink = far.namespace.enter(|| UdpSocket::bind("[::]:9"))??;
+    sink.set_read_timeout(Some(Duration::from_millis(500)))?;
+    let forwarded = |site: &Site| site.json("counters")?["forwarded"].as_u64().context("no count");
+    let mut round = 0;
+    wait_until("both routers to carry flows", PATIENCE, || {
+        let before = [forwarded(&a)?, forwarded(&b)?];
+        wait_for_all_flows(&sender, &sink, &mut round)?;
+        Ok(forwarded(&a)? > before[0] && forwarded(&b)? > before[1])
+    })?;
+
+    node_a.end(Signal::KILL)?;
+    let killed = Instant::now();
+    wait_for_all_flows(&sender, &sink, &mut round)?;
+    eprintln!("every flow arrived again {:.1?} after the kill", killed.elapsed());
+    wait_until("one path", PATIENCE, || Ok(paths()? == 1))?;
+    wait_for_ping(&near.namespace, "-I fd00:10::1 fd00:20::1")?;
+    node_b.stop()
+}

@@ -1,0 +1,150 @@
+//! The engine's end of a mirror, with the test in the kernel's place.
+
+use std::time::Duration;
+
+use sixhop_proto::{
+    Mirror,
+    report::RouteOrigin,
+    route::{Route, Target},
+    wire::{
+        ethernet,
+        ipv6::{Header, Packet},
+        udp::Datagram,
+    },
+};
+
+use crate::prelude::*;
+
+const OSPF: u8 = 89;
+
+fn mirrored() -> (Alone, Mirror) {
+    let node = Alone::new(with(two_links(), |it| it.services.echo = Some(7)));
+    let mirror = Mirror::new(node.stack(node.id).clone(), ETH0, || {});
+    (node, mirror)
+}
+
+fn packet(from: &Peer, to: &str, protocol: u8, hop_limit: u8, message: Vec<u8>) -> Vec<u8> {
+    let header = Header { source: from.address, destination: ip(to), protocol, hop_limit };
+    header.packet(&from.summed(ip(to), protocol, message))
+}
+
+fn udp(from: &Peer, to: &str, port: u16, size: usize) -> Vec<u8> {
+    let datagram = Datagram { source_port: 5000, destination_port: port, payload: &vec![0; size] };
+    packet(from, to, protocol::UDP, 9, datagram.emit())
+}
+
+#[test]
+fn the_kernel_gets_only_what_is_its_own() {
+    let (mut node, mirror) = mirrored();
+    let peer = node.known_peer(0, "fd00:1::9");
+    mirror.set_groups(node.now(), [ip("ff02::5")].into());
+    let reports = node.watch(secs(5)).of(MLD_V2_REPORT);
+    assert!(reports[0].frame.ends_with(&ip("ff02::5").octets()));
+    let icmp =
+        |kind| packet(&peer, "fd00:1::1", protocol::ICMP, 64, vec![kind, 0, 0, 0, 0, 1, 0, 1]);
+    for theirs in [
+        udp(&peer, "fd00:1::1", 3784, 8),
+        udp(&peer, "ff02::1", 3784, 8),
+        packet(&peer, "ff02::5", OSPF, 1, vec![3; 16]),
+        packet(&peer, "fe80::1", OSPF, 1, vec![3; 16]),
+        icmp(ECHO_REPLY),
+        icmp(155),
+    ] {
+        assert!(node.hear(peer.frame(&theirs)).is_empty());
+        assert_eq!(mirror.receive(), Some(theirs));
+    }
+    // A service, an echo, a port without a mirror, and an anycast address: each is answered.
+    for ours in [
+        udp(&peer, "fd00:1::1", 7, 8),
+        icmp(ECHO_REQUEST),
+        udp(&peer, "fd00:2::1", 3784, 8),
+        udp(&peer, "fd00:1::", 3784, 8),
+    ] {
+        assert_eq!(node.hear(peer.frame(&ours)).len(), 1);
+    }
+    node.hear(peer.solicit(ip("fd00:1::1"))).of(NEIGHBOR_ADVERTISEMENT).one();
+    node.refuses(peer.frame(&packet(&peer, "ff02::6", OSPF, 1, vec![3; 16])), "not_listening");
+    assert_eq!(mirror.receive(), None);
+
+    drop(mirror);
+    node.watch(secs(5));
+    node.refuses(peer.frame(&packet(&peer, "ff02::5", OSPF, 1, vec![3; 16])), "not_listening");
+    node.refuses(peer.frame(&udp(&peer, "fd00:1::1", 3784, 8)), "no_listener");
+}
+
+#[test]
+fn a_flood_from_afar_leaves_room_for_neighbors() {
+    let (mut node, mirror) = mirrored();
+    let (near, far) = (node.peer("fd00:1::9"), node.peer("fd00:9::9"));
+    let flood = |peer: &Peer| vec![peer.frame(&udp(peer, "fd00:1::1", 179, 1400)); 4000];
+    node.feed_to(0, 0, flood(&far));
+    let taken = node.counted("mirrored_in");
+    assert_eq!(taken + node.counted("mirror_full"), 4000);
+    node.feed_to(1, 0, flood(&near));
+    assert!(node.counted("mirrored_in") > taken + 600);
+    let bytes: usize = std::iter::from_fn(|| mirror.receive()).map(|it| it.len()).sum();
+    assert!(bytes <= 4 << 20);
+    node.feed_to(0, 0, flood(&far)[..1].into());
+    assert!(mirror.receive().is_some());
+}
+
+#[test]
+fn the_kernels_packets_leave_unchanged_through_our_nd() {
+    let (mut node, mirror) = mirrored();
+    let (kernel, gateway) = (node.peer("fd00:1::1"), node.peer("fe80::9"));
+    node.add_routes([route("fd00:9::/32", 0, &["fe80::9"])]);
+    let sent = udp(&kernel, "fd00:9::1", 179, 8);
+    assert!(!mirror.send(&sent));
+    node.watch(Duration::ZERO).soliciting(gateway.address).one();
+    let seen = node.hear(gateway.advertise(ip("fd00:1::1"), "RSO", Some(gateway.mac))).one();
+    assert_eq!((seen.to_mac(), &seen.frame[ethernet::HEADER..]), (gateway.mac, &sent[..]));
+
+    assert!(mirror.send(&kernel.solicit(gateway.address)[ethernet::HEADER..]));
+    for (refused, error) in [
+        (udp(&kernel, "fd00:9::1", 179, 1500), Error::too_big(1500)),
+        (udp(&kernel, "fd00:8::1", 179, 8), Error::NO_ROUTE),
+    ] {
+        mirror.send(&refused);
+        assert!(node.watch(Duration::ZERO).is_empty());
+        let answer = mirror.receive().unwrap();
+        assert_eq!(Error::parse(Packet::new(&answer).unwrap().payload()).unwrap().0, error);
+    }
+    mirror.send(&[0x45; 60]);
+    (0..4000).for_each(|_| _ = mirror.send(&udp(&kernel, "fd00:9::1", 179, 1400)));
+    let unsent = node.stack(node.id).counters().unsent;
+    assert_eq!(unsent["not_ipv6"], 1);
+    assert_eq!(node.watch(Duration::ZERO).len() as u64 + unsent["mirror_full"], 4000);
+}
+
+/// Every sequence of five changes to one prefix by the three who can give it a route.
+#[test]
+fn connected_hides_configured_hides_the_kernels_in_any_order() {
+    let mut node = Alone::router();
+    let (prefix, address) = (parse("fd00:9::/64"), parse("fd00:9::1/64"));
+    let origins = [RouteOrigin::Connected, RouteOrigin::Static, RouteOrigin::Kernel];
+    let mut present = [false; 3];
+    let steps = (0..6usize.pow(5)).flat_map(|all| (0..5).map(move |at| all / 6usize.pow(at) % 6));
+    for (who, adds) in steps.map(|step| (step / 2, step % 2 == 0)) {
+        let had = std::mem::replace(&mut present[who], adds);
+        let found = node.change(|stack, now| {
+            match (origins[who], adds) {
+                (RouteOrigin::Connected, true) => _ = stack.add_address(now, ETH0, address),
+                (RouteOrigin::Connected, _) => _ = stack.remove_address(now, ETH0, ip("fd00:9::1")),
+                (RouteOrigin::Static, true) => {
+                    stack
+                        .add_routes(now, vec![Route { prefix, target: Target::Prohibit }])
+                        .unwrap();
+                }
+                (RouteOrigin::Static, _) => {
+                    assert_eq!(stack.remove_route(now, prefix).is_ok(), had)
+                }
+                _ => {
+                    let target = adds.then_some(Target::Prohibit);
+                    assert_eq!(stack.set_kernel_routes(now, vec![(prefix, target)]), 0);
+                }
+            }
+            stack.route_to(ip("fd00:9::7")).map(|route| route.origin)
+        });
+        assert_eq!(found, present.iter().position(|it| *it).map(|best| origins[best]));
+    }
+}
