@@ -88,7 +88,9 @@ fn write_man_pages(folder: &Path) -> Result<()> {
 /// Writes the page of `command`, and those of its subcommands.
 fn write_page_tree(command: &Command, parent: Option<&str>, folder: &Path) -> Result<()> {
     let name = command.get_display_name().unwrap_or(command.get_name());
-    let man = Man::new(command.clone())
+    // clap_mangen's own synopsis leaves out the options' values.
+    let usage = command.clone().render_usage().to_string().replacen("Usage: ", "", 1);
+    let man = Man::new(command.clone().override_usage(usage))
         .title(name.to_uppercase())
         // An empty date would shift the other fields of the title line.
         .date(" ")

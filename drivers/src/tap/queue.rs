@@ -28,7 +28,21 @@ impl Queue {
         // SAFETY: TUNSETVNETHDRSZ reads one `int`.
         check(unsafe { libc::ioctl(descriptor.as_raw_fd(), libc::TUNSETVNETHDRSZ, &length) })?;
         let queue = Self { descriptor, offloads };
+        queue.clear_filters();
         queue.set_offloads(offloads).map(|()| queue)
+    }
+
+    /// A persistent TAP also keeps what its last user set to drop frames or to choose their queue,
+    /// as a virtual machine's monitor does. A kernel that refuses one of these cannot have it.
+    fn clear_filters(&self) {
+        let (descriptor, no_addresses, no_program) = (self.descriptor.as_raw_fd(), [0u16; 2], -1);
+        // SAFETY: the first reads a `struct tun_filter`, the second nothing, and the others an `int`.
+        unsafe {
+            libc::ioctl(descriptor, libc::TUNSETTXFILTER, &no_addresses);
+            libc::ioctl(descriptor, libc::TUNDETACHFILTER, 0usize);
+            libc::ioctl(descriptor, libc::TUNSETFILTEREBPF, &no_program);
+            libc::ioctl(descriptor, libc::TUNSETSTEERINGEBPF, &no_program);
+        }
     }
 
     pub fn has_offloads(&self) -> bool {

@@ -42,7 +42,7 @@ impl Transmitter {
     pub fn transmit(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize {
         let offered = frames.len();
         if self.down {
-            self.flush();
+            self.flush(0);
         }
         if self.down {
             return pool.give_all(frames);
@@ -65,7 +65,7 @@ impl Transmitter {
             }
         }
         self.submit(queued % BATCH);
-        self.flush();
+        self.flush(queued);
         // In copy mode the device has answered already.
         let refused = self.refused.min(queued);
         self.refused -= refused;
@@ -100,10 +100,10 @@ impl Transmitter {
         unsafe { self.transmit.produce(&self.descriptors[..count]) };
     }
 
-    /// Has the kernel read the transmit ring. In copy mode one call may send only some frames, so
-    /// this goes on for as long as there is progress.
-    fn flush(&mut self) {
+    /// Has the kernel read the transmit ring, to which `fresh` frames have just been added.
+    fn flush(&mut self, fresh: usize) {
         let mut free = self.transmit.nb_free_exact() as usize;
+        let mut progress = Progress::new(fresh);
         for _ in 0..=Rings::SIZE {
             if free == Rings::SIZE || !self.transmit.needs_wakeup() {
                 break;
@@ -111,14 +111,10 @@ impl Transmitter {
             let result = send(borrow(self.transmit.fd()), &[], SendFlags::DONTWAIT);
             self.down = matches!(result, Err(Errno::NETDOWN | Errno::NXIO));
             let before = std::mem::replace(&mut free, self.transmit.nb_free_exact() as usize);
-            if self.loans.umem.kind.zero_copy {
-                break;
-            } else if result == Err(Errno::BUSY) {
-                // The device dropped one frame, and the kernel stopped there.
-                self.refused += 1;
-            } else if free == before {
+            if self.loans.umem.kind.zero_copy || !progress.goes_on(result, free > before) {
                 break;
             }
+            self.refused += usize::from(result == Err(Errno::BUSY));
         }
         self.backlog = free < Rings::SIZE;
         self.down &= self.backlog;
@@ -144,12 +140,65 @@ impl Transmitter {
     #[inline]
     pub fn upkeep(&mut self, pool: &mut Pool) {
         if self.backlog {
-            self.flush();
+            self.flush(0);
         }
         self.reap(pool);
     }
 
     pub fn pending(&self) -> Pending {
         if self.backlog && !self.down { Pending::Soon } else { Pending::Nothing }
+    }
+}
+
+/// Whether another call is worth making in copy mode, where one may send only some frames.
+struct Progress {
+    /// Calls that may have sent their share though the ring does not show it.
+    unseen: usize,
+}
+
+impl Progress {
+    /// What a call sends before Linux 6.17. Such a kernel moves the ring's consumer only when it
+    /// has read all that it saw at first, so it looks the same as one whose device is full.
+    const SHARE: usize = 32;
+
+    fn new(fresh: usize) -> Self {
+        Self { unseen: fresh / Self::SHARE }
+    }
+
+    fn goes_on(&mut self, result: Result<usize, Errno>, ring_moved: bool) -> bool {
+        match result {
+            // The device dropped one frame, and the kernel stopped there.
+            Err(Errno::BUSY) => true,
+            Err(Errno::AGAIN) if !ring_moved && self.unseen > 0 => {
+                self.unseen -= 1;
+                true
+            }
+            _ => ring_moved,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The calls made and the frames left, with a kernel that sends `share` frames in a call and
+    /// shows nothing until it has sent all.
+    fn flush(fresh: usize, share: usize) -> (usize, usize) {
+        let (mut progress, mut calls, mut left) = (Progress::new(fresh), 0, fresh);
+        loop {
+            (calls, left) = (calls + 1, left.saturating_sub(share));
+            if left == 0 || !progress.goes_on(Err(Errno::AGAIN), false) {
+                return (calls, left);
+            }
+        }
+    }
+
+    #[test]
+    fn an_older_kernel_sends_all_and_a_full_device_costs_few_calls() {
+        for fresh in 1..=Rings::SIZE {
+            assert_eq!(flush(fresh, 32), (fresh.div_ceil(32), 0));
+        }
+        assert_eq!(flush(BATCH, 0), (3, BATCH));
     }
 }

@@ -76,7 +76,7 @@ fn a_tap_is_followed_into_another_namespace_and_to_its_end() -> Result<()> {
 
 #[test]
 #[allow(unsafe_code)]
-fn offloads_that_the_last_user_left_on_are_turned_off() -> Result<()> {
+fn offloads_and_filters_that_the_last_user_left_on_are_turned_off() -> Result<()> {
     if !require(&[Need::Tap]) {
         return Ok(());
     }
@@ -87,6 +87,10 @@ fn offloads_that_the_last_user_left_on_are_turned_off() -> Result<()> {
     let offloads = (libc::TUN_F_CSUM | libc::TUN_F_TSO6) as usize;
     // SAFETY: TUNSETOFFLOAD takes its flags by value.
     assert_eq!(unsafe { libc::ioctl(descriptor, libc::TUNSETOFFLOAD, offloads) }, 0);
+    // No flags, one address, and that address.
+    let only_another = [0, 1, 2, 0, 0x0900_u16];
+    // SAFETY: TUNSETTXFILTER reads that much.
+    assert_eq!(unsafe { libc::ioctl(descriptor, libc::TUNSETTXFILTER, &only_another) }, 1);
     drop(last);
 
     // A child of another test may hold a copy of the descriptor until it has started.

@@ -141,6 +141,7 @@ named! {
         MirroredOut = "mirrored_out": "Packets that the kernel sent on a mirror, and that had a way out.",
         MirrorLost = "mirror_lost": "Packets for a mirror that the kernel did not take, as when that is set down.",
         MirrorWithheld = "mirror_withheld": "The kernel's ND and MLD messages, which are kept off the link.",
+        TcpBuffersFull = "tcp_buffers_full": "TCP segments that were cut short, because all buffers together were at their limit.",
         SynCookiesOut = "syn_cookies_out": "SYNs answered with a cookie, because many handshakes were unfinished.",
         SynCookiesIn = "syn_cookies_in": "Handshakes completed with a cookie.",
         LogsLimited = "logs_limited": "Log lines that the rate limit held back.",

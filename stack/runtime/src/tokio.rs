@@ -8,13 +8,17 @@ use std::{
     io::{self, IoSlice},
     net::{Ipv6Addr, Shutdown, SocketAddrV6},
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll, Waker, ready},
     time::Duration,
 };
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::{Node, ToAddress};
+use crate::{
+    Node, ToAddress,
+    net::stand_in::{StandIn, StandIns},
+};
 
 /// Methods that never wait, and so are those of the blocking socket.
 macro_rules! as_blocking {
@@ -34,20 +38,26 @@ fn fairly<T>(cx: &mut Context<'_>, poll: impl FnOnce(&Waker) -> Poll<T>) -> Poll
     Poll::Ready(result)
 }
 
+/// Waits until `poll` is ready, on a socket that many tasks may share.
+async fn wait<T>(stand_ins: &StandIns, mut poll: impl FnMut(&Waker) -> Poll<T>) -> T {
+    let hired = stand_ins.hire();
+    poll_fn(|cx| fairly(cx, |waker| poll(&hired.stand_in.of(waker)))).await
+}
+
 /// A TCP port on a node.
 #[derive(Debug)]
-pub struct TcpListener(crate::TcpListener);
+pub struct TcpListener(crate::TcpListener, StandIns);
 
 impl TcpListener {
     /// See [`crate::TcpListener::bind`].
     pub fn bind(node: &Node, address: impl ToAddress) -> io::Result<Self> {
-        crate::TcpListener::bind(node, address).map(Self)
+        Ok(Self(crate::TcpListener::bind(node, address)?, StandIns::new()))
     }
 
     /// Waits for a connection, and gives it with its peer's address.
     pub async fn accept(&self) -> io::Result<(TcpStream, SocketAddrV6)> {
-        let (stream, peer) = poll_fn(|cx| fairly(cx, |waker| self.0.poll_accept(waker))).await?;
-        Ok((TcpStream(stream), peer))
+        let (stream, peer) = wait(&self.1, |waker| self.0.poll_accept(waker)).await?;
+        Ok((TcpStream(stream, Wakers::default()), peer))
     }
 
     as_blocking! { TcpListener:
@@ -57,14 +67,21 @@ impl TcpListener {
 
 /// A TCP connection through a node. When it is dropped, what was written is still delivered.
 #[derive(Debug)]
-pub struct TcpStream(crate::TcpStream);
+pub struct TcpStream(crate::TcpStream, Wakers);
+
+/// They stand for the last task that read, and the last that wrote.
+#[derive(Debug, Default)]
+struct Wakers {
+    reader: Arc<StandIn>,
+    writer: Arc<StandIn>,
+}
 
 impl TcpStream {
     /// Opens a connection. A peer that does not answer is given up after two minutes.
     pub async fn connect(node: &Node, address: impl ToAddress) -> io::Result<Self> {
         let stream = crate::TcpStream::begin(node, address)?;
         poll_fn(|cx| stream.engine().poll_connected(cx.waker())).await?;
-        Ok(Self(stream))
+        Ok(Self(stream, Wakers::default()))
     }
 
     /// Closes the connection, and waits until the peer has acknowledged all that was written. An
@@ -91,7 +108,8 @@ impl AsyncRead for TcpStream {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let limit = buffer.remaining();
-        fairly(cx, |waker| self.0.engine().poll_read(waker, limit, |part| buffer.put_slice(part)))
+        let take = |part: &[u8]| buffer.put_slice(part);
+        fairly(cx, |waker| self.0.engine().poll_read(&self.1.reader.of(waker), limit, take))
             .map_ok(drop)
     }
 }
@@ -110,7 +128,7 @@ impl AsyncWrite for TcpStream {
         cx: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        fairly(cx, |waker| self.0.engine().poll_write(waker, parts))
+        fairly(cx, |waker| self.0.engine().poll_write(&self.1.writer.of(waker), parts))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -128,18 +146,18 @@ impl AsyncWrite for TcpStream {
 
 /// A UDP socket on a node.
 #[derive(Debug)]
-pub struct UdpSocket(crate::UdpSocket);
+pub struct UdpSocket(crate::UdpSocket, StandIns);
 
 impl UdpSocket {
     /// See [`crate::UdpSocket::bind`].
     pub fn bind(node: &Node, address: impl ToAddress) -> io::Result<Self> {
-        crate::UdpSocket::bind(node, address).map(Self)
+        Ok(Self(crate::UdpSocket::bind(node, address)?, StandIns::new()))
     }
 
     /// Sends one datagram, and gives its length.
     pub async fn send_to(&self, data: &[u8], address: impl ToAddress) -> io::Result<usize> {
         let to = self.0.resolve(address)?;
-        poll_fn(|cx| fairly(cx, |waker| self.0.poll_send_to(waker, data, to))).await
+        wait(&self.1, |waker| self.0.poll_send_to(waker, data, to)).await
     }
 
     /// Sends one datagram to the connected peer.
@@ -149,7 +167,7 @@ impl UdpSocket {
 
     /// Waits for a datagram, and gives its length and its sender. What does not fit is cut off.
     pub async fn recv_from(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddrV6)> {
-        poll_fn(|cx| fairly(cx, |waker| self.0.poll_recv_from(waker, buffer))).await
+        wait(&self.1, |waker| self.0.poll_recv_from(waker, buffer)).await
     }
 
     /// The same without the sender.

@@ -24,6 +24,7 @@ mod offloads;
 mod package;
 mod ping_and_traceroute;
 mod privileges;
+mod quiet_sockets;
 mod reload;
 mod routes;
 mod routing_daemons;

@@ -1,5 +1,7 @@
 //! Programs' sockets on two hosts, with a router between them.
 
+mod edges;
+
 use std::{
     collections::BTreeSet,
     io::{self, ErrorKind, IoSlice},
@@ -34,11 +36,18 @@ struct Path {
 
 impl Path {
     fn new(seed: u64) -> Self {
+        Self::with(seed, |_| {})
+    }
+
+    /// With a `change` to both hosts.
+    fn with(seed: u64, change: impl Fn(&mut sixhop_proto::config::StackConfig)) -> Self {
         let mut net = Net::new(seed);
         let (near_link, far_link) = (net.link(), net.link());
         let router = net.add(two_links(), &[near_link, far_link]);
         let [client, server] = [(CLIENT, near_link), (SERVER, far_link)].map(|(address, link)| {
-            let node = net.add(host([interface(&format!("{address}/64"))]), &[link]);
+            let mut config = host([interface(&format!("{address}/64"))]);
+            change(&mut config);
+            let node = net.add(config, &[link]);
             net.stack(node).add_routes(net.now(), vec![route("::/0", 0, &["fe80::1"])]).unwrap();
             node
         });

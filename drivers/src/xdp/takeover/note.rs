@@ -3,10 +3,12 @@
 use std::fs::{self, DirBuilder};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::net::UnixDatagram;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use rustix::io::Errno;
+use rustix::net::netdevice;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -14,9 +16,15 @@ use serde::de::DeserializeOwned;
 pub(super) struct Note(Option<PathBuf>);
 
 impl Note {
-    /// The note for a device of the calling thread's network namespace.
+    /// The note for a device of the calling thread's network namespace. Notes that no run can have a
+    /// use for any more are removed.
     pub fn of_device(index: u32) -> Self {
-        Self(path(index))
+        let Some((folder, socket)) = folder().zip(UnixDatagram::unbound().ok()) else {
+            return Self(None);
+        };
+        let home = Home::of(&socket);
+        home.sweep(&folder, |index| netdevice::index_to_name(&socket, index) == Err(Errno::NODEV));
+        Self(Some(folder.join(home.file_name(index))))
     }
 
     pub fn read<T: DeserializeOwned>(&self) -> Option<T> {
@@ -42,23 +50,81 @@ impl Note {
     }
 }
 
-/// The boot, the namespace and the index together are never used for a second device.
-fn path(index: u32) -> Option<PathBuf> {
+fn folder() -> Option<PathBuf> {
     let runtime: PathBuf = match rustix::process::geteuid().is_root() {
         true => "/run".into(),
         false => std::env::var_os("XDG_RUNTIME_DIR")?.into(),
     };
-    let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-    let name = format!("device-{:.8}-{}-{index}.json", boot.trim(), namespace_cookie()?);
-    Some(runtime.join("sixhop").join(name))
+    Some(runtime.join("sixhop"))
 }
 
-/// It is 0 for every namespace before Linux 5.14.
-fn namespace_cookie() -> Option<u64> {
-    let socket = UnixDatagram::unbound().ok()?;
-    let (mut cookie, mut len) = (0u64, size_of::<u64>() as libc::socklen_t);
-    let (socket, to) = (socket.as_raw_fd(), (&raw mut cookie).cast());
-    // SAFETY: the kernel writes at most `len` bytes.
-    unsafe { libc::getsockopt(socket, libc::SOL_SOCKET, libc::SO_NETNS_COOKIE, to, &raw mut len) };
-    Some(cookie)
+/// A network namespace. Together with an index, this never stands for a second device.
+struct Home {
+    boot: String,
+    /// No two live namespaces have the same, but it is soon used again.
+    inode: String,
+    /// It is never used again. Before Linux 5.14 it is always 0.
+    cookie: String,
+}
+
+impl Home {
+    /// That of the calling thread, which has made `socket`.
+    fn of(socket: &UnixDatagram) -> Self {
+        let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        let inode = fs::metadata("/proc/thread-self/ns/net").map_or(0, |it| it.ino());
+        let (mut cookie, mut len) = (0u64, size_of::<u64>() as libc::socklen_t);
+        let (socket, to) = (socket.as_raw_fd(), (&raw mut cookie).cast());
+        // SAFETY: the kernel writes at most `len` bytes.
+        unsafe {
+            libc::getsockopt(socket, libc::SOL_SOCKET, libc::SO_NETNS_COOKIE, to, &raw mut len)
+        };
+        Self { boot: format!("{boot:.8}"), inode: inode.to_string(), cookie: cookie.to_string() }
+    }
+
+    fn file_name(&self, index: u32) -> String {
+        format!("device-{}-{}-{}-{index}.json", self.boot, self.inode, self.cookie)
+    }
+
+    /// Removes the notes of earlier boots, of namespaces whose place this one has taken, and of its
+    /// own devices that are gone. Nothing is known here of any other namespace.
+    fn sweep(&self, folder: &Path, is_gone: impl Fn(u32) -> bool) {
+        for path in fs::read_dir(folder).into_iter().flatten().flatten().map(|it| it.path()) {
+            let name = path.file_stem().unwrap_or_default().to_string_lossy();
+            let ["device", boot, inode, cookie, index] = Vec::from_iter(name.split('-'))[..] else {
+                continue;
+            };
+            let has_ended = cookie != self.cookie || index.parse().is_ok_and(&is_gone);
+            if boot != self.boot || (inode == self.inode && has_ended) {
+                let _ = fs::remove_file(&path);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_notes_of_devices_that_are_surely_gone_are_removed() {
+        let home = |boot: &str, inode: &str, cookie: &str| Home {
+            boot: boot.into(),
+            inode: inode.into(),
+            cookie: cookie.into(),
+        };
+        let (folder, here) = (tempfile::tempdir().unwrap(), home("now", "7", "70"));
+        let files = [
+            (here.file_name(1), true),
+            (here.file_name(2), false),
+            (home("now", "8", "80").file_name(2), true),
+            (home("now", "7", "60").file_name(1), false),
+            (home("once", "8", "80").file_name(1), false),
+            ("sixhop.sock".into(), true),
+        ];
+        files.iter().for_each(|(name, _)| fs::write(folder.path().join(name), "").unwrap());
+        here.sweep(folder.path(), |index| index == 2);
+        for (name, stays) in files {
+            assert_eq!(folder.path().join(&name).exists(), stays, "{name}");
+        }
+    }
 }

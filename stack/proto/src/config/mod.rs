@@ -167,6 +167,8 @@ pub struct Limits {
     pub reassemblies: usize,
     /// TCP connections, 1 to 1,048,576.
     pub connections: usize,
+    /// The memory of all their buffers together, 1 to 1,048,576.
+    pub tcp_buffer_megabytes: usize,
 }
 
 impl Default for Limits {
@@ -177,6 +179,7 @@ impl Default for Limits {
             destinations: 4096,
             reassemblies: 128,
             connections: 16_384,
+            tcp_buffer_megabytes: 1024,
         }
     }
 }

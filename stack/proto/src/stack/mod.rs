@@ -96,7 +96,7 @@ impl Stack {
             signals,
             reassembler: Timed::new(Reassembler::default()),
             flow_key: rng.random(),
-            transport: Transport::new(setup.workers, limits.connections, rng.random()),
+            transport: Transport::new(setup.workers, &limits, rng.random()),
             services,
             icmp,
             limits,

@@ -18,7 +18,10 @@ mod waiters;
 use std::{
     io,
     net::{Ipv6Addr, SocketAddrV6},
-    sync::atomic::{AtomicBool, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 pub use datagram::{DatagramSocket, Received};
@@ -34,6 +37,7 @@ pub use tcp::{Listener, Stream};
 
 use crate::{
     Stack,
+    config::Limits,
     nd::{
         destination::{DestinationCache, Interest},
         next_hop::{self, Query, Way},
@@ -45,6 +49,7 @@ use crate::{
 /// What programs and workers share of the transport layer.
 pub(crate) struct Transport {
     pub connections: tcp::Connections,
+    buffers: Arc<tcp::Budget>,
     /// For each worker.
     pub jobs: Box<[Jobs]>,
     listeners: Ports<tcp::Backlog>,
@@ -59,9 +64,10 @@ pub(crate) struct Transport {
 }
 
 impl Transport {
-    pub fn new(workers: usize, connections: usize, seed: [u8; 32]) -> Self {
+    pub fn new(workers: usize, limits: &Limits, seed: [u8; 32]) -> Self {
         Self {
-            connections: tcp::Connections::new(workers, connections),
+            connections: tcp::Connections::new(workers, limits.connections),
+            buffers: tcp::Budget::new(limits.tcp_buffer_megabytes),
             jobs: (0..workers).map(|_| Jobs::default()).collect(),
             listeners: Ports::default(),
             udp: Ports::default(),

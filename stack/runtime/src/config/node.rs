@@ -28,7 +28,14 @@ pub const SERVICES: Section =
 pub const ICMP: Section = Section { title: "[icmp]", keys: &["error_rate", "error_burst"] };
 pub const LIMITS: Section = Section {
     title: "[limits]",
-    keys: &["neighbors", "unresolved_neighbors", "destinations", "reassemblies", "connections"],
+    keys: &[
+        "neighbors",
+        "unresolved_neighbors",
+        "destinations",
+        "reassemblies",
+        "connections",
+        "tcp_buffer_megabytes",
+    ],
 };
 
 /// The highest core that a thread can be pinned to.
@@ -123,6 +130,7 @@ fn limits(value: Value) -> Result<Limits> {
         ("destinations", &mut limits.destinations, 4..=1 << 20),
         ("reassemblies", &mut limits.reassemblies, 1..=1 << 16),
         ("connections", &mut limits.connections, 1..=1 << 20),
+        ("tcp_buffer_megabytes", &mut limits.tcp_buffer_megabytes, 1..=1 << 20),
     ] {
         table.set(key, limit, |value| value.integer(range))?;
     }

@@ -13,6 +13,8 @@ use std::{
 
 use parking_lot::Mutex;
 
+use super::stand_in::{Hired, StandIns};
+
 struct Unpark(Thread);
 
 impl Wake for Unpark {
@@ -25,8 +27,13 @@ fn waker_of_this_thread() -> Waker {
     Arc::new(Unpark(thread::current())).into()
 }
 
+static OF_ENDED_THREADS: StandIns = StandIns::new();
+
 thread_local! {
-    static WAKER: Waker = waker_of_this_thread();
+    static WAKER: (Waker, Hired<'static>) = {
+        let hired = OF_ENDED_THREADS.hire();
+        (hired.stand_in.of(&waker_of_this_thread()), hired)
+    };
 }
 
 /// Calls `poll` each time that its waker is woken, until it is ready or `timeout` has passed.
@@ -35,7 +42,7 @@ pub(super) fn block_on<T>(
     mut poll: impl FnMut(&Waker) -> Poll<io::Result<T>>,
 ) -> io::Result<T> {
     // A thread that is ending may have lost its own already.
-    let waker = WAKER.try_with(Waker::clone).unwrap_or_else(|_| waker_of_this_thread());
+    let waker = WAKER.try_with(|it| it.0.clone()).unwrap_or_else(|_| waker_of_this_thread());
     let mut started = None;
     loop {
         if let Poll::Ready(result) = poll(&waker) {

@@ -4,6 +4,7 @@ mod address;
 mod blocking;
 mod icmp;
 mod listener;
+pub(crate) mod stand_in;
 mod stream;
 mod udp;
 

@@ -3,7 +3,10 @@
 
 use smoltcp::wire::{TcpControl, TcpPacket, TcpRepr, TcpSeqNumber as Sequence};
 
-use super::memory::{CAPACITY, WINDOW_SHIFT};
+use super::{
+    budget::RESERVE,
+    memory::{CAPACITY, WINDOW_SHIFT},
+};
 use crate::wire::{ipv6, tcp};
 
 /// What precedes the data in a packet. smoltcp puts no option on a segment with data.
@@ -46,12 +49,14 @@ pub(super) struct Flow {
     /// SND.WND.
     pub window: usize,
     peer_segment_size: u16,
+    /// The number of the first byte of the peer's data.
+    first: Sequence,
     /// RCV.NXT as the peer was last told it.
     pub expected: Sequence,
     /// The end of the window that the peer was last told.
     pub edge: Sequence,
     /// The end of all that has arrived within the window.
-    highest_received: Option<Sequence>,
+    pub highest_received: Option<Sequence>,
     /// The same of segments that are surely the peer's. A blind sender cannot move it.
     highest_current: Option<Sequence>,
     /// The part of the receive buffer that the peer is not told of.
@@ -67,22 +72,31 @@ impl Flow {
         self.peer_segment_size = size.unwrap_or(ipv6::MIN_MTU - HEADERS);
         self.peer_shift = syn.window_scale.map(|shift| shift.min(MAX_SHIFT));
         self.window = syn.window_len.into();
-        self.expected = syn.seq_number + 1;
+        self.first = syn.seq_number + 1;
+        self.expected = self.first;
         self.edge = self.expected + usize::from(u16::MAX);
-        self.widen(0);
+        self.widen(0, None);
     }
 
     /// Lets the window grow by all that has been `read`, so that a connection that nobody reads
-    /// holds little. Without scaling there is no window to speak of.
-    pub fn widen(&mut self, read: usize) {
-        let withheld = (CAPACITY - FIRST_WINDOW).saturating_sub(read);
+    /// holds little, but not past a `ceiling` in the stream. Without scaling there is no window to
+    /// speak of.
+    pub fn widen(&mut self, read: usize, ceiling: Option<usize>) {
+        let allowed = ceiling.map_or(CAPACITY, |ceiling| ceiling.saturating_sub(read));
+        let withheld = CAPACITY.saturating_sub(allowed.min(FIRST_WINDOW.saturating_add(read)));
         self.withheld = self.peer_shift.map_or(0, |_| withheld);
+    }
+
+    /// How far into the peer's stream `end` is, when so much has been `received` in order.
+    pub fn reach(&self, end: Sequence, received: usize) -> usize {
+        let next = Sequence(self.first.0.wrapping_add(received as i32));
+        received.saturating_add(distance(next, end))
     }
 
     /// Whether the window has doubled since the peer was told, and smoltcp does not know.
     pub fn owes_window(&self, unread: usize) -> bool {
         let window = CAPACITY.saturating_sub(unread + self.withheld);
-        self.narrowed && window >= (2 * distance(self.expected, self.edge)).max(FIRST_WINDOW / 4)
+        self.narrowed && window >= (2 * distance(self.expected, self.edge)).max(RESERVE)
     }
 
     /// Whether `sequence` is exactly the next that is due, as that of a reset must be.
@@ -146,15 +160,16 @@ impl Flow {
             && (start < self.unacknowledged || (self.window == 0 && !segment.fin()));
         if segment.ack() {
             let shift = self.peer_shift.filter(|_| !segment.syn()).map_or(0, |_| WINDOW_SHIFT);
-            if shift > 0 {
-                let withheld = (self.withheld >> shift) as u16;
-                segment.set_window_len(segment.window_len().saturating_sub(withheld));
-            }
-            if is_probe {
+            let room = usize::from(segment.window_len());
+            // What has been offered is never taken back (RFC 9293 §3.8.6).
+            let offered = room.min(distance(segment.ack_number(), self.edge) >> shift);
+            let window = match is_probe {
                 // smoltcp forgets the window that a probe offers, and would cut what is sent into it.
-                let offered = distance(segment.ack_number(), self.edge) >> shift;
-                segment.set_window_len(usize::from(segment.window_len()).min(offered) as u16);
-            }
+                true => offered,
+                false if shift > 0 => room.saturating_sub(self.withheld >> shift).max(offered),
+                false => room,
+            };
+            segment.set_window_len(window as u16);
             self.narrowed = self.withheld > 0;
             self.expected = segment.ack_number();
             self.edge = self.expected + (usize::from(segment.window_len()) << shift);

@@ -4,7 +4,7 @@
 //! itself. It is steered by two means: acknowledgements that say nothing beyond what the peer has
 //! said, and a clock that jumps to make its retransmission timer fire.
 
-use std::{io, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
 use smoltcp::{
     iface::{Config, Interface, PollResult},
@@ -15,6 +15,7 @@ use smoltcp::{
 
 use super::{
     Tuple,
+    budget::{Budget, Footprint, RESERVE},
     cookie::Offset,
     device::{Device, Sender},
     flow::{Flow, HEADERS, distance},
@@ -22,7 +23,7 @@ use super::{
     recovery::{MAX_TIMEOUT, Recovery},
 };
 use crate::{
-    counters::DropReason,
+    counters::{DropReason, Event},
     nd::next_hop::Way,
     pipeline::{Delivery, Lane, output},
     time::Instant,
@@ -44,6 +45,9 @@ pub(super) struct Machine {
     tuple: Tuple,
     interface: Interface,
     socket: MappedSocket,
+    /// What the receive buffer and the send buffer cost.
+    incoming: Footprint,
+    outgoing: Footprint,
     pub flow: Flow,
     recovery: Recovery,
     /// As last found.
@@ -80,7 +84,7 @@ pub(super) struct Effect {
 impl Machine {
     /// One that sends a SYN, or else waits for the one that is about to be given to it. Its first
     /// sequence number comes from `seed`.
-    pub fn new(tuple: Tuple, seed: u64, connect: bool) -> io::Result<Self> {
+    pub fn new(tuple: Tuple, seed: u64, connect: bool, budget: &Arc<Budget>) -> io::Result<Self> {
         let mut config = Config::new(HardwareAddress::Ip);
         config.random_seed = seed;
         let mut interface = Interface::new(config, &mut Device::default(), SmolInstant::ZERO);
@@ -99,6 +103,8 @@ impl Machine {
             tuple,
             interface,
             socket: mapped,
+            incoming: Footprint::new(budget),
+            outgoing: Footprint::new(budget),
             flow: Flow::default(),
             recovery: Recovery::new(),
             way: Err(DropReason::NoRoute),
@@ -132,14 +138,30 @@ impl Machine {
 
     /// How much may be queued for sending: a peer that does not read, or does not acknowledge, is
     /// not given a full buffer.
-    pub fn send_limit(&self) -> usize {
+    fn send_limit(&self) -> usize {
         (2 * self.flow.window)
             .min(MIN_SEND_QUEUE.saturating_add(self.delivered))
             .clamp(MIN_SEND_QUEUE, CAPACITY)
     }
 
     pub fn send_room(&self) -> usize {
-        self.send_limit().saturating_sub(self.socket().send_queue())
+        let queued = self.socket().send_queue();
+        let room = self.send_limit().saturating_sub(queued);
+        match self.outgoing.ceiling() {
+            None => room,
+            // The budget may have run out since the memory was last settled.
+            Some(_) if queued == 0 => RESERVE,
+            Some(ceiling) => room.min(ceiling.saturating_sub(self.written())),
+        }
+    }
+
+    /// A writer is woken for a good part of the buffer, not for every acknowledgement.
+    pub fn has_room_worth_waking_for(&self) -> bool {
+        self.socket().send_queue() == 0 || self.send_room() >= self.send_limit() / 4
+    }
+
+    fn written(&self) -> usize {
+        self.delivered.saturating_add(self.socket().send_queue())
     }
 
     /// Whether there is data that has never been sent.
@@ -149,9 +171,27 @@ impl Machine {
 
     /// Gives back the pages of each buffer that is empty. Says whether both were.
     pub fn release_memory(&mut self) -> bool {
-        let receive = self.socket().recv_queue() == 0 && !self.flow.has_gap();
-        let send = self.socket().send_queue() == 0;
-        self.socket.release(receive, send);
+        self.release(true, true)
+    }
+
+    /// Charges for what has been written, and gives back the pages that the budget is short of.
+    pub fn settle_memory(&mut self) {
+        self.outgoing.extend(self.written());
+        self.release(self.incoming.is_wanted_back(), self.outgoing.is_wanted_back());
+    }
+
+    fn release(&mut self, receive: bool, send: bool) -> bool {
+        let receive = receive && self.socket().recv_queue() == 0 && !self.flow.has_gap();
+        let send = send && self.socket().send_queue() == 0;
+        if receive || send {
+            self.socket.release(receive, send);
+        }
+        if receive {
+            self.incoming.release(self.received);
+        }
+        if send {
+            self.outgoing.release(self.delivered);
+        }
         receive && send
     }
 
@@ -165,6 +205,7 @@ impl Machine {
         if self.state() != State::TimeWait {
             self.now = self.now.max(lane.now);
         }
+        self.settle_memory();
         self.way = output::way(lane, self.tuple.query());
         let size = self.flow.segment_size(self.mtu);
         self.mtu = self.way.map_or(self.mtu, |way| way.mtu.max(ipv6::MIN_MTU));
@@ -243,7 +284,7 @@ impl Machine {
         delivery: Delivery<'_>,
         segment: &TcpRepr<'_>,
     ) -> Effect {
-        let segment = &self.offset.arriving(segment);
+        let (arrived, segment) = (segment, &self.amend(lane, segment));
         let (state, opening) = (self.state(), self.is_opening());
         let (queued, unread) = (self.socket().send_queue(), self.socket().recv_queue());
         let current = self.flow.started && self.flow.is_current(segment);
@@ -259,11 +300,14 @@ impl Machine {
         if current && !opening && !self.pass_acknowledgement(lane, segment) {
             return Effect { heard: true, ..Effect::default() };
         }
-        self.pass(lane, delivery, segment);
+        self.pass(lane, delivery, arrived, segment);
         if matches!(state, State::Listen | State::SynSent) && self.state() != state {
             self.flow.synchronize(segment);
         }
         self.flow.note_data(segment, current);
+        if let Some(end) = self.flow.highest_received {
+            self.incoming.extend(self.flow.reach(end, self.received));
+        }
         let taken = (self.state(), self.socket().send_queue()) != (state, queued);
         let new_ack = segment.ack_number.filter(|ack| taken && *ack > self.flow.unacknowledged);
         if (current || new_ack.is_some()) && segment.control != TcpControl::Syn {
@@ -286,23 +330,62 @@ impl Machine {
             self.resend_oldest(lane, self.flow.expected);
         }
         self.received = self.received.saturating_add(self.socket().recv_queue() - unread);
+        self.incoming.extend(self.received);
         let (acknowledged, data) = (new_ack.is_some(), self.socket().recv_queue() > unread);
         Effect { heard: current || taken || data, acknowledged, data }
     }
 
+    /// A segment as smoltcp should get it.
+    fn amend<'a>(&self, lane: &mut Lane<'_>, segment: &TcpRepr<'a>) -> TcpRepr<'a> {
+        let (mut segment, flow) = (self.offset.arriving(segment), &self.flow);
+        if segment.payload.is_empty() || matches!(self.state(), State::Listen | State::SynSent) {
+            return segment;
+        }
+        // It drops the data too if the acknowledgement has been overtaken (RFC 9293 §3.10.7.4).
+        let age = segment.ack_number.map_or(0, |ack| distance(ack, flow.unacknowledged));
+        if (1..=self.delivered.min(CAPACITY)).contains(&age) {
+            (segment.ack_number, segment.window_len) =
+                (Some(flow.unacknowledged), flow.window_field);
+        }
+        let reach = flow.reach(segment.seq_number + segment.payload.len(), self.received);
+        let excess = self.incoming.ceiling().map_or(0, |ceiling| reach.saturating_sub(ceiling));
+        // What lies beyond the window is answered as ever.
+        if excess > 0 && segment.seq_number < flow.edge {
+            lane.counters.event(Event::TcpBuffersFull);
+            segment.payload = &segment.payload[..segment.payload.len().saturating_sub(excess)];
+            if segment.control == TcpControl::Fin {
+                segment.control = TcpControl::None;
+            }
+        }
+        segment
+    }
+
     /// Whether smoltcp must not see a segment. Its comparisons wrap for one that is half the number
-    /// space away, and then it panics. It also takes data that follows the peer's FIN.
+    /// space away, and then it panics. It also takes data that follows the peer's FIN, and an
+    /// acknowledgement of data that is queued and was never sent, and it ignores a SYN that must be
+    /// challenged (RFC 5961 §4).
     fn is_out_of_place(&self, segment: &TcpRepr<'_>) -> bool {
         let away = segment.seq_number.0.wrapping_sub(self.flow.expected.0).unsigned_abs();
         let has_ended = matches!(
             self.state(),
             State::CloseWait | State::Closing | State::LastAck | State::TimeWait
         );
-        away as usize > 2 * CAPACITY || (has_ended && !segment.payload.is_empty())
+        // The byte that probes a shut window is not counted as sent.
+        let is_too_far = |ack| distance(self.flow.highest_sent, ack) > 1;
+        away as usize > 2 * CAPACITY
+            || (has_ended && !segment.payload.is_empty())
+            || segment.control == TcpControl::Syn
+            || (segment.control != TcpControl::Rst && segment.ack_number.is_some_and(is_too_far))
     }
 
-    /// Gives smoltcp as much of a segment as it should have.
-    fn pass(&mut self, lane: &mut Lane<'_>, delivery: Delivery<'_>, segment: &TcpRepr<'_>) {
+    /// Gives smoltcp as much as it should have of the `segment` that was made of what `arrived`.
+    fn pass(
+        &mut self,
+        lane: &mut Lane<'_>,
+        delivery: Delivery<'_>,
+        arrived: &TcpRepr<'_>,
+        segment: &TcpRepr<'_>,
+    ) {
         let (start, Flow { expected, edge, .. }) = (segment.seq_number, &self.flow);
         let end = start + segment.payload.len();
         // smoltcp would take a FIN although it had to cut off the data before it.
@@ -318,14 +401,21 @@ impl Machine {
             _ if start >= *edge && end > start => return self.acknowledge(lane),
             _ => {}
         }
-        let is_shifted = self.offset != Offset::default();
-        if delivery.packet.next_header() == protocol::TCP && !overruns && !is_shifted {
+        let cut = arrived.payload.len() - segment.payload.len();
+        let is_whole = !overruns && cut == 0;
+        let is_as_it_came = is_whole
+            && segment.ack_number == arrived.ack_number
+            && self.offset == Offset::default();
+        if delivery.packet.next_header() == protocol::TCP && is_as_it_came {
             self.poll(lane, Some(delivery.packet.bytes()));
         } else {
-            let mut packet = self.tuple.arriving().packet(delivery.message);
-            packet[ipv6::HEADER + tcp::FLAGS] &= if overruns { !tcp::FIN } else { !0 };
+            let mut packet =
+                self.tuple.arriving().packet(&delivery.message[..delivery.message.len() - cut]);
+            packet[ipv6::HEADER + tcp::FLAGS] &= if is_whole { !0 } else { !tcp::FIN };
             if let Some(ack) = segment.ack_number {
-                TcpPacket::new_unchecked(&mut packet[ipv6::HEADER..]).set_ack_number(ack);
+                let mut header = TcpPacket::new_unchecked(&mut packet[ipv6::HEADER..]);
+                header.set_ack_number(ack);
+                header.set_window_len(segment.window_len);
             }
             self.poll(lane, Some(&packet));
         }
@@ -391,8 +481,9 @@ impl Machine {
 
     /// Follows what has been read. Says whether the peer should hear of the room that this made.
     fn owes_window(&mut self) -> bool {
+        self.settle_memory();
         let unread = self.socket().recv_queue();
-        self.flow.widen(self.received - unread);
+        self.flow.widen(self.received - unread, self.incoming.ceiling());
         let receives =
             matches!(self.state(), State::Established | State::FinWait1 | State::FinWait2);
         receives && self.flow.owes_window(unread)

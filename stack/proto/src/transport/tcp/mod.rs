@@ -3,6 +3,7 @@
 //! Connections are found by hash in a table with a shard for each worker. Whichever worker gets a
 //! segment handles it under the connection's own lock, and may lock an interface meanwhile.
 
+mod budget;
 mod connection;
 mod cookie;
 mod device;
@@ -17,6 +18,7 @@ mod table;
 
 use std::{net::Ipv6Addr, sync::Arc};
 
+pub(super) use budget::Budget;
 use connection::{Connection, Owner};
 pub(super) use listener::Backlog;
 pub use listener::Listener;
@@ -205,7 +207,8 @@ fn owner(lane: &Lane<'_>, tuple: Tuple, ingress: InterfaceId) -> Option<Result<O
 /// Makes a connection that waits for the SYN that is about to be given to it.
 fn accept(lane: &mut Lane<'_>, tuple: Tuple, owner: Owner) -> Result<Arc<Shared>, DropReason> {
     output::way(lane, tuple.query())?;
-    let machine = Machine::new(tuple, lane.state.rng.random(), false);
+    let machine =
+        Machine::new(tuple, lane.state.rng.random(), false, &lane.stack.transport.buffers);
     let connection = Connection::new(machine.map_err(|_| DropReason::ConnectionsFull)?, owner);
     let shared = Shared::new(tuple, connection, lane.state.worker);
     let inserted = lane.stack.transport.connections.insert(&shared, Some(lane.now));

@@ -76,8 +76,7 @@ impl Shared {
         let Connection { machine, read_closed, .. } = &slot.connection;
         let (socket, done) = (machine.socket(), slot.connection.is_done_sending());
         let readable = socket.can_recv() || *read_closed || !socket.may_recv();
-        // A writer is woken for a good part of the buffer, not for every acknowledgement.
-        let writable = socket.may_send() && machine.send_room() >= machine.send_limit() / 4;
+        let writable = socket.may_send() && machine.has_room_worth_waking_for();
         if again {
             self.submit(lane.stack, slot);
         } else {

@@ -69,7 +69,8 @@ impl Stream {
                 continue;
             }
             let seed = stack.transport.rng.lock().random();
-            let connection = Connection::new(Machine::new(tuple, seed, true)?, Owner::Program);
+            let machine = Machine::new(tuple, seed, true, &stack.transport.buffers)?;
+            let connection = Connection::new(machine, Owner::Program);
             let shared = Shared::new(tuple, connection, connections.place_of(&tuple));
             match connections.insert(&shared, None) {
                 Ok(_) => {
@@ -156,6 +157,7 @@ impl Stream {
         let connection = &mut slot.connection;
         let closed = connection.write_closed.then_some(Failure::WriteClosed);
         connection.failure.or(closed).map_or(Ok(()), Err)?;
+        connection.machine.settle_memory();
         let room = connection.machine.send_room().min(MAX_COPY);
         let (socket, mut queued) = (connection.machine.socket_mut(), 0);
         for part in parts {
@@ -165,6 +167,7 @@ impl Stream {
             return self.shared.writers.wait(waker);
         }
         connection.touched = true;
+        connection.machine.settle_memory();
         self.shared.submit(&self.stack, slot);
         Poll::Ready(Ok(queued))
     }

@@ -67,10 +67,11 @@ fn the_nodes_keys_reach_their_settings() {
     let services = Services { echo: Some(7), discard: Some(9), chargen: Some(19) };
     assert_eq!(config.stack.services, services);
     assert_eq!(config.stack.icmp, IcmpConfig { error_rate: 0, error_burst: 2 });
-    let Limits { neighbors, unresolved_neighbors, destinations, reassemblies, connections } =
+    let Limits { neighbors, unresolved_neighbors, destinations, reassemblies, connections, .. } =
         config.stack.limits;
     let limits = [neighbors, unresolved_neighbors, destinations, reassemblies, connections];
     assert_eq!(limits, [1000, 11, 12, 13, 14]);
+    assert_eq!(config.stack.limits.tcp_buffer_megabytes, 15);
 
     let (wan, lan) = (InterfaceId(0), InterfaceId(1));
     let via = |interface, gateway| Via { interface, gateway: parsed(gateway), weight: 1 };
