@@ -4,6 +4,7 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     ops::{Deref, DerefMut},
     sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
 };
 
 use parking_lot::{Mutex, MutexGuard};
@@ -96,6 +97,9 @@ impl<K: Ord + Copy, V> Schedule<K, V> {
 
 /// How many due entries one table handles before its worker turns to the next batch.
 pub(crate) const EXPIRIES_AT_ONCE: usize = 32;
+
+/// A timer that runs this late shows that the process was paused.
+pub(crate) const PAUSE: Duration = Duration::from_secs(5);
 
 /// State that has timers.
 pub(crate) trait Deadline {

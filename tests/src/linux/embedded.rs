@@ -10,7 +10,7 @@ use anyhow::Result;
 use sixhop::Node;
 use sixhop_lab::{Namespace, PATIENCE, Veth, wait_until};
 
-use super::Link;
+use super::{Auditor, Link};
 
 /// The node and its two Linux peers.
 pub struct Embedded {
@@ -21,6 +21,8 @@ pub struct Embedded {
     /// A host beyond that.
     pub far: Namespace,
     _home: Namespace,
+    /// Dropped after the node.
+    _auditor: Auditor,
 }
 
 impl Embedded {
@@ -33,6 +35,7 @@ impl Embedded {
 
     /// Returns when the far host can reach the node. With no `cores` there is one worker.
     pub fn start(link: Link, cores: &[usize]) -> Result<Self> {
+        let auditor = Auditor::start();
         let (home, near, far) = (Namespace::new()?, Namespace::new()?, Namespace::new()?);
         for linux in [&near, &far] {
             linux.set_sysctl("net.ipv6.conf.default.accept_dad", 0)?;
@@ -57,7 +60,7 @@ impl Embedded {
         wait_until("the node to answer the far host", PATIENCE, || {
             Ok(far.try_run("ping -c 1 -W 1 fd00:1::2")?.status.success())
         })?;
-        Ok(Self { node, near, far, _home: home })
+        Ok(Self { node, near, far, _home: home, _auditor: auditor })
     }
 
     /// Has the router carry at most 1280 bytes either way, although both links carry 1500.

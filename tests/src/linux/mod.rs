@@ -1,5 +1,7 @@
 //! The real `sixhop` program, with the Linux kernel as its peer, in private namespaces.
 
+mod barrage;
+mod books;
 mod branch;
 mod embedded;
 mod lan;
@@ -9,6 +11,8 @@ mod ping;
 pub mod privileges;
 mod user;
 
+pub use barrage::Barrage;
+pub use books::{Auditor, check_books};
 pub use branch::Branch;
 pub use embedded::Embedded;
 pub use lan::{Lan, wait_for_no_output, wait_for_output, wait_for_ping};

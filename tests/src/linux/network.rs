@@ -6,8 +6,7 @@
 
 use std::net::Ipv6Addr;
 
-use anyhow::{Context, Result};
-use serde_json::Value;
+use anyhow::Result;
 use sixhop_lab::{Namespace, Need, PATIENCE, Veth, cores, require, wait_for_slaac, wait_until};
 
 use super::{Node, Site};
@@ -108,17 +107,13 @@ impl Network {
         })
     }
 
-    /// Checks that every frame received is accounted for, and that the router stops cleanly.
+    /// The router's process.
+    pub fn node(&mut self) -> &mut Node {
+        &mut self.node
+    }
+
+    /// [Stops](Node::stop) the router.
     pub fn finish(self) -> Result<()> {
-        let mut counters = Value::Null;
-        wait_until("the counters to add up", PATIENCE, || {
-            counters = self.router.json("counters")?;
-            let dropped = counters["dropped"].as_object().context("no drops by reason")?.values();
-            let fates = ["forwarded", "delivered", "queued"].map(|fate| &counters[fate]);
-            let sum: Option<u64> = dropped.chain(fates).map(Value::as_u64).sum();
-            Ok(sum.is_some() && counters["received"].as_u64() == sum)
-        })
-        .with_context(|| counters.to_string())?;
         self.node.stop()
     }
 }

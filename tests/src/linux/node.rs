@@ -10,6 +10,8 @@ use serde_json::Value;
 use sixhop_lab::{Namespace, Output, PATIENCE, Process, Signal, output, wait_until};
 use tempfile::TempDir;
 
+use super::check_books;
+
 /// The program under test: `$SIXHOP_PROGRAM`, or else one that is built now.
 pub fn program() -> &'static Path {
     static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| match env::var_os("SIXHOP_PROGRAM") {
@@ -125,7 +127,7 @@ impl Site {
 }
 
 /// A running `sixhop run`. If it is dropped before [`Node::stop`], as when a test fails, its log
-/// is printed.
+/// is printed. However it is stopped, short of being killed, it must have conserved its frames.
 pub struct Node(Option<Process>);
 
 impl Node {
@@ -143,7 +145,10 @@ impl Node {
 
     /// Sends a signal, and waits for the end.
     pub fn end(mut self, signal: Signal) -> Result<Output> {
-        self.0.take().expect("only `end` takes the process").stop(signal)
+        let output = self.0.take().expect("only `end` takes the process").stop(signal)?;
+        let audited = check_books(&output.stderr)?;
+        ensure!(audited == 1 || !output.stderr.contains("stopping"), "it gave no counts: {output}");
+        Ok(output)
     }
 
     /// Stops it with SIGTERM, which must give status 0.
@@ -154,8 +159,12 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
-        if let Some(process) = &self.0 {
-            eprintln!("sixhop's log in {:?}:\n{}", thread::current().name(), process.stderr());
+        let Some(mut process) = self.0.take() else { return };
+        eprintln!("sixhop's log in {:?}:\n{}", thread::current().name(), process.stderr());
+        if !thread::panicking() {
+            // A test may have paused it.
+            let output = process.signal(Signal::CONT).and_then(|()| process.stop(Signal::TERM));
+            output.and_then(|output| check_books(&output.stderr)).unwrap();
         }
     }
 }

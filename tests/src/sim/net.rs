@@ -24,6 +24,8 @@ use super::{Seen, Traffic};
 
 /// What a frame takes to cross a link without faults.
 const LATENCY: Duration = Duration::from_micros(100);
+/// The frames that can wait for a node that is paused.
+const RING: usize = 1024;
 
 /// A node of a [`Net`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -90,6 +92,8 @@ struct Node {
     news: Arc<News>,
     /// The MACs that it may send from beside those of its ports.
     extra_macs: Vec<Mac>,
+    /// While it is paused: the frames that wait in its rings.
+    paused: Option<Vec<(InterfaceId, Vec<u8>)>>,
 }
 
 /// A network. Every frame that a node sends is checked, and so are the counters at the end.
@@ -155,7 +159,7 @@ impl Net {
         };
         let stack = Arc::new(Stack::new(config, setup, self.now));
         let workers = (0..2).map(|worker| Pipeline::new(stack.clone(), worker)).collect();
-        self.nodes.push(Node { stack, workers, ports, news, extra_macs });
+        self.nodes.push(Node { stack, workers, ports, news, extra_macs, paused: None });
         NodeId(self.nodes.len() - 1)
     }
 
@@ -178,6 +182,24 @@ impl Net {
         self.run(Duration::ZERO);
     }
 
+    /// The link of a node's interface.
+    pub fn link_of(&self, node: NodeId, interface: u16) -> LinkId {
+        self.nodes[node.0].ports[usize::from(interface)].0
+    }
+
+    /// Stops a node as SIGSTOP would. Its clock goes on.
+    pub fn pause(&mut self, node: NodeId) {
+        self.nodes[node.0].paused = Some(Vec::new());
+    }
+
+    /// Lets a paused node go on. Its overdue timers run before the frames that have waited.
+    pub fn resume(&mut self, node: NodeId) {
+        for (interface, frame) in self.nodes[node.0].paused.take().expect("it is paused") {
+            self.frames_sent += 1;
+            self.in_flight.insert((self.now, self.frames_sent), (node, interface, frame));
+        }
+    }
+
     /// Lets `time` pass, and gives what the nodes have sent since the last such call.
     pub fn watch(&mut self, time: Duration) -> Traffic {
         self.run(time);
@@ -191,7 +213,8 @@ impl Net {
         loop {
             let arrival =
                 self.in_flight.first_key_value().map_or(Instant::NEVER, |((at, _), _)| *at);
-            let workers = self.nodes.iter().enumerate().flat_map(|(node, it)| {
+            let running = self.nodes.iter().enumerate().filter(|(_, it)| it.paused.is_none());
+            let workers = running.flat_map(|(node, it)| {
                 it.workers
                     .iter()
                     .enumerate()
@@ -208,7 +231,10 @@ impl Net {
             if let Some((_, node, worker)) = timer {
                 self.with_worker(node, worker, |pipeline, now, out| pipeline.poll(now, out));
             } else if let Some((_, (node, interface, frame))) = self.in_flight.pop_first() {
-                self.feed_worker(node, 0, interface.0, vec![frame]);
+                match &mut self.nodes[node.0].paused {
+                    Some(ring) => ring.extend((ring.len() < RING).then_some((interface, frame))),
+                    None => self.feed_worker(node, 0, interface.0, vec![frame]),
+                }
             }
         }
         self.now = end;

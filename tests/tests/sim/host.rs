@@ -336,10 +336,8 @@ fn ever_new_routers_routes_and_destinations_are_bounded_and_the_first_router_sta
         );
         assert_eq!(node.first_hop(&format!("fd09::{number}")), Some(first.mac));
     }
-    assert_eq!(
-        (node.knows().routes.len(), node.stack(node.id).destinations().len()),
-        (16 + 128, 8)
-    );
+    // Once the list of routers has overflowed, it takes nothing from those that have not answered.
+    assert_eq!((node.knows().routes.len(), node.stack(node.id).destinations().len()), (16 + 15, 8));
     assert!(node.logged().lines().count() < 40);
 }
 

@@ -13,7 +13,11 @@ use sixhop_drivers::Sleeper;
 use sixhop_proto::config::InterfaceId;
 
 use super::{Node, link::Link, mirror::Mirrors, opener::Opener, reload::Applied, signals::Signals};
-use crate::{Config, Error, report::Reload, worker::Crew};
+use crate::{
+    Config, Error,
+    report::{Counters, Reload},
+    worker::Crew,
+};
 
 /// How often links are read although no change was announced: some changes never are.
 const LINK_CHECK: Duration = Duration::from_secs(1);
@@ -67,6 +71,12 @@ impl Manager {
         life.wait_for_workers();
         stack.close_sockets();
         signals.write_log(stack);
+        let Counters { received, forwarded, delivered, dropped, queued, .. } = stack.counters();
+        let dropped: u64 = dropped.values().sum();
+        tracing::info!(
+            "stopped; frames received: {received}, forwarded: {forwarded}, delivered: {delivered}, \
+             dropped: {dropped}, still queued: {queued}"
+        );
     }
 
     /// A device whose descriptor cannot be copied is still read every [`LINK_CHECK`].

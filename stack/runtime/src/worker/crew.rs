@@ -71,7 +71,8 @@ pub(crate) struct Crew(Vec<Member>);
 impl Crew {
     /// Takes on the next worker, which has yet to run.
     pub fn enlist(&mut self, worker: &mut Worker) {
-        let ((sender, queue), any) = (crossbeam_channel::bounded(1), Arc::<AtomicBool>::default());
+        // Only this kind of channel drops its errand with a worker that ends, and so ends the wait.
+        let ((sender, queue), any) = (crossbeam_channel::unbounded(), Arc::<AtomicBool>::default());
         self.0.push(Member { queue: sender, any: any.clone(), waker: worker.sleeper.waker() });
         worker.errands = Some(Errands { queue, any });
     }

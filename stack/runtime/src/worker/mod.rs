@@ -4,6 +4,7 @@ mod crew;
 mod outlets;
 
 use std::{
+    panic::{self, AssertUnwindSafe},
     sync::atomic::{AtomicBool, Ordering},
     time::Duration,
 };
@@ -47,8 +48,16 @@ impl Worker {
         Self { pipeline, outlets, received, sleeper, clock, poll, errands: None }
     }
 
-    /// Works until `stop` is set and the worker is woken.
+    /// Works until `stop` is set and the worker is woken. After a panic it still tries to say
+    /// goodbye, so that hosts leave this router at once.
     pub fn run(&mut self, stop: &AtomicBool) {
+        if let Err(panic) = panic::catch_unwind(AssertUnwindSafe(|| self.work(stop))) {
+            _ = panic::catch_unwind(AssertUnwindSafe(|| self.say_goodbye()));
+            panic::resume_unwind(panic);
+        }
+    }
+
+    fn work(&mut self, stop: &AtomicBool) {
         let mut last_work = Instant::START;
         while !stop.load(Ordering::Acquire) {
             if let Some(errand) = self.errands.as_ref().and_then(Errands::next) {
@@ -57,6 +66,8 @@ impl Worker {
             let now = self.clock.now();
             if self.turn(now) {
                 last_work = now;
+                #[cfg(debug_assertions)]
+                panic_on_request(&self.pipeline);
             } else if self.poll == Poll::Adaptive && now - last_work > POLL_BEFORE_SLEEP {
                 self.sleeper.sleep(self.outlets.ports(), self.clock.real(self.pipeline.deadline()));
             }
@@ -122,6 +133,16 @@ impl Worker {
     pub fn close(self) -> usize {
         self.outlets.close()
     }
+}
+
+/// Lets a test see what a bug in a worker leads to. Release builds do not have it.
+#[cfg(debug_assertions)]
+fn panic_on_request(pipeline: &Pipeline) {
+    use std::{env, sync::LazyLock};
+    static ASKED: LazyLock<bool> =
+        LazyLock::new(|| env::var_os("SIXHOP_DEBUG_PANIC_AT_BLACKHOLE").is_some());
+    let met = pipeline.counters().drops(sixhop_proto::counters::DropReason::Blackhole) > 0;
+    assert!(!(met && *ASKED), "a packet met a blackhole, and a panic was asked for");
 }
 
 fn is_bundle(frame: &Frame) -> bool {

@@ -14,6 +14,7 @@ use super::{Backlog, machine::Machine, table::Standing};
 use crate::{
     counters::DropReason,
     pipeline::{Delivery, Lane},
+    schedule::PAUSE,
     time::Instant,
     transport::{Failure, service::Service},
 };
@@ -66,6 +67,8 @@ pub(super) struct Connection {
     release_at: Instant,
     /// Whether the peer owed an answer when a worker last looked.
     expecting: bool,
+    /// When it asked to be run again.
+    due: Instant,
 }
 
 impl Connection {
@@ -89,6 +92,7 @@ impl Connection {
             holds_pages: false,
             release_at: Instant::NEVER,
             expecting: false,
+            due: Instant::NEVER,
         }
     }
 
@@ -220,6 +224,7 @@ impl Connection {
     /// Does what is due and sends what there is to send. Says when to run again.
     pub fn run(&mut self, lane: &mut Lane<'_>) -> Instant {
         let now = lane.now;
+        self.forgive_pause(now);
         if !self.over {
             self.machine.prepare(lane);
             self.watch_the_time(now);
@@ -234,7 +239,19 @@ impl Connection {
         } else if self.release_at <= now {
             (self.release_at, self.holds_pages) = (Instant::NEVER, !self.machine.release_memory());
         }
-        self.machine.deadline().min(self.give_up_at()).min(self.release_at)
+        let due = self.machine.deadline().min(self.give_up_at()).min(self.release_at);
+        self.due = due.max(now);
+        due
+    }
+
+    /// The peer does not answer for the time in which this process was paused and asked nothing.
+    fn forgive_pause(&mut self, now: Instant) {
+        let late = now - self.due;
+        for moment in [&mut self.heard_at, &mut self.progress_at] {
+            if late > PAUSE && *moment < now {
+                *moment = now.min(*moment + late);
+            }
+        }
     }
 
     fn exchange(&mut self, lane: &mut Lane<'_>) {
