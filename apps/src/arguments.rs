@@ -61,6 +61,8 @@ pub enum Command {
     Node(NodeCommand),
     #[command(flatten)]
     Observe(crate::observe::ObserveCommand),
+    /// Show the running node's rates live, with graphs
+    Top(crate::top::Options),
     #[command(flatten)]
     Tool(ToolCommand),
     #[command(flatten)]

@@ -12,7 +12,7 @@ use sixhop::Config;
 use sixhop::report::{Reload, Route};
 
 use crate::arguments::{AddressAction, InterfaceAction, NeighborAction, NodeCommand, RouteAction};
-use crate::control::{Client, MAX_ROUTE_FILE_BYTES, Request};
+use crate::control::{Client, MAX_ROUTE_FILE_BYTES, Request, load_routes};
 use crate::failure::wrong_call;
 use crate::show::{self, Format, RouteList, count_of, printable};
 
@@ -106,8 +106,7 @@ impl Remote<'_> {
             }
             RouteAction::Load { file } => {
                 let (name, content) = read_route_file(&file)?;
-                let request = Request::LoadRoutes { name, bytes: content.len() as u64 };
-                self.tally("loaded", self.client.ask_with(&request, &content)?, "route")
+                self.tally("loaded", load_routes(self.client, &name, &content)?, "route")
             }
         }
     }

@@ -11,22 +11,26 @@ mod demo;
 mod failure;
 mod import;
 mod irdp;
+mod log;
 mod manual;
 mod observe;
 mod replay;
 mod run;
 mod show;
 mod tools;
+mod top;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
+use tracing::level_filters::LevelFilter;
 
 use arguments::{Arguments, Command};
 use control::{Client, SocketPath};
 use failure::Failure;
+use log::{Log, Style};
 use show::{Format, OutputClosed};
 
 /// Does what the command line says.
@@ -49,6 +53,13 @@ pub fn main() -> ExitCode {
 fn execute(arguments: Arguments) -> Result<()> {
     let format = if arguments.json { Format::Json } else { Format::Text };
     let socket = SocketPath::new(arguments.socket);
+    let _log = match &arguments.command {
+        Command::Run(options) => Some(Log::start(options.log, Style::Stamped)?),
+        Command::Check { .. } | Command::Irdp { .. } => {
+            Some(Log::start(LevelFilter::INFO, Style::Plain)?)
+        }
+        _ => None,
+    };
     match arguments.command {
         Command::Run(options) => run::run(&options, &socket),
         Command::Check { config } => commands::check(&config, format),
@@ -58,6 +69,7 @@ fn execute(arguments: Arguments) -> Result<()> {
         Command::Irdp { role } => irdp::run(role, format),
         Command::Manual(command) => manual::execute(command, format),
         Command::Observe(command) => observe::execute(command, &Client::new(socket), format),
+        Command::Top(options) => top::top(options, Client::new(socket), format),
         Command::Tool(command) => tools::execute(command, &Client::new(socket), format),
         Command::Node(command) => commands::execute(command, &Client::new(socket), format),
     }

@@ -1,17 +1,22 @@
 //! What each request does to the node.
 
-use std::io::Read;
+use std::io::{Read, Write};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::value::{RawValue, to_raw_value as json};
 use sixhop::Node;
 
-use super::{MAX_ROUTE_FILE_BYTES, Request};
+use super::{MAX_ROUTE_FILE_BYTES, Request, load::Reported};
 
 const ROUTES_PER_PAGE: usize = 4096;
 
-/// Carries out a request. `rest` is what follows its line.
-pub fn answer(node: &Node, request: Request, rest: impl Read) -> Result<Box<RawValue>> {
+/// Carries out a request. `rest` is what follows its line, and `client` takes news of progress.
+pub fn answer(
+    node: &Node,
+    request: Request,
+    rest: impl Read,
+    client: impl Write,
+) -> Result<Box<RawValue>> {
     Ok(match request {
         Request::Tool(_) => bail!("a tool needs a connection of its own"),
         Request::Status => json(&node.status()),
@@ -27,7 +32,7 @@ pub fn answer(node: &Node, request: Request, rest: impl Read) -> Result<Box<RawV
         Request::AddRoute { line } => json(&node.add_route(&line)?),
         Request::RemoveRoute { prefix } => json(&node.remove_route(prefix)?),
         Request::LoadRoutes { name, bytes } => {
-            json(&node.load_routes(receive_file(rest, bytes)?.as_slice(), &name)?)
+            json(&node.load_routes(Reported::new(&receive_file(rest, bytes)?, client), &name)?)
         }
         Request::AddNeighbor { interface, address, mac } => {
             json(&node.add_neighbor(&interface, address, mac)?)

@@ -29,24 +29,36 @@ impl Client {
     }
 
     pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
-        self.ask_with(request, &[])
+        self.ask_with(request, &[], drop)
     }
 
-    /// Asks, and sends `rest` after the request's line.
-    pub fn ask_with<T: DeserializeOwned>(&self, request: &Request, rest: &[u8]) -> Result<T> {
-        self.ask_on(&self.connect()?, request, rest)
+    /// Asks, and sends `rest` after the request's line. `progress` hears how many per cent of it
+    /// the node has read.
+    pub fn ask_with<T: DeserializeOwned>(
+        &self,
+        request: &Request,
+        rest: &[u8],
+        progress: impl Fn(u8),
+    ) -> Result<T> {
+        self.ask_on(&self.connect()?, request, rest, progress)
     }
 
     /// Starts a tool's work in the node.
     pub fn open(&self, tool: Tool) -> Result<Line> {
         let stream = self.connect()?;
-        self.ask_on::<()>(&stream, &Request::Tool(tool), &[])?;
+        self.ask_on::<()>(&stream, &Request::Tool(tool), &[], drop)?;
         // The node waits for this, so that no frame is read ahead with the reply.
         (&stream).write_all(b"\n").context(GONE)?;
         Ok(Line(Channel::new(stream)?))
     }
 
-    fn ask_on<T>(&self, stream: &UnixStream, request: &Request, rest: &[u8]) -> Result<T>
+    fn ask_on<T>(
+        &self,
+        stream: &UnixStream,
+        request: &Request,
+        rest: &[u8],
+        progress: impl Fn(u8),
+    ) -> Result<T>
     where
         T: DeserializeOwned,
     {
@@ -56,9 +68,14 @@ impl Client {
         // A node that refuses closes early, and its reply says more than the broken pipe does.
         let _ = stream.write_all(line.as_bytes()).and_then(|()| stream.write_all(rest));
 
-        let mut reply = Vec::new();
-        let read = BufReader::new(stream).read_until(b'\n', &mut reply);
-        read.with_context(|| format!("the node on {socket} does not answer"))?;
+        let (mut input, mut reply) = (BufReader::new(stream), Vec::new());
+        loop {
+            let read = input.read_until(b'\n', &mut reply);
+            read.with_context(|| format!("the node on {socket} does not answer"))?;
+            let Ok(percent) = serde_json::from_slice(&reply) else { break };
+            progress(percent);
+            reply.clear();
+        }
         ensure!(reply.ends_with(b"\n"), "the node on {socket} stopped before it answered");
         let reply: Result<T, Failure> = serde_json::from_slice(&reply)
             .with_context(|| format!("what listens on {socket} is not this version of sixhop"))?;

@@ -8,6 +8,7 @@
 mod answer;
 pub mod channel;
 mod client;
+mod load;
 mod path;
 mod seats;
 mod server;
@@ -21,6 +22,7 @@ use serde::{Deserialize, Serialize};
 use sixhop::{InterfaceAddress, Mac, Prefix, Role};
 
 pub use client::{Client, Line};
+pub use load::load_routes;
 pub use path::SocketPath;
 pub use seats::Seats;
 pub use server::Server;

@@ -145,7 +145,9 @@ fn serve_client(stream: UnixStream, seat: Seat, node: &Node) {
             }
             Err(refusal) => reply(&stream, Err(refusal)),
         },
-        request => reply(&stream, request.and_then(|request| answer(node, request, input))),
+        request => {
+            reply(&stream, request.and_then(|request| answer(node, request, input, &stream)))
+        }
     }
 }
 

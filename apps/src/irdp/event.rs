@@ -79,7 +79,7 @@ impl<'a> Event<'a> {
 }
 
 pub fn warn(text: impl Display) {
-    let _ = writeln!(io::stderr(), "sixhop: {}", printable(&text.to_string()));
+    tracing::warn!("{text}");
 }
 
 fn shown(entry: &Entry, more: impl Display) -> String {

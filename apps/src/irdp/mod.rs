@@ -4,6 +4,8 @@ mod event;
 mod options;
 mod station;
 
+use std::time::Duration;
+
 use anyhow::Result;
 pub use event::Listed;
 use event::{Event, warn};
@@ -11,6 +13,7 @@ pub use options::Role;
 use options::{HostOptions, RouterOptions};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use sixhop_drivers::ipv4::DefaultRoute;
+use sixhop_proto::LogLimit;
 use sixhop_proto::irdp::{
     ADVERTISEMENT, ALL_ROUTERS, DefaultRouter, Host, Router, SOLICITATION, Solicited,
 };
@@ -71,12 +74,15 @@ fn router(options: &RouterOptions, seed: [u8; 32], format: Format) -> Result<()>
     Ok(())
 }
 
+/// What stands for the events that a flood of advertisements has crowded out.
+const CHANGED: &str = "the routers keep changing";
+
 fn host(options: &HostOptions, seed: [u8; 32], format: Format) -> Result<()> {
     let mut station = Station::open(&options.device, ADVERTISEMENT, options.install, format)?;
     let route = options.install.then(|| DefaultRoute::new(&station.interface, options.metric));
     let mut route = route.transpose()?;
     let mut host = Host::new(options.to_config(), seed);
-    let mut shown = (None, Vec::new());
+    let (mut shown, mut limit) = ((None, Vec::new()), LogLimit::new(30, Duration::from_secs(5)));
     let mut wake = Wake::Changed(station.announce()?);
     loop {
         // The kernel removes routes with their address or link, and so may an operator.
@@ -95,12 +101,18 @@ fn host(options: &HostOptions, seed: [u8; 32], format: Format) -> Result<()> {
             route.set(best).unwrap_or_else(warn);
         }
         let current = (best, routers.iter().map(DefaultRouter::entry).collect());
-        if shown != current {
-            shown = current;
+        let news = match std::mem::replace(&mut shown, current) == shown {
+            true => limit.release(now),
+            false => limit.offer(now, format_args!("{CHANGED}")),
+        };
+        if let Some(news) = news {
+            if news != CHANGED {
+                warn(news);
+            }
             let routers = routers.iter().map(|router| Listed::new(router, now)).collect();
             Event::Routers { default: best, routers }.print(format);
         }
-        wake = station.wait(host.deadline())?;
+        wake = station.wait(host.deadline().min(limit.deadline()))?;
     }
     drop(route);
     station.finish();

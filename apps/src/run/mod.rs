@@ -34,12 +34,6 @@ pub fn run(options: &RunOptions, socket: &SocketPath) -> Result<()> {
         register_conditional_shutdown(signal, 0, nothing_to_undo.clone())?;
     }
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    tracing_subscriber::fmt()
-        .with_max_level(options.log)
-        .with_writer(io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
 
     let config = read_config(options)?;
     let names = config.interface_names().collect::<Vec<_>>().join(", ");

@@ -145,14 +145,22 @@ impl From<&str> for Fault {
 struct Complaints {
     last: Option<Fault>,
     logged: Option<Instant>,
+    left_out: u64,
 }
 
 impl Complaints {
     fn log(&mut self, place: impl fmt::Display, fault: Fault) {
         let is_recent = self.logged.is_some_and(|at| at.elapsed() < Duration::from_secs(1));
         if !is_recent && self.last.as_ref() != Some(&fault) {
-            tracing::warn!("{place}: {}", fault.0);
+            match std::mem::take(&mut self.left_out) {
+                0 => tracing::warn!("{place}: {}", fault.0),
+                count => {
+                    tracing::warn!("{place}: {} ({count} earlier faults were left out)", fault.0)
+                }
+            }
             (self.last, self.logged) = (Some(fault), Some(Instant::now()));
+        } else {
+            self.left_out += 1;
         }
     }
 

@@ -14,6 +14,7 @@ mod hash;
 mod icmp;
 mod interface;
 pub mod irdp;
+mod log_limit;
 mod memory;
 mod mld;
 mod nd;
@@ -31,6 +32,7 @@ mod transport;
 pub mod wire;
 
 pub use interface::{LinkState, ReceiveFilter};
+pub use log_limit::LogLimit;
 pub use pipeline::{BATCH, Egress, Envelope, Forward, Pipeline, Stopwatch};
 pub use signals::{Notice, Observer};
 pub use stack::{DeviceSetup, InterfaceSummary, Setup, Sizes, Stack};

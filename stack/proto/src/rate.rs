@@ -19,6 +19,17 @@ impl TokenBucket {
         Self { interval, burst, full_at: Instant::START }
     }
 
+    pub fn one_every(interval: Duration, burst: u32) -> Self {
+        Self { interval: Some(interval), burst, full_at: Instant::START }
+    }
+
+    /// From when there will be a token.
+    pub fn next_token(&self) -> Instant {
+        self.interval.map_or(Instant::NEVER, |interval| {
+            Instant::START + (self.full_at + interval - (Instant::START + interval * self.burst))
+        })
+    }
+
     /// Takes a token if there is one.
     pub fn take(&mut self, now: Instant) -> bool {
         let Some(interval) = self.interval else { return false };

@@ -11,6 +11,8 @@ mod notes;
 mod options;
 mod output;
 mod parse;
+#[cfg(test)]
+mod tests;
 mod timing;
 mod words;
 

@@ -85,6 +85,8 @@ pub struct Interface {
     pub missed: u64,
     /// Frames that were counted as sent, and that the driver or the kernel dropped afterwards.
     pub lost: u64,
+    /// How many of its neighbours are in each state.
+    pub neighbors: std::collections::BTreeMap<NeighborState, usize>,
 }
 
 /// What a reload has done.

@@ -9,8 +9,8 @@ use crate::{
     config::{InterfaceConfig, InterfaceId, Limits, Role},
     counters::{Counters, Event},
     hash::{GOLDEN, mix},
+    log_limit::LogLimit,
     nd::{Variables, neighbor::Waiting},
-    rate::TokenBucket,
     signals::{Notice, Signals},
     time::Instant,
     wire::{
@@ -54,7 +54,8 @@ pub(crate) struct Context {
     pub unaddressed: Vec<(Ipv6Addr, Vec<u8>)>,
     /// The last sequence number of an Authentication Header.
     pub sequence: u32,
-    pub log_limit: TokenBucket,
+    /// For news, and then for warnings, which a flood of news must not crowd out.
+    pub log_limits: [LogLimit; 2],
 }
 
 impl Context {
@@ -111,14 +112,18 @@ impl Context {
     }
 
     fn log(&mut self, warning: bool, text: fmt::Arguments<'_>) {
-        if self.log_limit.take(self.now) {
-            self.signals.observer.log(Notice {
-                interface: self.id,
-                warning,
-                text: text.to_string(),
-            });
-        } else {
-            self.count(Event::LogsLimited);
+        match self.log_limits[usize::from(warning)].offer(self.now, text) {
+            Some(text) => self.signals.observer.log(Notice { interface: self.id, warning, text }),
+            None => self.count(Event::LogsLimited),
+        }
+    }
+
+    /// Logs what the rate limits have held back, once they allow it.
+    pub fn release_log(&mut self) {
+        for (limit, warning) in self.log_limits.iter_mut().zip([false, true]) {
+            if let Some(text) = limit.release(self.now) {
+                self.signals.observer.log(Notice { interface: self.id, warning, text });
+            }
         }
     }
 

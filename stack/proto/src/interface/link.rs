@@ -244,6 +244,7 @@ impl Link {
         self.listener.expire(cx);
         self.solicitor.expire(cx);
         self.advertiser.expire(cx);
+        cx.release_log();
     }
 
     /// Finishes what the last change began. It runs before every unlock.
@@ -345,6 +346,7 @@ impl Deadline for Link {
             &self.path_mtus,
             &self.advertiser,
         ];
-        parts.iter().map(|part| part.deadline()).fold(Instant::NEVER, Instant::min)
+        let logs = self.cx.log_limits.iter().map(|limit| limit.deadline());
+        parts.iter().map(|part| part.deadline()).chain(logs).fold(Instant::NEVER, Instant::min)
     }
 }

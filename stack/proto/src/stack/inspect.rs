@@ -40,6 +40,8 @@ pub struct InterfaceSummary {
     pub advertising: bool,
     /// What it has carried.
     pub traffic: Traffic,
+    /// How many neighbours are in each state.
+    pub neighbors: [(report::NeighborState, usize); 6],
 }
 
 impl Stack {
@@ -83,6 +85,7 @@ impl Stack {
             disabled: link.is_disabled(),
             advertising: link.advertiser.is_advertising(),
             traffic,
+            neighbors: link.neighbors.count_by_state(),
         }
     }
 

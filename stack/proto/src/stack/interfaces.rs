@@ -10,15 +10,15 @@ use crate::{
     config::{InterfaceConfig, InterfaceId, Secret},
     counters::Counters,
     interface::{Context, Interface, Link, Published},
+    log_limit::LogLimit,
     nd::{Variables, neighbor::Index},
-    rate::TokenBucket,
     route::Hop,
     time::Instant,
     wire::Prefix,
 };
 
-/// Log lines a second, and in a burst, for each interface.
-const LOG_RATE: u32 = 1;
+/// The limit on each interface's log lines, for each level.
+const LOG_PERIOD: std::time::Duration = std::time::Duration::from_secs(5);
 const LOG_BURST: u32 = 30;
 
 /// What new interfaces are made from.
@@ -73,7 +73,7 @@ impl Stack {
             outputs: Vec::new(),
             unaddressed: Vec::new(),
             sequence: 0,
-            log_limit: TokenBucket::new(LOG_RATE, LOG_BURST),
+            log_limits: [(); 2].map(|()| LogLimit::new(LOG_BURST, LOG_PERIOD)),
             config: Arc::new(config),
         };
         self.interfaces.push(Interface::new(Link::new(cx, Addresses::new(secret.clone()))));

@@ -36,7 +36,7 @@ use crate::{
 const MAX_FILE: u64 = 16 << 20;
 
 /// Every kind of table, for telling where a stray key belongs.
-const SECTIONS: [Section; 17] = [
+const SECTIONS: [Section; 18] = [
     node::TOP,
     interface::INTERFACE,
     nd::ND,
@@ -53,6 +53,7 @@ const SECTIONS: [Section; 17] = [
     node::LIMITS,
     programs::FORWARD,
     programs::SOCKS5,
+    programs::METRICS,
     programs::DNS,
 ];
 
@@ -74,6 +75,8 @@ pub struct Config {
     pub(crate) neighbors: Vec<StaticNeighbor>,
     pub(crate) forwards: Vec<Forward>,
     pub(crate) socks: Option<Socks>,
+    /// Where Prometheus is served.
+    pub(crate) metrics: Option<std::net::SocketAddr>,
     pub(crate) dns: dns::Settings,
     /// The file that it was read from.
     pub(crate) file: Option<PathBuf>,

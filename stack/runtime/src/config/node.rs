@@ -20,7 +20,7 @@ pub const TOP: Section = Section {
     title: "the top level, before the first [table]",
     keys: &[
         "role", "cores", "poll", "route_files", "secret_file", "interface", "route", "neighbor",
-        "services", "icmp", "limits", "forward", "socks5", "dns", "kernel_table",
+        "services", "icmp", "limits", "forward", "socks5", "metrics", "dns", "kernel_table",
     ],
 };
 pub const SERVICES: Section =
@@ -63,6 +63,7 @@ pub fn read(root: Value) -> Result<Config> {
     };
     let forwards = programs::forwards(top, &mut ports)?;
     let socks = top.optional("socks5", programs::socks)?;
+    let metrics = top.optional("metrics", programs::metrics)?;
     let dns = top.optional("dns", |value| programs::dns(value, &stack.interfaces))?;
     let dns = dns.unwrap_or_default();
     let neighbors = routes::neighbors(top, &stack)?;
@@ -84,6 +85,7 @@ pub fn read(root: Value) -> Result<Config> {
         neighbors,
         forwards,
         socks,
+        metrics,
         dns,
         file: None,
     })

@@ -1,4 +1,4 @@
-//! `[[forward]]`, `[socks5]` and `[dns]`: what programs need of the node.
+//! `[[forward]]`, `[socks5]`, `[metrics]` and `[dns]`: what programs need of the node.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -19,6 +19,7 @@ pub const FORWARD: Section =
     Section { title: "[[forward]]", keys: &["listen", "to", "connections"] };
 pub const SOCKS5: Section =
     Section { title: "[socks5]", keys: &["listen", "allow_remote", "connections"] };
+pub const METRICS: Section = Section { title: "[metrics]", keys: &["listen"] };
 pub const DNS: Section = Section { title: "[dns]", keys: &["servers", "search"] };
 
 const SOCKS_PORT: u16 = 1080;
@@ -49,6 +50,10 @@ pub fn socks(value: Value) -> Result<Socks> {
         ),
     )?;
     Ok(Socks { listen, connections: connections(table)? })
+}
+
+pub fn metrics(value: Value) -> Result<SocketAddr> {
+    machine_address(value.table(&METRICS)?.required("listen", "\"[::1]:9464\"")?)
 }
 
 fn connections(table: Table) -> Result<usize> {

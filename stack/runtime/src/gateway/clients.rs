@@ -11,7 +11,7 @@ use std::{
 
 use parking_lot::{Condvar, Mutex};
 
-use super::machine::MachineStream;
+use super::machine::{CHECK_INTERVAL, MachineStream};
 
 /// The least time between warnings of one problem, so that clients cannot fill the log.
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
@@ -31,8 +31,8 @@ struct State {
     seats: HashMap<u64, Weak<MachineStream>>,
     next_seat: u64,
     dismissed: bool,
-    /// When each problem was last in the log.
-    warned: HashMap<String, Instant>,
+    /// When each problem was last in the log, and how often it has come since.
+    warned: HashMap<String, (Instant, u64)>,
 }
 
 impl Clients {
@@ -56,11 +56,38 @@ impl Clients {
 
     pub fn warn(&self, problem: &str) {
         let mut state = self.state.lock();
-        state.warned.retain(|_, when| when.elapsed() < WARNING_INTERVAL);
-        if !state.warned.contains_key(problem) {
-            state.warned.insert(problem.into(), Instant::now());
-            drop(state);
-            tracing::warn!("{}: {problem}", self.name);
+        let now = Instant::now();
+        // Problems are a few fixed phrases with an error of the system, so the map stays small.
+        let left_out = match state.warned.get_mut(problem) {
+            Some((when, left_out)) if now - *when < WARNING_INTERVAL => return *left_out += 1,
+            _ => state.warned.insert(problem.into(), (now, 0)).map_or(0, |(_, left_out)| left_out),
+        };
+        drop(state);
+        match left_out {
+            0 => tracing::warn!("{}: {problem}", self.name),
+            _ => tracing::warn!("{}: {problem} (and {left_out} times before this)", self.name),
+        }
+    }
+
+    /// Has `converse` serve each connection of the machine's `listener`, until they are dismissed.
+    pub fn accept(
+        self: &Arc<Self>,
+        listener: &net::TcpListener,
+        converse: impl Fn(&MachineStream) -> io::Result<()> + Clone + Send + 'static,
+    ) {
+        loop {
+            match listener.accept() {
+                _ if self.are_dismissed() => return,
+                Ok((stream, address)) => {
+                    let (Some(seat), converse) = (self.seat(), converse.clone()) else { continue };
+                    seat.serve(address, move |seat| converse(&*seat.attach(stream)?));
+                }
+                Err(error) => {
+                    self.warn(&format!("cannot accept a connection: {error}"));
+                    // Out of descriptors: trying again at once would only spin.
+                    thread::sleep(CHECK_INTERVAL);
+                }
+            }
         }
     }
 
@@ -72,6 +99,9 @@ impl Clients {
     pub fn dismiss(&self) {
         let mut state = self.state.lock();
         state.dismissed = true;
+        for (problem, (_, left_out)) in state.warned.drain().filter(|(_, it)| it.1 > 0) {
+            tracing::warn!("{}: {problem} ({left_out} more times)", self.name);
+        }
         state.seats.values().filter_map(Weak::upgrade).for_each(|stream| stream.abort());
         self.one_left.wait_while_for(&mut state, |state| !state.seats.is_empty(), TIME_TO_LEAVE);
     }

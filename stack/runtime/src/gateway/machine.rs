@@ -12,6 +12,10 @@ use rustix::{
     net::{RecvFlags, recv, sockopt},
 };
 
+use crate::deadline::Deadline;
+
+/// For a client to take a last message. RFC 1928 §6 allows ten seconds.
+const PARTING_LIMIT: Duration = Duration::from_secs(2);
 /// How often a wait that nothing can interrupt checks whether it is still wanted.
 pub const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// The silence after which a peer is probed, on either side.
@@ -66,6 +70,19 @@ impl MachineStream {
         self.check()?;
         self.write_closed.store(true, SeqCst);
         self.socket.shutdown(Shutdown::Write)
+    }
+
+    /// Reads that share one time limit.
+    pub fn within(&self, limit: Duration) -> impl Read {
+        Deadline::after(limit).reader(self, |stream, left| stream.socket.set_read_timeout(left))
+    }
+
+    /// Ends the connection so that the peer gets what was written, whatever it still sends.
+    pub fn hang_up(&self) -> io::Result<()> {
+        self.close_write()?;
+        // Closing with bytes unread would send a reset, which may overtake the message.
+        _ = io::copy(&mut self.within(PARTING_LIMIT), &mut io::sink());
+        self.finish()
     }
 
     /// Lets the kernel deliver what was written after the stream is dropped.

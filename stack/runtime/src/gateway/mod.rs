@@ -1,4 +1,5 @@
-//! Gateways between the stack and the machine's own sockets: `[[forward]]` and `[socks5]`.
+//! Gateways between the stack and the machine's own sockets: `[[forward]]` and `[socks5]`. The
+//! server of `[metrics]` is run as one too.
 //!
 //! Each listener has a thread, and each connection one for each direction, so a client that stalls
 //! holds up nobody else.
@@ -6,18 +7,21 @@
 mod clients;
 mod forward;
 mod machine;
+mod metrics;
 mod relay;
 mod socks;
 
 use std::{
+    io,
     net::{self, SocketAddr},
     sync::Arc,
     thread::{self, JoinHandle},
 };
 
 use clients::Clients;
+use machine::MachineStream;
 
-use crate::{Error, Node, TcpListener};
+use crate::{Config, Error, Node, TcpListener};
 
 /// `[[forward]]`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,23 +42,31 @@ pub(crate) struct Socks {
 pub(crate) struct Prepared {
     forwards: Vec<Forward>,
     socks: Option<(net::TcpListener, usize)>,
+    metrics: Option<net::TcpListener>,
 }
 
 impl Prepared {
     /// Comes before any device is touched, since it is what can fail.
-    pub fn new(forwards: &[Forward], socks: Option<Socks>) -> Result<Self, Error> {
-        let bind = |Socks { listen, connections }| {
-            let listener = net::TcpListener::bind(listen).map_err(|error| {
+    pub fn new(config: &Config) -> Result<Self, Error> {
+        let bind = |listen: SocketAddr, what: &str, table: &str| {
+            net::TcpListener::bind(listen).map_err(|error| {
                 Error::Failed(format!(
-                    "cannot listen for SOCKS5 on {listen}: {error}: change listen in [socks5]"
+                    "cannot listen for {what} on {listen}: {error}: change listen in [{table}]"
                 ))
-            })?;
+            })
+        };
+        let socks = |Socks { listen, connections }| {
+            let listener = bind(listen, "SOCKS5", "socks5")?;
             if !listen.ip().to_canonical().is_loopback() {
                 tracing::warn!("anyone who can reach {listen} can use SOCKS5, with no password");
             }
             Ok::<_, Error>((listener, connections))
         };
-        Ok(Self { forwards: forwards.to_vec(), socks: socks.map(bind).transpose()? })
+        Ok(Self {
+            forwards: config.forwards.clone(),
+            socks: config.socks.map(socks).transpose()?,
+            metrics: config.metrics.map(|it| bind(it, "Prometheus", "metrics")).transpose()?,
+        })
     }
 
     /// Adds each gateway to `running` as it starts.
@@ -67,11 +79,12 @@ impl Prepared {
             running.push(Gateway::start(clients, None, serve)?);
         }
         if let Some((listener, connections)) = self.socks {
-            let (node, listener) = (node.clone(), Arc::new(listener));
             let clients = Clients::new("SOCKS5".into(), connections);
-            let for_stopping = Some(listener.clone());
-            let serve = move |clients: &_| socks::serve(&node, &listener, clients);
-            running.push(Gateway::start(clients, for_stopping, serve)?);
+            running.push(Gateway::on_machine(node, clients, listener, socks::converse)?);
+        }
+        if let Some(listener) = self.metrics {
+            let clients = Clients::new("metrics".into(), metrics::MAX_CLIENTS);
+            running.push(Gateway::on_machine(node, clients, listener, metrics::converse)?);
         }
         Ok(())
     }
@@ -86,6 +99,18 @@ pub(crate) struct Gateway {
 }
 
 impl Gateway {
+    fn on_machine(
+        node: &Arc<Node>,
+        clients: Arc<Clients>,
+        listener: net::TcpListener,
+        converse: fn(&Node, &MachineStream) -> io::Result<()>,
+    ) -> Result<Self, Error> {
+        let (node, listener) = (node.clone(), Arc::new(listener));
+        Self::start(clients, Some(listener.clone()), move |clients| {
+            clients.accept(&listener, move |client| converse(&node, client));
+        })
+    }
+
     fn start(
         clients: Arc<Clients>,
         listener: Option<Arc<net::TcpListener>>,

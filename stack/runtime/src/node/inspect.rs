@@ -57,6 +57,7 @@ impl Node {
                 sent_bytes: summary.traffic.sent_bytes,
                 missed: statistics.receive_dropped,
                 lost: statistics.transmit_dropped,
+                neighbors: summary.neighbors.into(),
             }
         });
         reports.collect()

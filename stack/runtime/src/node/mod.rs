@@ -63,7 +63,7 @@ impl Node {
     /// Opens the devices in the calling thread's network namespace, installs the routes and starts
     /// the workers. If any of that fails, the devices are left as they were.
     pub fn start(config: Config) -> Result<Self, Error> {
-        let gateways = gateway::Prepared::new(&config.forwards, config.socks)?;
+        let gateways = gateway::Prepared::new(&config)?;
         let node = start::start(config)?;
         gateways.start(&Arc::new(node.twin()), &mut node.gateways.lock())?;
         Ok(node)

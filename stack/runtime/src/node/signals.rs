@@ -1,19 +1,22 @@
 //! Carries the engine's news to the threads that act on it, without ever blocking a worker.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use crossbeam_channel::{Receiver, Sender};
 use sixhop_drivers::Waker;
 use sixhop_proto::{Notice, Observer, Stack};
 
-/// Log lines that can wait for the management thread. More are lost.
+/// Log lines that can wait for the management thread. More are counted.
 const LOG_BACKLOG: usize = 1024;
+/// Marks the lines that the engine has limited in rate already.
+const TARGET: &str = "sixhop::interface";
 
 pub(super) struct Signals {
     workers: Vec<Waker>,
     manager: Waker,
     changed: AtomicBool,
     log: (Sender<Notice>, Receiver<Notice>),
+    lost_lines: AtomicU64,
 }
 
 impl Signals {
@@ -23,6 +26,7 @@ impl Signals {
             manager,
             changed: AtomicBool::new(true),
             log: crossbeam_channel::bounded(LOG_BACKLOG),
+            lost_lines: AtomicU64::new(0),
         }
     }
 
@@ -35,10 +39,13 @@ impl Signals {
         for Notice { interface, warning, text } in self.log.1.try_iter().take(LOG_BACKLOG) {
             let name = stack.interface_places().nth(interface.index()).unwrap_or_default();
             if warning {
-                tracing::warn!("{name}: {text}");
+                tracing::warn!(target: TARGET, "{name}: {text}");
             } else {
-                tracing::info!("{name}: {text}");
+                tracing::info!(target: TARGET, "{name}: {text}");
             }
+        }
+        if let lost @ 1.. = self.lost_lines.swap(0, Ordering::Relaxed) {
+            tracing::warn!("{lost} lines were lost, as they came faster than the log took them");
         }
     }
 }
@@ -54,7 +61,9 @@ impl Observer for Signals {
     }
 
     fn log(&self, notice: Notice) {
-        _ = self.log.0.try_send(notice);
+        if self.log.0.try_send(notice).is_err() {
+            self.lost_lines.fetch_add(1, Ordering::Relaxed);
+        }
         self.manager.wake();
     }
 }

@@ -57,6 +57,9 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     let stack = Arc::new(Stack::new(settings, setup, clock.now()));
 
     let loading = time::Instant::now();
+    if route_read_time.as_secs() > 0 {
+        tracing::info!("installing {} routes", routes.len());
+    }
     stack.add_routes(clock.now(), routes).map_err(Error::table)?;
     let route_load_time = route_read_time + loading.elapsed();
 

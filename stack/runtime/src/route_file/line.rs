@@ -20,7 +20,6 @@ enum Kind {
     Blackhole,
     Unreachable,
     Prohibit,
-    Throw,
     /// One that the kernel keeps for its own addresses and links, as sixhop does by itself.
     PassedOver,
 }
@@ -30,10 +29,23 @@ const KINDS: &[(&str, Kind)] = &[
     ("blackhole", Kind::Blackhole),
     ("unreachable", Kind::Unreachable),
     ("prohibit", Kind::Prohibit),
-    ("throw", Kind::Throw),
+    // No table comes after the main one, so Linux too answers "no route".
+    ("throw", Kind::Unreachable),
     ("local", Kind::PassedOver),
     ("anycast", Kind::PassedOver),
     ("multicast", Kind::PassedOver),
+];
+
+/// The same, as `ip -N` prints them.
+const NUMBERED_KINDS: &[(&str, Kind)] = &[
+    ("1", Kind::Unicast),
+    ("2", Kind::PassedOver),
+    ("4", Kind::PassedOver),
+    ("5", Kind::PassedOver),
+    ("6", Kind::Blackhole),
+    ("7", Kind::Unreachable),
+    ("8", Kind::Prohibit),
+    ("9", Kind::Unreachable),
 ];
 
 #[derive(Clone, Copy)]
@@ -47,6 +59,8 @@ enum Keyword {
     From,
     Table,
     Encap,
+    /// Names a next-hop object, whose paths `ip` normally prints too.
+    Object,
     /// Begins the details that `ip -d` adds, which repeat what the route says.
     Details,
     /// Has a value, perhaps after `lock`, that changes nothing in where a packet is forwarded.
@@ -63,7 +77,7 @@ const KEYWORDS: &[(&str, Keyword)] = {
         ("weight", Weight), ("nexthop", NextHop), ("from", From), ("table", Table), ("encap", Encap),
         ("nh_info", Details), ("protocol", Remark), ("scope", Remark), ("src", Remark),
         ("expires", Remark),
-        ("nhid", Remark), ("error", Remark), ("realm", Remark), ("realms", Remark), ("mtu", Remark),
+        ("nhid", Object), ("error", Remark), ("realm", Remark), ("realms", Remark), ("mtu", Remark),
         ("hoplimit", Remark), ("advmss", Remark), ("window", Remark), ("rtt", Remark),
         ("rttvar", Remark), ("rto_min", Remark), ("ssthresh", Remark), ("cwnd", Remark),
         ("initcwnd", Remark), ("initrwnd", Remark), ("reordering", Remark), ("features", Remark),
@@ -153,23 +167,29 @@ pub struct Draft {
     preference: Option<Preference>,
     paths: Vec<Path>,
     on_link: Option<InterfaceId>,
+    has_object: bool,
 }
 
 impl Draft {
     pub fn parse(mut words: Words<'_>, interfaces: Interfaces) -> Result<Self, String> {
         let first = words.next().ok_or("the route is empty: write PREFIX via ADDRESS dev NAME")?;
-        let (mut kind, prefix) = match look_up(first, KINDS) {
-            Some(kind) => (kind, parse_prefix(words.value_of(first)?)?),
-            None => (Kind::Unicast, parse_prefix(first)?),
-        };
-        if kind == Kind::Throw {
-            return Err("there is no other table to throw to: write \"unreachable\"".into());
-        }
+        let (mut kind, prefix) =
+            match look_up(first, KINDS).or_else(|| look_up(first, NUMBERED_KINDS)) {
+                Some(kind) => (kind, parse_prefix(words.value_of(first)?)?),
+                None => (Kind::Unicast, parse_prefix(first)?),
+            };
         if check_destination(prefix).is_err() {
             kind = Kind::PassedOver;
         }
-        let mut draft =
-            Self { prefix, kind, metric: None, preference: None, paths: Vec::new(), on_link: None };
+        let mut draft = Self {
+            prefix,
+            kind,
+            metric: None,
+            preference: None,
+            paths: Vec::new(),
+            on_link: None,
+            has_object: false,
+        };
         draft.next_hops(words, interfaces)?;
         Ok(draft)
     }
@@ -212,6 +232,11 @@ impl Draft {
                 Keyword::Remark => {
                     words.take("lock");
                     check_remark(word, words.value_of(word)?)?;
+                    false
+                }
+                Keyword::Object => {
+                    check_remark(word, words.value_of(word)?)?;
+                    self.has_object = true;
                     false
                 }
                 Keyword::Flag => false,
@@ -263,9 +288,14 @@ impl Draft {
         Ok(Some(match (self.kind, self.on_link) {
             (Kind::PassedOver, _) => return Ok(None),
             (Kind::Blackhole, _) => Target::Blackhole,
-            (Kind::Unreachable | Kind::Throw, _) => Target::Unreachable,
+            (Kind::Unreachable, _) => Target::Unreachable,
             (Kind::Prohibit, _) => Target::Prohibit,
             (Kind::Unicast, Some(interface)) => Target::OnLink(interface),
+            (Kind::Unicast, None) if self.paths.is_empty() && self.has_object => {
+                return Err("the paths of this \"nhid\" are not shown: run `sysctl \
+                            net.ipv4.nexthop_compat_mode=1`, and print the routes again"
+                    .into());
+            }
             (Kind::Unicast, None) if self.paths.is_empty() => {
                 let prefix = self.prefix;
                 return Err(format!(
@@ -295,6 +325,9 @@ fn parse_prefix(word: &str) -> Result<Prefix, String> {
     word.parse::<Prefix>().map_err(|error| match slip_for(word, KINDS) {
         _ if word.eq_ignore_ascii_case("nexthop") => {
             "\"nexthop\" follows no route: put a line with the prefix before it".into()
+        }
+        _ if word == "[" || word.starts_with("[{") => {
+            "this is JSON: run `ip -6 route` without -j".into()
         }
         Some(kind) => format!("{word:?} is not a type of route: did you mean {kind:?}?"),
         None => error.to_string(),

@@ -2,11 +2,12 @@
 
 mod interfaces;
 mod line;
+mod progress;
 mod table;
 #[cfg(test)]
 mod tests;
 
-use std::io::Read;
+use std::{borrow::Cow, io::Read};
 
 use sixhop_proto::route::Route;
 
@@ -16,6 +17,7 @@ pub(crate) use self::{
 };
 use self::{
     line::{Draft, Words},
+    progress::Progress,
     table::Table,
 };
 use crate::text::{self, InputError, Lines};
@@ -33,10 +35,11 @@ pub(crate) fn read(
     let interfaces = Interfaces(interfaces);
     let at = |number| move |problem: String| InputError::at(name, number, &problem);
     let mut lines = Lines::new(source, name, MAX_FILE)?;
-    let mut table = Table::default();
+    let (mut table, mut progress) = (Table::default(), Progress::new(name));
     // A route is whole only when the next begins, as `nexthop` lines may follow it.
     let mut last: Option<(usize, Draft)> = None;
     while let Some((number, line)) = lines.next()? {
+        let line = without_colors(&line);
         let mut words = Words::new(text::without_comment(&line));
         // `ip -d` adds an `nh_info` line, which repeats what the route says.
         if words.is_empty() || words.take("nh_info") {
@@ -51,13 +54,33 @@ pub(crate) fn read(
                     table.add(first, draft).map_err(at(first))?;
                 }
                 last = Some((number, Draft::parse(words, interfaces).map_err(at(number))?));
+                progress.count_route();
             }
         }
     }
     if let Some((first, draft)) = last {
         table.add(first, draft).map_err(at(first))?;
     }
+    progress.finish();
     table.into_routes().map_err(|(number, problem)| at(number)(problem))
+}
+
+/// `ip -c` colours words with `ESC [ NUMBERS m`, even in a file if it is told "always".
+fn without_colors(line: &str) -> Cow<'_, str> {
+    if !line.contains('\x1b') {
+        return line.into();
+    }
+    let mut parts = line.split('\x1b');
+    let mut plain = String::from(parts.next().unwrap_or_default());
+    for part in parts {
+        let is_code = |character: char| character.is_ascii_digit() || character == ';';
+        match part.strip_prefix('[').and_then(|it| it.trim_start_matches(is_code).strip_prefix('m'))
+        {
+            Some(text) => plain += text,
+            None => plain.extend(["\x1b", part]),
+        }
+    }
+    plain.into()
 }
 
 /// One route, such as `fd00::/32 via fe80::1 dev lan`. None is passed over.

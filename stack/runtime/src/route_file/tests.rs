@@ -131,7 +131,7 @@ fn a_wrong_line_is_named_with_its_fix() {
         ("fd01::/32 nexthop via fe80::1 dev lan weight 0", "from 1 to 256"),
         ("fd01::/32 nexthop dev lan nexthop dev wan", "needs a gateway"),
         ("blackhole fd01::/32 via fe80::1 dev lan", "remove \"via\""),
-        ("throw fd01::/32 dev lo", "write \"unreachable\""),
+        ("fd01::/32 nhid 7 metric 1024", "nexthop_compat_mode"),
         ("fd01::/32 from fd00:1::/64 dev lan", "by source address"),
         ("fd01::/32 dev lan table 7", "other than \"main\""),
         ("fd01::/32 encap seg6 mode encap segs 1 [ fd00::9 ] dev lan", "tunnels"),

@@ -384,6 +384,10 @@ impl NeighborCache {
         self.history.of(address)
     }
 
+    pub fn count_by_state(&self) -> [(report::NeighborState, usize); 6] {
+        self.table.count_by_state()
+    }
+
     pub fn len(&self) -> usize {
         self.table.len()
     }

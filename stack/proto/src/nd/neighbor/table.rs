@@ -75,11 +75,18 @@ pub(super) struct Neighbor {
     pub proven: bool,
 }
 
+const STATES: [NeighborState; 6] = {
+    use NeighborState::{Delay, Incomplete, Probe, Reachable, Stale, Static};
+    [Incomplete, Reachable, Stale, Delay, Probe, Static]
+};
+
 type ByAge = BTreeSet<(Instant, Ipv6Addr)>;
 
 #[derive(Default)]
 pub(super) struct Table {
     entries: BTreeMap<Ipv6Addr, Neighbor>,
+    /// How many entries are in each state, in the order of [`STATES`].
+    counts: [usize; STATES.len()],
     unresolved: ByAge,
     /// Those that have a MAC and are not proven.
     strangers: ByAge,
@@ -90,6 +97,10 @@ pub(super) struct Table {
 impl Table {
     pub fn len(&self) -> usize {
         self.entries.len()
+    }
+
+    pub fn count_by_state(&self) -> [(NeighborState, usize); STATES.len()] {
+        STATES.map(|state| (state, self.counts[state as usize]))
     }
 
     pub fn get(&self, address: Ipv6Addr) -> Option<Neighbor> {
@@ -105,6 +116,7 @@ impl Table {
     pub fn put(&mut self, address: Ipv6Addr, neighbor: Neighbor, pinned: bool) {
         self.remove(address);
         self.entries.insert(address, neighbor);
+        self.counts[neighbor.state.name() as usize] += 1;
         let class = match neighbor.state {
             _ if pinned => return,
             Reachability::Static { .. } => return,
@@ -118,6 +130,7 @@ impl Table {
 
     pub fn remove(&mut self, address: Ipv6Addr) -> Option<Neighbor> {
         let neighbor = self.entries.remove(&address)?;
+        self.counts[neighbor.state.name() as usize] -= 1;
         self.unresolved.remove(&(neighbor.since, address));
         self.strangers.remove(&(neighbor.since, address));
         self.idle.remove(&(neighbor.since, address));

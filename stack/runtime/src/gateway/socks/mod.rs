@@ -4,17 +4,14 @@ mod udp;
 mod wire;
 
 use std::{
-    io::{self, ErrorKind, Read, Write},
-    net::{self, Ipv6Addr, SocketAddr, SocketAddrV6},
-    sync::Arc,
-    thread,
+    io::{self, ErrorKind, Write},
+    net::{Ipv6Addr, SocketAddr, SocketAddrV6},
     time::Duration,
 };
 
 use wire::{Host, Target};
 
 use super::{
-    clients::Clients,
     machine::{CHECK_INTERVAL, MachineStream},
     relay::relay,
 };
@@ -30,29 +27,9 @@ const CONNECT_LIMIT: Duration = Duration::from_secs(30);
 const ATTEMPT_LIMIT: Duration = Duration::from_secs(5);
 /// For the connection that BIND waits for.
 const BIND_LIMIT: Duration = Duration::from_secs(120);
-/// For a client to take a refusal. §6 allows ten seconds.
-const REFUSAL_LIMIT: Duration = Duration::from_secs(2);
 
-/// Returns when the clients are dismissed.
-pub fn serve(node: &Arc<Node>, listener: &net::TcpListener, clients: &Arc<Clients>) {
-    loop {
-        match listener.accept() {
-            _ if clients.are_dismissed() => return,
-            Ok((stream, address)) => {
-                let (Some(seat), node) = (clients.seat(), node.clone()) else { continue };
-                seat.serve(address, move |seat| converse(&node, &*seat.attach(stream)?));
-            }
-            Err(error) => {
-                clients.warn(&format!("cannot accept a connection: {error}"));
-                // Out of descriptors: trying again at once would only spin.
-                thread::sleep(CHECK_INTERVAL);
-            }
-        }
-    }
-}
-
-fn converse(node: &Node, mut client: &MachineStream) -> io::Result<()> {
-    let mut input = within(HANDSHAKE_LIMIT, client);
+pub fn converse(node: &Node, mut client: &MachineStream) -> io::Result<()> {
+    let mut input = client.within(HANDSHAKE_LIMIT);
     if !wire::read_greeting(&mut input)?.contains(&wire::NO_AUTHENTICATION) {
         return refuse(client, &[wire::VERSION, wire::NO_ACCEPTABLE_METHOD]);
     }
@@ -77,20 +54,13 @@ fn converse(node: &Node, mut client: &MachineStream) -> io::Result<()> {
     relay(stream, client)
 }
 
-fn within(limit: Duration, client: &MachineStream) -> impl Read {
-    Deadline::after(limit).reader(client, |client, left| client.socket.set_read_timeout(left))
-}
-
 fn succeed(mut client: &MachineStream, address: SocketAddr) -> io::Result<()> {
     client.write_all(&wire::reply(wire::SUCCEEDED, Some(address)))
 }
 
 fn refuse(mut client: &MachineStream, message: &[u8]) -> io::Result<()> {
     client.write_all(message)?;
-    client.close_write()?;
-    // Closing with bytes unread would send a reset, which may overtake the message.
-    _ = io::copy(&mut within(REFUSAL_LIMIT, client), &mut io::sink());
-    client.finish()
+    client.hang_up()
 }
 
 /// The connection, and our end of it.

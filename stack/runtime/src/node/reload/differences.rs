@@ -13,7 +13,7 @@ pub(super) fn keep_fixed(old: &Config, new: &mut Config, keys: &mut Vec<String>)
     #[rustfmt::skip]
     let Config {
         stack: StackConfig { role: _, interfaces: _, services, icmp, limits, secret },
-        cores, poll, forwards, socks, dns,
+        cores, poll, forwards, socks, metrics, dns,
         devices: _, routes: _, route_read_time: _, neighbors: _, file: _, kernel_table: _,
     } = new;
     let differing = [
@@ -25,6 +25,7 @@ pub(super) fn keep_fixed(old: &Config, new: &mut Config, keys: &mut Vec<String>)
         keep("limits", &old.stack.limits, limits),
         keep("forward", &old.forwards, forwards),
         keep("socks5", &old.socks, socks),
+        keep("metrics", &old.metrics, metrics),
         keep("dns", &old.dns, dns),
     ];
     keys.extend(differing.into_iter().flatten());
