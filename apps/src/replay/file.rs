@@ -13,7 +13,7 @@ use pcap_file::pcapng::{Block, PcapNgReader};
 
 const MAX_INTERFACES: usize = 4096;
 
-type Input = Box<dyn Read>;
+pub type Input = Box<dyn Read>;
 
 /// One frame as the file has it.
 pub struct Record {
@@ -34,10 +34,13 @@ pub enum Reader {
 impl Reader {
     /// `-` is standard input.
     pub fn open(path: &Path) -> Result<Self> {
-        let input: Input = match path.to_str() {
+        Self::new(match path.to_str() {
             Some("-") => Box::new(io::stdin()),
             _ => Box::new(File::open(path)?),
-        };
+        })
+    }
+
+    pub fn new(input: Input) -> Result<Self> {
         let (mut magic, mut input) = peek(input)?;
         if magic.starts_with(&[0x1f, 0x8b]) {
             (magic, input) = peek(Box::new(MultiGzDecoder::new(input)))?;

@@ -45,6 +45,12 @@ pub fn replay(path: &Path, mac: Option<Mac>, format: Format) -> Result<()> {
     Ok(())
 }
 
+/// The report as text and as JSON, for the fuzz target.
+pub fn both_reports(input: file::Input) -> Result<(String, serde_json::Value)> {
+    let report = run(&mut Capture::new(Reader::new(input)?), None);
+    Ok((text::text(&report), serde_json::to_value(&report)?))
+}
+
 fn run(capture: &mut Capture, mac: Option<Mac>) -> Report {
     let (mut journal, mut first, mut held) = (Journal::default(), Vec::new(), 0);
     while held < LOOK_AHEAD

@@ -100,7 +100,7 @@ impl Interrupter {
             let _ = rustix::io::write(interrupt, &1u64.to_ne_bytes());
             return;
         }
-        let request = Request {
+        let mut request = Request {
             operation: POLL,
             file: self.ready.as_fd().as_raw_fd() as u32,
             events: libc::POLLOUT as u64,
@@ -108,8 +108,9 @@ impl Interrupter {
             notify: interrupt.as_raw_fd() as u32,
             ..Request::default()
         };
-        // SAFETY: the request is valid for the call, during which it completes.
-        unsafe { libc::syscall(libc::SYS_io_submit, self.context, 1usize, &[&raw const request]) };
+        // SAFETY: the request is valid for the call, during which it completes. The kernel writes
+        // its key.
+        unsafe { libc::syscall(libc::SYS_io_submit, self.context, 1usize, &[&raw mut request]) };
         self.uncollected += 1;
         if self.uncollected == Self::REQUESTS {
             let (mut results, no_timeout) = ([[0u64; 4]; Self::REQUESTS], 0usize);
@@ -123,7 +124,7 @@ impl Interrupter {
 
 impl Drop for Interrupter {
     fn drop(&mut self) {
-        // SAFETY: the context is ours, and no request is under way.
+        // SAFETY: the context is ours, or 0, which the kernel refuses. No request is under way.
         unsafe { libc::syscall(libc::SYS_io_destroy, self.context) };
     }
 }

@@ -2,6 +2,8 @@
 //!
 //! So no reference ever points at a buffer, and whatever is read is copied first and checked after.
 
+use std::cell::Cell;
+use std::marker::PhantomData;
 use std::os::fd::OwnedFd;
 use std::ptr::{self, NonNull};
 use std::sync::{Arc, OnceLock};
@@ -48,27 +50,44 @@ impl Memory {
 #[derive(Clone, Copy)]
 pub struct Regions<'a>(&'a [Mapping]);
 
-impl Regions<'_> {
+impl<'a> Regions<'a> {
     /// The `length` bytes at `offset` in a region, if they are all inside it.
     #[inline]
-    pub fn span(self, region: u16, offset: u32, length: u32) -> Option<Span> {
+    pub fn span(self, region: u16, offset: u32, length: u32) -> Option<Span<'a>> {
         let region = self.0.get(usize::from(region))?;
         (u64::from(offset) + u64::from(length) <= region.len() as u64).then(|| Span {
             // SAFETY: the offset is within the mapping.
             start: unsafe { region.start().add(offset as usize) },
             len: length as usize,
+            memory: PhantomData,
         })
     }
 }
 
-/// Bytes that the peer may be changing. Whoever makes one keeps its memory mapped while it is used.
+/// Bytes that the peer may be changing.
 #[derive(Clone, Copy)]
-pub struct Span {
-    pub start: NonNull<u8>,
-    pub len: usize,
+pub struct Span<'a> {
+    start: NonNull<u8>,
+    len: usize,
+    memory: PhantomData<&'a [Cell<u8>]>,
 }
 
-impl Span {
+impl<'a> Span<'a> {
+    /// Bytes of our own.
+    pub fn over(bytes: &'a mut [u8]) -> Self {
+        Self { len: bytes.len(), start: NonNull::from(bytes).cast(), memory: PhantomData }
+    }
+
+    #[inline]
+    pub fn start(self) -> NonNull<u8> {
+        self.start
+    }
+
+    #[inline]
+    pub fn len(self) -> usize {
+        self.len
+    }
+
     /// Fills `to`, which must not be longer, from the start.
     #[inline]
     pub fn read(self, to: &mut [u8]) {

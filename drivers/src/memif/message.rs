@@ -18,7 +18,7 @@ use super::{Fault, Secret};
 pub const VERSION: u16 = 0x0200;
 pub const ETHERNET_MODE: u8 = 0;
 
-const BYTES: usize = 128;
+pub const BYTES: usize = 128;
 const NAME_BYTES: usize = 32;
 const REASON_BYTES: usize = 96;
 const PROGRAM: &str = "sixhop";
@@ -76,7 +76,7 @@ pub enum Message {
 }
 
 impl Message {
-    fn emit(&self) -> [u8; BYTES] {
+    pub fn emit(&self) -> [u8; BYTES] {
         let name = &text::<NAME_BYTES>(PROGRAM)[..];
         let words = |words: &[u16]| Vec::from_iter(words.iter().flat_map(|it| it.to_ne_bytes()));
         let (kind, fields): (u16, Vec<u8>) = match self {
@@ -111,7 +111,7 @@ impl Message {
         bytes
     }
 
-    fn parse(bytes: &[u8; BYTES]) -> Option<Self> {
+    pub fn parse(bytes: &[u8; BYTES]) -> Option<Self> {
         let mut fields = Fields(bytes);
         Some(match fields.u16() {
             1 => Self::Ack,

@@ -117,9 +117,9 @@ impl MemifPort {
         let (mut start, mut seen) = ([0; 128], 0);
         self.poll(BATCH, |receiver, count| {
             receiver.receive(count, |frame| {
-                let start = &mut start[..frame.len.min(128)];
+                let start = &mut start[..frame.len().min(128)];
                 frame.read(start);
-                each(start, frame.len);
+                each(start, frame.len());
                 seen += 1;
                 true
             });
@@ -152,10 +152,10 @@ fn copy_in(receiver: &mut Receiver, count: u16, pool: &mut Pool, frames: &mut Ve
     let buffers = &mut frames[..];
     receiver.receive(count, |bytes| {
         let Some(frame) = buffers.get_mut(next) else { return false };
-        if bytes.len > frame.capacity() && !pool.exchange(frame, bytes.len) {
+        if bytes.len() > frame.capacity() && !pool.exchange(frame, bytes.len()) {
             return false;
         }
-        frame.set_len(bytes.len);
+        frame.set_len(bytes.len());
         bytes.read(frame);
         next += 1;
         true

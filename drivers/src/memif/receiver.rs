@@ -1,7 +1,6 @@
 //! Takes frames off one ring.
 
 use std::os::fd::OwnedFd;
-use std::ptr::NonNull;
 
 use super::memory::Span;
 use super::ring::{Owner, Ring};
@@ -62,7 +61,7 @@ impl Receiver {
                 };
                 frame = whole;
             }
-            if frame.len > longest || !accept(frame) {
+            if frame.len() > longest || !accept(frame) {
                 self.dropped += 1;
             }
         }
@@ -93,11 +92,11 @@ struct Chain {
 impl Chain {
     /// Gives the frame, if this piece completes it and it is not too long.
     #[cold]
-    fn add(&mut self, piece: Span, continued: bool) -> Option<Span> {
+    fn add(&mut self, piece: Span, continued: bool) -> Option<Span<'_>> {
         let before = self.gathered.unwrap_or(0);
-        let len = before.saturating_add(piece.len);
+        let len = before.saturating_add(piece.len());
         self.gathered = continued.then_some(len);
         piece.read(self.whole.get_mut(before..len)?);
-        (!continued).then(|| Span { start: NonNull::from(&mut *self.whole).cast(), len })
+        (!continued).then(|| Span::over(&mut self.whole[..len]))
     }
 }

@@ -9,6 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
+use bytemuck::{Pod, Zeroable};
+
 use super::Fault;
 use super::memory::{Memory, Regions, Span};
 use super::message::RingPlace;
@@ -38,7 +40,7 @@ pub const fn ring_bytes(log2_slots: u8) -> u32 {
 }
 
 /// A private copy of one descriptor.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Descriptor {
     flags: u16,
@@ -91,7 +93,7 @@ impl Ring {
         }
         let span = memory.regions().span(place.region, place.offset, ring_bytes(place.log2_slots));
         let span = span.filter(|_| place.offset.is_multiple_of(8));
-        let start = span.ok_or("a ring is outside its region, or misaligned")?.start;
+        let start = span.ok_or("a ring is outside its region, or misaligned")?.start();
         let ring = Self { memory: memory.clone(), owner, start, mask: (1 << place.log2_slots) - 1 };
         // SAFETY: the ring starts with this word, and is aligned for it.
         let cookie = unsafe { AtomicU32::from_ptr(start.as_ptr().cast()) };
@@ -180,14 +182,12 @@ impl<'a> Descriptors<'a> {
     #[inline]
     pub fn read(self, slot: u16) -> Descriptor {
         let [first, second] = self.words(slot);
-        // SAFETY: any 16 bytes are a descriptor.
-        unsafe { std::mem::transmute([first.load(Relaxed), second.load(Relaxed)]) }
+        bytemuck::cast([first.load(Relaxed), second.load(Relaxed)])
     }
 
     #[inline]
     pub fn write(self, slot: u16, descriptor: Descriptor) {
-        // SAFETY: a descriptor has no padding.
-        let values: [u64; 2] = unsafe { std::mem::transmute(descriptor) };
+        let values: [u64; 2] = bytemuck::cast(descriptor);
         let [first, second] = self.words(slot);
         first.store(values[0], Relaxed);
         second.store(values[1], Relaxed);
@@ -208,7 +208,7 @@ impl<'a> Descriptors<'a> {
 
     /// The bytes that `descriptor` names: none, if the peer lied about them.
     #[inline]
-    pub fn buffer(self, descriptor: Descriptor) -> Option<Span> {
+    pub fn buffer(self, descriptor: Descriptor) -> Option<Span<'a>> {
         let span = self.regions.span(descriptor.region, descriptor.offset, descriptor.length);
         if span.is_none() {
             self.memory.accuse("a buffer is outside its region");
@@ -222,7 +222,7 @@ impl<'a> Descriptors<'a> {
     pub fn prefetch(self, first: u16, count: u16, to_write: bool) {
         let Some(region) = self.regions.span(self.empty(first).region, 0, 0) else { return };
         for slot in (0..count).map(|step| first.wrapping_add(step)) {
-            let start = region.start.as_ptr().wrapping_add(self.empty(slot).offset as usize);
+            let start = region.start().as_ptr().wrapping_add(self.empty(slot).offset as usize);
             if to_write { prefetch_to_write(start) } else { prefetch(start) }
         }
     }

@@ -45,7 +45,7 @@ impl Transmitter {
             let (frame, slot) = (frame(item, scratch), first.wrapping_add(pushed as u16));
             let descriptor = slots.empty(slot);
             match slots.buffer(descriptor) {
-                Some(buffer) if frame.len() <= buffer.len && frame.len() <= longest => {
+                Some(buffer) if frame.len() <= buffer.len() && frame.len() <= longest => {
                     buffer.write(frame)
                 }
                 _ => break,
@@ -83,12 +83,12 @@ impl Transmitter {
             let descriptor = slots.empty(slot);
             let Some(buffer) = slots.buffer(descriptor) else { return false };
             // Else a ring of empty buffers would be walked again for every frame.
-            if buffer.len < rest.len().min(LEAST_BUFFER) {
+            if buffer.len() < rest.len().min(LEAST_BUFFER) {
                 slots.accuse("a buffer is too small to be of use");
                 return false;
             }
             let piece;
-            (piece, rest) = rest.split_at(rest.len().min(buffer.len));
+            (piece, rest) = rest.split_at(rest.len().min(buffer.len()));
             buffer.write(piece);
             slots.write(slot, descriptor.filled(piece.len(), !rest.is_empty()));
             if rest.is_empty() {

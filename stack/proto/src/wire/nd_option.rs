@@ -223,7 +223,8 @@ impl DomainName {
         Self(bytes.chain([0]).collect())
     }
 
-    /// The names up to the padding, or `None` if one is cut off, too long or compressed.
+    /// The names up to the padding, or `None` if one is cut off, too long or compressed, or if
+    /// there is none.
     fn parse_all(mut bytes: &[u8]) -> Option<Vec<Self>> {
         let mut names = Vec::new();
         while bytes.first().is_some_and(|length| *length != 0) {
@@ -235,7 +236,7 @@ impl DomainName {
             names.push(Self(name.to_vec()));
             bytes = rest;
         }
-        Some(names)
+        (!names.is_empty()).then_some(names)
     }
 }
 
@@ -255,5 +256,17 @@ impl fmt::Display for DomainName {
             (rest, dot) = (after, ".");
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_search_list_without_a_name_is_left_out() {
+        let mut option = [0; 16];
+        option[..2].copy_from_slice(&[SEARCH_LIST, 2]);
+        assert_eq!(parse_all(&option), Ok(Vec::new()));
     }
 }

@@ -1,0 +1,21 @@
+//! The standard library with other atomics, and stand-ins for what the product takes from
+//! `arc_swap`, `parking_lot` and `libc`.
+
+mod atomic;
+mod others;
+pub mod weakening;
+
+pub use std::*;
+
+pub use atomic::{begin_execution, begin_race};
+pub use others::*;
+
+pub mod sync {
+    pub use std::sync::*;
+
+    pub mod atomic {
+        pub use std::sync::atomic::Ordering;
+
+        pub use crate::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence};
+    }
+}

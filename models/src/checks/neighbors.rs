@@ -1,0 +1,98 @@
+//! The fast lane reads neighbours' words while the slow lane changes them.
+
+use std::{begin_race, net::Ipv6Addr, sync::Arc};
+
+use super::{Model, Plain, spawn};
+use crate::{
+    nd::neighbor::{Word, gateway_and_its_setter, index::Index},
+    wire::Mac,
+};
+
+/// Its address differs from any other's in both halves.
+fn neighbor(number: u64) -> (Ipv6Addr, Word) {
+    let half = u128::from(number);
+    (Ipv6Addr::from_bits(half << 64 | half), Word::usable(Mac::from_word(number)))
+}
+
+/// While a slot goes from neighbour 1 to neighbour 2, a reader gets `word` for `address`, or none.
+fn slot_changes_hands((address, word): (Ipv6Addr, Word)) {
+    // Under this key they all hash alike, as each has a half that cancels it.
+    let index = Arc::new(Index::new(1, [1, 2]));
+    let (first, second, its_index) = (neighbor(1), neighbor(2), index.clone());
+    index.set(first.0, first.1);
+    begin_race(70);
+    let worker = spawn(move || {
+        let found = its_index.get(address);
+        assert!(found == word || found == Word::UNKNOWN, "{address} got {found:x?}");
+    });
+    index.set(first.0, Word::UNKNOWN);
+    index.set(second.0, second.1);
+    worker.join().unwrap();
+    assert_eq!(index.get(second.0), second.1);
+}
+
+pub const OLD_OWNER: Model = Model {
+    name: "slot-old-owner",
+    weakenings: &[
+        "stack/proto/src/nd/neighbor/index.rs get fence",
+        "stack/proto/src/nd/neighbor/index.rs set fence",
+    ],
+    run: || slot_changes_hands(neighbor(1)),
+};
+
+pub const NEW_OWNER: Model = Model {
+    name: "slot-new-owner",
+    weakenings: &["stack/proto/src/nd/neighbor/index.rs get load"],
+    run: || slot_changes_hands(neighbor(2)),
+};
+
+/// The address with a half of each, which a reader may see.
+pub const NO_OWNER: Model = Model {
+    name: "slot-no-owner",
+    weakenings: &["stack/proto/src/nd/neighbor/index.rs set store"],
+    run: || slot_changes_hands((Ipv6Addr::from_bits(1 << 64 | 2), Word::UNKNOWN)),
+};
+
+/// Whoever finds a neighbour usable also finds the packets that were posted before, so that no
+/// newer packet overtakes them.
+fn posted_before_usable(get: impl Fn() -> Word + Send + 'static, set: impl Fn(Word)) {
+    let (mailbox, (_, word)) = (Plain::default(), neighbor(1));
+    let its_mailbox = mailbox.clone();
+    begin_race(70);
+    let worker = spawn(move || {
+        if get().is_usable() {
+            its_mailbox.read();
+        }
+    });
+    mailbox.write();
+    set(word);
+    worker.join().unwrap();
+}
+
+pub const INDEX_ORDER: Model = Model {
+    name: "index-order",
+    weakenings: &[
+        "stack/proto/src/nd/neighbor/index.rs get fence",
+        "stack/proto/src/nd/neighbor/index.rs set store",
+    ],
+    run: || {
+        let (index, (address, word)) = (Arc::new(Index::new(1, [1, 2])), neighbor(1));
+        // It has had its slot before. A new one is written between two versions.
+        index.set(address, word);
+        index.set(address, Word::UNKNOWN);
+        let its_index = index.clone();
+        posted_before_usable(move || its_index.get(address), |word| index.set(address, word));
+    },
+};
+
+pub const GATEWAY_ORDER: Model = Model {
+    name: "gateway-order",
+    weakenings: &[
+        "stack/proto/src/nd/neighbor/gateway.rs word load",
+        "stack/proto/src/nd/neighbor/gateway.rs publish swap",
+    ],
+    run: || {
+        let (gateway, set) = gateway_and_its_setter(neighbor(1).0);
+        posted_before_usable(move || gateway.word(), set);
+    },
+};

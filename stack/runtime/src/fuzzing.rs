@@ -1,0 +1,15 @@
+//! The fuzz targets' way in. It is no part of the stable interface.
+
+use sixhop_proto::{config::StackConfig, route::Route};
+
+use crate::{Config, InputError, route_file};
+
+/// The routes of a route file, for a node with these interfaces.
+pub fn read_routes(file: &[u8], interfaces: &[&str]) -> Result<Vec<Route>, InputError> {
+    route_file::read(file, "routes", interfaces)
+}
+
+/// What a configuration gives the protocol engine.
+pub fn engine_settings(config: Config) -> (StackConfig, Vec<Route>) {
+    (config.stack, config.routes)
+}
