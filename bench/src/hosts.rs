@@ -12,8 +12,12 @@ pub const ROUTER_ADDRESS: &str = "fdff:1::1/64";
 
 /// The addresses of `count` neighbours, in no order.
 pub fn on_link(count: usize) -> Vec<Ipv6Addr> {
-    let scatter = |number: u128| number.wrapping_mul(0x9e37_79b9_7f4a_7c15) as u64;
-    (1..=count as u128).map(|it| (0xfdff_0001 << 96 | u128::from(scatter(it))).into()).collect()
+    (1..=count as u64).map(|it| (0xfdff_0001 << 96 | scatter(it)).into()).collect()
+}
+
+/// An interface identifier for each number.
+pub fn scatter(number: u64) -> u128 {
+    number.wrapping_mul(0x9e37_79b9_7f4a_7c15).into()
 }
 
 /// Each neighbour has its own, so that a frame shows which one it was sent to.

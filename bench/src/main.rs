@@ -6,6 +6,7 @@
 
 mod chart;
 mod dpdk;
+mod flood;
 mod hosts;
 mod load;
 mod lookups;
@@ -32,6 +33,7 @@ use clap::{Parser, ValueEnum};
 use sixhop_lab::Need;
 use sixhop_proto::wire::Mac;
 
+use flood::Flood;
 use race::{Plan, Schedule};
 use report::Report;
 use sheet::Sheet;
@@ -61,6 +63,9 @@ struct Arguments {
     /// The subjects to compare on memif and veth [default: all]
     #[arg(long = "subject", value_name = "SUBJECT", value_delimiter = ',')]
     subjects: Vec<Kind>,
+    /// The floods of the cases that have them [default: all]
+    #[arg(long = "flood", value_name = "FLOOD", value_delimiter = ',')]
+    floods: Vec<Flood>,
     /// How many times each subject is measured in each case
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
@@ -116,6 +121,8 @@ enum Case {
     Pipeline,
     /// The same with one route, and with 1 and 65,536 on-link neighbours
     PipelineNeighbors,
+    /// What a frame of each kind of flood costs the pipeline
+    PipelineFloods,
     /// Lookups in the full table, beside DPDK's rte_fib6
     Lookups,
     /// AF_XDP on veth with the full table, beside l3fwd and Linux
@@ -124,6 +131,8 @@ enum Case {
     VethOneRoute,
     /// The full table, with the receiving for AF_XDP left on the generator's core
     VethUnsteered,
+    /// What a flow on veth loses beside each kind of flood, and the same for Linux
+    Flood,
     /// One TCP stream and pings through a TAP, beside smoltcp and Linux
     Tcp,
 }
@@ -141,10 +150,12 @@ impl Case {
             Self::Updates => memif::updates::run(plan, updates),
             Self::Pipeline => pipeline::full_table(&plan.table, plan.schedule),
             Self::PipelineNeighbors => pipeline::neighbors(plan.schedule),
+            Self::PipelineFloods => pipeline::floods::run(&plan.floods, plan.schedule),
             Self::Lookups => lookups::run(&plan.table, plan.schedule),
             Self::Veth => veth::cases::full_table(plan),
             Self::VethOneRoute => veth::cases::one_route(plan),
             Self::VethUnsteered => veth::cases::unsteered(plan),
+            Self::Flood => flood::run(plan),
             Self::Tcp => tcp::run(plan.schedule, idle),
         }
     }
@@ -184,7 +195,8 @@ fn read_inputs(arguments: &Arguments) -> Result<(Plan, Vec<Update>)> {
         None => std::env::current_exe().context("cannot find sixhop")?.with_file_name("sixhop"),
     };
     let schedule = Schedule { rounds: arguments.rounds, duration: arguments.seconds };
-    Ok((Plan { table, schedule, subjects: chosen(&arguments.subjects), program }, updates))
+    let (subjects, floods) = (chosen(&arguments.subjects), chosen(&arguments.floods));
+    Ok((Plan { table, schedule, subjects, floods, program }, updates))
 }
 
 /// A case that fails does not cost the others' results.

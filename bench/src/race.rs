@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use crate::flood::Flood;
 use crate::report::Spread;
 use crate::subject::Kind;
 use crate::table::Table;
@@ -14,6 +15,7 @@ pub struct Plan {
     pub table: Table,
     pub schedule: Schedule,
     pub subjects: Vec<Kind>,
+    pub floods: Vec<Flood>,
     /// sixhop.
     pub program: PathBuf,
 }

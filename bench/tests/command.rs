@@ -18,14 +18,12 @@ fn run(mut bench: Command, table: &str, arguments: &str) -> Result<Output> {
     output(bench.arg("--table").arg(file.path()).args(arguments.split(' ')), PATIENCE)
 }
 
-/// Each case's figures in `unit`.
-fn figures(output: Output, unit: &str) -> Result<Vec<Vec<f64>>> {
-    let report: Value = serde_json::from_str(&output.success()?)?;
-    let of_case = |case: &Value| {
-        let figures = case["figures"].as_array().into_iter().flatten();
-        figures.filter(|it| it["unit"] == unit).filter_map(|it| it["median"].as_f64()).collect()
-    };
-    Ok(report["cases"].as_array().into_iter().flatten().map(of_case).collect())
+/// The figures in `unit`, of all the cases in a `report`.
+fn figures(report: &str, unit: &str) -> Result<Vec<f64>> {
+    let report: Value = serde_json::from_str(report)?;
+    let cases = report["cases"].as_array().into_iter().flatten();
+    let figures = cases.flat_map(|case| case["figures"].as_array().into_iter().flatten());
+    Ok(figures.filter(|it| it["unit"] == unit).filter_map(|it| it["median"].as_f64()).collect())
 }
 
 const TABLE: &str = "fd01::/32\nfd01:0:7::/48\nfd02::/48\n";
@@ -36,7 +34,7 @@ fn the_peers_route_a_table_of_the_users_own() -> Result<()> {
         return Ok(());
     }
     let arguments = "--case veth --subject linux,bare-loop --rounds 1 --seconds 0.5 --json";
-    let rates = figures(bench(TABLE, arguments)?, "Mpps")?.concat();
+    let rates = figures(&bench(TABLE, arguments)?.success()?, "Mpps")?;
     assert!(rates.len() == 2 && rates.iter().all(|&rate| rate > 0.0), "{rates:?}");
     Ok(())
 }
@@ -51,9 +49,40 @@ fn the_cases_in_memory_run_and_leave_their_charts() -> Result<()> {
         "--case memif-sizes,updates,pipeline --subject bare-loop --rounds 1 --seconds 0.3 --json --output {}",
         folder.path().display()
     );
-    let rates = figures(bench(TABLE, &arguments)?, "Mpps")?.concat();
-    assert!(rates.len() == 6 && rates.iter().all(|&rate| rate > 0.0), "{rates:?}");
+    let rates = figures(&bench(TABLE, &arguments)?.success()?, "Mpps")?;
+    assert!(rates.len() == 7 && rates.iter().all(|&rate| rate > 0.0), "{rates:?}");
     assert!(std::fs::read_to_string(folder.path().join("pipeline.svg"))?.contains("two workers"));
+    Ok(())
+}
+
+#[test]
+fn a_flow_is_measured_beside_floods() -> Result<()> {
+    if !require(&[Need::Xdp, Need::Cores(2)]) {
+        return Ok(());
+    }
+    // Neither of these fills the neighbour table that Linux shares with the other tests.
+    let arguments = "--case flood --flood syns,errors --rounds 1 --seconds 0.3 --json";
+    let mut command = command(PROGRAM);
+    match std::env::var_os("SIXHOP_PROGRAM") {
+        Some(program) => command.args(["--subject", "sixhop,linux", "--sixhop"]).arg(program),
+        None => command.args(["--subject", "linux"]),
+    };
+    let report = run(command, TABLE, arguments)?.success()?;
+    let subjects = figures(&report, "Mpps")?.len();
+    let (losses, answers) = (figures(&report, "% lost")?, figures(&report, "answers")?);
+    assert!(subjects > 0 && losses.len() == 3 * subjects, "{report}");
+    assert!(answers[subjects..].iter().sum::<f64>() > 0.0, "{report}");
+    Ok(())
+}
+
+#[test]
+fn every_flood_is_timed_in_memory() -> Result<()> {
+    if !require(&[Need::Cores(2)]) {
+        return Ok(());
+    }
+    let report = bench(TABLE, "--case pipeline-floods --rounds 1 --seconds 0.02 --json")?.success()?;
+    let costs = figures(&report, "ns a frame")?;
+    assert!(costs.len() >= 10 && costs.iter().all(|&cost| cost > 0.0), "{report}");
     Ok(())
 }
 
@@ -72,7 +101,7 @@ fn a_router_between_two_ports_is_measured() -> Result<()> {
         router.run(&format!("ip -6 route add {route}"))?;
     }
     let arguments = "--ports there back --router 02:00:00:00:00:77 --rounds 1 --seconds 0.2 --json";
-    let rates = figures(run(tester.command(PROGRAM), TABLE, arguments)?, "Mpps")?.concat();
+    let rates = figures(&run(tester.command(PROGRAM), TABLE, arguments)?.success()?, "Mpps")?;
     assert!(rates.len() == 4 && rates[..3].iter().all(|&rate| rate > 0.0), "{rates:?}");
     Ok(())
 }

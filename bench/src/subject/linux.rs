@@ -1,21 +1,55 @@
 //! The kernel's own forwarding.
 
+use std::net::{Ipv6Addr, TcpListener};
+
 use anyhow::Result;
 
 use super::Subject;
+use crate::flood::{PORT, REMOTE, TARGET, UPSTREAM};
+use crate::hosts::ROUTER_ADDRESS;
 use crate::table::Table;
 use crate::veth::{Router, ip_batch, route_lines};
 
 /// It uses no CPU while nothing arrives, so it need not be stopped.
-pub struct Linux;
+pub struct Linux {
+    router: Router,
+    /// While it is exposed.
+    listener: Option<TcpListener>,
+}
 
 impl Linux {
     pub fn install(router: &Router, table: &Table) -> Result<Self> {
         router.namespace.set_sysctl("net.ipv6.conf.all.forwarding", 1)?;
         router.steer_the_kernel()?;
         ip_batch(&router.namespace, &route_lines(table, "route add "))?;
-        Ok(Self)
+        Ok(Self { router: router.clone(), listener: None })
+    }
+
+    fn listen(&mut self) -> Result<()> {
+        let listen = || TcpListener::bind((Ipv6Addr::UNSPECIFIED, PORT));
+        self.listener = None;
+        self.listener = Some(self.router.namespace.enter(listen)??);
+        Ok(())
     }
 }
 
-impl Subject for Linux {}
+impl Subject for Linux {
+    fn expose(&mut self) -> Result<()> {
+        let Router { namespace, input, .. } = &self.router;
+        let commands = format!(
+            "address add {TARGET}/64 dev {input}\naddress add {ROUTER_ADDRESS} dev out\n\
+             route add {REMOTE}/32 via {UPSTREAM} dev {input}\n"
+        );
+        ip_batch(namespace, &commands)?;
+        self.listen()
+    }
+
+    /// It forgets what a flood has taught it, but for the fragments, which cannot be flushed.
+    fn stop(&mut self) -> Result<()> {
+        if self.listener.is_none() {
+            return Ok(());
+        }
+        ip_batch(&self.router.namespace, "neighbor flush all\nroute flush cache\n")?;
+        self.listen()
+    }
+}

@@ -7,7 +7,7 @@ mod sixhop;
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 pub use self::sixhop::{peak_resident_bytes, route_load_seconds};
 use crate::table::Table;
@@ -16,6 +16,12 @@ use crate::veth::Router;
 
 /// A forwarder between the router's devices, which does all its work on the subject's core.
 pub trait Subject {
+    /// Gives it what [floods](crate::flood) aim at: an address on each link, a route back to their
+    /// senders and a port that listens.
+    fn expose(&mut self) -> Result<()> {
+        bail!("it has no addresses of its own")
+    }
+
     /// Returns when it is ready to forward.
     fn start(&mut self) -> Result<()> {
         Ok(())

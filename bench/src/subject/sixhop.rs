@@ -1,6 +1,7 @@
 //! The real program, started from a configuration file as an operator would start it.
 
 use std::fs;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -11,6 +12,8 @@ use sixhop_lab::{PATIENCE, Process, Signal, output};
 use tempfile::TempDir;
 
 use super::{Footprint, Subject};
+use crate::flood::{PORT, REMOTE, TARGET, UPSTREAM};
+use crate::hosts::ROUTER_ADDRESS;
 use crate::report::Spread;
 use crate::table::Table;
 use crate::veth::{Router, SUBJECT_CORE, route_lines};
@@ -22,6 +25,7 @@ pub struct Sixhop {
     router: Router,
     folder: TempDir,
     routes: usize,
+    is_exposed: bool,
     process: Option<Process>,
     load_seconds: Vec<f64>,
     peak_bytes: u64,
@@ -43,6 +47,7 @@ impl Sixhop {
             router: router.clone(),
             folder,
             routes: table.prefixes.len(),
+            is_exposed: false,
             process: None,
             load_seconds: Vec::new(),
             peak_bytes: 0,
@@ -58,7 +63,7 @@ impl Sixhop {
     /// Starts the program and returns its process id.
     fn run(&mut self) -> Result<u32> {
         let path = self.folder.path().join("sixhop.toml");
-        fs::write(&path, configuration(&self.router.input))?;
+        fs::write(&path, configuration(&self.router.input, self.is_exposed))?;
         let process = Process::spawn(self.command().arg("run").arg(path))?;
         let process = self.process.insert(process);
         process.wait_for_line("ready", PATIENCE)?;
@@ -70,6 +75,12 @@ impl Sixhop {
 }
 
 impl Subject for Sixhop {
+    fn expose(&mut self) -> Result<()> {
+        self.is_exposed = true;
+        let mut routes = fs::File::options().append(true).open(self.folder.path().join("routes"))?;
+        Ok(writeln!(routes, "{REMOTE}/32 via {UPSTREAM} dev {}", self.router.input)?)
+    }
+
     fn start(&mut self) -> Result<()> {
         self.run()?;
         self.router.steer_xdp()
@@ -104,15 +115,17 @@ impl Drop for Sixhop {
 }
 
 /// Only the wait for Duplicate Address Detection is shortened, as it would delay every round.
-fn configuration(input: &str) -> String {
-    let interface = |name: &str| {
-        format!("[interface.{name}]\ndriver = \"xdp\"\n[interface.{name}.nd]\ndad_transmits = 0\n")
+fn configuration(input: &str, is_exposed: bool) -> String {
+    let if_exposed = |line: String| if is_exposed { line } else { String::new() };
+    let interface = |name: &str, address: &str| {
+        let addresses = if_exposed(format!("addresses = ['{address}']\n"));
+        format!("[interface.{name}]\ndriver = 'xdp'\nnd.dad_transmits = 0\n{addresses}")
     };
     format!(
-        "role = \"router\"\ncores = [{SUBJECT_CORE}]\n\
-         route_files = [\"routes\"]\n{}{}",
-        interface(input),
-        interface("out")
+        "role = 'router'\ncores = [{SUBJECT_CORE}]\nroute_files = ['routes']\n{}{}{}",
+        if_exposed(format!("services.discard = {PORT}\n")),
+        interface(input, &format!("{TARGET}/64")),
+        interface("out", ROUTER_ADDRESS)
     )
 }
 

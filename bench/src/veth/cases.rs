@@ -1,7 +1,6 @@
 //! The cases on veth, where each subject has a testbed of its own.
 
 use anyhow::{Context, Result};
-use sixhop_lab::Need;
 
 use super::{Testbed, XdpCore};
 use crate::race::Plan;
@@ -39,8 +38,6 @@ fn run(
     goals: &[(Kind, f64)],
 ) -> Result<Sheet> {
     let Plan { schedule, subjects, program, .. } = plan;
-    let programs = ["chrt", "taskset", "unshare"].map(Need::Program);
-    [Need::Xdp].into_iter().chain(programs).try_for_each(Need::check)?;
     let (traffic, mut runners) = (Traffic::toward(&plan.table), Vec::new());
     for kind in subjects {
         eprintln!("{}: setting up {}", sheet.name, kind.name());

@@ -17,11 +17,11 @@ const WINDOW: u64 = 512;
 /// After this long without an arrival, the frames on their way are taken for lost.
 pub const LOST_AFTER: Duration = Duration::from_millis(50);
 /// Reading the sink's counter takes its cache line from the subject's core.
-const LOOK_EVERY: Duration = Duration::from_micros(50);
+pub const LOOK_EVERY: Duration = Duration::from_micros(50);
 
 pub struct Generator {
-    port: Box<dyn Port>,
-    pool: Pool,
+    pub(super) port: Box<dyn Port>,
+    pub(super) pool: Pool,
     _device: Box<dyn Device>,
     namespace: Namespace,
 }

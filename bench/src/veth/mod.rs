@@ -13,19 +13,21 @@ pub mod cases;
 mod generator;
 mod router;
 mod sink;
+mod steady;
 
 use std::fmt::Write;
 use std::net::Ipv6Addr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use sixhop_lab::{Namespace, PATIENCE, Veth, output, wait_until};
+use sixhop_lab::{Namespace, Need, PATIENCE, Veth, output, wait_until};
 
 use crate::table::Table;
 use crate::traffic::Traffic;
 use generator::Generator;
 pub use router::{Router, XdpCore};
-use sink::{Counts, Sink};
+use sink::Sink;
+pub use steady::{Endurance, Mix};
 
 pub const GENERATOR_CORE: usize = 0;
 pub const SUBJECT_CORE: usize = 1;
@@ -57,6 +59,8 @@ pub struct Testbed {
 impl Testbed {
     /// `hop_limit` is that of a routed frame.
     pub fn new(xdp_core: XdpCore, hop_limit: u8) -> Result<Self> {
+        let programs = ["chrt", "taskset", "unshare"].map(Need::Program);
+        [Need::Xdp].into_iter().chain(programs).try_for_each(Need::check)?;
         let (source, router, sink) = (Namespace::new()?, Namespace::new()?, Namespace::new()?);
         for namespace in [&source, &router, &sink] {
             namespace.set_sysctl("net.ipv6.conf.default.accept_dad", 0)?;
@@ -85,12 +89,7 @@ impl Testbed {
 
     /// Keeps the subject busy with `traffic`, and counts what it routes in `duration`.
     pub fn measure(&mut self, traffic: &Traffic, duration: Duration) -> Result<Trial> {
-        let sink = &self.sink;
-        let routed = || {
-            let Counts { routed, wrong } = sink.counts()?;
-            ensure!(wrong == 0, "{wrong} frames arrived with wrong addresses or hop limits");
-            Ok(routed)
-        };
+        let routed = || self.sink.routed();
         self.generator.on_its_core(|generator| {
             generator.load(traffic, WARM_UP, routed)?;
             std::thread::sleep(generator::LOST_AFTER);
@@ -98,6 +97,18 @@ impl Testbed {
             ensure!(trial.routed > 0.0, "no frame arrived");
             Ok(trial)
         })
+    }
+
+    /// Establishes the flow of `mix`, and then counts what it loses in `duration` beside the flood.
+    pub fn endure(&mut self, mix: Mix<'_>, duration: Duration) -> Result<Endurance> {
+        let routed = || self.sink.routed();
+        wait_until("the flow", PATIENCE, || {
+            let alone = Mix { flood: None, ..mix };
+            let trial = self.generator.on_its_core(|it| it.steady(alone, WARM_UP / 10, routed))?;
+            Ok(trial.lost < trial.sent)
+        })?;
+        self.sink.keep_neighbors()?;
+        self.generator.on_its_core(|generator| generator.steady(mix, duration, routed))
     }
 }
 

@@ -5,11 +5,12 @@
 
 use std::os::fd::OwnedFd;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use sixhop_drivers::bpf::{self, Hook, Instruction, Map};
 use sixhop_lab::Namespace;
+use sixhop_proto::wire::Mac;
 
-use super::{ROUTER_OUT_MAC, SINK_MAC, device_index};
+use super::{ROUTER_OUT_MAC, SINK_MAC, device_index, ip_batch};
 use crate::traffic::{FRAME_BYTES, HOP_LIMIT_AT, NEXT_HEADER_AT, UDP};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,7 +24,7 @@ pub struct Counts {
 pub struct Sink {
     counters: Map,
     _link: OwnedFd,
-    _namespace: Namespace,
+    namespace: Namespace,
 }
 
 impl Sink {
@@ -34,10 +35,29 @@ impl Sink {
             bpf::attach(&program(&counters, hop_limit), Hook::Ingress, device_index("in")?)
                 .context("cannot attach the sink")
         })??;
-        Ok(Self { counters, _link: link, _namespace: namespace })
+        Ok(Self { counters, _link: link, namespace })
     }
 
-    pub fn counts(&self) -> Result<Counts> {
+    /// Makes its entries for the router permanent. Linux has one neighbour table for all namespaces,
+    /// and the sink must still answer when a flood has filled it.
+    pub fn keep_neighbors(&self) -> Result<()> {
+        let neighbors = self.namespace.run("ip -6 neighbor show")?;
+        let keep = |(address, _)| {
+            let mac = Mac(ROUTER_OUT_MAC);
+            format!("neighbor replace {address} dev in lladdr {mac} nud permanent\n")
+        };
+        let commands = neighbors.lines().filter_map(|line| line.split_once(' ')).map(keep);
+        ip_batch(&self.namespace, &commands.collect::<String>())
+    }
+
+    /// The frames that were routed. It fails if any was not.
+    pub fn routed(&self) -> Result<u64> {
+        let Counts { routed, wrong } = self.counts()?;
+        ensure!(wrong == 0, "{wrong} frames arrived with wrong addresses or hop limits");
+        Ok(routed)
+    }
+
+    fn counts(&self) -> Result<Counts> {
         let counters = self.counters.read_counters()?;
         Ok(Counts { routed: counters[0], wrong: counters[1] })
     }

@@ -1,6 +1,8 @@
 //! The engine with no device: a worker copies a batch of frames from memory, hands it to the
 //! pipeline that `sixhop run` uses, and counts the verdicts.
 
+pub mod floods;
+
 use std::sync::{Arc, Barrier};
 use std::time::{Duration, Instant};
 
@@ -15,8 +17,9 @@ use sixhop_proto::{
     time,
 };
 
+use crate::flood::TARGET;
 use crate::hosts;
-use crate::race::{Schedule, on_core};
+use crate::race::Schedule;
 use crate::report::Spread;
 use crate::sheet::{Sheet, TIMES};
 use crate::table::Table;
@@ -29,11 +32,16 @@ const OUT: InterfaceId = InterfaceId(1);
 pub fn full_table(table: &Table, schedule: Schedule) -> Result<Sheet> {
     let mut sheet = Sheet::new("pipeline", format!("in memory, {} routes", table.prefixes.len()));
     let mut router = Router::new(table, Traffic::toward(table))?;
-    let names = ["one worker", "two workers"];
-    let rates = schedule
-        .alternate(sheet.name, &names, |place| router.rate(place + 1, schedule.duration))?;
+    // Two stacks share nothing, so what they lose beside each other is the machine's doing.
+    let mut other = Router::new(table, Traffic::toward(table))?;
+    let names = ["one worker", "two workers", "two stacks"];
+    let rates = schedule.alternate(sheet.name, &names, |place| match place {
+        2 => rate([&mut router.workers[0], &mut other.workers[1]], schedule.duration),
+        _ => router.rate(place + 1, schedule.duration),
+    })?;
     sheet.add_each(&names, "Mpps", &rates);
     sheet.add("two workers ÷ one", TIMES, rates[1].over(&rates[0])).at_least(1.8);
+    sheet.add("two stacks ÷ one worker", TIMES, rates[2].over(&rates[0]));
     router.add_stages(&mut sheet, 1, "one worker", schedule)?;
     router.add_stages(&mut sheet, 2, "two workers", schedule)?;
     Ok(sheet)
@@ -56,6 +64,7 @@ pub fn neighbors(schedule: Schedule) -> Result<Sheet> {
 
 /// A stack with two workers.
 struct Router {
+    stack: Arc<Stack>,
     workers: [Worker; 2],
 }
 
@@ -67,7 +76,7 @@ impl Router {
             config
         };
         let interfaces =
-            vec![interface("in", vec![]), interface("out", vec![hosts::ROUTER_ADDRESS.parse()?])];
+            vec![interface("in", vec![format!("{TARGET}/64").parse()?]), interface("out", vec![hosts::ROUTER_ADDRESS.parse()?])];
         let config = StackConfig { role: Role::Router, interfaces, ..Default::default() };
         let device = |mac| DeviceSetup {
             link: LinkState { up: true, mtu: 1500, mac: Mac(mac) },
@@ -94,35 +103,11 @@ impl Router {
         };
         let mut workers = [0, 1].map(worker);
         workers[0].resolve_the_neighbors()?;
-        Ok(Self { workers })
+        Ok(Self { stack, workers })
     }
 
-    /// Runs `count` workers at once, and gives what each one's `work` does.
-    fn together<T: Send>(
-        &mut self,
-        count: usize,
-        work: impl Fn(&mut Worker) -> T + Sync,
-    ) -> Result<Vec<T>> {
-        let start = Barrier::new(count);
-        let run = |worker: &mut Worker, core| {
-            start.wait();
-            on_core(core, || Ok(work(worker)))
-        };
-        std::thread::scope(|scope| {
-            let workers = self.workers[..count].iter_mut().zip([SUBJECT_CORE, GENERATOR_CORE]);
-            let threads: Vec<_> =
-                workers.map(|(worker, core)| scope.spawn(move || run(worker, core))).collect();
-            threads.into_iter().map(|thread| thread.join().expect("a worker panicked")).collect()
-        })
-    }
-
-    /// In millions of packets a second.
     fn rate(&mut self, workers: usize, duration: Duration) -> Result<f64> {
-        let rates = self.together(workers, |worker| {
-            let (packets, elapsed) = worker.run(duration, &mut ());
-            packets as f64 / elapsed.as_secs_f64() / 1e6
-        })?;
-        Ok(rates.iter().sum())
+        rate(&mut self.workers[..workers], duration)
     }
 
     /// Adds the first worker's time in each stage while `workers` run.
@@ -138,7 +123,7 @@ impl Router {
             let (packets, _) = worker.run(schedule.duration / 2, &mut laps);
             laps.nanoseconds_for_each_of(packets)
         };
-        let round = |_| Ok(self.together(workers, time_stages)?.swap_remove(0));
+        let round = |_| Ok(together(&mut self.workers[..workers], time_stages)?.swap_remove(0));
         let rounds = (0..schedule.rounds).map(round).collect::<Result<Vec<_>>>()?;
         for (stage, _) in &rounds[0] {
             let times = rounds.iter().flatten().filter(|it| it.0 == *stage).map(|it| it.1);
@@ -146,6 +131,37 @@ impl Router {
         }
         Ok(())
     }
+}
+
+/// Runs one or two workers at once, each on its core, and gives what each one's `work` does.
+fn together<'a, T: Send>(
+    workers: impl IntoIterator<Item = &'a mut Worker>,
+    work: impl Fn(&mut Worker) -> T + Sync,
+) -> Result<Vec<T>> {
+    let workers: Vec<_> = workers.into_iter().zip([SUBJECT_CORE, GENERATOR_CORE]).collect();
+    let start = Barrier::new(workers.len());
+    let run = |worker: &mut Worker, core| {
+        let pinned = sixhop_drivers::pin_to_core(core);
+        start.wait();
+        pinned?;
+        Ok(work(worker))
+    };
+    std::thread::scope(|scope| {
+        let spawn = |(worker, core)| scope.spawn(move || run(worker, core));
+        let threads: Vec<_> = workers.into_iter().map(spawn).collect();
+        threads.into_iter().map(|thread| thread.join().expect("a worker panicked")).collect()
+    })
+}
+
+/// Of all `workers` together, in millions of packets a second.
+fn rate<'a>(workers: impl IntoIterator<Item = &'a mut Worker>, duration: Duration) -> Result<f64> {
+    let rates = together(workers, |worker| {
+        // The last turn may have been another stack's, or on one core only.
+        worker.run(duration / 4, &mut ());
+        let (packets, elapsed) = worker.run(duration, &mut ());
+        packets as f64 / elapsed.as_secs_f64() / 1e6
+    })?;
+    Ok(rates.iter().sum())
 }
 
 #[derive(Clone, Copy)]

@@ -1,0 +1,79 @@
+//! What a frame of a flood costs the engine, with the timers and answers that it causes.
+
+use std::net::{Ipv6Addr, SocketAddrV6};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use sixhop_proto::route::{Path, Route, Target};
+use sixhop_proto::wire::Prefix;
+use sixhop_proto::{BATCH, Listener, time};
+
+use super::{IN, Router, Worker};
+use crate::flood::{self, Flood, PORT, REMOTE, UPSTREAM};
+use crate::race::{Schedule, on_core};
+use crate::sheet::Sheet;
+use crate::table::Table;
+use crate::traffic::Traffic;
+use crate::veth::SUBJECT_CORE;
+
+pub fn run(floods: &[Flood], schedule: Schedule) -> Result<Sheet> {
+    let mut sheet = Sheet::new("pipeline-floods", "in memory, one route: a frame of each flood");
+    let mut victims = floods.iter().map(|&it| Victim::new(it)).collect::<Result<Vec<_>>>()?;
+    let mut router = one_route()?;
+    let names = Vec::from_iter(floods.iter().map(|it| it.name()).chain(["a forwarded frame"]));
+    let costs = schedule.alternate(sheet.name, &names, |place| match victims.get_mut(place) {
+        Some(victim) => on_core(SUBJECT_CORE, || Ok(victim.cost(schedule.duration))),
+        None => Ok(1e3 / router.rate(1, schedule.duration)?),
+    })?;
+    sheet.add_each(&names, "ns a frame", &costs);
+    Ok(sheet)
+}
+
+fn one_route() -> Result<Router> {
+    let table = Table::default_route();
+    Router::new(&table, Traffic::toward(&table))
+}
+
+/// A router under one flood. Its tables stay full from round to round.
+struct Victim {
+    router: Router,
+    flood: Flood,
+    sent: u32,
+    _listener: Listener,
+}
+
+impl Victim {
+    fn new(flood: Flood) -> Result<Self> {
+        let router = one_route()?;
+        let prefix = Prefix::new(REMOTE, 32).context("no such prefix")?;
+        let target = Target::Via([Path { interface: IN, gateway: UPSTREAM, weight: 1 }].into());
+        router.stack.add_routes(time::Instant::START, vec![Route { prefix, target }])?;
+        let local = SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, PORT, 0, 0);
+        Ok(Self { _listener: Listener::bind(&router.stack, local)?, router, flood, sent: 0 })
+    }
+
+    /// In nanoseconds, without the time that making the frames takes.
+    fn cost(&mut self, duration: Duration) -> f64 {
+        let Worker { pipeline, made, epoch, .. } = &mut self.router.workers[0];
+        let (start, mut busy, mut count) = (Instant::now(), Duration::ZERO, 0);
+        while count == 0 || start.elapsed() < duration {
+            let mut frames: [_; BATCH] = std::array::from_fn(|_| {
+                self.sent = self.sent.wrapping_add(1);
+                self.flood.frame(self.sent)
+            });
+            let turn = Instant::now();
+            let now = time::Instant::START + (turn - *epoch);
+            pipeline.receive(now, IN, &mut frames, made);
+            if pipeline.deadline() <= now {
+                pipeline.poll(now, made);
+            }
+            (busy, count) = (busy + turn.elapsed(), count + BATCH);
+            while let Some(frame) = made.0.pop() {
+                if let Some(answer) = flood::answer(&frame) {
+                    pipeline.receive(now, IN, &mut [answer], made);
+                }
+            }
+        }
+        busy.as_nanos() as f64 / count as f64
+    }
+}
