@@ -7,12 +7,41 @@ use super::{extension, ipv6, ipv6::protocol, u16_at};
 const TCP_FIELD: usize = 16;
 
 /// The ones' complement sum of `bytes`, not yet folded, in the machine's byte order.
+#[inline]
+#[allow(unsafe_code)]
 fn sum(bytes: &[u8]) -> u64 {
-    let (words, rest) = bytes.as_chunks::<4>();
-    let mut last = [0; 4];
-    last[..rest.len()].copy_from_slice(rest);
-    let word = |bytes: &[u8; 4]| u64::from(u32::from_ne_bytes(*bytes));
-    words.iter().map(word).sum::<u64>() + word(&last)
+    #[cfg(target_arch = "x86_64")]
+    if bytes.len() >= WIDE_FROM && is_x86_feature_detected!("avx2") {
+        // SAFETY: the processor has the feature that the function is compiled for.
+        return unsafe { sum_with_avx2(bytes) };
+    }
+    sum_of_halves(bytes)
+}
+
+/// Fewer bytes than this gain nothing from wider vectors.
+#[cfg(target_arch = "x86_64")]
+const WIDE_FROM: usize = 128;
+
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx2")]
+fn sum_with_avx2(bytes: &[u8]) -> u64 {
+    sum_of_halves(bytes)
+}
+
+/// Adds up the halves of 64-bit words. No carry passes from word to word, so the compiler makes
+/// vector code of it: the low halves' sum is what the high halves leave of the wrapped total.
+#[inline(always)]
+fn sum_of_halves(bytes: &[u8]) -> u64 {
+    let (words, rest) = bytes.as_chunks::<8>();
+    let (mut total, mut high) = (0u64, 0u64);
+    for &word in words {
+        let word = u64::from_ne_bytes(word);
+        (total, high) = (total.wrapping_add(word), high + (word >> 32));
+    }
+    let (pairs, odd) = rest.as_chunks::<2>();
+    let pairs = pairs.iter().copied().chain(odd.first().map(|&byte| [byte, 0]));
+    let rest: u64 = pairs.map(|pair| u64::from(u16::from_ne_bytes(pair))).sum();
+    total.wrapping_sub(high << 32) + high + rest
 }
 
 fn fold(sum: u64) -> u16 {
@@ -113,6 +142,20 @@ mod tests {
         all.push(0);
         let words = all.chunks_exact(2).map(|pair| u32::from(u16_at(pair, 0)));
         words.fold(0, |sum, word| (sum + word) % 0x1_0000 + (sum + word) / 0x1_0000) as u16
+    }
+
+    #[test]
+    fn every_length_and_alignment_agrees_with_the_plain_sum() {
+        let counting: Vec<_> = (0..=u8::MAX).cycle().step_by(7).take(70_000).collect();
+        for bytes in [counting, vec![0xff; 70_000]] {
+            for length in (0..600).chain([65_535, 69_000]) {
+                let message = &bytes[length % 32..][..length];
+                let nobody = Ipv6Addr::UNSPECIFIED;
+                let header = pseudo_header(nobody, nobody, protocol::UDP, length);
+                let sums = [sum(message), sum_of_halves(message)].map(|it| fold(header + it));
+                assert_eq!(sums, [plain(nobody, nobody, protocol::UDP, message); 2], "{length}");
+            }
+        }
     }
 
     proptest! {
