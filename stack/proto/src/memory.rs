@@ -47,11 +47,12 @@ fn ask_for_huge_pages<T>(items: &[T]) {
 /// Starts to bring `item` into the cache, without waiting for it.
 #[inline]
 #[allow(unsafe_code, unused_variables)]
-pub(crate) fn prefetch<T>(item: &T) {
+pub(crate) fn prefetch<T>(item: *const T) {
     #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 processor has SSE, and a prefetch has no effect but on timing.
+    // SAFETY: every x86-64 processor has SSE, and a prefetch of any address has no effect but on
+    // timing.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(item).cast());
+        _mm_prefetch::<_MM_HINT_T0>(item.cast());
     }
 }

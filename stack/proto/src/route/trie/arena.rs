@@ -10,17 +10,11 @@ use arc_swap::ArcSwap;
 
 use super::{
     grace::{Grace, Mark},
-    node::{ALIGNMENT, Entry, MAX_NODE_WORDS, MAX_WORDS, Nodes, ROOT_BITS, Words},
+    node::{Entry, FANOUT, Kind, LINE, MAX_WORDS, Nodes, ROOT_BITS, Words},
 };
 
 /// Nodes are retired this many at a time, as each mark costs every reader a cache miss.
 const NODES_PER_MARK: usize = 64;
-
-/// The room that a node of this size takes. Sizes are few, so that freed room soon fits again.
-const fn room(words: usize) -> usize {
-    let step = words.next_power_of_two() / 8;
-    words.next_multiple_of(if step > ALIGNMENT { step } else { ALIGNMENT })
-}
 
 /// What readers could still reach at `mark`.
 struct Retired {
@@ -36,8 +30,10 @@ pub struct Arena {
     outgrown: bool,
     /// The first word that was never handed out.
     end: usize,
-    /// Offsets of free room, by its size in units of `ALIGNMENT`.
-    free: Vec<Vec<u32>>,
+    /// The offsets of free lines, and of free room for wide branches.
+    free: [Vec<u32>; 2],
+    /// The cover of the node at each line, which only the writer needs.
+    covers: Vec<u32>,
     retiring: Vec<Entry>,
     retired: VecDeque<Retired>,
 }
@@ -51,7 +47,8 @@ impl Arena {
             words,
             outgrown: false,
             end,
-            free: vec![Vec::new(); room(MAX_NODE_WORDS) / ALIGNMENT + 1],
+            free: Default::default(),
+            covers: Vec::new(),
             retiring: Vec::new(),
             retired: VecDeque::new(),
         }
@@ -77,24 +74,34 @@ impl Arena {
         }
     }
 
-    /// Stores a new node, and gives its offset.
-    pub fn add(&mut self, node: &[u32]) -> usize {
-        let room = room(node.len());
-        let offset = match self.free[room / ALIGNMENT].pop() {
+    /// A node's cover. A value is its own.
+    pub fn cover(&self, entry: Entry) -> u32 {
+        if entry.is_node() { self.covers[entry.offset() / LINE] } else { entry.0 }
+    }
+
+    pub fn set_cover(&mut self, node: Entry, cover: u32) {
+        self.covers[node.offset() / LINE] = cover;
+    }
+
+    /// Stores a new node, and gives the pointer to it.
+    pub fn add(&mut self, kind: Kind, depth: u8, entries: &[Entry]) -> Entry {
+        let is_wide = kind == Kind::Wide;
+        let offset = match self.free[usize::from(is_wide)].pop() {
             Some(offset) => offset as usize,
-            None => self.extend(room),
+            None => self.extend(if is_wide { FANOUT } else { LINE }),
         };
-        for (word, &value) in self.words.all()[offset..].iter().zip(node) {
-            word.store(value, Ordering::Relaxed);
+        for (word, entry) in self.words.all()[offset..].iter().zip(entries) {
+            word.store(entry.0, Ordering::Relaxed);
         }
-        offset
+        Entry::pointer(kind, offset, depth)
     }
 
     fn extend(&mut self, room: usize) -> usize {
         let offset = self.end;
         self.end += room;
+        assert!(self.end <= MAX_WORDS, "the trie was filled past its capacity");
+        self.covers.resize(self.end / LINE, 0);
         if self.end > self.words.all().len() {
-            assert!(self.end <= MAX_WORDS, "the trie was filled past its capacity");
             let larger = Words::zeroed(self.end);
             for (new, old) in larger.all().iter().zip(self.words.all()) {
                 new.store(old.load(Ordering::Relaxed), Ordering::Relaxed);
@@ -105,9 +112,11 @@ impl Arena {
         offset
     }
 
-    /// Gives up a node that nothing will point to by the end of this change.
+    /// Gives up a node that nothing will point to by the end of this change. A value needs nothing.
     pub fn retire(&mut self, node: Entry) {
-        self.retiring.push(node);
+        if node.is_node() {
+ self.retiring.push(node);
+}
     }
 
     /// Shows readers the whole of the change, and frees what they have left.
@@ -120,8 +129,7 @@ impl Arena {
         }
         while self.retired.front().is_some_and(|retired| grace.has_passed(retired.mark)) {
             for node in self.retired.pop_front().into_iter().flat_map(|retired| retired.nodes) {
-                let room = room(self.nodes().size(node));
-                self.free[room / ALIGNMENT].push(node.offset() as u32);
+                self.free[usize::from(node.is(Kind::Wide))].push(node.offset() as u32);
             }
         }
     }

@@ -1,13 +1,14 @@
 //! Longest-prefix match, for one writer and any number of readers that take no lock.
 //!
-//! The first 16 bits of an address index a table, and each further byte a compressed node
-//! ([`node`]). Values are pushed down to the leaves, so a search ([`search`]) ends at the first value
-//! that it meets. The writer keeps the prefixes themselves apart ([`prefixes`]), builds a new copy of
-//! each node that a change touches and puts it in place with one atomic store ([`update`]). The old
-//! copy is used again ([`arena`]) once no reader can be looking at it ([`grace`]).
+//! The first 16 bits of an address index a table, and each further byte a branch ([`node`]). Values
+//! are pushed down to the leaves, so a search ([`search`]) ends at the first value that it meets. The
+//! writer keeps the prefixes themselves apart ([`prefixes`]) and works out which entries a change
+//! touches ([`update`]). Each is changed by one atomic store, and a new node is complete before an
+//! entry points to it ([`branch`]). An old node is used again ([`arena`]) once no reader can be
+//! looking at it ([`grace`]).
 
 mod arena;
-
+mod branch;
 mod grace;
 mod node;
 mod prefixes;
@@ -41,9 +42,9 @@ pub struct Trie {
 
 impl Trie {
     /// The highest value. The lowest is 1: a lookup gives 0 where no prefix matches.
-    pub const MAX_VALUE: u32 = (1 << 24) - 1;
+    pub const MAX_VALUE: u32 = node::Entry::FIRST_POINTER - 1;
 
-    /// How many prefixes fit, whatever they are. The caller keeps to it: the nodes can take 1 GiB,
+    /// How many prefixes fit, whatever they are. The caller keeps to it: the nodes can take 4 GiB,
     /// and a change that needs more panics.
     pub const CAPACITY: usize = 4_000_000;
 

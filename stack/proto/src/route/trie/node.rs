@@ -1,14 +1,9 @@
 //! How the trie lies in memory: one array of 32-bit words, with the root's 65,536 entries first.
+//! Every node starts on a cache line, and a step of a search reads one line.
 //!
-//! A *branch* gives an [`Entry`] for each value of one byte of the address. It stores a run of equal
-//! entries once:
-//!
-//! ```text
-//! cover | 16 index words | an entry for each run
-//! ```
-//!
-//! An index word stands for 16 values of the byte. Its low half has a bit for each at which a run
-//! starts, and its high half the place in the node of the last run that started before them.
+//! A *branch* gives an [`Entry`] for each value of one byte of the address, in 16 *rows* of 16. A
+//! *wide* branch is all its rows in order. Most branches have few rows whose entries differ, and are
+//! *narrow*: one line, with an entry for each row. That is the row's only value, or points to the row.
 //!
 //! A *skip* stands for a chain of branches that would each have one child and no prefix:
 //!
@@ -18,10 +13,16 @@
 //!
 //! A node's *cover* is the value of the longest prefix that covers the whole node.
 
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::{
+    array::from_fn,
+    sync::atomic::{AtomicU32, Ordering},
+};
 
 use super::prefixes::region;
-use crate::{memory::Table, wire::Prefix};
+use crate::{
+    memory::{self, Table},
+    wire::Prefix,
+};
 
 /// The memory that the trie lies in.
 pub(super) type Words = Table<AtomicU32>;
@@ -30,59 +31,68 @@ pub(super) type Words = Table<AtomicU32>;
 pub const ROOT_BITS: u8 = 16;
 /// The bits that a branch looks at.
 pub const STRIDE: u8 = 8;
-/// The entries of a branch, before runs are merged.
+/// The entries of a branch.
 pub const FANOUT: usize = 1 << STRIDE;
-/// Nodes start at multiples of this many words.
-pub const ALIGNMENT: usize = 4;
+/// The words of a cache line: the entries of a row, and the rows of a branch.
+pub const LINE: usize = 16;
 /// As many words as an entry can point into.
-pub const MAX_WORDS: usize = ALIGNMENT << Entry::OFFSET_BITS;
+pub const MAX_WORDS: usize = (u32::MAX - Entry::FIRST_POINTER) as usize / size_of::<u32>();
 
-pub const INDEX: usize = 1;
-const PER_INDEX_WORD: usize = 16;
-const RUNS: usize = INDEX + FANOUT / PER_INDEX_WORD;
-const SKIP_TARGET: usize = 1;
+pub const SKIP_TARGET: usize = 1;
 const SKIP_ADDRESS: usize = 2;
-const SKIP_WORDS: usize = SKIP_ADDRESS + 4;
-/// The size of the largest node.
-pub const MAX_NODE_WORDS: usize = RUNS + FANOUT;
 
-/// A value, or a pointer to a node. From the top, a pointer has a set bit, a bit that is set for a
-/// skip, four bits for the byte that the branch (a skip's target) looks at, and the node's offset.
+/// The entries of a branch for 16 values of its byte.
+pub type Row = [Entry; LINE];
+
+/// What a pointer leads to. The low bit says that a whole byte indexes the node, and the high bit
+/// that the index starts in the middle of a byte. No node does both, which leaves a code for skips.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Narrow = 0b00,
+    Wide = 0b01,
+    /// A row of a narrow branch.
+    Row = 0b10,
+    Skip = 0b11,
+}
+
+/// A value, or a pointer to a node. A pointer is [`Entry::FIRST_POINTER`] plus the node's offset in
+/// bytes. The six low bits that this leaves free hold the byte of the address that the branch (a
+/// skip's target) looks at, and below that the [`Kind`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Entry(pub u32);
 
 impl Entry {
-    const NODE: u32 = 1 << 31;
-    const SKIP: u32 = 1 << 30;
-    pub const OFFSET_BITS: u32 = 26;
+    pub const FIRST_POINTER: u32 = 1 << 24;
+    pub const KIND: u32 = 0b11;
 
-    pub fn branch(offset: usize, depth: u8) -> Self {
-        let byte = u32::from(depth / STRIDE);
-        Self(Self::NODE | byte << Self::OFFSET_BITS | (offset / ALIGNMENT) as u32)
-    }
-
-    pub fn skip(offset: usize, depth: u8) -> Self {
-        Self(Self::branch(offset, depth).0 | Self::SKIP)
+    pub fn pointer(kind: Kind, offset: usize, depth: u8) -> Self {
+        let place = Self::FIRST_POINTER + (offset * size_of::<u32>()) as u32;
+        Self(place | u32::from(depth / STRIDE) << 2 | kind as u32)
     }
 
     #[inline]
     pub fn is_node(self) -> bool {
-        self.0 & Self::NODE != 0
+        self.0 >= Self::FIRST_POINTER
     }
 
+    /// Whether a pointer leads to this kind of node.
     #[inline]
+    pub fn is(self, kind: Kind) -> bool {
+        self.0 & Self::KIND == kind as u32
+    }
+
     pub fn is_skip(self) -> bool {
-        self.0 & Self::SKIP != 0
+        self.is_node() && self.is(Kind::Skip)
     }
 
     pub fn is_branch(self) -> bool {
-        self.is_node() && !self.is_skip()
+        self.is_node() && !self.is(Kind::Skip)
     }
 
     /// Which byte of the address the branch looks at.
     #[inline]
     pub fn byte(self) -> usize {
-        (self.0 >> Self::OFFSET_BITS) as usize % 16
+        (self.0 >> 2) as usize % 16
     }
 
     /// How many bits of the address lead to the branch.
@@ -93,7 +103,14 @@ impl Entry {
 
     #[inline]
     pub fn offset(self) -> usize {
-        self.0 as usize * ALIGNMENT % MAX_WORDS
+        (self.0 - Self::FIRST_POINTER) as usize / size_of::<Row>() * LINE
+    }
+
+    /// Where a branch or a row keeps its entry for `byte`.
+    #[inline]
+    pub fn slot(self, byte: u8) -> usize {
+        let (bits_before, bits_after) = ((self.0 & 0b10) * 2, (!self.0 & 0b01) * 4);
+        self.offset() + usize::from(byte << bits_before >> bits_after)
     }
 }
 
@@ -122,24 +139,9 @@ impl<'a> Nodes<'a> {
         Entry(self.word(offset).load(Ordering::Acquire))
     }
 
-    /// Reads a word that does not change while its node can be reached.
     #[inline]
-    fn fixed(self, offset: usize) -> u32 {
-        self.word(offset).load(Ordering::Relaxed)
-    }
-
-    /// A node's cover. A value is its own.
-    #[inline]
-    pub fn cover(self, entry: Entry) -> u32 {
-        if entry.is_node() { self.fixed(entry.offset()) } else { entry.0 }
-    }
-
-    /// Where a branch keeps its entry for `byte`.
-    #[inline]
-    pub fn slot(self, branch: Entry, byte: u8) -> usize {
-        let index = self.fixed(index_word(branch, byte));
-        let runs_started = (index << (31 - usize::from(byte) % PER_INDEX_WORD)).count_ones();
-        branch.offset() + ((index >> 16) + runs_started) as usize
+    pub fn prefetch(self, offset: usize) {
+        memory::prefetch(self.0.as_ptr().wrapping_add(offset));
     }
 
     /// The addresses that a skip leads on to its target.
@@ -153,10 +155,10 @@ impl<'a> Nodes<'a> {
         word(0) | word(1) | word(2) | word(3)
     }
 
-    /// Word `n` of a skip's address.
+    /// Word `n` of a skip's address, which does not change while the skip can be reached.
     #[inline]
     pub fn skip_word(self, skip: Entry, n: usize) -> u32 {
-        self.fixed(skip.offset() + SKIP_ADDRESS + n)
+        self.word(skip.offset() + SKIP_ADDRESS + n).load(Ordering::Relaxed)
     }
 
     /// Where a skip keeps its entry for `address`: the target or the cover.
@@ -166,34 +168,32 @@ impl<'a> Nodes<'a> {
         if shared_bits >= u32::from(skip.depth()) { target_slot(skip) } else { skip.offset() }
     }
 
+    /// Where a branch keeps its entry for `byte`, which may be that of a whole row.
+    pub fn branch_slot(self, branch: Entry, byte: u8) -> usize {
+        let slot = branch.slot(byte);
+        let entry = self.entry(slot);
+        if branch.is(Kind::Narrow) && entry.is_node() { entry.slot(byte) } else { slot }
+    }
+
+    /// The entries in the line at `offset`.
+    pub fn line(self, offset: usize) -> Row {
+        from_fn(|n| self.entry(offset + n))
+    }
+
+    /// The entries in a row of a branch.
+    pub fn row(self, branch: Entry, row: usize) -> Row {
+        if branch.is(Kind::Wide) {
+            return self.line(branch.offset() + row * LINE);
+        }
+        let entry = self.entry(branch.offset() + row);
+        if entry.is_node() { self.line(entry.offset()) } else { [entry; LINE] }
+    }
+
     /// The nodes that a branch points to, each with its byte.
     pub fn children(self, branch: Entry) -> Vec<(u8, Entry)> {
-        let mut children = Vec::new();
-        let mut slot = branch.offset() + RUNS;
-        for first in (0..=u8::MAX).step_by(PER_INDEX_WORD) {
-            let mut starts = self.fixed(index_word(branch, first)) as u16;
-            while starts != 0 {
-                let entry = self.entry(slot);
-                if entry.is_node() {
-                    children.push((first + starts.trailing_zeros() as u8, entry));
-                }
-                slot += 1;
-                starts &= starts - 1;
-            }
-        }
-        children
+        let entries = (0..LINE).flat_map(|row| self.row(branch, row));
+        (0..=u8::MAX).zip(entries).filter(|(_, entry)| entry.is_node()).collect()
     }
-
-    /// The number of words in a node.
-    pub fn size(self, node: Entry) -> usize {
-        if node.is_skip() { SKIP_WORDS } else { self.slot(node, u8::MAX) + 1 - node.offset() }
-    }
-}
-
-/// Where a branch keeps the index word for `byte`.
-#[inline]
-fn index_word(branch: Entry, byte: u8) -> usize {
-    branch.offset() + INDEX + usize::from(byte) / PER_INDEX_WORD
 }
 
 /// Where a skip keeps its target.
@@ -208,33 +208,13 @@ pub fn root_slot(address: u128) -> usize {
     (address >> (128 - ROOT_BITS)) as usize
 }
 
-/// Lays a branch out in `buffer`, and gives the part that it fills.
-pub fn encode_branch<'a>(
-    cover: u32,
-    entries: &[Entry; FANOUT],
-    buffer: &'a mut [u32; MAX_NODE_WORDS],
-) -> &'a [u32] {
-    buffer[0] = cover;
-    let mut size = RUNS;
-    let mut run = Entry(!entries[0].0);
-    for (n, entries) in entries.as_chunks::<PER_INDEX_WORD>().0.iter().enumerate() {
-        let mut index = (size as u32 - 1) << 16;
-        if *entries != [run; PER_INDEX_WORD] {
-            for (bit, &entry) in entries.iter().enumerate() {
-                let starts = entry != run;
-                index |= u32::from(starts) << bit;
-                buffer[size] = entry.0;
-                size += usize::from(starts);
-                run = entry;
-            }
-        }
-        buffer[INDEX + n] = index;
-    }
-    &buffer[..size]
+/// Whether a row's entries differ. One with a child does, as no two entries point to one node.
+pub fn is_mixed(row: &Row) -> bool {
+    row.iter().fold(0, |differences, entry| differences | entry.0 ^ row[0].0) != 0
 }
 
 /// Lays out a skip to `target`, the branch at `address`.
-pub fn encode_skip(cover: u32, target: Entry, address: u128) -> [u32; SKIP_WORDS] {
+pub fn encode_skip(cover: u32, target: Entry, address: u128) -> [Entry; SKIP_ADDRESS + 4] {
     let word = |n: u32| (address >> (96 - 32 * n)) as u32;
-    [cover, target.0, word(0), word(1), word(2), word(3)]
+    [cover, target.0, word(0), word(1), word(2), word(3)].map(Entry)
 }

@@ -1,6 +1,6 @@
 //! The lookups. A batch goes down the trie a level at a time, so that its cache misses overlap.
 
-use super::node::{self, Entry, Nodes};
+use super::node::{self, Entry, Kind, Nodes};
 
 /// The addresses that go down together: one for each bit of a mask.
 pub const LANES: usize = u64::BITS as usize;
@@ -33,6 +33,12 @@ pub fn batch(nodes: Nodes, destinations: &[u128], values: &mut [u32]) {
         *value = entry.0;
         unfinished |= u64::from(entry.is_node()) << lane;
     }
+    finish(nodes, destinations, values, unfinished);
+}
+
+/// Goes on from the pointers in `values`, for which `unfinished` has a bit each.
+#[inline(always)]
+pub fn finish(nodes: Nodes, destinations: &[u128], values: &mut [u32], mut unfinished: u64) {
     while unfinished != 0 {
         let mut lanes = std::mem::take(&mut unfinished);
         while lanes != 0 {
@@ -47,10 +53,10 @@ pub fn batch(nodes: Nodes, destinations: &[u128], values: &mut [u32]) {
 
 #[inline(always)]
 fn step(nodes: Nodes<'_>, node: Entry, destination: &u128) -> Entry {
-    nodes.entry(if node.is_skip() {
+    nodes.entry(if node.is(Kind::Skip) {
         nodes.skip_slot(node, *destination)
     } else {
-        nodes.slot(node, byte(destination, node.byte()))
+        node.slot(byte(destination, node.byte()))
     })
 }
 

@@ -84,6 +84,15 @@ fn tangled_prefixes(count: usize, rng: &mut StdRng) -> Vec<Prefix> {
     (0..count).map(&mut next).collect()
 }
 
+/// An empty trie that has been large, and so builds the nodes of a large table.
+fn grown_trie() -> Trie {
+    let mut trie = Trie::new();
+    let prefixes: Vec<_> = (0..300).map(|number| region(number << 112, 24)).collect();
+    trie.insert_all(prefixes.iter().copied().zip(1..).collect());
+    prefixes.iter().for_each(|&prefix| _ = trie.remove(prefix));
+    trie
+}
+
 fn real_data(name: &str) -> Option<String> {
     let path = format!("{}/../../../shared/data/routes/{name}", env!("CARGO_MANIFEST_DIR"));
     let Ok(file) = File::open(&path) else {
@@ -121,7 +130,8 @@ fn random_changes_agree_with_the_reference() {
     for seed in 0..40 {
         let rng = &mut StdRng::seed_from_u64(seed);
         let prefixes = tangled_prefixes(if seed % 4 == 0 { 1000 } else { 30 }, rng);
-        let (mut trie, mut reference) = (Trie::new(), Reference::new());
+        let mut trie = if seed % 3 == 0 { Trie::new() } else { grown_trie() };
+        let mut reference = Reference::new();
         for _ in 0..30 {
             // Few values, so that neighbouring runs and a prefix and its cover often share one.
             let batch: Vec<_> = (0..rng.random_range(0..prefixes.len() / 4))
@@ -185,14 +195,14 @@ fn the_real_table_and_its_updates_agree_with_the_reference() {
     prefixes.sort_unstable();
     prefixes.dedup();
     assert_agrees(&trie, &reference, &prefixes, rng);
-    assert!(trie.lookup_bytes() < 8 << 20, "{} bytes", trie.lookup_bytes());
+    assert!(trie.lookup_bytes() < 16 << 20, "{} bytes", trie.lookup_bytes());
 }
 
 #[test]
 fn memory_is_flat_under_churn() {
     let rng = &mut StdRng::seed_from_u64(1);
-    let mut trie = Trie::new();
-    let empty = trie.lookup_bytes();
+    let mut trie = grown_trie();
+    let empty = Trie::new().lookup_bytes();
     let _asleep = trie.reader();
     let mut churn = |rounds| {
         for _ in 0..rounds {
@@ -205,6 +215,17 @@ fn memory_is_flat_under_churn() {
     };
     let (early, late) = (churn(20), churn(100));
     assert!(late < early + early / 4, "{early} bytes grew to {late}");
+}
+
+#[test]
+fn a_new_value_takes_no_new_node() {
+    let mut trie = grown_trie();
+    let prefixes = ["fd00::/29", "fd00::/32", "fd00:0:7::/48"].map(prefix);
+    trie.insert_all(prefixes.into_iter().zip(1..).collect());
+    let (before, mut reader) = (trie.lookup_bytes(), trie.reader());
+    let _view = reader.enter();
+    (4..1000).zip(prefixes.iter().cycle()).for_each(|(value, &it)| _ = trie.insert(it, value));
+    assert_eq!(trie.lookup_bytes(), before);
 }
 
 #[test]
@@ -222,11 +243,14 @@ fn a_mark_waits_for_earlier_views_only() {
 
 #[test]
 fn nodes_are_not_used_again_under_a_view() {
-    let mut trie = Trie::new();
+    let mut trie = grown_trie();
     let mut reader = trie.reader();
     let mut growth_by_flapping = || {
         let before = trie.lookup_bytes();
-        (1..1000).for_each(|value| _ = trie.insert(prefix("fd00::/24"), value));
+        for value in 1..1000 {
+ trie.insert(prefix("fd00::/24"), value);
+ trie.remove(prefix("fd00::/24"));
+}
         trie.lookup_bytes() - before
     };
     growth_by_flapping();

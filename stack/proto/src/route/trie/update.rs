@@ -1,12 +1,15 @@
 //! Brings the nodes into line with the prefixes after some of those have changed.
 //!
-//! The shape of the trie depends on the set of prefixes alone. A region with no longer prefix inside
-//! it is a value; one in which no prefix ends and that has one child is skipped; any other is a
-//! branch. Readers only ever meet whole nodes: a new one is built aside and then stored in its parent.
+//! A region with no longer prefix inside it is a value; one in which no prefix ends and that has one
+//! child may be skipped; any other is a branch. Readers only ever meet whole nodes: a new one is built
+//! aside and then stored in its parent.
+
+use std::ops::Range;
 
 use super::{
     arena::Arena,
-    node::{self, Entry, FANOUT, MAX_NODE_WORDS, ROOT_BITS, STRIDE},
+    branch,
+    node::{self, Entry, FANOUT, Kind, LINE, ROOT_BITS, STRIDE},
     prefixes::{Prefixes, region},
 };
 use crate::wire::Prefix;
@@ -53,7 +56,7 @@ impl Update<'_> {
     /// Updates the entry in `slot`, which stands for `here` alone and whose cover has not changed.
     fn in_place(&mut self, slot: usize, here: Prefix, changed: &[Prefix]) -> Entry {
         let old = self.arena.nodes().entry(slot);
-        let new = self.entry(old, here, self.arena.nodes().cover(old), changed);
+        let new = self.entry(old, here, self.arena.cover(old), changed);
         self.arena.set(slot, new);
         new
     }
@@ -64,7 +67,7 @@ impl Update<'_> {
         if changed.is_empty() && !old.is_node() {
             return Entry(cover);
         }
-        if old.is_node() && self.arena.nodes().cover(old) == cover {
+        if old.is_node() && self.arena.cover(old) == cover {
             if changed.is_empty() {
                 return old;
             }
@@ -76,6 +79,13 @@ impl Update<'_> {
                 }
                 // A branch that has lost a child may no longer be needed.
                 return if child.is_node() { old } else { self.rebuild(old, here, cover, &[]) };
+            }
+            if let &[prefix] = changed
+                && old.is_branch()
+                && self.patch(old, here, prefix)
+            {
+                let is_crowded = branch::is_crowded(self.arena, old);
+                return if is_crowded { self.rebuild(old, here, cover, &[]) } else { old };
             }
         }
         self.rebuild(old, here, cover, changed)
@@ -94,10 +104,37 @@ impl Update<'_> {
             (node::target_slot(parent), nodes.skip_region(parent))
         } else {
             let byte = next_byte(here, first);
-            (nodes.slot(parent, byte), child_region(here, byte))
+            (nodes.branch_slot(parent, byte), child_region(here, byte))
         };
         let holds = |p: Prefix| p.length() > below.length() && below.contains(p.address());
         (nodes.entry(slot).is_node() && holds(first) && holds(last)).then_some((slot, below))
+    }
+
+    /// The common change, which touches only the rows under `prefix`: it ends in `branch`, and is
+    /// new or has a new value. Says whether that is so.
+    fn patch(&mut self, branch: Entry, here: Prefix, prefix: Prefix) -> bool {
+        let end = here.length() + STRIDE;
+        if prefix.length() > end {
+            return false;
+        }
+        let mut inside = self.prefixes.within(prefix, end).peekable();
+        if inside.peek().is_none_or(|&(first, _)| first != prefix) {
+            return false;
+        }
+        let mut covers = [Entry(0); FANOUT];
+        inside.for_each(|(prefix, value)| covers[bytes_under(here, prefix)].fill(Entry(value)));
+        let bytes = bytes_under(here, prefix);
+        for number in bytes.start / LINE..bytes.end.div_ceil(LINE) {
+            let mut row = self.arena.nodes().row(branch, number);
+            for (byte, entry) in (number * LINE..).zip(&mut row) {
+                if bytes.contains(&byte) {
+                    let below = child_region(here, byte as u8);
+                    *entry = self.entry(*entry, below, covers[byte].0, &[]);
+                }
+            }
+            branch::set_row(self.arena, branch, number, &row);
+        }
+        true
     }
 
     fn rebuild(&mut self, old: Entry, here: Prefix, cover: u32, changed: &[Prefix]) -> Entry {
@@ -105,12 +142,11 @@ impl Update<'_> {
         let mut entries = [Entry(cover); FANOUT];
         let mut has_prefixes = false;
         for (prefix, value) in self.prefixes.within(here, end) {
-            let start = usize::from(next_byte(here, prefix));
-            entries[start..][..1 << (end - prefix.length())].fill(Entry(value));
+            entries[bytes_under(here, prefix)].fill(Entry(value));
             has_prefixes = true;
         }
 
-        let mut old_children = self.dismantle(old, here).into_iter().peekable();
+        let mut old_children = self.take_children(old, here).into_iter().peekable();
         let mut groups =
             changed.chunk_by(|&a, &b| next_byte(here, a) == next_byte(here, b)).peekable();
         let mut children = 0;
@@ -133,35 +169,34 @@ impl Update<'_> {
         }
 
         let (child, below) = last_child;
-        if has_prefixes || children > 1 {
-            let mut buffer = [0; MAX_NODE_WORDS];
-            let branch = node::encode_branch(cover, &entries, &mut buffer);
-            Entry::branch(self.arena.add(branch), here.length())
-        } else if child.is_branch() {
-            Entry::skip(self.arena.add(&node::encode_skip(cover, child, bits(below))), end)
+        let stays = child.is_branch() && !branch::is_worth_skipping(self.arena, here.length());
+        let new = if has_prefixes || children > 1 || stays {
+            branch::write(self.arena, old, here.length(), &entries)
         } else {
-            // A skip compares the address from its first bit, so it serves at any depth.
-            child
-        }
+            branch::retire(self.arena, old);
+            if !child.is_branch() {
+                // A skip compares the address from its first bit, so it serves at any depth.
+                return child;
+            }
+            self.arena.add(Kind::Skip, end, &node::encode_skip(cover, child, bits(below)))
+        };
+        self.arena.set_cover(new, cover);
+        new
     }
 
-    /// Gives up `old`, and returns the nodes one stride below `here`, each with its byte.
-    fn dismantle(&mut self, old: Entry, here: Prefix) -> Vec<(u8, Entry)> {
-        if !old.is_node() {
-            return Vec::new();
-        }
+    /// The nodes one stride below `here`, each with its byte. A skip that ends there is given up.
+    fn take_children(&mut self, old: Entry, here: Prefix) -> Vec<(u8, Entry)> {
         let nodes = self.arena.nodes();
-        let children = if old.is_skip() {
-            let byte = next_byte(here, nodes.skip_region(old));
-            if old.depth() > here.length() + STRIDE {
-                return vec![(byte, old)];
-            }
-            vec![(byte, nodes.entry(node::target_slot(old)))]
-        } else {
-            nodes.children(old)
-        };
+        if !old.is_skip() {
+            return if old.is_node() { nodes.children(old) } else { Vec::new() };
+        }
+        let byte = next_byte(here, nodes.skip_region(old));
+        if old.depth() > here.length() + STRIDE {
+            return vec![(byte, old)];
+        }
+        let target = nodes.entry(node::target_slot(old));
         self.arena.retire(old);
-        children
+        vec![(byte, target)]
     }
 }
 
@@ -172,6 +207,12 @@ fn bits(prefix: Prefix) -> u128 {
 /// The byte of `prefix` that the branch for `here` looks at.
 fn next_byte(here: Prefix, prefix: Prefix) -> u8 {
     prefix.address().octets()[usize::from(here.length() / STRIDE)]
+}
+
+/// The entries that `prefix` covers in the branch for `here`, in which it ends.
+fn bytes_under(here: Prefix, prefix: Prefix) -> Range<usize> {
+    let first = usize::from(next_byte(here, prefix));
+    first..first + (1 << (here.length() + STRIDE - prefix.length()))
 }
 
 fn child_region(here: Prefix, byte: u8) -> Prefix {

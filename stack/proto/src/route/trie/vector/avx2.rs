@@ -10,11 +10,11 @@ use super::{Nodes, Vector, detected, operators, search};
 
 #[inline]
 pub fn try_batch(nodes: Nodes, destinations: &[u128], values: &mut [u32]) -> bool {
-    #[target_feature(enable = "avx2,popcnt")]
+    #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
     fn batch(nodes: Nodes, destinations: &[u128], values: &mut [u32]) {
         search::batch::<Lanes, 8>(nodes, destinations, values);
     }
-    let supported = is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt");
+    let supported = is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi1") && is_x86_feature_detected!("bmi2") && is_x86_feature_detected!("popcnt");
     if supported {
         // SAFETY: the processor has every feature that `batch` is compiled for.
         unsafe { batch(nodes, destinations, values) };
@@ -61,17 +61,6 @@ impl Vector for Lanes {
             Self(_mm256_unpacklo_epi64(self.0, other)),
             Self(_mm256_unpackhi_epi64(self.0, other))
         ])
-    }
-
-    #[inline(always)]
-    fn count_ones(self) -> Self {
-        const IN_NIBBLE: [u8; 16] = [0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4];
-        let (table, nibbles) = (cast([IN_NIBBLE; 2]), Self::splat(0x0f0f_0f0f));
-        let low = Self(detected!(_mm256_shuffle_epi8(table, (self & nibbles).0)));
-        let high =
-            Self(detected!(_mm256_shuffle_epi8(table, (self >> Self::splat(4) & nibbles).0)));
-        Self(detected!(_mm256_mullo_epi32((low + high).0, Self::splat(0x0101_0101).0)))
-            >> Self::splat(24)
     }
 
     #[inline(always)]

@@ -10,13 +10,14 @@ use super::{Nodes, Vector, detected, operators, search};
 
 #[inline]
 pub fn try_batch(nodes: Nodes, destinations: &[u128], values: &mut [u32]) -> bool {
-    #[target_feature(enable = "avx512f,avx512dq,avx512vpopcntdq,popcnt")]
+    #[target_feature(enable = "avx512f,avx512dq,bmi1,bmi2,popcnt")]
     fn batch(nodes: Nodes, destinations: &[u128], values: &mut [u32]) {
         search::batch::<Lanes, 4>(nodes, destinations, values);
     }
     let supported = is_x86_feature_detected!("avx512f")
         && is_x86_feature_detected!("avx512dq")
-        && is_x86_feature_detected!("avx512vpopcntdq")
+        && is_x86_feature_detected!("bmi1")
+        && is_x86_feature_detected!("bmi2")
         && is_x86_feature_detected!("popcnt");
     if supported {
         // SAFETY: the processor has every feature that `batch` is compiled for.
@@ -64,11 +65,6 @@ impl Vector for Lanes {
             Self(_mm512_unpacklo_epi64(self.0, other)),
             Self(_mm512_unpackhi_epi64(self.0, other))
         ])
-    }
-
-    #[inline(always)]
-    fn count_ones(self) -> Self {
-        Self(detected!(_mm512_popcnt_epi32(self.0)))
     }
 
     #[inline(always)]

@@ -44,7 +44,6 @@ trait Vector:
 
     fn splat(value: u32) -> Self;
     fn max(self, other: Self) -> Self;
-    fn count_ones(self) -> Self;
     /// All ones where the lanes are equal.
     fn equals(self, other: Self) -> Self;
     /// With `self` as the mask.

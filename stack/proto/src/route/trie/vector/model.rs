@@ -57,10 +57,6 @@ impl Vector for Lanes {
         self.zip(other, u32::max)
     }
 
-    fn count_ones(self) -> Self {
-        Self(self.0.map(u32::count_ones))
-    }
-
     fn equals(self, other: Self) -> Self {
         self.zip(other, |a, b| if a == b { u32::MAX } else { 0 })
     }

@@ -1,18 +1,22 @@
 //! The steps of [`plain`], for a vector of addresses at once.
 //!
-//! Vectors work out where to read, and plain loads do the reading, in passes of their own. Gather
-//! instructions are about as fast on Zen 3, and cannot read atomics. All but [`read`] must be
-//! inlined into a function that has the processor's features, so there are no closures here.
+//! Vectors work out where to read, and plain loads do the reading: gather instructions are no faster
+//! on Zen 3, and cannot read atomics. Each vector asks for its next cache lines as soon as it knows
+//! them, and they arrive while the other vectors take their step. Everything here must be inlined
+//! into a function that has the processor's features, so there are no closures.
 
 use bytemuck::{cast_slice, cast_slice_mut, pod_read_unaligned};
 
 use super::{
     super::{
-        node::{self, ALIGNMENT, Entry, MAX_WORDS, Nodes, ROOT_BITS},
+        node::{self, Entry, Kind, LINE, Nodes, ROOT_BITS},
         search::{self as plain, LANES},
     },
     Vector,
 };
+
+/// Once no more than one search in so many is unfinished, the plain search does less work.
+const STRAGGLERS: u32 = 8;
 
 /// A search in each lane.
 #[derive(Clone, Copy)]
@@ -21,14 +25,10 @@ struct Group<V> {
     address: [V; 4],
     /// Where each search has got to.
     entry: V,
-    /// Where it was before the last read. Updating `entry` in place would compile to a masked store,
-    /// which is slow on AMD processors.
-    previous: V,
-    /// The byte of the address that each branch looks at.
-    byte: V,
-    /// What the next pass reads, and what the last one found there.
-    offsets: V,
-    words: V,
+    /// What the next step reads. A lane that has finished reads the first word, which stays in cache.
+    slots: V,
+    /// All ones in the lanes that take what they read: not those that have finished or wait at a skip.
+    moving: V,
 }
 
 /// Looks up to `LANES` addresses up, which `GROUPS` vectors hold.
@@ -48,86 +48,86 @@ pub(super) fn batch<V: Vector, const GROUPS: usize>(
     }
 
     let zero = V::splat(0);
-    let idle = Group {
-        address: [zero; 4],
-        entry: zero,
-        previous: zero,
-        byte: zero,
-        offsets: zero,
-        words: zero,
-    };
-    let groups = &mut [idle; GROUPS][..count];
+    let fresh = Group { address: [zero; 4], entry: zero, slots: zero, moving: V::splat(u32::MAX) };
+    let groups = &mut [fresh; GROUPS][..count];
     for (group, destinations) in groups.iter_mut().zip(destinations.chunks_exact(V::WIDTH)) {
         group.address = transpose(destinations);
-        group.offsets = group.address[0] >> V::splat(32 - u32::from(ROOT_BITS));
-        group.previous = V::splat(u32::MAX);
+        group.slots = group.address[0] >> V::splat(32 - u32::from(ROOT_BITS));
     }
     loop {
-        read(nodes, groups);
-        let (mut unfinished, mut branches) = (zero, zero);
+        let (mut unfinished, mut moving) = (0, 0);
         for group in &mut *groups {
-            group.take_entries();
-            unfinished = unfinished | group.entry;
-            branches = branches | group.branches();
+            group.step(nodes);
+            unfinished += are_nodes(group.entry).bits().count_ones();
+            moving += group.moving.bits().count_ones();
         }
-        if unfinished.bits() == 0 {
+        if unfinished * STRAGGLERS <= destinations.len() as u32 {
             break;
         }
-        if branches.bits() != 0 {
-            read(nodes, groups);
-        }
-        for group in &mut *groups {
-            group.find_slots(nodes);
-        }
-    }
-    let places = places_after_transposing();
-    for (group, values) in groups.iter().zip(values.chunks_exact_mut(V::WIDTH)) {
-        values.copy_from_slice(lanes(&group.entry.permute(places)));
-    }
-}
-
-/// Reads the word at each offset, in so few instructions that many cache misses overlap.
-#[inline(never)]
-fn read<V: Vector>(nodes: Nodes, groups: &mut [Group<V>]) {
-    for group in groups {
-        for (word, &offset) in lanes_mut(&mut group.words).iter_mut().zip(lanes(&group.offsets)) {
-            *word = nodes.entry(offset as usize).0;
+        // A large table has few skips, which are left for the end.
+        if 2 * moving <= unfinished {
+            for group in &mut *groups {
+                group.enter_skips(nodes);
+            }
         }
     }
+    let (places, mut unfinished) = (places_after_transposing(), 0);
+    for (n, (group, values)) in groups.iter().zip(values.chunks_exact_mut(V::WIDTH)).enumerate() {
+        let entries = group.entry.permute(places);
+        values.copy_from_slice(lanes(&entries));
+        unfinished |= u64::from(are_nodes(entries).bits()) << (n * V::WIDTH);
+    }
+    plain::finish(nodes, destinations, values, unfinished);
 }
 
 impl<V: Vector> Group<V> {
-    /// Steps to the entries that were read, and asks for their index words. A lane that has
-    /// finished reads the first, which stays in cache.
+    /// Reads the next entries, and asks for the lines that those lead to.
     #[inline(always)]
-    fn take_entries(&mut self) {
-        self.entry = self.previous.select(self.words, self.previous);
-        self.byte = self.byte_at(self.entry >> V::splat(Entry::OFFSET_BITS - 3));
-        let index = self.node_offsets() + V::splat(node::INDEX as u32);
-        self.offsets = self.entry.select(index + (self.byte >> V::splat(4)), V::splat(0));
-    }
-
-    /// Given the index words, asks for the next entries.
-    #[inline(always)]
-    fn find_slots(&mut self, nodes: Nodes) {
-        self.previous = self.entry;
-        let runs_started = (self.words << (V::splat(31) - (self.byte & V::splat(15)))).count_ones();
-        let place = (self.words >> V::splat(16)) + runs_started;
-        self.offsets = self.entry.select(self.node_offsets() + place, V::splat(0));
-
-        // A large table has few skips, and in a small one many lanes meet the same.
-        let mut skips = self.skips().bits();
-        while skips != 0 {
-            let skip = Entry(lanes(&self.entry)[skips.trailing_zeros() as usize % V::WIDTH]);
-            let here = self.entry.equals(V::splat(skip.0));
-            self.offsets = here.select(self.skip_slots(nodes, skip), self.offsets);
-            skips &= !here.bits();
+    fn step(&mut self, nodes: Nodes) {
+        let mut found = V::splat(0);
+        for (word, &slot) in lanes_mut(&mut found).iter_mut().zip(lanes(&self.slots)) {
+            *word = nodes.entry(slot as usize).0;
+        }
+        // A select would compile to a masked store, which is slow on AMD processors.
+        let entry = self.entry ^ (self.entry ^ found) & self.moving;
+        let is_skip = (entry & V::splat(Entry::KIND)).equals(V::splat(Kind::Skip as u32));
+        let offset = (entry - V::splat(Entry::FIRST_POINTER)) >> V::splat(2);
+        let (line, in_branch) = (offset & V::splat(!(LINE as u32 - 1)), is_skip ^ V::splat(!0));
+        self.slots = (line + (self.index(entry) & in_branch)) & are_nodes(entry);
+        (self.entry, self.moving) = (entry, are_nodes(entry) & in_branch);
+        // Loading the lanes back costs less than taking them out of the register.
+        for &slot in lanes(std::hint::black_box(&self.slots)) {
+            nodes.prefetch(slot as usize);
         }
     }
 
-    /// Where `skip` keeps its entry for each address.
+    /// The bits of each address that index its node, as in [`Entry::slot`].
     #[inline(always)]
-    fn skip_slots(&self, nodes: Nodes, skip: Entry) -> V {
+    fn index(&self, entry: V) -> V {
+        let (past_32, past_64) = (entry << V::splat(27), entry << V::splat(26));
+        let [a, b, c, d] = self.address;
+        let word = past_64.select(past_32.select(d, c), past_32.select(b, a));
+        let bits_before = entry << V::splat(1) & V::splat(0b11100);
+        let bits_after = V::splat(28) - (entry << V::splat(2) & V::splat(4));
+        word << bits_before >> bits_after
+    }
+
+    /// Sets the lanes that wait at skips moving. In a small table many wait at the same.
+    #[inline(always)]
+    fn enter_skips(&mut self, nodes: Nodes) {
+        let mut waiting = (are_nodes(self.entry) ^ self.moving).bits();
+        while waiting != 0 {
+            let skip = Entry(lanes(&self.entry)[waiting.trailing_zeros() as usize % V::WIDTH]);
+            let here = self.entry.equals(V::splat(skip.0));
+            self.slots = self.slots + (self.place_in(nodes, skip) & here);
+            waiting &= !here.bits();
+        }
+        self.moving = are_nodes(self.entry);
+    }
+
+    /// Where within `skip` its entry for each address is.
+    #[inline(always)]
+    fn place_in(&self, nodes: Nodes, skip: Entry) -> V {
         let (ones, mut differences) = (V::splat(u32::MAX), V::splat(0));
         let mut bits_left = V::splat(skip.depth().into());
         for (n, &word) in self.address.iter().enumerate() {
@@ -135,33 +135,14 @@ impl<V: Vector> Group<V> {
             differences = differences | (word ^ V::splat(nodes.skip_word(skip, n))) & compared;
             bits_left = bits_left.max(V::splat(32)) - V::splat(32);
         }
-        let (target, cover) = (node::target_slot(skip) as u32, skip.offset() as u32);
-        differences.equals(V::splat(0)).select(V::splat(target), V::splat(cover))
+        differences.equals(V::splat(0)) & V::splat(node::SKIP_TARGET as u32)
     }
+}
 
-    #[inline(always)]
-    fn node_offsets(&self) -> V {
-        self.entry << V::splat(ALIGNMENT.ilog2()) & V::splat(MAX_WORDS as u32 - 1)
-    }
-
-    #[inline(always)]
-    fn skips(&self) -> V {
-        self.entry << V::splat(1)
-    }
-
-    #[inline(always)]
-    fn branches(&self) -> V {
-        (self.skips() ^ V::splat(u32::MAX)) & self.entry
-    }
-
-    /// The byte of each address that begins at `depth`, of which only bits 3 to 6 count.
-    #[inline(always)]
-    fn byte_at(&self, depth: V) -> V {
-        let (past_32, past_64) = (depth << V::splat(26), depth << V::splat(25));
-        let [a, b, c, d] = self.address;
-        let word = past_64.select(past_32.select(d, c), past_32.select(b, a));
-        word << (depth & V::splat(24)) >> V::splat(24)
-    }
+/// All ones where an entry is a pointer.
+#[inline(always)]
+fn are_nodes<V: Vector>(entries: V) -> V {
+    entries.max(V::splat(Entry::FIRST_POINTER)).equals(entries)
 }
 
 /// The addresses' words from the top, with the addresses out of order.
