@@ -5,7 +5,7 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 # The tests against real peers mostly wait for protocol timers.
 export RUST_TEST_THREADS ?= 6
 
-.PHONY: build deb demo test bench lint
+.PHONY: build deb demo test models fuzz soak bench lint
 
 build:
 	@tools/need build xdp
@@ -23,9 +23,21 @@ demo:
 		cargo build --locked --release -p sixhop-cli $${features:-}
 	@"$(TARGET)/release/sixhop" demo $(DEMO_ARGS)
 
-test:
+test: models
 	@tools/need build xdp demo deb test
 	SIXHOP_PROGRAM="$(TARGET)/debug/sixhop" cargo test --locked --workspace --no-fail-fast $(TEST_ARGS)
+
+models:
+	@tools/need build
+	cargo run --locked --manifest-path models/Cargo.toml --target-dir "$(TARGET)/models"
+
+fuzz:
+	@tools/need build fuzz
+	@cargo fuzz --version >/dev/null 2>&1 || cargo install --locked --debug cargo-fuzz
+	tools/fuzz $(FUZZ_ARGS)
+
+soak: build
+	"$(TARGET)/release/sixhop-bench" soak $(SOAK_ARGS)
 
 bench: build
 	@tools/need bench dpdk
@@ -35,10 +47,12 @@ bench: build
 lint:
 	@tools/need build xdp lint
 	cargo fmt --all --check
+	cargo fmt --all --check --manifest-path models/Cargo.toml
 	cppcheck --quiet --error-exitcode=1 --enable=warning,style,performance,portability bench/peers
 	shellcheck apps/packaging/build-deb apps/packaging/debian/p* .ci/run tools/*
 	tools/ruff check
 	tools/ruff format --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --manifest-path models/Cargo.toml --target-dir "$(TARGET)/models" -- -D warnings
 	cargo check --locked --workspace
 	cargo check --locked -p sixhop-cli --no-default-features

@@ -9,6 +9,7 @@ mod commands;
 mod control;
 mod demo;
 mod failure;
+pub mod fuzzing;
 mod import;
 mod irdp;
 mod log;

@@ -12,7 +12,11 @@ pub const ROUTER_ADDRESS: &str = "fdff:1::1/64";
 
 /// The addresses of `count` neighbours, in no order.
 pub fn on_link(count: usize) -> Vec<Ipv6Addr> {
-    (1..=count as u64).map(|it| (0xfdff_0001 << 96 | scatter(it)).into()).collect()
+    (0..count).map(neighbor).collect()
+}
+
+pub fn neighbor(number: usize) -> Ipv6Addr {
+    (0xfdff_0001 << 96 | scatter(number as u64 + 1)).into()
 }
 
 /// An interface identifier for each number.

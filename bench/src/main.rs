@@ -16,6 +16,7 @@ mod ports;
 mod race;
 mod report;
 mod sheet;
+mod soak;
 mod stream;
 mod subject;
 mod table;
@@ -47,8 +48,10 @@ const REAL_UPDATES: &str = "../shared/data/routes/updates.txt.gz";
 /// Measures sixhop beside Linux, DPDK, smoltcp and loops that do nothing. It needs two cores, and
 /// root for the cases on veth and TAP.
 #[derive(Parser)]
-#[command(version)]
+#[command(version, args_conflicts_with_subcommands = true)]
 struct Arguments {
+    #[command(subcommand)]
+    other: Option<Other>,
     /// The full table, plain or gzip, with a prefix at the start of each line [default:
     /// ../shared/data/routes/table.txt.gz, or else a generated table of the same shape]
     #[arg(long, value_name = "FILE")]
@@ -97,6 +100,13 @@ struct Arguments {
     /// Print the routes that such a router needs, with `out` as its way to IN, and end
     #[arg(long)]
     print_routes: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Other {
+    /// Forward on memif while routes and neighbours change and the configuration is reloaded. Fails
+    /// if a frame is misrouted or memory grows
+    Soak(soak::Options),
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -168,14 +178,15 @@ fn seconds(text: &str) -> Result<Duration, String> {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    if let Some(Err(error)) = arguments.serve.map(tcp::Server::serve) {
-        eprintln!("sixhop-bench: {error:#}");
-        return ExitCode::FAILURE;
-    }
-    let inputs = read_inputs(&arguments).map_err(|error| (error, 2));
-    match inputs
-        .and_then(|(plan, updates)| run(&arguments, &plan, &updates).map_err(|error| (error, 1)))
-    {
+    let failed = |error| (error, 1);
+    let outcome = match (&arguments.other, arguments.serve) {
+        (Some(Other::Soak(options)), _) => soak::run(options).map_err(failed),
+        (None, Some(server)) => server.serve().map_err(failed),
+        (None, None) => read_inputs(&arguments)
+            .map_err(|error| (error, 2))
+            .and_then(|(plan, updates)| run(&arguments, &plan, &updates).map_err(failed)),
+    };
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err((error, status)) => {
             eprintln!("sixhop-bench: {error:#}");

@@ -80,7 +80,8 @@ fn every_flood_is_timed_in_memory() -> Result<()> {
     if !require(&[Need::Cores(2)]) {
         return Ok(());
     }
-    let report = bench(TABLE, "--case pipeline-floods --rounds 1 --seconds 0.02 --json")?.success()?;
+    let report =
+        bench(TABLE, "--case pipeline-floods --rounds 1 --seconds 0.02 --json")?.success()?;
     let costs = figures(&report, "ns a frame")?;
     assert!(costs.len() >= 10 && costs.iter().all(|&cost| cost > 0.0), "{report}");
     Ok(())

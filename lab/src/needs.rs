@@ -121,12 +121,14 @@ fn is_real_root() -> bool {
 fn package(program: &str) -> &str {
     match program {
         "ip" | "ss" | "tc" => "iproute2",
+        "bird" => "bird2",
+        "promtool" => "prometheus",
         "dnsmasq" => "dnsmasq-base",
         "nc" => "netcat-openbsd",
         "dpdk-testpmd" => "dpdk-dev",
         "ping" => "iputils-ping",
         "tracepath" => "iputils-tracepath",
-        "/usr/lib/frr/zebra" => "frr",
+        "/usr/lib/frr/zebra" | "/usr/lib/frr/ospf6d" => "frr",
         "rdisc6" => "ndisc6",
         "dpkg-shlibdeps" => "dpkg-dev",
         "man" => "man-db",

@@ -56,7 +56,7 @@ pub fn close(had_shell: bool) -> Result<()> {
 
 fn ping(network: &Network) -> Result<()> {
     heading("Left pings right, through the router")?;
-    let line = format!("ping -c 3 -i 0.2 {}", network.right.slaac.address);
+    let line = format!("ping -w 10 -c 3 -i 0.2 {}", network.right.slaac.address);
     let output = network.left.namespace.run(&line)?;
     let telling = |line: &&str| line.contains("bytes from") || line.contains("packet loss");
     session(

@@ -159,7 +159,13 @@ fn discovery(from: Ipv6Addr, to: Ipv6Addr, body: Body, options: Vec<NdOption>) -
     frame(from, to, protocol::ICMP, nd::HOP_LIMIT, Message { body, options }.emit())
 }
 
-fn frame(from: Ipv6Addr, to: Ipv6Addr, protocol: u8, hop_limit: u8, mut message: Vec<u8>) -> Vec<u8> {
+fn frame(
+    from: Ipv6Addr,
+    to: Ipv6Addr,
+    protocol: u8,
+    hop_limit: u8,
+    mut message: Vec<u8>,
+) -> Vec<u8> {
     checksum::fill(from, to, protocol, &mut message);
     let header = Header { source: from, destination: to, protocol, hop_limit };
     let mut frame = ethernet::blank_frame(&header.packet(&message));
@@ -183,7 +189,8 @@ mod tests {
             assert_ne!(frame, flood.frame(8));
             let packet = Packet::new(ethernet::parse(&frame).unwrap().1).unwrap();
             let (protocol, message) = (packet.next_header(), packet.payload());
-            let is_summed = checksum::verify(packet.source(), packet.destination(), protocol, message);
+            let is_summed =
+                checksum::verify(packet.source(), packet.destination(), protocol, message);
             assert!(is_summed || protocol == protocol::FRAGMENT, "{flood:?}");
             if protocol == protocol::ICMP && icmp::kind::is_error(message[0]) {
                 icmp::Error::parse(message).unwrap();

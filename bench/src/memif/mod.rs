@@ -13,7 +13,8 @@ use crate::sheet::{Sheet, TIMES};
 use crate::subject::Kind;
 use crate::table::Table;
 use crate::traffic::{DESTINATIONS, Sizes, Traffic};
-use bed::{Bed, Ends};
+use bed::Bed;
+pub use bed::Ends;
 
 /// A subject that comes this close to the bare loop may be waiting for the tester.
 const NEAR_THE_LIMIT: f64 = 0.9;

@@ -75,8 +75,10 @@ impl Router {
             config.nd.dad_transmits = 0;
             config
         };
-        let interfaces =
-            vec![interface("in", vec![format!("{TARGET}/64").parse()?]), interface("out", vec![hosts::ROUTER_ADDRESS.parse()?])];
+        let interfaces = vec![
+            interface("in", vec![format!("{TARGET}/64").parse()?]),
+            interface("out", vec![hosts::ROUTER_ADDRESS.parse()?]),
+        ];
         let config = StackConfig { role: Role::Router, interfaces, ..Default::default() };
         let device = |mac| DeviceSetup {
             link: LinkState { up: true, mtu: 1500, mac: Mac(mac) },

@@ -87,7 +87,8 @@ impl Churn {
         let destinations = table.destinations(DESTINATIONS);
         let prefixes = [&[Prefix::DEFAULT], &table.prefixes[..]].concat();
         let lengths = prefixes.iter().map(|prefix| prefix.length()).collect();
-        let places = |&to| covers(to, &lengths).flat_map(|it| prefixes.binary_search(&it)).collect();
+        let places =
+            |&to| covers(to, &lengths).flat_map(|it| prefixes.binary_search(&it)).collect();
         Self {
             folder: folder.into(),
             random: StdRng::seed_from_u64(seed),
@@ -166,7 +167,10 @@ impl Churn {
             Change::Reload => {
                 self.tally.reloads += 1;
                 let report = node.reload(Config::from_file(self.write_files()?)?)?;
-                ensure!(report.needs_restart.is_empty() && !report.changes.is_empty(), "{report:?}");
+                ensure!(
+                    report.needs_restart.is_empty() && !report.changes.is_empty(),
+                    "{report:?}"
+                );
             }
         }
         Ok(())
@@ -183,7 +187,8 @@ impl Churn {
         let lines: Vec<_> = in_the_file.filter_map(|place| self.line(place)).collect();
         fs::write(self.folder.join("routes"), lines.join("\n"))?;
 
-        let (turn, [inward, outward]) = (self.tally.reloads, [ROUTER_IN_MAC, ROUTER_OUT_MAC].map(Mac));
+        let (turn, [inward, outward]) =
+            (self.tally.reloads, [ROUTER_IN_MAC, ROUTER_OUT_MAC].map(Mac));
         let (subnet, fixed) = (turn % 1000, gateway(turn as usize));
         let mut text = format!(
             "role = 'router'\nroute_files = ['routes']\nlimits.neighbors = {}\n\
@@ -224,7 +229,8 @@ mod tests {
 
     #[test]
     fn a_shorter_prefix_is_allowed_only_while_the_longer_one_comes_or_goes() {
-        let allowed = |before, after| allowed_gateways(&[1, 0], [&[Some(0), before], &[Some(0), after]]);
+        let allowed =
+            |before, after| allowed_gateways(&[1, 0], [&[Some(0), before], &[Some(0), after]]);
         assert_eq!([allowed(Some(1), Some(1)), allowed(Some(1), Some(2))], [0b010, 0b110]);
         assert_eq!([allowed(None, Some(2)), allowed(None, None)], [0b101, 0b001]);
     }

@@ -79,7 +79,8 @@ impl Flow {
         let (tally, mut misrouted, mut taken) = (&mut self.tally, None, 0);
         let mut each = |frame: &[u8], length| match frame.first_chunk::<FRAME_BYTES>() {
             Some(start) if start[NEXT_HEADER_AT] == UDP => {
-                let check = if is_on_link(Traffic::place_of(start)) { &on_link } else { &round.check };
+                let check =
+                    if is_on_link(Traffic::place_of(start)) { &on_link } else { &round.check };
                 tally.arrived += 1;
                 misrouted = misrouted.or((!check.passes(start, length)).then_some(*start));
             }

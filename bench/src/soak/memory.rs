@@ -24,7 +24,8 @@ pub struct Trend([f64; 4]);
 impl Trend {
     pub fn of(samples: &[u64]) -> Self {
         Self([0, 1, 2, 3].map(|quarter| {
-            let part = &samples[quarter * samples.len() / 4..=((quarter + 1) * samples.len() - 1) / 4];
+            let part =
+                &samples[quarter * samples.len() / 4..=((quarter + 1) * samples.len() - 1) / 4];
             Spread::of(part.iter().map(|&bytes| bytes as f64)).median
         }))
     }
@@ -47,7 +48,8 @@ mod tests {
 
     #[test]
     fn a_slow_leak_is_told_from_a_warm_up_and_from_spikes() {
-        let run = |bytes: fn(u64) -> u64| Trend::of(&Vec::from_iter((0..2400).map(bytes))).is_flat();
+        let run =
+            |bytes: fn(u64) -> u64| Trend::of(&Vec::from_iter((0..2400).map(bytes))).is_flat();
         assert!(run(|round| 100_000 * round.min(500) + u64::from(round % 8 == 0) * 50_000_000));
         assert!(!run(|round| 50_000_000 + 4000 * round));
     }

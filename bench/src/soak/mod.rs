@@ -57,14 +57,19 @@ pub fn run(options: &Options) -> Result<()> {
         let (round, end) = (churn.plan(), Instant::now() + ROUND);
         thread::scope(|scope| {
             let changing = scope.spawn(|| churn.apply(&node, &round.changes));
-            let carried = flow.carry(&node, &round, || changing.is_finished() && end < Instant::now());
+            let carried =
+                flow.carry(&node, &round, || changing.is_finished() && end < Instant::now());
             changing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(carried)
         })?;
         samples.push(memory::resident_bytes()?);
         if start.elapsed() >= next_progress {
             next_progress += PROGRESS_INTERVAL;
-            let (seconds, megabytes) = (start.elapsed().as_secs(), samples[samples.len() - 1] as f64 / 1e6);
-            eprintln!("{seconds} of {} s: {}; {}; {megabytes:.1} MB", options.seconds, flow.tally, churn.tally);
+            let (seconds, megabytes) =
+                (start.elapsed().as_secs(), samples[samples.len() - 1] as f64 / 1e6);
+            eprintln!(
+                "{seconds} of {} s: {}; {}; {megabytes:.1} MB",
+                options.seconds, flow.tally, churn.tally
+            );
         }
     }
     node.stop();

@@ -77,7 +77,8 @@ impl Sixhop {
 impl Subject for Sixhop {
     fn expose(&mut self) -> Result<()> {
         self.is_exposed = true;
-        let mut routes = fs::File::options().append(true).open(self.folder.path().join("routes"))?;
+        let mut routes =
+            fs::File::options().append(true).open(self.folder.path().join("routes"))?;
         Ok(writeln!(routes, "{REMOTE}/32 via {UPSTREAM} dev {}", self.router.input)?)
     }
 

@@ -86,7 +86,7 @@ impl Generator {
         let count = self.port.receive(&mut self.pool, &mut back);
         for frame in back {
             let answer = flood::answer(&frame);
-            self.pool.free(frame);
+            self.pool.give(frame);
             frames.extend(answer.and_then(|answer| self.pool.copy(&answer)));
         }
         self.port.transmit(&mut self.pool, frames);

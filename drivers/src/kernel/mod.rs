@@ -5,5 +5,5 @@ mod routes;
 mod tun;
 
 pub use change::{Change, Condition, Leg, NextHop, Route, Way};
-pub use routes::{Heard, Routes};
+pub use routes::{Heard, Routes, changes_in};
 pub use tun::{Address, Tun};

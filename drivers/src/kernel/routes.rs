@@ -53,7 +53,7 @@ impl Routes {
     }
 
     /// Shows `each` the changes in the next message, without waiting for one.
-    pub fn listen(&mut self, mut each: impl FnMut(Change)) -> io::Result<Heard> {
+    pub fn listen(&mut self, each: impl FnMut(Change)) -> io::Result<Heard> {
         let flags = RecvFlags::DONTWAIT | RecvFlags::TRUNC;
         let received =
             rustix::io::retry_on_intr(|| net::recv(&self.news, &mut self.buffer[..], flags));
@@ -63,11 +63,7 @@ impl Routes {
             Err(Errno::AGAIN) => return Ok(Heard::Nothing),
             Err(error) => return Err(error.into()),
         };
-        for message in messages(&self.buffer[..length]) {
-            let message = message?;
-            let change = Change::parse(message.kind, message.flags, message.body, self.table);
-            change.into_iter().for_each(&mut each);
-        }
+        changes_in(&self.buffer[..length], self.table, each)?;
         Ok(Heard::News)
     }
 
@@ -98,6 +94,16 @@ impl Routes {
         }
         Ok(())
     }
+}
+
+/// Shows `each` the changes to `table` that a datagram of the kernel's tells of.
+pub fn changes_in(datagram: &[u8], table: u32, mut each: impl FnMut(Change)) -> io::Result<()> {
+    for message in messages(datagram) {
+        let message = message?;
+        let change = Change::parse(message.kind, message.flags, message.body, table);
+        change.into_iter().for_each(&mut each);
+    }
+    Ok(())
 }
 
 impl AsFd for Routes {

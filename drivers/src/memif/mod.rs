@@ -8,6 +8,7 @@
 //! connection ends and the interface waits for the next one.
 
 mod device;
+pub mod fuzzing;
 mod handshake;
 mod interrupt;
 mod listener;

@@ -53,8 +53,8 @@ pub const GRACE: Model = Model {
     },
 };
 
-/// A lookup gives the old value or the new one, while its node is replaced and the room is used
-/// again for other prefixes.
+/// A lookup gives the old value or the new one, while its node is given up and the room is used
+/// again for another prefix.
 pub const NODES: Model = Model {
     name: "nodes",
     weakenings: &[
@@ -65,32 +65,29 @@ pub const NODES: Model = Model {
     ],
     run: || {
         let (ours, other) = (prefix("fd00:100::/24"), prefix("fd01:100::/24"));
-        let changed = |times| {
-            let mut trie = Trie::new();
-            (1..=times).for_each(|value| _ = trie.insert(ours, value));
-            trie
-        };
-        // Old nodes are freed many at a time. This many changes free the first lot.
+        // Old nodes are freed many at a time. This many removals free the first lot.
         static ENOUGH: std::sync::OnceLock<u32> = std::sync::OnceLock::new();
-        let last = *ENOUGH.get_or_init(|| {
-            let mut trie = changed(1);
-            let takes_no_room = |value: &u32| {
-                let before = trie.lookup_bytes();
-                trie.insert(ours, value + 1);
-                trie.lookup_bytes() == before
-            };
-            (1..1000).find(takes_no_room).expect("room is used again")
+        let come_again = |trie: &mut Trie| {
+            let before = trie.lookup_bytes();
+            trie.remove(ours);
+            trie.insert(ours, 1);
+            trie.lookup_bytes() == before
+        };
+        let removals = *ENOUGH.get_or_init(|| {
+            let mut trie = Trie::new();
+            (0..1000).find(|_| come_again(&mut trie)).expect("room is used again")
         });
-        let mut trie = changed(last - 1);
+        let mut trie = Trie::new();
+        (0..removals).for_each(|_| _ = come_again(&mut trie));
         let mut reader = trie.reader();
-        begin_race(200);
+        begin_race(600);
         let worker = spawn(move || {
-            let mut found = [0];
-            reader.enter().lookup(&[ours.address().to_bits()], &mut found);
-            assert!(found == [last - 1] || found == [last], "a lookup gave {found:?}");
+            let mut found = [0; 2];
+            reader.enter().lookup(&[ours, other].map(|it| it.address().to_bits()), &mut found);
+            assert!(matches!(found, [0 | 1, 0 | 2]), "a lookup gave {found:?}");
         });
-        trie.insert(ours, last);
-        trie.insert(other, 5000);
+        trie.remove(ours);
+        trie.insert(other, 2);
         worker.join().unwrap();
     },
 };

@@ -23,6 +23,9 @@ mod config;
 mod deadline;
 mod dns;
 mod error;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod gateway;
 mod identity;
 mod net;

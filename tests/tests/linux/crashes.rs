@@ -69,7 +69,9 @@ fn fifty_kills_and_immediate_restarts_leave_nothing_behind() -> Result<()> {
             starting.stop(Signal::KILL)?;
         }
         let node = site.start("router.toml")?;
-        far.run("ping -n -c 1 -i 0.02 -w 60 fd00:1::2").map(drop).or_else(|_| wait_for_ping(&far, "fd00:1::2"))?;
+        far.run("ping -n -c 1 -i 0.02 -w 60 fd00:1::2")
+            .map(drop)
+            .or_else(|_| wait_for_ping(&far, "fd00:1::2"))?;
         node.end(Signal::KILL)?;
     }
     drop(barrage);
@@ -162,7 +164,8 @@ impl Wake for Faulty {
 fn a_workers_panic_fails_every_call_of_the_library() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     let home = Namespace::new()?;
-    let node = home.enter(|| sixhop::Node::builder().tap("tap0").address("fd00::2/64").start())??;
+    let node =
+        home.enter(|| sixhop::Node::builder().tap("tap0").address("fd00::2/64").start())??;
     home.run("ip address add fd00::1/64 dev tap0 nodad")?;
     let listener = sixhop::TcpListener::bind(&node, "[::]:80")?;
     let socket = sixhop::tokio::UdpSocket::bind(&node, "[::]:9")?;

@@ -33,7 +33,8 @@ fn add_to_file(router: &Site, edit: impl FnOnce(String) -> String) -> Result<()>
 
 /// Has the router notice within a second that a neighbour on the right is gone.
 fn hurry(router: &Site, tables: &str) -> Result<()> {
-    let timers = "base_reachable_time = '200ms'\ndelay_first_probe = '100ms'\nretrans_timer = '100ms'";
+    let timers =
+        "base_reachable_time = '200ms'\ndelay_first_probe = '100ms'\nretrans_timer = '100ms'";
     add_to_file(router, |text| format!("{text}[interface.right.nd]\n{timers}\n{tables}"))
 }
 
@@ -72,7 +73,9 @@ fn a_link_that_flaps_and_changes_costs_only_its_own_traffic(setup: Setup) -> Res
     wait_for_slaac(&right.namespace)?;
     network.wait_until_ready()?;
     wait_until("packets of full size to cross", PATIENCE, || {
-        [left, right].iter().try_for_each(|it| it.namespace.run("ip -6 route flush cache").map(drop))?;
+        [left, right]
+            .iter()
+            .try_for_each(|it| it.namespace.run("ip -6 route flush cache").map(drop))?;
         let line = format!("ping -n -c 1 -W 1 -M do -s 1452 {}", right.address);
         Ok(left.namespace.try_run(&line)?.status.success())
     })?;
@@ -132,7 +135,8 @@ fn a_gateway_that_silently_changes_its_mac_is_found_again() -> Result<()> {
     let mac = mac.as_str().context("no MAC")?;
     right.namespace.run("ip address add fe80::99/64 dev eth0 nodad preferred_lft 0")?;
     right.namespace.run("ip address add fd00:9::1/128 dev lo")?;
-    let pin = format!("ip neighbor replace {} lladdr {mac} dev eth0 nud permanent router", right.gateway);
+    let pin =
+        format!("ip neighbor replace {} lladdr {mac} dev eth0 nud permanent router", right.gateway);
     hurry(router, "[[route]]\nprefix = 'fd00:9::/64'\nvia = 'fe80::99'\ninterface = 'right'")?;
     for new in ["02:00:00:00:99:01", "02:00:00:00:99:02"] {
         right.namespace.run(&format!("ip link set eth0 address {new}"))?;
@@ -164,7 +168,11 @@ fn a_full_transmit_ring_holds_up_no_other_port() -> Result<()> {
 
     peer.process().signal(Signal::STOP)?;
     let barrage = Barrage::start(&left.namespace, "fd00:3::2".parse()?)?;
-    wait_until("the ring to fill", PATIENCE, || Ok(count(router, "dropped", "transmit_full")? > 0))?;
+    wait_until(
+        "the ring to fill",
+        PATIENCE,
+        || Ok(count(router, "dropped", "transmit_full")? > 0),
+    )?;
     // More frames than a pool has go to the full port, while another port loses nothing.
     let steady = SteadyPing::start(&right.namespace, right.router)?;
     wait_until("many drops", PATIENCE, || Ok(count(router, "dropped", "transmit_full")? > 10_000))?;

@@ -230,14 +230,21 @@ fn facts_of_option(option: &[u8]) -> Vec<String> {
         3 => {
             let (prefix, preferred) = (prefix(&option[16..]), number(&option[8..12]));
             let fact = format!("prefix {prefix} {:08b} {lifetime} {preferred}", flags & !0x20);
-            (flags & 0x20 != 0).then(|| format!("R flag {prefix}")).into_iter().chain([fact]).collect()
+            (flags & 0x20 != 0)
+                .then(|| format!("R flag {prefix}"))
+                .into_iter()
+                .chain([fact])
+                .collect()
         }
         5 => vec![format!("MTU {lifetime}")],
         24 => vec![format!("route {} {flags:08b} {lifetime}", prefix(&option[8..]))],
-        25 => option[8..].chunks(16).map(|it| format!("server {} {lifetime}", address(it))).collect(),
+        25 => {
+            option[8..].chunks(16).map(|it| format!("server {} {lifetime}", address(it))).collect()
+        }
         31 => {
             let names = option[8..].split(|byte| *byte == 0).filter(|name| !name.is_empty());
-            let both = |name| [format!("name {name}"), format!("lifetime of name {name} {lifetime}")];
+            let both =
+                |name| [format!("name {name}"), format!("lifetime of name {name} {lifetime}")];
             names.map(<[u8]>::escape_ascii).flat_map(both).collect()
         }
         other => vec![format!("option {other}")],

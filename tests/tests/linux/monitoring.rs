@@ -40,7 +40,9 @@ fn ask(namespace: &Namespace, request: &[u8]) -> Result<String> {
 
 #[test]
 fn metrics_pass_promtool_and_follow_the_traffic() -> Result<()> {
-    skip_unless!(require(&["promtool", "curl", "ping"].map(Need::Program)) && require(&[Need::Tap]));
+    skip_unless!(
+        require(&["promtool", "curl", "ping"].map(Need::Program)) && require(&[Need::Tap])
+    );
     let (site, node) = start()?;
     let curl = format!("curl -sSfg --noproxy [::1],::1 http://{METRICS}/metrics");
     let value = |series: &str| -> Result<u64> {
@@ -217,7 +219,8 @@ fn a_flapping_link_does_not_flood_the_log() -> Result<()> {
 fn the_journal_gets_priorities_in_place_of_time_stamps() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     let site = Site::new()?;
-    for (stream, wanted) in [("$(stat -c %d:%i log)", "<6>stopping\n"), ("1:1", "Z  INFO stopping\n")]
+    for (stream, wanted) in
+        [("$(stat -c %d:%i log)", "<6>stopping\n"), ("1:1", "Z  INFO stopping\n")]
     {
         let script = format!(": > log; JOURNAL_STREAM={stream} exec \"$0\" run --tap tap0 2> log");
         let mut shell = site.namespace.command("sh");

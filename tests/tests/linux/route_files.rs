@@ -88,7 +88,9 @@ fn all_that_ip_prints_is_taken() -> Result<()> {
     };
     check("ip -6 route")?;
     let count = site.json("route load routes")?;
-    for form in ["-o -6 route", "-d -6 route", "-N -d -o -6 route", "-c=always -6 route show table all"] {
+    for form in
+        ["-o -6 route", "-d -6 route", "-N -d -o -6 route", "-c=always -6 route show table all"]
+    {
         site.write("routes", linux.run(&format!("ip {form}"))?)?;
         assert_eq!(site.json("route load routes")?, count, "{form}");
         check(form)?;

@@ -19,6 +19,7 @@ const LIMITS: Limits = {
         destinations: 4,
         reassemblies: 2,
         connections: 4,
+        tcp_buffer_megabytes: 1,
     }
 };
 const QUEUE_LENGTH: usize = 3;

@@ -118,7 +118,10 @@ fn novelties(number: u64) -> Vec<NdOption> {
         NdOption::Route { prefix: prefix(64), preference: Preference::High, lifetime },
         prefix_option(&prefix(64).to_string(), "LA", u32::MAX, u32::MAX),
         NdOption::DnsServers { servers: vec![address], lifetime },
-        NdOption::SearchList { names: vec![DomainName::from_text(&format!("n{number}.test"))], lifetime },
+        NdOption::SearchList {
+            names: vec![DomainName::from_text(&format!("n{number}.test"))],
+            lifetime,
+        },
         NdOption::Nat64 { prefix: prefix(96), lifetime: Lifetime(60_000) },
     ]
 }

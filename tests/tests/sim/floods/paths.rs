@@ -46,7 +46,9 @@ fn hears_of_errors(flood: &mut Flood) -> [bool; 2] {
     // At the moment when the flood has just emptied the buckets.
     let frames = flood.frames(40);
     flood.town.feed_worker(router, 0, 0, frames);
-    [0, 1].map(|error| !flood.town.feed(router, 0, earn_error(SERVER, mac, error)).errors().is_empty())
+    [0, 1].map(|error| {
+        !flood.town.feed(router, 0, earn_error(SERVER, mac, error)).errors().is_empty()
+    })
 }
 
 #[test]

@@ -16,7 +16,8 @@ use crate::prelude::*;
 /// Whether the resident puts together a packet of `size` bytes whose fragments come `gap` apart.
 fn reassembles(flood: &mut Flood, size: usize, gap: Duration) -> bool {
     let (resident, town) = (flood.town.resident, &flood.town);
-    let (server, before) = (Peer::at(SERVER, town.mac(resident, 0)), town.count(resident, "reassembled"));
+    let (server, before) =
+        (Peer::at(SERVER, town.mac(resident, 0)), town.count(resident, "reassembled"));
     let message = server.echo_message(RESIDENT, &vec![7; size]);
     for (place, data) in message.chunks(FRAGMENT_BYTES).enumerate() {
         let more = (place + 1) * FRAGMENT_BYTES < message.len();
@@ -70,7 +71,9 @@ fn a_far_client_connects_in_a_flood_of_syns_and_its_data_is_whole() {
     let mut progress = [(0, Vec::<u8>::new()), (0, Vec::new())];
     for _ in 0..60_000 {
         for (end, (sent, received)) in ends.iter().zip(&mut progress) {
-            if let Poll::Ready(count) = end.poll_write(Waker::noop(), &[IoSlice::new(&data[*sent..])]) {
+            if let Poll::Ready(count) =
+                end.poll_write(Waker::noop(), &[IoSlice::new(&data[*sent..])])
+            {
                 *sent += count.unwrap();
             }
             _ = end.poll_read(Waker::noop(), usize::MAX, &mut |part: &[u8]| received.extend(part));
@@ -90,8 +93,10 @@ fn a_cookie_opens_only_its_own_connection_and_only_for_a_minute() {
     let (server, peer) = (town.server, Peer::new("fd09::7", town.mac(town.server, 0)));
     let _listener = Listener::bind(town.stack(server), parse("[::]:80")).unwrap();
     let send = |town: &mut Town, port: u16, [sequence, ack]: [u32; 2], flags: u8| {
-        let (ports, numbers) = ([port, 80].map(u16::to_be_bytes), [sequence, ack].map(u32::to_be_bytes));
-        let segment = [ports.as_flattened(), numbers.as_flattened(), &[0x50, flags, 4, 0, 0, 0, 0, 0]];
+        let (ports, numbers) =
+            ([port, 80].map(u16::to_be_bytes), [sequence, ack].map(u32::to_be_bytes));
+        let segment =
+            [ports.as_flattened(), numbers.as_flattened(), &[0x50, flags, 4, 0, 0, 0, 0, 0]];
         let segment = peer.summed(SERVER, protocol::TCP, segment.concat());
         town.feed(server, 0, peer.raw(SERVER, protocol::TCP, 64, &segment))
     };
@@ -101,7 +106,9 @@ fn a_cookie_opens_only_its_own_connection_and_only_for_a_minute() {
         u32::from_be_bytes(*answer.packet().payload()[4..].first_chunk().unwrap()).wrapping_add(1)
     };
     let ack = ack_of_cookie(&mut town, 1);
-    for (port, numbers) in [(2, [8, ack]), (1, [9, ack]), (1, [8, ack ^ 2]), (1, [8, ack ^ 1 << 31])] {
+    for (port, numbers) in
+        [(2, [8, ack]), (1, [9, ack]), (1, [8, ack ^ 2]), (1, [8, ack ^ 1 << 31])]
+    {
         assert_eq!(send(&mut town, port, numbers, 0x10).one().packet().payload()[13], 0x04);
     }
     town.run(secs(65));

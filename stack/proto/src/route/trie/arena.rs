@@ -115,8 +115,8 @@ impl Arena {
     /// Gives up a node that nothing will point to by the end of this change. A value needs nothing.
     pub fn retire(&mut self, node: Entry) {
         if node.is_node() {
- self.retiring.push(node);
-}
+            self.retiring.push(node);
+        }
     }
 
     /// Shows readers the whole of the change, and frees what they have left.

@@ -248,9 +248,9 @@ fn nodes_are_not_used_again_under_a_view() {
     let mut growth_by_flapping = || {
         let before = trie.lookup_bytes();
         for value in 1..1000 {
- trie.insert(prefix("fd00::/24"), value);
- trie.remove(prefix("fd00::/24"));
-}
+            trie.insert(prefix("fd00::/24"), value);
+            trie.remove(prefix("fd00::/24"));
+        }
         trie.lookup_bytes() - before
     };
     growth_by_flapping();

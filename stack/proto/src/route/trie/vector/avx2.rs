@@ -14,7 +14,10 @@ pub fn try_batch(nodes: Nodes, destinations: &[u128], values: &mut [u32]) -> boo
     fn batch(nodes: Nodes, destinations: &[u128], values: &mut [u32]) {
         search::batch::<Lanes, 8>(nodes, destinations, values);
     }
-    let supported = is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi1") && is_x86_feature_detected!("bmi2") && is_x86_feature_detected!("popcnt");
+    let supported = is_x86_feature_detected!("avx2")
+        && is_x86_feature_detected!("bmi1")
+        && is_x86_feature_detected!("bmi2")
+        && is_x86_feature_detected!("popcnt");
     if supported {
         // SAFETY: the processor has every feature that `batch` is compiled for.
         unsafe { batch(nodes, destinations, values) };
