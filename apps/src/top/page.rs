@@ -292,6 +292,7 @@ mod tests {
             "version": "", "role": "router", "ready": true, "uptime_seconds": 1, "interfaces": 2,
             "workers": [{ "core": 1, "received": 2 * frames }], "interfaces_up": 2, "routes": 1,
             "route_load_seconds": 0, "lookup_bytes": 0, "neighbors": 2000, "connections": 0,
+            "observers": 0,
         });
         let mut counters = sixhop::report::Counters::default();
         counters.dropped.insert("no_route".into(), frames / 100);

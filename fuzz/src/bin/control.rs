@@ -107,7 +107,11 @@ fn check(input: &[u8]) -> bool {
         _ = socket.write_all(b"\n");
     }
     let (mut replies, mut line) = (BufReader::new(&socket), String::new());
-    replies.read_line(&mut line).expect("every request gets a reply");
+    // A long load first tells how far it has got.
+    while line.is_empty() || line.trim().parse::<u8>().is_ok() {
+        line.clear();
+        assert!(replies.read_line(&mut line).is_ok_and(|it| it > 0), "every request gets a reply");
+    }
     let reply: Result<Value, Value> = serde_json::from_str(&line).unwrap();
     socket.set_read_timeout(Some(TOOL_TIME)).unwrap();
     _ = io::copy(&mut replies, &mut io::sink());

@@ -61,7 +61,7 @@ fn what_radvd_cannot_read_is_refused_at_the_same_line() -> Result<()> {
         "AdvOnLink on;",
         "AdvDefaultLifetime infinity;",
         "AdvDefaultPreference 1;",
-        "prefix fd00::/64;",
+        "route fd00::/48;",
         "prefix fd00::/129 { };",
         "prefix fd00::/64 { AdvValidLifetime 300; };",
         "RDNSS { };",

@@ -29,7 +29,7 @@ impl Router {
 
     fn wait_for_mirrors(&self) -> Result<()> {
         ["ma", "mb", "other"].iter().try_for_each(|name| {
-            wait_for_output(&self.site.namespace, &format!("ip link show {name}"), "state UP")
+            wait_for_output(&self.site.namespace, &format!("ip link show dev {name}"), "state UP")
         })
     }
 
@@ -170,15 +170,15 @@ fn routes_that_vanish_with_a_link_do_not_come_back_with_it() -> Result<()> {
         ("nexthop add id 1 via fe80::1 dev ma", "gateway fe80::2%a"),
         ("route add P nhid 1 metric 10", "gateway fe80::1%a"),
         // Without carrier the kernel removes the object, and keeps the plain route.
-        ("link set a down", "gateway fe80::3%b"),
-        ("link set a up", "gateway fe80::2%a"),
-        ("link set ma down", "gateway fe80::3%b"),
-        ("link set ma up", "gateway fe80::3%b"),
+        ("link set dev a down", "gateway fe80::3%b"),
+        ("link set dev a up", "gateway fe80::2%a"),
+        ("link set dev ma down", "gateway fe80::3%b"),
+        ("link set dev ma up", "gateway fe80::3%b"),
     ])?;
     router.wait_for_mirrors()?;
     router.follows(&[
         ("route add P via fe80::4 dev ma metric 25", "gateway fe80::4%a"),
-        ("link del ma", "gateway fe80::3%b"),
+        ("link del dev ma", "gateway fe80::3%b"),
     ])?;
     router.node.stop()
 }

@@ -34,7 +34,7 @@ fn the_kernel_gets_what_no_socket_takes(setup: Setup) -> Result<()> {
         .write("router.toml", text.replace("[interface.left]", "[interface.left]\nmirror = 'm'"))?;
     assert_eq!(router.json("reload")?["changes"], json!(["mirror m: added"]));
     for address in [left.router, left.gateway] {
-        wait_for_output(kernel, "ip address show m", &format!("inet6 {address}/64"))?;
+        wait_for_output(kernel, "ip address show dev m", &format!("inet6 {address}/64"))?;
     }
     wait_for_ping(kernel, left.address)?;
 
@@ -92,7 +92,7 @@ fn a_mirror_follows_its_port_and_the_port_the_kernels_groups() -> Result<()> {
     let kernel = &site.namespace;
     let has = |wanted: &[&str]| {
         wait_until(&format!("the mirror to have {wanted:?}"), PATIENCE, || {
-            let listing = kernel.try_run("ip -brief address show m")?.stdout;
+            let listing = kernel.try_run("ip -brief address show dev m")?.stdout;
             let mut found: Vec<_> = listing.split_whitespace().skip(1).collect();
             found.sort_unstable();
             Ok(found == wanted)
@@ -104,17 +104,17 @@ fn a_mirror_follows_its_port_and_the_port_the_kernels_groups() -> Result<()> {
     let usual = ["UP", "fd00:2::1/48", "fe80::1/64"];
     has(&usual)?;
     kernel.run("ip link set eth0 mtu 1400")?;
-    wait_for_output(kernel, "ip link show m", "mtu 1400")?;
+    wait_for_output(kernel, "ip link show dev m", "mtu 1400")?;
     switch.run("ip link set sixhop down")?;
     has(&["DOWN"])?;
     switch.run("ip link set sixhop up")?;
     has(&usual)?;
-    for meddling in ["address flush dev m", "link set m mtu 1200", "link del m"] {
+    for meddling in ["address flush dev m", "link set dev m mtu 1200", "link del dev m"] {
         kernel.run(&format!("ip {meddling}"))?;
         has(&usual).context(meddling)?;
     }
 
-    let index = kernel.run("ip -o link show m")?.split(':').next().context("no index")?.parse()?;
+    let index = kernel.run("ip -o link show dev m")?.split(':').next().context("no index")?.parse()?;
     let (group, socket) = ("ff02::1:6".parse()?, udp(kernel, 6696)?);
     socket.join_multicast_v6(&group, index)?;
     wait_for_output(switch, "bridge mdb show", "port sixhop grp ff02::1:6 ")?;
@@ -129,7 +129,7 @@ fn a_mirror_follows_its_port_and_the_port_the_kernels_groups() -> Result<()> {
     wait_for_no_output(kernel, "ip maddress show eth0", "33:33:00:01:00:06")?;
 
     node.stop()?;
-    assert!(!kernel.try_run("ip link show m")?.status.success());
+    assert!(!kernel.try_run("ip link show dev m")?.status.success());
     Ok(())
 }
 

@@ -21,7 +21,7 @@ use crate::{
         router::Advertiser,
     },
     report::AddressOrigin,
-    schedule::Deadline,
+    schedule::{Deadline, PAUSE},
     time::Instant,
     wire::{
         Mac,
@@ -233,6 +233,11 @@ impl Link {
     /// Runs the timers that are due.
     pub fn expire(&mut self) {
         let cx = &mut self.cx;
+        // After a pause that something has expired in, a host re-attaches (RFC 4861 §6.3.7).
+        if cx.now - self.learned.deadline() > PAUSE {
+            self.solicitor = Solicitor::Off;
+            self.solicitor.update(cx);
+        }
         self.addresses.expire(cx);
         for dead in self.neighbors.expire(cx) {
             self.redirects.forget_target(cx, dead);

@@ -128,6 +128,10 @@ impl<'a> Words<'a> {
     }
 
     /// Takes the next word if it is `keyword`.
+    pub fn skip_details(&mut self) {
+        while !self.take("nexthop") && self.next().is_some() {}
+    }
+
     pub fn take(&mut self, keyword: &str) -> bool {
         self.next.is_some_and(|word| word.eq_ignore_ascii_case(keyword)) && self.next().is_some()
     }
@@ -209,7 +213,7 @@ impl Draft {
             let is_repeated = match look_up(word, KEYWORDS).ok_or_else(|| unknown(word))? {
                 Keyword::NextHop => break,
                 Keyword::Details => {
-                    while !words.take("nexthop") && words.next().is_some() {}
+                    words.skip_details();
                     break;
                 }
                 Keyword::Via => {

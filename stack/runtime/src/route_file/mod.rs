@@ -41,12 +41,17 @@ pub(crate) fn read(
     while let Some((number, line)) = lines.next()? {
         let line = without_colors(&line);
         let mut words = Words::new(text::without_comment(&line));
-        // `ip -d` adds an `nh_info` line, which repeats what the route says.
-        if words.is_empty() || words.take("nh_info") {
+        // `ip -d` adds an `nh_info` line, which repeats what the route says. With `-o` too, the
+        // route's paths follow on that line.
+        let has_details = words.take("nh_info");
+        if has_details {
+            words.skip_details();
+        }
+        if words.is_empty() {
             continue;
         }
         match &mut last {
-            Some((_, draft)) if words.take("nexthop") => {
+            Some((_, draft)) if has_details || words.take("nexthop") => {
                 draft.next_hops(words, interfaces).map_err(at(number))?;
             }
             _ => {

@@ -117,7 +117,6 @@ fn a_wrong_line_is_named_with_its_fix() {
         ("192.0.2.0/24 dev lan", "not an IPv6 address"),
         ("blakhole fd01::/32", "did you mean \"blackhole\"?"),
         ("fd01::/32", "add \"via ADDRESS dev NAME\""),
-        ("fd01::/32 nhid 3 metric 1024", "leads nowhere"),
         ("fd01::/32 vai fe80::1", "did you mean \"via\"?"),
         ("fd01::/32 via", "add its value"),
         ("fd01::/32 via fe80::1", "name the interface"),

@@ -136,7 +136,7 @@ fn a_trace_allocates_nothing_either_and_names_the_packets_that_a_full_port_drops
     let mut rig = Rig::new();
     let filter = Filter { dropped: Some(Drops::All), ..Filter::default() };
     let mut trace = rig.stack.subscribe(Subject::Journeys(filter), None);
-    let frames: Vec<_> = (0..50).map(|flow| frame("fd02::1", flow, 100)).collect();
+    let frames: Vec<_> = (0..50).map(|flow| frame("fd02::1", flow, 1400)).collect();
     rig.pass(&frames);
     let counted = allocation_counter::measure(|| (0..100).for_each(|_| rig.pass(&frames)));
     assert_eq!(counted.count_total, 0);

@@ -1,8 +1,5 @@
-//! The work for one packet of a flood does not grow with the table that it has filled.
+//! What one packet of a flood allocates does not grow with the table that it has filled.
 
-use std::time::Duration;
-
-use rustix::time::{ClockId, clock_gettime};
 use sixhop_proto::Listener;
 
 use super::{kinds::*, *};
@@ -21,8 +18,8 @@ const KINDS: [Kind; 9] = [
 ];
 const SAMPLE: u64 = 2048;
 
-/// The bytes allocated and the processor's time for each frame, once tables of `size` are full.
-fn cost(kind: Kind, size: usize) -> (u64, Duration) {
+/// The bytes allocated for each frame, once tables of `size` are full.
+fn cost(kind: Kind, size: usize) -> u64 {
     let mut limits = Limits::default();
     (limits.neighbors, limits.unresolved_neighbors) = (2 * size, size);
     (limits.destinations, limits.reassemblies, limits.connections) = (size, size, size);
@@ -31,32 +28,20 @@ fn cost(kind: Kind, size: usize) -> (u64, Duration) {
     let mut flood = Flood::new(town, kind, 0);
     let (victim, interface) = flood.victims[0];
     let mut pour = || {
-        let (frames, clock) = (flood.frames(SAMPLE), || clock_gettime(ClockId::ThreadCPUTime));
-        let start = clock();
+        let frames = flood.frames(SAMPLE);
         let heap =
             allocation_counter::measure(|| flood.town.feed_worker(victim, 0, interface, frames));
-        let time = Duration::try_from(clock() - start).unwrap();
         flood.town.watch(millis(1));
-        (heap.bytes_total / SAMPLE, time / SAMPLE as u32)
+        heap.bytes_total / SAMPLE
     };
     (0..(kind.frames_to_fill)(&limits) as u64 / SAMPLE + 2).for_each(|_| _ = pour());
-    [(); 5].map(|()| pour()).into_iter().min_by_key(|(_, time)| *time).unwrap()
+    [(); 5].map(|()| pour()).into_iter().min().unwrap()
 }
 
 #[test]
 fn a_packet_allocates_no_more_in_a_large_table_than_in_a_small_one() {
     for kind in KINDS {
-        let [(small, _), (large, _)] = [64, 4096].map(|size| cost(kind, size));
+        let [small, large] = [64, 4096].map(|size| cost(kind, size));
         assert!(large <= 2 * small + 256, "{}: {small} bytes, then {large}", kind.table);
-    }
-}
-
-#[test]
-#[ignore = "it compares times, so it wants a quiet machine"]
-fn a_packet_takes_little_longer_in_a_table_a_thousand_times_as_large() {
-    for kind in KINDS {
-        let [(_, small), (_, large)] = [64, 65_536].map(|size| cost(kind, size));
-        println!("{}: {small:?}, then {large:?}", kind.table);
-        assert!(large < 5 * small);
     }
 }

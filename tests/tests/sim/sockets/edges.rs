@@ -57,6 +57,8 @@ fn a_syn_on_an_open_connection_is_challenged() {
 #[test]
 fn a_half_open_connection_survives_segments_from_across_the_number_space() {
     let mut path = Path::new(1);
+    // The server must know its router, or its first frame would be a solicitation.
+    let _other = path.connect();
     path.mute_server(true);
     let answer = path.inject(segment([999, 80], [0, 0], SYN, 1000));
     let ack = numbers(&answer.by(path.server)[0])[0].wrapping_add(1);

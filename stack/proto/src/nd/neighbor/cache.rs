@@ -30,6 +30,8 @@ const STALE_LIFETIME: Duration = Duration::from_secs(4 * 3600);
 /// How many resolutions a second may start while a scan fills the cache: for the node's own
 /// packets, and as many for each class of the [`Sieve`].
 const PRIORITY_RATE: u32 = 100;
+/// How long an unresolved entry is safe even from those. Most neighbours answer in less.
+const LEAST_CHANCE: Duration = Duration::from_millis(20);
 
 pub(crate) struct NeighborCache {
     table: Table,
@@ -289,14 +291,18 @@ impl NeighborCache {
 
     /// Says whether a new entry for `address` may be made. A gateway's always may.
     ///
-    /// An unresolved entry stays for at least one RetransTimer, so that a scan can neither turn
+    /// An unresolved entry normally stays for one RetransTimer, so that a scan can neither turn
     /// into a flood of solicitations nor push a real neighbour out before it answers (RFC 6583).
     fn make_room(&mut self, cx: &mut Context, address: Ipv6Addr, need: Need) -> bool {
         let has_had_its_chance = |since| {
-            since + cx.variables.retrans_timer <= cx.now
+            let (age, full_chance) = (cx.now - since, cx.variables.retrans_timer);
+            let mut has_priority = |source| {
+                (cx.published.address(source).is_some() && self.own_priority.take(cx.now))
+                    || self.sieve.admits(cx.now, &mut cx.rng, source, address)
+            };
+            age >= full_chance
                 || matches!(need, Need::Resolution { source: Some(source) }
-                    if (cx.published.address(source).is_some() && self.own_priority.take(cx.now))
-                        || self.sieve.admits(cx.now, &mut cx.rng, source, address))
+                    if has_priority(source) && age >= LEAST_CHANCE)
         };
         match self.table.room(&cx.limits, need != Need::Entry, has_had_its_chance) {
             Room::Free => {}

@@ -150,8 +150,9 @@ impl Table {
         let victim = if unresolved && self.unresolved.len() >= limits.unresolved_neighbors {
             oldest_unresolved()
         } else if self.len() >= limits.neighbors {
-            // Strangers keep a part of the table, or no new neighbour could live to be proven.
-            let idle = self.idle.first().filter(|_| self.strangers.len() <= limits.neighbors / 8);
+            // The unproven keep a part of the table, or no new neighbour could live to be proven.
+            let unproven = self.strangers.len() + self.unresolved.len();
+            let idle = self.idle.first().filter(|_| unproven <= limits.neighbors / 8);
             idle.or(self.strangers.first()).or_else(oldest_unresolved)
         } else {
             return Room::Free;

@@ -48,7 +48,7 @@ impl Manager {
     ) -> Result<Rewiring, Error> {
         let mut earlier_mtus = Vec::new();
         let mut source_of = |((name, device), &id): ((&str, &DeviceConfig), &InterfaceId)| {
-            let place = links.iter().position(|link| link.config.device == device.device);
+            let place = place_of(device, links, config);
             let is_newcomer = self.applied.config.interface_names().all(|it| it != name);
             let mut changed = Vec::new();
             let source = if let Some(place) = place {
@@ -131,6 +131,16 @@ impl Manager {
         }
         Ok(())
     }
+}
+
+/// The link that has `device` open. Both ends of one memif have the same name.
+fn place_of(device: &DeviceConfig, links: &[Link], config: &Config) -> Option<usize> {
+    let side = |it: &DeviceConfig| it.memif.as_ref().map(|memif| memif.side);
+    let is_same = |a: &DeviceConfig, b: &DeviceConfig| a.device == b.device && side(a) == side(b);
+    let is_unclaimed = |link: &Link| !config.devices.iter().any(|it| is_same(it, &link.config));
+    let has_its_name = |link: &Link| link.config.device == device.device && is_unclaimed(link);
+    let same = links.iter().position(|link| is_same(&link.config, device));
+    same.or_else(|| links.iter().position(has_its_name))
 }
 
 /// The keys that differ, of those that are settled when a device is opened.
