@@ -16,6 +16,7 @@ use crate::tap::open_device;
 
 /// The size of `struct ifaddrmsg`.
 const ADDRESS_HEADER: usize = 8;
+const IPV6_MIN_MTU: u32 = 1280;
 const IFLA_INET6_ADDR_GEN_MODE: u16 = 8;
 const IN6_ADDR_GEN_MODE_NONE: u8 = 1;
 
@@ -59,17 +60,23 @@ impl Tun {
             let index = netlink.link(Locator::Name(name))?.index;
             let news = LinkNews::with_groups(libc::RTMGRP_IPV6_IFADDR)?;
             let mut tun = Self { descriptor, name: name.into(), index, netlink, news };
-            let (mut mode, mut families) = (Vec::new(), Vec::new());
-            push_attribute(&mut mode, IFLA_INET6_ADDR_GEN_MODE, &[IN6_ADDR_GEN_MODE_NONE]);
-            push_attribute(&mut families, libc::AF_INET6 as u16, &mode);
-            tun.set(libc::IFLA_AF_SPEC, &families)?;
             tun.set(libc::IFLA_CARRIER, &[0])?;
-            // The machine's default may be off. If this is not allowed, adding an address says so.
-            _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), "0");
+            tun.enable_ipv6()?;
             tun.netlink.set_up(index, true)?;
             io::Result::Ok(tun)
         };
         prepare().context(name, "set up the mirror")
+    }
+
+    /// Turns the kernel's IPv6 on, without addresses of the kernel's own making.
+    fn enable_ipv6(&mut self) -> io::Result<()> {
+        let (mut mode, mut families) = (Vec::new(), Vec::new());
+        push_attribute(&mut mode, IFLA_INET6_ADDR_GEN_MODE, &[IN6_ADDR_GEN_MODE_NONE]);
+        push_attribute(&mut families, libc::AF_INET6 as u16, &mode);
+        self.set(libc::IFLA_AF_SPEC, &families)?;
+        // The machine's default may be off. If this is not allowed, adding an address says so.
+        _ = fs::write(format!("/proc/sys/net/ipv6/conf/{}/disable_ipv6", self.name), "0");
+        Ok(())
     }
 
     /// The kernel's number for it.
@@ -108,6 +115,10 @@ impl Tun {
             let link = self.netlink.link(Locator::Index(self.index))?;
             if link.mtu != mtu {
                 self.netlink.set_mtu(self.index, mtu)?;
+                // Below IPv6's least MTU, the kernel has forgotten its settings for the device.
+                if link.mtu < IPV6_MIN_MTU {
+                    self.enable_ipv6()?;
+                }
             }
             if link.attribute(libc::IFLA_CARRIER) != Some(&[carrier.into()]) {
                 self.set(libc::IFLA_CARRIER, &[carrier.into()])?;

@@ -18,7 +18,7 @@ fn seeds() -> Vec<Vec<u8>> {
         "prefix ::/64 { DecrementLifetimes on; }; route fd00::/8 { AdvRouteLifetime 60; };",
         "RDNSS fd00::1 fd00::2 { AdvRDNSSLifetime 900; }; DNSSL a.test b.test { FlushDNSSL off; };",
         "nat64prefix 64:ff9b::/96 { AdvValidLifetime 600; }; clients { fe80::7; }; UnicastOnly on;",
-        "AdvRASrcAddress { fe80::1; }; abro fd00::1 { AdvVersionLow 1; }; };\ninterface \"eth1.7\" {",
+        "AdvRASrcAddress { fe80::1; }; abro fd00::1 { AdvVersionLow 1; }; };\ninterface eth1.7 {",
     ];
     insides.map(|inside| interface(inside).into()).into()
 }

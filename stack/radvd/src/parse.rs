@@ -112,7 +112,8 @@ impl<'a, W: Iterator<Item = Word<'a>>> Parser<'a, W> {
         };
         let value = self.value(keyword)?;
         let mut inside = Vec::new();
-        let is_bare = keyword.name == "prefix" && self.words.peek().is_some_and(|it| it.text == ";");
+        let is_bare =
+            keyword.name == "prefix" && self.words.peek().is_some_and(|it| it.text == ";");
         if !(keyword.inside.is_empty() || is_bare) {
             self.expect("{")?;
             while !self.skip("}") {

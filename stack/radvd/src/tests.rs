@@ -83,7 +83,7 @@ fn what_radvd_refuses_is_an_error_at_its_line() {
         ("\nAdvManagedFlag yes;", ":3: AdvManagedFlag takes on or off, not \"yes\""),
         ("AdvManagdFlag on;", ":2: \"AdvManagdFlag\" is no keyword of radvd: did you mean"),
         ("AdvOnLink on;", ":2: \"AdvOnLink\" belongs directly inside \"prefix { }\""),
-        ("prefix fd00::/64;", ":2: \"64\" must be followed by \"{\""),
+        ("route fd00::/64;", ":2: \"64\" must be followed by \"{\""),
         ("prefix fd00:: {};", ":2: prefix takes ADDRESS/LENGTH"),
         ("prefix fd00::/129 {};", ":2: prefix takes a length of 0 to 128"),
         ("prefix fd00::/64 {", ":1: this interface block does not end"),

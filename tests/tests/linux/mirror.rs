@@ -114,7 +114,8 @@ fn a_mirror_follows_its_port_and_the_port_the_kernels_groups() -> Result<()> {
         has(&usual).context(meddling)?;
     }
 
-    let index = kernel.run("ip -o link show dev m")?.split(':').next().context("no index")?.parse()?;
+    let index =
+        kernel.run("ip -o link show dev m")?.split(':').next().context("no index")?.parse()?;
     let (group, socket) = ("ff02::1:6".parse()?, udp(kernel, 6696)?);
     socket.join_multicast_v6(&group, index)?;
     wait_for_output(switch, "bridge mdb show", "port sixhop grp ff02::1:6 ")?;

@@ -31,8 +31,14 @@ fn bounds() -> Vec<Vec<String>> {
 
 #[test]
 fn the_defaults_of_the_settings_are_the_codes() {
-    let Limits { neighbors, unresolved_neighbors, destinations, reassemblies, connections, tcp_buffer_megabytes } =
-        Limits::default();
+    let Limits {
+        neighbors,
+        unresolved_neighbors,
+        destinations,
+        reassemblies,
+        connections,
+        tcp_buffer_megabytes,
+    } = Limits::default();
     let IcmpConfig { error_rate, error_burst } = IcmpConfig::default();
     for (setting, default) in [
         ("limits.neighbors", neighbors),

@@ -127,11 +127,12 @@ impl<'a> Words<'a> {
         std::mem::replace(&mut self.next, Some(word).filter(|word| !word.is_empty()))
     }
 
-    /// Takes the next word if it is `keyword`.
+    /// Takes every word up to the next path, and its `nexthop`.
     pub fn skip_details(&mut self) {
         while !self.take("nexthop") && self.next().is_some() {}
     }
 
+    /// Takes the next word if it is `keyword`.
     pub fn take(&mut self, keyword: &str) -> bool {
         self.next.is_some_and(|word| word.eq_ignore_ascii_case(keyword)) && self.next().is_some()
     }

@@ -338,6 +338,9 @@ impl Machine {
     /// A segment as smoltcp should get it.
     fn amend<'a>(&self, lane: &mut Lane<'_>, segment: &TcpRepr<'a>) -> TcpRepr<'a> {
         let (mut segment, flow) = (self.offset.arriving(segment), &self.flow);
+        if self.answers_crossed_probe(&segment) {
+            (segment.seq_number, segment.payload) = (flow.expected, &[]);
+        }
         if segment.payload.is_empty() || matches!(self.state(), State::Listen | State::SynSent) {
             return segment;
         }
@@ -358,6 +361,17 @@ impl Machine {
             }
         }
         segment
+    }
+
+    /// When two probes of shut windows cross and both are taken, each end numbers its answers one
+    /// too low, and would drop the other's as old for ever.
+    fn answers_crossed_probe(&self, segment: &TcpRepr<'_>) -> bool {
+        !self.is_opening()
+            && self.has_unsent()
+            && segment.ack_number == Some(self.flow.highest_sent + 1)
+            && segment.seq_number + 1 == self.flow.expected
+            && segment.payload.len() <= 1
+            && matches!(segment.control, TcpControl::None | TcpControl::Psh)
     }
 
     /// Whether smoltcp must not see a segment. Its comparisons wrap for one that is half the number
@@ -404,7 +418,7 @@ impl Machine {
         let cut = arrived.payload.len() - segment.payload.len();
         let is_whole = !overruns && cut == 0;
         let is_as_it_came = is_whole
-            && segment.ack_number == arrived.ack_number
+            && (start, segment.ack_number) == (arrived.seq_number, arrived.ack_number)
             && self.offset == Offset::default();
         if delivery.packet.next_header() == protocol::TCP && is_as_it_came {
             self.poll(lane, Some(delivery.packet.bytes()));
@@ -414,6 +428,7 @@ impl Machine {
             packet[ipv6::HEADER + tcp::FLAGS] &= if is_whole { !0 } else { !tcp::FIN };
             if let Some(ack) = segment.ack_number {
                 let mut header = TcpPacket::new_unchecked(&mut packet[ipv6::HEADER..]);
+                header.set_seq_number(start);
                 header.set_ack_number(ack);
                 header.set_window_len(segment.window_len);
             }
