@@ -14,14 +14,14 @@ const SMALL: usize = 512 << 10;
 /// than ten lines each.
 const HUGE: usize = 1 << 30;
 
-/// How many mixed rows make a branch wide. That saves a step, but a search waits longest for memory
-/// that has left the cache. Branches above /32 are few, and most searches pass them.
+/// How many mixed rows make a branch wide. That takes more memory and saves a step, and a batch
+/// waits for its slowest read at every step. Branches above /32 are few, and most searches pass them.
 fn wide_from(arena: &Arena, depth: u8) -> usize {
     match arena.bytes() {
         ..SMALL => 0,
         HUGE.. => usize::MAX,
-        _ if depth < 32 => 2,
-        _ => 4,
+        _ if depth < 32 => 0,
+        _ => 2,
     }
 }
 

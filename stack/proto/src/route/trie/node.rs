@@ -19,10 +19,7 @@ use std::{
 };
 
 use super::prefixes::region;
-use crate::{
-    memory::{self, Table},
-    wire::Prefix,
-};
+use crate::{memory::Table, wire::Prefix};
 
 /// The memory that the trie lies in.
 pub(super) type Words = Table<AtomicU32>;
@@ -137,11 +134,6 @@ impl<'a> Nodes<'a> {
     #[inline]
     pub fn entry(self, offset: usize) -> Entry {
         Entry(self.word(offset).load(Ordering::Acquire))
-    }
-
-    #[inline]
-    pub fn prefetch(self, offset: usize) {
-        memory::prefetch(self.0.as_ptr().wrapping_add(offset));
     }
 
     /// The addresses that a skip leads on to its target.

@@ -1,9 +1,9 @@
 //! The steps of [`plain`], for a vector of addresses at once.
 //!
 //! Vectors work out where to read, and plain loads do the reading: gather instructions are no faster
-//! on Zen 3, and cannot read atomics. Each vector asks for its next cache lines as soon as it knows
-//! them, and they arrive while the other vectors take their step. Everything here must be inlined
-//! into a function that has the processor's features, so there are no closures.
+//! on Zen 3, and cannot read atomics. The whole batch reads before any of it moves on, so that the
+//! cache misses overlap. Everything here must be inlined into a function that has the processor's
+//! features, so there are no closures.
 
 use bytemuck::{cast_slice, cast_slice_mut, pod_read_unaligned};
 
@@ -57,7 +57,11 @@ pub(super) fn batch<V: Vector, const GROUPS: usize>(
     loop {
         let (mut unfinished, mut moving) = (0, 0);
         for group in &mut *groups {
-            group.step(nodes);
+            group.read(nodes);
+        }
+        // Loading what was read costs less than putting it into vectors a lane at a time.
+        for group in std::hint::black_box(&mut *groups) {
+            group.step();
             unfinished += are_nodes(group.entry).bits().count_ones();
             moving += group.moving.bits().count_ones();
         }
@@ -81,24 +85,24 @@ pub(super) fn batch<V: Vector, const GROUPS: usize>(
 }
 
 impl<V: Vector> Group<V> {
-    /// Reads the next entries, and asks for the lines that those lead to.
+    /// Replaces each slot with the entry in it.
     #[inline(always)]
-    fn step(&mut self, nodes: Nodes) {
-        let mut found = V::splat(0);
-        for (word, &slot) in lanes_mut(&mut found).iter_mut().zip(lanes(&self.slots)) {
-            *word = nodes.entry(slot as usize).0;
+    fn read(&mut self, nodes: Nodes) {
+        for slot in lanes_mut(&mut self.slots) {
+            *slot = nodes.entry(*slot as usize).0;
         }
+    }
+
+    /// Takes the entries that were read, and works out the next slots.
+    #[inline(always)]
+    fn step(&mut self) {
         // A select would compile to a masked store, which is slow on AMD processors.
-        let entry = self.entry ^ (self.entry ^ found) & self.moving;
+        let entry = self.entry ^ (self.entry ^ self.slots) & self.moving;
         let is_skip = (entry & V::splat(Entry::KIND)).equals(V::splat(Kind::Skip as u32));
         let offset = (entry - V::splat(Entry::FIRST_POINTER)) >> V::splat(2);
         let (line, in_branch) = (offset & V::splat(!(LINE as u32 - 1)), is_skip ^ V::splat(!0));
         self.slots = (line + (self.index(entry) & in_branch)) & are_nodes(entry);
         (self.entry, self.moving) = (entry, are_nodes(entry) & in_branch);
-        // Loading the lanes back costs less than taking them out of the register.
-        for &slot in lanes(std::hint::black_box(&self.slots)) {
-            nodes.prefetch(slot as usize);
-        }
     }
 
     /// The bits of each address that index its node, as in [`Entry::slot`].
