@@ -14,19 +14,27 @@ pub(crate) struct Table<T> {
 }
 
 impl<T: Zeroable> Table<T> {
-    /// It starts on a cache line. A large one lies in huge pages where the system has them, which
-    /// spares nearly every read a TLB miss.
+    /// It starts on a cache line.
     pub fn zeroed(at_least: usize) -> Self {
+        Self::aligned(at_least, CACHE_LINE)
+    }
+
+    /// A large one lies in huge pages where the system has them, which spares nearly every read a
+    /// TLB miss. The first write to such a page can take milliseconds, so no worker should make it.
+    pub fn in_huge_pages(at_least: usize) -> Self {
+        if at_least.next_power_of_two() * size_of::<T>() < HUGE_PAGE {
+            return Self::zeroed(at_least);
+        }
+        let table = Self::aligned(at_least, HUGE_PAGE);
+        ask_for_huge_pages(table.all());
+        table
+    }
+
+    fn aligned(at_least: usize, alignment: usize) -> Self {
         let length = at_least.next_power_of_two();
-        let is_large = length * size_of::<T>() >= HUGE_PAGE;
-        let alignment = if is_large { HUGE_PAGE } else { CACHE_LINE };
         let allocation: Box<[T]> = bytemuck::zeroed_slice_box(length + alignment / size_of::<T>());
         let start = allocation.as_ptr().align_offset(alignment);
-        let table = Self { allocation, used: start..start + length };
-        if is_large {
-            ask_for_huge_pages(table.all());
-        }
-        table
+        Self { allocation, used: start..start + length }
     }
 
     #[inline]

@@ -51,7 +51,7 @@ fn a_far_client_connects_in_a_flood_of_syns_and_its_data_is_whole() {
     flood.admit_newcomer();
     flood.run_in_use(1);
     let Town { lan, resident, server, .. } = flood.town;
-    assert!(flood.town.stack(server).sizes().connections <= 2 * 512, "for each of two workers");
+    assert!(flood.town.stack(server).sizes().connections <= 2 * 128, "for each of two workers");
 
     // More SYNs come in one round trip than there are half-open connections.
     flood.town.faults(lan).jitter = millis(300);

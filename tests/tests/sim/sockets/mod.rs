@@ -229,7 +229,7 @@ fn handshakes_that_never_finish_are_bounded_and_keep_nobody_out() {
         let syn = silent.summed(ip(SERVER), protocol::TCP, segment([port, 80], [0, 0], SYN, 1000));
         path.net.feed(path.server, 0, silent.raw(ip(SERVER), protocol::TCP, 64, &syn));
     }
-    assert_eq!(path.connections(path.server), 2 * 512, "for each of two workers");
+    assert_eq!(path.connections(path.server), 2 * 128, "for each of two workers");
     let (client, server) = path.connect();
     path.exchange([&client, &server], b"hello");
     path.net.run(secs(31));

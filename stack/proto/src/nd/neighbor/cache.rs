@@ -35,7 +35,8 @@ const LEAST_CHANCE: Duration = Duration::from_millis(20);
 
 pub(crate) struct NeighborCache {
     table: Table,
-    timers: Schedule<Ipv6Addr>,
+    /// By the bits of each address, which compare faster than it does.
+    timers: Schedule<u128>,
     queues: Queues,
     gateways: Gateways,
     history: History,
@@ -98,7 +99,9 @@ impl NeighborCache {
                 self.enter(cx, address, Incomplete { solicitations: 1, source }, Cause::PacketWaits)
             }
             Some(Stale { mac }) => self.enter(cx, address, Delay { mac }, Cause::PacketSent),
-            Some(_) => {}
+            Some(Incomplete { .. }) => {}
+            Some(_) if cx.published.neighbors.get(address).is_usable() => {}
+            Some(state) => cx.published.neighbors.set(address, state.word()),
         }
         Ok(state.and_then(Reachability::mac))
     }
@@ -199,7 +202,8 @@ impl NeighborCache {
     pub fn expire(&mut self, cx: &mut Context) -> Vec<Ipv6Addr> {
         let mut unreachable = Vec::new();
         for _ in 0..EXPIRIES_AT_ONCE {
-            let Some((address, ())) = self.timers.pop_due(cx.now) else { break };
+            let Some((bits, ())) = self.timers.pop_due(cx.now) else { break };
+            let address = bits.into();
             let Some(neighbor) = self.table.get(address) else { continue };
             match neighbor.state {
                 Incomplete { solicitations, source }
@@ -262,7 +266,7 @@ impl NeighborCache {
             Stale { .. } => STALE_LIFETIME,
             Static { .. } => Duration::MAX,
         };
-        self.timers.insert(address, cx.now + wait, ());
+        self.timers.insert(address.into(), cx.now + wait, ());
         if let Some(mac) = state.mac() {
             self.queues.release(cx, address, mac);
         }
@@ -270,7 +274,7 @@ impl NeighborCache {
         if confirmed && self.gateways.revive(address) {
             cx.inform(format_args!("router {address} answers again"));
         }
-        self.publish(cx, address);
+        self.publish_as(cx, address, Some(state));
     }
 
     fn set_router(&mut self, address: Ipv6Addr, router: bool) {
@@ -284,7 +288,11 @@ impl NeighborCache {
     }
 
     fn publish(&self, cx: &Context, address: Ipv6Addr) {
-        let word = self.table.get(address).map(|neighbor| neighbor.state.word());
+        self.publish_as(cx, address, self.table.get(address).map(|neighbor| neighbor.state));
+    }
+
+    fn publish_as(&self, cx: &Context, address: Ipv6Addr, state: Option<Reachability>) {
+        let word = state.map(Reachability::word);
         cx.published.neighbors.set(address, word.unwrap_or_default());
         self.gateways.publish(cx, address, word);
     }
@@ -326,11 +334,11 @@ impl NeighborCache {
         reason: DropReason,
         cause: Cause,
     ) -> bool {
-        self.timers.remove(&address);
+        self.timers.remove(&address.into());
         self.queues.discard(cx, address, reason);
         let old = self.table.remove(address).map(|neighbor| neighbor.state);
         self.history.record(cx, address, [old, None], cause);
-        self.publish(cx, address);
+        self.publish_as(cx, address, None);
         old.is_some()
     }
 

@@ -113,6 +113,10 @@ impl Life {
         if self.changes.len() == DEPTH {
             self.changes.remove(0);
         }
+        // Most entries of a flood never change again.
+        if self.changes.is_empty() {
+            self.changes.reserve_exact(1);
+        }
         self.changes.push(change);
         self.answered |=
             matches!(change.to, Some(NeighborState::Reachable | NeighborState::Static));

@@ -31,7 +31,8 @@ type Slot = [AtomicU64; 4];
 
 pub(crate) struct Index {
     small: Table<AtomicU64>,
-    /// Takes the small table's place when that overflows. It is megabytes of huge pages.
+    /// Takes the small table's place when that overflows. It starts empty, since a worker has no
+    /// time to fill it: each neighbour in use is put back by its next packet.
     large: OnceLock<Table<AtomicU64>>,
     most_slots: usize,
     key: [u64; 2],
@@ -77,18 +78,9 @@ impl Index {
     pub fn set(&self, address: Ipv6Addr, word: Word) {
         let address = address.to_bits();
         if !self.window(address).set(address, word) && self.most_slots > FEW_SLOTS {
-            let large = self.large.get_or_init(|| self.enlarged());
+            let large = self.large.get_or_init(|| table(self.most_slots));
             self.window_in(large, address).set(address, word);
         }
-    }
-
-    fn enlarged(&self) -> Table<AtomicU64> {
-        let large = table(self.most_slots);
-        for [_, high, low, word] in self.small.all().as_chunks().0 {
-            let bits = u128::from(high.load(Relaxed)) << 64 | u128::from(low.load(Relaxed));
-            self.window_in(&large, bits).set(bits, Word(word.load(Relaxed)));
-        }
-        large
     }
 }
 
@@ -157,7 +149,9 @@ mod tests {
     #[test]
     fn a_full_table_finds_nearly_all_and_confuses_none() {
         let index = Index::new(65_536, [0x243f_6a88_85a3_08d3, 0x1319_8a2e_0370_7344]);
-        (1..=65_536).map(neighbor).for_each(|(address, word)| index.set(address, word));
+        // The first ones are lost when the table grows.
+        let all = (1..=65_536).chain(1..=FEW_SLOTS as u64);
+        all.map(neighbor).for_each(|(address, word)| index.set(address, word));
         let found = |range: std::ops::RangeInclusive<u64>| {
             let words = range.map(neighbor).map(|(address, word)| (index.get(address), word));
             words

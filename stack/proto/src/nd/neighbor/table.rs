@@ -80,11 +80,13 @@ const STATES: [NeighborState; 6] = {
     [Incomplete, Reachable, Stale, Delay, Probe, Static]
 };
 
-type ByAge = BTreeSet<(Instant, Ipv6Addr)>;
+/// An address, as a number: that compares several times faster.
+type Key = u128;
+type ByAge = BTreeSet<(Instant, Key)>;
 
 #[derive(Default)]
 pub(super) struct Table {
-    entries: BTreeMap<Ipv6Addr, Neighbor>,
+    entries: BTreeMap<Key, Neighbor>,
     /// How many entries are in each state, in the order of [`STATES`].
     counts: [usize; STATES.len()],
     unresolved: ByAge,
@@ -104,37 +106,47 @@ impl Table {
     }
 
     pub fn get(&self, address: Ipv6Addr) -> Option<Neighbor> {
-        self.entries.get(&address).copied()
+        self.entries.get(&address.into()).copied()
     }
 
     pub fn iter_after(&self, last: Option<Ipv6Addr>) -> impl Iterator<Item = (Ipv6Addr, Neighbor)> {
-        let start = last.map_or(Bound::Unbounded, Bound::Excluded);
-        self.entries.range((start, Bound::Unbounded)).map(|(address, entry)| (*address, *entry))
+        let start = last.map_or(Bound::Unbounded, |last| Bound::Excluded(Key::from(last)));
+        self.entries.range((start, Bound::Unbounded)).map(|(&key, &entry)| (key.into(), entry))
     }
 
     /// Adds or replaces an entry. A `pinned` one is never chosen to make room.
     pub fn put(&mut self, address: Ipv6Addr, neighbor: Neighbor, pinned: bool) {
-        self.remove(address);
-        self.entries.insert(address, neighbor);
+        let key = address.into();
+        if let Some(old) = self.entries.insert(key, neighbor) {
+            self.forget(key, old);
+        }
         self.counts[neighbor.state.name() as usize] += 1;
-        let class = match neighbor.state {
-            _ if pinned => return,
-            Reachability::Static { .. } => return,
-            Reachability::Incomplete { .. } => &mut self.unresolved,
-            _ if !neighbor.proven => &mut self.strangers,
-            Reachability::Stale { .. } => &mut self.idle,
-            _ => return,
-        };
-        class.insert((neighbor.since, address));
+        if let Some(class) = self.class_of(neighbor).filter(|_| !pinned) {
+            class.insert((neighbor.since, key));
+        }
     }
 
     pub fn remove(&mut self, address: Ipv6Addr) -> Option<Neighbor> {
-        let neighbor = self.entries.remove(&address)?;
-        self.counts[neighbor.state.name() as usize] -= 1;
-        self.unresolved.remove(&(neighbor.since, address));
-        self.strangers.remove(&(neighbor.since, address));
-        self.idle.remove(&(neighbor.since, address));
-        Some(neighbor)
+        let key = address.into();
+        self.entries.remove(&key).inspect(|&old| self.forget(key, old))
+    }
+
+    fn forget(&mut self, key: Key, old: Neighbor) {
+        self.counts[old.state.name() as usize] -= 1;
+        if let Some(class) = self.class_of(old) {
+            class.remove(&(old.since, key));
+        }
+    }
+
+    /// Those among which it waits its turn to make room, unless it never does.
+    fn class_of(&mut self, neighbor: Neighbor) -> Option<&mut ByAge> {
+        match neighbor.state {
+            Reachability::Static { .. } => None,
+            Reachability::Incomplete { .. } => Some(&mut self.unresolved),
+            _ if !neighbor.proven => Some(&mut self.strangers),
+            Reachability::Stale { .. } => Some(&mut self.idle),
+            _ => None,
+        }
     }
 
     /// What stands in the way of a new entry, which is `unresolved` or not. An unresolved entry
@@ -157,7 +169,7 @@ impl Table {
         } else {
             return Room::Free;
         };
-        victim.map_or(Room::None, |(_, address)| Room::InPlaceOf(*address))
+        victim.map_or(Room::None, |&(_, key)| Room::InPlaceOf(key.into()))
     }
 }
 

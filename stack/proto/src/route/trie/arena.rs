@@ -102,7 +102,7 @@ impl Arena {
         assert!(self.end <= MAX_WORDS, "the trie was filled past its capacity");
         self.covers.resize(self.end / LINE, 0);
         if self.end > self.words.all().len() {
-            let larger = Words::zeroed(self.end);
+            let larger = Words::in_huge_pages(self.end);
             for (new, old) in larger.all().iter().zip(self.words.all()) {
                 new.store(old.load(Ordering::Relaxed), Ordering::Relaxed);
             }

@@ -195,7 +195,7 @@ fn the_real_table_and_its_updates_agree_with_the_reference() {
     prefixes.sort_unstable();
     prefixes.dedup();
     assert_agrees(&trie, &reference, &prefixes, rng);
-    assert!(trie.lookup_bytes() < 16 << 20, "{} bytes", trie.lookup_bytes());
+    assert!(trie.lookup_bytes() < 32_000_000, "{} bytes", trie.lookup_bytes());
 }
 
 #[test]

@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// The most connections of one shard whose handshake is not complete. Further ones get cookies.
-const MAX_HALF_OPEN: usize = 512;
+const MAX_HALF_OPEN: usize = 128;
 
 /// What the table must know of a connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
