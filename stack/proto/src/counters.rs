@@ -126,7 +126,7 @@ named! {
         InconsistentAdvertisements = "inconsistent_advertisements": "Other routers' advertisements that contradict ours.",
         NeighborsUnreachable = "neighbors_unreachable": "Neighbours that did not answer.",
         NeighborsEvicted = "neighbors_evicted": "Unresolved or idle neighbours removed to make room.",
-        NeighborsRefused = "neighbors_refused": "Neighbours for which there was no room.",
+        NeighborsRefused = "neighbors_refused": "Neighbours for which there was no room, or that came too fast.",
         AnswersHurried = "answers_hurried": "Anycast or proxy answers sent without their delay, because too many waited.",
         LearnedRefused = "learned_refused": "Advertised routers, routes, prefixes, servers or addresses for which there was no room.",
         RoutersForgotten = "routers_forgotten": "Senders of advertisements that did not answer when a list overflowed.",

@@ -43,14 +43,18 @@ fn in_a_scan_from_forged_sources_the_second_packet_for_a_silent_host_gets_throug
     finish_scan(flood);
 }
 
-/// A cache that ten times its limit go through while a newcomer starts.
+/// A cache for which ten times its limit ask while a newcomer starts.
 fn crowded(kind: Kind, neighbors: usize) -> Flood {
     let town = Town::with(Limits { neighbors, ..Limits::default() });
-    let mut flood = Flood::new(town, kind, (neighbors as u64).next_multiple_of(1000));
-    flood.run_in_use(5);
+    let per_second = (neighbors as u64).next_multiple_of(1000).min(45_000);
+    let mut flood = Flood::new(town, kind, per_second);
+    flood.run_in_use((10 * neighbors as u64).div_ceil(per_second) - 4);
     flood.admit_newcomer();
     let victim = flood.victims[0].0;
-    assert!(flood.town.count(victim, "neighbors_evicted") > 8 * neighbors as u64);
+    let [evicted, refused] =
+        ["neighbors_evicted", "neighbors_refused"].map(|it| flood.town.count(victim, it));
+    assert!(evicted > 10_000 && evicted + refused > 8 * neighbors as u64, "{evicted}, {refused}");
+    assert_eq!(refused > 0, per_second > 5000);
     assert!(flood.town.stack(victim).sizes().neighbors <= neighbors + 4, "four are on eth0");
     flood
 }

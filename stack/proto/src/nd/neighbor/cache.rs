@@ -32,6 +32,10 @@ const STALE_LIFETIME: Duration = Duration::from_secs(4 * 3600);
 const PRIORITY_RATE: u32 = 100;
 /// How long an unresolved entry is safe even from those. Most neighbours answer in less.
 const LEAST_CHANCE: Duration = Duration::from_millis(20);
+/// How many entries a second may be made for neighbours that speak first, and how many at once. An
+/// entry costs as much as forwarding a hundred packets.
+const NEWCOMER_RATE: u32 = 5000;
+const NEWCOMER_BURST: u32 = 1000;
 
 pub(crate) struct NeighborCache {
     table: Table,
@@ -42,6 +46,7 @@ pub(crate) struct NeighborCache {
     history: History,
     own_priority: TokenBucket,
     sieve: Sieve,
+    newcomers: TokenBucket,
 }
 
 impl Default for NeighborCache {
@@ -54,6 +59,7 @@ impl Default for NeighborCache {
             history: History::default(),
             own_priority: TokenBucket::new(PRIORITY_RATE, PRIORITY_RATE),
             sieve: Sieve::new(PRIORITY_RATE, PRIORITY_RATE),
+            newcomers: TokenBucket::new(NEWCOMER_RATE, NEWCOMER_BURST),
         }
     }
 }
@@ -149,6 +155,9 @@ impl NeighborCache {
         match (self.table.get(address).map(|neighbor| neighbor.state), mac) {
             (Some(Static { .. }), _) | (_, None) => {}
             (Some(state), Some(mac)) if state.mac() == Some(mac) => {}
+            (None, _) if !self.gateways.contains(address) && !self.newcomers.take(cx.now) => {
+                cx.count(Event::NeighborsRefused);
+            }
             (None, _) if !self.make_room(cx, address, Need::Entry) => {}
             (_, Some(mac)) => self.enter(cx, address, Stale { mac }, cause),
         }
