@@ -208,7 +208,8 @@ impl<'a> Page<'a> {
     }
 
     fn table(&mut self, area: Rect, heading: Row, rows: Vec<Row>) {
-        self.heading(area, "");
+        // An empty line would not be drawn.
+        self.heading(area, " ");
         for (line, Row { name, figures, color }) in
             area.rows().zip([heading].into_iter().chain(rows))
         {
