@@ -73,6 +73,24 @@ fn a_packet_in_the_fast_lane_is_followed_to_its_port() {
 }
 
 #[test]
+fn a_neighbor_is_back_in_the_fast_lane_one_packet_after_the_index_has_grown() {
+    let (mut node, sender) = router_and_sender();
+    node.known_peer(1, "fd00:2::7");
+    node.change(|stack, now| {
+        for n in 0..5000 {
+            let address = ip(&format!("fd00:2::1:{n:x}"));
+            assert!(stack.add_neighbor(now, ETH1, address, Mac([6; 6])));
+        }
+    });
+    let mut tap = trace(&node, Filter { port: Some(53), ..Filter::default() });
+    for _ in 0..2 {
+        node.hear(udp(sender, "fd00:2::7", 53));
+    }
+    let lanes = Vec::from_iter(journeys(&mut tap).iter().map(|it| (it.fast, it.fate)));
+    assert_eq!(lanes, [(false, Fate::Sent), (true, Fate::Sent)]);
+}
+
+#[test]
 fn a_drop_and_a_delivery_come_before_the_answers_that_they_cause() {
     let (mut node, sender) = router_and_sender();
     let mut tap = trace(&node, Filter::default());
