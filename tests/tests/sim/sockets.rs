@@ -123,6 +123,23 @@ fn a_dropped_stream_delivers_and_the_answer_outlasts_time_wait() {
 }
 
 #[test]
+fn a_peer_that_sends_to_a_stream_shut_both_ways_is_reset() {
+    let mut path = Path::new(1);
+    let (client, server) = path.connect();
+    client.shutdown(Shutdown::Read).unwrap();
+    write(&server, b"thrown away");
+    path.net.run(secs(1));
+    write(&client, b"last words");
+    client.shutdown(Shutdown::Write).unwrap();
+    assert_eq!(path.read_to_end(&server).unwrap(), b"last words");
+    path.net.run(secs(1));
+    write(&server, b"for nobody");
+    path.net.run(secs(1));
+    assert_eq!(server.check().unwrap_err().kind(), ErrorKind::ConnectionReset);
+    path.close(client).unwrap();
+}
+
+#[test]
 fn data_behind_a_gap_is_kept_while_idle_buffers_are_given_back() {
     let mut path = Path::new(1);
     let (client, server) = path.connect();

@@ -15,7 +15,7 @@ use sixhop_proto::{
 };
 use sixhop_tests::sim::{Faults, parse, secs};
 
-use crate::site::{PORTS, Site, interfaces, some_address};
+use crate::site::{CHARGEN, PORTS, Site, interfaces, some_address};
 
 pub fn change_link(site: &mut Site, mut fields: Fields) {
     let (node, interface) = (site.node, site.interface);
@@ -120,6 +120,8 @@ pub fn use_stream(site: &mut Site, mut fields: Fields) {
     match fields.u8() % 7 {
         0 => _ = stream.poll_write(Waker::noop(), &[IoSlice::new(&vec![0; fields.u16().into()])]),
         1 => _ = stream.poll_read(Waker::noop(), 1 << 16, |_| {}),
+        // Throwing away all that chargen sends would rightly go on for ever.
+        2 if stream.peer_address().port() == CHARGEN => _ = stream.shutdown(Shutdown::Both),
         2 => _ = stream.shutdown(fields.one_of(&[Shutdown::Write, Shutdown::Read, Shutdown::Both])),
         3 => stream.abort(),
         4 => stream.set_nodelay(fields.flag()),

@@ -24,8 +24,9 @@ const LIMITS: Limits = {
 };
 const QUEUE_LENGTH: usize = 3;
 const MOST_ROUTERS: usize = 16;
+pub const CHARGEN: u16 = 19;
 /// The echo, chargen and discard services, a program's own port, and a closed one.
-pub const PORTS: [u16; 5] = [7, 19, 9, 80, 81];
+pub const PORTS: [u16; 5] = [7, CHARGEN, 9, 80, 81];
 
 pub struct Site {
     pub net: Net,
@@ -51,7 +52,7 @@ impl Site {
     pub fn new(mut fields: Fields) -> Self {
         let options = fields.u8();
         let [near, far, hosts] = interfaces(options);
-        let services = Services { echo: Some(7), chargen: Some(19), discard: Some(9) };
+        let services = Services { echo: Some(7), chargen: Some(CHARGEN), discard: Some(9) };
         let limited = |config| StackConfig { services, limits: LIMITS, ..config };
 
         let mut net = Net::new(1);

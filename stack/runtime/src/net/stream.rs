@@ -98,6 +98,7 @@ impl TcpStream {
 
     /// Ends one direction or both, and wakes whoever waits on it. After `Write` the peer reads what
     /// was written and then the end. After `Read`, reads give 0 and what arrives is thrown away.
+    /// After both, a peer that has all that was written and still sends is reset.
     pub fn shutdown(&self, how: Shutdown) -> io::Result<()> {
         self.engine().shutdown(how)
     }

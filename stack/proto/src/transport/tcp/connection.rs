@@ -188,9 +188,7 @@ impl Connection {
             (State::SynSent, State::Closed) => self.end(Failure::Refused),
             (_, State::Closed | State::Listen) => self.end(Failure::Reset),
             // All that we wrote has arrived, and the peer should stop sending to nobody.
-            (_, State::FinWait2) if effect.data && matches!(self.owner, Owner::Nobody) => {
-                self.abort(Failure::Aborted);
-            }
+            (_, State::FinWait2) if effect.data && self.read_closed => self.abort(Failure::Aborted),
             _ if self.machine.is_opening() || !matches!(self.owner, Owner::Listener(_)) => {}
             _ if backlog.is_none() => self.abort(Failure::Aborted),
             _ => {
