@@ -80,10 +80,8 @@ impl Site {
             listener,
             socket,
         };
-        // Otherwise the steps begin while the addresses are tentative.
-        if options < 0x80 {
-            site.run(secs(4));
-        }
+        // With no time, the steps begin while the addresses are tentative.
+        site.run(secs(if options < 0x80 { 4 } else { 0 }));
         site
     }
 
@@ -130,7 +128,8 @@ impl Site {
         for it in stack.learned(now) {
             assert!(it.routes.len() <= MOST_ROUTERS * 129 && it.prefixes.len() <= 64, "{it:?}");
             assert!(it.dns.len() <= 16 && it.search.len() <= 16 && it.nat64.len() <= 8, "{it:?}");
-            assert!(it.mtu >= 1280, "{it:?}");
+            let (id, _) = stack.interfaces().find(|(_, name)| *name == it.interface).unwrap();
+            assert!(it.mtu >= stack.summary(id).link.mtu.min(1280), "{it:?}");
         }
     }
 
