@@ -117,15 +117,17 @@ pub fn use_stream(site: &mut Site, mut fields: Fields) {
     }
     let Some(place) = usize::from(fields.u8()).checked_rem(site.streams.len()) else { return };
     let stream = &site.streams[place];
+    // To throw away all that chargen sends is an endless task on a link with no limit to its rate.
+    let is_endless = stream.peer_address().port() == CHARGEN;
     match fields.u8() % 7 {
         0 => _ = stream.poll_write(Waker::noop(), &[IoSlice::new(&vec![0; fields.u16().into()])]),
         1 => _ = stream.poll_read(Waker::noop(), 1 << 16, |_| {}),
-        // Throwing away all that chargen sends would rightly go on for ever.
-        2 if stream.peer_address().port() == CHARGEN => _ = stream.shutdown(Shutdown::Both),
+        2 if is_endless => _ = stream.shutdown(Shutdown::Write),
         2 => _ = stream.shutdown(fields.one_of(&[Shutdown::Write, Shutdown::Read, Shutdown::Both])),
         3 => stream.abort(),
         4 => stream.set_nodelay(fields.flag()),
         5 => _ = stream.set_keep_alive(Some(secs(600))),
+        _ if is_endless => site.streams.remove(place).abort(),
         _ => drop(site.streams.remove(place)),
     }
 }
