@@ -73,6 +73,26 @@ fn a_half_open_connection_survives_segments_from_across_the_number_space() {
 }
 
 #[test]
+fn a_sender_without_delay_does_not_crumble_its_segments_after_a_loss() {
+    let mut path = Path::new(1);
+    let ((client, server), data) = (path.connect(), noise(1_000_000));
+    client.set_nodelay(true);
+    // The timeout leaves a congestion window that grows by a few bytes at a time.
+    path.mute_server(true);
+    let mut sent = write(&client, &data);
+    path.net.run(secs(2));
+    path.mute_server(false);
+    let (mut received, mut segments) = (Vec::new(), 0);
+    for _ in 0..10_000 {
+        sent += write(&client, &data[sent..]);
+        segments += path.net.watch(STEP).by(path.client).len();
+        _ = read(&server, &mut received);
+    }
+    assert!(received == data);
+    assert!(data.len() / segments > 700, "{segments} segments");
+}
+
+#[test]
 fn all_buffers_together_keep_to_their_limit_and_nobody_is_starved() {
     const MEGABYTES: usize = 2;
     let mut path = Path::with(1, |config| config.limits.tcp_buffer_megabytes = MEGABYTES);

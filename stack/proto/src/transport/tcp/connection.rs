@@ -74,7 +74,7 @@ pub(super) struct Connection {
 impl Connection {
     pub fn new(mut machine: Machine, owner: Owner) -> Self {
         if let Owner::Service(_) = owner {
-            machine.socket_mut().set_nagle_enabled(false);
+            machine.nodelay = true;
             machine.socket_mut().set_keep_alive(Some(SERVICE_KEEP_ALIVE.into()));
         }
         Self {
@@ -261,9 +261,7 @@ impl Connection {
         while self.read_closed && socket.can_recv() {
             _ = socket.recv(|data| (data.len(), ()));
         }
-        if self.write_closed {
-            socket.set_nagle_enabled(false);
-        }
+        self.machine.nodelay |= self.write_closed;
         self.machine.send(lane);
         // Not sooner, because in LAST-ACK smoltcp does not notice a window that opens.
         if self.write_closed && self.machine.socket().may_send() && !self.machine.has_unsent() {

@@ -221,12 +221,12 @@ impl Stream {
 
     /// Whether small writes are sent without waiting for earlier ones to be acknowledged.
     pub fn nodelay(&self) -> bool {
-        !self.shared.lock().connection.machine.socket().nagle_enabled()
+        self.shared.lock().connection.machine.nodelay
     }
 
     /// Sets [`Self::nodelay`].
     pub fn set_nodelay(&self, nodelay: bool) {
-        self.change(|connection| connection.machine.socket_mut().set_nagle_enabled(!nodelay));
+        self.change(|connection| connection.machine.nodelay = nodelay);
     }
 
     /// Probes the peer after each `interval` of silence.

@@ -54,6 +54,8 @@ pub(super) struct Machine {
     now: Instant,
     /// How far smoltcp's clock has jumped.
     ahead: Duration,
+    /// Whether the last of the data is sent without waiting for acknowledgements.
+    pub nodelay: bool,
     /// Whether only the congestion window held data back when it last sent.
     congested: bool,
     /// How much data has arrived in order.
@@ -97,6 +99,7 @@ impl Machine {
             mtu: ipv6::MIN_MTU,
             now: Instant::START,
             ahead: Duration::ZERO,
+            nodelay: false,
             congested: false,
             received: 0,
             delivered: 0,
@@ -201,7 +204,17 @@ impl Machine {
         }
     }
 
+    /// Without Nagle's rule smoltcp fills every sliver of window, whose acknowledgement opens the
+    /// next sliver. So the rule holds while a whole segment waits (RFC 9293 §3.8.6.2.1).
+    fn avoid_silly_window(&mut self) {
+        let sent = distance(self.flow.unacknowledged, self.flow.last_sent);
+        let whole = usize::from(self.flow.segment_size(u16::MAX));
+        let waits = !self.nodelay || self.socket().send_queue() >= sent + whole;
+        self.socket_mut().set_nagle_enabled(waits);
+    }
+
     fn poll(&mut self, lane: &mut Lane<'_>, arrived: Option<&[u8]>) -> bool {
+        self.avoid_silly_window();
         let now = self.clock();
         let Self { tuple, interface, socket, flow, recovery, .. } = self;
         let (way, mtu, offset, muted) = (self.way, self.mtu, self.offset, self.catching_up);
@@ -317,6 +330,7 @@ impl Machine {
         if self.state() == State::TimeWait {
             return Instant::NEVER;
         }
+        self.avoid_silly_window();
         let delay = self.interface.poll_delay(self.clock(), self.socket.set());
         let its_own = delay.map_or(Instant::NEVER, |delay| self.now + Duration::from(delay));
         its_own.min(self.recovery.deadline(&self.flow))
