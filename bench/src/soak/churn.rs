@@ -27,6 +27,8 @@ const ROUNDS_TO_A_FLUSH: u64 = 100;
 /// have gone soon fill the Neighbor Cache, and are then evicted.
 const NEIGHBORS: usize = 2048;
 const NEW_NEIGHBORS: usize = 128;
+/// For the interface that comes and goes. A node keeps a place for each name that it has had.
+const SPARE_NAMES: u64 = 3;
 
 /// Whether the frame at this place of the traffic is for a neighbour, and not for a gateway.
 pub fn is_on_link(place: usize) -> bool {
@@ -202,7 +204,8 @@ impl Churn {
             Mac(mac_of(fixed)),
         );
         if turn % 2 == 1 {
-            writeln!(text, "[interface.spare{turn}]\ndriver = 'memif'\nsocket = 'spare'")?;
+            let number = turn / 2 % SPARE_NAMES;
+            writeln!(text, "[interface.spare{number}]\ndriver = 'memif'\nsocket = 'spare'")?;
         }
         fs::write(self.folder.join("sixhop.toml"), text)?;
         Ok(self.folder.join("sixhop.toml"))
