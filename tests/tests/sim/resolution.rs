@@ -96,6 +96,21 @@ fn failed_resolution_earns_address_unreachable_for_each_packet() {
 }
 
 #[test]
+fn a_queued_packet_that_no_longer_fits_the_mtu_earns_packet_too_big() {
+    let mut node = Alone::router();
+    let (sender, receiver) = (node.known_peer(0, "fd00:1::7"), node.peer_on(1, "fd00:2::7"));
+    let fits = 1280 - 48;
+    node.hear(sender.echo(receiver.address, &vec![1; fits + 1]));
+    node.hear(sender.echo(receiver.address, &vec![2; fits]));
+    node.change_link(1, |link| link.mtu = 1280);
+    let released = node.hear_on(1, receiver.advertise(ip("fe80::1"), "S", Some(receiver.mac)));
+    assert_eq!(numbered(&released), [2]);
+    let error = released.errors().one();
+    assert_eq!((error.error(), error.destination()), (Error::too_big(1280), sender.address));
+    assert_eq!(node.counted("too_big"), 1);
+}
+
+#[test]
 fn a_dead_neighbor_does_not_delay_a_live_one() {
     let mut node = Alone::host();
     node.send_to("fe80::dead");

@@ -54,17 +54,20 @@ fn is_error_or_redirect(packet: Packet<'_>) -> bool {
     packet.bytes().get(at).is_some_and(|&kind| kind::is_error(kind) || kind == kind::REDIRECT)
 }
 
-/// Reports that a packet's next hop could not be resolved (RFC 4861 §7.2.2).
-pub(crate) fn report_unreachable(lane: &mut Lane<'_>, egress: InterfaceId, waiting: &Waiting) {
+/// Tells the sender of a packet that waited for its next hop why it was dropped (RFC 4861 §7.2.2).
+pub(crate) fn report_undelivered(
+    lane: &mut Lane<'_>,
+    egress: InterfaceId,
+    waiting: &Waiting,
+    error: Error,
+) {
     let Ok(packet) = Packet::new(waiting.packet()) else { return };
     match waiting.ingress {
         Some(interface) => {
             let arrival = Arrival { interface, link_multicast: false, checksum_trusted: false };
-            send_error(lane, arrival, packet, Error::ADDRESS_UNREACHABLE);
+            send_error(lane, arrival, packet, error);
         }
-        None if may_be_a_sockets(packet) => {
-            loopback::report(lane, egress, packet, Error::ADDRESS_UNREACHABLE);
-        }
+        None if may_be_a_sockets(packet) => loopback::report(lane, egress, packet, error),
         None => {}
     }
 }

@@ -5,7 +5,7 @@ mod limit;
 
 use std::net::Ipv6Addr;
 
-pub(crate) use error::{Complaint, report_unreachable, send_error};
+pub(crate) use error::{Complaint, report_undelivered, send_error};
 pub(crate) use limit::ErrorLimit;
 
 use crate::{

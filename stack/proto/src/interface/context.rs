@@ -14,7 +14,7 @@ use crate::{
     signals::{Notice, Signals},
     time::Instant,
     wire::{
-        Mac, authentication, checksum, ethernet, extension,
+        Mac, authentication, checksum, ethernet, extension, icmp,
         ipv6::{self, Header, Packet, protocol},
         nd::{self, Body, Message},
     },
@@ -25,8 +25,8 @@ use crate::{
 pub(crate) enum Output {
     /// Send this frame of the node's own.
     Frame(Vec<u8>),
-    /// Tell this packet's sender that its next hop did not answer.
-    Unreachable(Waiting),
+    /// Tell this packet's sender why it was dropped.
+    Undelivered(Waiting, icmp::Error),
 }
 
 pub(crate) struct Context {

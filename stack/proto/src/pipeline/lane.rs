@@ -129,7 +129,9 @@ impl<'a> Lane<'a> {
         for output in outputs {
             match output {
                 Output::Frame(frame) => self.transmit(interface, Origin::Own, &frame),
-                Output::Unreachable(waiting) => icmp::report_unreachable(self, interface, &waiting),
+                Output::Undelivered(waiting, error) => {
+                    icmp::report_undelivered(self, interface, &waiting, error)
+                }
             }
         }
         result

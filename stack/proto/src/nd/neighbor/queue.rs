@@ -11,7 +11,7 @@ use crate::{
     interface::{Context, Output},
     observe::Journey,
     signals::Outgoing,
-    wire::{Mac, ethernet},
+    wire::{Mac, ethernet, icmp::Error},
 };
 
 /// Past this much on one interface, each of its neighbours keeps only its newest packet.
@@ -88,8 +88,14 @@ impl Queues {
     }
 
     /// Sends the neighbour's packets to `mac`, in order, each by the worker that queued it.
-    pub fn release(&mut self, cx: &Context, neighbor: Ipv6Addr, mac: Mac) {
+    pub fn release(&mut self, cx: &mut Context, neighbor: Ipv6Addr, mac: Mac) {
         for mut waiting in self.take(neighbor) {
+            // The MTU may have shrunk while it waited.
+            if waiting.packet().len() > cx.mtu().into() {
+                waiting.count_dropped(cx, neighbor, DropReason::TooBig);
+                cx.outputs.push(Output::Undelivered(waiting, Error::too_big(cx.mtu())));
+                continue;
+            }
             ethernet::write_header(&mut waiting.frame, mac, cx.mac);
             let (origin, Waiting { frame, worker, journey, .. }) = (waiting.origin(), waiting);
             cx.signals.post(worker, Outgoing { interface: cx.id, origin, frame, journey });
@@ -101,7 +107,7 @@ impl Queues {
         for waiting in self.take(neighbor) {
             waiting.count_dropped(cx, neighbor, reason);
             if reason == DropReason::NeighborUnreachable {
-                cx.outputs.push(Output::Unreachable(waiting));
+                cx.outputs.push(Output::Undelivered(waiting, Error::ADDRESS_UNREACHABLE));
             }
         }
     }
