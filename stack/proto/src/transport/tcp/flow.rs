@@ -114,6 +114,11 @@ impl Flow {
         distance(self.unacknowledged, self.highest_sent)
     }
 
+    /// Whether the first `bytes` of the send queue hold a whole segment past what was last sent.
+    pub fn leaves_whole_segment(&self, bytes: usize, mtu: u16) -> bool {
+        bytes >= distance(self.unacknowledged, self.last_sent) + usize::from(self.segment_size(mtu))
+    }
+
     /// Whether a segment's numbers are such that it is from the peer, and not an old copy.
     pub fn is_current(&self, segment: &TcpRepr<'_>) -> bool {
         let acknowledges = |ack| self.unacknowledged <= ack && ack <= self.highest_sent;

@@ -207,9 +207,8 @@ impl Machine {
     /// Without Nagle's rule smoltcp fills every sliver of window, whose acknowledgement opens the
     /// next sliver. So the rule holds while a whole segment waits (RFC 9293 §3.8.6.2.1).
     fn avoid_silly_window(&mut self) {
-        let sent = distance(self.flow.unacknowledged, self.flow.last_sent);
-        let whole = usize::from(self.flow.segment_size(u16::MAX));
-        let waits = !self.nodelay || self.socket().send_queue() >= sent + whole;
+        let waits =
+            !self.nodelay || self.flow.leaves_whole_segment(self.socket().send_queue(), u16::MAX);
         self.socket_mut().set_nagle_enabled(waits);
     }
 
@@ -292,8 +291,7 @@ impl Machine {
         for _ in 0..SEGMENTS_AT_ONCE {
             if !self.poll(lane, None) {
                 let sendable = self.socket().send_queue().min(self.flow.window);
-                let sent = distance(self.flow.unacknowledged, self.flow.last_sent);
-                self.congested = sendable >= sent + usize::from(self.flow.segment_size(self.mtu));
+                self.congested = self.flow.leaves_whole_segment(sendable, self.mtu);
                 break;
             }
             if self.flow.last_sent >= enough {
