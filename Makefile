@@ -1,4 +1,4 @@
-# Each target first installs the Debian packages that it lacks: see tools/need.
+# Each target first installs the Debian packages that it lacks: see .ci/need.
 
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 
@@ -8,51 +8,51 @@ export RUST_TEST_THREADS ?= 6
 .PHONY: build deb demo test models fuzz soak bench lint
 
 build:
-	@tools/need build xdp
+	@.ci/need build xdp
 	cargo build --locked --release
 
 deb:
-	@tools/need build xdp deb
+	@.ci/need build xdp deb
 	cargo build --locked --release -p sixhop-cli
 	@apps/packaging/build-deb "$(TARGET)/release/sixhop" "$(TARGET)/debian"
 
 # `make demo DEMO_ARGS=--shell` stays in one of the hosts.
 demo:
-	@tools/need build demo
-	@tools/need xdp || { echo "Building without AF_XDP."; features=--no-default-features; }; \
+	@.ci/need build demo
+	@.ci/need xdp || { echo "Building without AF_XDP."; features=--no-default-features; }; \
 		cargo build --locked --release -p sixhop-cli $${features:-}
 	@"$(TARGET)/release/sixhop" demo $(DEMO_ARGS)
 
 test: models
-	@tools/need build xdp demo deb test
+	@.ci/need build xdp demo deb test
 	SIXHOP_PROGRAM="$(TARGET)/debug/sixhop" cargo test --locked --workspace --no-fail-fast $(TEST_ARGS)
 
 models:
-	@tools/need build
-	cargo run --locked --manifest-path models/Cargo.toml --target-dir "$(TARGET)/models"
+	@.ci/need build
+	cargo run --locked --manifest-path tests/loom/Cargo.toml --target-dir "$(TARGET)/models"
 
 fuzz:
-	@tools/need build fuzz
+	@.ci/need build fuzz
 	@cargo fuzz --version >/dev/null 2>&1 || cargo install --locked --debug cargo-fuzz
-	tools/fuzz $(FUZZ_ARGS)
+	.ci/fuzz $(FUZZ_ARGS)
 
 soak: build
 	"$(TARGET)/release/sixhop-bench" soak $(SOAK_ARGS)
 
 bench: build
-	@tools/need bench dpdk
+	@.ci/need bench dpdk
 	"$(TARGET)/release/sixhop-bench" --output "$(TARGET)/bench" $(BENCH_ARGS)
 	@echo "The table, its JSON and the charts are in $(TARGET)/bench."
 
 lint:
-	@tools/need build xdp lint
+	@.ci/need build xdp lint
 	cargo fmt --all --check
-	cargo fmt --all --check --manifest-path models/Cargo.toml
+	cargo fmt --all --check --manifest-path tests/loom/Cargo.toml
 	cppcheck --quiet --error-exitcode=1 --enable=warning,style,performance,portability bench/peers
-	shellcheck apps/packaging/build-deb apps/packaging/debian/p* .ci/run tools/*
-	tools/ruff check
-	tools/ruff format --check
+	shellcheck apps/packaging/build-deb apps/packaging/debian/p* .ci/run .ci/need .ci/fuzz .ci/ruff
+	.ci/ruff check
+	.ci/ruff format --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
-	cargo clippy --locked --workspace --manifest-path models/Cargo.toml --target-dir "$(TARGET)/models" -- -D warnings
+	cargo clippy --locked --workspace --manifest-path tests/loom/Cargo.toml --target-dir "$(TARGET)/models" -- -D warnings
 	cargo check --locked --workspace
 	cargo check --locked -p sixhop-cli --no-default-features

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
-use sixhop_lab::{PATIENCE, Process, output};
+use sixhop_netns::{PATIENCE, Process, output};
 use sixhop_proto::wire::{Mac, Prefix};
 
 use crate::report::Machine;
@@ -90,7 +90,7 @@ pub fn prepare(mut command: Command, folder: &Path) -> Command {
 fn build(name: &str, sources: &[(String, String)], options: &[&str]) -> Result<PathBuf> {
     let ask = |question: &[&str]| {
         let answer =
-            output(sixhop_lab::command("pkg-config").args(question).arg("libdpdk"), PATIENCE);
+            output(sixhop_netns::command("pkg-config").args(question).arg("libdpdk"), PATIENCE);
         answer.and_then(|it| it.success()).with_context(|| format!("DPDK is missing ({CURE})"))
     };
     let (flags, version) = (ask(&["--cflags", "--libs"])?, ask(&["--modversion"])?);
@@ -104,7 +104,7 @@ fn build(name: &str, sources: &[(String, String)], options: &[&str]) -> Result<P
     eprintln!("building {name}");
     let scratch = fs::create_dir_all(&folder).and_then(|()| tempfile::tempdir_in(&folder));
     let scratch = scratch.with_context(|| format!("cannot build in {}", folder.display()))?;
-    let mut compile = sixhop_lab::command("cc");
+    let mut compile = sixhop_netns::command("cc");
     compile.current_dir(&scratch).args(["-O3", "-o", name]).args(options);
     for (file, text) in sources {
         fs::write(scratch.path().join(file), text)?;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use serde::Deserialize;
-use sixhop_lab::{PATIENCE, output};
+use sixhop_netns::{PATIENCE, output};
 use sixhop_proto::BATCH;
 use sixhop_proto::route::trie::{Reader, Trie};
 
@@ -58,7 +58,7 @@ pub fn run(table: &Table, schedule: Schedule) -> Result<Sheet> {
         if place == 0 {
             return on_core(SUBJECT_CORE, || Ok(rate(&mut reader, &addresses, schedule.duration)));
         }
-        let mut command = dpdk::prepare(sixhop_lab::command(&program), folder.path());
+        let mut command = dpdk::prepare(sixhop_netns::command(&program), folder.path());
         command.arg("--").args(&files).arg(schedule.duration.as_secs_f64().to_string());
         let printed = output(&mut command, schedule.duration + PATIENCE)?.success()?;
         let peer: PeerResult = serde_json::from_str(printed.lines().last().unwrap_or_default())?;

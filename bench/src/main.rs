@@ -31,7 +31,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
-use sixhop_lab::Need;
+use sixhop_netns::Need;
 use sixhop_proto::wire::Mac;
 
 use flood::Flood;

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use sixhop_drivers::{BATCH, Device, Driver, Filter, Frame, Options, Pool, Port, Sleeper};
-use sixhop_lab::{PATIENCE, wait_until};
+use sixhop_netns::{PATIENCE, wait_until};
 use sixhop_proto::wire::Mac;
 
 use crate::hosts::mac_of;

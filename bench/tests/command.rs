@@ -4,7 +4,7 @@ use std::process::Command;
 
 use anyhow::Result;
 use serde_json::Value;
-use sixhop_lab::{Namespace, Need, Output, PATIENCE, Veth, command, output, require};
+use sixhop_netns::{Namespace, Need, Output, PATIENCE, Veth, command, output, require};
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_sixhop-bench");
 

@@ -4,7 +4,7 @@
 mod frames;
 
 use anyhow::{Context, Result, ensure};
-use sixhop_lab::{PATIENCE, command, output};
+use sixhop_netns::{PATIENCE, command, output};
 
 pub use self::frames::{Flood, PORT, REMOTE, TARGET, UPSTREAM, answer};
 use crate::race::Plan;

@@ -85,7 +85,7 @@ impl<L: Link> Tester<L> {
             let outcome = self.run_checked(Pace::Saturate, Duration::from_millis(30), &mut ())?;
             let Outcome { offered, arrived, .. } = outcome;
             unbroken = if outcome.lost() == 0 { unbroken + arrived } else { 0 };
-            if start.elapsed() > sixhop_lab::PATIENCE / 2 {
+            if start.elapsed() > sixhop_netns::PATIENCE / 2 {
                 bail!("frames keep being lost: {arrived} of the last {offered} came back");
             }
         }

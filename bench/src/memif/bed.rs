@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use anyhow::{Result, bail, ensure};
 use sixhop_drivers::memif::{Memif, MemifPort, Settings, Side, Sockets};
 use sixhop_drivers::{BATCH, Device, Options, Pool, Port};
-use sixhop_lab::{PATIENCE, Process, Signal, wait_until};
+use sixhop_netns::{PATIENCE, Process, Signal, wait_until};
 use sixhop_proto::wire::Mac;
 use tempfile::TempDir;
 
@@ -125,7 +125,7 @@ impl Bed {
             Kind::Sixhop => {
                 check.next_hops = NextHops::of_table(table, &traffic);
                 let command = || {
-                    let mut command = sixhop_lab::command(program);
+                    let mut command = sixhop_netns::command(program);
                     command.arg("--socket").arg(folder.path().join("control"));
                     command
                 };
@@ -141,7 +141,7 @@ impl Bed {
                     let (socket, mac) = (socket.display(), Mac(mac));
                     format!("net_memif{id},id={id},role=server,mac={mac},socket-abstract=no,socket={socket}")
                 });
-                let command = sixhop_lab::command(dpdk::l3fwd()?);
+                let command = sixhop_netns::command(dpdk::l3fwd()?);
                 let next_hop = mac_of(gateway(0));
                 Forwarder::Program(dpdk::start_l3fwd(
                     command,

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use sixhop::{Config, Error, Node};
 use sixhop_drivers::memif::Side;
-use sixhop_lab::{PATIENCE, wait_until};
+use sixhop_netns::{PATIENCE, wait_until};
 use sixhop_proto::wire::Prefix;
 
 use super::bed::{Ends, configure_sixhop};

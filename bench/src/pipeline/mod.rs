@@ -7,7 +7,7 @@ use std::sync::{Arc, Barrier};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use sixhop_lab::wait_until;
+use sixhop_netns::wait_until;
 use sixhop_proto::config::{InterfaceConfig, InterfaceId, Role, StackConfig};
 use sixhop_proto::counters::Origin;
 use sixhop_proto::route::{Path, Route, Target};

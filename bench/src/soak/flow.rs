@@ -6,7 +6,7 @@ use std::{fmt, thread};
 use anyhow::{Result, bail, ensure};
 use sixhop::Node;
 use sixhop_drivers::BATCH;
-use sixhop_lab::PATIENCE;
+use sixhop_netns::PATIENCE;
 use sixhop_proto::wire::Mac;
 
 use super::churn::{Round, is_on_link};

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use sixhop::{Config, Node};
 use sixhop_drivers::memif::Side;
-use sixhop_lab::{PATIENCE, wait_until};
+use sixhop_netns::{PATIENCE, wait_until};
 
 use crate::memif::Ends;
 use churn::Churn;

@@ -1,7 +1,7 @@
 //! DPDK's sample router, on AF_XDP.
 
 use anyhow::Result;
-use sixhop_lab::{PATIENCE, Process, Signal};
+use sixhop_netns::{PATIENCE, Process, Signal};
 use tempfile::TempDir;
 
 use super::Subject;

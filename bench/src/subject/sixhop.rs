@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
-use sixhop_lab::{PATIENCE, Process, Signal, output};
+use sixhop_netns::{PATIENCE, Process, Signal, output};
 use tempfile::TempDir;
 
 use super::{Footprint, Subject};

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 use rustix::net::sockopt::set_socket_linger;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use sixhop_lab::{Namespace, tcp};
+use sixhop_netns::{Namespace, tcp};
 
 use super::{BLOCK, IDLE_BLOCK, IDLE_PORT, SERVER};
 use crate::report::Spread;
@@ -62,7 +62,7 @@ impl Client {
         let interval = PING_INTERVAL.as_secs_f64();
         // Without a deadline, ping gives its last request only twice the longest round trip. With
         // one, it sends more until it has enough replies, so a loss shows in their numbers.
-        let options = format!("-c {count} -i {interval} -w {}", sixhop_lab::PATIENCE.as_secs());
+        let options = format!("-c {count} -i {interval} -w {}", sixhop_netns::PATIENCE.as_secs());
         let line = format!("taskset -c {GENERATOR_CORE} ping {options} {SERVER}");
         let text = self.0.run(&line)?;
         let times = text.split_whitespace().filter_map(|it| it.strip_prefix("time=")?.parse().ok());
@@ -84,7 +84,7 @@ impl Client {
         }
         let open = |_| {
             let mut stream = TcpStream::connect((SERVER, IDLE_PORT))?;
-            stream.set_read_timeout(Some(sixhop_lab::PATIENCE))?;
+            stream.set_read_timeout(Some(sixhop_netns::PATIENCE))?;
             stream.write_all(&[1; IDLE_BLOCK])?;
             stream.read_exact(&mut [0; IDLE_BLOCK])?;
             Ok(stream)

@@ -13,7 +13,7 @@ mod smoltcp_server;
 use std::net::Ipv6Addr;
 
 use anyhow::{Context, Result};
-use sixhop_lab::{Namespace, Need, PATIENCE, Process, Veth, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, Process, Veth, wait_until};
 
 use crate::race::Schedule;
 use crate::sheet::Sheet;

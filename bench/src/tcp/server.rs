@@ -70,7 +70,7 @@ where
 
 /// Repeats `step` on each connection in turn, until that ends.
 fn pump<S>(accept: impl Fn() -> io::Result<S>, step: fn(&mut S, &mut [u8]) -> io::Result<usize>) {
-    let mut block = sixhop_lab::tcp::noise(BLOCK);
+    let mut block = sixhop_netns::tcp::noise(BLOCK);
     while let Ok(mut stream) = accept() {
         while step(&mut stream, &mut block).is_ok_and(|moved| moved > 0) {}
     }

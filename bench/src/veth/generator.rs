@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use sixhop_drivers::{BATCH, Device, Driver, Options, Pool, Port, Sleeper, pin_to_core};
-use sixhop_lab::Namespace;
+use sixhop_netns::Namespace;
 
 use super::{GENERATOR_CORE, Trial};
 use crate::traffic::Traffic;

@@ -20,7 +20,7 @@ use std::net::Ipv6Addr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use sixhop_lab::{Namespace, Need, PATIENCE, Veth, output, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, Veth, output, wait_until};
 
 use crate::table::Table;
 use crate::traffic::Traffic;

@@ -7,7 +7,7 @@ use std::fs;
 use std::hash::{BuildHasher, RandomState};
 
 use anyhow::{Context, Result};
-use sixhop_lab::{Namespace, PATIENCE, output};
+use sixhop_netns::{Namespace, PATIENCE, output};
 
 use super::SUBJECT_CORE;
 

@@ -7,7 +7,7 @@ use std::os::fd::OwnedFd;
 
 use anyhow::{Context, Result, ensure};
 use sixhop_drivers::bpf::{self, Hook, Instruction, Map};
-use sixhop_lab::Namespace;
+use sixhop_netns::Namespace;
 use sixhop_proto::wire::Mac;
 
 use super::{ROUTER_OUT_MAC, SINK_MAC, device_index, ip_batch};
@@ -102,7 +102,7 @@ fn program(counters: &Map, hop_limit: u8) -> Vec<Instruction> {
 mod tests {
     use std::time::Duration;
 
-    use sixhop_lab::{Need, PATIENCE, Veth, require, wait_for};
+    use sixhop_netns::{Need, PATIENCE, Veth, require, wait_for};
 
     use super::*;
     use crate::table::Table;

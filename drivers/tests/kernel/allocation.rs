@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use sixhop_drivers::memif::{Settings, Side, Sockets};
 use sixhop_drivers::{BATCH, Device, Driver, Options, memory};
-use sixhop_lab::{Need, PATIENCE, Veth, require};
+use sixhop_netns::{Need, PATIENCE, Veth, require};
 
 use crate::rig::*;
 use crate::xdp::Cable;
@@ -89,7 +89,7 @@ fn frames_cross_memif_without_allocating() -> Result<()> {
         ports.push(device.port(0, &mut pool, &sleeper.waker())?);
         devices.push(device);
     }
-    sixhop_lab::wait_until("the link", PATIENCE, || {
+    sixhop_netns::wait_until("the link", PATIENCE, || {
         Ok(devices[0].link().up & devices[1].link().up)
     })?;
     batch.extend((0..BATCH).filter_map(|_| pool.take(1514)));

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
 use sixhop_drivers::{Device, Driver, LinkState, Options, Pool, Port, Sleeper};
-use sixhop_lab::{Namespace, PATIENCE};
+use sixhop_netns::{Namespace, PATIENCE};
 
 /// An IPv6 frame for nobody, which carries a number in its flow label and a pattern as its payload.
 pub fn frame(number: u16, len: usize) -> Vec<u8> {

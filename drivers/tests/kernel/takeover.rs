@@ -4,7 +4,7 @@ use std::net::UdpSocket;
 
 use anyhow::Result;
 use sixhop_drivers::{Driver, Options};
-use sixhop_lab::{Namespace, PATIENCE, Process, Signal, wait_until};
+use sixhop_netns::{Namespace, PATIENCE, Process, Signal, wait_until};
 
 use crate::rig::*;
 use crate::xdp::{eth0, on_cable};
@@ -52,12 +52,12 @@ fn settings(home: &Namespace) -> Result<Vec<String>> {
 fn deferral(home: &Namespace) -> Result<String> {
     let script = "mount -t sysfs sysfs /sys && cd /sys/class/net/eth0 && \
                   cat napi_defer_hard_irqs gro_flush_timeout";
-    sixhop_lab::output(home.command("unshare").args(["-m", "sh", "-c", script]), PATIENCE)?
+    sixhop_netns::output(home.command("unshare").args(["-m", "sh", "-c", script]), PATIENCE)?
         .success()
 }
 
 fn has_tools() -> bool {
-    sixhop_lab::require(&["ethtool", "unshare"].map(sixhop_lab::Need::Program))
+    sixhop_netns::require(&["ethtool", "unshare"].map(sixhop_netns::Need::Program))
 }
 
 #[test]

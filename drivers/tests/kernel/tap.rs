@@ -2,7 +2,7 @@ use std::net::UdpSocket;
 
 use anyhow::Result;
 use sixhop_drivers::{Driver, Options};
-use sixhop_lab::{Namespace, Need, require};
+use sixhop_netns::{Namespace, Need, require};
 
 use crate::rig::*;
 
@@ -94,7 +94,7 @@ fn offloads_and_filters_that_the_last_user_left_on_are_turned_off() -> Result<()
     drop(last);
 
     // A child of another test may hold a copy of the descriptor until it has started.
-    let mut device = sixhop_lab::wait_for("the TAP", sixhop_lab::PATIENCE, || {
+    let mut device = sixhop_netns::wait_for("the TAP", sixhop_netns::PATIENCE, || {
         Ok(open(&home, Driver::Tap, &tap0()).ok())
     })?;
     let mut worker = Worker::new(&home, 0, &mut [&mut device])?;

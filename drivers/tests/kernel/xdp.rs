@@ -3,7 +3,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use sixhop_drivers::{Device, Driver, Filter, Options};
-use sixhop_lab::{Namespace, Need, PATIENCE, Veth, require, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, Veth, require, wait_until};
 
 use crate::rig::*;
 

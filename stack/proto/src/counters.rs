@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::{config::InterfaceId, report};
 
 /// An enum whose variants have the names under which users see them.
+#[macro_export]
 macro_rules! named {
     ($(#[$doc:meta])* $type:ident { $($variant:ident = $name:literal: $meaning:literal,)* }) => {
         $(#[$doc])*

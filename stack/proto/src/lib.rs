@@ -13,7 +13,6 @@ mod fragment;
 mod hash;
 mod icmp;
 mod interface;
-pub mod irdp;
 mod log_limit;
 mod memory;
 mod mld;

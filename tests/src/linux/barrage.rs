@@ -6,7 +6,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use sixhop_lab::{Namespace, PATIENCE};
+use sixhop_netns::{Namespace, PATIENCE};
 
 /// Sends 10,000 datagrams a second at most, until it is dropped or five minutes have passed.
 pub struct Barrage {

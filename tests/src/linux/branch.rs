@@ -8,7 +8,7 @@
 use std::fs;
 
 use anyhow::Result;
-use sixhop_lab::{Namespace, PATIENCE, Process, Veth, wait_until};
+use sixhop_netns::{Namespace, PATIENCE, Process, Veth, wait_until};
 
 use super::{Link, Node, Site};
 

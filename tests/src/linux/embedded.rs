@@ -8,7 +8,7 @@ use std::net::Ipv6Addr;
 
 use anyhow::Result;
 use sixhop::Node;
-use sixhop_lab::{Namespace, PATIENCE, Veth, wait_until};
+use sixhop_netns::{Namespace, PATIENCE, Veth, wait_until};
 
 use super::{Auditor, Link};
 

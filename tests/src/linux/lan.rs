@@ -1,7 +1,7 @@
 //! Several stations on one link: a Linux bridge in a namespace of its own.
 
 use anyhow::{Context, Result};
-use sixhop_lab::{Namespace, PATIENCE, Veth, wait_until};
+use sixhop_netns::{Namespace, PATIENCE, Veth, wait_until};
 
 use super::{Node, Site};
 

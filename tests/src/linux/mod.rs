@@ -21,7 +21,7 @@ pub use node::{Node, Site, example, program};
 pub use ping::{SteadyPing, ping};
 pub use user::OrdinaryUser;
 
-use sixhop_lab::Output;
+use sixhop_netns::Output;
 
 /// Asserts that a program ended with `status`, and that its standard error has all of `words`.
 #[track_caller]

@@ -7,7 +7,7 @@
 use std::net::Ipv6Addr;
 
 use anyhow::Result;
-use sixhop_lab::{Namespace, Need, PATIENCE, Veth, cores, require, wait_for_slaac, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, Veth, cores, require, wait_for_slaac, wait_until};
 
 use super::{Node, Site};
 

@@ -7,7 +7,7 @@ use std::{env, fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
-use sixhop_lab::{Namespace, Output, PATIENCE, Process, Signal, output, wait_until};
+use sixhop_netns::{Namespace, Output, PATIENCE, Process, Signal, output, wait_until};
 use tempfile::TempDir;
 
 use super::check_books;

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use anyhow::{Result, ensure};
-use sixhop_lab::{Namespace, PATIENCE, Process, Signal, wait_until};
+use sixhop_netns::{Namespace, PATIENCE, Process, Signal, wait_until};
 
 /// Runs `ping ARGUMENTS`, whose first three requests must be answered, and gives its output.
 pub fn ping(from: &Namespace, arguments: impl Display) -> Result<String> {

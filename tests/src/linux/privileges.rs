@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use sixhop_lab::{PATIENCE, wait_until};
+use sixhop_netns::{PATIENCE, wait_until};
 
 /// `CAP_NET_ADMIN`.
 pub const NET_ADMIN: u64 = 1 << 12;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
-use sixhop_lab::{Namespace, Need, PATIENCE, command, output};
+use sixhop_netns::{Namespace, Need, PATIENCE, command, output};
 use tempfile::TempDir;
 
 use super::program;

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use sixhop_lab::{Need, Signal, require};
+use sixhop_netns::{Need, Signal, require};
 use sixhop_tests::linux::{Lan, assert_fails, assert_has};
 
 use crate::scapy::{SCAPY, scapy};

@@ -7,7 +7,7 @@
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use sixhop_lab::{Namespace, Need, PATIENCE, Process, Signal, require, wait_for, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, Process, Signal, require, wait_for, wait_until};
 use sixhop_tests::linux::{Lan, Node, Site, assert_has, ping, wait_for_output, wait_for_ping};
 
 use crate::skip_unless;

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use sixhop_lab::{Need, PATIENCE, Veth, require, wait_until};
+use sixhop_netns::{Need, PATIENCE, Veth, require, wait_until};
 use sixhop_tests::linux::{Link, Network, Setup, Site, assert_fails, assert_has, ping};
 
 use crate::skip_unless;

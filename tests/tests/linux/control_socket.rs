@@ -8,7 +8,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 
 use anyhow::Result;
-use sixhop_lab::{Namespace, Need, PATIENCE, Signal, output, require, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, Signal, output, require, wait_until};
 use sixhop_tests::linux::{Node, OrdinaryUser, Site, assert_fails, assert_has, program};
 
 use crate::skip_unless;

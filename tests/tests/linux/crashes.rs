@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Wake, Waker};
 
 use anyhow::Result;
-use sixhop_lab::{
+use sixhop_netns::{
     Namespace, Need, PATIENCE, Process, Signal, Veth, cores, require, wait_for, wait_for_slaac,
 };
 use sixhop_tests::linux::{

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use sixhop_lab::{Namespace, Need, PATIENCE, Process, Signal, output, require, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, Process, Signal, output, require, wait_until};
 use sixhop_tests::linux::{OrdinaryUser, Site, assert_fails, assert_has};
 
 use crate::skip_unless;
@@ -61,7 +61,7 @@ fn the_router_goes_with_the_demo_however_that_ends() -> Result<()> {
     for signal in [Signal::INT, Signal::KILL] {
         let site = Site::new()?;
         let demo = Process::spawn(site.command("demo").env("TMPDIR", site.path("")))?;
-        let router = sixhop_lab::wait_for("the demo's router", PATIENCE, || {
+        let router = sixhop_netns::wait_for("the demo's router", PATIENCE, || {
             let Some(folder) = demo_folders(&site.path(""))?.pop() else { return Ok(None) };
             let socket = std::os::unix::net::UnixStream::connect(folder.join("sixhop.sock"));
             Ok(socket.ok().map(rustix::net::sockopt::socket_peercred).transpose()?)

@@ -1,7 +1,7 @@
 //! What becomes of a device that sixhop shares with the kernel.
 
 use anyhow::Result;
-use sixhop_lab::{Namespace, Need, PATIENCE, Signal, Veth, require, tcp, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, Signal, Veth, require, tcp, wait_until};
 use sixhop_tests::linux::{Site, SteadyPing, assert_fails, ping};
 
 use crate::skip_unless;

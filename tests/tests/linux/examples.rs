@@ -6,7 +6,7 @@ use std::thread;
 
 use anyhow::Result;
 use sixhop::tokio::{TcpStream, UdpSocket};
-use sixhop_lab::{Namespace, PATIENCE, Process, Veth, tcp, wait_until};
+use sixhop_netns::{Namespace, PATIENCE, Process, Veth, tcp, wait_until};
 use sixhop_tests::linux::{Embedded, Link, Setup, example};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 

@@ -6,7 +6,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use anyhow::{Context, Result};
-use sixhop_lab::{Namespace, Need, PATIENCE, Signal, require, tcp, wait_for_slaac, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, Signal, require, tcp, wait_for_slaac, wait_until};
 use sixhop_tests::linux::{
     Barrage, Host, Link::*, Network, Setup, Site, SteadyPing, ping, wait_for_ping,
 };

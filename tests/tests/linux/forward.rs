@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::Value;
-use sixhop_lab::{Need, PATIENCE, Signal, require, tcp, wait_until};
+use sixhop_netns::{Need, PATIENCE, Signal, require, tcp, wait_until};
 use sixhop_tests::linux::{Branch, Link, Setup, assert_has};
 
 use crate::{on_every_setup, skip_unless};
@@ -56,7 +56,7 @@ impl Forward {
     fn pair(&self) -> Result<(TcpStream, TcpStream)> {
         let far = self.dial()?;
         let accept = || Ok(self.listener.accept().ok());
-        let (near, _) = sixhop_lab::wait_for("the forwarded connection", PATIENCE, accept)?;
+        let (near, _) = sixhop_netns::wait_for("the forwarded connection", PATIENCE, accept)?;
         near.set_read_timeout(Some(PATIENCE))?;
         Ok((far, near))
     }

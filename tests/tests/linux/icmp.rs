@@ -1,7 +1,7 @@
 //! What the usual diagnostic tools see of the router.
 
 use anyhow::{Context, Result};
-use sixhop_lab::{PATIENCE, wait_until};
+use sixhop_netns::{PATIENCE, wait_until};
 use sixhop_tests::linux::{Host, Network, Setup, assert_has, ping};
 
 use crate::{on_every_setup, skip_unless};

@@ -13,7 +13,7 @@ use std::{fs, thread};
 use anyhow::{Context, Result, ensure};
 use rustix::net::{self, AddressFamily, SocketType, ipproto, sockopt};
 use sixhop::Prefix;
-use sixhop_lab::{Namespace, Need, PATIENCE, Signal, Veth, require, wait_for};
+use sixhop_netns::{Namespace, Need, PATIENCE, Signal, Veth, require, wait_for};
 use sixhop_tests::linux::{Site, assert_fails, wait_for_output};
 
 use crate::skip_unless;

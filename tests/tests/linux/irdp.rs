@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use rustix::process::{Pid, kill_process_group};
 use serde_json::{Value, json};
-use sixhop_lab::{Namespace, Need, PATIENCE, Process, Signal, Veth, output, require};
+use sixhop_netns::{Namespace, Need, PATIENCE, Process, Signal, Veth, output, require};
 use sixhop_tests::linux::{
     Lan, OrdinaryUser, Site, assert_fails, assert_has, program, wait_for_no_output, wait_for_output,
 };

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use serde_json::Value;
-use sixhop_lab::{Need, PATIENCE, Signal, require, wait_until};
+use sixhop_netns::{Need, PATIENCE, Signal, require, wait_until};
 use sixhop_tests::linux::{Node, Site, assert_fails, wait_for_output};
 
 use crate::skip_unless;

@@ -8,7 +8,7 @@ use std::{env, thread};
 use anyhow::{Context, Result, bail};
 use sha2::{Digest, Sha256};
 use sixhop::{IcmpEvent, IcmpSocket, TcpListener, TcpStream, UdpSocket};
-use sixhop_lab::{Namespace, PATIENCE, cores, tcp, wait_until};
+use sixhop_netns::{Namespace, PATIENCE, cores, tcp, wait_until};
 use sixhop_tests::linux::{Embedded, Link, Setup, assert_has};
 
 use crate::{on_every_setup, skip_unless};

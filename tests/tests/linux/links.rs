@@ -1,7 +1,7 @@
 //! Links that change under a running router.
 
 use anyhow::Result;
-use sixhop_lab::{PATIENCE, tcp, wait_for_slaac, wait_until};
+use sixhop_netns::{PATIENCE, tcp, wait_for_slaac, wait_until};
 use sixhop_tests::linux::{Link, Network, Setup, assert_has, ping};
 
 use crate::{on_every_setup, skip_unless};

@@ -1,7 +1,7 @@
 //! Linux hosts on a link whose router is sixhop. What they learn is read back with `ip`.
 
 use anyhow::Result;
-use sixhop_lab::{Namespace, Need, PATIENCE, Veth, require, wait_for_slaac, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, Veth, require, wait_for_slaac, wait_until};
 use sixhop_tests::linux::{
     Lan, Node, Site, assert_has, ping, wait_for_no_output, wait_for_output, wait_for_ping,
 };

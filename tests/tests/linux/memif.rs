@@ -1,7 +1,7 @@
 //! Two sixhop programs on one memif link, with Linux hosts behind them.
 
 use anyhow::Result;
-use sixhop_lab::{Need, PATIENCE, Signal, require, wait_until};
+use sixhop_netns::{Need, PATIENCE, Signal, require, wait_until};
 use sixhop_tests::linux::{Node, Site, ping};
 
 use crate::skip_unless;

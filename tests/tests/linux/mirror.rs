@@ -6,7 +6,7 @@ use std::net::{Ipv6Addr, SocketAddrV6, TcpStream, UdpSocket};
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use sixhop_lab::{Namespace, Need, PATIENCE, require, tcp, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, require, tcp, wait_until};
 use sixhop_tests::linux::{
     Lan, Network, Setup, Site, assert_fails, assert_has, ping, wait_for_no_output, wait_for_output,
     wait_for_ping,

@@ -1,7 +1,7 @@
 //! sixhop on a Linux bridge that snoops MLD and is the link's querier.
 
 use anyhow::Result;
-use sixhop_lab::{Need, PATIENCE, require};
+use sixhop_netns::{Need, PATIENCE, require};
 use sixhop_tests::linux::{Lan, wait_for_no_output, wait_for_output, wait_for_ping};
 
 use crate::skip_unless;

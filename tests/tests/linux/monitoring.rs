@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use anyhow::{Context, Result};
-use sixhop_lab::{Namespace, Need, PATIENCE, Process, Signal, require, wait_for, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, Process, Signal, require, wait_for, wait_until};
 use sixhop_tests::linux::{Node, Site, assert_fails, assert_has, ping, program, wait_for_ping};
 
 use crate::skip_unless;

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::net::UdpSocket;
 
 use anyhow::Result;
-use sixhop_lab::{Need, PATIENCE, Process, require, wait_until};
+use sixhop_netns::{Need, PATIENCE, Process, require, wait_until};
 use sixhop_tests::linux::{Branch, Link, assert_fails, assert_has};
 
 use crate::skip_unless;

@@ -6,7 +6,7 @@ use std::net::{TcpListener, UdpSocket};
 use std::os::unix::net::UnixStream;
 
 use anyhow::Result;
-use sixhop_lab::{Need, PATIENCE, Process, Signal, output, require, tcp, wait_until};
+use sixhop_netns::{Need, PATIENCE, Process, Signal, output, require, tcp, wait_until};
 use sixhop_tests::linux::{Branch, Link, Site, assert_fails, assert_has};
 
 use crate::skip_unless;

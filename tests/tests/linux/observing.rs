@@ -4,7 +4,7 @@ use std::fs;
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use sixhop_lab::{PATIENCE, Process, Signal, wait_until};
+use sixhop_netns::{PATIENCE, Process, Signal, wait_until};
 use sixhop_tests::linux::{Link::*, Network, Setup, Site, assert_fails, assert_has, ping};
 
 use crate::skip_unless;

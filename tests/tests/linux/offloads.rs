@@ -1,7 +1,7 @@
 //! TCP in bundles through a TAP: whole where the next port takes them, and cut where it does not.
 
 use anyhow::{Context, Result};
-use sixhop_lab::tcp;
+use sixhop_netns::tcp;
 use sixhop_tests::linux::{Host, Link, Network, Setup, Site, assert_has};
 
 use crate::{on_every_setup, skip_unless};
@@ -57,7 +57,7 @@ fn offloads_are_set_at_each_start_and_cleared_at_a_stop() -> Result<()> {
         site.write("host.toml", format!("services.echo = 7\n[interface.lan]\n{lan}"))?;
         let node = site.start("host.toml")?;
         has(if offloads { "on" } else { "off" })?;
-        sixhop_lab::wait_until("the node to answer", sixhop_lab::PATIENCE, || {
+        sixhop_netns::wait_until("the node to answer", sixhop_netns::PATIENCE, || {
             Ok(site.namespace.try_run("ping -c 1 -W 1 fd00::2")?.status.success())
         })?;
         let echo = tcp::connect(&site.namespace, ("fd00::2".parse()?, 7))?;
@@ -65,7 +65,7 @@ fn offloads_are_set_at_each_start_and_cleared_at_a_stop() -> Result<()> {
         assert!(tcp::transfer(&echo, &echo, &data)? == data);
         anyhow::Ok(node)
     };
-    run(true)?.end(sixhop_lab::Signal::KILL)?;
+    run(true)?.end(sixhop_netns::Signal::KILL)?;
     has("on")?;
     run(false)?.stop()?;
     run(true)?.stop()?;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use sixhop_lab::{Namespace, Need, Output, PATIENCE, Process, command, output, require};
+use sixhop_netns::{Namespace, Need, Output, PATIENCE, Process, command, output, require};
 use sixhop_tests::linux::{assert_has, program};
 use tempfile::TempDir;
 

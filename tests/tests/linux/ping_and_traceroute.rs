@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use serde_json::json;
-use sixhop_lab::{Need, Output, PATIENCE, Process, Signal, require, wait_until};
+use sixhop_netns::{Need, Output, PATIENCE, Process, Signal, require, wait_until};
 use sixhop_tests::linux::{Branch, Link, assert_fails, assert_has};
 
 use crate::skip_unless;

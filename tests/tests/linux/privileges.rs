@@ -4,7 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, chown};
 
 use anyhow::Result;
-use sixhop_lab::{Namespace, Need, PATIENCE, Veth, output, require};
+use sixhop_netns::{Namespace, Need, PATIENCE, Veth, output, require};
 use sixhop_tests::linux::privileges::{FOR_DEVICES, Holdings, wait_for_holders};
 use sixhop_tests::linux::{Node, OrdinaryUser, Site, ping};
 

@@ -7,7 +7,7 @@ use std::task::{Context, Wake, Waker};
 
 use anyhow::Result;
 use sixhop::tokio::{TcpListener, TcpStream, UdpSocket};
-use sixhop_lab::{Namespace, Need, PATIENCE, require, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, require, wait_until};
 use tokio::io::{AsyncRead, ReadBuf};
 
 use crate::skip_unless;

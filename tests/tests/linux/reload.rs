@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use sixhop_lab::{Namespace, PATIENCE, Signal, Veth, wait_for_slaac};
+use sixhop_netns::{Namespace, PATIENCE, Signal, Veth, wait_for_slaac};
 use sixhop_tests::linux::{
     Link, Network, Setup, Site, SteadyPing, assert_fails, assert_has, ping, wait_for_no_output,
     wait_for_output, wait_for_ping,

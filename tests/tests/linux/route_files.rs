@@ -5,7 +5,7 @@ use std::io::Write;
 
 use anyhow::{Context, Result};
 use serde_json::Value;
-use sixhop_lab::{Need, PATIENCE, Process, Signal, require, wait_until};
+use sixhop_netns::{Need, PATIENCE, Process, Signal, require, wait_until};
 use sixhop_tests::linux::{Site, assert_fails, wait_for_output};
 
 use crate::skip_unless;

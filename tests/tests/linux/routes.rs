@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use flate2::read::GzDecoder;
 use serde_json::json;
-use sixhop_lab::{Need, require};
+use sixhop_netns::{Need, require};
 use sixhop_tests::linux::{Link, Network, Setup, Site, SteadyPing, assert_fails, assert_has, ping};
 
 use crate::skip_unless;

@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use flate2::read::GzDecoder;
 use serde_json::json;
 use sixhop::Prefix;
-use sixhop_lab::{
+use sixhop_netns::{
     Namespace, Need, PATIENCE, Process, Signal, Veth, require, wait_for_slaac, wait_until,
 };
 use sixhop_tests::linux::{Lan, Node, Site, ping, wait_for_output, wait_for_ping};

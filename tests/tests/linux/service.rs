@@ -8,7 +8,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use anyhow::{Context, Result};
-use sixhop_lab::{Namespace, Need, PATIENCE, Signal, Veth, command, output, require, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, Signal, Veth, command, output, require, wait_until};
 use sixhop_tests::linux::privileges::{FOR_DEVICES, wait_for_holders};
 use sixhop_tests::linux::{Node, OrdinaryUser, Site, assert_has, wait_for_ping};
 
@@ -68,7 +68,7 @@ fn next_message(manager: &UnixDatagram) -> Result<String> {
 
 /// Uses every driver, and every feature that has a thread or a kind of socket of its own.
 fn demanding_configuration() -> String {
-    let core = sixhop_lab::cores()[0];
+    let core = sixhop_netns::cores()[0];
     format!(
         "role = 'router'\ncores = [{core}]\nsocks5 = {{}}\nservices.echo = 7\n\
          forward = [{{ listen = 80, to = '[::1]:8080' }}]\n\
@@ -152,7 +152,7 @@ fn a_manager_at_an_abstract_socket_is_told_of_readiness_only_after_dad() -> Resu
     let manager = site.namespace.enter(|| UnixDatagram::bind_addr(&address))??;
     site.write("slow.toml", "[interface.tap0]\ndriver = 'tap'\nnd = { dad_transmits = 255 }\n")?;
     let mut run = site.command("run slow.toml");
-    let starting = sixhop_lab::Process::spawn(run.env("NOTIFY_SOCKET", "@manager"))?;
+    let starting = sixhop_netns::Process::spawn(run.env("NOTIFY_SOCKET", "@manager"))?;
     wait_until("the node to answer", PATIENCE, || Ok(site.try_sixhop("status")?.status.success()))?;
     starting.stop(Signal::TERM)?.success()?;
     assert!(next_message(&manager)?.starts_with("STOPPING=1\n"));

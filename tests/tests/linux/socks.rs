@@ -5,7 +5,7 @@ use std::net::{Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 
 use anyhow::Result;
 use sixhop::{Config, Node};
-use sixhop_lab::{Need, PATIENCE, require, tcp, wait_for, wait_until};
+use sixhop_netns::{Need, PATIENCE, require, tcp, wait_for, wait_until};
 use sixhop_tests::linux::{Branch, Link, Setup, Site, assert_fails};
 
 use crate::{on_every_setup, skip_unless};

@@ -1,7 +1,7 @@
 //! `sixhop run`: its flags, its signals, and what it says when it cannot start.
 
 use anyhow::Result;
-use sixhop_lab::{Need, PATIENCE, Process, Signal, Veth, output, require, wait_until};
+use sixhop_netns::{Need, PATIENCE, Process, Signal, Veth, output, require, wait_until};
 use sixhop_tests::linux::{OrdinaryUser, Site, assert_fails, assert_has, ping};
 
 use crate::skip_unless;
@@ -19,7 +19,7 @@ fn flags_stand_in_for_a_file_and_ready_means_ready() -> Result<()> {
         &["fd00:1::1/64 b static preferred", "fd00:3::1/64 a static preferred"],
     );
     // The namespace that holds the TAPs is a Linux host on both.
-    sixhop_lab::wait_for_slaac(&site.namespace)?;
+    sixhop_netns::wait_for_slaac(&site.namespace)?;
     site.namespace.run("ip address add fd00:1::2/64 dev b nodad")?;
     ping(&site.namespace, "fd00:1::1")?;
     node.end(Signal::INT)?.success()?;
@@ -53,7 +53,7 @@ fn a_signal_during_start_up_stops_cleanly() -> Result<()> {
     // While it waits for a configuration that never comes.
     site.script("mkfifo slow.toml")?.success()?;
     let reading = Process::spawn(&mut site.command("run slow.toml"))?;
-    let writer = sixhop_lab::wait_for("sixhop to open the file", PATIENCE, || {
+    let writer = sixhop_netns::wait_for("sixhop to open the file", PATIENCE, || {
         let flags = rustix::fs::OFlags::WRONLY | rustix::fs::OFlags::NONBLOCK;
         Ok(rustix::fs::open(site.path("slow.toml"), flags, rustix::fs::Mode::empty()).ok())
     })?;
@@ -103,7 +103,7 @@ fn a_missing_device_is_named_and_the_others_are_put_back() -> Result<()> {
 #[test]
 fn a_missing_privilege_is_named_with_its_cure() -> Result<()> {
     skip_unless!(require(OrdinaryUser::NEEDS));
-    let (namespace, mut user) = (sixhop_lab::Namespace::new()?, OrdinaryUser::new()?);
+    let (namespace, mut user) = (sixhop_netns::Namespace::new()?, OrdinaryUser::new()?);
     Veth::default().join((&namespace, "eth0"), (&namespace, "peer"))?;
     let run = |user: &OrdinaryUser, flags| output(&mut user.command(&namespace, flags), PATIENCE);
     assert_fails(&run(&user, "run --xdp eth0")?, 1, &["eth0", "setcap"]);

@@ -5,7 +5,7 @@ use std::net::UdpSocket;
 
 use anyhow::{Context, Result};
 use sha2::{Digest, Sha256};
-use sixhop_lab::{PATIENCE, tcp};
+use sixhop_netns::{PATIENCE, tcp};
 use sixhop_tests::linux::{Host, Link, Network, Setup, assert_has};
 
 use crate::{on_every_setup, skip_unless};

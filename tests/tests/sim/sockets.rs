@@ -11,7 +11,7 @@ use std::{
 };
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
-use sixhop_lab::tcp::noise;
+use sixhop_netns::tcp::noise;
 use sixhop_proto::{DatagramSocket, Stream};
 
 use self::path::*;

@@ -109,7 +109,7 @@ impl Mock {
 
     /// Runs the other end until a message of this type comes, and gives its fields and its file.
     fn wait_for(&self, kind: u16, end: &mut End) -> Result<([u8; 126], Option<OwnedFd>)> {
-        sixhop_lab::wait_for("a message", PATIENCE, || {
+        sixhop_netns::wait_for("a message", PATIENCE, || {
             work(end);
             end.is_up();
             let (mut head, mut fields) = ([0; 2], [0; 126]);

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use sixhop_drivers::memif::{Memif, Secret, Settings, Side, Sockets};
 use sixhop_drivers::{Device, Options, Pool, Sleeper};
-use sixhop_lab::{Need, PATIENCE, Process, command, cores, require, wait_until};
+use sixhop_netns::{Need, PATIENCE, Process, command, cores, require, wait_until};
 use tempfile::tempdir;
 
 use crate::rig::*;
@@ -183,7 +183,7 @@ fn only_a_dead_socket_is_replaced() -> Result<()> {
     drop(std::os::unix::net::UnixListener::bind(&path)?);
     // A child of another test may hold that socket for a moment.
     let _live =
-        sixhop_lab::wait_for("the path", PATIENCE, || Ok(End::new(&path, Side::Server).ok()))?;
+        sixhop_netns::wait_for("the path", PATIENCE, || Ok(End::new(&path, Side::Server).ok()))?;
     assert!(refusal().contains("in use"));
     Ok(())
 }

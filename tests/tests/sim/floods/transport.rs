@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use sixhop_lab::tcp::noise;
+use sixhop_netns::tcp::noise;
 use sixhop_proto::{Listener, Stream};
 
 use super::{kinds::*, *};

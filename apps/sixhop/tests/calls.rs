@@ -1,0 +1,65 @@
+//! What the program does without a node, a device or a privilege.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::Result;
+use serde_json::{Value, json};
+use sixhop_netns::{Output, PATIENCE, command, output};
+use tempfile::TempDir;
+
+fn sixhop(folder: &Path, arguments: &str) -> Result<Output> {
+    let mut sixhop = command(env!("CARGO_BIN_EXE_sixhop"));
+    sixhop.current_dir(folder).env("SIXHOP_SOCKET", "absent.sock");
+    output(sixhop.args(arguments.split(' ')), PATIENCE)
+}
+
+#[test]
+fn every_sample_configuration_is_valid() -> Result<()> {
+    let samples = Path::new(env!("CARGO_MANIFEST_DIR")).join("../examples");
+    for entry in fs::read_dir(&samples)? {
+        let name = entry?.file_name().to_string_lossy().into_owned();
+        if name.ends_with(".toml") {
+            assert!(sixhop(&samples, &format!("check {name}"))?.success()?.contains("is valid"));
+        }
+    }
+    // From another folder, since the route file's path starts at the configuration.
+    let report =
+        sixhop(&samples.join(".."), "check examples/core-router.toml --json")?.success()?;
+    assert_eq!(report.parse::<Value>()?, json!({ "interfaces": ["east", "west"], "routes": 4 }));
+    Ok(())
+}
+
+#[test]
+fn each_failure_has_its_status_and_says_what_to_do() -> Result<()> {
+    let folder = TempDir::new()?;
+    fs::write(folder.path().join("wrong.toml"), "\nroll = 'router'\n")?;
+    let too_long = format!("status --socket {}", "x".repeat(200));
+    for (arguments, status, advice) in [
+        ("status", 1, "no node is running on absent.sock"),
+        ("--socket other.sock route --json", 1, "no node is running on other.sock"),
+        ("counters", 1, "sixhop run"),
+        (&too_long, 2, "at most 107 bytes"),
+        ("stauts", 2, "status"),
+        ("check wrong.toml", 2, "wrong.toml:2"),
+        ("check wrong.toml --json", 2, "role"),
+        ("check absent.toml", 2, "absent.toml"),
+        ("check \x1b[2J", 2, "\\u{1b}[2J"),
+        ("run", 2, "--tap"),
+        ("run wrong.toml --tap tap0", 2, "cannot be used with"),
+        ("run --tap a --xdp a", 2, "named twice"),
+        ("run --tap a --address fd00::1", 2, "write fd00::1/64"),
+        ("run --address fd00::1/64 --tap a --tap b", 2, "after the --tap"),
+        ("run --tap a-name-that-is-too-long", 2, "a-name-that-is-too-long"),
+        ("route get 192.0.2.1", 2, "IPv6"),
+        ("neighbor add fd00::1 dev lan", 2, "lladdr MAC dev NAME"),
+        ("neighbor add fd00::1 dev lan lladdr 2:0", 2, "six pairs"),
+        ("address add fd00::1/64 lan", 2, "dev NAME"),
+        ("demo --json", 2, "no --json"),
+    ] {
+        let output = sixhop(folder.path(), arguments)?;
+        assert_eq!(output.status.code(), Some(status), "{output}");
+        assert!(output.stdout.is_empty() && output.stderr.contains(advice), "{output}");
+    }
+    Ok(())
+}

@@ -1,0 +1,214 @@
+//! The router's part (§4): periodic, solicited and final advertisements.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    mem,
+    net::Ipv4Addr,
+    ops::RangeInclusive,
+    time::Duration,
+};
+
+use rand::{SeedableRng, rngs::StdRng};
+
+use super::{ALL_SYSTEMS, Datagram, Discard, Entry, Link, Message, up_to, wire};
+use sixhop_proto::time::Instant;
+
+const MAX_INITIAL_ADVERT_INTERVAL: Duration = Duration::from_secs(16);
+const MAX_INITIAL_ADVERTISEMENTS: u8 = 3;
+const MAX_RESPONSE_DELAY: Duration = Duration::from_secs(2);
+
+/// The times of §4.1, each within its range.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Timing {
+    max_interval: Duration,
+    min_interval: Duration,
+    lifetime: u16,
+}
+
+/// A time that §4.1 does not allow.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{name} is {value:?}, but must be from {:?} to {:?}", range.start(), range.end())]
+pub struct OutOfRange {
+    name: &'static str,
+    value: Duration,
+    range: RangeInclusive<Duration>,
+}
+
+impl Timing {
+    /// What is not given has its default. The lifetime is rounded up to whole seconds.
+    pub fn new(
+        max_interval: Option<Duration>,
+        min_interval: Option<Duration>,
+        lifetime: Option<Duration>,
+    ) -> Result<Self, OutOfRange> {
+        let secs = Duration::from_secs;
+        let check = |name, value, range: RangeInclusive<_>| match range.contains(&value) {
+            true => Ok(value),
+            false => Err(OutOfRange { name, value, range }),
+        };
+        let max = check("max-interval", max_interval.unwrap_or(secs(600)), secs(4)..=secs(1800))?;
+        let min = check("min-interval", min_interval.unwrap_or(max * 3 / 4), secs(3)..=max)?;
+        let lifetime = check("lifetime", lifetime.unwrap_or(max * 3), max..=secs(9000))?;
+        let lifetime = lifetime.as_secs_f64().ceil() as u16;
+        Ok(Self { max_interval: max, min_interval: min, lifetime })
+    }
+}
+
+/// The variables of §4.1.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct RouterConfig {
+    /// Whether AdvertisementAddress is 255.255.255.255 even on a link that can multicast.
+    pub broadcast: bool,
+    /// The intervals and the lifetime.
+    pub timing: Timing,
+    /// The addresses whose Advertise flag is false.
+    pub excluded: BTreeSet<Ipv4Addr>,
+    /// The PreferenceLevel of particular addresses.
+    pub preferences: BTreeMap<Ipv4Addr, i32>,
+    /// That of the others.
+    pub preference: i32,
+}
+
+/// How a valid solicitation came.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Solicited {
+    /// As the settings expect.
+    AsConfigured,
+    /// By broadcast from this host, although advertisements are multicast. That is worth a line
+    /// in the log (§4.3).
+    ByBroadcast(Ipv4Addr),
+}
+
+/// One interface of a router.
+#[derive(Debug)]
+pub struct Router {
+    config: RouterConfig,
+    rng: StdRng,
+    link: Link,
+    /// Whether forwarding has been turned off.
+    retired: bool,
+    /// What is being advertised. While that is nothing, no timer runs.
+    entries: Vec<Entry>,
+    next_periodic: Instant,
+    initial_left: u8,
+    answer: Option<Answer>,
+}
+
+/// The one advertisement that answers all solicitations until it is sent.
+#[derive(Debug, Clone, Copy)]
+struct Answer {
+    due: Instant,
+    broadcast: bool,
+}
+
+impl Router {
+    /// A router whose link is down.
+    pub fn new(config: RouterConfig, seed: [u8; 32]) -> Self {
+        Self {
+            config,
+            rng: StdRng::from_seed(seed),
+            link: Link::default(),
+            retired: false,
+            entries: Vec::new(),
+            next_periodic: Instant::NEVER,
+            initial_left: 0,
+            answer: None,
+        }
+    }
+
+    /// The addresses that are being advertised.
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    /// Follows the interface, and gives the advertisements that withdraw what it has lost.
+    ///
+    /// A system that has never forwarded is advertised, as its operator asked. One whose
+    /// forwarding is turned off has become a host, until that is turned on again.
+    pub fn set_link(&mut self, now: Instant, link: Link) -> Vec<Datagram> {
+        self.retired = !link.forwarding && (self.retired || self.link.forwarding);
+        self.link = link;
+        let wanted = self.wanted();
+        let mut lost = mem::replace(&mut self.entries, wanted);
+        if self.entries.is_empty() {
+            (self.next_periodic, self.answer) = (Instant::NEVER, None);
+        } else if lost.is_empty() {
+            (self.next_periodic, self.initial_left) = (now, MAX_INITIAL_ADVERTISEMENTS);
+        } else if self.entries.iter().any(|entry| !lost.contains(entry)) {
+            self.answer_soon(now, false);
+        }
+        lost.retain(|entry| self.link.up && !self.entries.contains(entry));
+        self.advertisements(&lost, 0, false)
+    }
+
+    fn wanted(&self) -> Vec<Entry> {
+        let RouterConfig { excluded, preferences, preference, .. } = &self.config;
+        // The kernel lists an address once for each mask that it has.
+        let mut seen = excluded.clone();
+        let addresses = self.link.addresses.iter().map(|it| it.local);
+        addresses
+            .filter(|address| self.link.up && !self.retired && seen.insert(*address))
+            .map(|address| Entry {
+                address,
+                preference: *preferences.get(&address).unwrap_or(preference),
+            })
+            .collect()
+    }
+
+    /// Takes an IPv4 packet.
+    pub fn receive(&mut self, now: Instant, packet: &[u8]) -> Result<Solicited, Discard> {
+        let Datagram { source, destination, message } = Datagram::parse(packet)?;
+        if message != Message::Solicitation || self.entries.is_empty() {
+            return Err(Discard::Ignored);
+        }
+        if !source.is_unspecified() && !self.link.is_neighbor(source) {
+            return Err(Discard::NotNeighbor);
+        }
+        let mismatch = self.link.is_broadcast(destination)
+            && self.link.destination(ALL_SYSTEMS, self.config.broadcast).is_multicast();
+        self.answer_soon(now, mismatch);
+        Ok(if mismatch { Solicited::ByBroadcast(source) } else { Solicited::AsConfigured })
+    }
+
+    fn answer_soon(&mut self, now: Instant, broadcast: bool) {
+        let due = now + up_to(&mut self.rng, MAX_RESPONSE_DELAY);
+        self.answer.get_or_insert(Answer { due, broadcast }).broadcast |= broadcast;
+    }
+
+    /// When [`Self::poll`] is next needed.
+    pub fn deadline(&self) -> Instant {
+        self.next_periodic.min(self.answer.map_or(Instant::NEVER, |answer| answer.due))
+    }
+
+    /// The advertisements that are due.
+    pub fn poll(&mut self, now: Instant) -> Vec<Datagram> {
+        if self.deadline() > now {
+            return Vec::new();
+        }
+        let Timing { max_interval, min_interval, lifetime } = self.config.timing;
+        let mut interval = min_interval + up_to(&mut self.rng, max_interval - min_interval);
+        if self.initial_left > 0 {
+            self.initial_left -= 1;
+            interval = interval.min(MAX_INITIAL_ADVERT_INTERVAL);
+        }
+        self.next_periodic = now + interval;
+        let broadcast = self.answer.take().is_some_and(|answer| answer.broadcast);
+        self.advertisements(&self.entries, lifetime, broadcast)
+    }
+
+    /// The final advertisements.
+    pub fn stop(self) -> Vec<Datagram> {
+        self.advertisements(&self.entries, 0, false)
+    }
+
+    fn advertisements(&self, entries: &[Entry], lifetime: u16, broadcast: bool) -> Vec<Datagram> {
+        let destination = self.link.destination(ALL_SYSTEMS, broadcast || self.config.broadcast);
+        let advertisement = |entries: &[Entry]| Datagram {
+            // An address that has just been removed speaks for itself if no other is left.
+            source: self.entries.first().unwrap_or(&entries[0]).address,
+            destination,
+            message: Message::Advertisement { lifetime, entries: entries.to_vec() },
+        };
+        entries.chunks(wire::entries_within(self.link.mtu)).map(advertisement).collect()
+    }
+}
