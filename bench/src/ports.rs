@@ -1,7 +1,7 @@
 //! A router of the user's own, cabled between two of this machine's devices.
 
 use anyhow::Result;
-use sixhop_drivers::{BATCH, Device, Driver, Filter, Frame, Options, Pool, Port, Sleeper};
+use sixhop_drivers::{BATCH, Device, Driver, Frame, Options, Poller, Pool, Port, ReceiveFilter};
 use sixhop_netns::{PATIENCE, wait_until};
 use sixhop_proto::wire::Mac;
 
@@ -31,9 +31,13 @@ impl Cables {
         let open = |name| Driver::Xdp.open(&Options::new(name));
         let mut devices = [open(names[0])?, open(names[1])?];
         let unicast = (0..GATEWAYS).map(|number| mac_of(gateway(number))).collect();
-        devices[1].set_filter(&Filter { unicast, multicast: Vec::new(), all_multicast: true })?;
+        devices[1].set_filter(&ReceiveFilter {
+            unicast,
+            multicast: Vec::new(),
+            all_multicast: true,
+        })?;
         let mut pool = Pool::for_worker(0, devices.iter().map(|device| &**device))?;
-        let waker = Sleeper::new()?.waker();
+        let waker = Poller::new()?.waker();
         let ports =
             [devices[0].port(0, &mut pool, &waker)?, devices[1].port(0, &mut pool, &waker)?];
         wait_until("both links", PATIENCE, || Ok(devices.iter_mut().all(|it| it.link().up)))?;
@@ -52,7 +56,7 @@ impl Link for Cables {
 
     fn receive(&mut self, mut each: impl FnMut(&[u8], usize)) -> usize {
         let Self { ports, frames, pool, .. } = self;
-        ports.iter_mut().for_each(|port| port.upkeep(pool));
+        ports.iter_mut().for_each(|port| port.housekeeping(pool));
         ports[0].receive(pool, frames);
         pool.give_all(frames);
         ports[1].receive(pool, frames);

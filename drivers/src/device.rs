@@ -92,7 +92,7 @@ pub trait Device: Send {
     fn statistics(&mut self) -> Statistics;
 
     /// Replaces the addresses that the device must accept beyond its own. It may accept more.
-    fn set_filter(&mut self, _filter: &Filter) -> Result<(), Error> {
+    fn set_filter(&mut self, _filter: &ReceiveFilter) -> Result<(), Error> {
         Ok(())
     }
 
@@ -183,7 +183,7 @@ pub struct Statistics {
 
 /// The link-layer destinations to accept beyond the device's own address.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Filter {
+pub struct ReceiveFilter {
     /// Our addresses, which may include the device's own.
     pub unicast: Vec<[u8; 6]>,
     /// Our groups.

@@ -49,7 +49,7 @@ impl Frame {
         self.segment_size
     }
 
-    /// Makes the frame a bundle, for a port that [takes them](crate::Port::takes_bundles). TCP
+    /// Makes the frame a bundle, for a port that [takes them](crate::Port::supports_gso). TCP
     /// must follow the IPv6 header directly.
     #[inline]
     pub fn set_segment_size(&mut self, size: u16) {

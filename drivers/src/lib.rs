@@ -7,7 +7,7 @@
 //! | [`Device`] | the management thread | link state, filters, statistics; makes the ports |
 //! | [`Port`] | a worker, one for each device | receives and transmits batches |
 //! | [`Pool`] | a worker | the buffers behind its [`Frame`]s |
-//! | [`Sleeper`] | any thread | sleeps until a port has work or a [`Waker`] is used |
+//! | [`Poller`] | any thread | sleeps until a port has work or a [`Waker`] is used |
 //!
 //! Open every device first, so that the pools can be sized for them:
 //!
@@ -57,13 +57,13 @@ mod tap;
 #[cfg(feature = "xdp")]
 pub mod xdp;
 
-pub use device::{Device, Driver, Filter, LinkState, Mode, Options, Statistics, exists};
+pub use device::{Device, Driver, LinkState, Mode, Options, ReceiveFilter, Statistics, exists};
 pub use error::Error;
 pub use frame::Frame;
 pub use pool::{Leftovers, Needs, Pool};
 pub use port::{BATCH, Pending, Port};
-pub use privileges::Duty;
-pub use sleep::{Sleeper, Waker, pin_to_core};
+pub use privileges::CapabilityProfile;
+pub use sleep::{Poller, Waker, pin_to_core};
 
 /// The bytes that a frame has beyond its MTU.
 pub const ETHERNET_HEADER: usize = 14;

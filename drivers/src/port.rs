@@ -30,15 +30,15 @@ pub trait Port: Send {
     fn transmit(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize;
 
     /// Whether it receives and transmits [bundles](Frame::segment_size).
-    fn takes_bundles(&self) -> bool {
+    fn supports_gso(&self) -> bool {
         false
     }
 
     /// Pushes out what is still queued and takes back finished frames. Call it once in each turn
     /// of the worker's loop, after transmitting.
-    fn upkeep(&mut self, _pool: &mut Pool) {}
+    fn housekeeping(&mut self, _pool: &mut Pool) {}
 
-    /// Whether the worker may sleep. [`Sleeper::sleep`](crate::Sleeper::sleep) asks this itself.
+    /// Whether the worker may sleep. [`Poller::sleep`](crate::Poller::sleep) asks this itself.
     fn pending(&self) -> Pending {
         Pending::Nothing
     }

@@ -20,7 +20,7 @@ const FOR_AF_XDP: CapabilitySet =
 
 /// What a thread goes on to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Duty {
+pub enum CapabilityProfile {
     /// It opens devices and puts them back.
     Devices,
     /// It makes and changes the kernel's interfaces, addresses and routes.
@@ -31,7 +31,7 @@ pub enum Duty {
     Unprivileged,
 }
 
-impl Duty {
+impl CapabilityProfile {
     fn needs(self) -> CapabilitySet {
         match self {
             Self::Devices => FOR_DEVICES,

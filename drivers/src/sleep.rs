@@ -51,7 +51,7 @@ struct Alarm {
     bell: Bell,
 }
 
-/// Wakes a [`Sleeper`] from any thread.
+/// Wakes a [`Poller`] from any thread.
 #[derive(Clone, Debug)]
 pub struct Waker(Arc<Alarm>);
 
@@ -68,13 +68,13 @@ impl Waker {
 
 /// Lets one thread sleep until it has work. A sleep may also end early for no reason.
 #[derive(Debug)]
-pub struct Sleeper {
+pub struct Poller {
     alarm: Arc<Alarm>,
     /// The bell, then the descriptors of the present sleep.
     watched: Vec<libc::pollfd>,
 }
 
-impl Sleeper {
+impl Poller {
     /// A sleeper that allocates only if it is given more than 255 descriptors.
     pub fn new() -> io::Result<Self> {
         let alarm = Arc::new(Alarm { state: AtomicU8::new(AWAKE), bell: Bell::new()? });
@@ -167,16 +167,16 @@ mod tests {
     #[test]
     fn no_wake_up_is_lost() {
         let turn = AtomicU32::new(0);
-        let sleepers = [Sleeper::new().unwrap(), Sleeper::new().unwrap()];
-        let others = [sleepers[1].waker(), sleepers[0].waker()];
+        let pollers = [Poller::new().unwrap(), Poller::new().unwrap()];
+        let others = [pollers[1].waker(), pollers[0].waker()];
         std::thread::scope(|scope| {
-            for ((me, mut sleeper), other) in (0..).zip(sleepers).zip(others) {
+            for ((me, mut poller), other) in (0..).zip(pollers).zip(others) {
                 let turn = &turn;
                 scope.spawn(move || {
                     for mine in (me..4000).step_by(2) {
                         let deadline = Instant::now() + Duration::from_secs(30);
                         while turn.load(Ordering::Relaxed) != mine {
-                            sleeper.sleep([], Some(deadline));
+                            poller.sleep([], Some(deadline));
                             assert!(Instant::now() < deadline, "slept through turn {mine}");
                         }
                         turn.store(mine + 1, Ordering::Relaxed);
@@ -190,7 +190,7 @@ mod tests {
     #[test]
     fn a_sleep_lasts_until_its_deadline() {
         let deadline = Instant::now() + Duration::from_micros(2500);
-        Sleeper::new().unwrap().sleep([], Some(deadline));
+        Poller::new().unwrap().sleep([], Some(deadline));
         assert!(Instant::now() >= deadline);
     }
 

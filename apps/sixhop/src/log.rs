@@ -12,7 +12,7 @@ use std::time::{self, Duration, SystemTime};
 use std::{env, thread};
 
 use anyhow::Result;
-use sixhop_drivers::Duty;
+use sixhop_drivers::CapabilityProfile;
 use sixhop_proto::{LogLimit, time::Instant};
 use tracing::callsite::Identifier;
 use tracing::field::Field;
@@ -84,7 +84,7 @@ impl Log {
         let lost = writer.lost.clone();
         tracing::subscriber::set_global_default(Collector { level, queue: queue.clone(), lost })?;
         thread::Builder::new().name("log".into()).spawn(move || {
-            Duty::Unprivileged.confine_this_thread();
+            CapabilityProfile::Unprivileged.confine_this_thread();
             writer.run(&messages);
         })?;
         Ok(Self(queue))

@@ -13,8 +13,8 @@ use sixhop_proto::counters::Origin;
 use sixhop_proto::route::{Path, Route, Target};
 use sixhop_proto::wire::Mac;
 use sixhop_proto::{
-    BATCH, DeviceSetup, Egress, LinkState, Notice, Observer, Pipeline, Setup, Stack, Stopwatch,
-    time,
+    BATCH, DeviceSetup, Egress, LinkState, LogRecord, Pipeline, RuntimeHooks, Setup, Stack,
+    Stopwatch, time,
 };
 
 use crate::flood::TARGET;
@@ -85,7 +85,7 @@ impl Router {
             offloaded_checksums: false,
         };
         let devices = vec![device(ROUTER_IN_MAC), device(ROUTER_OUT_MAC)];
-        let setup = Setup { devices, workers: 2, seed: [6; 32], observer: Arc::new(Nobody) };
+        let setup = Setup { devices, workers: 2, seed: [6; 32], hooks: Arc::new(Nobody) };
         let stack = Arc::new(Stack::new(config, setup, time::Instant::START));
         let route = |(number, &prefix)| {
             let path = Path { interface: OUT, gateway: gateway(number), weight: 1 };
@@ -244,10 +244,10 @@ impl Egress for Made {
 /// Workers that never sleep need no news.
 struct Nobody;
 
-impl Observer for Nobody {
+impl RuntimeHooks for Nobody {
     fn wake(&self, _: usize) {}
     fn changed(&self) {}
-    fn log(&self, _: Notice) {}
+    fn log(&self, _: LogRecord) {}
 }
 
 /// Each stage's total time, and how often it ran.

@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use sixhop_drivers::{BATCH, Device, Driver, Options, Pool, Port, Sleeper, pin_to_core};
+use sixhop_drivers::{BATCH, Device, Driver, Options, Poller, Pool, Port, pin_to_core};
 use sixhop_netns::Namespace;
 
 use super::{GENERATOR_CORE, Trial};
@@ -31,7 +31,7 @@ impl Generator {
         namespace.enter(|| {
             let mut device = Driver::Xdp.open(&Options::new("out"))?;
             let mut pool = Pool::for_worker(0, [&*device])?;
-            let port = device.port(0, &mut pool, &Sleeper::new()?.waker())?;
+            let port = device.port(0, &mut pool, &Poller::new()?.waker())?;
             Ok(Self { port, pool, _device: device, namespace: namespace.clone() })
         })?
     }
@@ -65,7 +65,7 @@ impl Generator {
                 frames.extend(batch.filter_map(|frame| self.pool.copy(frame)));
                 let count = frames.len();
                 expected += (count - self.port.transmit(&mut self.pool, &mut frames)) as u64;
-                self.port.upkeep(&mut self.pool);
+                self.port.housekeeping(&mut self.pool);
                 sent += count;
             }
             sending += turn.elapsed();

@@ -90,7 +90,7 @@ impl Generator {
             frames.extend(answer.and_then(|answer| self.pool.copy(&answer)));
         }
         self.port.transmit(&mut self.pool, frames);
-        self.port.upkeep(&mut self.pool);
+        self.port.housekeeping(&mut self.pool);
         count as u64
     }
 }

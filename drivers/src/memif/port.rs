@@ -183,7 +183,7 @@ impl Port for MemifPort {
         pool.give_all(frames) - sent
     }
 
-    fn upkeep(&mut self, _: &mut Pool) {
+    fn housekeeping(&mut self, _: &mut Pool) {
         let Relay::From(others) = &mut self.relay else { return };
         for other in others.iter_mut().filter(|other| !other.is_empty()) {
             let mut ring = self.queues.as_mut().and_then(|queues| queues.transmitter.as_mut());

@@ -91,7 +91,7 @@ impl Port for TapPort {
         pool.give_all(frames) - sent
     }
 
-    fn takes_bundles(&self) -> bool {
+    fn supports_gso(&self) -> bool {
         self.queue.has_offloads()
     }
 

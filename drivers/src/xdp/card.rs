@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, netdevice};
 
-use crate::Filter;
+use crate::ReceiveFilter;
 use crate::netlink::set_option;
 
 const ETHTOOL_GFLAGS: u32 = 0x25;
@@ -63,7 +63,7 @@ impl Card {
     }
 
     /// Adds the new entries before it removes the old, so that no wanted frame is missed.
-    pub fn set_filter(&mut self, filter: &Filter) -> io::Result<()> {
+    pub fn set_filter(&mut self, filter: &ReceiveFilter) -> io::Result<()> {
         /// Cards filter no more than this exactly, and each entry costs a walk of all the others.
         const MOST_GROUPS: usize = 256;
         let mut wanted =

@@ -30,8 +30,8 @@ use crate::netlink::{Link, LinkNews, Locator, Netlink, u32_at};
 use crate::pool::UmemKind;
 use crate::ring::{Consumer, Producer, ring};
 use crate::{
-    BATCH, Device, ETHERNET_HEADER, Error, Filter, LinkState, Mode, Needs, Options, Pool, Port,
-    Statistics, Waker,
+    BATCH, Device, ETHERNET_HEADER, Error, LinkState, Mode, Needs, Options, Pool, Port,
+    ReceiveFilter, Statistics, Waker,
 };
 
 /// How long a process that has just ended may take to let go of a device.
@@ -295,7 +295,7 @@ impl Device for Xdp {
         total
     }
 
-    fn set_filter(&mut self, filter: &Filter) -> Result<(), Error> {
+    fn set_filter(&mut self, filter: &ReceiveFilter) -> Result<(), Error> {
         // A card with no room for a second address would be made promiscuous for nothing.
         let mut filter = filter.clone();
         filter.unicast.retain(|&mac| Some(mac) != self.state.mac);

@@ -55,7 +55,7 @@ impl Port for XdpPort {
         }
     }
 
-    fn upkeep(&mut self, pool: &mut Pool) {
+    fn housekeeping(&mut self, pool: &mut Pool) {
         if let Outlet::Queue { transmitter, inboxes, handed } = &mut self.outlet {
             let mut dropped = 0;
             for inbox in inboxes {
@@ -68,7 +68,7 @@ impl Port for XdpPort {
                     dropped += transmitter.transmit(pool, handed);
                 }
             }
-            transmitter.upkeep(pool);
+            transmitter.housekeeping(pool);
             dropped += std::mem::take(&mut transmitter.refused);
             if dropped > 0 {
                 self.dropped.fetch_add(dropped as u64, Ordering::Relaxed);

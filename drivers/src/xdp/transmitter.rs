@@ -138,7 +138,7 @@ impl Transmitter {
     }
 
     #[inline]
-    pub fn upkeep(&mut self, pool: &mut Pool) {
+    pub fn housekeeping(&mut self, pool: &mut Pool) {
         if self.backlog {
             self.flush(0);
         }

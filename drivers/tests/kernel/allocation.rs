@@ -67,7 +67,7 @@ fn frames_cross_between_all_drivers_without_allocating() -> Result<()> {
             worker.ports[from].receive(&mut worker.pool, &mut batch);
             moved += batch.iter().filter(|frame| frame.len() == 1514).count();
             assert_eq!(worker.ports[to].transmit(&mut worker.pool, &mut batch), 0);
-            worker.upkeep();
+            worker.housekeeping();
         }
         assert_eq!(ALLOCATIONS.get(), before, "from {from} to {to}");
         let mut arrived = peers.get(to).map_or(Ok(Vec::new()), |peer| peer.receive(100))?;
@@ -80,13 +80,13 @@ fn frames_cross_between_all_drivers_without_allocating() -> Result<()> {
 
 #[test]
 fn frames_cross_memif_without_allocating() -> Result<()> {
-    let (folder, sleeper) = (tempfile::tempdir()?, sixhop_drivers::Sleeper::new()?);
+    let (folder, poller) = (tempfile::tempdir()?, sixhop_drivers::Poller::new()?);
     let (mut pool, mut batch) = (sixhop_drivers::Pool::new()?, Vec::with_capacity(BATCH));
     let (mut devices, mut ports) = (Vec::new(), Vec::new());
     for side in [Side::Server, Side::Client] {
         let settings = Settings::new(folder.path().join("socket"), 0, side);
         let mut device = Sockets::default().open(&Options::new("fast"), &settings)?;
-        ports.push(device.port(0, &mut pool, &sleeper.waker())?);
+        ports.push(device.port(0, &mut pool, &poller.waker())?);
         devices.push(device);
     }
     sixhop_netns::wait_until("the link", PATIENCE, || {

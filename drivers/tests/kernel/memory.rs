@@ -1,11 +1,11 @@
 use anyhow::Result;
-use sixhop_drivers::{Device, Pool, Sleeper, memory};
+use sixhop_drivers::{Device, Poller, Pool, memory};
 
 use crate::rig::*;
 
 fn worker_on(end: &mut memory::End, number: usize) -> Result<Worker> {
-    let (mut pool, sleeper) = (Pool::new()?, Sleeper::new()?);
-    Ok(Worker { ports: vec![end.port(number, &mut pool, &sleeper.waker())?], pool, sleeper })
+    let (mut pool, poller) = (Pool::new()?, Poller::new()?);
+    Ok(Worker { ports: vec![end.port(number, &mut pool, &poller.waker())?], pool, poller })
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
-use sixhop_drivers::{Device, Driver, LinkState, Options, Pool, Port, Sleeper};
+use sixhop_drivers::{Device, Driver, LinkState, Options, Poller, Pool, Port};
 use sixhop_netns::{Namespace, PATIENCE};
 
 /// An IPv6 frame for nobody, which carries a number in its flow label and a pattern as its payload.
@@ -42,9 +42,9 @@ pub fn refusal(namespace: &Namespace, driver: Driver, options: &Options) -> Resu
 
 /// Waits on the device's descriptor alone, so it fails if a change goes unannounced.
 pub fn wait_for_link(device: &mut dyn Device, holds: impl Fn(LinkState) -> bool) -> Result<()> {
-    let (mut sleeper, deadline) = (Sleeper::new()?, Instant::now() + PATIENCE);
+    let (mut poller, deadline) = (Poller::new()?, Instant::now() + PATIENCE);
     while !holds(device.link()) {
-        sleeper.sleep_on([device.changes()], Some(deadline));
+        poller.sleep_on([device.changes()], Some(deadline));
         ensure!(Instant::now() < deadline, "no news of the change: {:?}", device.link());
     }
     Ok(())
@@ -53,7 +53,7 @@ pub fn wait_for_link(device: &mut dyn Device, holds: impl Fn(LinkState) -> bool)
 pub struct Worker {
     pub ports: Vec<Box<dyn Port>>,
     pub pool: Pool,
-    pub sleeper: Sleeper,
+    pub poller: Poller,
 }
 
 impl Worker {
@@ -63,10 +63,10 @@ impl Worker {
         devices: &mut [&mut Box<dyn Device>],
     ) -> Result<Self> {
         namespace.enter(|| {
-            let sleeper = Sleeper::new()?;
+            let poller = Poller::new()?;
             let mut pool = Pool::for_worker(number, devices.iter().map(|device| &***device))?;
-            let ports = devices.iter_mut().map(|d| d.port(number, &mut pool, &sleeper.waker()));
-            Ok(Self { ports: ports.collect::<Result<_, _>>()?, pool, sleeper })
+            let ports = devices.iter_mut().map(|d| d.port(number, &mut pool, &poller.waker()));
+            Ok(Self { ports: ports.collect::<Result<_, _>>()?, pool, poller })
         })?
     }
 
@@ -85,7 +85,7 @@ impl Worker {
             }
             found.extend(batch.iter().filter(|frame| wanted(frame)).map(|frame| frame.to_vec()));
             self.pool.give_all(&mut batch);
-            self.upkeep();
+            self.housekeeping();
         }
         Ok(found)
     }
@@ -100,12 +100,12 @@ impl Worker {
         self.ports[0].transmit(&mut self.pool, &mut batch)
     }
 
-    pub fn upkeep(&mut self) {
-        self.ports.iter_mut().for_each(|port| port.upkeep(&mut self.pool));
+    pub fn housekeeping(&mut self) {
+        self.ports.iter_mut().for_each(|port| port.housekeeping(&mut self.pool));
     }
 
     pub fn sleep(&mut self, deadline: Instant) {
-        self.sleeper.sleep(self.ports.iter().map(|port| &**port), Some(deadline));
+        self.poller.sleep(self.ports.iter().map(|port| &**port), Some(deadline));
     }
 
     /// Checks that nothing keeps the worker from sleeping, once what has arrived is read.
@@ -114,7 +114,7 @@ impl Worker {
         let slept = (0..100).any(|_| {
             self.ports[0].receive(&mut self.pool, &mut batch);
             self.pool.give_all(&mut batch);
-            self.upkeep();
+            self.housekeeping();
             let deadline = Instant::now() + Duration::from_millis(200);
             self.sleep(deadline);
             Instant::now() >= deadline

@@ -92,7 +92,7 @@ fn victim() -> Result<()> {
     if std::env::var_os("SIXHOP_TEST_VICTIM").is_some() {
         let mut device = Driver::Xdp.open(&demanding())?;
         let mut pool = sixhop_drivers::Pool::for_worker(0, [&*device])?;
-        let _port = device.port(0, &mut pool, &sixhop_drivers::Sleeper::new()?.waker())?;
+        let _port = device.port(0, &mut pool, &sixhop_drivers::Poller::new()?.waker())?;
         println!("holding the device");
         std::thread::sleep(PATIENCE);
     }

@@ -2,7 +2,7 @@ use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use sixhop_drivers::{Device, Driver, Filter, Options};
+use sixhop_drivers::{Device, Driver, Options, ReceiveFilter};
 use sixhop_netns::{Namespace, Need, PATIENCE, Veth, require, wait_until};
 
 use crate::rig::*;
@@ -115,7 +115,7 @@ fn a_worker_without_a_queue_transmits_in_order_through_another() -> Result<()> {
         owner.sleep(deadline);
         assert!(Instant::now() < deadline, "the owner was not woken");
         assert_eq!(handing.join().unwrap(), 0);
-        owner.upkeep();
+        owner.housekeeping();
         assert!(cable.peer.receive(50)? == frames(0..50, 1514));
         owner.finish();
         Ok(())
@@ -147,12 +147,12 @@ fn groups_and_a_foreign_address_enter_the_filter_and_leave_it() -> Result<()> {
         let details = || cable.home.run("ip -details link show eth0");
         let multicast = vec![[0x33, 0x33, 0xff, 0, 0, 7]];
         let unicast = vec![[2, 0, 0, 0, 0, 9]];
-        device.set_filter(&Filter { unicast, multicast, all_multicast: false })?;
+        device.set_filter(&ReceiveFilter { unicast, multicast, all_multicast: false })?;
         assert!(groups()?.contains("33:33:ff:00:00:07"));
         // A veth has no unicast filter, so the kernel makes it promiscuous instead.
         assert!(details()?.contains("promiscuity 1"));
 
-        device.set_filter(&Filter { all_multicast: true, ..Filter::default() })?;
+        device.set_filter(&ReceiveFilter { all_multicast: true, ..ReceiveFilter::default() })?;
         assert!(!groups()?.contains("33:33:ff:00:00:07"));
         assert!(details()?.contains("promiscuity 0") && details()?.contains("allmulti 1"));
         drop((worker, device));
@@ -194,7 +194,7 @@ fn a_link_that_fails_costs_only_its_frames() -> Result<()> {
             worker.assert_sleeps();
             side.run("ip link set eth0 up")?;
             wait_for_link(&mut *device, |link| link.up)?;
-            worker.upkeep();
+            worker.housekeeping();
             let peer = Peer::on(&cable.away, "eth0")?;
             wait_until("the peer's queue", PATIENCE, || {
                 Ok(cable.away.run("ip link show eth0")?.contains("state UP"))
@@ -228,7 +228,7 @@ fn a_worker_that_held_every_frame_receives_again() -> Result<()> {
         worker.sleep(start + PATIENCE);
         assert!(start.elapsed() < PATIENCE - Duration::from_secs(1), "it slept without buffers");
         worker.pool.give_all(&mut hoard);
-        worker.upkeep();
+        worker.housekeeping();
         cable.peer.send(&[frame(7, 100)])?;
         worker.receive_where(1, |received| received == frame(7, 100))?;
         worker.finish();

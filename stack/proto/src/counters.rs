@@ -155,7 +155,7 @@ pub enum Origin {
     /// Another node's, received and being forwarded.
     Transit,
     /// This node's.
-    Own,
+    Local,
 }
 
 /// A number with one writer at a time, so that adding needs no atomic read-modify-write.
@@ -233,7 +233,7 @@ impl Counters {
         let counts = &self.interfaces[interface.index()];
         match origin {
             Origin::Transit => counts.forwarded.add(frames),
-            Origin::Own => counts.originated.add(frames),
+            Origin::Local => counts.originated.add(frames),
         }
         counts.sent_bytes.add(bytes);
     }
@@ -242,7 +242,7 @@ impl Counters {
     pub fn dropped(&self, origin: Origin, reason: DropReason, frames: usize) {
         match origin {
             Origin::Transit => self.dropped[reason as usize].add(frames),
-            Origin::Own => self.unsent[reason as usize].add(frames),
+            Origin::Local => self.unsent[reason as usize].add(frames),
         }
     }
 

@@ -33,6 +33,6 @@ pub mod wire;
 pub use interface::{LinkState, ReceiveFilter};
 pub use log_limit::LogLimit;
 pub use pipeline::{BATCH, Egress, Envelope, Forward, Pipeline, Stopwatch};
-pub use signals::{Notice, Observer};
+pub use signals::{LogRecord, RuntimeHooks};
 pub use stack::{DeviceSetup, InterfaceSummary, Setup, Sizes, Stack};
-pub use transport::{DatagramSocket, Listener, Mirror, Received, Stream, scope_id};
+pub use transport::{DatagramSocket, KernelInterface, Listener, Received, Stream, scope_id};

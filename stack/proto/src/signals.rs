@@ -10,22 +10,22 @@ use parking_lot::Mutex;
 use crate::{
     config::InterfaceId,
     counters::Origin,
-    observe::{Journey, Taps},
+    observe::{PacketTrace, Taps},
 };
 
 /// What the engine needs from whoever runs it. No method may block or call back into the engine.
-pub trait Observer: Send + Sync {
+pub trait RuntimeHooks: Send + Sync {
     /// `worker` has something to do: end its sleep.
     fn wake(&self, worker: usize);
     /// An interface's addresses, groups or readiness have changed.
     fn changed(&self);
     /// Something for the log. These are rate-limited.
-    fn log(&self, notice: Notice);
+    fn log(&self, notice: LogRecord);
 }
 
 /// A line for the log.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Notice {
+pub struct LogRecord {
     /// Where it happened.
     pub interface: InterfaceId,
     /// Whether an operator should act on it.
@@ -40,7 +40,7 @@ pub(crate) struct Outgoing {
     pub interface: InterfaceId,
     pub origin: Origin,
     pub frame: Vec<u8>,
-    pub journey: Option<Box<Journey>>,
+    pub trace: Option<Box<PacketTrace>>,
 }
 
 /// Frames whose neighbour has been resolved, on their way back to the worker that queued them.
@@ -73,16 +73,16 @@ impl Mailbox {
 
 /// What every part of one stack shares.
 pub(crate) struct Signals {
-    pub observer: Arc<dyn Observer>,
+    pub hooks: Arc<dyn RuntimeHooks>,
     pub mailboxes: Box<[Mailbox]>,
     pub taps: Taps,
     generation: AtomicU64,
 }
 
 impl Signals {
-    pub fn new(observer: Arc<dyn Observer>, workers: usize) -> Self {
+    pub fn new(hooks: Arc<dyn RuntimeHooks>, workers: usize) -> Self {
         let mailboxes = (0..workers).map(|_| Mailbox::default()).collect();
-        Self { observer, mailboxes, taps: Taps::default(), generation: AtomicU64::new(0) }
+        Self { hooks, mailboxes, taps: Taps::default(), generation: AtomicU64::new(0) }
     }
 
     pub fn post(&self, worker: usize, frame: Outgoing) {
@@ -90,7 +90,7 @@ impl Signals {
         let mut frames = mailbox.frames.lock();
         frames.push(frame);
         if !mailbox.has_mail.swap(true, Ordering::Release) {
-            self.observer.wake(worker);
+            self.hooks.wake(worker);
         }
     }
 

@@ -12,7 +12,8 @@ use std::{
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use sixhop_proto::{
-    BATCH, DeviceSetup, Egress, Envelope, LinkState, Notice, Observer, Pipeline, Setup, Stack,
+    BATCH, DeviceSetup, Egress, Envelope, LinkState, LogRecord, Pipeline, RuntimeHooks, Setup,
+    Stack,
     config::{InterfaceId, StackConfig},
     counters::{DropReason, Origin},
     report,
@@ -54,18 +55,18 @@ pub struct Faults {
 
 #[derive(Default)]
 struct News {
-    log: Mutex<Vec<Notice>>,
+    log: Mutex<Vec<LogRecord>>,
     changed: AtomicBool,
 }
 
-impl Observer for News {
+impl RuntimeHooks for News {
     fn wake(&self, _: usize) {}
 
     fn changed(&self) {
         self.changed.store(true, Ordering::Relaxed);
     }
 
-    fn log(&self, notice: Notice) {
+    fn log(&self, notice: LogRecord) {
         self.log.lock().unwrap().push(notice);
     }
 }
@@ -155,7 +156,7 @@ impl Net {
             devices: devices.collect(),
             workers: 2,
             seed: self.rng.random(),
-            observer: news.clone(),
+            hooks: news.clone(),
         };
         let stack = Arc::new(Stack::new(config, setup, self.now));
         let workers = (0..2).map(|worker| Pipeline::new(stack.clone(), worker)).collect();
@@ -251,7 +252,7 @@ impl Net {
         let result = call(&mut self.nodes[node.0].workers[worker], self.now, &mut frames);
         for (interface, origin, frame) in frames.0 {
             let pipeline = &mut self.nodes[node.0].workers[worker];
-            pipeline.hand_over(interface, origin, &mut vec![&frame[..]], |_| 0);
+            pipeline.transmit_traced(interface, origin, &mut vec![&frame[..]], |_| 0);
             pipeline.counters().sent(interface, origin, 1, frame.len());
             self.transmit(node, interface, origin, frame);
         }

@@ -81,7 +81,7 @@ impl Seen {
         assert_eq!(self.frame.len(), ethernet::HEADER + packet.bytes().len());
         assert!(packet.bytes().len() <= state.mtu.into(), "{self:?} exceeds the MTU");
 
-        if origin == Origin::Own && !extension::is_fragment(packet) {
+        if origin == Origin::Local && !extension::is_fragment(packet) {
             let (protocol, at) = extension::upper_layer(packet).unwrap();
             assert!(checksum::verify(
                 self.source(),

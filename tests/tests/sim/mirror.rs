@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use sixhop_proto::{
-    Mirror,
+    KernelInterface,
     report::RouteOrigin,
     route::{Route, Target},
     wire::{
@@ -17,9 +17,9 @@ use crate::prelude::*;
 
 const OSPF: u8 = 89;
 
-fn mirrored() -> (Alone, Mirror) {
+fn mirrored() -> (Alone, KernelInterface) {
     let node = Alone::new(with(two_links(), |it| it.services.echo = Some(7)));
-    let mirror = Mirror::new(node.stack(node.id).clone(), ETH0, || {});
+    let mirror = KernelInterface::new(node.stack(node.id).clone(), ETH0, || {});
     (node, mirror)
 }
 

@@ -25,12 +25,12 @@ fn udp(sender: Peer, to: &str, port: u16) -> Vec<u8> {
     sender.raw(ip(to), protocol::UDP, 64, &sender.summed(ip(to), protocol::UDP, datagram.emit()))
 }
 
-fn subscribe(node: &Alone, subject: Subject) -> Subscription {
+fn subscribe(node: &Alone, subject: Topic) -> Subscription {
     node.stack(node.id).subscribe(subject, None)
 }
 
-fn trace(node: &Alone, filter: Filter) -> Subscription {
-    subscribe(node, Subject::Journeys(filter))
+fn trace(node: &Alone, filter: CaptureFilter) -> Subscription {
+    subscribe(node, Topic::Traces(filter))
 }
 
 /// The records that wait, all of one kind.
@@ -43,24 +43,24 @@ macro_rules! take {
     };
 }
 
-fn journeys(subscription: &mut Subscription) -> Vec<Journey> {
-    take!(subscription, Record::Journey(it) => it)
+fn traces(subscription: &mut Subscription) -> Vec<PacketTrace> {
+    take!(subscription, Record::PacketTrace(it) => it)
 }
 
 fn frames(subscription: &mut Subscription) -> Vec<Captured> {
     take!(subscription, Record::Frame(it) => it)
 }
 
-fn fates(subscription: &mut Subscription) -> Vec<(Origin, Fate)> {
-    journeys(subscription).iter().map(|it| (it.origin, it.fate)).collect()
+fn fates(subscription: &mut Subscription) -> Vec<(Origin, Verdict)> {
+    traces(subscription).iter().map(|it| (it.origin, it.verdict)).collect()
 }
 
 #[test]
 fn a_packet_in_the_fast_lane_is_followed_to_its_port() {
     let (mut node, sender) = router_and_sender();
-    let mut tap = trace(&node, Filter::default());
+    let mut tap = trace(&node, CaptureFilter::default());
     node.feed_to(1, 0, vec![udp(sender, "fd09::1", 53)]);
-    let [it] = journeys(&mut tap)[..] else { panic!() };
+    let [it] = traces(&mut tap)[..] else { panic!() };
     let (arrived, packet) = (it.arrived.unwrap(), it.packet.unwrap());
     assert_eq!(
         (it.worker, it.fast, arrived.interface, arrived.from()),
@@ -68,7 +68,10 @@ fn a_packet_in_the_fast_lane_is_followed_to_its_port() {
     );
     assert_eq!((packet.hop_limit, packet.ports(), packet.length), (64, Some((4000, 53)), 148));
     assert_eq!(it.route, Some(Routed { length: 16, kind: RouteKind::Gateway, paths: None }));
-    assert_eq!((it.egress, it.next_hop, it.fate), (Some(ETH1), Some(ip("fe80::a")), Fate::Sent));
+    assert_eq!(
+        (it.egress, it.next_hop, it.verdict),
+        (Some(ETH1), Some(ip("fe80::a")), Verdict::Sent)
+    );
     assert_eq!(it.frame, Some((node.peer("fe80::a").mac, 162)));
 }
 
@@ -82,50 +85,50 @@ fn a_neighbor_is_back_in_the_fast_lane_one_packet_after_the_index_has_grown() {
             assert!(stack.add_neighbor(now, ETH1, address, Mac([6; 6])));
         }
     });
-    let mut tap = trace(&node, Filter { port: Some(53), ..Filter::default() });
+    let mut tap = trace(&node, CaptureFilter { port: Some(53), ..CaptureFilter::default() });
     for _ in 0..2 {
         node.hear(udp(sender, "fd00:2::7", 53));
     }
-    let lanes = Vec::from_iter(journeys(&mut tap).iter().map(|it| (it.fast, it.fate)));
-    assert_eq!(lanes, [(false, Fate::Sent), (true, Fate::Sent)]);
+    let lanes = Vec::from_iter(traces(&mut tap).iter().map(|it| (it.fast, it.verdict)));
+    assert_eq!(lanes, [(false, Verdict::Sent), (true, Verdict::Sent)]);
 }
 
 #[test]
 fn a_drop_and_a_delivery_come_before_the_answers_that_they_cause() {
     let (mut node, sender) = router_and_sender();
-    let mut tap = trace(&node, Filter::default());
+    let mut tap = trace(&node, CaptureFilter::default());
     node.hear(udp(sender, "fd08::1", 53));
-    let [dropped, error] = journeys(&mut tap)[..] else { panic!() };
+    let [dropped, error] = traces(&mut tap)[..] else { panic!() };
     assert_eq!(
-        (dropped.fate, dropped.error),
-        (Fate::Dropped(DropReason::NoRoute), Some(Error::NO_ROUTE))
+        (dropped.verdict, dropped.error),
+        (Verdict::Dropped(DropReason::NoRoute), Some(Error::NO_ROUTE))
     );
-    assert_eq!((error.origin, error.next_hop), (Origin::Own, Some(sender.address)));
+    assert_eq!((error.origin, error.next_hop), (Origin::Local, Some(sender.address)));
     assert_eq!(error.route, Some(Routed { length: 64, kind: RouteKind::OnLink, paths: None }));
 
     node.hear(node.peer("fd08::1").echo(ip("fd00:1::1"), &[]));
-    let no_way_back = (Origin::Own, Fate::Dropped(DropReason::NoRoute));
-    assert_eq!(fates(&mut tap), [(Origin::Transit, Fate::Delivered), no_way_back]);
+    let no_way_back = (Origin::Local, Verdict::Dropped(DropReason::NoRoute));
+    assert_eq!(fates(&mut tap), [(Origin::Transit, Verdict::Delivered), no_way_back]);
     node.send_to("fd00:2::1");
-    assert_eq!(fates(&mut tap), [(Origin::Own, Fate::Delivered); 2]);
+    assert_eq!(fates(&mut tap), [(Origin::Local, Verdict::Delivered); 2]);
 }
 
 #[test]
 fn a_packet_is_followed_through_its_neighbors_queue() {
     let (mut node, sender) = router_and_sender();
-    let mut tap = trace(&node, Filter { port: Some(53), ..Filter::default() });
+    let mut tap = trace(&node, CaptureFilter { port: Some(53), ..CaptureFilter::default() });
     node.feed_to(1, 0, ["fd00:2::7", "fd00:2::8"].map(|it| udp(sender, it, 53)).into());
     node.run(millis(20));
     assert!(tap.take().is_none());
     let peer = node.peer_on(1, "fd00:2::7");
     node.hear_on(1, peer.advertise(ip("fd00:2::1"), "S", Some(peer.mac)));
     node.run(secs(5));
-    let ends = journeys(&mut tap).into_iter().map(|it| {
+    let ends = traces(&mut tap).into_iter().map(|it| {
         assert_eq!((it.arrived.unwrap().interface, it.egress, it.fast), (ETH0, Some(ETH1), false));
-        (it.waited_until.unwrap() - it.began, it.fate)
+        (it.waited_until.unwrap() - it.began, it.verdict)
     });
-    let unanswered = (secs(3), Fate::Dropped(DropReason::NeighborUnreachable));
-    assert_eq!(ends.collect::<Vec<_>>(), [(millis(20), Fate::Sent), unanswered]);
+    let unanswered = (secs(3), Verdict::Dropped(DropReason::NeighborUnreachable));
+    assert_eq!(ends.collect::<Vec<_>>(), [(millis(20), Verdict::Sent), unanswered]);
 }
 
 #[test]
@@ -137,18 +140,18 @@ fn a_full_device_and_an_empty_pool_are_named() {
         }
     }
     let (mut node, sender) = router_and_sender();
-    let dropped = Filter { dropped: Some(Drops::All), ..Filter::default() };
+    let dropped = CaptureFilter { dropped: Some(Drops::All), ..CaptureFilter::default() };
     let mut tap = trace(&node, dropped.clone());
-    let mut capture = subscribe(&node, Subject::Frames(dropped, 2000));
+    let mut capture = subscribe(&node, Topic::Frames(dropped, 2000));
     let mut wire = subscribe(
         &node,
-        Subject::Frames(Filter { interface: Some(ETH1), ..Filter::default() }, 2000),
+        Topic::Frames(CaptureFilter { interface: Some(ETH1), ..CaptureFilter::default() }, 2000),
     );
     let id = node.id;
     node.with_worker(id, 0, |pipeline, now, out| {
         let mut batch = Vec::from([1, 2, 3].map(|port| udp(sender, "fd09::1", port)));
         pipeline.receive(now, ETH0, &mut batch, out);
-        pipeline.hand_over(ETH1, Origin::Transit, &mut batch, |_| 1);
+        pipeline.transmit_traced(ETH1, Origin::Transit, &mut batch, |_| 1);
         pipeline.counters().sent(ETH1, Origin::Transit, 3, 0);
         let to = Envelope {
             source: None,
@@ -158,7 +161,7 @@ fn a_full_device_and_an_empty_pool_are_named() {
         };
         pipeline.send(now, to, &mut [0, 9, 0, 4, 0, 8, 0, 0], &mut NoBuffers).unwrap();
     });
-    let ends = journeys(&mut tap)
+    let ends = traces(&mut tap)
         .into_iter()
         .map(|it| (it.packet.unwrap().ports().unwrap().1, it.drop_reason()));
     let reasons = [DropReason::TransmitFull, DropReason::NoBuffer].map(Some);
@@ -170,9 +173,9 @@ fn a_full_device_and_an_empty_pool_are_named() {
 #[test]
 fn each_condition_of_a_filter_narrows_it() {
     let (mut node, sender) = router_and_sender();
-    let only = |change: fn(&mut Filter)| with(Filter::default(), change);
+    let only = |change: fn(&mut CaptureFilter)| with(CaptureFilter::default(), change);
     let cases = [
-        (Filter::default(), 7),
+        (CaptureFilter::default(), 7),
         (only(|it| it.interface = Some(ETH1)), 2),
         (only(|it| it.direction = Some(Direction::In)), 5),
         (only(|it| (it.interface, it.direction) = (Some(ETH0), Some(Direction::Out))), 2),
@@ -194,15 +197,15 @@ fn each_condition_of_a_filter_narrows_it() {
     batch.extend([sender.echo(ip("fd09::2"), &[]), sender.solicit(ip("fd00:1::1"))]);
     node.feed_to(0, 0, batch);
     for (mut tap, filter, count) in taps {
-        assert_eq!(journeys(&mut tap).len(), count, "{filter:?}");
+        assert_eq!(traces(&mut tap).len(), count, "{filter:?}");
     }
 }
 
 #[test]
 fn a_capture_of_drops_has_each_frame_as_it_came_in() {
     let (mut node, sender) = router_and_sender();
-    let dropped = Filter { dropped: Some(Drops::All), ..Filter::default() };
-    let mut tap = subscribe(&node, Subject::Frames(dropped, 60));
+    let dropped = CaptureFilter { dropped: Some(Drops::All), ..CaptureFilter::default() };
+    let mut tap = subscribe(&node, Topic::Frames(dropped, 60));
     let sent = ["fd09::1", "fd08::1", "fd00:2::8"].map(|it| udp(sender, it, 53));
     node.feed_to(0, 0, sent.to_vec());
     node.run(secs(5));
@@ -252,8 +255,8 @@ fn every_packet_is_told_of_once_and_watching_changes_nothing() {
     for seed in 0..10 {
         let (mut node, sender) = router_and_sender();
         let before = node.stack(node.id).counters();
-        let mut tap = trace(&node, Filter::default());
-        let mut capture = subscribe(&node, Subject::Frames(Filter::default(), 2000));
+        let mut tap = trace(&node, CaptureFilter::default());
+        let mut capture = subscribe(&node, Topic::Frames(CaptureFilter::default(), 2000));
         let traffic = stir(&mut node, sender, seed);
         let (mut unwatched, _) = router_and_sender();
         assert!(stir(&mut unwatched, sender, seed) == traffic, "seed {seed}");
@@ -270,14 +273,14 @@ fn every_packet_is_told_of_once_and_watching_changes_nothing() {
         let add = |to: &mut BTreeMap<String, u64>, why: DropReason| {
             *to.entry(why.name().into()).or_default() += 1
         };
-        for fate in fates(&mut tap) {
-            match fate {
-                (Origin::Transit, Fate::Sent) => told.forwarded += 1,
-                (Origin::Transit, Fate::Delivered) => told.delivered += 1,
-                (Origin::Transit, Fate::Dropped(why)) => add(&mut told.dropped, why),
-                (Origin::Own, Fate::Sent) => told.originated += 1,
-                (Origin::Own, Fate::Dropped(why)) => add(&mut told.unsent, why),
-                (Origin::Own, Fate::Delivered) => {}
+        for verdict in fates(&mut tap) {
+            match verdict {
+                (Origin::Transit, Verdict::Sent) => told.forwarded += 1,
+                (Origin::Transit, Verdict::Delivered) => told.delivered += 1,
+                (Origin::Transit, Verdict::Dropped(why)) => add(&mut told.dropped, why),
+                (Origin::Local, Verdict::Sent) => told.originated += 1,
+                (Origin::Local, Verdict::Dropped(why)) => add(&mut told.unsent, why),
+                (Origin::Local, Verdict::Delivered) => {}
             }
         }
         let counted = node.stack(node.id).counters();
@@ -290,20 +293,21 @@ fn every_packet_is_told_of_once_and_watching_changes_nothing() {
 #[test]
 fn a_reader_that_lags_loses_records_and_is_told_how_many() {
     let (mut node, sender) = router_and_sender();
-    let mut lagging = trace(&node, Filter::default());
-    let mut counted = node.stack(node.id).subscribe(Subject::Journeys(Filter::default()), Some(5));
-    let mut capture = subscribe(&node, Subject::Frames(Filter::default(), 2000));
+    let mut lagging = trace(&node, CaptureFilter::default());
+    let mut counted =
+        node.stack(node.id).subscribe(Topic::Traces(CaptureFilter::default()), Some(5));
+    let mut capture = subscribe(&node, Topic::Frames(CaptureFilter::default(), 2000));
     let packet = sender.raw(ip("fd09::1"), protocol::NONE, 64, &[0; 1446]);
     node.feed_to(0, 0, vec![packet.clone(); CAPACITY + 100]);
-    assert_eq!((journeys(&mut lagging).len(), lagging.lost()), (CAPACITY, 100));
-    assert_eq!((journeys(&mut counted).len(), counted.lost()), (5, 0));
+    assert_eq!((traces(&mut lagging).len(), lagging.lost()), (CAPACITY, 100));
+    assert_eq!((traces(&mut counted).len(), counted.lost()), (5, 0));
     let kept = frames(&mut capture).len();
     assert_eq!((kept, kept + capture.lost() as usize), ((16 << 20) / 1500, 2 * (CAPACITY + 100)));
 
     for on in [true, false, true] {
         lagging.switch(on);
         node.hear(packet.clone());
-        assert_eq!((journeys(&mut lagging).len(), lagging.lost()), (on.into(), 100));
+        assert_eq!((traces(&mut lagging).len(), lagging.lost()), (on.into(), 100));
     }
     drop((lagging, counted, capture));
     assert_eq!(node.stack(node.id).subscriptions(), 0);
@@ -314,7 +318,7 @@ fn each_change_of_a_neighbor_is_told_with_its_cause() {
     use NeighborState::*;
     let mut node = Alone::router();
     let (peer, other_mac, us) = (node.peer("fd00:1::7"), Mac([6, 0, 0, 0, 0, 9]), ip("fd00:1::1"));
-    let mut tap = subscribe(&node, Subject::Neighbors(Some(ETH0), Some(parse("fd00::/16"))));
+    let mut tap = subscribe(&node, Topic::Neighbors(Some(ETH0), Some(parse("fd00::/16"))));
     node.known_peer(0, "fe80::7");
     node.known_peer(1, "fd00:2::7");
     node.hear(peer.solicit(us));

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use sixhop::Prefix;
 use sixhop_proto::Stack;
 use sixhop_proto::counters::DropReason;
-use sixhop_proto::observe::{self, Drops, Filter};
+use sixhop_proto::observe::{self, CaptureFilter, Drops};
 use sixhop_proto::wire::ipv6::protocol;
 
 use super::interface_id;
@@ -78,12 +78,12 @@ pub fn protocol_number(text: &str) -> Result<u8, &'static str> {
 }
 
 impl FilterOptions {
-    pub fn resolve(&self, stack: &Stack) -> Result<Filter> {
+    pub fn resolve(&self, stack: &Stack) -> Result<CaptureFilter> {
         let reason = self.reason.as_deref().map(|name| {
             let known = DropReason::ALL.iter().find(|reason| reason.name() == name);
             known.copied().with_context(|| format!("the node knows no reason {name:?}"))
         });
-        Ok(Filter {
+        Ok(CaptureFilter {
             interface: self.interface.as_ref().map(|name| interface_id(stack, name)).transpose()?,
             direction: self.direction.map(|direction| match direction {
                 Direction::In => observe::Direction::In,

@@ -19,7 +19,7 @@ use crate::control::Client;
 use crate::failure::wrong_call;
 use crate::show::Format;
 use filter::FilterOptions;
-use stream::{Follower, Output, Subject, Wish};
+use stream::{Follower, Output, Topic, Wish};
 
 /// More than any frame has. It is the number that capture tools use for that.
 const WHOLE_FRAME: u32 = 262_144;
@@ -72,7 +72,7 @@ pub fn execute(command: ObserveCommand, client: &Client, format: Format) -> Resu
     match command {
         ObserveCommand::Explain(question) => explain::ask(question, client, format),
         ObserveCommand::Trace { count, filter } => {
-            let subject = Subject::Trace { filter, json: format == Format::Json };
+            let subject = Topic::Trace { filter, json: format == Format::Json };
             Follower::open(client, Wish { subject, count })?.follow(Output::standard()?)
         }
         ObserveCommand::Capture { file, count, snap_length, filter } => {
@@ -87,7 +87,7 @@ pub fn execute(command: ObserveCommand, client: &Client, format: Format) -> Resu
                 ));
             }
             let snap_length = if snap_length == 0 { WHOLE_FRAME } else { snap_length };
-            let subject = Subject::Capture { filter, snap_length };
+            let subject = Topic::Capture { filter, snap_length };
             // The node agrees first, so that a wrong call does not empty an earlier capture.
             Follower::open(client, Wish { subject, count })?.follow(create(&file)?)
         }
@@ -108,7 +108,7 @@ pub fn watch_neighbors(options: WatchOptions, client: &Client, format: Format) -
             )));
         }
     };
-    let subject = Subject::Neighbors {
+    let subject = Topic::Neighbors {
         prefix: prefix
             .map(str::parse::<Prefix>)
             .transpose()

@@ -16,7 +16,7 @@ use sixhop_proto::wire::nd::{Body, Message};
 use sixhop_proto::wire::nd_option::NdOption;
 use sixhop_proto::wire::{InterfaceAddress, Prefix, ethernet};
 use sixhop_proto::{
-    DeviceSetup, Egress, Envelope, LinkState, Notice, Observer, Pipeline, Setup, Stack,
+    DeviceSetup, Egress, Envelope, LinkState, LogRecord, Pipeline, RuntimeHooks, Setup, Stack,
 };
 
 use super::capture::Frame;
@@ -74,7 +74,7 @@ impl Host {
             devices: vec![DeviceSetup { link, offloaded_checksums: true }],
             workers: 1,
             seed: [0; 32],
-            observer: Arc::new(Log(log)),
+            hooks: Arc::new(Log(log)),
         };
         let icmp = IcmpConfig { error_rate: 0, ..IcmpConfig::default() };
         let config = StackConfig { interfaces: vec![interface], icmp, ..StackConfig::default() };
@@ -235,12 +235,12 @@ impl Egress for Nowhere {
 
 struct Log(mpsc::Sender<String>);
 
-impl Observer for Log {
+impl RuntimeHooks for Log {
     fn wake(&self, _: usize) {}
 
     fn changed(&self) {}
 
-    fn log(&self, notice: Notice) {
+    fn log(&self, notice: LogRecord) {
         if notice.warning {
             _ = self.0.send(notice.text);
         }

@@ -8,7 +8,7 @@ use std::thread;
 
 use anyhow::{Context, Result};
 use sixhop::{Node, report::Reload};
-use sixhop_drivers::Duty;
+use sixhop_drivers::CapabilityProfile;
 
 use crate::control::Server;
 
@@ -21,7 +21,7 @@ pub fn start(node: Arc<Node>) -> Result<()> {
     let (sender, errands) = mpsc::channel::<Errand>();
     ERRANDS.get_or_init(|| sender);
     thread::Builder::new().name("sixhop-files".into()).spawn(move || {
-        Duty::Files.confine_this_thread();
+        CapabilityProfile::Files.confine_this_thread();
         errands.into_iter().for_each(|errand| errand(&node));
     })?;
     Ok(())

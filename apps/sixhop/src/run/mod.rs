@@ -16,7 +16,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag::register_conditional_shutdown;
 use signal_hook::iterator::Signals;
 use sixhop::{Config, Node};
-use sixhop_drivers::Duty;
+use sixhop_drivers::CapabilityProfile;
 use tracing::info;
 
 pub use devices::Devices;
@@ -47,7 +47,7 @@ pub fn run(options: &RunOptions, socket: &SocketPath) -> Result<()> {
     let ready = printable(&format!("sixhop is ready on {names} (control socket {socket})"));
     let served = files::start(node.clone()).and_then(|()| {
         // The node's threads have what they need, and each one made from here on has nothing.
-        Duty::Unprivileged.confine_this_thread();
+        CapabilityProfile::Unprivileged.confine_this_thread();
         server.serve(node.clone())?;
         attend(&node, signals, ready)
     });

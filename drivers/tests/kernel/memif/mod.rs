@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use sixhop_drivers::memif::{Memif, Secret, Settings, Side, Sockets};
-use sixhop_drivers::{Device, Options, Pool, Sleeper};
+use sixhop_drivers::{Device, Options, Poller, Pool};
 use sixhop_netns::{Need, PATIENCE, Process, command, cores, require, wait_until};
 use tempfile::tempdir;
 
@@ -24,9 +24,9 @@ impl End {
         let options = Options { mtu: Some(9000), workers, ..Options::new("fast") };
         let mut device = sockets.open(&options, settings)?;
         let worker = |number| -> Result<Worker> {
-            let (mut pool, sleeper) = (Pool::new()?, Sleeper::new()?);
-            let ports = vec![device.port(number, &mut pool, &sleeper.waker())?];
-            Ok(Worker { ports, pool, sleeper })
+            let (mut pool, poller) = (Pool::new()?, Poller::new()?);
+            let ports = vec![device.port(number, &mut pool, &poller.waker())?];
+            Ok(Worker { ports, pool, poller })
         };
         Ok(Self { workers: (0..workers).map(worker).collect::<Result<_>>()?, device })
     }
@@ -122,7 +122,7 @@ fn every_worker_is_heard_with_fewer_or_more_queues_than_workers() -> Result<()> 
             for talker in 0..ends[from].len() {
                 let ring = if talker < usize::from(queues) { talker } else { 0 };
                 assert_eq!(ends[from][talker].transmit(&frames(0..50, 64)), 0);
-                ends[from][0].upkeep();
+                ends[from][0].housekeeping();
                 let listener = ring % ends[to].len();
                 assert_eq!(ends[to][listener].receive(50)?, frames(0..50, 64));
             }

@@ -11,7 +11,7 @@ use crate::{
     hash::{GOLDEN, mix},
     log_limit::LogLimit,
     nd::{Variables, neighbor::Waiting},
-    signals::{Notice, Signals},
+    signals::{LogRecord, Signals},
     time::Instant,
     wire::{
         Mac, authentication, checksum, ethernet, extension, icmp,
@@ -113,7 +113,7 @@ impl Context {
 
     fn log(&mut self, warning: bool, text: fmt::Arguments<'_>) {
         match self.log_limits[usize::from(warning)].offer(self.now, text) {
-            Some(text) => self.signals.observer.log(Notice { interface: self.id, warning, text }),
+            Some(text) => self.signals.hooks.log(LogRecord { interface: self.id, warning, text }),
             None => self.count(Event::LogsLimited),
         }
     }
@@ -122,7 +122,7 @@ impl Context {
     pub fn release_log(&mut self) {
         for (limit, warning) in self.log_limits.iter_mut().zip([false, true]) {
             if let Some(text) = limit.release(self.now) {
-                self.signals.observer.log(Notice { interface: self.id, warning, text });
+                self.signals.hooks.log(LogRecord { interface: self.id, warning, text });
             }
         }
     }

@@ -262,7 +262,7 @@ impl Link {
             self.neighbors.release_gateways();
         }
         for (neighbor, frame) in std::mem::take(&mut self.cx.unaddressed) {
-            let waiting = |frame| Waiting { frame, worker: 0, ingress: None, journey: None };
+            let waiting = |frame| Waiting { frame, worker: 0, ingress: None, trace: None };
             match self.neighbors.resolve(&mut self.cx, neighbor, None) {
                 Ok(Some(mac)) => self.cx.send_frame(mac, frame),
                 Ok(None) => self.neighbors.enqueue(&mut self.cx, neighbor, waiting(frame)),
@@ -296,7 +296,7 @@ impl Link {
         }
         self.solicitor.update(cx);
         self.advertiser.update(cx, self.addresses.prefixes_of(AddressOrigin::Static));
-        cx.signals.observer.changed();
+        cx.signals.hooks.changed();
     }
 
     /// The groups that the addresses in `which`, the role and sockets call for, less all-nodes.

@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use super::{Journey, Summary};
+use super::{PacketTrace, Summary};
 use crate::{
     config::InterfaceId,
     counters::{DropReason, Origin},
@@ -11,7 +11,7 @@ use crate::{
 
 /// A packet must meet every condition that is given.
 #[derive(Debug, Clone, Default)]
-pub struct Filter {
+pub struct CaptureFilter {
     /// It comes in or leaves by this interface.
     pub interface: Option<InterfaceId>,
     /// It comes in, or it leaves: by `interface`, if that is given.
@@ -57,16 +57,16 @@ pub enum Drops {
     For(DropReason),
 }
 
-impl Filter {
+impl CaptureFilter {
     /// The conditions on the packet itself.
-    pub(super) fn covers(&self, journey: &Journey) -> bool {
-        let has = |test: &dyn Fn(&Summary) -> bool| journey.packet.as_ref().is_some_and(test);
+    pub(super) fn covers(&self, trace: &PacketTrace) -> bool {
+        let has = |test: &dyn Fn(&Summary) -> bool| trace.packet.as_ref().is_some_and(test);
         let mentions = |prefix: Prefix, it: &Summary| {
             let addresses: [Option<Ipv6Addr>; 3] =
                 [Some(it.source), Some(it.destination), it.target()];
             addresses.into_iter().flatten().any(|address| prefix.contains(address))
         };
-        (!self.own || journey.origin == Origin::Own)
+        (!self.own || trace.origin == Origin::Local)
             && self.source.is_none_or(|prefix| has(&|it| prefix.contains(it.source)))
             && self.destination.is_none_or(|prefix| has(&|it| prefix.contains(it.destination)))
             && self.address.is_none_or(|prefix| has(&|it| mentions(prefix, it)))
@@ -83,22 +83,22 @@ impl Filter {
     }
 
     /// The condition on how it ends.
-    pub(super) fn ends_like(&self, journey: &Journey) -> bool {
+    pub(super) fn ends_like(&self, trace: &PacketTrace) -> bool {
         match self.dropped {
             None => true,
-            Some(Drops::All) => journey.drop_reason().is_some(),
-            Some(Drops::For(reason)) => journey.drop_reason() == Some(reason),
+            Some(Drops::All) => trace.drop_reason().is_some(),
+            Some(Drops::For(reason)) => trace.drop_reason() == Some(reason),
         }
     }
 
     /// All the conditions, for a whole journey.
-    pub(super) fn admits(&self, journey: &Journey) -> bool {
+    pub(super) fn admits(&self, trace: &PacketTrace) -> bool {
         let passes = || {
             (self.interface.is_none() && self.direction.is_none())
-                || journey.arrived.is_some_and(|it| self.lies_on(Direction::In, it.interface))
-                || journey.egress.is_some_and(|it| self.lies_on(Direction::Out, it))
+                || trace.arrived.is_some_and(|it| self.lies_on(Direction::In, it.interface))
+                || trace.egress.is_some_and(|it| self.lies_on(Direction::Out, it))
         };
-        self.ends_like(journey) && passes() && self.covers(journey)
+        self.ends_like(trace) && passes() && self.covers(trace)
     }
 }
 

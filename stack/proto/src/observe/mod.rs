@@ -7,15 +7,15 @@
 mod explain;
 pub mod explanation;
 mod filter;
-mod journey;
 mod taps;
+mod trace;
 mod witness;
 
 pub use explain::Transit;
-pub use filter::{Direction, Drops, Filter, Protocol};
-pub use journey::{Arrived, Fate, Journey, Routed, Summary};
+pub use filter::{CaptureFilter, Direction, Drops, Protocol};
 pub(crate) use taps::Taps;
-pub use taps::{CAPACITY, Captured, Record, Subject, Subscription};
+pub use taps::{CAPACITY, Captured, Record, Subscription, Topic};
+pub use trace::{Arrived, PacketTrace, Routed, Summary, Verdict};
 pub(crate) use witness::{Routing, Witness};
 
 pub use crate::nd::neighbor::{Cause, Change};

@@ -12,7 +12,7 @@ use arc_swap::{ArcSwap, Guard};
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
 
-use super::{Change, Direction, Fate, Filter, Journey, Summary};
+use super::{CaptureFilter, Change, Direction, PacketTrace, Summary, Verdict};
 use crate::{
     Stack, config::InterfaceId, counters::DropReason, nd::neighbor::Waiting, signals::Signals,
     time::Instant, wire::Prefix,
@@ -25,13 +25,13 @@ const LEAST_COST: usize = 1024;
 
 /// What a reader wants.
 #[derive(Debug, Clone)]
-pub enum Subject {
+pub enum Topic {
     /// The changes of neighbours: on one interface or on all, within one prefix or all.
     Neighbors(Option<InterfaceId>, Option<Prefix>),
     /// The journeys of packets.
-    Journeys(Filter),
+    Traces(CaptureFilter),
     /// Frames, cut to at most so many bytes.
-    Frames(Filter, usize),
+    Frames(CaptureFilter, usize),
 }
 
 /// One thing that happened.
@@ -39,7 +39,7 @@ pub enum Subject {
 #[allow(missing_docs, clippy::large_enum_variant, reason = "a box would make workers allocate")]
 pub enum Record {
     Neighbor(InterfaceId, Ipv6Addr, Change),
-    Journey(Journey),
+    PacketTrace(PacketTrace),
     Frame(Captured),
 }
 
@@ -79,7 +79,7 @@ pub(super) struct Sighting<'a> {
 
 /// The writers' end of one subscription.
 struct Tap {
-    subject: Subject,
+    subject: Topic,
     /// How many more records are wanted.
     wanted: AtomicU64,
     lost: AtomicU64,
@@ -127,7 +127,7 @@ impl Taps {
         let mut list = Vec::clone(&self.list.load());
         list.retain(|other| !Arc::ptr_eq(other, tap));
         list.extend(on.then(|| tap.clone()));
-        let neighbors = list.iter().filter(|it| matches!(it.subject, Subject::Neighbors(..)));
+        let neighbors = list.iter().filter(|it| matches!(it.subject, Topic::Neighbors(..)));
         let (neighbors, all) = (neighbors.count(), list.len());
         self.list.store(Arc::new(list));
         self.on_neighbors.store(neighbors > 0, Relaxed);
@@ -143,7 +143,7 @@ impl Taps {
             return;
         }
         for tap in self.list.load().iter() {
-            if let Subject::Neighbors(only, within) = tap.subject
+            if let Topic::Neighbors(only, within) = tap.subject
                 && only.is_none_or(|only| only == interface)
                 && within.is_none_or(|prefix| prefix.contains(address))
             {
@@ -163,19 +163,19 @@ impl Taps {
         if !self.are_on_packets() {
             return;
         }
-        let blank = Journey::new(at, waiting.worker, waiting.origin());
-        let journey = waiting.journey.as_ref().map(|it| Journey { waited_until: Some(at), ..**it });
-        let journey = journey.unwrap_or(blank);
-        let journey = Journey {
-            packet: journey.packet.or_else(|| Summary::of_packet(waiting.packet())),
+        let blank = PacketTrace::new(at, waiting.worker, waiting.origin());
+        let trace = waiting.trace.as_ref().map(|it| PacketTrace { waited_until: Some(at), ..**it });
+        let trace = trace.unwrap_or(blank);
+        let trace = PacketTrace {
+            packet: trace.packet.or_else(|| Summary::of_packet(waiting.packet())),
             egress: Some(egress),
             next_hop: Some(neighbor),
-            fate: Fate::Dropped(reason),
-            ..journey
+            verdict: Verdict::Dropped(reason),
+            ..trace
         };
         let audience = self.audience();
-        audience.show_unsent(at, &journey, &waiting.frame);
-        audience.tell(&journey);
+        audience.show_unsent(at, &trace, &waiting.frame);
+        audience.tell(&trace);
     }
 }
 
@@ -183,22 +183,22 @@ impl Taps {
 pub(super) struct Audience(Guard<Arc<Vec<Arc<Tap>>>>);
 
 impl Audience {
-    fn tracing(&self, journey: &Journey) -> impl Iterator<Item = &Arc<Tap>> {
+    fn tracing(&self, trace: &PacketTrace) -> impl Iterator<Item = &Arc<Tap>> {
         let admits =
-            |tap: &&Arc<Tap>| matches!(&tap.subject, Subject::Journeys(it) if it.admits(journey));
+            |tap: &&Arc<Tap>| matches!(&tap.subject, Topic::Traces(it) if it.admits(trace));
         self.0.iter().filter(admits)
     }
 
-    /// The captures that take the frame of `journey` at one device, if it ends as they wish.
+    /// The captures that take the frame of `trace` at one device, if it ends as they wish.
     fn capturing(
         &self,
-        journey: &Journey,
+        trace: &PacketTrace,
         direction: Direction,
         interface: InterfaceId,
-    ) -> impl Iterator<Item = (&Tap, &Filter, usize)> {
+    ) -> impl Iterator<Item = (&Tap, &CaptureFilter, usize)> {
         self.0.iter().filter_map(move |tap| match &tap.subject {
-            Subject::Frames(filter, snap)
-                if filter.lies_on(direction, interface) && filter.covers(journey) =>
+            Topic::Frames(filter, snap)
+                if filter.lies_on(direction, interface) && filter.covers(trace) =>
             {
                 Some((&**tap, filter, *snap))
             }
@@ -207,33 +207,33 @@ impl Audience {
     }
 
     /// Whether [`Self::tell`] would reach anybody.
-    pub fn would_hear(&self, journey: &Journey) -> bool {
-        let mut taps = self.tracing(journey);
+    pub fn would_hear(&self, trace: &PacketTrace) -> bool {
+        let mut taps = self.tracing(trace);
         taps.any(|it| it.wanted.load(Relaxed) > 0 && it.held.load(Relaxed) < CAPACITY * LEAST_COST)
     }
 
     /// Tells of a journey that has ended.
-    pub fn tell(&self, journey: &Journey) {
-        self.tracing(journey).for_each(|tap| tap.offer(0, || Record::Journey(*journey)));
+    pub fn tell(&self, trace: &PacketTrace) {
+        self.tracing(trace).for_each(|tap| tap.offer(0, || Record::PacketTrace(*trace)));
     }
 
     /// How many bytes [`Self::show`] could need of a frame that is about to leave.
-    pub fn longest_snap(&self, journey: &Journey, egress: InterfaceId) -> usize {
-        self.capturing(journey, Direction::Out, egress).map(|(.., snap)| snap).max().unwrap_or(0)
+    pub fn longest_snap(&self, trace: &PacketTrace, egress: InterfaceId) -> usize {
+        self.capturing(trace, Direction::Out, egress).map(|(.., snap)| snap).max().unwrap_or(0)
     }
 
     /// Lets the captures copy a frame.
-    pub fn show(&self, journey: &Journey, sighting: Sighting<'_>) {
+    pub fn show(&self, trace: &PacketTrace, sighting: Sighting<'_>) {
         let Sighting { at, interface, direction, bytes, length, crosses } = sighting;
-        for (tap, filter, snap) in self.capturing(journey, direction, interface) {
-            if !(filter.ends_like(journey) && (crosses || filter.dropped.is_some())) {
+        for (tap, filter, snap) in self.capturing(trace, direction, interface) {
+            if !(filter.ends_like(trace) && (crosses || filter.dropped.is_some())) {
                 continue;
             }
             let bytes = &bytes[..bytes.len().min(snap)];
             tap.offer(bytes.len(), || {
-                let (mut bytes, dropped) = (bytes.to_vec(), journey.drop_reason());
-                if direction == Direction::In || journey.frame.is_none() {
-                    journey.restore(&mut bytes);
+                let (mut bytes, dropped) = (bytes.to_vec(), trace.drop_reason());
+                if direction == Direction::In || trace.frame.is_none() {
+                    trace.restore(&mut bytes);
                 }
                 Record::Frame(Captured { at, interface, direction, length, bytes, dropped })
             });
@@ -241,16 +241,12 @@ impl Audience {
     }
 
     /// The same for a frame that was dropped on its way to a device.
-    pub fn show_unsent(&self, at: Instant, journey: &Journey, bytes: &[u8]) {
-        let inward = journey.arrived.map(|it| (Direction::In, it.interface));
-        if let Some((direction, interface)) =
-            inward.or(journey.egress.map(|it| (Direction::Out, it)))
+    pub fn show_unsent(&self, at: Instant, trace: &PacketTrace, bytes: &[u8]) {
+        let inward = trace.arrived.map(|it| (Direction::In, it.interface));
+        if let Some((direction, interface)) = inward.or(trace.egress.map(|it| (Direction::Out, it)))
         {
             let length = bytes.len();
-            self.show(
-                journey,
-                Sighting { at, interface, direction, bytes, length, crosses: false },
-            );
+            self.show(trace, Sighting { at, interface, direction, bytes, length, crosses: false });
         }
     }
 }
@@ -264,7 +260,7 @@ pub struct Subscription {
 
 impl Stack {
     /// Begins to collect records: `count` of them, or without end.
-    pub fn subscribe(&self, subject: Subject, count: Option<u64>) -> Subscription {
+    pub fn subscribe(&self, subject: Topic, count: Option<u64>) -> Subscription {
         let (sender, records) = crossbeam_channel::bounded(CAPACITY);
         let tap = Arc::new(Tap {
             subject,

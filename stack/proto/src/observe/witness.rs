@@ -1,14 +1,14 @@
 //! One worker's notes on the packets that it has in hand.
 //!
-//! While anybody watches, every packet has a [`Journey`], and the filters see it when it ends. The
+//! While anybody watches, every packet has a [`PacketTrace`], and the filters see it when it ends. The
 //! fast lane knows nothing of this: its frames are looked at before and after it.
 
 use std::{net::Ipv6Addr, ops::Deref, sync::Arc};
 
 use super::{
-    Arrived, Direction, Fate, Journey, Routed, Summary,
-    journey::padded,
+    Arrived, Direction, PacketTrace, Routed, Summary, Verdict,
     taps::{Audience, Sighting},
+    trace::padded,
 };
 use crate::{
     Forward,
@@ -31,17 +31,17 @@ pub(crate) struct Witness {
     on: bool,
     now: Instant,
     /// The received frames of this batch, and for each whether a copy goes on in its stead.
-    arrivals: Vec<(Journey, bool)>,
+    arrivals: Vec<(PacketTrace, bool)>,
     /// Which of them the slow lane is dealing with.
     current: Option<usize>,
     /// The node's own packets that ended during this batch. They are told after their causes.
-    unsent: Vec<Journey>,
+    unsent: Vec<PacketTrace>,
     /// The journey of the frame that is being built.
-    outgoing: Option<Journey>,
+    outgoing: Option<PacketTrace>,
     /// The frames that wait for the devices, in order.
-    departures: Vec<Journey>,
+    departures: Vec<PacketTrace>,
     /// Those that are being handed over, each with the length of its part of `copies`.
-    leaving: Vec<(Journey, usize)>,
+    leaving: Vec<(PacketTrace, usize)>,
     copies: Vec<u8>,
 }
 
@@ -81,8 +81,8 @@ impl Witness {
         self.signals.taps.audience()
     }
 
-    fn blank(&self, origin: Origin) -> Journey {
-        Journey::new(self.now, self.worker, origin)
+    fn blank(&self, origin: Origin) -> PacketTrace {
+        PacketTrace::new(self.now, self.worker, origin)
     }
 
     /// Notes a batch before anything has touched it.
@@ -96,8 +96,8 @@ impl Witness {
     #[cold]
     fn arrive_one(&mut self, ingress: InterfaceId, frame: &[u8]) {
         let (arrived, packet) = (Some(Arrived::new(ingress, frame)), Summary::of_frame(frame));
-        let journey = Journey { arrived, packet, fast: true, ..self.blank(Origin::Transit) };
-        self.arrivals.push((journey, false));
+        let trace = PacketTrace { arrived, packet, fast: true, ..self.blank(Origin::Transit) };
+        self.arrivals.push((trace, false));
     }
 
     /// The slow lane turns to the frame at `place` in the batch.
@@ -105,92 +105,92 @@ impl Witness {
     pub fn turn_to(&mut self, place: usize) {
         if self.on {
             self.current = Some(place);
-            self.note(|journey| journey.fast = false);
+            self.note(|trace| trace.fast = false);
         }
     }
 
     /// Changes the journey of the received frame that is in hand.
     #[inline]
-    fn note(&mut self, change: impl FnOnce(&mut Journey)) {
-        if let Some((journey, _)) = self.current.and_then(|place| self.arrivals.get_mut(place)) {
-            change(journey);
+    fn note(&mut self, change: impl FnOnce(&mut PacketTrace)) {
+        if let Some((trace, _)) = self.current.and_then(|place| self.arrivals.get_mut(place)) {
+            change(trace);
         }
     }
 
     /// Notes what the routes say of the received frame.
     #[inline]
     pub fn routed(&mut self, how: impl FnOnce() -> Routing) {
-        self.note(|journey| how().apply(journey));
+        self.note(|trace| how().apply(trace));
     }
 
     /// Notes that the received frame goes no further.
     #[inline]
     pub fn dropped(&mut self, reason: DropReason) {
-        self.note(|journey| journey.fate = Fate::Dropped(reason));
+        self.note(|trace| trace.verdict = Verdict::Dropped(reason));
     }
 
     /// Notes that the kernel has taken the received frame.
     #[inline]
     pub fn mirrored(&mut self) {
-        self.note(|journey| journey.mirrored = true);
+        self.note(|trace| trace.mirrored = true);
     }
 
     /// Notes the error that the received frame has been answered with.
     #[inline]
     pub fn answered(&mut self, error: Error) {
-        self.note(|journey| journey.error = Some(error));
+        self.note(|trace| trace.error = Some(error));
     }
 
     /// The journey of the received frame, for a copy that goes on in its stead.
     #[inline]
-    pub fn for_copy(&mut self) -> Option<Journey> {
-        let (journey, copied) = self.arrivals.get_mut(self.current?)?;
+    pub fn for_copy(&mut self) -> Option<PacketTrace> {
+        let (trace, copied) = self.arrivals.get_mut(self.current?)?;
         *copied = true;
-        Some(*journey)
+        Some(*trace)
     }
 
     /// The journey of a packet of the node's own that takes `way`.
     #[inline]
-    pub fn own(&self, way: &Way) -> Option<Journey> {
-        self.on.then(|| self.blank(Origin::Own).by(way))
+    pub fn own(&self, way: &Way) -> Option<PacketTrace> {
+        self.on.then(|| self.blank(Origin::Local).by(way))
     }
 
     /// The journey of a frame that has waited for its neighbour.
     #[inline]
-    pub fn released(&self, origin: Origin, journey: Option<Box<Journey>>) -> Option<Journey> {
-        let waited = |it: Box<Journey>| Journey { waited_until: Some(self.now), ..*it };
-        self.on.then(|| journey.map_or(self.blank(origin), waited))
+    pub fn released(&self, origin: Origin, trace: Option<Box<PacketTrace>>) -> Option<PacketTrace> {
+        let waited = |it: Box<PacketTrace>| PacketTrace { waited_until: Some(self.now), ..*it };
+        self.on.then(|| trace.map_or(self.blank(origin), waited))
     }
 
     /// Says whose journey the frames continue that are built from now on.
     #[inline]
-    pub fn building(&mut self, journey: Option<Journey>) {
+    pub fn building(&mut self, trace: Option<PacketTrace>) {
         if self.on {
-            self.outgoing = journey;
+            self.outgoing = trace;
         }
     }
 
-    fn built(&mut self, egress: InterfaceId, origin: Origin) -> Journey {
+    fn built(&mut self, egress: InterfaceId, origin: Origin) -> PacketTrace {
         // The only frames in transit that are built on the spot are the segments of a bundle.
-        let journey = self.outgoing.or_else(|| match origin {
+        let trace = self.outgoing.or_else(|| match origin {
             Origin::Transit => self.for_copy(),
-            Origin::Own => None,
+            Origin::Local => None,
         });
-        Journey { egress: Some(egress), origin, ..journey.unwrap_or(self.blank(origin)) }
+        PacketTrace { egress: Some(egress), origin, ..trace.unwrap_or(self.blank(origin)) }
     }
 
     /// Notes that a frame has been built, and waits for its device.
     #[inline]
     pub fn queued(&mut self, egress: InterfaceId, origin: Origin) {
         if self.on {
-            let journey = self.built(egress, origin);
-            self.departures.push(journey);
+            let trace = self.built(egress, origin);
+            self.departures.push(trace);
         }
     }
 
     /// The same for a bundle of the node's own.
     #[inline]
-    pub fn queued_bundle(&mut self, way: &Way) {
+    pub fn queued_gso(&mut self, way: &Way) {
         self.departures.extend(self.own(way));
     }
 
@@ -204,28 +204,29 @@ impl Witness {
         write: impl FnOnce(&mut [u8]),
     ) {
         if self.on {
-            let (journey, mut frame) = (self.built(egress, origin), vec![0; length]);
+            let (trace, mut frame) = (self.built(egress, origin), vec![0; length]);
             write(&mut frame);
-            self.unsent_frame(Some(journey), &frame, DropReason::NoBuffer);
+            self.unsent_frame(Some(trace), &frame, DropReason::NoBuffer);
         }
     }
 
     /// Ends the journey of a frame that reached neither a queue nor a device.
     #[cold]
-    pub fn unsent_frame(&mut self, journey: Option<Journey>, frame: &[u8], reason: DropReason) {
-        let Some(mut journey) = journey else { return };
-        journey.packet = journey.packet.or_else(|| Summary::of_frame(frame));
-        journey.fate = Fate::Dropped(reason);
-        self.audience().show_unsent(self.now, &journey, frame);
-        self.end(journey);
+    pub fn unsent_frame(&mut self, trace: Option<PacketTrace>, frame: &[u8], reason: DropReason) {
+        let Some(mut trace) = trace else { return };
+        trace.packet = trace.packet.or_else(|| Summary::of_frame(frame));
+        trace.verdict = Verdict::Dropped(reason);
+        self.audience().show_unsent(self.now, &trace, frame);
+        self.end(trace);
     }
 
     /// Ends the journey of a message of the node's own that never became a packet.
     #[inline]
     pub fn unsent_message(&mut self, header: ipv6::Header, message: &[u8], reason: DropReason) {
         if self.on {
-            let (packet, fate) = (Summary::of_message(header, message), Fate::Dropped(reason));
-            self.end(Journey { packet, fate, ..self.blank(Origin::Own) });
+            let (packet, verdict) =
+                (Summary::of_message(header, message), Verdict::Dropped(reason));
+            self.end(PacketTrace { packet, verdict, ..self.blank(Origin::Local) });
         }
     }
 
@@ -233,19 +234,19 @@ impl Witness {
     #[inline]
     pub fn stayed(&mut self, packet: &[u8], dropped: Option<DropReason>) {
         if self.on {
-            let fate = dropped.map_or(Fate::Delivered, Fate::Dropped);
-            self.end(Journey {
+            let verdict = dropped.map_or(Verdict::Delivered, Verdict::Dropped);
+            self.end(PacketTrace {
                 packet: Summary::of_packet(packet),
-                fate,
-                ..self.blank(Origin::Own)
+                verdict,
+                ..self.blank(Origin::Local)
             });
         }
     }
 
-    fn end(&mut self, journey: Journey) {
+    fn end(&mut self, trace: PacketTrace) {
         match self.arrivals.is_empty() {
-            true => self.audience().tell(&journey),
-            false => self.unsent.push(journey),
+            true => self.audience().tell(&trace),
+            false => self.unsent.push(trace),
         }
     }
 
@@ -264,21 +265,20 @@ impl Witness {
         verdicts: &[Option<Forward>],
     ) {
         let (audience, at) = (self.audience(), self.now);
-        for (((journey, copied), bytes), verdict) in self.arrivals.iter().zip(frames).zip(verdicts)
-        {
-            let Some(Arrived { interface, length, .. }) = journey.arrived else { continue };
+        for (((trace, copied), bytes), verdict) in self.arrivals.iter().zip(frames).zip(verdicts) {
+            let Some(Arrived { interface, length, .. }) = trace.arrived else { continue };
             let direction = Direction::In;
             audience
-                .show(journey, Sighting { at, interface, direction, bytes, length, crosses: true });
+                .show(trace, Sighting { at, interface, direction, bytes, length, crosses: true });
             match verdict {
                 Some(it) => {
-                    self.departures.push(Journey { egress: Some(it.interface), ..*journey })
+                    self.departures.push(PacketTrace { egress: Some(it.interface), ..*trace })
                 }
-                None if *copied && journey.drop_reason().is_none() => {}
-                None => audience.tell(journey),
+                None if *copied && trace.drop_reason().is_none() => {}
+                None => audience.tell(trace),
             }
         }
-        self.unsent.drain(..).for_each(|journey| audience.tell(&journey));
+        self.unsent.drain(..).for_each(|trace| audience.tell(&trace));
         self.arrivals.clear();
         self.current = None;
     }
@@ -294,24 +294,24 @@ impl Witness {
         mut route: impl FnMut(InterfaceId, Packet<'_>) -> Routing,
     ) {
         let (audience, blank) = (self.audience(), self.blank(origin));
-        let is_next = |it: &mut Journey| (it.egress, it.origin) == (Some(egress), origin);
-        let mut journeys = self.departures.extract_if(.., is_next);
+        let is_next = |it: &mut PacketTrace| (it.egress, it.origin) == (Some(egress), origin);
+        let mut traces = self.departures.extract_if(.., is_next);
         for frame in frames {
-            let mut journey = journeys.next().unwrap_or(Journey { egress: Some(egress), ..blank });
-            journey.packet = journey.packet.or_else(|| Summary::of_frame(frame));
-            journey.frame = Some((Mac(padded(frame)), frame.len()));
-            journey.fate = Fate::Sent;
-            if let Some(arrived) = journey.arrived
-                && journey.fast
-                && audience.would_hear(&journey)
+            let mut trace = traces.next().unwrap_or(PacketTrace { egress: Some(egress), ..blank });
+            trace.packet = trace.packet.or_else(|| Summary::of_frame(frame));
+            trace.frame = Some((Mac(padded(frame)), frame.len()));
+            trace.verdict = Verdict::Sent;
+            if let Some(arrived) = trace.arrived
+                && trace.fast
+                && audience.would_hear(&trace)
                 && let Ok(packet) = ethernet::parse(frame).and_then(|(_, it)| Packet::new(it))
             {
-                route(arrived.interface, packet).apply(&mut journey);
-                journey.egress = Some(egress);
+                route(arrived.interface, packet).apply(&mut trace);
+                trace.egress = Some(egress);
             }
-            let copy = &frame[..frame.len().min(audience.longest_snap(&journey, egress))];
+            let copy = &frame[..frame.len().min(audience.longest_snap(&trace, egress))];
             self.copies.extend_from_slice(copy);
-            self.leaving.push((journey, copy.len()));
+            self.leaving.push((trace, copy.len()));
         }
     }
 
@@ -320,16 +320,15 @@ impl Witness {
     pub fn left(&mut self, interface: InterfaceId, refused: usize) {
         let (audience, at, direction) = (self.audience(), self.now, Direction::Out);
         let (taken, mut copies) = (self.leaving.len().saturating_sub(refused), &self.copies[..]);
-        for (place, (journey, copied)) in self.leaving.iter_mut().enumerate() {
+        for (place, (trace, copied)) in self.leaving.iter_mut().enumerate() {
             let (bytes, crosses) = (copies.split_off(..*copied).unwrap_or_default(), place < taken);
             if !crosses {
-                journey.fate = Fate::Dropped(DropReason::TransmitFull);
+                trace.verdict = Verdict::Dropped(DropReason::TransmitFull);
             }
-            if let Some((_, length)) = journey.frame.filter(|_| !bytes.is_empty()) {
-                audience
-                    .show(journey, Sighting { at, interface, direction, bytes, length, crosses });
+            if let Some((_, length)) = trace.frame.filter(|_| !bytes.is_empty()) {
+                audience.show(trace, Sighting { at, interface, direction, bytes, length, crosses });
             }
-            audience.tell(journey);
+            audience.tell(trace);
         }
         self.leaving.clear();
         self.copies.clear();
@@ -344,8 +343,8 @@ pub(crate) struct Routing {
 }
 
 impl Routing {
-    fn apply(self, journey: &mut Journey) {
-        journey.route = self.route;
-        (journey.egress, journey.next_hop) = self.next_hop.unzip();
+    fn apply(self, trace: &mut PacketTrace) {
+        trace.route = self.route;
+        (trace.egress, trace.next_hop) = self.next_hop.unzip();
     }
 }

@@ -48,11 +48,11 @@ pub(super) fn forward(
     if interface == ingress.id {
         consider_redirect(lane, interface, packet, next_hop);
     }
-    let (worker, journey) = (lane.state.worker, lane.state.witness.for_copy());
+    let (worker, trace) = (lane.state.worker, lane.state.witness.for_copy());
     let to = output::resolve(lane, interface, next_hop, Some(packet.source()), || {
         let mut frame = ethernet::blank_frame(packet.bytes());
         transit::rewrite(&mut frame, 0, 0);
-        Waiting { frame, worker, ingress: Some(ingress.id), journey: journey.map(Box::new) }
+        Waiting { frame, worker, ingress: Some(ingress.id), trace: trace.map(Box::new) }
     })?;
     let length = (ethernet::HEADER + packet.bytes().len()) as u32;
     Ok(to.map(|to| Cleared { forward: Forward { interface, length }, from, to }))

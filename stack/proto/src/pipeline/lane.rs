@@ -12,7 +12,7 @@ use crate::{
     icmp,
     interface::{Link, Output},
     nd::next_hop::Way,
-    observe::{Journey, Witness},
+    observe::{PacketTrace, Witness},
     rate::TokenBucket,
     route::RouteReader,
     signals::Outgoing,
@@ -52,7 +52,7 @@ pub(crate) struct LaneState {
     pub touched: Vec<Arc<tcp::Shared>>,
     pub loopback: loopback::Queue,
     /// Room for a bundle of our own that is to be cut, and for one segment of a received one.
-    pub bundle: Vec<u8>,
+    pub gso: Vec<u8>,
     pub segment: Vec<u8>,
     pub witness: Witness,
 }
@@ -69,7 +69,7 @@ impl LaneState {
             reset_limit: TokenBucket::new(RESET_RATE, RESET_RATE),
             touched: Vec::new(),
             loopback: loopback::Queue::default(),
-            bundle: Vec::new(),
+            gso: Vec::new(),
             segment: Vec::with_capacity(ethernet::HEADER + ipv6::HEADER + ipv6::MAX_PAYLOAD),
             witness: Witness::new(stack.signals.clone(), worker),
         }
@@ -106,18 +106,18 @@ impl<'a> Lane<'a> {
 
     /// Counts a packet of the node's own that has no frame as dropped.
     pub fn drop_own(&mut self, packet: &[u8], reason: DropReason) {
-        self.counters.dropped(Origin::Own, reason, 1);
+        self.counters.dropped(Origin::Local, reason, 1);
         self.state.witness.stayed(packet, Some(reason));
     }
 
-    /// Runs `send`, whose frames continue `journey` for those who watch.
+    /// Runs `send`, whose frames continue `trace` for those who watch.
     #[inline]
     pub fn continuing<R>(
         &mut self,
-        journey: Option<Journey>,
+        trace: Option<PacketTrace>,
         send: impl FnOnce(&mut Self) -> R,
     ) -> R {
-        self.state.witness.building(journey);
+        self.state.witness.building(trace);
         let result = send(self);
         self.state.witness.building(None);
         result
@@ -128,7 +128,7 @@ impl<'a> Lane<'a> {
         let (result, outputs) = self.stack.interface(interface).work(self.now, work);
         for output in outputs {
             match output {
-                Output::Frame(frame) => self.transmit(interface, Origin::Own, &frame),
+                Output::Frame(frame) => self.transmit(interface, Origin::Local, &frame),
                 Output::Undelivered(waiting, error) => {
                     icmp::report_undelivered(self, interface, &waiting, error)
                 }
@@ -142,9 +142,9 @@ impl<'a> Lane<'a> {
     pub fn collect_mail(&mut self) {
         let mailbox = &self.stack.signals.mailboxes[self.state.worker];
         if mailbox.has_mail() {
-            for Outgoing { interface, origin, frame, journey } in mailbox.take() {
-                let journey = self.state.witness.released(origin, journey);
-                self.continuing(journey, |lane| lane.transmit(interface, origin, &frame));
+            for Outgoing { interface, origin, frame, trace } in mailbox.take() {
+                let trace = self.state.witness.released(origin, trace);
+                self.continuing(trace, |lane| lane.transmit(interface, origin, &frame));
             }
         }
     }
@@ -169,14 +169,14 @@ impl<'a> Lane<'a> {
         self.sent >= BYTES_AT_ONCE
     }
 
-    pub fn takes_bundles(&self, interface: InterfaceId) -> bool {
-        self.egress.takes_bundles(interface)
+    pub fn supports_gso(&self, interface: InterfaceId) -> bool {
+        self.egress.supports_gso(interface)
     }
 
     /// Queues a bundle of the node's own, and gives it to be filled.
-    pub fn bundle(&mut self, way: &Way, length: usize, size: u16) -> Option<&mut [u8]> {
-        let frame = self.egress.bundle(way.interface, length, size)?;
-        self.state.witness.queued_bundle(way);
+    pub fn gso(&mut self, way: &Way, length: usize, size: u16) -> Option<&mut [u8]> {
+        let frame = self.egress.gso(way.interface, length, size)?;
+        self.state.witness.queued_gso(way);
         self.sent += length;
         Some(frame)
     }

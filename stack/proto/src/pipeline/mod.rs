@@ -1,8 +1,8 @@
 //! One worker's way for packets: the fast lane over a whole batch, then the slow lane for the rest.
 
-mod bundle;
 mod fast;
 pub(crate) mod forward;
+mod gso;
 pub(crate) mod input;
 mod lane;
 mod local;
@@ -38,13 +38,13 @@ pub trait Egress {
     fn frame(&mut self, interface: InterfaceId, origin: Origin, length: usize)
     -> Option<&mut [u8]>;
 
-    /// Whether an interface's device cuts [bundles](crate::wire::tcp::Bundle) itself.
-    fn takes_bundles(&self, _interface: InterfaceId) -> bool {
+    /// Whether an interface's device cuts [bundles](crate::wire::tcp::GsoPacket) itself.
+    fn supports_gso(&self, _interface: InterfaceId) -> bool {
         false
     }
 
     /// Like [`Self::frame`], for a bundle of the node's own. `None` also if the device takes none.
-    fn bundle(
+    fn gso(
         &mut self,
         _interface: InterfaceId,
         _length: usize,
@@ -151,9 +151,9 @@ impl Pipeline {
         verdicts
     }
 
-    /// Like [`Self::receive`], for frames that hold [bundles](crate::wire::tcp::Bundle). One is
+    /// Like [`Self::receive`], for frames that hold [bundles](crate::wire::tcp::GsoPacket). One is
     /// sent on only to an interface that takes bundles.
-    pub fn receive_bundles<F: AsMut<[u8]>>(
+    pub fn receive_gso<F: AsMut<[u8]>>(
         &mut self,
         now: Instant,
         ingress: InterfaceId,
@@ -169,7 +169,7 @@ impl Pipeline {
             lane.state.witness.turn_to(place);
             let (size, frame) = (segment_size(frame), frame.as_mut());
             lane.counters.received(ingress, 1, frame.len());
-            *verdict = bundle::receive(&mut lane, stack.interface(ingress), frame, size);
+            *verdict = gso::receive(&mut lane, stack.interface(ingress), frame, size);
         }
         tcp::flush(&mut lane);
         lane.collect_mail();
@@ -180,7 +180,7 @@ impl Pipeline {
     /// Has `transmit` give `frames` to an interface's device, and tells those who watch. It says
     /// how many the device did not take, and so does this.
     #[inline]
-    pub fn hand_over<F: Deref<Target = [u8]>>(
+    pub fn transmit_traced<F: Deref<Target = [u8]>>(
         &mut self,
         interface: InterfaceId,
         origin: Origin,

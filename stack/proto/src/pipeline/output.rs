@@ -70,7 +70,7 @@ fn drop_message(
     message: &[u8],
     reason: DropReason,
 ) -> DropReason {
-    lane.counters.dropped(Origin::Own, reason, 1);
+    lane.counters.dropped(Origin::Local, reason, 1);
     lane.state.witness.unsent_message(header, message, reason);
     reason
 }
@@ -136,7 +136,7 @@ pub(crate) fn send_by(
 
 /// Queues a TCP packet of `length` bytes for the device to cut and to checksum, and gives it to be
 /// filled. `None` if the device cannot, or the next hop needs attention first.
-pub(crate) fn bundle<'a>(
+pub(crate) fn gso<'a>(
     lane: &'a mut Lane<'_>,
     way: &Way,
     length: usize,
@@ -146,7 +146,7 @@ pub(crate) fn bundle<'a>(
     let word = published.neighbors.get(way.next_hop);
     let to = word.mac().filter(|_| !word.needs_probe() && !way.loopback)?;
     lane.collect_mail();
-    let frame = lane.bundle(way, ethernet::HEADER + length, segment_size)?;
+    let frame = lane.gso(way, ethernet::HEADER + length, segment_size)?;
     ethernet::write_header(frame, to, published.station().mac());
     Some(&mut frame[ethernet::HEADER..])
 }
@@ -171,11 +171,11 @@ pub(crate) fn emit(
         ethernet::write_header(frame, to, from);
         write(&mut frame[ethernet::HEADER..]);
     };
-    let (word, journey) = (published.neighbors.get(way.next_hop), lane.state.witness.own(way));
+    let (word, trace) = (published.neighbors.get(way.next_hop), lane.state.witness.own(way));
     if let Some(to) = word.mac().filter(|_| !word.needs_probe()) {
         lane.collect_mail();
-        lane.continuing(journey, |lane| {
-            lane.build(way.interface, Origin::Own, length, |frame| write(frame, to))
+        lane.continuing(trace, |lane| {
+            lane.build(way.interface, Origin::Local, length, |frame| write(frame, to))
         });
         return Ok(());
     }
@@ -187,18 +187,18 @@ pub(crate) fn emit(
             frame: std::mem::take(&mut frame),
             worker,
             ingress: None,
-            journey: journey.map(Box::new),
+            trace: trace.map(Box::new),
         };
         let resolved = resolve(lane, way.interface, way.next_hop, Some(way.source), waiting);
         let resolved = resolved.inspect_err(|&reason| {
-            lane.counters.dropped(Origin::Own, reason, 1);
-            lane.state.witness.unsent_frame(journey, &frame, reason);
+            lane.counters.dropped(Origin::Local, reason, 1);
+            lane.state.witness.unsent_frame(trace, &frame, reason);
         });
         let Some(to) = resolved? else { return Ok(()) };
         ethernet::write_header(&mut frame, to, from);
         lane.collect_mail();
     }
-    lane.continuing(journey, |lane| lane.transmit(way.interface, Origin::Own, &frame));
+    lane.continuing(trace, |lane| lane.transmit(way.interface, Origin::Local, &frame));
     Ok(())
 }
 

@@ -91,7 +91,7 @@ impl Stack {
     /// [`Self::connect_routes`] afterwards.
     pub fn reconfigure(&self, now: Instant, id: InterfaceId, config: InterfaceConfig) {
         self.interface(id).reconfigure(now, config, *self.role.lock());
-        self.signals.observer.wake(0);
+        self.signals.hooks.wake(0);
     }
 
     /// Removes an interface, with its addresses, its neighbours and the routes that have no other

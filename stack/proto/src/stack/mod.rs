@@ -22,7 +22,7 @@ use crate::{
     report::{AddressOrigin, NeighborState},
     route::{Action, Route, RouteTable, TableError, Target},
     schedule::Timed,
-    signals::{Observer, Signals},
+    signals::{RuntimeHooks, Signals},
     time::Instant,
     transport::Transport,
     wire::{InterfaceAddress, Mac, Prefix},
@@ -40,7 +40,7 @@ pub struct Setup {
     /// The source of all its randomness.
     pub seed: [u8; 32],
     /// Whom it wakes and informs.
-    pub observer: Arc<dyn Observer>,
+    pub hooks: Arc<dyn RuntimeHooks>,
 }
 
 /// An interface's device.
@@ -83,7 +83,7 @@ impl Stack {
         let StackConfig { role, interfaces, services, icmp, limits, secret } = config;
         let mut rng = StdRng::from_seed(setup.seed);
         let secret = secret.unwrap_or_else(|| Secret(rng.random::<[u8; 32]>().to_vec()));
-        let signals = Arc::new(Signals::new(setup.observer, setup.workers));
+        let signals = Arc::new(Signals::new(setup.hooks, setup.workers));
         let worker = |_| WorkerSlot {
             counters: Counters::new(MAX_INTERFACES),
             destinations: Mutex::default(),
@@ -130,12 +130,12 @@ impl Stack {
         change: impl FnOnce(&mut Link) -> R,
     ) -> R {
         let result = self.interface(id).change(now, change);
-        self.signals.observer.wake(0);
+        self.signals.hooks.wake(0);
         result
     }
 
     /// Brings the connected routes into line with the interfaces' addresses. Call it after
-    /// [`Observer::changed`], on a thread that may wait: workers never touch the table.
+    /// [`RuntimeHooks::changed`], on a thread that may wait: workers never touch the table.
     pub fn connect_routes(&self, now: Instant) {
         use AddressOrigin::*;
         // Only the fast lane needs routes to the addresses that the node made itself.

@@ -52,7 +52,7 @@ pub(super) fn post(stack: &Stack, worker: usize, job: Job) {
     let first = !jobs.waiting.swap(true, Ordering::Release);
     drop(queue);
     if first {
-        stack.signals.observer.wake(worker);
+        stack.signals.hooks.wake(worker);
     }
 }
 

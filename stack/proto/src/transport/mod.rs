@@ -29,7 +29,7 @@ use endpoint::Endpoint;
 pub use endpoint::scope_id;
 use failure::Failure;
 use jobs::Jobs;
-pub use mirror::Mirror;
+pub use mirror::KernelInterface;
 use parking_lot::Mutex;
 use ports::Ports;
 use rand::{SeedableRng, rngs::StdRng};

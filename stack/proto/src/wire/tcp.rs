@@ -24,7 +24,7 @@ const MAX_BUNDLE_HEADERS: usize = 512;
 
 /// A TCP packet whose payload is to be cut, and whose checksum is as [`checksum::begin`] leaves it.
 #[derive(Debug, Clone, Copy)]
-pub struct Bundle<'a> {
+pub struct GsoPacket<'a> {
     /// From the IPv6 header to the end of TCP's.
     headers: &'a [u8],
     /// Where TCP's header starts.
@@ -33,7 +33,7 @@ pub struct Bundle<'a> {
     segment_size: usize,
 }
 
-impl<'a> Bundle<'a> {
+impl<'a> GsoPacket<'a> {
     /// Checks that `packet` is whole TCP. Each segment gets up to `segment_size` bytes of data.
     pub fn new(packet: Packet<'a>, segment_size: u16) -> Result<Self, DropReason> {
         let parts = || {
@@ -107,12 +107,12 @@ mod tests {
             checksum::begin(source, destination, &mut message);
             let whole = ipv6::Header { source, destination, protocol: protocol::TCP, hop_limit: 9 };
             let whole = whole.packet(&message);
-            let bundle = Bundle::new(Packet::new(&whole).unwrap(), size).unwrap();
+            let gso = GsoPacket::new(Packet::new(&whole).unwrap(), size).unwrap();
 
             let mut joined = Vec::new();
-            for number in 0..bundle.count() {
-                let mut packet = vec![0; bundle.length(number)];
-                bundle.write(number, &mut packet);
+            for number in 0..gso.count() {
+                let mut packet = vec![0; gso.length(number)];
+                gso.write(number, &mut packet);
                 let segment = Packet::new(&packet).unwrap().payload();
                 prop_assert!(checksum::verify(source, destination, protocol::TCP, segment));
                 prop_assert!(segment.len() <= header.len() + usize::from(size));

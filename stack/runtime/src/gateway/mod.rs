@@ -119,7 +119,7 @@ impl Gateway {
         let served = clients.clone();
         let thread = thread::Builder::new().name("sixhop-listen".into());
         let confined = move || {
-            sixhop_drivers::Duty::Unprivileged.confine_this_thread();
+            sixhop_drivers::CapabilityProfile::Unprivileged.confine_this_thread();
             serve(&served);
         };
         let thread = thread.spawn(confined).map_err(Error::failed("start a thread"))?;

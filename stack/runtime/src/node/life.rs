@@ -10,7 +10,7 @@ use std::{
 };
 
 use parking_lot::{Condvar, Mutex};
-use sixhop_drivers::{Duty, Waker};
+use sixhop_drivers::{CapabilityProfile, Waker};
 
 use crate::Error;
 
@@ -104,16 +104,16 @@ impl Life {
         self.all_done.wait_while(&mut self.working.lock(), |working| *working > 0);
     }
 
-    /// Starts a thread that has only the privileges of its `duty`, and is [guarded](Self::guard).
+    /// Starts a thread that has only the privileges of its `profile`, and is [guarded](Self::guard).
     pub fn spawn(
         self: &Arc<Self>,
         name: String,
-        duty: Duty,
+        profile: CapabilityProfile,
         body: impl FnOnce() + Send + 'static,
     ) -> Result<JoinHandle<()>, Error> {
         let life = self.clone();
         let confined = move || {
-            duty.confine_this_thread();
+            profile.confine_this_thread();
             life.guard(body);
         };
         thread::Builder::new().name(name).spawn(confined).map_err(Error::failed("start a thread"))
@@ -154,7 +154,7 @@ mod tests {
             let _working = working;
             panic!("out of cheese");
         };
-        life.spawn("sixhop-work-0".into(), Duty::Unprivileged, body).unwrap();
+        life.spawn("sixhop-work-0".into(), CapabilityProfile::Unprivileged, body).unwrap();
         let error = life.wait_for_end().unwrap_err().to_string();
         assert!(error.contains("sixhop-work-0") && error.contains("out of cheese"), "{error}");
         assert!(life.wait_ready().is_err() && life.over.load(Ordering::Acquire));

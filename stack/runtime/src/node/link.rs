@@ -1,6 +1,6 @@
 //! The control side of one device: keeps it and its interface in step with each other.
 
-use sixhop_drivers::{Device, Filter};
+use sixhop_drivers::{Device, ReceiveFilter};
 use sixhop_proto::{DeviceSetup, LinkState, Stack, config::InterfaceId, wire::Mac};
 
 use crate::{Error, config::DeviceConfig};
@@ -14,7 +14,7 @@ pub(super) struct Link {
     /// The MAC for a device that has none for us.
     fallback_mac: Mac,
     state: sixhop_drivers::LinkState,
-    filter: Filter,
+    filter: ReceiveFilter,
 }
 
 impl Link {
@@ -24,7 +24,7 @@ impl Link {
         config: DeviceConfig,
         fallback_mac: Mac,
     ) -> Self {
-        let (state, filter) = (device.link(), Filter::default());
+        let (state, filter) = (device.link(), ReceiveFilter::default());
         Self { interface, device: Some(device), config, fallback_mac, state, filter }
     }
 
@@ -91,7 +91,7 @@ impl Link {
         let Some(device) = &mut self.device else { return };
         let wanted = stack.receive_filter(self.interface);
         let bytes = |macs: Vec<Mac>| macs.into_iter().map(|mac| mac.0).collect();
-        let filter = Filter {
+        let filter = ReceiveFilter {
             unicast: bytes(wanted.unicast),
             multicast: bytes(wanted.multicast),
             all_multicast: wanted.all_multicast,

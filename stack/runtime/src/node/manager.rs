@@ -9,7 +9,7 @@ use std::{
 };
 
 use crossbeam_channel::{Receiver, Sender};
-use sixhop_drivers::Sleeper;
+use sixhop_drivers::Poller;
 use sixhop_proto::config::InterfaceId;
 
 use super::{Node, link::Link, mirror::Mirrors, opener::Opener, reload::Applied, signals::Signals};
@@ -45,7 +45,7 @@ impl Manager {
         Self { node, crew, opener, applied, mirrors, news: Vec::new(), failures: BTreeMap::new() }
     }
 
-    pub fn run(mut self, signals: Arc<Signals>, orders: Receiver<Order>, mut sleeper: Sleeper) {
+    pub fn run(mut self, signals: Arc<Signals>, orders: Receiver<Order>, mut poller: Poller) {
         let Node { stack, life, clock, .. } = &self.node.twin();
         self.watch_devices();
         while life.is_running() {
@@ -65,7 +65,7 @@ impl Manager {
                     life.set_ready();
                 }
             }
-            sleeper.sleep_on(self.news.iter().map(AsFd::as_fd), Some(Instant::now() + LINK_CHECK));
+            poller.sleep_on(self.news.iter().map(AsFd::as_fd), Some(Instant::now() + LINK_CHECK));
         }
         // The workers do this as they say goodbye, unless all of them have failed.
         life.wait_for_workers();

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use crossbeam_channel::{Receiver, Sender};
 use sixhop_drivers::Waker;
-use sixhop_proto::{Notice, Observer, Stack};
+use sixhop_proto::{LogRecord, RuntimeHooks, Stack};
 
 /// Log lines that can wait for the management thread. More are counted.
 const LOG_BACKLOG: usize = 1024;
@@ -15,7 +15,7 @@ pub(super) struct Signals {
     workers: Vec<Waker>,
     manager: Waker,
     changed: AtomicBool,
-    log: (Sender<Notice>, Receiver<Notice>),
+    log: (Sender<LogRecord>, Receiver<LogRecord>),
     lost_lines: AtomicU64,
 }
 
@@ -36,7 +36,7 @@ impl Signals {
     }
 
     pub fn write_log(&self, stack: &Stack) {
-        for Notice { interface, warning, text } in self.log.1.try_iter().take(LOG_BACKLOG) {
+        for LogRecord { interface, warning, text } in self.log.1.try_iter().take(LOG_BACKLOG) {
             let name = stack.interface_places().nth(interface.index()).unwrap_or_default();
             if warning {
                 tracing::warn!(target: TARGET, "{name}: {text}");
@@ -50,7 +50,7 @@ impl Signals {
     }
 }
 
-impl Observer for Signals {
+impl RuntimeHooks for Signals {
     fn wake(&self, worker: usize) {
         self.workers[worker].wake();
     }
@@ -60,7 +60,7 @@ impl Observer for Signals {
         self.manager.wake();
     }
 
-    fn log(&self, notice: Notice) {
+    fn log(&self, notice: LogRecord) {
         if self.log.0.try_send(notice).is_err() {
             self.lost_lines.fetch_add(1, Ordering::Relaxed);
         }

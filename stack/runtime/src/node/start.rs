@@ -5,7 +5,7 @@ use std::{sync::Arc, time};
 use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 use rand::{TryRngCore, rngs::OsRng};
-use sixhop_drivers::{Duty, Pool, Sleeper};
+use sixhop_drivers::{CapabilityProfile, Poller, Pool};
 use sixhop_proto::{
     Pipeline, Setup, Stack,
     config::{AddressMode, InterfaceId},
@@ -34,12 +34,12 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     let cores: Vec<_> =
         if cores.is_empty() { vec![None] } else { cores.into_iter().map(Some).collect() };
 
-    let new_sleeper = || Sleeper::new().map_err(Error::failed("make an event descriptor"));
-    let sleepers = cores.iter().map(|_| new_sleeper()).collect::<Result<Vec<_>, _>>()?;
-    let manager_sleeper = new_sleeper()?;
-    let wakers: Vec<_> = sleepers.iter().map(Sleeper::waker).collect();
-    let life = Arc::new(Life::new([&wakers[..], &[manager_sleeper.waker()]].concat()));
-    let signals = Arc::new(Signals::new(wakers, manager_sleeper.waker()));
+    let new_poller = || Poller::new().map_err(Error::failed("make an event descriptor"));
+    let pollers = cores.iter().map(|_| new_poller()).collect::<Result<Vec<_>, _>>()?;
+    let manager_poller = new_poller()?;
+    let wakers: Vec<_> = pollers.iter().map(Poller::waker).collect();
+    let life = Arc::new(Life::new([&wakers[..], &[manager_poller.waker()]].concat()));
+    let signals = Arc::new(Signals::new(wakers, manager_poller.waker()));
 
     settings.secret = settings.secret.or_else(|| opener.identity.secret());
     if settings.secret.is_none()
@@ -52,7 +52,7 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     let mut seed = [0; 32];
     OsRng.try_fill_bytes(&mut seed).map_err(Error::failed("get random numbers"))?;
     let devices = links.iter().map(Link::setup).collect();
-    let setup = Setup { devices, workers: cores.len(), seed, observer: signals.clone() };
+    let setup = Setup { devices, workers: cores.len(), seed, hooks: signals.clone() };
     let clock = Clock::start();
     let stack = Arc::new(Stack::new(settings, setup, clock.now()));
 
@@ -64,14 +64,14 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     let route_load_time = route_read_time + loading.elapsed();
 
     let (mut workers, mut crew) = (Vec::new(), Crew::default());
-    for (number, sleeper) in sleepers.into_iter().enumerate() {
+    for (number, poller) in pollers.into_iter().enumerate() {
         let devices: Vec<_> = links.iter_mut().filter_map(Link::device).collect();
         let mut pool =
             Pool::for_worker(number, devices.iter().map(|it| &**it)).map_err(Error::device)?;
-        let ports = devices.into_iter().map(|it| it.port(number, &mut pool, &sleeper.waker()));
+        let ports = devices.into_iter().map(|it| it.port(number, &mut pool, &poller.waker()));
         let ports = ports.collect::<Result<_, _>>().map_err(Error::device)?;
         let pipeline = Pipeline::new(stack.clone(), number);
-        let mut worker = Worker::new(pipeline, pool, ports, sleeper, clock, poll);
+        let mut worker = Worker::new(pipeline, pool, ports, poller, clock, poll);
         crew.enlist(&mut worker);
         workers.push(worker);
     }
@@ -98,7 +98,7 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     let (ports_open, ports_closed) = crossbeam_channel::bounded(0);
     let (life, links) = (node.life.clone(), node.links.clone());
     let manage = move || {
-        life.guard(|| manager.run(signals, order_queue, manager_sleeper));
+        life.guard(|| manager.run(signals, order_queue, manager_poller));
         // Whoever stops the node may have no privileges, so this thread puts the devices back.
         _ = ports_closed.recv();
         links.lock().clear();
@@ -108,7 +108,7 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
         .try_for_each(|it| node.add_static_neighbor(it.interface, it.address, it.mac))
         .and(mirrored)
         .and_then(|()| spawn_workers(&node, &mut workers, ports_open))
-        .and_then(|()| node.life.spawn("sixhop-manage".into(), Duty::Devices, manage))
+        .and_then(|()| node.life.spawn("sixhop-manage".into(), CapabilityProfile::Devices, manage))
         .map(|thread| node.threads.lock().push(thread));
     // Workers that never started close their ports before the node closes the devices.
     drop(workers);
@@ -125,7 +125,7 @@ fn spawn_workers(
         let (life, working) = (node.life.clone(), node.life.working());
         let (report, pinned) = crossbeam_channel::bounded(1);
         let (name, ports_open) = (format!("sixhop-work-{number}"), ports_open.clone());
-        let thread = node.life.spawn(name, Duty::Unprivileged, move || {
+        let thread = node.life.spawn(name, CapabilityProfile::Unprivileged, move || {
             _ = report.send(core.map_or(Ok(()), sixhop_drivers::pin_to_core));
             worker.run(&life.over);
             worker.say_goodbye();

@@ -73,7 +73,7 @@ impl Crew {
     pub fn enlist(&mut self, worker: &mut Worker) {
         // Only this kind of channel drops its errand with a worker that ends, and so ends the wait.
         let ((sender, queue), any) = (crossbeam_channel::unbounded(), Arc::<AtomicBool>::default());
-        self.0.push(Member { queue: sender, any: any.clone(), waker: worker.sleeper.waker() });
+        self.0.push(Member { queue: sender, any: any.clone(), waker: worker.poller.waker() });
         worker.errands = Some(Errands { queue, any });
     }
 

@@ -12,7 +12,7 @@ use std::{
 use crew::Errands;
 pub(crate) use crew::{Crew, Ports};
 use outlets::Outlets;
-use sixhop_drivers::{BATCH, Frame, Pending, Pool, Port, Sleeper};
+use sixhop_drivers::{BATCH, Frame, Pending, Poller, Pool, Port};
 use sixhop_proto::{Egress, Pipeline, config::InterfaceId, time::Instant};
 
 use crate::{clock::Clock, config::Poll};
@@ -28,7 +28,7 @@ pub(crate) struct Worker {
     pipeline: Pipeline,
     outlets: Outlets,
     received: Vec<Frame>,
-    sleeper: Sleeper,
+    poller: Poller,
     clock: Clock,
     poll: Poll,
     errands: Option<Errands>,
@@ -40,12 +40,12 @@ impl Worker {
         pipeline: Pipeline,
         pool: Pool,
         ports: Vec<Box<dyn Port>>,
-        sleeper: Sleeper,
+        poller: Poller,
         clock: Clock,
         poll: Poll,
     ) -> Self {
         let (outlets, received) = (Outlets::new(pool, ports), Vec::with_capacity(BATCH));
-        Self { pipeline, outlets, received, sleeper, clock, poll, errands: None }
+        Self { pipeline, outlets, received, poller, clock, poll, errands: None }
     }
 
     /// Works until `stop` is set and the worker is woken. After a panic it still tries to say
@@ -69,7 +69,7 @@ impl Worker {
                 #[cfg(debug_assertions)]
                 panic_on_request(&self.pipeline);
             } else if self.poll == Poll::Adaptive && now - last_work > POLL_BEFORE_SLEEP {
-                self.sleeper.sleep(self.outlets.ports(), self.clock.real(self.pipeline.deadline()));
+                self.poller.sleep(self.outlets.ports(), self.clock.real(self.pipeline.deadline()));
             }
         }
     }
@@ -81,15 +81,15 @@ impl Worker {
         for ingress in (0..outlets.len()).map(|index| InterfaceId(index as u16)) {
             busy |= outlets.receive(ingress, received) > 0;
             // Bundles and other frames take turns, so that flows keep their order.
-            while let Some(bundles) = received.first().map(is_bundle) {
-                let count = match outlets.takes_bundles(ingress) {
-                    true => received.iter().take_while(|it| is_bundle(it) == bundles).count(),
+            while let Some(bundles) = received.first().map(is_gso) {
+                let count = match outlets.supports_gso(ingress) {
+                    true => received.iter().take_while(|it| is_gso(it) == bundles).count(),
                     false => received.len(),
                 };
                 let frames = &mut received[..count];
                 let verdicts = match bundles {
                     true => {
-                        pipeline.receive_bundles(now, ingress, frames, Frame::segment_size, outlets)
+                        pipeline.receive_gso(now, ingress, frames, Frame::segment_size, outlets)
                     }
                     false => pipeline.receive(now, ingress, frames, outlets),
                 };
@@ -101,7 +101,7 @@ impl Worker {
             pipeline.poll(now, outlets);
             outlets.transmit(pipeline);
         }
-        outlets.upkeep();
+        outlets.housekeeping();
         busy
     }
 
@@ -109,7 +109,7 @@ impl Worker {
     pub fn say_goodbye(&mut self) {
         while self.pipeline.shut_down(self.clock.now(), &mut self.outlets) {
             self.outlets.transmit(&mut self.pipeline);
-            self.outlets.upkeep();
+            self.outlets.housekeeping();
         }
         self.outlets.transmit(&mut self.pipeline);
         self.drain();
@@ -119,7 +119,7 @@ impl Worker {
     pub fn drain(&mut self) {
         let deadline = self.clock.now() + DRAIN_TIME;
         loop {
-            self.outlets.upkeep();
+            self.outlets.housekeeping();
             self.outlets.discard_arrivals(&mut self.received);
             let done = self.outlets.ports().all(|port| port.pending() == Pending::Nothing);
             if done || self.clock.now() > deadline {
@@ -145,7 +145,7 @@ fn panic_on_request(pipeline: &Pipeline) {
     assert!(!(met && *ASKED), "a packet met a blackhole, and a panic was asked for");
 }
 
-fn is_bundle(frame: &Frame) -> bool {
+fn is_gso(frame: &Frame) -> bool {
     frame.segment_size() != 0
 }
 

@@ -16,7 +16,7 @@ pub(super) struct Outlets {
 
 struct Outlet {
     port: Box<dyn Port>,
-    takes_bundles: bool,
+    supports_gso: bool,
     own: Vec<Frame>,
     transit: Vec<Frame>,
 }
@@ -24,7 +24,7 @@ struct Outlet {
 impl Outlet {
     fn new(port: Box<dyn Port>) -> Self {
         let list = || Vec::with_capacity(4 * BATCH);
-        Self { takes_bundles: port.takes_bundles(), port, own: list(), transit: list() }
+        Self { supports_gso: port.supports_gso(), port, own: list(), transit: list() }
     }
 }
 
@@ -55,7 +55,7 @@ impl Outlets {
     /// Gives an interface another port, or none, and returns the one that it had.
     pub fn exchange(&mut self, id: InterfaceId, port: Option<Box<dyn Port>>) -> Box<dyn Port> {
         let (outlet, port) = (&mut self.outlets[id.index()], port.unwrap_or(Box::new(Vacant)));
-        outlet.takes_bundles = port.takes_bundles();
+        outlet.supports_gso = port.supports_gso();
         std::mem::replace(&mut outlet.port, port)
     }
 
@@ -79,7 +79,7 @@ impl Outlets {
             self.waiting.push(interface);
         }
         match origin {
-            Origin::Own => &mut outlet.own,
+            Origin::Local => &mut outlet.own,
             Origin::Transit => &mut outlet.transit,
         }
     }
@@ -109,14 +109,14 @@ impl Outlets {
     pub fn transmit(&mut self, pipeline: &mut Pipeline) {
         for interface in self.waiting.drain(..) {
             let Outlet { port, own, transit, .. } = &mut self.outlets[interface.index()];
-            for (origin, frames) in [(Origin::Own, own), (Origin::Transit, transit)] {
+            for (origin, frames) in [(Origin::Local, own), (Origin::Transit, transit)] {
                 if frames.is_empty() {
                     continue;
                 }
                 let (count, bytes) =
                     (frames.len(), frames.iter().map(|it| it.len()).sum::<usize>());
                 let transmit = |frames: &mut _| port.transmit(&mut self.pool, frames);
-                let dropped = pipeline.hand_over(interface, origin, frames, transmit);
+                let dropped = pipeline.transmit_traced(interface, origin, frames, transmit);
                 let counters = pipeline.counters();
                 // A port says how many it dropped but not which, so their bytes are an estimate.
                 counters.sent(interface, origin, count - dropped, bytes - bytes * dropped / count);
@@ -127,8 +127,8 @@ impl Outlets {
         }
     }
 
-    pub fn upkeep(&mut self) {
-        self.outlets.iter_mut().for_each(|outlet| outlet.port.upkeep(&mut self.pool));
+    pub fn housekeeping(&mut self) {
+        self.outlets.iter_mut().for_each(|outlet| outlet.port.housekeeping(&mut self.pool));
     }
 
     /// Empties the receive side of a node that has stopped. `frames` is scratch space.
@@ -157,15 +157,15 @@ impl Egress for Outlets {
     }
 
     #[inline]
-    fn takes_bundles(&self, interface: InterfaceId) -> bool {
-        self.outlets[interface.index()].takes_bundles
+    fn supports_gso(&self, interface: InterfaceId) -> bool {
+        self.outlets[interface.index()].supports_gso
     }
 
-    fn bundle(&mut self, interface: InterfaceId, length: usize, size: u16) -> Option<&mut [u8]> {
-        if !self.takes_bundles(interface) {
+    fn gso(&mut self, interface: InterfaceId, length: usize, size: u16) -> Option<&mut [u8]> {
+        if !self.supports_gso(interface) {
             return None;
         }
-        let frame = self.queue(interface, Origin::Own, length)?;
+        let frame = self.queue(interface, Origin::Local, length)?;
         frame.set_segment_size(size);
         Some(frame)
     }

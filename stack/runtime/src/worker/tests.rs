@@ -4,7 +4,7 @@ use std::{net::Ipv6Addr, sync::Arc};
 
 use sixhop_drivers::{Device, memory};
 use sixhop_proto::{
-    DeviceSetup, LinkState, Notice, Observer, Setup, Stack,
+    DeviceSetup, LinkState, LogRecord, RuntimeHooks, Setup, Stack,
     wire::{
         Mac, ethernet,
         ipv6::{Header, protocol},
@@ -33,10 +33,10 @@ const CONFIG: &str = r#"
 
 struct Nobody;
 
-impl Observer for Nobody {
+impl RuntimeHooks for Nobody {
     fn wake(&self, _: usize) {}
     fn changed(&self) {}
-    fn log(&self, _: Notice) {}
+    fn log(&self, _: LogRecord) {}
 }
 
 struct Rig {
@@ -51,7 +51,7 @@ impl Rig {
         let Config { stack, routes, neighbors, .. } = Config::from_toml(CONFIG).unwrap();
         let link = LinkState { up: true, mtu: 1500, mac: OUR_MAC };
         let devices = vec![DeviceSetup { link, offloaded_checksums: true }; 2];
-        let setup = Setup { devices, workers: 1, seed: [1; 32], observer: Arc::new(Nobody) };
+        let setup = Setup { devices, workers: 1, seed: [1; 32], hooks: Arc::new(Nobody) };
         let now = Instant::START;
         let stack = Arc::new(Stack::new(stack, setup, now));
         stack.add_routes(now, routes).unwrap();
@@ -59,15 +59,15 @@ impl Rig {
             .iter()
             .for_each(|it| assert!(stack.add_neighbor(now, it.interface, it.address, it.mac)));
 
-        let (mut pool, sleeper, mut ports) =
-            (Pool::new().unwrap(), Sleeper::new().unwrap(), Vec::new());
+        let (mut pool, poller, mut ports) =
+            (Pool::new().unwrap(), Poller::new().unwrap(), Vec::new());
         let wires = ["in", "out"].map(|name| {
             let (mut end, wire) = memory::wired(name, 1).unwrap();
-            ports.push(end.port(0, &mut pool, &sleeper.waker()).unwrap());
+            ports.push(end.port(0, &mut pool, &poller.waker()).unwrap());
             wire
         });
         let pipeline = Pipeline::new(stack.clone(), 0);
-        let worker = Worker::new(pipeline, pool, ports, sleeper, Clock::start(), Poll::Adaptive);
+        let worker = Worker::new(pipeline, pool, ports, poller, Clock::start(), Poll::Adaptive);
         let mut rig = Self { stack, worker, wires, now };
         while rig.worker.pipeline.deadline() != Instant::NEVER {
             rig.now = rig.now.max(rig.worker.pipeline.deadline());
@@ -132,10 +132,10 @@ fn a_full_port_drops_and_counts_and_every_frame_comes_back_to_the_pool() {
 
 #[test]
 fn a_trace_allocates_nothing_either_and_names_the_packets_that_a_full_port_drops() {
-    use sixhop_proto::observe::{Drops, Filter, Record, Subject};
+    use sixhop_proto::observe::{CaptureFilter, Drops, Record, Topic};
     let mut rig = Rig::new();
-    let filter = Filter { dropped: Some(Drops::All), ..Filter::default() };
-    let mut trace = rig.stack.subscribe(Subject::Journeys(filter), None);
+    let filter = CaptureFilter { dropped: Some(Drops::All), ..CaptureFilter::default() };
+    let mut trace = rig.stack.subscribe(Topic::Traces(filter), None);
     let frames: Vec<_> = (0..50).map(|flow| frame("fd02::1", flow, 1400)).collect();
     rig.pass(&frames);
     let counted = allocation_counter::measure(|| (0..100).for_each(|_| rig.pass(&frames)));
@@ -143,7 +143,7 @@ fn a_trace_allocates_nothing_either_and_names_the_packets_that_a_full_port_drops
 
     let sent = rig.wires[1].receive(|_| {});
     let flow_of = |record| match record {
-        Record::Journey(it) => usize::from(it.packet.unwrap().head()[0]),
+        Record::PacketTrace(it) => usize::from(it.packet.unwrap().head()[0]),
         other => panic!("{other:?}"),
     };
     let dropped: Vec<_> = std::iter::from_fn(|| trace.take()).map(flow_of).collect();

@@ -8,7 +8,7 @@ use sixhop_proto::wire::{
     Mac, authentication, checksum, ethernet, extension, icmp,
     ipv6::{self, Header, Packet, protocol},
     mld, nd,
-    tcp::{self, Bundle},
+    tcp::{self, GsoPacket},
     udp,
 };
 use sixhop_tests::sim::ip;
@@ -56,7 +56,7 @@ fn check(frame: &[u8]) -> bool {
         Some((protocol::ICMP, at)) => check_icmp(packet, &packet.bytes()[at..]),
         Some((protocol::UDP, at)) => check_udp(&packet.bytes()[at..]),
         // The destination MAC is of no other use here.
-        Some((protocol::TCP, at)) => check_bundle(packet, at, frame[0].into()),
+        Some((protocol::TCP, at)) => check_gso(packet, at, frame[0].into()),
         _ => {}
     }
     true
@@ -124,17 +124,17 @@ fn check_udp(message: &[u8]) {
 }
 
 /// The segments hold the whole of the data, each with a right checksum.
-fn check_bundle(packet: Packet, start: usize, segment_size: u16) {
+fn check_gso(packet: Packet, start: usize, segment_size: u16) {
     let mut whole = packet.bytes().to_vec();
     if whole.len() >= start + tcp::HEADER {
         checksum::begin(packet.source(), packet.destination(), &mut whole[start..]);
     }
-    let Ok(bundle) = Bundle::new(Packet::new(&whole).unwrap(), segment_size) else { return };
+    let Ok(gso) = GsoPacket::new(Packet::new(&whole).unwrap(), segment_size) else { return };
     let data_at = start + usize::from(whole[start + 12] >> 4) * 4;
     let mut data = Vec::new();
-    for number in 0..bundle.count() {
-        let mut segment = vec![0; bundle.length(number)];
-        bundle.write(number, &mut segment);
+    for number in 0..gso.count() {
+        let mut segment = vec![0; gso.length(number)];
+        gso.write(number, &mut segment);
         assert!(is_summed(Packet::new(&segment).unwrap()));
         data.extend_from_slice(&segment[data_at..]);
     }

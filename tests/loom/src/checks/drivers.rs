@@ -9,15 +9,15 @@ use std::{
 };
 
 use super::{Model, Plain, spawn};
-use crate::{Pool, ring::ring, sleep::Sleeper};
+use crate::{Pool, ring::ring, sleep::Poller};
 
 /// No wake-up is lost, and the sleeper sees what was written before it.
 pub const WAKE: Model = Model {
     name: "wake",
     weakenings: &["drivers/src/sleep.rs wake swap", "drivers/src/sleep.rs wait swap"],
     run: || {
-        let (mut sleeper, jobs) = (Sleeper::new().unwrap(), Arc::new(AtomicU8::new(0)));
-        let (waker, its_jobs) = (sleeper.waker(), jobs.clone());
+        let (mut poller, jobs) = (Poller::new().unwrap(), Arc::new(AtomicU8::new(0)));
+        let (waker, its_jobs) = (poller.waker(), jobs.clone());
         begin_race(2);
         let other = spawn(move || {
             for count in 1..=2 {
@@ -26,7 +26,7 @@ pub const WAKE: Model = Model {
             }
         });
         while jobs.load(Relaxed) < 2 {
-            sleeper.sleep([], None);
+            poller.sleep([], None);
         }
         other.join().unwrap();
     },

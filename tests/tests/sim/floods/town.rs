@@ -29,7 +29,7 @@ pub struct Town {
     /// A host that is in use all through a flood.
     pub resident: NodeId,
     /// A host that was in use before it, and is silent now.
-    pub sleeper: NodeId,
+    pub poller: NodeId,
 }
 
 impl Town {
@@ -51,16 +51,16 @@ impl Town {
             ("fe80::2 fd00:2::2/64", lan),
             ("fe80::3 fd00:2::3/64", lan),
         ];
-        let [server, resident, sleeper] = hosts.map(|(addresses, link)| {
+        let [server, resident, poller] = hosts.map(|(addresses, link)| {
             net.add(StackConfig { limits, ..host([interface(addresses)]) }, &[link])
         });
         net.run(START_UP);
-        assert!(net.ping(server, SLEEPER) && !net.ping(sleeper, ip("fd08::1")));
+        assert!(net.ping(server, SLEEPER) && !net.ping(poller, ip("fd08::1")));
         net.run(secs(60));
         assert!(net.ping(server, RESIDENT));
         net.watch(secs(10));
         assert_eq!(net.neighbor(router, SLEEPER).unwrap().state, NeighborState::Stale);
-        Self { net, limits, lan, router, server, resident, sleeper }
+        Self { net, limits, lan, router, server, resident, poller }
     }
 
     /// Switches on a host that knows nothing.
@@ -76,7 +76,7 @@ impl Town {
     /// Nothing that was known before a flood has been pushed out.
     #[track_caller]
     pub fn assert_established(&self) {
-        let Self { router, server, resident, sleeper, .. } = *self;
+        let Self { router, server, resident, poller, .. } = *self;
         let knows = |node, address, (owner, interface)| {
             let stack = self.stack(node);
             let all = stack.interfaces().flat_map(|(id, _)| stack.neighbors(self.now(), id));
@@ -87,7 +87,7 @@ impl Town {
             );
         };
         knows(router, RESIDENT, (resident, 0));
-        knows(router, SLEEPER, (sleeper, 0));
+        knows(router, SLEEPER, (poller, 0));
         knows(router, ip("fe80::2"), (server, 0));
         for (host, side) in [(server, 0), (resident, 1)] {
             knows(host, ROUTER_LINK_LOCAL, (router, side));

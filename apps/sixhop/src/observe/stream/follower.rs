@@ -13,7 +13,7 @@ use rustix::event::{PollFd, PollFlags};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::{iterator::Signals, low_level::emulate_default_handler};
 
-use super::{Progress, Subject, Wish};
+use super::{Progress, Topic, Wish};
 use crate::control::channel::{Frame, wait};
 use crate::control::tool::{News, Order, Tool};
 use crate::control::{Client, Line};
@@ -62,9 +62,9 @@ impl Follower {
     /// Returns once the node is collecting records.
     pub fn open(client: &Client, wish: Wish) -> Result<Self> {
         let (doing, words) = match wish.subject {
-            Subject::Neighbors { .. } => ("watching", ("change", "seen")),
-            Subject::Trace { .. } => ("tracing", ("packet", "traced")),
-            Subject::Capture { .. } => ("capturing", ("frame", "captured")),
+            Topic::Neighbors { .. } => ("watching", ("change", "seen")),
+            Topic::Trace { .. } => ("tracing", ("packet", "traced")),
+            Topic::Capture { .. } => ("capturing", ("frame", "captured")),
         };
         let opening = match wish.count {
             0 => format!("{doing} until Ctrl-C"),

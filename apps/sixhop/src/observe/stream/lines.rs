@@ -11,7 +11,7 @@ use sixhop::report::{NeighborState, RouteKind};
 use sixhop::{Mac, Prefix};
 use sixhop_proto::counters::Origin;
 use sixhop_proto::observe::explanation::{Outcome, Why};
-use sixhop_proto::observe::{Change, Fate, Journey, Summary};
+use sixhop_proto::observe::{Change, PacketTrace, Summary, Verdict};
 use sixhop_proto::{Stack, config::InterfaceId};
 
 use crate::observe::{interface_name, words};
@@ -129,41 +129,41 @@ struct Route {
 }
 
 impl<'a> Trace<'a> {
-    pub fn new(stack: &'a Stack, time: SystemTime, journey: &Journey) -> Self {
-        let received = journey.arrived.map(|it| Received {
+    pub fn new(stack: &'a Stack, time: SystemTime, trace: &PacketTrace) -> Self {
+        let received = trace.arrived.map(|it| Received {
             interface: interface_name(stack, it.interface),
             from_mac: it.from(),
             to_mac: it.to(),
             ether_type: it.ether_type(),
             length: it.length,
         });
-        let route = journey.route.zip(journey.packet).and_then(|(route, packet)| {
+        let route = trace.route.zip(trace.packet).and_then(|(route, packet)| {
             let prefix = Prefix::new(packet.destination, route.length)?;
             Some(Route { prefix, kind: route.kind, paths: route.paths.unwrap_or(1) })
         });
         Self {
             time: time.into(),
-            worker: journey.worker,
-            own: journey.origin == Origin::Own,
-            fast_lane: journey.fast,
-            packet: journey.packet.as_ref().map(Packet::new),
+            worker: trace.worker,
+            own: trace.origin == Origin::Local,
+            fast_lane: trace.fast,
+            packet: trace.packet.as_ref().map(Packet::new),
             received,
             route,
-            egress: journey.egress.map(|id| interface_name(stack, id)),
-            next_hop: journey.next_hop,
-            redirected_from: journey.redirected_from,
-            queued_milliseconds: journey
+            egress: trace.egress.map(|id| interface_name(stack, id)),
+            next_hop: trace.next_hop,
+            redirected_from: trace.redirected_from,
+            queued_milliseconds: trace
                 .waited_until
-                .map(|end| (end - journey.began).as_micros() as f64 / 1000.0),
-            to_mac: journey.frame.map(|(mac, _)| mac),
-            outcome: match journey.fate {
-                Fate::Sent => Outcome::Sent,
-                Fate::Delivered => Outcome::Delivered,
-                Fate::Dropped(_) => Outcome::Dropped,
+                .map(|end| (end - trace.began).as_micros() as f64 / 1000.0),
+            to_mac: trace.frame.map(|(mac, _)| mac),
+            outcome: match trace.verdict {
+                Verdict::Sent => Outcome::Sent,
+                Verdict::Delivered => Outcome::Delivered,
+                Verdict::Dropped(_) => Outcome::Dropped,
             },
-            mirrored: journey.mirrored,
-            dropped: journey.drop_reason().map(Why::from),
-            error: journey.error.map(|error| (error.kind, error.code)),
+            mirrored: trace.mirrored,
+            dropped: trace.drop_reason().map(Why::from),
+            error: trace.error.map(|error| (error.kind, error.code)),
         }
     }
 

@@ -20,13 +20,13 @@ pub use session::serve;
 /// What a command wants to hear.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Wish {
-    pub subject: Subject,
+    pub subject: Topic,
     /// Zero is without end.
     pub count: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Subject {
+pub enum Topic {
     Neighbors { interface: Option<String>, prefix: Option<Prefix>, json: bool },
     Trace { filter: FilterOptions, json: bool },
     Capture { filter: FilterOptions, snap_length: u32 },

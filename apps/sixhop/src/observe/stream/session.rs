@@ -10,7 +10,7 @@ use sixhop::Node;
 use sixhop_proto::observe::{self, Record, Subscription};
 use sixhop_proto::{Stack, time};
 
-use super::{Progress, Subject, Wish, lines, pcapng::Pcapng};
+use super::{Progress, Topic, Wish, lines, pcapng::Pcapng};
 use crate::control::Seats;
 use crate::control::channel::{Channel, Frame, wait};
 use crate::control::tool::{News, Order};
@@ -54,17 +54,17 @@ impl<'a> Stream<'a> {
         let epoch = SystemTime::now() - (now - time::Instant::START);
         let lines = |json| if json { Form::Json } else { Form::Text };
         let (subject, form) = match wish.subject {
-            Subject::Neighbors { interface, prefix, json } => {
+            Topic::Neighbors { interface, prefix, json } => {
                 let interface = interface.map(|name| interface_id(stack, &name)).transpose()?;
-                (observe::Subject::Neighbors(interface, prefix), lines(json))
+                (observe::Topic::Neighbors(interface, prefix), lines(json))
             }
-            Subject::Trace { filter, json } => {
-                (observe::Subject::Journeys(filter.resolve(stack)?), lines(json))
+            Topic::Trace { filter, json } => {
+                (observe::Topic::Traces(filter.resolve(stack)?), lines(json))
             }
-            Subject::Capture { filter, snap_length } => {
+            Topic::Capture { filter, snap_length } => {
                 let filter = filter.resolve(stack)?;
                 let file = Pcapng::new(stack, filter.interface, snap_length)?;
-                (observe::Subject::Frames(filter, snap_length as usize), Form::Pcapng(file.into()))
+                (observe::Topic::Frames(filter, snap_length as usize), Form::Pcapng(file.into()))
             }
         };
         let count = Some(wish.count).filter(|count| *count != 0);
@@ -147,8 +147,8 @@ impl<'a> Stream<'a> {
                 file.move_to(part);
             }
             (Record::Frame(_), _) => bail!("a frame came for a stream of lines"),
-            (Record::Journey(journey), _) => {
-                let trace = lines::Trace::new(stack, time(journey.began), &journey);
+            (Record::PacketTrace(trace), _) => {
+                let trace = lines::Trace::new(stack, time(trace.began), &trace);
                 lines::write(&trace, json, part)?;
             }
             (Record::Neighbor(interface, address, change), _) => {

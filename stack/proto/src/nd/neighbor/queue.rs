@@ -9,7 +9,7 @@ use crate::{
     config::InterfaceId,
     counters::{DropReason, Origin},
     interface::{Context, Output},
-    observe::Journey,
+    observe::PacketTrace,
     signals::Outgoing,
     wire::{Mac, ethernet, icmp::Error},
 };
@@ -28,12 +28,12 @@ pub(crate) struct Waiting {
     /// Where it arrived, unless it is the node's own.
     pub ingress: Option<InterfaceId>,
     /// Its way so far, while anybody watches.
-    pub journey: Option<Box<Journey>>,
+    pub trace: Option<Box<PacketTrace>>,
 }
 
 impl Waiting {
     pub fn origin(&self) -> Origin {
-        if self.ingress.is_some() { Origin::Transit } else { Origin::Own }
+        if self.ingress.is_some() { Origin::Transit } else { Origin::Local }
     }
 
     pub fn packet(&self) -> &[u8] {
@@ -97,8 +97,8 @@ impl Queues {
                 continue;
             }
             ethernet::write_header(&mut waiting.frame, mac, cx.mac);
-            let (origin, Waiting { frame, worker, journey, .. }) = (waiting.origin(), waiting);
-            cx.signals.post(worker, Outgoing { interface: cx.id, origin, frame, journey });
+            let (origin, Waiting { frame, worker, trace, .. }) = (waiting.origin(), waiting);
+            cx.signals.post(worker, Outgoing { interface: cx.id, origin, frame, trace });
         }
     }
 

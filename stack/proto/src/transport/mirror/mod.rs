@@ -72,12 +72,12 @@ impl Shared {
 }
 
 /// One interface's way to and from the kernel. Dropping it gives the traffic back to the node.
-pub struct Mirror {
+pub struct KernelInterface {
     stack: Arc<Stack>,
     shared: Arc<Shared>,
 }
 
-impl Mirror {
+impl KernelInterface {
     /// Starts to collect the kernel's packets on `interface`, which must have no other mirror.
     /// Workers call `wake` when one is queued, so it must not block.
     pub fn new(
@@ -116,7 +116,7 @@ impl Mirror {
     /// Has a worker send a packet of the kernel's as it is. The kernel's ND and MLD are withheld,
     /// as the node speaks those itself: this returns true for them.
     pub fn send(&self, packet: &[u8]) -> bool {
-        let refuse = |reason| self.count(|counters| counters.dropped(Origin::Own, reason, 1));
+        let refuse = |reason| self.count(|counters| counters.dropped(Origin::Local, reason, 1));
         match Packet::new(packet) {
             Ok(packet) if down::is_link_business(packet) => {
                 self.count(|counters| counters.event(Event::MirrorWithheld));
@@ -172,7 +172,7 @@ impl Mirror {
     }
 }
 
-impl Drop for Mirror {
+impl Drop for KernelInterface {
     fn drop(&mut self) {
         let interface = self.shared.interface;
         self.stack.transport.mirrors.rcu(|all| {

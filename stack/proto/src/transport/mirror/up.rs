@@ -164,11 +164,11 @@ fn finished(
         return Ok(vec![copy]);
     }
     let size = usize::from(mtu).saturating_sub(upper.offset + LONGEST_TCP_HEADER);
-    let bundle = tcp::Bundle::new(packet, size as u16)?;
+    let gso = tcp::GsoPacket::new(packet, size as u16)?;
     let segment = |number| {
-        let mut segment = vec![0; bundle.length(number)];
-        bundle.write(number, &mut segment);
+        let mut segment = vec![0; gso.length(number)];
+        gso.write(number, &mut segment);
         segment
     };
-    Ok((0..bundle.count()).map(segment).collect())
+    Ok((0..gso.count()).map(segment).collect())
 }

@@ -23,7 +23,7 @@ use crate::{
     wire::{
         checksum,
         ipv6::{self, Header, Packet, protocol},
-        tcp::{self, Bundle},
+        tcp::{self, GsoPacket},
     },
 };
 
@@ -92,21 +92,21 @@ impl Sender<'_, '_> {
             return write(&mut vec![0; length]);
         }
         if let Ok(way) = way
-            && let Some(packet) = output::bundle(lane, way, length, segment_size)
+            && let Some(packet) = output::gso(lane, way, length, segment_size)
         {
             return write(packet);
         }
-        let mut scratch = std::mem::take(&mut lane.state.bundle);
+        let mut scratch = std::mem::take(&mut lane.state.gso);
         scratch.resize(scratch.len().max(length), 0);
         let result = write(&mut scratch[..length]);
-        let bundle = Packet::new(&scratch[..length]).and_then(|it| Bundle::new(it, segment_size));
-        match way.and_then(|way| Ok((way, bundle?))) {
-            Ok((way, bundle)) => (0..bundle.count()).for_each(|number| {
-                _ = output::emit(lane, &way, bundle.length(number), |it| bundle.write(number, it));
+        let gso = Packet::new(&scratch[..length]).and_then(|it| GsoPacket::new(it, segment_size));
+        match way.and_then(|way| Ok((way, gso?))) {
+            Ok((way, gso)) => (0..gso.count()).for_each(|number| {
+                _ = output::emit(lane, &way, gso.length(number), |it| gso.write(number, it));
             }),
             Err(reason) => lane.drop_own(&scratch[..length], reason),
         }
-        lane.state.bundle = scratch;
+        lane.state.gso = scratch;
         result
     }
 }

@@ -8,10 +8,10 @@ use std::{
 };
 
 use sixhop_drivers::{
-    BATCH, Duty, Sleeper,
+    BATCH, CapabilityProfile, Poller,
     kernel::{Address, Tun},
 };
-use sixhop_proto::{Mirror, config::InterfaceId, wire::ipv6};
+use sixhop_proto::{KernelInterface, config::InterfaceId, wire::ipv6};
 
 use super::{Surroundings, task::Task};
 use crate::Error;
@@ -25,34 +25,40 @@ const CHECK_PAUSE: Duration = Duration::from_millis(20);
 pub(super) struct Opened {
     name: String,
     tun: Tun,
-    sleeper: Sleeper,
+    poller: Poller,
 }
 
 impl Opened {
     pub fn new(name: &str) -> Result<Self, Error> {
-        let sleeper = Sleeper::new().map_err(Error::failed("make an event descriptor"))?;
-        Ok(Self { name: name.into(), tun: Tun::create(name).map_err(Error::device)?, sleeper })
+        let poller = Poller::new().map_err(Error::failed("make an event descriptor"))?;
+        Ok(Self { name: name.into(), tun: Tun::create(name).map_err(Error::device)?, poller })
     }
 
     /// Mirrors `interface` until the task is dropped. Wake that when the interface has changed.
     pub fn start(self, around: &Arc<Surroundings>, interface: InterfaceId) -> Result<Task, Error> {
-        let Self { name, tun, mut sleeper } = self;
-        let (waker, shared) = (sleeper.waker(), around.clone());
-        let first = Carrier::new(around, interface, tun, &sleeper);
-        Task::spawn(&around.life, "sixhop-mirror", Duty::KernelNetwork, waker, move |is_wanted| {
-            let (mut next, mut complaint) = (Some(first), Complaint::default());
-            while is_wanted() {
-                if let Some(carrier) = next.take() {
-                    if carrier.run(&mut sleeper, is_wanted, &mut complaint).is_err() {
-                        tracing::warn!("the mirror {name} was deleted: making it anew");
+        let Self { name, tun, mut poller } = self;
+        let (waker, shared) = (poller.waker(), around.clone());
+        let first = Carrier::new(around, interface, tun, &poller);
+        Task::spawn(
+            &around.life,
+            "sixhop-mirror",
+            CapabilityProfile::KernelNetwork,
+            waker,
+            move |is_wanted| {
+                let (mut next, mut complaint) = (Some(first), Complaint::default());
+                while is_wanted() {
+                    if let Some(carrier) = next.take() {
+                        if carrier.run(&mut poller, is_wanted, &mut complaint).is_err() {
+                            tracing::warn!("the mirror {name} was deleted: making it anew");
+                        }
+                    } else if let Some(tun) = complaint.unless_ok(Tun::create(&name)) {
+                        next = Some(Carrier::new(&shared, interface, tun, &poller));
+                    } else {
+                        poller.sleep_on([], Some(Instant::now() + CHECK));
                     }
-                } else if let Some(tun) = complaint.unless_ok(Tun::create(&name)) {
-                    next = Some(Carrier::new(&shared, interface, tun, &sleeper));
-                } else {
-                    sleeper.sleep_on([], Some(Instant::now() + CHECK));
                 }
-            }
-        })
+            },
+        )
     }
 }
 
@@ -75,20 +81,15 @@ struct Carrier {
     around: Arc<Surroundings>,
     interface: InterfaceId,
     tun: Tun,
-    mirror: Mirror,
+    mirror: KernelInterface,
     /// The addresses that we have given the kernel. Any others are the operator's business.
     given: BTreeSet<Address>,
 }
 
 impl Carrier {
-    fn new(
-        around: &Arc<Surroundings>,
-        interface: InterfaceId,
-        tun: Tun,
-        sleeper: &Sleeper,
-    ) -> Self {
-        let waker = sleeper.waker();
-        let mirror = Mirror::new(around.stack.clone(), interface, move || waker.wake());
+    fn new(around: &Arc<Surroundings>, interface: InterfaceId, tun: Tun, poller: &Poller) -> Self {
+        let waker = poller.waker();
+        let mirror = KernelInterface::new(around.stack.clone(), interface, move || waker.wake());
         around.roster.set(interface, Some(tun.index()));
         Self { around: around.clone(), interface, tun, mirror, given: BTreeSet::new() }
     }
@@ -96,7 +97,7 @@ impl Carrier {
     /// Fails if the device is deleted.
     fn run(
         mut self,
-        sleeper: &mut Sleeper,
+        poller: &mut Poller,
         is_wanted: &dyn Fn() -> bool,
         complaint: &mut Complaint,
     ) -> io::Result<()> {
@@ -115,7 +116,7 @@ impl Carrier {
                 (due, earliest) = (Instant::now() + CHECK, Instant::now() + CHECK_PAUSE);
             }
             if !is_busy {
-                sleeper.sleep_on(self.tun.descriptors(), Some(due));
+                poller.sleep_on(self.tun.descriptors(), Some(due));
             }
         }
         Ok(())

@@ -7,7 +7,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use sixhop_drivers::{Duty, Sleeper, Waker, kernel::Routes};
+use sixhop_drivers::{CapabilityProfile, Poller, Waker, kernel::Routes};
 use sixhop_proto::config::InterfaceId;
 
 use super::{Surroundings, replica::Replica, table::Exits, task::Task};
@@ -40,36 +40,42 @@ impl Roster {
 /// A follower that listens, and has not begun to change the node's table.
 pub(super) struct Follower {
     routes: Routes,
-    sleeper: Sleeper,
+    poller: Poller,
 }
 
 impl Follower {
     pub fn open(table: u32) -> Result<Self, Error> {
         let routes = Routes::follow(table).map_err(Error::failed("follow the kernel's routes"))?;
-        let sleeper = Sleeper::new().map_err(Error::failed("make an event descriptor"))?;
-        Ok(Self { routes, sleeper })
+        let poller = Poller::new().map_err(Error::failed("make an event descriptor"))?;
+        Ok(Self { routes, poller })
     }
 
     /// When the task is dropped the routes go, unless the node is stopping.
     pub fn start(mut self, around: &Arc<Surroundings>) -> Result<Task, Error> {
-        *around.roster.follower.lock() = Some(self.sleeper.waker());
-        let (waker, shared) = (self.sleeper.waker(), around.clone());
-        Task::spawn(&around.life, "sixhop-routes", Duty::Unprivileged, waker, move |is_wanted| {
-            let (mut replica, mut warned) = (Replica::new(Instant::now()), None);
-            while is_wanted() {
-                let heard = self.turn(&shared, &mut replica);
-                install(&shared, &mut replica, &mut warned);
-                match heard {
-                    0 => self.sleeper.sleep_on([self.routes.as_fd()], replica.deadline()),
-                    BATCH => {}
-                    _ => self.sleeper.sleep_on([], Some(Instant::now() + GATHER)),
+        *around.roster.follower.lock() = Some(self.poller.waker());
+        let (waker, shared) = (self.poller.waker(), around.clone());
+        Task::spawn(
+            &around.life,
+            "sixhop-routes",
+            CapabilityProfile::Unprivileged,
+            waker,
+            move |is_wanted| {
+                let (mut replica, mut warned) = (Replica::new(Instant::now()), None);
+                while is_wanted() {
+                    let heard = self.turn(&shared, &mut replica);
+                    install(&shared, &mut replica, &mut warned);
+                    match heard {
+                        0 => self.poller.sleep_on([self.routes.as_fd()], replica.deadline()),
+                        BATCH => {}
+                        _ => self.poller.sleep_on([], Some(Instant::now() + GATHER)),
+                    }
                 }
-            }
-            if shared.life.is_running() {
-                replica.clear();
-                install(&shared, &mut replica, &mut warned);
-            }
-        })
+                if shared.life.is_running() {
+                    replica.clear();
+                    install(&shared, &mut replica, &mut warned);
+                }
+            },
+        )
     }
 
     /// Brings `replica` up to date, and says how many messages there were.
@@ -79,7 +85,7 @@ impl Follower {
             replica.read(Instant::now, &mut self.routes);
         }
         let mirrors = around.roster.mirrors.lock().clone();
-        replica.set_mirrors(mirrors);
+        replica.set_kernel_interfaces(mirrors);
         heard
     }
 }

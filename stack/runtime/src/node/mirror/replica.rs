@@ -154,7 +154,7 @@ impl Replica {
     }
 
     /// Has routes leave by `mirrors`, as far as those work.
-    pub fn set_mirrors(&mut self, mirrors: Exits) {
+    pub fn set_kernel_interfaces(&mut self, mirrors: Exits) {
         let exits = self.table.working(mirrors);
         if exits != self.exits {
             let before = std::mem::replace(&mut self.exits, exits);

@@ -8,7 +8,7 @@ use std::{
     thread::JoinHandle,
 };
 
-use sixhop_drivers::{Duty, Waker};
+use sixhop_drivers::{CapabilityProfile, Waker};
 
 use crate::{Error, node::life::Life};
 
@@ -23,14 +23,14 @@ impl Task {
     pub fn spawn(
         life: &Arc<Life>,
         name: &str,
-        duty: Duty,
+        profile: CapabilityProfile,
         waker: Waker,
         body: impl FnOnce(&dyn Fn() -> bool) + Send + 'static,
     ) -> Result<Self, Error> {
         let is_wanted = Arc::new(AtomicBool::new(true));
         let seen = is_wanted.clone();
         let thread =
-            life.spawn(name.into(), duty, move || body(&|| seen.load(Ordering::Acquire)))?;
+            life.spawn(name.into(), profile, move || body(&|| seen.load(Ordering::Acquire)))?;
         Ok(Self { is_wanted, waker, thread: Some(thread) })
     }
 

@@ -71,7 +71,7 @@ impl Rig {
     }
 
     fn install(&mut self) -> usize {
-        self.replica.set_mirrors([(MIRROR, InterfaceId(0))].into());
+        self.replica.set_kernel_interfaces([(MIRROR, InterfaceId(0))].into());
         let changes = self.replica.take_changes(usize::MAX);
         for (prefix, target) in changes.iter().cloned() {
             self.installed.remove(&prefix);

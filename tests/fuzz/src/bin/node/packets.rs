@@ -57,14 +57,14 @@ pub fn any(site: &mut Site, mut fields: Fields) {
     let mut frames = Vec::from_iter((0..if ways & FLOOD == 0 { 1 } else { 20 }).map(copy));
     match ways & BUNDLE {
         0 => site.net.feed_worker(site.node, site.worker, site.interface, frames),
-        _ => feed_bundle(site, frames.remove(0), (number / 16).max(32)),
+        _ => feed_gso(site, frames.remove(0), (number / 16).max(32)),
     }
 }
 
-fn feed_bundle(site: &mut Site, frame: Vec<u8>, segment_size: u16) {
+fn feed_gso(site: &mut Site, frame: Vec<u8>, segment_size: u16) {
     let (ingress, mut frames) = (InterfaceId(site.interface), [frame]);
     site.net.with_worker(site.node, site.worker, |pipeline, now, out| {
-        let verdicts = pipeline.receive_bundles(now, ingress, &mut frames, |_| segment_size, out);
+        let verdicts = pipeline.receive_gso(now, ingress, &mut frames, |_| segment_size, out);
         if let [Some(forward)] = *verdicts {
             let frame = out.frame(forward.interface, Origin::Transit, forward.length as usize);
             frame.unwrap().copy_from_slice(&frames[0][..forward.length as usize]);

@@ -21,7 +21,7 @@ const HEAD: usize = 24;
 
 /// One packet's way through the node.
 #[derive(Debug, Clone, Copy)]
-pub struct Journey {
+pub struct PacketTrace {
     /// When its batch came in, or it was made.
     pub began: Instant,
     /// The worker that had it.
@@ -51,7 +51,7 @@ pub struct Journey {
     /// Whether it was delivered to the kernel, through a mirror interface.
     pub mirrored: bool,
     /// How it ended.
-    pub fate: Fate,
+    pub verdict: Verdict,
 }
 
 /// How a frame came in.
@@ -78,7 +78,7 @@ pub struct Routed {
 
 /// How a journey ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Fate {
+pub enum Verdict {
     /// A device took it.
     Sent,
     /// The node itself took it.
@@ -87,7 +87,7 @@ pub enum Fate {
     Dropped(DropReason),
 }
 
-impl Journey {
+impl PacketTrace {
     pub(crate) fn new(now: Instant, worker: usize, origin: Origin) -> Self {
         Self {
             began: now,
@@ -104,7 +104,7 @@ impl Journey {
             frame: None,
             error: None,
             mirrored: false,
-            fate: Fate::Delivered,
+            verdict: Verdict::Delivered,
         }
     }
 
@@ -121,9 +121,9 @@ impl Journey {
 
     /// Why it was dropped, if it was.
     pub fn drop_reason(&self) -> Option<DropReason> {
-        match self.fate {
-            Fate::Dropped(reason) => Some(reason),
-            Fate::Sent | Fate::Delivered => None,
+        match self.verdict {
+            Verdict::Dropped(reason) => Some(reason),
+            Verdict::Sent | Verdict::Delivered => None,
         }
     }
 

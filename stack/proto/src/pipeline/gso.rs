@@ -7,7 +7,7 @@ use super::{Arrival, Forward, Lane, input, local};
 use crate::{
     counters::{DropReason, Origin},
     interface::Interface,
-    wire::{ethernet, ipv6, tcp::Bundle},
+    wire::{ethernet, ipv6, tcp::GsoPacket},
 };
 
 const HOP_LIMIT: usize = ethernet::HEADER + ipv6::HOP_LIMIT;
@@ -40,7 +40,7 @@ fn decide(
     segment: &mut Vec<u8>,
 ) -> Result<Option<Forward>, DropReason> {
     let (arrival, packet) = input::validate(ingress, frame)?;
-    let bundle = Bundle::new(packet, segment_size)?;
+    let gso = GsoPacket::new(packet, segment_size)?;
     if input::is_local(lane.stack, ingress, packet)? {
         let arrival = Arrival { checksum_trusted: true, ..arrival };
         local::deliver(lane, arrival, packet).map_err(|refusal| refusal.reason)?;
@@ -48,14 +48,14 @@ fn decide(
         return Ok(None);
     }
     let mut route = |lane: &mut Lane<'_>, number| {
-        segment.resize(ethernet::HEADER + bundle.length(number), 0);
+        segment.resize(ethernet::HEADER + gso.length(number), 0);
         segment[..ethernet::HEADER].copy_from_slice(&frame[..ethernet::HEADER]);
-        bundle.write(number, &mut segment[ethernet::HEADER..]);
+        gso.write(number, &mut segment[ethernet::HEADER..]);
         let forward = input::receive(lane, ingress, segment)?;
         // Devices are not asked to find TCP behind extension headers.
         let whole = number == 0
             && packet.next_header() == ipv6::protocol::TCP
-            && lane.takes_bundles(forward.interface);
+            && lane.supports_gso(forward.interface);
         lane.collect_mail();
         if !whole {
             lane.transmit(forward.interface, Origin::Transit, segment);
@@ -68,15 +68,15 @@ fn decide(
         return Ok(Some(Forward { interface, length }));
     }
     // From here on each segment has a fate of its own, and so counts as received.
-    let rest = 1..bundle.count();
+    let rest = 1..gso.count();
     lane.counters.received(ingress.id, rest.len(), 0);
     match first {
         // They wait for the neighbour too, or earn the same error.
         None => rest.for_each(|number| _ = route(lane, number)),
         Some((interface, _)) => rest.for_each(|number| {
-            let length = ethernet::HEADER + bundle.length(number);
+            let length = ethernet::HEADER + gso.length(number);
             lane.build(interface, Origin::Transit, length, |frame| {
-                bundle.write(number, &mut frame[ethernet::HEADER..]);
+                gso.write(number, &mut frame[ethernet::HEADER..]);
                 copy_rewriting(segment, frame);
             });
         }),
