@@ -33,8 +33,8 @@ impl Cables {
         let unicast = (0..GATEWAYS).map(|number| mac_of(gateway(number))).collect();
         devices[1].set_filter(&ReceiveFilter {
             unicast,
-            multicast: Vec::new(),
             all_multicast: true,
+            ..ReceiveFilter::default()
         })?;
         let mut pool = Pool::for_worker(0, devices.iter().map(|device| &**device))?;
         let waker = Poller::new()?.waker();

@@ -62,12 +62,39 @@ pub struct Options {
     pub busy_poll: bool,
     /// A TAP may carry [bundles](crate::Frame::segment_size), and leave checksums to us.
     pub offloads: bool,
+    /// The AF_XDP mode to use. Other drivers ignore it.
+    pub xdp_mode: XdpMode,
+    /// The initial value of [`ReceiveFilter::untagged`]. If it is false, AF_XDP leaves the kernel's
+    /// IPv6 running on the device.
+    pub untagged: bool,
+}
+
+/// How AF_XDP attaches to a device. Opening fails if a named mode is not available.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum XdpMode {
+    /// The fastest mode that works.
+    #[default]
+    Auto,
+    /// Native XDP, with the NIC reading and writing the pool's buffers directly.
+    ZeroCopy,
+    /// Native XDP, with the kernel copying each frame.
+    Copy,
+    /// Generic XDP, which works on any device.
+    Generic,
 }
 
 impl Options {
     /// One worker that may sleep, no offloads, and the device's own MTU.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), mtu: None, workers: 1, busy_poll: false, offloads: false }
+        Self {
+            name: name.into(),
+            mtu: None,
+            workers: 1,
+            busy_poll: false,
+            offloads: false,
+            xdp_mode: XdpMode::Auto,
+            untagged: true,
+        }
     }
 }
 
@@ -105,6 +132,26 @@ pub trait Device: Send {
     /// Whether TCP and UDP can arrive with only the pseudo-header's sum as their checksum.
     fn unfinished_checksums(&self) -> bool {
         false
+    }
+
+    /// Whether the ports must be closed, [`repair`](Self::repair) called, and the ports made again.
+    /// Call it after each [`link`](Self::link). The device logs the reason and limits the rate.
+    fn needs_repair(&mut self) -> bool {
+        false
+    }
+
+    /// Adapts to the device's present queues and MTU. All ports must be closed. The receive filter
+    /// and the device's settings are kept, but the [`mode`](Self::mode) may change.
+    ///
+    /// If this or a later [`port`](Self::port) call fails, the link is reported as down and
+    /// [`needs_repair`](Self::needs_repair) returns true again a few seconds later.
+    fn repair(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// The problems that currently cost speed or traffic. The device has already logged each one.
+    fn warnings(&self) -> Vec<Warning> {
+        Vec::new()
     }
 
     /// What the port of `worker` asks of its pool.
@@ -181,8 +228,25 @@ pub struct Statistics {
     pub transmit_dropped: u64,
 }
 
-/// The link-layer destinations to accept beyond the device's own address.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+/// A problem with a device that the operator should know about.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Warning {
+    /// What is wrong and why, including the kernel's own explanation if it gave one.
+    pub problem: String,
+    /// What the operator can do about it.
+    pub fix: String,
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.problem, self.fix)
+    }
+}
+
+/// The frames that a device must deliver to its ports. It may deliver others too.
+///
+/// The default accepts untagged frames for the device's own address.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ReceiveFilter {
     /// Our addresses, which may include the device's own.
     pub unicast: Vec<[u8; 6]>,
@@ -190,4 +254,20 @@ pub struct ReceiveFilter {
     pub multicast: Vec<[u8; 6]>,
     /// Every group.
     pub all_multicast: bool,
+    /// Whether to receive IPv6 without a VLAN tag, or with a priority tag (VLAN ID 0).
+    pub untagged: bool,
+    /// The VLAN IDs, from 1 to 4094, on which to receive IPv6. Frames keep their tag.
+    pub vlans: Vec<u16>,
+}
+
+impl Default for ReceiveFilter {
+    fn default() -> Self {
+        Self {
+            unicast: Vec::new(),
+            multicast: Vec::new(),
+            all_multicast: false,
+            untagged: true,
+            vlans: Vec::new(),
+        }
+    }
 }

@@ -4,6 +4,13 @@ use std::fmt;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
+use crate::VLAN_TAG;
+
+/// The length of the two MAC addresses, which precede a VLAN tag.
+const ADDRESSES: usize = 12;
+/// The EtherType of an 802.1Q tag.
+const TPID: [u8; 2] = [0x81, 0x00];
+
 /// One Ethernet frame, in a buffer that this handle alone may touch.
 ///
 /// It goes back by [`Pool::give`](crate::Pool::give) or [`Port::transmit`](crate::Port::transmit).
@@ -24,8 +31,13 @@ unsafe impl Send for Frame {}
 unsafe impl Sync for Frame {}
 
 impl Frame {
+    /// The alignment of a frame in the pool, which is one cache line, and the least headroom before
+    /// it. Tags move the start by less than half of this, so rounding finds the original start.
+    pub(crate) const ALIGNMENT: usize = 64;
+
     /// # Safety
-    /// `capacity` initialised bytes at `start` must be this frame's alone for as long as it lives.
+    /// `start` must be a multiple of [`ALIGNMENT`](Self::ALIGNMENT). That many bytes before it and
+    /// `capacity` bytes after it must be initialized, and belong to this frame alone.
     #[inline]
     pub(crate) unsafe fn new(start: NonNull<u8>, capacity: u32) -> Self {
         Self { start, len: 0, half_capacity: (capacity / 2).min(0xffff) as u16, segment_size: 0 }
@@ -34,6 +46,75 @@ impl Frame {
     #[inline]
     pub(crate) fn address(&self) -> usize {
         self.start.addr().get()
+    }
+
+    /// How far tags have moved the start from its place in the pool.
+    #[inline]
+    pub(crate) fn displacement(&self) -> isize {
+        const HALF: usize = Frame::ALIGNMENT / 2;
+        ((self.address() + HALF) % Self::ALIGNMENT) as isize - HALF as isize
+    }
+
+    /// Whether [`reset`](Self::reset) would change nothing.
+    #[inline]
+    pub(crate) fn is_reset(&self) -> bool {
+        (self.address() % Self::ALIGNMENT) | usize::from(self.segment_size) == 0
+    }
+
+    /// Restores the original start and clears the segment size, for the frame's return to the pool.
+    #[inline]
+    pub(crate) fn reset(&mut self) {
+        if !self.is_reset() {
+            (self.len, self.segment_size) = (0, 0);
+            // SAFETY: this is the start that the frame was created with.
+            unsafe { self.move_start(-self.displacement()) };
+        }
+    }
+
+    /// # Safety
+    /// The new displacement must be under half the alignment, and the caller must adjust `len`.
+    #[inline]
+    unsafe fn move_start(&mut self, by: isize) {
+        // SAFETY: the new start is in the buffer or its headroom.
+        self.start = unsafe { self.start.offset(by) };
+        self.half_capacity = self.half_capacity.wrapping_add_signed((-by / 2) as i16);
+    }
+
+    /// The control information (priority, DEI and VLAN ID) of the frame's 802.1Q tag, if it has a
+    /// complete tagged header.
+    #[inline]
+    pub fn vlan_tag(&self) -> Option<u16> {
+        let &[.., a, b, c, d, _, _] = self.first_chunk::<{ crate::TAGGED_HEADER }>()?;
+        ([a, b] == TPID).then_some(u16::from_be_bytes([c, d]))
+    }
+
+    /// Removes the four bytes of a VLAN tag by moving the MAC addresses over them.
+    ///
+    /// # Panics
+    /// If the frame is too short to have a tag, or seven tags have been removed already.
+    #[inline]
+    pub fn remove_vlan_tag(&mut self) {
+        assert!(self.displacement() < (Self::ALIGNMENT / 2 - VLAN_TAG) as isize);
+        self.copy_within(..ADDRESSES, VLAN_TAG);
+        self.len -= VLAN_TAG as u32;
+        // SAFETY: the displacement was checked above.
+        unsafe { self.move_start(VLAN_TAG as isize) };
+    }
+
+    /// Inserts an 802.1Q tag with the control information `tci` by moving the MAC addresses into
+    /// the headroom. This works on a frame that fills its buffer too.
+    ///
+    /// # Panics
+    /// If the frame is shorter than two MAC addresses, or seven tags have been inserted already.
+    #[inline]
+    pub fn insert_vlan_tag(&mut self, tci: u16) {
+        assert!(-self.displacement() < (Self::ALIGNMENT / 2 - VLAN_TAG) as isize);
+        // SAFETY: the displacement was checked above.
+        unsafe { self.move_start(-(VLAN_TAG as isize)) };
+        self.len += VLAN_TAG as u32;
+        let header = self.first_chunk_mut::<{ ADDRESSES + VLAN_TAG }>().expect("two addresses");
+        header.copy_within(VLAN_TAG.., 0);
+        header[ADDRESSES..].copy_from_slice([TPID, tci.to_be_bytes()].as_flattened());
     }
 
     /// The largest length that the frame can be given.

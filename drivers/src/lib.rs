@@ -57,7 +57,9 @@ mod tap;
 #[cfg(feature = "xdp")]
 pub mod xdp;
 
-pub use device::{Device, Driver, LinkState, Mode, Options, ReceiveFilter, Statistics, exists};
+pub use device::{
+    Device, Driver, LinkState, Mode, Options, ReceiveFilter, Statistics, Warning, XdpMode, exists,
+};
 pub use error::Error;
 pub use frame::Frame;
 pub use pool::{Leftovers, Needs, Pool};
@@ -65,5 +67,9 @@ pub use port::{BATCH, Pending, Port};
 pub use privileges::CapabilityProfile;
 pub use sleep::{Poller, Waker, pin_to_core};
 
-/// The bytes that a frame has beyond its MTU.
+/// The length of an untagged Ethernet header.
 pub const ETHERNET_HEADER: usize = 14;
+/// The length of an 802.1Q tag.
+pub const VLAN_TAG: usize = 4;
+/// The length of a tagged Ethernet header. A port carries frames of its MTU plus this many bytes.
+pub const TAGGED_HEADER: usize = ETHERNET_HEADER + VLAN_TAG;

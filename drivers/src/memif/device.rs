@@ -18,7 +18,7 @@ use crate::error::Context;
 use crate::ring::ring;
 use crate::sleep::Bell;
 use crate::{
-    Device, ETHERNET_HEADER, Error, LinkState, Mode, Options, Pool, Port, Statistics, Waker,
+    Device, Error, LinkState, Mode, Options, Pool, Port, Statistics, TAGGED_HEADER, Waker,
 };
 
 const DEFAULT_MTU: u32 = 1500;
@@ -78,7 +78,7 @@ impl Memif {
                 holder: "another interface has its id",
             });
         }
-        let longest = options.mtu.unwrap_or(DEFAULT_MTU) as usize + ETHERNET_HEADER;
+        let longest = options.mtu.unwrap_or(DEFAULT_MTU) as usize + TAGGED_HEADER;
         Ok(Self {
             name: name.clone(),
             terms: Terms { settings: settings.clone(), longest, bell },
@@ -215,7 +215,7 @@ impl Device for Memif {
         // A new peer is not connected before the next call, so the link is seen down in between.
         self.find_a_peer();
         let up = matches!(self.peer, Some((_, Stage::Connected { .. })));
-        let mtu = (self.terms.longest - ETHERNET_HEADER) as u32;
+        let mtu = (self.terms.longest - TAGGED_HEADER) as u32;
         LinkState { present: true, up, mtu, device_mtu: mtu, mac: None }
     }
 

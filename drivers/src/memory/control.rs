@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use crate::sleep::Bell;
-use crate::{ETHERNET_HEADER, LinkState};
+use crate::{LinkState, TAGGED_HEADER};
 
 /// The address of the next end to be made, locally administered.
 static NEXT_MAC: AtomicU64 = AtomicU64::new(0x026d_0000_0001);
@@ -79,6 +79,6 @@ impl Control {
     /// The longest frame that the link carries, or `None` while it is down.
     #[inline]
     pub(super) fn longest_frame(&self) -> Option<usize> {
-        self.link.up.load(Relaxed).then(|| self.link.mtu.load(Relaxed) as usize + ETHERNET_HEADER)
+        self.link.up.load(Relaxed).then(|| self.link.mtu.load(Relaxed) as usize + TAGGED_HEADER)
     }
 }

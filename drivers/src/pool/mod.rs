@@ -48,7 +48,7 @@ impl Pool {
     /// The frames that a worker may hold, in batches and queues, without starving its ports.
     pub const SPARE: usize = 2048;
     /// The longest frame: an IPv6 packet with the largest payload fits.
-    pub const LARGEST_FRAME: usize = LARGE_BUFFER;
+    pub const LARGEST_FRAME: usize = LARGE_BUFFER - Frame::ALIGNMENT;
 
     /// A pool for a worker whose ports keep no frames: TAP and in-memory ones.
     pub fn new() -> Result<Self, Error> {
@@ -107,7 +107,7 @@ impl Pool {
     /// If the frame is from another pool.
     #[inline]
     pub fn give(&mut self, mut frame: Frame) {
-        frame.set_segment_size(0);
+        frame.reset();
         let home = self.regions.iter_mut().find(|region| region.holds(&frame));
         home.expect("a frame goes back to its own pool").free.push(frame);
     }
@@ -117,7 +117,7 @@ impl Pool {
     pub fn give_all(&mut self, frames: &mut Vec<Frame>) -> usize {
         let count = frames.len();
         let first = &mut self.regions[0];
-        if frames.iter().all(|frame| first.holds(frame) && frame.segment_size() == 0) {
+        if frames.iter().all(|frame| first.holds(frame) && frame.is_reset()) {
             first.free.append(frames);
         } else {
             frames.drain(..).for_each(|frame| self.give(frame));
@@ -173,7 +173,7 @@ struct Region {
 
 impl Region {
     fn plain(size: usize, count: usize) -> Result<Self, Error> {
-        Ok(Self::new(Mapping::new(size * count).map_err(Error::Memory)?, size, 0))
+        Ok(Self::new(Mapping::new(size * count).map_err(Error::Memory)?, size, Frame::ALIGNMENT))
     }
 
     /// Cuts `memory` into chunks of `size` bytes, with a frame after `headroom` in each.
@@ -235,8 +235,36 @@ mod tests {
     #[test]
     fn the_largest_packet_fits_and_nothing_above_the_limit() {
         let mut pool = Pool::new().unwrap();
-        assert!(pool.take(crate::ETHERNET_HEADER + 40 + 65535).is_some());
+        assert!(pool.take(crate::TAGGED_HEADER + 40 + 65535).is_some());
         assert!(pool.take(Pool::LARGEST_FRAME + 1).is_none());
+    }
+
+    #[test]
+    fn a_tag_is_inserted_after_the_addresses_and_removed_again() {
+        let bytes = Vec::from_iter(0..64);
+        let mut frame = Pool::new().unwrap().copy(&bytes).unwrap();
+        assert_eq!(frame.vlan_tag(), None);
+        frame.insert_vlan_tag(0xa014);
+        assert_eq!(frame[..], [&bytes[..12], &[0x81, 0, 0xa0, 0x14], &bytes[12..]].concat());
+        assert_eq!(frame.vlan_tag(), Some(0xa014));
+        frame.remove_vlan_tag();
+        assert_eq!(frame[..], bytes);
+    }
+
+    #[test]
+    fn a_frame_whose_start_moved_returns_to_the_pool_as_it_left() {
+        let mut pool = Pool::new().unwrap();
+        for change in [Frame::remove_vlan_tag, |frame: &mut Frame| frame.insert_vlan_tag(7)] {
+            for len in [64, 2048, Pool::LARGEST_FRAME] {
+                let mut frame = pool.take(len).unwrap();
+                let before = (frame.address(), frame.capacity());
+                change(&mut frame);
+                pool.give_all(&mut vec![frame]);
+                let frame = pool.take(len).unwrap();
+                assert_eq!((frame.address(), frame.capacity()), before);
+                pool.give(frame);
+            }
+        }
     }
 
     #[test]

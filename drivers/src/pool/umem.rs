@@ -76,8 +76,7 @@ pub(crate) struct Umem {
     /// The descriptor through which libxdp registered it, and which is also its first socket.
     first_socket: OnceLock<RawFd>,
     start: NonNull<u8>,
-    /// One for each chunk, since xsk-rs has no way to make one from an address.
-    descriptors: Vec<FrameDesc>,
+    chunks: usize,
 }
 
 // SAFETY: `start` is only used to compute addresses.
@@ -110,7 +109,7 @@ impl Umem {
     }
 
     pub fn chunks(&self) -> usize {
-        self.descriptors.len()
+        self.chunks
     }
 
     /// The chunk at an offset into the UMEM.
@@ -126,12 +125,12 @@ impl Umem {
         (chunk < self.chunks()).then_some(chunk)
     }
 
-    /// The descriptor for the first `len` bytes of a chunk's frame.
+    /// The descriptor of `frame`, which must be in this UMEM.
     #[inline]
-    pub fn descriptor(&self, chunk: usize, len: usize) -> FrameDesc {
-        let mut descriptor = self.descriptors[chunk];
-        // SAFETY: the descriptor is this UMEM's, and only its length is touched.
-        unsafe { self.shared.data_mut(&mut descriptor) }.cursor().set_pos(len);
+    pub fn descriptor(&self, frame: &Frame) -> FrameDesc {
+        let mut descriptor = FrameDesc::default();
+        set_field(&mut descriptor, FrameDesc::addr, frame.address() - self.start.addr().get());
+        set_field(&mut descriptor, |it| it.lengths().data(), frame.len());
         descriptor
     }
 
@@ -172,8 +171,13 @@ impl Pool {
         let (shared, descriptors) = kind.register(unreserved + Self::SPARE)?;
         let memory = map_again(&shared, &descriptors, kind).map_err(Error::Memory)?;
         let (index, start) = (self.regions.len() - 1, memory.start());
-        let umem =
-            Arc::new(Umem { shared, kind, first_socket: OnceLock::new(), start, descriptors });
+        let umem = Arc::new(Umem {
+            shared,
+            kind,
+            first_socket: OnceLock::new(),
+            start,
+            chunks: descriptors.len(),
+        });
         let mut region = Region::new(memory, kind.chunk, HEADROOM);
         region.registration = Some(Registration { umem, unreserved });
         self.regions.insert(index, region);
@@ -223,4 +227,25 @@ fn map_again(
         let _ = mm::madvise(second, len, Advice::LinuxPopulateWrite);
         Ok(Mapping::adopt(second.cast(), len))
     }
+}
+
+/// Sets the private field of a descriptor that `get` reads.
+///
+/// xsk-rs has no way to set a descriptor's address, which a VLAN tag moves. This finds the field by
+/// writing to each word of a scratch descriptor. The optimizer reduces it to a single store.
+#[inline(always)]
+fn set_field(descriptor: &mut FrameDesc, get: impl Fn(&FrameDesc) -> usize, value: usize) {
+    const WORDS: usize = size_of::<FrameDesc>() / size_of::<usize>();
+    // SAFETY: `word` is below `WORDS`, and a descriptor holds only integers, so any bits are valid.
+    let write = |to: &mut FrameDesc, word, value| unsafe {
+        std::ptr::from_mut(to).cast::<usize>().add(word).write(value);
+    };
+    for word in 0..WORDS {
+        let mut probe = FrameDesc::default();
+        write(&mut probe, word, 1);
+        if get(&probe) == 1 {
+            return write(descriptor, word, value);
+        }
+    }
+    unreachable!("a descriptor stores its address and length as plain words");
 }

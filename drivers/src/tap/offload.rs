@@ -1,6 +1,6 @@
 //! The virtio-net header, which says what is left to do for the frame that follows it.
 
-use crate::{ETHERNET_HEADER, Frame};
+use crate::{ETHERNET_HEADER, Frame, VLAN_TAG};
 
 pub(super) const LENGTH: usize = 10;
 
@@ -8,7 +8,7 @@ const NEEDS_CHECKSUM: u8 = 1;
 const SEGMENT_NOTHING: u8 = 0;
 const SEGMENT_TCP_OVER_IPV6: u8 = 4;
 
-const TCP_START: usize = ETHERNET_HEADER + 40;
+const IPV6_HEADER: usize = 40;
 const TCP_DATA_OFFSET: usize = 12;
 const TCP_CHECKSUM: usize = 16;
 
@@ -20,13 +20,14 @@ pub(super) type Header = [u8; LENGTH];
 pub(super) fn header_for(frame: &Frame) -> Header {
     let mut header = [0; LENGTH];
     let size = usize::from(frame.segment_size());
-    if let Some(words) = frame.get(TCP_START + TCP_DATA_OFFSET).filter(|_| size != 0) {
-        let headers = TCP_START + usize::from(words >> 4) * 4;
+    let tcp_start = ETHERNET_HEADER + frame.vlan_tag().map_or(0, |_| VLAN_TAG) + IPV6_HEADER;
+    if let Some(words) = frame.get(tcp_start + TCP_DATA_OFFSET).filter(|_| size != 0) {
+        let headers = tcp_start + usize::from(words >> 4) * 4;
         let (kind, size) = match frame.len() > headers + size {
             true => (SEGMENT_TCP_OVER_IPV6, size),
             false => (SEGMENT_NOTHING, 0),
         };
-        let words = [headers, size, TCP_START, TCP_CHECKSUM].map(|it| (it as u16).to_ne_bytes());
+        let words = [headers, size, tcp_start, TCP_CHECKSUM].map(|it| (it as u16).to_ne_bytes());
         header[..2].copy_from_slice(&[NEEDS_CHECKSUM, kind]);
         header[2..].copy_from_slice(words.as_flattened());
     }

@@ -33,7 +33,7 @@ impl Loans {
         let Some(chunk) = self.umem.chunk_of(&frame) else { return Err(frame) };
         self.lent[chunk] = true;
         self.count += 1;
-        Ok(self.umem.descriptor(chunk, frame.len()))
+        Ok(self.umem.descriptor(&frame))
     }
 
     /// The frame of a descriptor from the receive or completion ring, with no length yet.

@@ -30,8 +30,8 @@ use crate::netlink::{Link, LinkNews, Locator, Netlink, u32_at};
 use crate::pool::UmemKind;
 use crate::ring::{Consumer, Producer, ring};
 use crate::{
-    BATCH, Device, ETHERNET_HEADER, Error, LinkState, Mode, Needs, Options, Pool, Port,
-    ReceiveFilter, Statistics, Waker,
+    BATCH, Device, Error, LinkState, Mode, Needs, Options, Pool, Port, ReceiveFilter, Statistics,
+    TAGGED_HEADER, Waker,
 };
 
 /// How long a process that has just ended may take to let go of a device.
@@ -177,7 +177,7 @@ impl Xdp {
 const SOCKET_HOLDER: &str = "another program has an AF_XDP socket on it (see `ss --xdp -p`)";
 
 fn largest_mtu(kind: UmemKind) -> u32 {
-    (kind.longest_frame() - ETHERNET_HEADER) as u32
+    (kind.longest_frame() - TAGGED_HEADER) as u32
 }
 
 fn smallest_chunk(name: &str, mtu: u32) -> Result<UmemKind, Error> {

@@ -147,7 +147,7 @@ fn groups_and_a_foreign_address_enter_the_filter_and_leave_it() -> Result<()> {
         let details = || cable.home.run("ip -details link show eth0");
         let multicast = vec![[0x33, 0x33, 0xff, 0, 0, 7]];
         let unicast = vec![[2, 0, 0, 0, 0, 9]];
-        device.set_filter(&ReceiveFilter { unicast, multicast, all_multicast: false })?;
+        device.set_filter(&ReceiveFilter { unicast, multicast, ..ReceiveFilter::default() })?;
         assert!(groups()?.contains("33:33:ff:00:00:07"));
         // A veth has no unicast filter, so the kernel makes it promiscuous instead.
         assert!(details()?.contains("promiscuity 1"));
@@ -164,7 +164,7 @@ fn groups_and_a_foreign_address_enter_the_filter_and_leave_it() -> Result<()> {
 fn an_mtu_past_a_frame_is_refused_at_the_start_and_survived_later() -> Result<()> {
     on_cable(1, |cable| {
         let message = refusal(&cable.home, Driver::Xdp, &Options { mtu: Some(9000), ..eth0() })?;
-        assert!(message.contains("the largest here is 3826"), "{message}");
+        assert!(message.contains("the largest here is 3822"), "{message}");
 
         cable.away.run("ip link set eth0 mtu 3000")?;
         let (mut device, mut worker) = cable.start(Options { mtu: Some(3000), ..eth0() })?;
@@ -173,7 +173,7 @@ fn an_mtu_past_a_frame_is_refused_at_the_start_and_survived_later() -> Result<()
 
         (device, worker) = cable.start(eth0())?;
         cable.home.run("ip link set eth0 mtu 3000")?;
-        wait_for_link(&mut *device, |link| (link.mtu, link.device_mtu) == (1778, 3000))?;
+        wait_for_link(&mut *device, |link| (link.mtu, link.device_mtu) == (1774, 3000))?;
         cable.peer.send(&[frame(0, 1793)])?;
         assert_carries(&mut worker, &cable.peer, &frames(0..3, 1792))?;
         assert_eq!(device.statistics().receive_dropped, 1);

@@ -77,7 +77,7 @@ fn frames_cross_whole_until_the_indexes_have_wrapped() -> Result<()> {
         let ends = [&mut server.workers[0], &mut client.workers[0]];
         assert_eq!(ends[from].transmit(&too_many), 1);
         assert!(ends[to].receive(1022)? == too_many[..1022]);
-        assert_eq!(ends[from].transmit(&[frame(0, 9015)]), 1, "it is above the MTU");
+        assert_eq!(ends[from].transmit(&[frame(0, 9019)]), 1, "it is above the MTU");
     }
     assert_linked(&mut server, &mut client)?;
     server.workers.into_iter().chain(client.workers).for_each(Worker::finish);

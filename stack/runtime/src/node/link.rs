@@ -95,6 +95,7 @@ impl Link {
             unicast: bytes(wanted.unicast),
             multicast: bytes(wanted.multicast),
             all_multicast: wanted.all_multicast,
+            ..ReceiveFilter::default()
         };
         if filter != self.filter {
             if let Err(error) = device.set_filter(&filter) {

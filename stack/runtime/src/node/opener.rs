@@ -29,11 +29,11 @@ impl Opener {
 
     pub fn open(&mut self, interface: InterfaceId, config: &DeviceConfig) -> Result<Link, Error> {
         let options = Options {
-            name: config.device.clone(),
             mtu: config.mtu.map(u32::from),
             workers: self.workers,
             busy_poll: self.busy_poll,
             offloads: config.offloads,
+            ..Options::new(&config.device)
         };
         let device = match (&config.memif, config.driver) {
             (Some(memif), _) => self.sockets.open(&options, memif).map(|it| Box::new(it) as _),
