@@ -33,7 +33,7 @@ fn a_full_lane_drops_the_tail_and_a_dead_link_everything() -> Result<()> {
     assert!(dropped > 0 && arrived == frames(0..1000 - dropped, 1514));
 
     wire.control().set_mtu(1280);
-    assert_eq!(worker.transmit(&[frame(0, 1295), frame(1, 1294)]), 1);
+    assert_eq!(worker.transmit(&[frame(0, 1299), frame(1, 1298)]), 1);
     let control = wire.control();
     std::thread::spawn(move || control.set_up(false));
     wait_for_link(&mut end, |link| !link.up && link.mtu == 1280)?;
