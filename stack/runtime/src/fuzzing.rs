@@ -2,7 +2,10 @@
 
 use sixhop_proto::{config::StackConfig, route::Route};
 
-use crate::{Config, InputError, route_file};
+use crate::{
+    InputError,
+    config::{Config, route_file},
+};
 
 /// The routes of a route file, for a node with these interfaces.
 pub fn read_routes(file: &[u8], interfaces: &[&str]) -> Result<Vec<Route>, InputError> {

@@ -18,32 +18,29 @@
 
 #![forbid(unsafe_code)]
 
-mod clock;
+mod base;
 mod config;
-mod deadline;
+mod device;
 mod dns;
-mod error;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
-mod gateway;
-mod identity;
-mod net;
+mod handle;
+mod kernel;
 mod node;
 pub mod report;
-mod route_file;
+mod service;
+mod socket;
 #[cfg(feature = "tokio")]
 pub mod tokio;
 mod worker;
 
-use sixhop_text as text;
-
+pub use base::Error;
 pub use config::{Config, Driver};
-pub use error::Error;
-pub use net::{IcmpEvent, IcmpSocket, TcpListener, TcpStream, ToAddress, UdpSocket};
 pub use node::{Builder, Node};
 pub use sixhop_proto::{
     config::{Preference, Role},
     wire::{InterfaceAddress, Mac, ParseMacError, ParsePrefixError, Prefix},
 };
-pub use text::InputError;
+pub use sixhop_text::InputError;
+pub use socket::{IcmpEvent, IcmpSocket, TcpListener, TcpStream, ToAddress, UdpSocket};

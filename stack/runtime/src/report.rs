@@ -5,7 +5,7 @@
 use serde::{Deserialize, Serialize};
 pub use sixhop_proto::report::*;
 
-use crate::{Driver, Mac, Role};
+use crate::{Mac, Role, config::Driver};
 
 /// The node as a whole.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -16,8 +16,11 @@ use std::{
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::{
-    Node, ToAddress,
-    net::stand_in::{StandIn, StandIns},
+    node::Node,
+    socket::{
+        ToAddress,
+        proxy_waker::{ProxyWaker, ProxyWakerPool},
+    },
 };
 
 /// Methods that never wait, and so are those of the blocking socket.
@@ -39,19 +42,19 @@ fn fairly<T>(cx: &mut Context<'_>, poll: impl FnOnce(&Waker) -> Poll<T>) -> Poll
 }
 
 /// Waits until `poll` is ready, on a socket that many tasks may share.
-async fn wait<T>(stand_ins: &StandIns, mut poll: impl FnMut(&Waker) -> Poll<T>) -> T {
-    let hired = stand_ins.hire();
-    poll_fn(|cx| fairly(cx, |waker| poll(&hired.stand_in.of(waker)))).await
+async fn wait<T>(proxies: &ProxyWakerPool, mut poll: impl FnMut(&Waker) -> Poll<T>) -> T {
+    let guard = proxies.acquire();
+    poll_fn(|cx| fairly(cx, |waker| poll(&guard.proxy.of(waker)))).await
 }
 
 /// A TCP port on a node.
 #[derive(Debug)]
-pub struct TcpListener(crate::TcpListener, StandIns);
+pub struct TcpListener(crate::TcpListener, ProxyWakerPool);
 
 impl TcpListener {
     /// See [`crate::TcpListener::bind`].
     pub fn bind(node: &Node, address: impl ToAddress) -> io::Result<Self> {
-        Ok(Self(crate::TcpListener::bind(node, address)?, StandIns::new()))
+        Ok(Self(crate::TcpListener::bind(node, address)?, ProxyWakerPool::new()))
     }
 
     /// Waits for a connection, and gives it with its peer's address.
@@ -72,14 +75,14 @@ pub struct TcpStream(crate::TcpStream, Wakers);
 /// They stand for the last task that read, and the last that wrote.
 #[derive(Debug, Default)]
 struct Wakers {
-    reader: Arc<StandIn>,
-    writer: Arc<StandIn>,
+    reader: Arc<ProxyWaker>,
+    writer: Arc<ProxyWaker>,
 }
 
 impl TcpStream {
     /// Opens a connection. A peer that does not answer is given up after two minutes.
     pub async fn connect(node: &Node, address: impl ToAddress) -> io::Result<Self> {
-        let stream = crate::TcpStream::begin(node, address)?;
+        let stream = crate::TcpStream::begin(node.handle(), address)?;
         poll_fn(|cx| stream.engine().poll_connected(cx.waker())).await?;
         Ok(Self(stream, Wakers::default()))
     }
@@ -146,12 +149,12 @@ impl AsyncWrite for TcpStream {
 
 /// A UDP socket on a node.
 #[derive(Debug)]
-pub struct UdpSocket(crate::UdpSocket, StandIns);
+pub struct UdpSocket(crate::UdpSocket, ProxyWakerPool);
 
 impl UdpSocket {
     /// See [`crate::UdpSocket::bind`].
     pub fn bind(node: &Node, address: impl ToAddress) -> io::Result<Self> {
-        Ok(Self(crate::UdpSocket::bind(node, address)?, StandIns::new()))
+        Ok(Self(crate::UdpSocket::bind(node, address)?, ProxyWakerPool::new()))
     }
 
     /// Sends one datagram, and gives its length.

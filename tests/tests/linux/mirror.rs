@@ -32,7 +32,7 @@ fn the_kernel_gets_what_no_socket_takes(setup: Setup) -> Result<()> {
     let text = fs::read_to_string(router.path("router.toml"))?;
     router
         .write("router.toml", text.replace("[interface.left]", "[interface.left]\nmirror = 'm'"))?;
-    assert_eq!(router.json("reload")?["changes"], json!(["mirror m: added"]));
+    assert_eq!(router.json("reload")?["changes"], json!(["kernel interface m: added"]));
     for address in [left.router, left.gateway] {
         wait_for_output(kernel, "ip address show dev m", &format!("inet6 {address}/64"))?;
     }
@@ -87,7 +87,7 @@ fn a_mirror_follows_its_port_and_the_port_the_kernels_groups() -> Result<()> {
     let peer = lan.static_station("peer", &["fe80::9/64"])?;
     let node = site.start_with(
         "role = 'router'\n[interface.eth0]\ndriver = 'xdp'\nlink_local = 'fe80::1'\n\
-         addresses = ['fd00:1::1/64']\nmirror = 'm'",
+         addresses = ['fd00:1::1/64']\nkernel_interface = 'm'",
     )?;
     let kernel = &site.namespace;
     let has = |wanted: &[&str]| {
@@ -139,7 +139,7 @@ fn a_mirror_never_takes_over_a_device() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     let site = Site::new()?;
     site.namespace.run("ip tuntap add taken mode tun")?;
-    let with = |mirror| format!("[interface.tap0]\ndriver = 'tap'\nmirror = '{mirror}'");
+    let with = |name| format!("[interface.tap0]\ndriver = 'tap'\nkernel_interface = '{name}'");
     for name in ["taken", "lo"] {
         site.write("node.toml", with(name))?;
         assert_fails(&site.try_sixhop("run node.toml")?, 1, &[name, "choose another name"]);
@@ -149,7 +149,7 @@ fn a_mirror_never_takes_over_a_device() -> Result<()> {
     assert_fails(&site.try_sixhop("reload")?, 1, &["taken", "choose another name"]);
     site.namespace.run("ip link show first")?;
     site.write("node.toml", with("second"))?;
-    let changes = json!(["mirror first: removed", "mirror second: added"]);
+    let changes = json!(["kernel interface first: removed", "kernel interface second: added"]);
     assert_eq!(site.json("reload")?["changes"], changes);
     assert!(!site.namespace.run("ip link show")?.contains("first"));
 
@@ -157,7 +157,10 @@ fn a_mirror_never_takes_over_a_device() -> Result<()> {
         (with("tap0"), "also given on line"),
         (with("no/slash"), "set mirror to a name"),
         (format!("kernel_table = 'local'\n{}", with("m")), "a table's number"),
-        ("kernel_table = 7\n[interface.tap0]\ndriver = 'tap'".into(), "no interface has a mirror"),
+        (
+            "kernel_table = 7\n[interface.tap0]\ndriver = 'tap'".into(),
+            "no interface has a kernel interface",
+        ),
     ] {
         site.write("wrong.toml", text)?;
         assert_fails(&site.try_sixhop("check wrong.toml")?, 2, &[advice]);

@@ -14,9 +14,10 @@ use super::{
     duration::{HOUR, duration, lifetime, millis, seconds, shown},
     interface::MIN_MTU,
     once::Once,
+    route_file::check_destination,
     value::{Result, Section, Table, Value},
 };
-use crate::route_file::check_destination;
+use crate::base::is_host_name;
 
 #[rustfmt::skip]
 pub const ADVERTISE: Section = Section {
@@ -115,7 +116,7 @@ pub fn domain_name(value: Value<'_>) -> Result<&str> {
     let name = name.strip_suffix('.').unwrap_or(name);
     let wanted = "a domain name of at most 253 characters, in labels of 1 to 63 ASCII letters, \
                   digits, \"-\" or \"_\"";
-    crate::dns::is_name(name).then_some(name).ok_or_else(|| value.expected(wanted))
+    is_host_name(name).then_some(name).ok_or_else(|| value.expected(wanted))
 }
 
 /// The `prefix` key of one of a list's tables.

@@ -12,7 +12,7 @@ use super::{
     once::Once,
     value::{Result, Section, Table, Value},
 };
-use crate::text::quoted;
+use sixhop_text::quoted;
 
 #[rustfmt::skip]
 pub const INTERFACE: Section = Section {
@@ -20,7 +20,8 @@ pub const INTERFACE: Section = Section {
     keys: &[
         "driver", "device", "mac", "mtu", "role", "addresses", "link_local", "address_mode",
         "anycast", "proxy", "extra_macs", "link_type", "peers", "nd", "host", "advertise",
-        "authentication", "offloads", "socket", "id", "side", "queues", "secret_file", "mirror",
+        "authentication", "offloads", "socket", "id", "side", "queues", "secret_file",
+        "kernel_interface", "mirror",
     ],
 };
 
@@ -109,10 +110,21 @@ fn device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> Result<
         mac: table.optional("mac", Value::unicast_mac)?,
         mtu: table.optional("mtu", |value| value.integer(MIN_MTU..=u16::MAX))?,
         offloads,
-        mirror: table
-            .optional("mirror", |it| Ok(device_name(it, it.text()?, "mirror", taken)?.into()))?,
+        kernel_interface: kernel_interface(table, taken)?,
         memif,
     })
+}
+
+/// Reads `kernel_interface`, or `mirror`, which is the older name of the same key.
+fn kernel_interface<'a>(table: Table<'a>, taken: &mut Taken<'a>) -> Result<Option<String>> {
+    let value = match (table.get("kernel_interface"), table.get("mirror")) {
+        (Some(_), Some(mirror)) => {
+            return Err(mirror.error("this is another name for kernel_interface: give only one"));
+        }
+        (Some(value), None) | (None, Some(value)) => value,
+        (None, None) => return Ok(None),
+    };
+    Ok(Some(device_name(value, value.text()?, value.key(), taken)?.into()))
 }
 
 fn kernel_device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> Result<&'a str> {

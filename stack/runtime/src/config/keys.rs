@@ -3,7 +3,7 @@
 use sixhop_proto::config::{AuthenticationConfig, Key, Secret};
 
 use super::value::{Result, Section, Value};
-use crate::text::{self, InputError, Lines};
+use sixhop_text::{self as text, InputError, Lines};
 
 pub const AUTHENTICATION: Section =
     Section { title: "[interface.NAME.authentication]", keys: &["key_file", "required"] };

@@ -3,7 +3,7 @@
 use sixhop_drivers::memif::{MOST_QUEUES, Secret, Settings, Side};
 
 use super::value::{Result, Table, Value};
-use crate::text;
+use sixhop_text as text;
 
 pub const KEYS: [&str; 5] = ["socket", "id", "side", "queues", "secret_file"];
 

@@ -8,8 +8,9 @@ mod memif;
 mod nd;
 mod node;
 mod once;
-mod programs;
+pub(crate) mod route_file;
 mod routes;
+mod services;
 #[cfg(test)]
 mod tests;
 mod value;
@@ -25,12 +26,10 @@ use sixhop_proto::{
     wire::Mac,
 };
 
+use sixhop_text::{self as text, InputError};
+
+pub(crate) use self::services::{DnsSettings, PortForward, Socks};
 use self::value::{Section, Source, Value};
-use crate::{
-    dns,
-    gateway::{Forward, Socks},
-    text::{self, InputError},
-};
 
 /// The largest configuration file: room for over 100,000 static neighbours.
 const MAX_FILE: u64 = 16 << 20;
@@ -51,10 +50,10 @@ const SECTIONS: [Section; 18] = [
     node::SERVICES,
     node::ICMP,
     node::LIMITS,
-    programs::FORWARD,
-    programs::SOCKS5,
-    programs::METRICS,
-    programs::DNS,
+    services::FORWARD,
+    services::SOCKS5,
+    services::METRICS,
+    services::DNS,
 ];
 
 /// A checked configuration, with the content of the files that it names.
@@ -70,14 +69,14 @@ pub struct Config {
     pub(crate) routes: Vec<Route>,
     /// How long `route_files` took to read.
     pub(crate) route_read_time: std::time::Duration,
-    /// The kernel's table that mirrors follow, unless that is the main one.
+    /// The kernel's table whose routes are copied to the FIB, unless it is the main one.
     pub(crate) kernel_table: Option<u32>,
     pub(crate) neighbors: Vec<StaticNeighbor>,
-    pub(crate) forwards: Vec<Forward>,
+    pub(crate) forwards: Vec<PortForward>,
     pub(crate) socks: Option<Socks>,
     /// Where Prometheus is served.
     pub(crate) metrics: Option<std::net::SocketAddr>,
-    pub(crate) dns: dns::Settings,
+    pub(crate) dns: DnsSettings,
     /// The file that it was read from.
     pub(crate) file: Option<PathBuf>,
 }
@@ -89,7 +88,7 @@ impl Config {
         let path = path.as_ref();
         let name = path.to_string_lossy();
         let text = text::read(text::open(path)?, &name, MAX_FILE)?;
-        let source = Source { name: &name, text: &text, folder: path.parent().unwrap_or(path) };
+        let source = Source { name: &name, text: &text, directory: path.parent().unwrap_or(path) };
         Ok(Self { file: Some(path.into()), ..Self::read(&source)? })
     }
 
@@ -97,7 +96,7 @@ impl Config {
     pub fn from_toml(text: &str) -> Result<Self, InputError> {
         let name = "configuration";
         let text = text::read(text.as_bytes(), name, MAX_FILE)?;
-        Self::read(&Source { name, text: &text, folder: Path::new("") })
+        Self::read(&Source { name, text: &text, directory: Path::new("") })
     }
 
     fn read(source: &Source) -> Result<Self, InputError> {
@@ -122,8 +121,8 @@ pub(crate) struct DeviceConfig {
     pub mac: Option<Mac>,
     pub mtu: Option<u16>,
     pub offloads: bool,
-    /// The name of the interface's mirror in the kernel.
-    pub mirror: Option<String>,
+    /// The name of the interface's kernel interface.
+    pub kernel_interface: Option<String>,
     /// For that driver, and only for it.
     pub memif: Option<sixhop_drivers::memif::Settings>,
 }

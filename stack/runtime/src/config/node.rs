@@ -11,7 +11,7 @@ use sixhop_proto::{
 use super::{
     Config, DeviceConfig, Poll, interface, keys,
     once::Once,
-    programs, routes,
+    routes, services,
     value::{Result, Section, Value},
 };
 
@@ -61,10 +61,10 @@ pub fn read(root: Value) -> Result<Config> {
         limits: top.optional("limits", limits)?.unwrap_or_default(),
         secret: top.optional("secret_file", keys::secret)?,
     };
-    let forwards = programs::forwards(top, &mut ports)?;
-    let socks = top.optional("socks5", programs::socks)?;
-    let metrics = top.optional("metrics", programs::metrics)?;
-    let dns = top.optional("dns", |value| programs::dns(value, &stack.interfaces))?;
+    let forwards = services::forwards(top, &mut ports)?;
+    let socks = top.optional("socks5", services::socks)?;
+    let metrics = top.optional("metrics", services::metrics)?;
+    let dns = top.optional("dns", |value| services::dns(value, &stack.interfaces))?;
     let dns = dns.unwrap_or_default();
     let neighbors = routes::neighbors(top, &stack)?;
     let listed = routes::listed(top, &stack.interfaces)?;
@@ -96,8 +96,9 @@ pub fn role(value: Value) -> Result<Role> {
 }
 
 fn kernel_table(value: Value, devices: &[DeviceConfig]) -> Result<u32> {
-    let unused = "no interface has a mirror: give one mirror = \"NAME\", or remove this key";
-    value.check(devices.iter().any(|device| device.mirror.is_some()), unused)?;
+    let unused = "no interface has a kernel interface: \
+                  give one kernel_interface = \"NAME\", or remove this key";
+    value.check(devices.iter().any(|device| device.kernel_interface.is_some()), unused)?;
     match value.raw().as_str() {
         Some(name) if name.eq_ignore_ascii_case("main") => Ok(Routes::MAIN_TABLE),
         Some(_) => Err(value.expected("\"main\" or a table's number")),

@@ -11,9 +11,9 @@ use sixhop_proto::{
 use super::{
     StaticNeighbor,
     once::Once,
+    route_file::{self, Interfaces, check_destination},
     value::{Result, Section, Table, Value},
 };
-use crate::route_file::{self, Interfaces, check_destination};
 
 pub const ROUTE: Section =
     Section { title: "[[route]]", keys: &["prefix", "via", "interface", "type"] };

@@ -15,7 +15,7 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use crate::text::{self, InputError, did_you_mean, nearest, quoted};
+use sixhop_text::{self as text, InputError, did_you_mean, nearest, quoted};
 
 pub type Result<T> = std::result::Result<T, InputError>;
 
@@ -24,7 +24,7 @@ pub struct Source<'a> {
     pub name: &'a str,
     pub text: &'a str,
     /// Where relative paths start.
-    pub folder: &'a Path,
+    pub directory: &'a Path,
 }
 
 impl<'a> Source<'a> {
@@ -181,7 +181,7 @@ impl<'a> Value<'a> {
     }
 
     pub fn path(self) -> Result<PathBuf> {
-        Ok(self.source.folder.join(self.text()?))
+        Ok(self.source.directory.join(self.text()?))
     }
 
     /// Opens the file that this value names, and gives its name for messages too.

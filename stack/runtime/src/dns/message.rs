@@ -4,17 +4,10 @@ use std::net::Ipv6Addr;
 
 use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, RCODE, TYPE, rdata::RData};
 
+use crate::base::is_host_name;
+
 /// The most aliases that are followed, within a reply and from one reply to the next.
 pub const MAX_ALIASES: usize = 8;
-
-/// Whether `name`, without a final dot, is a host's name. Such a name is safe to print.
-pub fn is_name(name: &str) -> bool {
-    let is_label = |label: &str| {
-        (1..=63).contains(&label.len())
-            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-    };
-    name.len() <= 253 && name.split('.').all(is_label)
-}
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Record {
@@ -37,7 +30,7 @@ pub enum Answer {
 
 pub struct Query<'a> {
     pub id: u16,
-    /// One that [`is_name`].
+    /// One that [`is_host_name`].
     pub name: &'a str,
     pub kind: TYPE,
 }
@@ -104,7 +97,7 @@ impl Query<'_> {
 fn text(name: &Name) -> Option<String> {
     let labels: Vec<_> = name.as_bytes().map(String::from_utf8_lossy).collect();
     let text = labels.join(".");
-    (is_name(&text) && !labels.iter().any(|label| label.contains('.'))).then_some(text)
+    (is_host_name(&text) && !labels.iter().any(|label| label.contains('.'))).then_some(text)
 }
 
 #[cfg(test)]

@@ -9,34 +9,16 @@ use std::{
 };
 
 use message::Record;
-pub(crate) use message::is_name;
 use servers::{Miss, Servers};
 use simple_dns::TYPE;
+use sixhop_text::quoted;
 
-use crate::{Node, text::quoted};
+use crate::{base::is_host_name, handle::Handle};
 
 const PORT: u16 = 53;
 
-/// `[dns]`. A list that is given replaces what routers advertise (RFC 8106 §5.3.1).
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct Settings {
-    /// Each with the name of its interface, if it has one.
-    pub servers: Vec<(Ipv6Addr, Option<String>)>,
-    pub search: Option<Vec<String>>,
-}
-
-impl Node {
-    /// The addresses of a host, of which those that the node has a route to come first.
-    ///
-    /// It asks the DNS servers of the configuration, or else those that routers have advertised,
-    /// and blocks for 30 seconds at most. A name without a final dot is also tried in each search
-    /// domain. An IPv6 address stands for itself, and `localhost` for the node.
-    ///
-    /// # Errors
-    ///
-    /// [`ErrorKind::NotFound`] if the name does not exist or has no IPv6 address,
-    /// [`ErrorKind::InvalidInput`] if it is no name, and [`ErrorKind::Unsupported`] for an IPv4
-    /// address. Any other kind means that there is no server, or that none gave an answer.
+impl Handle {
+    /// See [`Node::resolve`](crate::Node::resolve).
     pub fn resolve(&self, name: &str) -> io::Result<Vec<Ipv6Addr>> {
         let mut addresses = self.addresses_of(name).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot resolve {}: {error}", quoted(name)))
@@ -45,7 +27,7 @@ impl Node {
         Ok(addresses)
     }
 
-    /// The name that the DNS gives for an address. It blocks and fails as [`Self::resolve`] does.
+    /// See [`Node::reverse_lookup`](crate::Node::reverse_lookup).
     pub fn reverse_lookup(&self, address: Ipv6Addr) -> io::Result<String> {
         // RFC 3596 §2.5.
         let digits = format!("{:032x}", address.to_bits());
@@ -64,7 +46,7 @@ impl Node {
         match name.parse().map(|address: IpAddr| address.to_canonical()) {
             Ok(IpAddr::V6(address)) => return Ok(vec![address]),
             Ok(_) => return Err(io::Error::new(ErrorKind::Unsupported, "sixhop has no IPv4")),
-            Err(_) if !is_name(relative) => {
+            Err(_) if !is_host_name(relative) => {
                 let problem = "it is neither an IPv6 address nor a host name in ASCII";
                 return Err(io::Error::new(ErrorKind::InvalidInput, problem));
             }
@@ -91,7 +73,7 @@ impl Node {
     fn dns_servers(&self) -> Servers<'_> {
         let mut servers = self.dns.servers.clone();
         if servers.is_empty() {
-            for learned in self.learned() {
+            for learned in self.stack.learned(self.clock.now()) {
                 let zone =
                     |it: Ipv6Addr| it.is_unicast_link_local().then(|| learned.interface.clone());
                 servers.extend(learned.dns.iter().map(|it| (it.value, zone(it.value))));
@@ -106,7 +88,12 @@ impl Node {
 
     fn search_list(&self) -> Vec<String> {
         self.dns.search.clone().unwrap_or_else(|| {
-            self.learned().into_iter().flat_map(|it| it.search).map(|it| it.value).collect()
+            self.stack
+                .learned(self.clock.now())
+                .into_iter()
+                .flat_map(|it| it.search)
+                .map(|it| it.value)
+                .collect()
         })
     }
 }
@@ -124,7 +111,7 @@ fn candidates(name: &str, search: &[String]) -> Vec<String> {
         return vec![whole.into()];
     }
     let completed = search.iter().map(|domain| format!("{name}.{}", domain.trim_end_matches('.')));
-    let mut names: Vec<_> = completed.filter(|name| is_name(name)).collect();
+    let mut names: Vec<_> = completed.filter(|name| is_host_name(name)).collect();
     names.insert(if name.contains('.') { 0 } else { names.len() }, name.into());
     names
 }

@@ -11,8 +11,9 @@ use simple_dns::TYPE;
 
 use super::message::{Answer, MAX_ALIASES, Query, Record};
 use crate::{
-    Node, TcpStream, UdpSocket,
-    deadline::{Deadline, is_timeout},
+    base::deadline::{Deadline, is_timeout},
+    handle::Handle,
+    socket::{TcpStream, UdpSocket},
 };
 
 /// How long each server has to answer, in the first round and in the second.
@@ -36,15 +37,15 @@ pub enum Miss {
 
 /// The servers, for the length of one look-up.
 pub struct Servers<'a> {
-    node: &'a Node,
+    handle: &'a Handle,
     /// The one that answered last is first.
     addresses: Vec<SocketAddrV6>,
     deadline: Deadline,
 }
 
 impl<'a> Servers<'a> {
-    pub fn new(node: &'a Node, addresses: Vec<SocketAddrV6>) -> Self {
-        Self { node, addresses, deadline: Deadline::after(TIME_LIMIT) }
+    pub fn new(handle: &'a Handle, addresses: Vec<SocketAddrV6>) -> Self {
+        Self { handle, addresses, deadline: Deadline::after(TIME_LIMIT) }
     }
 
     /// At least one record of `name`, or of the name that it is an alias of.
@@ -66,12 +67,12 @@ impl<'a> Servers<'a> {
         let mut unreached = io::Error::other(
             "no DNS server is known: no router has advertised one, and [dns] has no servers",
         );
-        for patience in ROUNDS {
+        for timeout in ROUNDS {
             for (place, server) in self.addresses.clone().into_iter().enumerate() {
                 let blame = |kind, why: &dyn std::fmt::Display| {
                     io::Error::new(kind, format!("the DNS server {}: {why}", server.ip()))
                 };
-                match self.ask(server, name, kind, patience) {
+                match self.ask(server, name, kind, timeout) {
                     Ok(Answer::Failed(why)) => declined = Some(blame(ErrorKind::Other, &why)),
                     Ok(answer) => {
                         self.addresses[..=place].rotate_right(1);
@@ -92,9 +93,9 @@ impl<'a> Servers<'a> {
         server: SocketAddrV6,
         name: &str,
         kind: TYPE,
-        patience: Duration,
+        timeout: Duration,
     ) -> io::Result<Answer> {
-        let deadline = || self.deadline.left().map(|left| Deadline::after(left.min(patience)));
+        let deadline = || self.deadline.left().map(|left| Deadline::after(left.min(timeout)));
         let id = OsRng.try_next_u32().map_err(io::Error::other)? as u16;
         let query = Query { id, name, kind };
         match self.over_udp(server, &query, deadline()?)? {
@@ -105,7 +106,7 @@ impl<'a> Servers<'a> {
 
     /// A socket for each query gives each a random port (RFC 5452 §9.2).
     fn over_udp(&self, server: SocketAddrV6, query: &Query, by: Deadline) -> io::Result<Answer> {
-        let socket = UdpSocket::bind(self.node, "[::]:0")?;
+        let socket = UdpSocket::bind_on(self.handle, "[::]:0")?;
         socket.connect(server)?;
         socket.send(&query.emit())?;
         let mut reply = [0; MAX_DATAGRAM];
@@ -120,7 +121,7 @@ impl<'a> Servers<'a> {
 
     /// RFC 1035 §4.2.2.
     fn over_tcp(&self, server: SocketAddrV6, query: &Query, by: Deadline) -> io::Result<Answer> {
-        let stream = TcpStream::connect_timeout(self.node, server, by.left()?)?;
+        let stream = TcpStream::connect_on(self.handle, server, by.left()?)?;
         let question = query.emit();
         (&stream).write_all(&[&(question.len() as u16).to_be_bytes(), &question[..]].concat())?;
         let mut input = by.reader(&stream, |stream, left| stream.set_read_timeout(left));

@@ -3,7 +3,7 @@
 use std::fmt::{Display, Write};
 
 use super::Node;
-use crate::{Config, Error, Role};
+use crate::{Role, base::Error, config::Config};
 
 /// Describes a node with one interface, and starts it. For anything more, see [`Config`].
 ///

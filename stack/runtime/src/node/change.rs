@@ -9,7 +9,7 @@ use sixhop_proto::{
 };
 
 use super::{Node, renumber::renumber};
-use crate::{Error, InterfaceAddress, Mac, Prefix, Role, route_file};
+use crate::{InterfaceAddress, Mac, Prefix, Role, base::Error, config::route_file, handle::Handle};
 
 impl Node {
     /// Adds a route, written as a line of a route file: `PREFIX via ADDRESS dev NAME`. It replaces
@@ -20,7 +20,7 @@ impl Node {
 
     /// Removes the route with exactly this prefix.
     pub fn remove_route(&self, prefix: Prefix) -> Result<(), Error> {
-        self.stack.remove_route(self.clock.now(), prefix).map_err(Error::table)
+        self.handle().stack.remove_route(self.handle().clock.now(), prefix).map_err(Error::table)
     }
 
     /// Adds all the routes of a route file, plain or gzip, or none of them, and says how many.
@@ -34,11 +34,11 @@ impl Node {
         &self,
         read: impl FnOnce(&[&str]) -> Result<Vec<Route>, Error>,
     ) -> Result<usize, Error> {
-        let (ids, names): (Vec<_>, Vec<_>) = self.stack.interfaces().unzip();
+        let (ids, names): (Vec<_>, Vec<_>) = self.handle().stack.interfaces().unzip();
         let mut routes = read(&names)?;
         renumber(&mut routes, &ids);
         let count = routes.len();
-        self.stack.add_routes(self.clock.now(), routes).map_err(Error::table)?;
+        self.handle().stack.add_routes(self.handle().clock.now(), routes).map_err(Error::table)?;
         Ok(count)
     }
 
@@ -50,25 +50,16 @@ impl Node {
                 "{mac} is not one station's MAC: give a unicast one"
             )));
         }
-        self.add_static_neighbor(self.interface_id(interface)?, address, mac)
-    }
-
-    pub(super) fn add_static_neighbor(
-        &self,
-        interface: InterfaceId,
-        address: Ipv6Addr,
-        mac: Mac,
-    ) -> Result<(), Error> {
-        let added = self.stack.add_neighbor(self.clock.now(), interface, address, mac);
-        let full =
-            || format!("there is no room for the neighbour {address}: raise limits.neighbors");
-        added.then_some(()).ok_or_else(|| Error::Refused(full()))
+        self.handle().add_static_neighbor(self.interface_id(interface)?, address, mac)
     }
 
     /// Removes a neighbour, static or not.
     pub fn remove_neighbor(&self, interface: &str, address: Ipv6Addr) -> Result<(), Error> {
-        let removed =
-            self.stack.remove_neighbor(self.clock.now(), self.interface_id(interface)?, address);
+        let removed = self.handle().stack.remove_neighbor(
+            self.handle().clock.now(),
+            self.interface_id(interface)?,
+            address,
+        );
         removed
             .then_some(())
             .ok_or_else(|| Error::NotFound(format!("{interface} has no neighbour {address}")))
@@ -77,28 +68,37 @@ impl Node {
     /// Removes the neighbours that are not static, of one interface or of all, and says how many.
     pub fn flush_neighbors(&self, interface: Option<&str>) -> Result<usize, Error> {
         let only = interface.map(|name| self.interface_id(name)).transpose()?;
-        let chosen = self.stack.interfaces().filter(|(id, _)| only.is_none_or(|only| only == *id));
-        Ok(chosen.map(|(id, _)| self.stack.flush_neighbors(self.clock.now(), id)).sum())
+        let chosen =
+            self.handle().stack.interfaces().filter(|(id, _)| only.is_none_or(|only| only == *id));
+        Ok(chosen
+            .map(|(id, _)| self.handle().stack.flush_neighbors(self.handle().clock.now(), id))
+            .sum())
     }
 
     /// Becomes a host or a router. Interfaces that are configured as a host's stay so.
     pub fn set_role(&self, role: Role) {
-        self.stack.set_role(self.clock.now(), role);
+        self.handle().stack.set_role(self.handle().clock.now(), role);
     }
 
     /// Adds an address, whose prefix becomes on-link. It is used once it is known to be unique.
     pub fn add_address(&self, interface: &str, address: InterfaceAddress) -> Result<(), Error> {
         require_unicast(address.address())?;
-        let added =
-            self.stack.add_address(self.clock.now(), self.interface_id(interface)?, address);
+        let added = self.handle().stack.add_address(
+            self.handle().clock.now(),
+            self.interface_id(interface)?,
+            address,
+        );
         let full = || format!("{interface} has {MAX_LIST} addresses, which is the most");
         added.then_some(()).ok_or_else(|| Error::Refused(full()))
     }
 
     /// Removes a unicast address. A prefix that was advertised for it is advertised as deprecated.
     pub fn remove_address(&self, interface: &str, address: Ipv6Addr) -> Result<(), Error> {
-        let removed =
-            self.stack.remove_address(self.clock.now(), self.interface_id(interface)?, address);
+        let removed = self.handle().stack.remove_address(
+            self.handle().clock.now(),
+            self.interface_id(interface)?,
+            address,
+        );
         let missing = || format!("{interface} has no static or autoconfigured address {address}");
         removed.then_some(()).ok_or_else(|| Error::NotFound(missing()))
     }
@@ -111,20 +111,38 @@ impl Node {
                 "{address} is not a link-local address: give one such as fe80::1"
             )));
         }
-        self.stack.set_link_local(self.clock.now(), self.interface_id(interface)?, address);
+        self.handle().stack.set_link_local(
+            self.handle().clock.now(),
+            self.interface_id(interface)?,
+            address,
+        );
         Ok(())
     }
 
     fn interface_names(&self) -> Vec<&str> {
-        self.stack.interfaces().map(|(_, name)| name).collect()
+        self.handle().stack.interfaces().map(|(_, name)| name).collect()
     }
 
     fn interface_id(&self, name: &str) -> Result<InterfaceId, Error> {
-        let found = self.stack.interfaces().find(|(_, its_name)| *its_name == name);
+        let found = self.handle().stack.interfaces().find(|(_, its_name)| *its_name == name);
         found.map(|(id, _)| id).ok_or_else(|| {
             let names = self.interface_names().join(", ");
             Error::input(format!("there is no interface {name:?}: the node has {names}"))
         })
+    }
+}
+
+impl Handle {
+    pub(super) fn add_static_neighbor(
+        &self,
+        interface: InterfaceId,
+        address: Ipv6Addr,
+        mac: Mac,
+    ) -> Result<(), Error> {
+        let added = self.stack.add_neighbor(self.clock.now(), interface, address, mac);
+        let full =
+            || format!("there is no room for the neighbour {address}: raise limits.neighbors");
+        added.then_some(()).ok_or_else(|| Error::Refused(full()))
     }
 }
 

@@ -2,19 +2,76 @@
 
 use std::net::Ipv6Addr;
 
-use super::Node;
-use crate::{Prefix, report};
+use super::{Node, NodeState};
+use crate::{Prefix, report, service::Reports};
 
 impl Node {
     /// The node as a whole.
     pub fn status(&self) -> report::Status {
-        let (stack, sizes) = (&self.stack, self.stack.sizes());
+        self.state.status()
+    }
+
+    /// The engine and its time, for the `sixhop` program. No part of the library's interface.
+    #[doc(hidden)]
+    pub fn engine(&self) -> (&sixhop_proto::Stack, sixhop_proto::time::Instant) {
+        (&self.handle().stack, self.handle().clock.now())
+    }
+
+    /// The interfaces, in the configuration's order. A node that has stopped has none.
+    pub fn interfaces(&self) -> Vec<report::Interface> {
+        self.state.interfaces()
+    }
+
+    /// Every interface's addresses.
+    pub fn addresses(&self) -> Vec<report::Address> {
+        self.handle().stack.addresses(self.handle().clock.now())
+    }
+
+    /// Every interface's Neighbor Cache.
+    pub fn neighbors(&self) -> Vec<report::Neighbor> {
+        self.handle()
+            .stack
+            .interfaces()
+            .flat_map(|(id, _)| self.handle().stack.neighbors(self.handle().clock.now(), id))
+            .collect()
+    }
+
+    /// What became of the packets since the node started.
+    pub fn counters(&self) -> report::Counters {
+        self.handle().stack.counters()
+    }
+
+    /// What each interface in the host role has learned from routers.
+    pub fn learned(&self) -> Vec<report::Learned> {
+        self.handle().stack.learned(self.handle().clock.now())
+    }
+
+    /// How the node's own packets reach the addresses that it has sent to lately.
+    pub fn destinations(&self) -> Vec<report::Destination> {
+        self.handle().stack.destinations()
+    }
+
+    /// A page of the routing table: up to `limit` routes whose prefixes sort after `after`. It is
+    /// empty at the end. Advertised routes are in [`Self::learned`].
+    pub fn routes(&self, after: Option<Prefix>, limit: usize) -> Vec<report::Route> {
+        self.handle().stack.routes(after, limit)
+    }
+
+    /// The longest match for `address`, advertised routes included.
+    pub fn route_to(&self, address: Ipv6Addr) -> Option<report::Route> {
+        self.handle().stack.route_to(address)
+    }
+}
+
+impl Reports for NodeState {
+    fn status(&self) -> report::Status {
+        let (stack, sizes) = (&self.handle.stack, self.handle.stack.sizes());
         let workers = self.cores.iter().zip(stack.received_by_workers());
         report::Status {
             version: env!("CARGO_PKG_VERSION").into(),
             role: stack.role(),
             ready: stack.is_ready(),
-            uptime_seconds: self.clock.uptime().as_secs(),
+            uptime_seconds: self.handle.clock.uptime().as_secs(),
             workers: workers.map(|(&core, received)| report::Worker { core, received }).collect(),
             interfaces: stack.interfaces().count(),
             interfaces_up: stack.interfaces().filter(|(id, _)| stack.summary(*id).link.up).count(),
@@ -27,18 +84,15 @@ impl Node {
         }
     }
 
-    /// The engine and its time, for the `sixhop` program. No part of the library's interface.
-    #[doc(hidden)]
-    pub fn engine(&self) -> (&sixhop_proto::Stack, sixhop_proto::time::Instant) {
-        (&self.stack, self.clock.now())
+    fn counters(&self) -> report::Counters {
+        self.handle.stack.counters()
     }
 
-    /// The interfaces, in the configuration's order. A node that has stopped has none.
-    pub fn interfaces(&self) -> Vec<report::Interface> {
-        let mut links = self.links.lock();
-        let names: Vec<_> = self.stack.interface_places().collect();
+    fn interfaces(&self) -> Vec<report::Interface> {
+        let mut links = self.devices.lock();
+        let names: Vec<_> = self.handle.stack.interface_places().collect();
         let reports = links.iter_mut().map(|link| {
-            let summary = self.stack.summary(link.interface);
+            let summary = self.handle.stack.summary(link.interface);
             let statistics = link.device().map(|it| it.statistics()).unwrap_or_default();
             report::Interface {
                 name: names[link.interface.index()].into(),
@@ -61,44 +115,5 @@ impl Node {
             }
         });
         reports.collect()
-    }
-
-    /// Every interface's addresses.
-    pub fn addresses(&self) -> Vec<report::Address> {
-        self.stack.addresses(self.clock.now())
-    }
-
-    /// Every interface's Neighbor Cache.
-    pub fn neighbors(&self) -> Vec<report::Neighbor> {
-        self.stack
-            .interfaces()
-            .flat_map(|(id, _)| self.stack.neighbors(self.clock.now(), id))
-            .collect()
-    }
-
-    /// What became of the packets since the node started.
-    pub fn counters(&self) -> report::Counters {
-        self.stack.counters()
-    }
-
-    /// What each interface in the host role has learned from routers.
-    pub fn learned(&self) -> Vec<report::Learned> {
-        self.stack.learned(self.clock.now())
-    }
-
-    /// How the node's own packets reach the addresses that it has sent to lately.
-    pub fn destinations(&self) -> Vec<report::Destination> {
-        self.stack.destinations()
-    }
-
-    /// A page of the routing table: up to `limit` routes whose prefixes sort after `after`. It is
-    /// empty at the end. Advertised routes are in [`Self::learned`].
-    pub fn routes(&self, after: Option<Prefix>, limit: usize) -> Vec<report::Route> {
-        self.stack.routes(after, limit)
-    }
-
-    /// The longest match for `address`, advertised routes included.
-    pub fn route_to(&self, address: Ipv6Addr) -> Option<report::Route> {
-        self.stack.route_to(address)
     }
 }

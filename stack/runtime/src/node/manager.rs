@@ -12,11 +12,15 @@ use crossbeam_channel::{Receiver, Sender};
 use sixhop_drivers::Poller;
 use sixhop_proto::config::InterfaceId;
 
-use super::{Node, link::Link, mirror::Mirrors, opener::Opener, reload::Applied, signals::Signals};
+use super::{NodeState, hooks::Hooks, reload::Applied};
 use crate::{
-    Config, Error,
+    base::Error,
+    config::Config,
+    device::{OpenDevice, Opener},
+    handle::Handle,
+    kernel::KernelInterfaces,
     report::{Counters, Reload},
-    worker::Crew,
+    worker::WorkerPool,
 };
 
 /// How often links are read although no change was announced: some changes never are.
@@ -25,52 +29,73 @@ const LINK_CHECK: Duration = Duration::from_secs(1);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 /// A configuration to apply, and where the outcome goes.
-pub(super) type Order = (Box<Config>, Sender<Result<Reload, Error>>);
+pub(super) type ReloadRequest = (Box<Config>, Sender<Result<Reload, Error>>);
 
 pub(super) struct Manager {
-    pub node: Node,
-    pub crew: Crew,
+    pub node: Arc<NodeState>,
+    pub worker_pool: WorkerPool,
     pub opener: Opener,
     pub applied: Applied,
-    pub mirrors: Mirrors,
+    pub kernel_interfaces: KernelInterfaces,
     /// Descriptors that become readable when a link may have changed.
-    news: Vec<OwnedFd>,
+    link_monitors: Vec<OwnedFd>,
     /// For each device that could not be opened again: why, and when to try next.
     failures: BTreeMap<InterfaceId, (String, Instant)>,
 }
 
 impl Manager {
-    pub fn new(node: Node, crew: Crew, opener: Opener, applied: Applied) -> Self {
-        let mirrors = Mirrors::new(&node);
-        Self { node, crew, opener, applied, mirrors, news: Vec::new(), failures: BTreeMap::new() }
+    pub fn new(
+        node: Arc<NodeState>,
+        worker_pool: WorkerPool,
+        opener: Opener,
+        applied: Applied,
+    ) -> Self {
+        let kernel_interfaces = KernelInterfaces::new(&node.handle, node.lifecycle.clone());
+        Self {
+            node,
+            worker_pool,
+            opener,
+            applied,
+            kernel_interfaces,
+            link_monitors: Vec::new(),
+            failures: BTreeMap::new(),
+        }
     }
 
-    pub fn run(mut self, signals: Arc<Signals>, orders: Receiver<Order>, mut poller: Poller) {
-        let Node { stack, life, clock, .. } = &self.node.twin();
+    pub fn run(
+        mut self,
+        hooks: Arc<Hooks>,
+        reload_requests: Receiver<ReloadRequest>,
+        mut poller: Poller,
+    ) {
+        let NodeState { handle: Handle { stack, clock, .. }, lifecycle, .. } = &*self.node.clone();
         self.watch_devices();
-        while life.is_running() {
-            for (config, outcome) in orders.try_iter() {
+        while lifecycle.is_running() {
+            for (config, outcome) in reload_requests.try_iter() {
                 _ = outcome.send(self.reload(*config));
-                self.opener.tidy();
+                self.opener.close_unused_sockets();
                 self.watch_devices();
             }
             // It fails only when the workers have ended, and then so does this loop.
             _ = self.follow_links();
-            signals.write_log(stack);
-            if signals.take_changed() {
+            hooks.write_log(stack);
+            if hooks.take_changed() {
                 stack.connect_routes(clock.now());
-                self.node.links.lock().iter_mut().for_each(|link| link.set_filter(stack));
-                self.mirrors.refresh();
+                self.node.devices.lock().iter_mut().for_each(|link| link.set_filter(stack));
+                self.kernel_interfaces.refresh();
                 if stack.is_ready() {
-                    life.set_ready();
+                    lifecycle.set_ready();
                 }
             }
-            poller.sleep_on(self.news.iter().map(AsFd::as_fd), Some(Instant::now() + LINK_CHECK));
+            poller.sleep_on(
+                self.link_monitors.iter().map(AsFd::as_fd),
+                Some(Instant::now() + LINK_CHECK),
+            );
         }
         // The workers do this as they say goodbye, unless all of them have failed.
-        life.wait_for_workers();
+        lifecycle.wait_for_workers();
         stack.close_sockets();
-        signals.write_log(stack);
+        hooks.write_log(stack);
         let Counters { received, forwarded, delivered, dropped, queued, .. } = stack.counters();
         let dropped: u64 = dropped.values().sum();
         tracing::info!(
@@ -81,24 +106,28 @@ impl Manager {
 
     /// A device whose descriptor cannot be copied is still read every [`LINK_CHECK`].
     fn watch_devices(&mut self) {
-        let mut links = self.node.links.lock();
-        let copy = |link: &mut Link| link.device()?.changes().try_clone_to_owned().ok();
-        self.news = links.iter_mut().filter_map(copy).collect();
+        let mut links = self.node.devices.lock();
+        let copy = |link: &mut OpenDevice| link.device()?.changes().try_clone_to_owned().ok();
+        self.link_monitors = links.iter_mut().filter_map(copy).collect();
     }
 
     /// Tells the engine of each link that has changed, lets go of deleted devices, and takes those
     /// that are back.
     fn follow_links(&mut self) -> Result<(), Error> {
-        let (links, mut devices_changed) = (self.node.links.clone(), false);
-        for link in links.lock().iter_mut() {
+        let (node, mut devices_changed) = (self.node.clone(), false);
+        for link in node.devices.lock().iter_mut() {
             if link.read_state() {
-                self.node.stack.set_device(self.node.clock.now(), link.interface, link.setup());
+                self.node.handle.stack.set_device(
+                    self.node.handle.clock.now(),
+                    link.interface,
+                    link.setup(),
+                );
             }
             if link.has_lost_its_device() {
                 let name = &link.config.device;
                 tracing::warn!("the device {name} is gone: waiting for one of that name");
-                let ports = self.crew.detach(link.interface)?;
-                self.crew.close(ports)?;
+                let ports = self.worker_pool.detach(link.interface)?;
+                self.worker_pool.close(ports)?;
                 link.close();
                 devices_changed = true;
             }
@@ -117,15 +146,19 @@ impl Manager {
     }
 
     /// Opens the device of a link that has none. Says whether that worked, or else logs why not.
-    pub fn reopen(&mut self, link: &mut Link) -> Result<bool, Error> {
+    pub fn reopen(&mut self, link: &mut OpenDevice) -> Result<bool, Error> {
         let (interface, name) = (link.interface, link.config.device.clone());
         match self.open(interface, &link.config) {
             Ok((ports, new)) => {
                 tracing::info!("the device {name} is back");
                 self.failures.remove(&interface);
                 *link = new;
-                self.crew.attach(interface, ports)?;
-                self.node.stack.set_device(self.node.clock.now(), interface, link.setup());
+                self.worker_pool.attach(interface, ports)?;
+                self.node.handle.stack.set_device(
+                    self.node.handle.clock.now(),
+                    interface,
+                    link.setup(),
+                );
                 Ok(true)
             }
             Err(error) => {
@@ -144,9 +177,9 @@ impl Manager {
         &mut self,
         interface: InterfaceId,
         config: &crate::config::DeviceConfig,
-    ) -> Result<(crate::worker::Ports, Link), Error> {
+    ) -> Result<(crate::worker::Ports, OpenDevice), Error> {
         let mut link = self.opener.open(interface, config)?;
-        let ports = self.crew.make_ports(link.device().expect("it has just been opened"))?;
+        let ports = self.worker_pool.make_ports(link.device().expect("it has just been opened"))?;
         Ok((ports, link))
     }
 }

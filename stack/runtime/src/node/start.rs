@@ -11,14 +11,14 @@ use sixhop_proto::{
     config::{AddressMode, InterfaceId},
 };
 
-use super::{
-    Node, life::Life, link::Link, manager::Manager, mirror, opener::Opener, reload::Applied,
-    signals::Signals,
-};
+use super::{Node, NodeState, hooks::Hooks, manager::Manager, reload::Applied};
 use crate::{
-    Config, Error,
-    clock::Clock,
-    worker::{Crew, Worker},
+    base::{Clock, Error, Lifecycle},
+    config::Config,
+    device::{OpenDevice, Opener},
+    handle::Handle,
+    kernel,
+    worker::{Worker, WorkerPool},
 };
 
 pub(super) fn start(mut config: Config) -> Result<Node, Error> {
@@ -27,7 +27,7 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     let mut links = (0..).zip(&config.devices).map(open).collect::<Result<Vec<_>, _>>()?;
     let routes = std::mem::take(&mut config.routes);
     let ids: Vec<_> = links.iter().map(|link| link.interface).collect();
-    let mirrors = mirror::Plan::first(&config, &ids)?;
+    let kernel_interfaces = kernel::Plan::first(&config, &ids)?;
     let applied = Applied::new(config.clone(), &routes);
     let Config { stack: mut settings, cores, poll, route_read_time, neighbors, dns, file, .. } =
         config;
@@ -38,8 +38,8 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     let pollers = cores.iter().map(|_| new_poller()).collect::<Result<Vec<_>, _>>()?;
     let manager_poller = new_poller()?;
     let wakers: Vec<_> = pollers.iter().map(Poller::waker).collect();
-    let life = Arc::new(Life::new([&wakers[..], &[manager_poller.waker()]].concat()));
-    let signals = Arc::new(Signals::new(wakers, manager_poller.waker()));
+    let lifecycle = Arc::new(Lifecycle::new([&wakers[..], &[manager_poller.waker()]].concat()));
+    let hooks = Arc::new(Hooks::new(wakers, manager_poller.waker()));
 
     settings.secret = settings.secret.or_else(|| opener.identity.secret());
     if settings.secret.is_none()
@@ -51,8 +51,8 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     }
     let mut seed = [0; 32];
     OsRng.try_fill_bytes(&mut seed).map_err(Error::failed("get random numbers"))?;
-    let devices = links.iter().map(Link::setup).collect();
-    let setup = Setup { devices, workers: cores.len(), seed, hooks: signals.clone() };
+    let devices = links.iter().map(OpenDevice::setup).collect();
+    let setup = Setup { devices, workers: cores.len(), seed, hooks: hooks.clone() };
     let clock = Clock::start();
     let stack = Arc::new(Stack::new(settings, setup, clock.now()));
 
@@ -63,52 +63,49 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     stack.add_routes(clock.now(), routes).map_err(Error::table)?;
     let route_load_time = route_read_time + loading.elapsed();
 
-    let (mut workers, mut crew) = (Vec::new(), Crew::default());
+    let (mut workers, mut worker_pool) = (Vec::new(), WorkerPool::default());
     for (number, poller) in pollers.into_iter().enumerate() {
-        let devices: Vec<_> = links.iter_mut().filter_map(Link::device).collect();
+        let devices: Vec<_> = links.iter_mut().filter_map(OpenDevice::device).collect();
         let mut pool =
             Pool::for_worker(number, devices.iter().map(|it| &**it)).map_err(Error::device)?;
         let ports = devices.into_iter().map(|it| it.port(number, &mut pool, &poller.waker()));
         let ports = ports.collect::<Result<_, _>>().map_err(Error::device)?;
         let pipeline = Pipeline::new(stack.clone(), number);
         let mut worker = Worker::new(pipeline, pool, ports, poller, clock, poll);
-        crew.enlist(&mut worker);
+        worker_pool.register(&mut worker);
         workers.push(worker);
     }
     links.iter_mut().for_each(|link| link.set_filter(&stack));
 
     // From here on, dropping the node undoes everything.
-    let (orders, order_queue) = crossbeam_channel::unbounded();
+    let (reload_requests, request_queue) = crossbeam_channel::unbounded();
+    let handle = Handle { stack, clock, dns: Arc::new(dns) };
+    let devices = Mutex::new(links);
+    let state = Arc::new(NodeState { handle, lifecycle, devices, cores, route_load_time });
     let node = Node {
-        stack,
-        links: Arc::new(Mutex::new(links)),
-        orders,
+        state: state.clone(),
+        reload_requests,
         file: Mutex::new(file),
-        life,
-        clock,
-        cores,
-        route_load_time,
-        dns,
         threads: Default::default(),
-        gateways: Default::default(),
-        stops_on_drop: true,
+        services: Default::default(),
     };
-    let mut manager = Manager::new(node.twin(), crew, opener, applied);
-    let mirrored = manager.mirrors.apply(mirrors, &mut Vec::new());
+    let mut manager = Manager::new(state.clone(), worker_pool, opener, applied);
+    let relays_started = manager.kernel_interfaces.apply(kernel_interfaces, &mut Vec::new());
     let (ports_open, ports_closed) = crossbeam_channel::bounded(0);
-    let (life, links) = (node.life.clone(), node.links.clone());
     let manage = move || {
-        life.guard(|| manager.run(signals, order_queue, manager_poller));
+        state.lifecycle.guard(|| manager.run(hooks, request_queue, manager_poller));
         // Whoever stops the node may have no privileges, so this thread puts the devices back.
         _ = ports_closed.recv();
-        links.lock().clear();
+        state.devices.lock().clear();
     };
     let started = neighbors
         .into_iter()
-        .try_for_each(|it| node.add_static_neighbor(it.interface, it.address, it.mac))
-        .and(mirrored)
+        .try_for_each(|it| node.handle().add_static_neighbor(it.interface, it.address, it.mac))
+        .and(relays_started)
         .and_then(|()| spawn_workers(&node, &mut workers, ports_open))
-        .and_then(|()| node.life.spawn("sixhop-manage".into(), CapabilityProfile::Devices, manage))
+        .and_then(|()| {
+            node.state.lifecycle.spawn("sixhop-manage".into(), CapabilityProfile::Devices, manage)
+        })
         .map(|thread| node.threads.lock().push(thread));
     // Workers that never started close their ports before the node closes the devices.
     drop(workers);
@@ -121,23 +118,24 @@ fn spawn_workers(
     workers: &mut Vec<Worker>,
     ports_open: Sender<()>,
 ) -> Result<(), Error> {
-    for (number, (mut worker, &core)) in workers.drain(..).zip(&node.cores).enumerate() {
-        let (life, working) = (node.life.clone(), node.life.working());
+    for (number, (mut worker, &core)) in workers.drain(..).zip(&node.state.cores).enumerate() {
+        let (lifecycle, working) = (node.state.lifecycle.clone(), node.state.lifecycle.working());
         let (report, pinned) = crossbeam_channel::bounded(1);
         let (name, ports_open) = (format!("sixhop-work-{number}"), ports_open.clone());
-        let thread = node.life.spawn(name, CapabilityProfile::Unprivileged, move || {
-            _ = report.send(core.map_or(Ok(()), sixhop_drivers::pin_to_core));
-            worker.run(&life.over);
-            worker.say_goodbye();
-            drop(working);
-            life.wait_for_workers();
-            worker.drain();
-            let lost = worker.close();
-            drop(ports_open);
-            if lost > 0 {
-                tracing::warn!("worker {number} lost {lost} frames, which is a bug in sixhop");
-            }
-        })?;
+        let thread =
+            node.state.lifecycle.spawn(name, CapabilityProfile::Unprivileged, move || {
+                _ = report.send(core.map_or(Ok(()), sixhop_drivers::pin_to_core));
+                worker.run(&lifecycle.over);
+                worker.shut_down();
+                drop(working);
+                lifecycle.wait_for_workers();
+                worker.drain();
+                let lost = worker.close();
+                drop(ports_open);
+                if lost > 0 {
+                    tracing::warn!("worker {number} lost {lost} frames, which is a bug in sixhop");
+                }
+            })?;
         node.threads.lock().push(thread);
         pinned.recv().unwrap_or(Ok(())).map_err(|error| Error::Failed(error.to_string()))?;
     }

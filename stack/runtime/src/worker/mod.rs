@@ -1,7 +1,7 @@
 //! A worker: one thread's loop of receiving, processing, transmitting and sleeping.
 
-mod crew;
-mod outlets;
+mod pool;
+mod tx_queues;
 
 use std::{
     panic::{self, AssertUnwindSafe},
@@ -9,13 +9,13 @@ use std::{
     time::Duration,
 };
 
-use crew::Errands;
-pub(crate) use crew::{Crew, Ports};
-use outlets::Outlets;
+use pool::CommandQueue;
+pub(crate) use pool::{Ports, WorkerPool};
 use sixhop_drivers::{BATCH, Frame, Pending, Poller, Pool, Port};
 use sixhop_proto::{Egress, Pipeline, config::InterfaceId, time::Instant};
+use tx_queues::TxQueues;
 
-use crate::{clock::Clock, config::Poll};
+use crate::{base::Clock, config::Poll};
 
 const _: () = assert!(BATCH <= sixhop_proto::BATCH);
 
@@ -26,12 +26,12 @@ const DRAIN_TIME: Duration = Duration::from_millis(200);
 
 pub(crate) struct Worker {
     pipeline: Pipeline,
-    outlets: Outlets,
+    queues: TxQueues,
     received: Vec<Frame>,
     poller: Poller,
     clock: Clock,
     poll: Poll,
-    errands: Option<Errands>,
+    commands: Option<CommandQueue>,
 }
 
 impl Worker {
@@ -44,15 +44,15 @@ impl Worker {
         clock: Clock,
         poll: Poll,
     ) -> Self {
-        let (outlets, received) = (Outlets::new(pool, ports), Vec::with_capacity(BATCH));
-        Self { pipeline, outlets, received, poller, clock, poll, errands: None }
+        let (queues, received) = (TxQueues::new(pool, ports), Vec::with_capacity(BATCH));
+        Self { pipeline, queues, received, poller, clock, poll, commands: None }
     }
 
     /// Works until `stop` is set and the worker is woken. After a panic it still tries to say
     /// goodbye, so that hosts leave this router at once.
     pub fn run(&mut self, stop: &AtomicBool) {
         if let Err(panic) = panic::catch_unwind(AssertUnwindSafe(|| self.work(stop))) {
-            _ = panic::catch_unwind(AssertUnwindSafe(|| self.say_goodbye()));
+            _ = panic::catch_unwind(AssertUnwindSafe(|| self.shut_down()));
             panic::resume_unwind(panic);
         }
     }
@@ -60,8 +60,8 @@ impl Worker {
     fn work(&mut self, stop: &AtomicBool) {
         let mut last_work = Instant::START;
         while !stop.load(Ordering::Acquire) {
-            if let Some(errand) = self.errands.as_ref().and_then(Errands::next) {
-                errand(self);
+            if let Some(command) = self.commands.as_ref().and_then(CommandQueue::next) {
+                command(self);
             }
             let now = self.clock.now();
             if self.turn(now) {
@@ -69,49 +69,47 @@ impl Worker {
                 #[cfg(debug_assertions)]
                 panic_on_request(&self.pipeline);
             } else if self.poll == Poll::Adaptive && now - last_work > POLL_BEFORE_SLEEP {
-                self.poller.sleep(self.outlets.ports(), self.clock.real(self.pipeline.deadline()));
+                self.poller.sleep(self.queues.ports(), self.clock.real(self.pipeline.deadline()));
             }
         }
     }
 
     /// Takes a batch from each port and runs the timers. Says whether any frame came in.
     fn turn(&mut self, now: Instant) -> bool {
-        let Self { pipeline, outlets, received, .. } = self;
+        let Self { pipeline, queues, received, .. } = self;
         let mut busy = false;
-        for ingress in (0..outlets.len()).map(|index| InterfaceId(index as u16)) {
-            busy |= outlets.receive(ingress, received) > 0;
+        for ingress in (0..queues.len()).map(|index| InterfaceId(index as u16)) {
+            busy |= queues.receive(ingress, received) > 0;
             // Bundles and other frames take turns, so that flows keep their order.
             while let Some(bundles) = received.first().map(is_gso) {
-                let count = match outlets.supports_gso(ingress) {
+                let count = match queues.supports_gso(ingress) {
                     true => received.iter().take_while(|it| is_gso(it) == bundles).count(),
                     false => received.len(),
                 };
                 let frames = &mut received[..count];
                 let verdicts = match bundles {
-                    true => {
-                        pipeline.receive_gso(now, ingress, frames, Frame::segment_size, outlets)
-                    }
-                    false => pipeline.receive(now, ingress, frames, outlets),
+                    true => pipeline.receive_gso(now, ingress, frames, Frame::segment_size, queues),
+                    false => pipeline.receive(now, ingress, frames, queues),
                 };
-                outlets.sort(received, verdicts);
-                outlets.transmit(pipeline);
+                queues.dispatch(received, verdicts);
+                queues.transmit(pipeline);
             }
         }
         if pipeline.deadline() <= now {
-            pipeline.poll(now, outlets);
-            outlets.transmit(pipeline);
+            pipeline.poll(now, queues);
+            queues.transmit(pipeline);
         }
-        outlets.housekeeping();
+        queues.housekeeping();
         busy
     }
 
     /// Says goodbye to the neighbours, and sees that it has left.
-    pub fn say_goodbye(&mut self) {
-        while self.pipeline.shut_down(self.clock.now(), &mut self.outlets) {
-            self.outlets.transmit(&mut self.pipeline);
-            self.outlets.housekeeping();
+    pub fn shut_down(&mut self) {
+        while self.pipeline.shut_down(self.clock.now(), &mut self.queues) {
+            self.queues.transmit(&mut self.pipeline);
+            self.queues.housekeeping();
         }
-        self.outlets.transmit(&mut self.pipeline);
+        self.queues.transmit(&mut self.pipeline);
         self.drain();
     }
 
@@ -119,9 +117,9 @@ impl Worker {
     pub fn drain(&mut self) {
         let deadline = self.clock.now() + DRAIN_TIME;
         loop {
-            self.outlets.housekeeping();
-            self.outlets.discard_arrivals(&mut self.received);
-            let done = self.outlets.ports().all(|port| port.pending() == Pending::Nothing);
+            self.queues.housekeeping();
+            self.queues.discard_received(&mut self.received);
+            let done = self.queues.ports().all(|port| port.pending() == Pending::Nothing);
             if done || self.clock.now() > deadline {
                 return;
             }
@@ -131,7 +129,7 @@ impl Worker {
 
     /// Closes the ports, and says how many frames did not come back to the pool.
     pub fn close(self) -> usize {
-        self.outlets.close()
+        self.queues.close()
     }
 }
 

@@ -12,7 +12,7 @@ use sixhop_proto::{
 };
 
 use super::*;
-use crate::Config;
+use crate::config::Config;
 
 const OUR_MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
 
@@ -31,27 +31,27 @@ const CONFIG: &str = r#"
     ]
 "#;
 
-struct Nobody;
+struct NoHooks;
 
-impl RuntimeHooks for Nobody {
+impl RuntimeHooks for NoHooks {
     fn wake(&self, _: usize) {}
     fn changed(&self) {}
     fn log(&self, _: LogRecord) {}
 }
 
-struct Rig {
+struct Testbed {
     stack: Arc<Stack>,
     worker: Worker,
     wires: [memory::Wire; 2],
     now: Instant,
 }
 
-impl Rig {
+impl Testbed {
     fn new() -> Self {
         let Config { stack, routes, neighbors, .. } = Config::from_toml(CONFIG).unwrap();
         let link = LinkState { up: true, mtu: 1500, mac: OUR_MAC };
         let devices = vec![DeviceSetup { link, offloaded_checksums: true }; 2];
-        let setup = Setup { devices, workers: 1, seed: [1; 32], hooks: Arc::new(Nobody) };
+        let setup = Setup { devices, workers: 1, seed: [1; 32], hooks: Arc::new(NoHooks) };
         let now = Instant::START;
         let stack = Arc::new(Stack::new(stack, setup, now));
         stack.add_routes(now, routes).unwrap();
@@ -68,13 +68,13 @@ impl Rig {
         });
         let pipeline = Pipeline::new(stack.clone(), 0);
         let worker = Worker::new(pipeline, pool, ports, poller, Clock::start(), Poll::Adaptive);
-        let mut rig = Self { stack, worker, wires, now };
-        while rig.worker.pipeline.deadline() != Instant::NEVER {
-            rig.now = rig.now.max(rig.worker.pipeline.deadline());
-            rig.worker.turn(rig.now);
+        let mut testbed = Self { stack, worker, wires, now };
+        while testbed.worker.pipeline.deadline() != Instant::NEVER {
+            testbed.now = testbed.now.max(testbed.worker.pipeline.deadline());
+            testbed.worker.turn(testbed.now);
         }
-        rig.wires.iter_mut().for_each(|wire| _ = wire.receive(|_| {}));
-        rig
+        testbed.wires.iter_mut().for_each(|wire| _ = wire.receive(|_| {}));
+        testbed
     }
 
     /// Sends `frames` in, and works until all are dealt with.
@@ -95,53 +95,53 @@ fn frame(destination: &str, flow: u8, size: usize) -> Vec<u8> {
 
 #[test]
 fn forwarding_allocates_nothing() {
-    let mut rig = Rig::new();
+    let mut testbed = Testbed::new();
     let kinds = |flow| {
         ["fd01::1", "fd02::1", "fd00:2::7"].map(|it| frame(it, flow, 10 + 14 * usize::from(flow)))
     };
     let frames: Vec<_> = (0..100).flat_map(kinds).collect();
-    rig.pass(&frames[..1]);
+    testbed.pass(&frames[..1]);
     let mut forwarded = 0;
     let counted = allocation_counter::measure(|| {
         for _ in 0..100 {
-            rig.pass(&frames);
-            forwarded += rig.wires[1].receive(|_| {});
+            testbed.pass(&frames);
+            forwarded += testbed.wires[1].receive(|_| {});
         }
     });
     assert_eq!((forwarded, counted.count_total), (1 + 100 * frames.len(), 0));
 
     let unresolved = [frame("fd00:2::8", 0, 10)];
-    let counted = allocation_counter::measure(|| rig.pass(&unresolved));
+    let counted = allocation_counter::measure(|| testbed.pass(&unresolved));
     assert!(counted.count_total > 0, "the slow lane allocates, so this count can fail");
 }
 
 #[test]
 fn a_full_port_drops_and_counts_and_every_frame_comes_back_to_the_pool() {
-    let mut rig = Rig::new();
+    let mut testbed = Testbed::new();
     let frames = ["fd01::1", "fd09::1", "fd00:2::8", "fd01::2"].map(|it| frame(it, 0, 1400));
-    (0..1000).for_each(|_| rig.pass(&frames));
-    let counters = rig.stack.counters();
+    (0..1000).for_each(|_| testbed.pass(&frames));
+    let counters = testbed.stack.counters();
     assert!(counters.dropped["transmit_full"] > 1000);
     assert_eq!(counters.forwarded + counters.dropped["transmit_full"], 2000);
     assert_eq!(
         counters.forwarded + counters.queued + counters.dropped.values().sum::<u64>(),
         counters.received
     );
-    assert_eq!(rig.worker.close(), 0);
+    assert_eq!(testbed.worker.close(), 0);
 }
 
 #[test]
 fn a_trace_allocates_nothing_either_and_names_the_packets_that_a_full_port_drops() {
     use sixhop_proto::observe::{CaptureFilter, Drops, Record, Topic};
-    let mut rig = Rig::new();
+    let mut testbed = Testbed::new();
     let filter = CaptureFilter { dropped: Some(Drops::All), ..CaptureFilter::default() };
-    let mut trace = rig.stack.subscribe(Topic::Traces(filter), None);
+    let mut trace = testbed.stack.subscribe(Topic::Traces(filter), None);
     let frames: Vec<_> = (0..50).map(|flow| frame("fd02::1", flow, 1400)).collect();
-    rig.pass(&frames);
-    let counted = allocation_counter::measure(|| (0..100).for_each(|_| rig.pass(&frames)));
+    testbed.pass(&frames);
+    let counted = allocation_counter::measure(|| (0..100).for_each(|_| testbed.pass(&frames)));
     assert_eq!(counted.count_total, 0);
 
-    let sent = rig.wires[1].receive(|_| {});
+    let sent = testbed.wires[1].receive(|_| {});
     let flow_of = |record| match record {
         Record::PacketTrace(it) => usize::from(it.packet.unwrap().head()[0]),
         other => panic!("{other:?}"),

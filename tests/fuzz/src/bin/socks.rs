@@ -13,8 +13,11 @@ use wire::Host;
 #[path = "../../../../stack/runtime/src/dns/message.rs"]
 mod dns;
 #[allow(dead_code)]
-#[path = "../../../../stack/runtime/src/gateway/socks/wire.rs"]
+#[path = "../../../../stack/runtime/src/service/socks/wire.rs"]
 mod wire;
+
+#[path = "../../../../stack/runtime/src/base/host_name.rs"]
+mod base;
 
 sixhop_fuzz::target!(check, seeds, dictionary);
 

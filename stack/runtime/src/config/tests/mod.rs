@@ -15,12 +15,13 @@ const KEY: &str = "000102030405060708090a0b0c0d0e0f101112131415161718191a1b1c1d1
 
 /// Reads `text` from a folder that holds `files` too. Messages name the files without the folder.
 fn read_beside(text: &str, files: &[(&str, &str)]) -> Result<Config, String> {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     for (name, content) in files.iter().chain(&[("node.toml", text)]) {
-        fs::write(folder.path().join(name), content).unwrap();
+        fs::write(directory.path().join(name), content).unwrap();
     }
-    let config = Config::from_file(folder.path().join("node.toml"));
-    config.map_err(|error| error.to_string().replace(&format!("{}/", folder.path().display()), ""))
+    let config = Config::from_file(directory.path().join("node.toml"));
+    config
+        .map_err(|error| error.to_string().replace(&format!("{}/", directory.path().display()), ""))
 }
 
 fn parsed<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
@@ -49,7 +50,7 @@ fn what_is_left_out_has_its_default() {
         mac: None,
         mtu: None,
         offloads: true,
-        mirror: None,
+        kernel_interface: None,
         memif: None,
     };
     assert_eq!(config.devices, [device]);
@@ -100,7 +101,7 @@ fn an_interfaces_keys_reach_their_settings() {
             mac,
             mtu,
             offloads: false,
-            mirror: Some("wan-kernel".into()),
+            kernel_interface: Some("wan-kernel".into()),
             memif: None
         }
     );
@@ -214,4 +215,15 @@ fn socks_is_off_then_on_loopback_and_elsewhere_only_on_purpose() {
     };
     assert_eq!([listen(""), listen("[socks5]")], [None, Some(parsed("127.0.0.1:1080"))]);
     assert_eq!(listen("[socks5]\nlisten = '[::]:9'\nallow_remote = true"), Some(parsed("[::]:9")));
+}
+
+#[test]
+fn mirror_is_another_name_for_kernel_interface() {
+    let devices = |key| {
+        Config::from_toml(&format!("interface.a = {{ driver = 'tap', {key} = 'k0' }}"))
+            .unwrap()
+            .devices
+    };
+    assert_eq!(devices("mirror")[0].kernel_interface.as_deref(), Some("k0"));
+    assert_eq!(devices("mirror"), devices("kernel_interface"));
 }

@@ -15,6 +15,11 @@ fn assert_refused(start: &str, cases: &[(&str, &str)]) {
 }
 
 #[test]
+fn kernel_interface_and_mirror_cannot_both_be_given() {
+    assert_refused(ROUTER, &[("kernel_interface = 'k0'\nmirror = 'k0'", "give only one")]);
+}
+
+#[test]
 fn faults_of_form() {
     assert_refused(
         ROUTER,

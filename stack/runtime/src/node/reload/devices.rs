@@ -3,15 +3,16 @@
 use sixhop_proto::{DeviceSetup, config::InterfaceId};
 
 use crate::{
-    Config, Error,
-    config::DeviceConfig,
-    node::{link::Link, manager::Manager},
+    base::Error,
+    config::{Config, DeviceConfig},
+    device::OpenDevice,
+    node::manager::Manager,
     report::Reload,
     worker::Ports,
 };
 
 /// Where each interface of the new configuration gets its device from, in their order.
-pub(super) struct Rewiring(Vec<(InterfaceId, Source)>);
+pub(super) struct DevicePlan(Vec<(InterfaceId, Source)>);
 
 enum Source {
     /// The link at this place in the list, perhaps another interface's until now.
@@ -19,12 +20,12 @@ enum Source {
         place: usize,
         mac: Option<crate::Mac>,
     },
-    Opened(Ports, Box<Link>),
+    Opened(Ports, Box<OpenDevice>),
 }
 
-impl Rewiring {
+impl DevicePlan {
     /// The device of a new interface, until it has its ports.
-    pub fn setup_down(&self, links: &[Link], interface: InterfaceId) -> DeviceSetup {
+    pub fn setup_down(&self, links: &[OpenDevice], interface: InterfaceId) -> DeviceSetup {
         let (_, source) = self.0.iter().find(|(id, _)| *id == interface).expect("it is configured");
         match source {
             Source::Kept { place, mac } => {
@@ -41,15 +42,15 @@ impl Manager {
     /// Opens the new devices and sets the MTUs. If that fails, all is as it was.
     pub(super) fn prepare_devices(
         &mut self,
-        links: &mut [Link],
+        links: &mut [OpenDevice],
         config: &Config,
         ids: &[InterfaceId],
         report: &mut Reload,
-    ) -> Result<Rewiring, Error> {
+    ) -> Result<DevicePlan, Error> {
         let mut earlier_mtus = Vec::new();
         let mut source_of = |((name, device), &id): ((&str, &DeviceConfig), &InterfaceId)| {
             let place = place_of(device, links, config);
-            let is_newcomer = self.applied.config.interface_names().all(|it| it != name);
+            let is_new = self.applied.config.interface_names().all(|it| it != name);
             let mut changed = Vec::new();
             let source = if let Some(place) = place {
                 let link = &mut links[place];
@@ -70,7 +71,7 @@ impl Manager {
                 let (ports, link) = self.open(id, device)?;
                 Source::Opened(ports, Box::new(link))
             };
-            if !(changed.is_empty() || is_newcomer) {
+            if !(changed.is_empty() || is_new) {
                 report.changes.push(format!("interface {name}: {}", changed.join(", ")));
             }
             Ok((id, source))
@@ -84,24 +85,28 @@ impl Manager {
                 }
             }
         }
-        sources.map(Rewiring)
+        sources.map(DevicePlan)
     }
 
     /// Moves the ports to their new interfaces, and closes the devices that none has any more.
-    pub(super) fn rewire(&mut self, links: &mut Vec<Link>, plan: Rewiring) -> Result<(), Error> {
-        let (stack, clock) = (self.node.stack.clone(), self.node.clock);
+    pub(super) fn apply_devices(
+        &mut self,
+        links: &mut Vec<OpenDevice>,
+        plan: DevicePlan,
+    ) -> Result<(), Error> {
+        let (stack, clock) = (self.node.handle.stack.clone(), self.node.handle.clock);
         let mut old = Vec::new();
         for (place, link) in links.iter().enumerate() {
-            let heir = plan.0.iter().find_map(|(id, source)| {
+            let new_owner = plan.0.iter().find_map(|(id, source)| {
                 matches!(source, Source::Kept { place: kept, .. } if *kept == place).then_some(*id)
             });
             let mut ports = None;
-            if heir != Some(link.interface) {
+            if new_owner != Some(link.interface) {
                 stack.set_device(clock.now(), link.interface, link.setup_down());
-                ports = Some(self.crew.detach(link.interface)?);
+                ports = Some(self.worker_pool.detach(link.interface)?);
             }
-            if let Some(ports) = ports.take_if(|_| heir.is_none()) {
-                self.crew.close(ports)?;
+            if let Some(ports) = ports.take_if(|_| new_owner.is_none()) {
+                self.worker_pool.close(ports)?;
             }
             old.push(ports);
         }
@@ -120,7 +125,7 @@ impl Manager {
             arrivals.extend(ports.map(|ports| (id, ports)));
             links.push(link);
         }
-        arrivals.into_iter().try_for_each(|(id, ports)| self.crew.attach(id, ports))?;
+        arrivals.into_iter().try_for_each(|(id, ports)| self.worker_pool.attach(id, ports))?;
         for link in links {
             link.read_state();
             stack.set_device(clock.now(), link.interface, link.setup());
@@ -134,18 +139,21 @@ impl Manager {
 }
 
 /// The link that has `device` open. Both ends of one memif have the same name.
-fn place_of(device: &DeviceConfig, links: &[Link], config: &Config) -> Option<usize> {
+fn place_of(device: &DeviceConfig, links: &[OpenDevice], config: &Config) -> Option<usize> {
     let side = |it: &DeviceConfig| it.memif.as_ref().map(|memif| memif.side);
     let is_same = |a: &DeviceConfig, b: &DeviceConfig| a.device == b.device && side(a) == side(b);
-    let is_unclaimed = |link: &Link| !config.devices.iter().any(|it| is_same(it, &link.config));
-    let has_its_name = |link: &Link| link.config.device == device.device && is_unclaimed(link);
+    let is_unclaimed =
+        |link: &OpenDevice| !config.devices.iter().any(|it| is_same(it, &link.config));
+    let has_its_name =
+        |link: &OpenDevice| link.config.device == device.device && is_unclaimed(link);
     let same = links.iter().position(|link| is_same(&link.config, device));
     same.or_else(|| links.iter().position(has_its_name))
 }
 
 /// The keys that differ, of those that are settled when a device is opened.
 fn fixed_keys(old: &DeviceConfig, new: &DeviceConfig) -> Vec<&'static str> {
-    let DeviceConfig { driver, offloads, memif, device: _, mac: _, mtu: _, mirror: _ } = new;
+    let DeviceConfig { driver, offloads, memif, device: _, mac: _, mtu: _, kernel_interface: _ } =
+        new;
     if old.driver != *driver {
         return vec!["driver"];
     }

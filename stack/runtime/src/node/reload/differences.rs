@@ -2,7 +2,7 @@
 
 use sixhop_proto::config::{InterfaceConfig, StackConfig};
 
-use crate::Config;
+use crate::config::Config;
 
 /// Gives `new` the old value of each setting that needs a restart, and lists those that differed.
 pub(super) fn keep_fixed(old: &Config, new: &mut Config, keys: &mut Vec<String>) {

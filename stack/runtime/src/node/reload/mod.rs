@@ -4,6 +4,7 @@
 
 mod devices;
 mod differences;
+mod routes;
 
 use std::{collections::BTreeSet, net::Ipv6Addr};
 
@@ -13,7 +14,13 @@ use sixhop_proto::{
 };
 
 use super::{Node, manager::Manager, renumber::renumber};
-use crate::{Config, Error, Prefix, Role, config::StaticNeighbor, report::Reload};
+use crate::{
+    Prefix, Role,
+    base::Error,
+    config::{Config, StaticNeighbor},
+    handle::Handle,
+    report::Reload,
+};
 
 impl Node {
     /// Changes the interfaces, addresses, routes, neighbours, advertisements and role to those of
@@ -24,8 +31,8 @@ impl Node {
     /// them. If a device cannot be opened or a table has no room, nothing changes.
     pub fn reload(&self, config: Config) -> Result<Reload, Error> {
         let (outcome, answer) = crossbeam_channel::bounded(1);
-        _ = self.orders.send((Box::new(config), outcome));
-        self.life.wake_all();
+        _ = self.reload_requests.send((Box::new(config), outcome));
+        self.state.lifecycle.wake_all();
         answer.recv().map_err(|_| Error::stopped())?
     }
 
@@ -81,36 +88,42 @@ impl Manager {
         let ids = self.ids_for(&config)?;
         check_neighbors(&config)?;
         config.neighbors.iter_mut().for_each(|it| it.interface = ids[it.interface.index()]);
-        let mut routes = last_of_each_prefix(std::mem::take(&mut config.routes));
+        let mut routes = routes::last_of_each_prefix(std::mem::take(&mut config.routes));
         renumber(&mut routes, &ids);
         let new = Applied::new(config, &routes);
-        self.node.stack.keep_new_routes(&mut routes).map_err(Error::table)?;
-        let mirrors = self.mirrors.prepare(&new.config, &ids)?;
+        self.node.handle.stack.keep_new_routes(&mut routes).map_err(Error::table)?;
+        let kernel_interfaces = self.kernel_interfaces.prepare(&new.config, &ids)?;
 
-        let links = self.node.links.clone();
-        let mut links = links.lock();
-        let rewiring = self.prepare_devices(&mut links, &new.config, &ids, &mut report)?;
-        self.crew.make_room(ids.iter().map(|id| id.index() + 1).max().unwrap_or(0))?;
+        let node = self.node.clone();
+        let mut links = node.devices.lock();
+        let device_plan = self.prepare_devices(&mut links, &new.config, &ids, &mut report)?;
+        self.worker_pool.reserve(ids.iter().map(|id| id.index() + 1).max().unwrap_or(0))?;
         let old = std::mem::replace(&mut self.applied, new);
 
-        self.set_interfaces(&old.config, &ids, |id| rewiring.setup_down(&links, id), &mut report);
+        self.set_interfaces(
+            &old.config,
+            &ids,
+            |id| device_plan.setup_down(&links, id),
+            &mut report,
+        );
         // These fail only if calls have filled a table, and what follows must be done even so.
         let neighbors = self.set_neighbors(&old.config.neighbors, &mut report);
         let routes = self.set_routes(&old.prefixes, routes, &mut report);
-        let mirrors = self.mirrors.apply(mirrors, &mut report.changes);
-        let Node { stack, clock, .. } = &self.node;
+        let kernel_interfaces =
+            self.kernel_interfaces.apply(kernel_interfaces, &mut report.changes);
+        let Handle { stack, clock, .. } = &self.node.handle;
         for (id, name) in stack.interfaces().filter(|(id, _)| !ids.contains(id)) {
             stack.remove_interface(clock.now(), id);
             report.changes.push(format!("interface {name}: removed"));
         }
-        self.rewire(&mut links, rewiring)?;
+        self.apply_devices(&mut links, device_plan)?;
         let partly = |error| Error::Refused(format!("{error}. The rest has been applied"));
-        neighbors.and(routes).and(mirrors).map(|()| report).map_err(partly)
+        neighbors.and(routes).and(kernel_interfaces).map(|()| report).map_err(partly)
     }
 
     /// The id that each interface of `config` has in the engine, or will get.
     fn ids_for(&self, config: &Config) -> Result<Vec<InterfaceId>, Error> {
-        let mut places: Vec<_> = self.node.stack.interface_places().collect();
+        let mut places: Vec<_> = self.node.handle.stack.interface_places().collect();
         let mut ids = Vec::new();
         for name in config.interface_names() {
             let place = places.iter().position(|it| *it == name).unwrap_or(places.len());
@@ -133,7 +146,7 @@ impl Manager {
         device_of: impl Fn(InterfaceId) -> sixhop_proto::DeviceSetup,
         report: &mut Reload,
     ) {
-        let (Node { stack, clock, .. }, new) = (&self.node, &self.applied.config.stack);
+        let (Handle { stack, clock, .. }, new) = (&self.node.handle, &self.applied.config.stack);
         let mut set_role = |role, name| {
             if new.role == role && stack.role() != role {
                 stack.set_role(clock.now(), role);
@@ -160,7 +173,8 @@ impl Manager {
     }
 
     fn set_neighbors(&self, old: &[StaticNeighbor], report: &mut Reload) -> Result<(), Error> {
-        let (Node { stack, clock, .. }, new) = (&self.node, &self.applied.config.neighbors);
+        let (Handle { stack, clock, .. }, new) =
+            (&self.node.handle, &self.applied.config.neighbors);
         let kept: BTreeSet<(InterfaceId, Ipv6Addr)> =
             new.iter().map(|it| (it.interface, it.address)).collect();
         let dropped = old.iter().filter(|it| !kept.contains(&(it.interface, it.address)));
@@ -169,23 +183,9 @@ impl Manager {
         let removed = removed.count();
         let old: BTreeSet<_> = old.iter().collect();
         report.tally("neighbours", new.iter().filter(|it| !old.contains(it)).count(), removed);
-        new.iter()
-            .try_for_each(|it| self.node.add_static_neighbor(it.interface, it.address, it.mac))
-    }
-
-    /// New routes go in before old ones go out, so that no packet falls between the two.
-    fn set_routes(
-        &self,
-        old: &[Prefix],
-        changed: Vec<Route>,
-        report: &mut Reload,
-    ) -> Result<(), Error> {
-        let (Node { stack, clock, .. }, set) = (&self.node, changed.len());
-        let added = stack.add_routes(clock.now(), changed).map_err(Error::table);
-        let dropped = old.iter().filter(|it| self.applied.prefixes.binary_search(it).is_err());
-        let removed = dropped.filter(|&&prefix| stack.remove_route(clock.now(), prefix).is_ok());
-        report.tally("routes", set, removed.count());
-        added
+        new.iter().try_for_each(|it| {
+            self.node.handle.add_static_neighbor(it.interface, it.address, it.mac)
+        })
     }
 }
 
@@ -204,11 +204,4 @@ fn check_neighbors(config: &Config) -> Result<(), Error> {
     let limit = config.stack.limits.neighbors;
     let too_many = || format!("an interface holds {limit} neighbours until sixhop is restarted");
     counts.iter().all(|&it| it <= limit).then_some(()).ok_or_else(|| Error::Refused(too_many()))
-}
-
-fn last_of_each_prefix(mut routes: Vec<Route>) -> Vec<Route> {
-    routes.reverse();
-    routes.sort_by_key(|route| route.prefix);
-    routes.dedup_by_key(|route| route.prefix);
-    routes
 }

@@ -1,0 +1,49 @@
+//! A thread that ends when its owner lets go of it.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    thread::JoinHandle,
+};
+
+use sixhop_drivers::{CapabilityProfile, Waker};
+
+use super::{Error, Lifecycle};
+
+pub(crate) struct Task {
+    should_run: Arc<AtomicBool>,
+    waker: Waker,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Task {
+    /// `body` sleeps so that `waker` wakes it, and returns when its argument says false.
+    pub fn spawn(
+        lifecycle: &Arc<Lifecycle>,
+        name: &str,
+        profile: CapabilityProfile,
+        waker: Waker,
+        body: impl FnOnce(&dyn Fn() -> bool) + Send + 'static,
+    ) -> Result<Self, Error> {
+        let should_run = Arc::new(AtomicBool::new(true));
+        let seen = should_run.clone();
+        let thread = lifecycle
+            .spawn(name.into(), profile, move || body(&|| seen.load(Ordering::Acquire)))?;
+        Ok(Self { should_run, waker, thread: Some(thread) })
+    }
+
+    pub fn wake(&self) {
+        self.waker.wake();
+    }
+}
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.should_run.store(false, Ordering::Release);
+        self.waker.wake();
+        // A thread that panicked has already ended the node.
+        _ = self.thread.take().map(JoinHandle::join);
+    }
+}

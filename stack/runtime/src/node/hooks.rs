@@ -1,0 +1,69 @@
+//! Carries the engine's news to the threads that act on it, without ever blocking a worker.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use crossbeam_channel::{Receiver, Sender};
+use sixhop_drivers::Waker;
+use sixhop_proto::{LogRecord, RuntimeHooks, Stack};
+
+/// Log lines that can wait for the management thread. More are counted.
+const LOG_BACKLOG: usize = 1024;
+/// Marks the lines that the engine has limited in rate already.
+const TARGET: &str = "sixhop::interface";
+
+pub(super) struct Hooks {
+    workers: Vec<Waker>,
+    manager: Waker,
+    changed: AtomicBool,
+    log: (Sender<LogRecord>, Receiver<LogRecord>),
+    lost_lines: AtomicU64,
+}
+
+impl Hooks {
+    pub fn new(workers: Vec<Waker>, manager: Waker) -> Self {
+        Self {
+            workers,
+            manager,
+            changed: AtomicBool::new(true),
+            log: crossbeam_channel::bounded(LOG_BACKLOG),
+            lost_lines: AtomicU64::new(0),
+        }
+    }
+
+    /// Whether addresses or groups have changed since the last call.
+    pub fn take_changed(&self) -> bool {
+        self.changed.swap(false, Ordering::AcqRel)
+    }
+
+    pub fn write_log(&self, stack: &Stack) {
+        for LogRecord { interface, warning, text } in self.log.1.try_iter().take(LOG_BACKLOG) {
+            let name = stack.interface_places().nth(interface.index()).unwrap_or_default();
+            if warning {
+                tracing::warn!(target: TARGET, "{name}: {text}");
+            } else {
+                tracing::info!(target: TARGET, "{name}: {text}");
+            }
+        }
+        if let lost @ 1.. = self.lost_lines.swap(0, Ordering::Relaxed) {
+            tracing::warn!("{lost} lines were lost, as they came faster than the log took them");
+        }
+    }
+}
+
+impl RuntimeHooks for Hooks {
+    fn wake(&self, worker: usize) {
+        self.workers[worker].wake();
+    }
+
+    fn changed(&self) {
+        self.changed.store(true, Ordering::Release);
+        self.manager.wake();
+    }
+
+    fn log(&self, notice: LogRecord) {
+        if self.log.0.try_send(notice).is_err() {
+            self.lost_lines.fetch_add(1, Ordering::Relaxed);
+        }
+        self.manager.wake();
+    }
+}

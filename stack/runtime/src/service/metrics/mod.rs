@@ -1,0 +1,81 @@
+//! `[metrics]`: as much of HTTP as Prometheus needs, with one request on each connection.
+
+mod page;
+
+use std::{
+    io::{self, BufRead, BufReader, Read},
+    time::Duration,
+};
+
+use super::kernel_stream::KernelStream;
+use crate::{
+    base::deadline::{Deadline, is_timeout},
+    report::{Counters, Interface, Status},
+};
+
+pub const MAX_CLIENTS: usize = 16;
+const MAX_REQUEST: u64 = 8 << 10;
+/// For the request, and again for the response.
+const TIME_LIMIT: Duration = Duration::from_secs(5);
+
+/// The source of the reports that the metrics page shows.
+pub(crate) trait Reports: Send + Sync {
+    fn status(&self) -> Status;
+    fn counters(&self) -> Counters;
+    fn interfaces(&self) -> Vec<Interface>;
+}
+
+pub fn serve_client(node: &dyn Reports, client: &KernelStream) -> io::Result<()> {
+    let request = read_request(client.within(TIME_LIMIT))?;
+    let words: Vec<_> = request.iter().flat_map(|line| line.split_whitespace()).collect();
+    let (status, body) = match words[..] {
+        _ if request.is_none() => ("431 Request Header Fields Too Large", String::new()),
+        ["GET" | "HEAD", target, _] if target.split('?').next() == Some("/metrics") => {
+            ("200 OK", page::of(node))
+        }
+        ["GET" | "HEAD", _, _] => ("404 Not Found", "The metrics are at /metrics.\n".into()),
+        [_, _, _] => ("405 Method Not Allowed", String::new()),
+        _ => ("400 Bad Request", String::new()),
+    };
+    let mut response = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+         Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n",
+        body.len()
+    );
+    if words.first() != Some(&"HEAD") {
+        response += &body;
+    }
+    send(client, response.as_bytes())?;
+    client.hang_up()
+}
+
+/// The first line of the request, or `None` if the request is too long.
+fn read_request(input: impl Read) -> io::Result<Option<String>> {
+    let mut input = BufReader::new(input.take(MAX_REQUEST));
+    let mut first = None;
+    loop {
+        let mut line = Vec::new();
+        input.read_until(b'\n', &mut line)?;
+        if !line.ends_with(b"\n") {
+            let is_too_long = input.get_ref().limit() == 0;
+            return if is_too_long { Ok(None) } else { Err(io::ErrorKind::UnexpectedEof.into()) };
+        }
+        if line.trim_ascii().is_empty() {
+            return Ok(Some(first.unwrap_or_default()));
+        }
+        first.get_or_insert_with(|| String::from_utf8_lossy(&line).into_owned());
+    }
+}
+
+fn send(client: &KernelStream, mut bytes: &[u8]) -> io::Result<()> {
+    let deadline = Deadline::after(TIME_LIMIT);
+    while !bytes.is_empty() {
+        deadline.left()?;
+        match client.write_briefly(bytes) {
+            Ok(sent) => bytes = &bytes[sent..],
+            Err(error) if is_timeout(&error) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,90 @@
+//! The ways in which a program can write a socket address.
+
+use std::{
+    io,
+    net::{Ipv6Addr, SocketAddr, SocketAddrV6},
+};
+
+use sixhop_proto::{Stack, scope_id};
+
+use sixhop_text::quoted;
+
+/// An IPv6 socket address, or text for one such as `"[2001:db8::1]:80"` or `"[fe80::1%lan]:80"`.
+///
+/// A zone is an interface's name, or the number that [`Node::zone`](crate::Node::zone) gives for
+/// it. A link-local address needs one unless the node has a single interface. An address without
+/// a port has port 0. Host names are not looked up.
+pub trait ToAddress: sealed::Written {}
+
+impl<T: sealed::Written + ?Sized> ToAddress for T {}
+
+mod sealed {
+    pub enum Form<'a> {
+        Socket(std::net::SocketAddr),
+        /// With or without a port.
+        Text(&'a str),
+        Host(&'a str, u16),
+    }
+
+    pub trait Written {
+        fn form(&self) -> Form<'_>;
+    }
+}
+use sealed::{Form, Written};
+
+macro_rules! written {
+    ($($type:ty: |$it:ident| $form:expr;)*) => {$(
+        impl Written for $type {
+            fn form(&self) -> Form<'_> {
+                let $it = self;
+                $form
+            }
+        }
+    )*};
+}
+
+written! {
+    SocketAddr: |it| Form::Socket(*it);
+    SocketAddrV6: |it| Form::Socket((*it).into());
+    Ipv6Addr: |it| Form::Socket((*it, 0).into());
+    (Ipv6Addr, u16): |it| Form::Socket((*it).into());
+    (&str, u16): |it| Form::Host(it.0, it.1);
+    str: |it| Form::Text(it);
+    String: |it| Form::Text(it);
+}
+
+impl<T: Written + ?Sized> Written for &T {
+    fn form(&self) -> Form<'_> {
+        (**self).form()
+    }
+}
+
+pub(super) fn zone(stack: &Stack, name: &str) -> Option<u32> {
+    stack.interfaces().find(|(_, its_name)| *its_name == name).map(|(id, _)| scope_id(id))
+}
+
+pub(super) fn resolve(stack: &Stack, address: impl ToAddress) -> io::Result<SocketAddrV6> {
+    let invalid = |problem: String| io::Error::new(io::ErrorKind::InvalidInput, problem);
+    let malformed = |text| {
+        invalid(format!("{} is not an IPv6 socket address such as [2001:db8::1]:80", quoted(text)))
+    };
+    let (host, port) = match address.form() {
+        Form::Socket(SocketAddr::V6(address)) => return Ok(address),
+        Form::Socket(address) => return Err(invalid(format!("{address} is not IPv6"))),
+        Form::Host(host, port) => (host, port),
+        Form::Text(text) => match text.strip_prefix('[').and_then(|it| it.split_once("]:")) {
+            Some((host, port)) => (host, port.parse().map_err(|_| malformed(text))?),
+            None => (text, 0),
+        },
+    };
+    let (ip, name) = host.split_once('%').map_or((host, None), |(ip, name)| (ip, Some(name)));
+    let ip = ip.parse().map_err(|_| malformed(host))?;
+    let scope_id = name.map(|name| {
+        zone(stack, name).or(name.parse().ok()).ok_or_else(|| {
+            let names: Vec<_> = stack.interfaces().map(|(_, name)| name).collect();
+            let (name, names) = (quoted(name), names.join(", "));
+            invalid(format!("there is no interface {name}: the node has {names}"))
+        })
+    });
+    Ok(SocketAddrV6::new(ip, port, 0, scope_id.transpose()?.unwrap_or(0)))
+}

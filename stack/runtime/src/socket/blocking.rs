@@ -1,0 +1,147 @@
+//! Waiting for a socket on the calling thread.
+
+use std::{
+    io::{self, ErrorKind},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    task::{Poll, Wake, Waker},
+    thread::{self, Thread},
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+
+use super::proxy_waker::{ProxyWakerGuard, ProxyWakerPool};
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+fn waker_of_this_thread() -> Waker {
+    Arc::new(Unpark(thread::current())).into()
+}
+
+static OF_ENDED_THREADS: ProxyWakerPool = ProxyWakerPool::new();
+
+thread_local! {
+    static WAKER: (Waker, ProxyWakerGuard<'static>) = {
+        let guard = OF_ENDED_THREADS.acquire();
+        (guard.proxy.of(&waker_of_this_thread()), guard)
+    };
+}
+
+/// Calls `poll` each time that its waker is woken, until it is ready or `timeout` has passed.
+pub(super) fn block_on<T>(
+    timeout: Option<Duration>,
+    mut poll: impl FnMut(&Waker) -> Poll<io::Result<T>>,
+) -> io::Result<T> {
+    // A thread that is ending may have lost its own already.
+    let waker = WAKER.try_with(|it| it.0.clone()).unwrap_or_else(|_| waker_of_this_thread());
+    let mut started = None;
+    loop {
+        if let Poll::Ready(result) = poll(&waker) {
+            return result;
+        }
+        match timeout.map(|it| it.checked_sub(started.get_or_insert_with(Instant::now).elapsed())) {
+            None => thread::park(),
+            Some(Some(left)) => thread::park_timeout(left),
+            Some(None) => return Err(ErrorKind::TimedOut.into()),
+        }
+    }
+}
+
+/// How long one socket's calls of one kind wait.
+#[derive(Debug, Default)]
+pub(super) struct Timeout {
+    timeout: Mutex<Option<Duration>>,
+    nonblocking: AtomicBool,
+}
+
+impl Timeout {
+    pub fn timeout(&self) -> Option<Duration> {
+        *self.timeout.lock()
+    }
+
+    pub fn set_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
+        *self.timeout.lock() = timeout.map(nonzero).transpose()?;
+        Ok(())
+    }
+
+    pub fn set_nonblocking(&self, nonblocking: bool) {
+        self.nonblocking.store(nonblocking, Ordering::Relaxed);
+    }
+
+    pub fn wait<T>(&self, mut poll: impl FnMut(&Waker) -> Poll<io::Result<T>>) -> io::Result<T> {
+        if !self.nonblocking.load(Ordering::Relaxed) {
+            return block_on(self.timeout(), poll);
+        }
+        match poll(Waker::noop()) {
+            Poll::Ready(result) => result,
+            Poll::Pending => Err(ErrorKind::WouldBlock.into()),
+        }
+    }
+}
+
+pub(super) fn nonzero(timeout: Duration) -> io::Result<Duration> {
+    let zero = || io::Error::new(ErrorKind::InvalidInput, "a timeout cannot be zero");
+    (!timeout.is_zero()).then_some(timeout).ok_or_else(zero)
+}
+
+/// The methods that set how a socket waits, for one with the fields `reading` and `writing`.
+macro_rules! timeout_methods {
+    () => {
+        /// Has a read that has waited this long fail with [`TimedOut`](io::ErrorKind::TimedOut).
+        /// `None`, the default, waits without limit.
+        pub fn set_read_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
+            self.0.reading.set_timeout(timeout)
+        }
+
+        /// The same for writes.
+        pub fn set_write_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
+            self.0.writing.set_timeout(timeout)
+        }
+
+        /// What [`Self::set_read_timeout`] has set.
+        pub fn read_timeout(&self) -> io::Result<Option<Duration>> {
+            Ok(self.0.reading.timeout())
+        }
+
+        /// What [`Self::set_write_timeout`] has set.
+        pub fn write_timeout(&self) -> io::Result<Option<Duration>> {
+            Ok(self.0.writing.timeout())
+        }
+
+        /// Has reads and writes fail with [`WouldBlock`](io::ErrorKind::WouldBlock) instead of
+        /// waiting.
+        pub fn set_nonblocking(&self, nonblocking: bool) -> io::Result<()> {
+            self.0.reading.set_nonblocking(nonblocking);
+            self.0.writing.set_nonblocking(nonblocking);
+            Ok(())
+        }
+
+        /// Another handle to the same socket, with which it shares all settings.
+        pub fn try_clone(&self) -> io::Result<Self> {
+            Ok(Self(self.0.clone()))
+        }
+    };
+}
+pub(super) use timeout_methods;
+
+/// One of the engine's sockets, with how its reads and writes wait.
+pub(super) struct Blocking<S> {
+    pub socket: S,
+    pub reading: Timeout,
+    pub writing: Timeout,
+}
+
+impl<S> Blocking<S> {
+    pub fn new(socket: S) -> Arc<Self> {
+        Arc::new(Self { socket, reading: Timeout::default(), writing: Timeout::default() })
+    }
+}

@@ -1,0 +1,31 @@
+//! Sockets that block, in the manner of `std::net`, over those of the engine, which never do.
+
+mod address;
+mod blocking;
+mod icmp;
+mod listener;
+pub(crate) mod proxy_waker;
+mod stream;
+mod udp;
+
+use std::{io, net::Ipv6Addr};
+
+pub use address::ToAddress;
+pub use icmp::{IcmpEvent, IcmpSocket};
+pub use listener::TcpListener;
+pub use stream::TcpStream;
+pub use udp::UdpSocket;
+
+use crate::handle::Handle;
+
+impl Handle {
+    /// See [`Node::zone`](crate::Node::zone).
+    pub fn zone(&self, interface: &str) -> Option<u32> {
+        address::zone(&self.stack, interface)
+    }
+
+    /// See [`Node::source_for`](crate::Node::source_for).
+    pub fn source_for(&self, destination: impl ToAddress) -> io::Result<Ipv6Addr> {
+        self.stack.source_for(address::resolve(&self.stack, destination)?)
+    }
+}
