@@ -25,7 +25,7 @@ pub fn stated_memory(table: &str) -> f64 {
 
 /// The rows that have a bound, its default and perhaps more.
 fn bounds() -> Vec<Vec<String>> {
-    let sections = ["Neighbours", "What a host", "Paths", "Sockets", "Devices", "Files"];
+    let sections = ["Neighbors", "What a host", "Paths", "Sockets", "Devices", "Files"];
     sections.into_iter().flat_map(rows).filter(|row| row[0] != "Bound").collect()
 }
 
@@ -59,7 +59,7 @@ fn the_defaults_of_the_settings_are_the_codes() {
 
 #[test]
 fn the_counters_that_it_names_exist() {
-    let (page, mut named) = (read("docs/counters.md"), 0);
+    let (page, mut named) = (read("docs/monitoring.md"), 0);
     for row in bounds().iter().filter(|row| row.len() == 5) {
         for counter in row[4].split(", ").filter(|it| !it.is_empty()) {
             assert!(page.contains(&format!("| {counter} |")), "{counter}");

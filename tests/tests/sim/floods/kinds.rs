@@ -32,7 +32,7 @@ const BEHIND_THE_SERVER: u64 = 0xfd08;
 const VOID: u64 = 0xfd09;
 
 pub const SCAN: Kind = Kind {
-    table: "Unresolved neighbours",
+    table: "Unresolved neighbors",
     frames_to_fill: |limits| limits.unresolved_neighbors,
     victim: |town| (town.router, 0),
     frame: |mac, number| scan(network_in(VOID, 0), mac, number),
@@ -46,7 +46,7 @@ fn scan(source: Ipv6Addr, mac: Mac, number: u64) -> Vec<u8> {
 }
 
 pub const SOLICITATIONS: Kind = Kind {
-    table: "Neighbours",
+    table: "Neighbors",
     frames_to_fill: |limits| limits.neighbors,
     victim: |town| (town.router, 1),
     frame: |mac, number| Peer::at(host_in(LAN, number), mac).solicit(ROUTER),
