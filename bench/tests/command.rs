@@ -1,4 +1,4 @@
-//! The benchmark runs from end to end. How fast is not the test's concern.
+//! End-to-end tests of the benchmark. They do not check speed.
 
 use std::process::Command;
 
@@ -18,7 +18,7 @@ fn run(mut bench: Command, table: &str, arguments: &str) -> Result<Output> {
     output(bench.arg("--table").arg(file.path()).args(arguments.split(' ')), PATIENCE)
 }
 
-/// The figures in `unit`, of all the cases in a `report`.
+/// Returns the figures in `unit`, from all the cases in `report`.
 fn figures(report: &str, unit: &str) -> Result<Vec<f64>> {
     let report: Value = serde_json::from_str(report)?;
     let cases = report["cases"].as_array().into_iter().flatten();
@@ -60,7 +60,7 @@ fn a_flow_is_measured_beside_floods() -> Result<()> {
     if !require(&[Need::Xdp, Need::Cores(2)]) {
         return Ok(());
     }
-    // Neither of these fills the neighbour table that Linux shares with the other tests.
+    // Neither flood fills the neighbor table, which Linux shares with the other tests.
     let arguments = "--case flood --flood syns,errors --rounds 1 --seconds 0.3 --json";
     let mut command = command(PROGRAM);
     match std::env::var_os("SIXHOP_PROGRAM") {

@@ -5,15 +5,15 @@ use std::net::{Ipv6Addr, TcpListener};
 use anyhow::Result;
 
 use super::Subject;
-use crate::flood::{PORT, REMOTE, TARGET, UPSTREAM};
-use crate::hosts::ROUTER_ADDRESS;
-use crate::table::Table;
-use crate::veth::{Router, ip_batch, route_lines};
+use crate::testbed::veth::{Router, ip_batch};
+use crate::traffic::flood::{PORT, REMOTE, TARGET, UPSTREAM};
+use crate::traffic::neighbors::ROUTER_ADDRESS;
+use crate::traffic::table::{Table, route_lines};
 
-/// It uses no CPU while nothing arrives, so it need not be stopped.
+/// The kernel as a subject. It uses no CPU without traffic, so it need not be suspended.
 pub struct Linux {
     router: Router,
-    /// While it is exposed.
+    /// The target of the SYN flood, in the flood case.
     listener: Option<TcpListener>,
 }
 
@@ -34,7 +34,7 @@ impl Linux {
 }
 
 impl Subject for Linux {
-    fn expose(&mut self) -> Result<()> {
+    fn add_flood_targets(&mut self) -> Result<()> {
         let Router { namespace, input, .. } = &self.router;
         let commands = format!(
             "address add {TARGET}/64 dev {input}\naddress add {ROUTER_ADDRESS} dev out\n\
@@ -44,7 +44,7 @@ impl Subject for Linux {
         self.listen()
     }
 
-    /// It forgets what a flood has taught it, but for the fragments, which cannot be flushed.
+    /// Flushes the state that a flood has created, except for fragments, which cannot be flushed.
     fn stop(&mut self) -> Result<()> {
         if self.listener.is_none() {
             return Ok(());

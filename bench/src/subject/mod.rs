@@ -1,6 +1,7 @@
-//! The forwarders that are measured.
+//! The subjects: the forwarders under test.
 
-mod bare_loop;
+mod baseline;
+pub mod dpdk;
 mod l3fwd;
 mod linux;
 mod sixhop;
@@ -10,72 +11,75 @@ use std::path::Path;
 use anyhow::{Result, bail};
 
 pub use self::sixhop::{peak_resident_bytes, route_load_seconds};
-use crate::table::Table;
+use crate::testbed::veth::Router;
 use crate::traffic::HOP_LIMIT;
-use crate::veth::Router;
+use crate::traffic::table::Table;
 
 /// A forwarder between the router's devices, which does all its work on the subject's core.
 pub trait Subject {
-    /// Gives it what [floods](crate::flood) aim at: an address on each link, a route back to their
-    /// senders and a port that listens.
-    fn expose(&mut self) -> Result<()> {
-        bail!("it has no addresses of its own")
+    /// Configures the targets of the [floods](crate::traffic::flood): an address on each link, a
+    /// route back to the senders, and a listening port.
+    fn add_flood_targets(&mut self) -> Result<()> {
+        bail!("this subject has no addresses of its own")
     }
 
-    /// Returns when it is ready to forward.
+    /// Returns when the subject is ready to forward.
     fn start(&mut self) -> Result<()> {
         Ok(())
     }
 
-    /// Leaves the core to the next subject.
+    /// Frees the core for the next subject.
     fn stop(&mut self) -> Result<()> {
         Ok(())
     }
 
-    /// What it costs apart from forwarding. It is asked once, after the last measurement.
+    /// Measures the subject's costs other than forwarding. Called once, after the last measurement.
     fn footprint(&mut self) -> Result<Option<Footprint>> {
         Ok(None)
     }
 }
 
+/// A subject's costs other than forwarding.
 #[derive(Clone, Copy, Debug)]
 pub struct Footprint {
-    /// The median over its starts.
+    /// The median over all starts of the subject.
     pub route_load_seconds: f64,
-    /// The most that was resident at any time, in millions of bytes.
+    /// The peak resident memory in MB.
     pub peak_resident_mb: f64,
-    /// The share of one core that it uses with no traffic.
+    /// The share of one core that the subject uses without traffic.
     pub idle_cpu_percent: f64,
 }
 
+/// A value of `--subject`.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
-pub enum Kind {
+pub enum SubjectKind {
     /// `sixhop run`
     Sixhop,
     /// DPDK's sample router
     L3fwd,
     /// The kernel's own forwarding, on veth only
     Linux,
-    /// A loop that looks nothing up: the limit of the link
-    BareLoop,
+    /// A baseline forwarder without lookups, which shows the limit of the link
+    #[value(name = "bare-loop")]
+    Baseline,
 }
 
-impl Kind {
+impl SubjectKind {
     pub fn name(self) -> &'static str {
         match self {
             Self::Sixhop => "sixhop",
             Self::L3fwd => "l3fwd",
             Self::Linux => "Linux",
-            Self::BareLoop => "bare loop",
+            Self::Baseline => "bare loop",
         }
     }
 
-    /// The hop limit of a frame that it has forwarded.
+    /// Returns the hop limit of a frame that this subject has forwarded.
     pub fn hop_limit(self) -> u8 {
         if self == Self::L3fwd { HOP_LIMIT } else { HOP_LIMIT - 1 }
     }
 
-    /// Does what needs doing only once.
+    /// Performs the subject's one-time setup.
     pub fn install(
         self,
         router: &Router,
@@ -86,7 +90,7 @@ impl Kind {
             Self::Sixhop => Box::new(sixhop::Sixhop::install(router, table, program)?),
             Self::L3fwd => Box::new(l3fwd::L3fwd::install(router, table)?),
             Self::Linux => Box::new(linux::Linux::install(router, table)?),
-            Self::BareLoop => Box::new(bare_loop::BareLoop::install(router)?),
+            Self::Baseline => Box::new(baseline::Baseline::install(router)?),
         })
     }
 }

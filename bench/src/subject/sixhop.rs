@@ -12,26 +12,27 @@ use sixhop_netns::{PATIENCE, Process, Signal, output};
 use tempfile::TempDir;
 
 use super::{Footprint, Subject};
-use crate::flood::{PORT, REMOTE, TARGET, UPSTREAM};
-use crate::hosts::ROUTER_ADDRESS;
-use crate::report::Spread;
-use crate::table::Table;
-use crate::veth::{Router, SUBJECT_CORE, route_lines};
+use crate::measure::{SUBJECT_CORE, Spread};
+use crate::testbed::veth::Router;
+use crate::traffic::flood::{PORT, REMOTE, TARGET, UPSTREAM};
+use crate::traffic::neighbors::ROUTER_ADDRESS;
+use crate::traffic::table::{Table, route_lines};
 
 const IDLE_TIME: Duration = Duration::from_secs(3);
 
+/// `sixhop run` as a subject. It is started again for each measurement.
 pub struct Sixhop {
     program: PathBuf,
     router: Router,
-    folder: TempDir,
+    directory: TempDir,
     routes: usize,
-    is_exposed: bool,
+    has_flood_targets: bool,
     process: Option<Process>,
     load_seconds: Vec<f64>,
     peak_bytes: u64,
 }
 
-/// What is read from `sixhop status --json`.
+/// The fields that are read from `sixhop status --json`.
 #[derive(Deserialize)]
 struct Status {
     routes: usize,
@@ -40,14 +41,14 @@ struct Status {
 
 impl Sixhop {
     pub fn install(router: &Router, table: &Table, program: &Path) -> Result<Self> {
-        let folder = tempfile::tempdir()?;
-        fs::write(folder.path().join("routes"), route_lines(table, ""))?;
+        let directory = tempfile::tempdir()?;
+        fs::write(directory.path().join("routes"), route_lines(table, ""))?;
         Ok(Self {
             program: program.into(),
             router: router.clone(),
-            folder,
+            directory,
             routes: table.prefixes.len(),
-            is_exposed: false,
+            has_flood_targets: false,
             process: None,
             load_seconds: Vec::new(),
             peak_bytes: 0,
@@ -56,14 +57,14 @@ impl Sixhop {
 
     fn command(&self) -> Command {
         let mut command = self.router.namespace.command(&self.program);
-        command.arg("--socket").arg(self.folder.path().join("control"));
+        command.arg("--socket").arg(self.directory.path().join("control"));
         command
     }
 
     /// Starts the program and returns its process id.
     fn run(&mut self) -> Result<u32> {
-        let path = self.folder.path().join("sixhop.toml");
-        fs::write(&path, configuration(&self.router.input, self.is_exposed))?;
+        let path = self.directory.path().join("sixhop.toml");
+        fs::write(&path, configuration(&self.router.input, self.has_flood_targets))?;
         let process = Process::spawn(self.command().arg("run").arg(path))?;
         let process = self.process.insert(process);
         process.wait_for_line("ready", PATIENCE)?;
@@ -75,10 +76,10 @@ impl Sixhop {
 }
 
 impl Subject for Sixhop {
-    fn expose(&mut self) -> Result<()> {
-        self.is_exposed = true;
+    fn add_flood_targets(&mut self) -> Result<()> {
+        self.has_flood_targets = true;
         let mut routes =
-            fs::File::options().append(true).open(self.folder.path().join("routes"))?;
+            fs::File::options().append(true).open(self.directory.path().join("routes"))?;
         Ok(writeln!(routes, "{REMOTE}/32 via {UPSTREAM} dev {}", self.router.input)?)
     }
 
@@ -115,36 +116,39 @@ impl Drop for Sixhop {
     }
 }
 
-/// Only the wait for Duplicate Address Detection is shortened, as it would delay every round.
-fn configuration(input: &str, is_exposed: bool) -> String {
-    let if_exposed = |line: String| if is_exposed { line } else { String::new() };
+/// Returns the configuration. Duplicate Address Detection is off, because it would delay every
+/// round.
+fn configuration(input: &str, has_flood_targets: bool) -> String {
+    let if_flooded = |line: String| if has_flood_targets { line } else { String::new() };
     let interface = |name: &str, address: &str| {
-        let addresses = if_exposed(format!("addresses = ['{address}']\n"));
+        let addresses = if_flooded(format!("addresses = ['{address}']\n"));
         format!("[interface.{name}]\ndriver = 'xdp'\nnd.dad_transmits = 0\n{addresses}")
     };
     format!(
         "role = 'router'\ncores = [{SUBJECT_CORE}]\nroute_files = ['routes']\n{}{}{}",
-        if_exposed(format!("services.discard = {PORT}\n")),
+        if_flooded(format!("services.discard = {PORT}\n")),
         interface(input, &format!("{TARGET}/64")),
         interface("out", ROUTER_ADDRESS)
     )
 }
 
-/// Asks a node that must have loaded `routes` how long that took. `sixhop` names its socket.
+/// Checks that a node has loaded `routes` routes, and returns the time that loading took. `sixhop`
+/// is a command that already names the node's control socket.
 pub fn route_load_seconds(mut sixhop: Command, routes: usize) -> Result<f64> {
     let status = output(sixhop.args(["status", "--json"]), PATIENCE)?.success()?;
-    let status: Status = serde_json::from_str(&status).context("cannot read its status")?;
-    ensure!(status.routes >= routes, "it has {} of {routes} routes", status.routes);
+    let status: Status =
+        serde_json::from_str(&status).context("cannot parse the status of the node")?;
+    ensure!(status.routes >= routes, "the node has {} of {routes} routes", status.routes);
     Ok(status.route_load_seconds)
 }
 
 pub fn peak_resident_bytes(process: u32) -> Result<u64> {
     let status = fs::read_to_string(format!("/proc/{process}/status"))?;
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
-    Ok(line.context("it has ended")?.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
+    Ok(line.context("the process has exited")?.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
 }
 
-/// The time that all its threads have run, to the nanosecond.
+/// Returns the total CPU time of the process's threads.
 fn cpu_time(process: u32) -> Result<Duration> {
     let mut total = 0;
     for thread in fs::read_dir(format!("/proc/{process}/task"))? {

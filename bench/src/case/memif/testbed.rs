@@ -1,0 +1,153 @@
+//! One subject between two memif links, whose other ends are the tester's.
+//!
+//! ```text
+//!  generator ──memif 0──► subject ──memif 1──► sink
+//!   core 0                core 1              core 0
+//! ```
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Result, bail, ensure};
+use sixhop_drivers::memif::Side;
+use sixhop_netns::{PATIENCE, Process, Signal, wait_until};
+use sixhop_proto::wire::Mac;
+use tempfile::TempDir;
+
+use crate::measure::{SUBJECT_CORE, on_core};
+use crate::subject::{SubjectKind, dpdk, peak_resident_bytes, route_load_seconds};
+use crate::testbed::memif::MemifLinks;
+use crate::tester::{Check, NextHops, Tester};
+use crate::traffic::neighbors::{ROUTER_ADDRESS, mac_of};
+use crate::traffic::table::{Table, route_lines};
+use crate::traffic::{ROUTER_IN_MAC, ROUTER_OUT_MAC, Traffic, gateway};
+
+/// Writes sixhop's configuration and route file into `directory`, and returns the configuration's
+/// path. The only setting that differs from the defaults turns Duplicate Address Detection off.
+pub fn configure_sixhop(directory: &Path, table: &Table) -> Result<PathBuf> {
+    let interface = |name, id, mac| {
+        let mac = Mac(mac);
+        format!(
+            "[interface.{name}]\ndriver = 'memif'\nsocket = 'memif'\nid = {id}\nmac = '{mac}'\nnd.dad_transmits = 0\n"
+        )
+    };
+    let text = format!(
+        "role = 'router'\ncores = [{SUBJECT_CORE}]\nroute_files = ['routes']\n{}{}addresses = ['{ROUTER_ADDRESS}']\n",
+        interface("in", 0, ROUTER_IN_MAC),
+        interface("out", 1, ROUTER_OUT_MAC)
+    );
+    fs::write(directory.join("routes"), route_lines(table, ""))?;
+    fs::write(directory.join("sixhop.toml"), text)?;
+    Ok(directory.join("sixhop.toml"))
+}
+
+enum Forwarder {
+    /// A process, which is suspended between its measurements.
+    Program(Process),
+    Loop(Box<MemifLinks>),
+}
+
+/// A running subject, and the tester that is connected to it.
+pub struct MemifTestbed {
+    pub kind: SubjectKind,
+    pub tester: Tester<MemifLinks>,
+    /// The time that sixhop took to load its routes. `None` for other subjects.
+    pub load_seconds: Option<f64>,
+    forwarder: Forwarder,
+    _directory: TempDir,
+}
+
+impl MemifTestbed {
+    /// Starts the subject. `program` is the path of sixhop. The traffic is 64-byte frames to
+    /// destinations in `table`.
+    pub fn new(kind: SubjectKind, table: &Table, program: &Path) -> Result<Self> {
+        let (directory, traffic) = (tempfile::tempdir()?, Traffic::toward(table));
+        let mut check = Check { hop_limit: kind.hop_limit(), next_hops: NextHops::any_gateway() };
+        let mut load_seconds = None;
+        let mut forwarder = match kind {
+            SubjectKind::Sixhop => {
+                check.next_hops = NextHops::of_table(table, &traffic);
+                let command = || {
+                    let mut command = sixhop_netns::command(program);
+                    command.arg("--socket").arg(directory.path().join("control"));
+                    command
+                };
+                let configuration = configure_sixhop(directory.path(), table)?;
+                let mut process = Process::spawn(command().arg("run").arg(configuration))?;
+                process.wait_for_line("ready", PATIENCE)?;
+                load_seconds = Some(route_load_seconds(command(), table.prefixes.len())?);
+                Forwarder::Program(process)
+            }
+            SubjectKind::L3fwd => {
+                let socket = directory.path().join("memif");
+                let devices = [(0, ROUTER_IN_MAC), (1, ROUTER_OUT_MAC)].map(|(id, mac)| {
+                    let (socket, mac) = (socket.display(), Mac(mac));
+                    format!("net_memif{id},id={id},role=server,mac={mac},socket-abstract=no,socket={socket}")
+                });
+                let command = sixhop_netns::command(dpdk::l3fwd()?);
+                let next_hop = mac_of(gateway(0));
+                Forwarder::Program(dpdk::start_l3fwd(
+                    command,
+                    directory.path(),
+                    devices,
+                    table,
+                    next_hop,
+                )?)
+            }
+            SubjectKind::Baseline => {
+                Forwarder::Loop(MemifLinks::open(directory.path(), Side::Server)?.into())
+            }
+            SubjectKind::Linux => bail!("Linux has no memif"),
+        };
+        let mut links = MemifLinks::open(directory.path(), Side::Client)?;
+        wait_until("the memif links", PATIENCE, || match &mut forwarder {
+            Forwarder::Loop(others) => Ok(others.are_up() & links.are_up()),
+            Forwarder::Program(process) => {
+                ensure!(process.is_running(), "the process has exited:\n{}", process.stderr());
+                Ok(links.are_up())
+            }
+        })?;
+        if let Forwarder::Program(process) = &mut forwarder {
+            if kind == SubjectKind::L3fwd {
+                process.wait_for_line(dpdk::L3FWD_READY, PATIENCE)?;
+            }
+            process.signal(Signal::STOP)?;
+        }
+        let tester = Tester::new(links, traffic, check);
+        Ok(Self { kind, tester, load_seconds, forwarder, _directory: directory })
+    }
+
+    /// Resumes the subject, warms it up, and calls `measure`.
+    pub fn turn<T>(
+        &mut self,
+        measure: impl FnOnce(&mut Tester<MemifLinks>) -> Result<T>,
+    ) -> Result<T> {
+        let Self { tester, forwarder, .. } = self;
+        let measure = || tester.warm_up().and_then(|()| measure(tester));
+        match forwarder {
+            Forwarder::Program(process) => {
+                process.signal(Signal::CONT)?;
+                let outcome = measure();
+                ensure!(process.is_running(), "the process has exited:\n{}", process.stderr());
+                process.signal(Signal::STOP).and(outcome)
+            }
+            Forwarder::Loop(links) => {
+                let stop = AtomicBool::new(false);
+                std::thread::scope(|scope| {
+                    let thread =
+                        scope.spawn(|| on_core(SUBJECT_CORE, || links.forward_until(&stop)));
+                    let outcome = measure();
+                    stop.store(true, Ordering::Relaxed);
+                    thread.join().expect("the loop panicked").and(outcome)
+                })
+            }
+        }
+    }
+
+    /// Returns the subject's peak resident memory in MB, or `None` if the subject is not a process.
+    pub fn peak_resident_mb(&self) -> Result<Option<f64>> {
+        let Forwarder::Program(process) = &self.forwarder else { return Ok(None) };
+        Ok(Some(peak_resident_bytes(process.id())? as f64 / 1e6))
+    }
+}

@@ -1,0 +1,96 @@
+//! The benchmark's cases. To add one, write a function that returns its [`CaseResults`], and add a
+//! variant to [`Case`].
+
+mod flood;
+mod lookups;
+mod memif;
+mod pipeline;
+pub mod ports;
+pub mod soak;
+pub mod tcp;
+mod veth;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::measure::Schedule;
+use crate::results::CaseResults;
+use crate::subject::SubjectKind;
+use crate::traffic::flood::Flood;
+use crate::traffic::table::Table;
+use crate::traffic::updates::Update;
+
+/// The inputs and options that all cases share.
+pub struct Plan {
+    pub table: Table,
+    pub schedule: Schedule,
+    pub subjects: Vec<SubjectKind>,
+    pub floods: Vec<Flood>,
+    /// The path of the sixhop program.
+    pub program: PathBuf,
+}
+
+/// A value of `--case`.
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Case {
+    /// The highest rate and the memory use on memif with the full table, compared with l3fwd
+    Memif,
+    /// The highest rate on memif with only a default route
+    MemifOneRoute,
+    /// The highest rate on memif with mixed and 1500-byte frames
+    MemifSizes,
+    /// The highest rate at which no frame is lost
+    MemifNoLoss,
+    /// The median and 99th percentile of latency
+    MemifLatency,
+    /// sixhop with 1 and with 65,536 on-link neighbors
+    MemifNeighbors,
+    /// sixhop with ten times the table: rate, memory and loading time
+    MemifLargeTable,
+    /// sixhop on memif while its routes change
+    Updates,
+    /// The pipeline without a device: the time in each stage, and two workers compared with one
+    Pipeline,
+    /// The pipeline with one route, and with 1 and 65,536 on-link neighbors
+    PipelineNeighbors,
+    /// The pipeline's time per frame for each kind of flood
+    PipelineFloods,
+    /// FIB lookups in the full table, compared with DPDK's rte_fib6
+    Lookups,
+    /// AF_XDP on veth with the full table, compared with l3fwd and Linux
+    Veth,
+    /// AF_XDP on veth with one route
+    VethOneRoute,
+    /// AF_XDP on veth with the full table, with receive processing left on the generator's core
+    VethUnsteered,
+    /// The loss of a flow on veth during each kind of flood, compared with Linux
+    Flood,
+    /// One TCP stream and pings through a TAP, compared with smoltcp and Linux
+    Tcp,
+}
+
+impl Case {
+    pub fn run(self, plan: &Plan, updates: &[Update], idle: usize) -> Result<CaseResults> {
+        match self {
+            Self::Memif => memif::full_table(plan),
+            Self::MemifOneRoute => memif::one_route(plan),
+            Self::MemifSizes => memif::sizes(plan),
+            Self::MemifNoLoss => memif::no_loss(plan),
+            Self::MemifLatency => memif::latency(plan),
+            Self::MemifNeighbors => memif::neighbors(plan),
+            Self::MemifLargeTable => memif::large_table(plan),
+            Self::Updates => memif::updates::run(plan, updates),
+            Self::Pipeline => pipeline::full_table(&plan.table, plan.schedule),
+            Self::PipelineNeighbors => pipeline::neighbors(plan.schedule),
+            Self::PipelineFloods => pipeline::floods::run(&plan.floods, plan.schedule),
+            Self::Lookups => lookups::run(&plan.table, plan.schedule),
+            Self::Veth => veth::full_table(plan),
+            Self::VethOneRoute => veth::one_route(plan),
+            Self::VethUnsteered => veth::unsteered(plan),
+            Self::Flood => flood::run(plan),
+            Self::Tcp => tcp::run(plan.schedule, idle),
+        }
+    }
+}

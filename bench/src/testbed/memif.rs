@@ -1,0 +1,70 @@
+//! The two memif links between the tester and a subject.
+
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::Result;
+use sixhop_drivers::memif::{Memif, MemifPort, Settings, Side, Sockets};
+use sixhop_drivers::{BATCH, Device, Options, Pool, Port};
+
+use crate::tester::Link;
+use crate::traffic::neighbors::mac_of;
+use crate::traffic::{
+    FRAME_BYTES, HOP_LIMIT_AT, MAX_FRAME_BYTES, ROUTER_OUT_MAC, Traffic, gateway,
+};
+
+/// One end of each of the two links.
+pub struct MemifLinks {
+    ports: [MemifPort; 2],
+    devices: [Memif; 2],
+    /// The buffer in which a long frame is assembled.
+    scratch: Box<[u8; MAX_FRAME_BYTES]>,
+}
+
+impl MemifLinks {
+    pub fn open(directory: &Path, side: Side) -> Result<Self> {
+        let mut sockets = Sockets::default();
+        let mut open = |id| {
+            sockets.open(&Options::new("memif"), &Settings::new(directory.join("memif"), id, side))
+        };
+        let mut devices = [open(0)?, open(1)?];
+        let ports = [devices[0].port_by_hand(0)?, devices[1].port_by_hand(0)?];
+        Ok(Self { ports, devices, scratch: Box::new([0; MAX_FRAME_BYTES]) })
+    }
+
+    pub fn are_up(&mut self) -> bool {
+        self.devices.each_mut().map(|device| device.link().up) == [true; 2]
+    }
+
+    /// Acts as the baseline forwarder, through sixhop's memif driver, until `stop` is set.
+    pub fn forward_until(&mut self, stop: &AtomicBool) -> Result<()> {
+        let (mut pool, mut frames) = (Pool::new()?, Vec::with_capacity(BATCH));
+        while !stop.load(Ordering::Relaxed) {
+            if self.ports[0].receive(&mut pool, &mut frames) > 0 {
+                for frame in &mut frames {
+                    frame[..6].copy_from_slice(&mac_of(gateway(0)));
+                    frame[6..12].copy_from_slice(&ROUTER_OUT_MAC);
+                    frame[HOP_LIMIT_AT] -= 1;
+                }
+                self.ports[1].transmit(&mut pool, &mut frames);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Link for MemifLinks {
+    #[inline]
+    fn send(&mut self, starts: &[[u8; FRAME_BYTES]]) -> usize {
+        self.ports[0].send(starts, &mut *self.scratch, Traffic::whole)
+    }
+
+    #[inline]
+    fn receive(&mut self, each: impl FnMut(&[u8], usize)) -> usize {
+        self.ports[1].peek_and_discard(each)
+    }
+
+    fn reply(&mut self, frame: &[u8]) {
+        self.ports[1].send(&[frame], &mut (), |frame, ()| frame);
+    }
+}
