@@ -5,11 +5,12 @@ use std::{io::Cursor, path::PathBuf, sync::Arc};
 use anyhow::Result;
 use sixhop::Node;
 
-use crate::control::{Server, SocketPath};
+use crate::protocol::SocketPath;
+use crate::server::Server;
 
 /// What `sixhop replay` says of a capture, as text and as JSON.
 pub fn replay(capture: Vec<u8>) -> Result<(String, serde_json::Value)> {
-    crate::replay::both_reports(Box::new(Cursor::new(capture)))
+    crate::command::replay::both_reports(Box::new(Cursor::new(capture)))
 }
 
 /// Answers on a control socket for as long as the process lives.

@@ -66,7 +66,7 @@ fn draw_panel(out: &mut String, panel: &[&Figure], left: f64, top: f64) -> Resul
         writeln!(
             out,
             r##"<text x="{left:.1}" y="{line}" text-anchor="end">{label}</text>
-<rect x="{start:.1}" y="{y}" width="{width:.1}" height="20" fill="{colour}"/>
+<rect x="{start:.1}" y="{y}" width="{width:.1}" height="20" fill="{color}"/>
 <path d="M{from:.1} {middle}H{to:.1}" stroke="#1f2328"/>
 <text x="{after:.1}" y="{line}">{median:.decimals$}</text>"##
         )?;

@@ -1,0 +1,20 @@
+//! `sixhop check`: validates a configuration without starting a node.
+
+use std::path::Path;
+
+use anyhow::Result;
+use serde_json::json;
+use sixhop::Config;
+
+use crate::output::{Format, count_of, printable};
+
+pub fn check(file: &Path, format: Format) -> Result<()> {
+    let config = Config::from_file(file)?;
+    let interfaces: Vec<_> = config.interface_names().collect();
+    let routes = config.route_count();
+    format.print(&json!({ "interfaces": interfaces, "routes": routes }), || {
+        let file = printable(&file.to_string_lossy());
+        let interfaces = count_of(interfaces.len(), "interface");
+        format!("{file} is valid: {interfaces}, {}\n", count_of(routes, "route"))
+    })
+}

@@ -1,0 +1,60 @@
+//! The arguments of `sixhop explain`, which the client sends to the node unchanged.
+
+use clap::{Args, value_parser};
+use serde::{Deserialize, Serialize};
+
+use super::filter::protocol_number;
+use super::tool::ScopedAddress;
+
+#[derive(Debug, Args, Serialize, Deserialize)]
+#[command(after_help = "Examples:\n  sixhop explain 2001:db8::7\n  sixhop explain fe80::2%lan\n  \
+    sixhop explain 2001:db8::7 --from 2001:db8:1::9 --size 1500")]
+pub struct ExplainQuery {
+    /// The destination. A link-local one may need its interface: fe80::2%lan
+    #[arg(value_name = "ADDRESS", value_parser = host)]
+    pub destination: ScopedAddress,
+    /// The source. Unless it is the node's own, the packet is one that comes in
+    #[arg(long, value_name = "ADDRESS", value_parser = host)]
+    pub from: Option<ScopedAddress>,
+    #[command(flatten)]
+    pub incoming: Incoming,
+}
+
+#[derive(Debug, Default, PartialEq, Args, Serialize, Deserialize)]
+#[command(next_help_heading = "A packet that comes in")]
+pub struct Incoming {
+    /// Where it comes in [default: the interface that leads to its source]
+    #[arg(long = "in", value_name = "NAME")]
+    pub ingress: Option<String>,
+    /// Its flow label, which chooses among equal-cost paths [default: 0]
+    #[arg(long, value_name = "LABEL", value_parser = flow_label)]
+    pub flow_label: Option<u32>,
+    /// Its TCP or UDP source port. Without a flow label, the ports choose [default: 0]
+    #[arg(long, value_name = "PORT")]
+    pub source_port: Option<u16>,
+    /// Its destination port [default: 0]
+    #[arg(long)]
+    pub port: Option<u16>,
+    /// Its upper layer: tcp, udp, icmp or a number [default: tcp]
+    #[arg(long, value_parser = protocol_number)]
+    pub protocol: Option<u8>,
+    /// Its length, with the IPv6 header [default: 64]
+    #[arg(long, value_name = "BYTES", value_parser = value_parser!(u16).range(44..))]
+    pub size: Option<u16>,
+    /// Its hop limit [default: 64]
+    #[arg(long, value_name = "HOPS")]
+    pub hop_limit: Option<u8>,
+}
+
+fn host(text: &str) -> Result<ScopedAddress, &'static str> {
+    let (address, zone) = text.split_once('%').map_or((text, None), |(it, zone)| (it, Some(zone)));
+    let address =
+        address.parse().map_err(|_| "write an IPv6 address, such as 2001:db8::1 or fe80::1%lan")?;
+    Ok(ScopedAddress { address, zone: zone.map(String::from) })
+}
+
+/// tcpdump and Wireshark show it in hexadecimal.
+fn flow_label(text: &str) -> Result<u32, &'static str> {
+    let label = text.strip_prefix("0x").map_or(text.parse(), |it| u32::from_str_radix(it, 16));
+    label.ok().filter(|label| *label <= 0xf_ffff).ok_or("write a number up to 0xfffff")
+}

@@ -1,0 +1,33 @@
+//! Converts the filter options of `trace` and `capture` into the engine's filter.
+
+use anyhow::{Context, Result};
+use sixhop_proto::Stack;
+use sixhop_proto::counters::DropReason;
+use sixhop_proto::observe::{self, CaptureFilter, Drops};
+
+use crate::protocol::filter::{Direction, FilterOptions, Protocol};
+use crate::server::interfaces::interface_id;
+
+pub fn resolve(options: &FilterOptions, stack: &Stack) -> Result<CaptureFilter> {
+    let reason = options.reason.as_deref().map(|name| {
+        let known = DropReason::ALL.iter().find(|reason| reason.name() == name);
+        known.copied().with_context(|| format!("the node knows no reason {name:?}"))
+    });
+    Ok(CaptureFilter {
+        interface: options.interface.as_ref().map(|name| interface_id(stack, name)).transpose()?,
+        direction: options.direction.map(|direction| match direction {
+            Direction::In => observe::Direction::In,
+            Direction::Out => observe::Direction::Out,
+        }),
+        own: options.own,
+        source: options.from,
+        destination: options.to,
+        address: options.address,
+        protocol: options.protocol.map(|protocol| match protocol {
+            Protocol::Number(number) => observe::Protocol::Number(number),
+            Protocol::Nd => observe::Protocol::Nd,
+        }),
+        port: options.port,
+        dropped: reason.transpose()?.map(Drops::For).or(options.dropped.then_some(Drops::All)),
+    })
+}

@@ -1,0 +1,99 @@
+//! Captured frames as a pcapng file, made a block at a time.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::Result;
+use pcap_file::DataLink;
+use pcap_file::pcapng::PcapNgWriter;
+use pcap_file::pcapng::blocks::{
+    enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption},
+    interface_description::{InterfaceDescriptionBlock, InterfaceDescriptionOption},
+    interface_statistics::{InterfaceStatisticsBlock, InterfaceStatisticsOption},
+    opt_common::CommonOption,
+    section_header::{SectionHeaderBlock, SectionHeaderOption},
+};
+use sixhop_proto::observe::{Captured, Direction};
+use sixhop_proto::{Stack, config::InterfaceId};
+
+use crate::server::interfaces::interface_name;
+
+/// The low bits of a packet's flags.
+const INBOUND: u32 = 1;
+const OUTBOUND: u32 = 2;
+
+pub struct Pcapng {
+    writer: PcapNgWriter<Vec<u8>>,
+    snap_length: u32,
+    /// The interfaces that the file has described, in its order.
+    described: Vec<InterfaceId>,
+}
+
+impl Pcapng {
+    /// A file that describes all interfaces, or `only` one. Readers wait until they have one.
+    pub fn new(stack: &Stack, only: Option<InterfaceId>, snap_length: u32) -> Result<Self> {
+        let program = concat!("sixhop ", env!("CARGO_PKG_VERSION"));
+        let options = vec![SectionHeaderOption::UserApplication(program.into())];
+        let header = SectionHeaderBlock { options, ..Default::default() };
+        let writer = PcapNgWriter::with_section_header(Vec::new(), header)?;
+        let mut file = Self { writer, snap_length, described: Vec::new() };
+        for (id, _) in stack.interfaces().filter(|(id, _)| only.is_none_or(|only| only == *id)) {
+            file.number_of(stack, id)?;
+        }
+        Ok(file)
+    }
+
+    /// An interface's number in the file. One that a reload has added is described now.
+    fn number_of(&mut self, stack: &Stack, id: InterfaceId) -> Result<u32> {
+        if let Some(number) = self.described.iter().position(|it| *it == id) {
+            return Ok(number as u32);
+        }
+        self.writer.write_pcapng_block(InterfaceDescriptionBlock {
+            linktype: DataLink::ETHERNET,
+            snaplen: self.snap_length,
+            options: vec![InterfaceDescriptionOption::IfName(interface_name(stack, id).into())],
+        })?;
+        self.described.push(id);
+        Ok(self.described.len() as u32 - 1)
+    }
+
+    pub fn write(&mut self, stack: &Stack, time: SystemTime, frame: &Captured) -> Result<()> {
+        let mut options = vec![EnhancedPacketOption::Flags(match frame.direction {
+            Direction::In => INBOUND,
+            Direction::Out => OUTBOUND,
+        })];
+        options.extend(frame.dropped.map(|reason| {
+            let comment = format!("dropped: {}", reason.name());
+            EnhancedPacketOption::Common(CommonOption::Comment(comment.into()))
+        }));
+        let block = EnhancedPacketBlock {
+            interface_id: self.number_of(stack, frame.interface)?,
+            timestamp: since_1970(time),
+            original_len: frame.length as u32,
+            data: frame.bytes.as_slice().into(),
+            options,
+        };
+        self.writer.write_pcapng_block(block)?;
+        Ok(())
+    }
+
+    /// Notes how many frames were lost. That is not known by interface, so the first one has all.
+    pub fn finish(&mut self, lost: u64) -> Result<()> {
+        if !self.described.is_empty() {
+            self.writer.write_pcapng_block(InterfaceStatisticsBlock {
+                interface_id: 0,
+                timestamp: since_1970(SystemTime::now()),
+                options: vec![InterfaceStatisticsOption::IsbOsDrop(lost)],
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Hands over the blocks that have been made.
+    pub fn move_to(&mut self, part: &mut Vec<u8>) {
+        part.append(self.writer.get_mut());
+    }
+}
+
+fn since_1970(time: SystemTime) -> Duration {
+    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
+}
