@@ -1,0 +1,8 @@
+//! QEMU guests under software emulation: their files, their start, and a shell inside them.
+
+mod cache;
+mod qemu;
+mod shell;
+
+pub use cache::Cache;
+pub use qemu::{Guest, Image};
