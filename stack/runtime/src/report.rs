@@ -87,6 +87,19 @@ pub struct Interface {
     pub lost: u64,
     /// How many of its neighbours are in each state.
     pub neighbors: std::collections::BTreeMap<NeighborState, usize>,
+    /// The problems of its device that currently cost speed or traffic.
+    #[serde(default)]
+    pub warnings: Vec<Warning>,
+}
+
+/// A problem with a device, such as the reason why a faster AF_XDP mode was refused.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Warning {
+    /// What is wrong and why, including the kernel's explanation if it gave one.
+    pub problem: String,
+    /// What the operator can do about it.
+    pub fix: String,
 }
 
 /// What a reload has done.

@@ -55,7 +55,22 @@ pub fn interfaces(interfaces: &[Interface]) -> String {
     });
     let headings = ["INTERFACE", "STATE", "ROLE", "MAC", ">MTU", "DEVICE", "DRIVER", "MODE"];
     let counts = ["INTERFACE", ">RECEIVED", ">BYTES", ">SENT", ">BYTES", ">MISSED", ">LOST"];
-    Table::new(headings).render(links) + "\n" + &Table::new(counts).render(traffic)
+    let tables = Table::new(headings).render(links) + "\n" + &Table::new(counts).render(traffic);
+    tables + &device_warnings(interfaces)
+}
+
+/// Lists each device's warnings once, although all the interfaces on a device report them.
+fn device_warnings(interfaces: &[Interface]) -> String {
+    let mut devices = std::collections::HashSet::new();
+    let mut text = String::new();
+    for interface in interfaces.iter().filter(|it| devices.insert(&it.device)) {
+        for warning in &interface.warnings {
+            let [device, problem, fix] = [&interface.device, &warning.problem, &warning.fix]
+                .map(|it| sixhop_text::printable(it));
+            text += &format!("\nwarning: {device}: {problem}\n    fix: {fix}\n");
+        }
+    }
+    text
 }
 
 pub fn addresses(addresses: &[Address]) -> String {

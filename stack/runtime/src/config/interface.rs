@@ -2,6 +2,7 @@
 
 use std::net::Ipv6Addr;
 
+use sixhop_drivers::XdpMode;
 use sixhop_proto::{
     config::{AddressMode, InterfaceConfig, LinkType, MAX_INTERFACES, MAX_LIST, Role},
     wire::{InterfaceAddress, Prefix},
@@ -21,7 +22,7 @@ pub const INTERFACE: Section = Section {
         "driver", "device", "mac", "mtu", "role", "addresses", "link_local", "address_mode",
         "anycast", "proxy", "extra_macs", "link_type", "peers", "nd", "host", "advertise",
         "authentication", "offloads", "socket", "id", "side", "queues", "secret_file",
-        "kernel_interface", "mirror",
+        "kernel_interface", "mirror", "xdp_mode",
     ],
 };
 
@@ -110,9 +111,20 @@ fn device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> Result<
         mac: table.optional("mac", Value::unicast_mac)?,
         mtu: table.optional("mtu", |value| value.integer(MIN_MTU..=u16::MAX))?,
         offloads,
+        xdp_mode: table.optional("xdp_mode", |value| xdp_mode(value, driver))?.unwrap_or_default(),
         kernel_interface: kernel_interface(table, taken)?,
         memif,
     })
+}
+
+fn xdp_mode(value: Value, driver: Driver) -> Result<XdpMode> {
+    value.check(driver == Driver::Xdp, "this is only for driver = \"xdp\": remove this key")?;
+    value.choice(&[
+        ("auto", XdpMode::Auto),
+        ("zero-copy", XdpMode::ZeroCopy),
+        ("copy", XdpMode::Copy),
+        ("generic", XdpMode::Generic),
+    ])
 }
 
 /// Reads `kernel_interface`, or `mirror`, which is the older name of the same key.

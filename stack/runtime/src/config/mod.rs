@@ -121,6 +121,7 @@ pub(crate) struct DeviceConfig {
     pub mac: Option<Mac>,
     pub mtu: Option<u16>,
     pub offloads: bool,
+    pub xdp_mode: sixhop_drivers::XdpMode,
     /// The name of the interface's kernel interface.
     pub kernel_interface: Option<String>,
     /// For that driver, and only for it.

@@ -66,16 +66,7 @@ impl OpenDevice {
     pub fn read_state(&mut self) -> bool {
         let Some(device) = &mut self.device else { return false };
         let new = device.link();
-        let old = std::mem::replace(&mut self.state, new);
-        if new.device_mtu > new.mtu && new.device_mtu != old.device_mtu {
-            tracing::warn!(
-                "the MTU of {} is now {}, but its driver carries at most {}",
-                self.config.device,
-                new.device_mtu,
-                new.mtu
-            );
-        }
-        new != old
+        std::mem::replace(&mut self.state, new) != new
     }
 
     /// Gives the device `mtu`, or with `None` the one that it had before it was opened. Says

@@ -36,6 +36,7 @@ impl Opener {
             workers: self.workers,
             busy_poll: self.busy_poll,
             offloads: config.offloads,
+            xdp_mode: config.xdp_mode,
             ..Options::new(&config.device)
         };
         let device = match (&config.memif, config.driver) {

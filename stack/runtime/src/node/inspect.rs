@@ -94,6 +94,7 @@ impl Reports for NodeState {
         let reports = links.iter_mut().map(|link| {
             let summary = self.handle.stack.summary(link.interface);
             let statistics = link.device().map(|it| it.statistics()).unwrap_or_default();
+            let warnings = link.device().map(|it| it.warnings()).unwrap_or_default();
             report::Interface {
                 name: names[link.interface.index()].into(),
                 driver: link.config.driver,
@@ -112,6 +113,10 @@ impl Reports for NodeState {
                 missed: statistics.receive_dropped,
                 lost: statistics.transmit_dropped,
                 neighbors: summary.neighbors.into(),
+                warnings: warnings
+                    .into_iter()
+                    .map(|it| report::Warning { problem: it.problem, fix: it.fix })
+                    .collect(),
             }
         });
         reports.collect()

@@ -131,6 +131,9 @@ impl Manager {
                 link.close();
                 devices_changed = true;
             }
+            if link.device().is_some_and(|device| device.needs_repair()) {
+                self.repair(link)?;
+            }
             let is_due = |it| self.failures.get(it).is_none_or(|(_, at)| *at <= Instant::now());
             if link.device().is_none()
                 && is_due(&link.interface)
@@ -142,6 +145,22 @@ impl Manager {
         if devices_changed {
             self.watch_devices();
         }
+        Ok(())
+    }
+
+    /// Closes a device's ports, lets the device adapt to its new state, and makes new ports.
+    fn repair(&mut self, link: &mut OpenDevice) -> Result<(), Error> {
+        let ports = self.worker_pool.detach(link.interface)?;
+        self.worker_pool.close(ports)?;
+        let device = link.device().expect("only an open device needs repair");
+        let repaired = device.repair().map_err(Error::device);
+        match repaired.and_then(|()| self.worker_pool.make_ports(device)) {
+            Ok(ports) => self.worker_pool.attach(link.interface, ports)?,
+            Err(error) => tracing::warn!("{error}"),
+        }
+        link.read_state();
+        let Handle { stack, clock, .. } = &self.node.handle;
+        stack.set_device(clock.now(), link.interface, link.setup());
         Ok(())
     }
 

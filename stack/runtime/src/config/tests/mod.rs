@@ -3,6 +3,7 @@ mod refusals;
 
 use std::{fs, time::Duration};
 
+use sixhop_drivers::XdpMode;
 use sixhop_proto::{
     config::*,
     route::{Path as Via, Target},
@@ -50,6 +51,7 @@ fn what_is_left_out_has_its_default() {
         mac: None,
         mtu: None,
         offloads: true,
+        xdp_mode: XdpMode::Auto,
         kernel_interface: None,
         memif: None,
     };
@@ -101,6 +103,7 @@ fn an_interfaces_keys_reach_their_settings() {
             mac,
             mtu,
             offloads: false,
+            xdp_mode: XdpMode::ZeroCopy,
             kernel_interface: Some("wan-kernel".into()),
             memif: None
         }

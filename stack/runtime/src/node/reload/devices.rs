@@ -152,12 +152,21 @@ fn place_of(device: &DeviceConfig, links: &[OpenDevice], config: &Config) -> Opt
 
 /// The keys that differ, of those that are settled when a device is opened.
 fn fixed_keys(old: &DeviceConfig, new: &DeviceConfig) -> Vec<&'static str> {
-    let DeviceConfig { driver, offloads, memif, device: _, mac: _, mtu: _, kernel_interface: _ } =
-        new;
+    let DeviceConfig {
+        driver,
+        offloads,
+        xdp_mode,
+        memif,
+        device: _,
+        mac: _,
+        mtu: _,
+        kernel_interface: _,
+    } = new;
     if old.driver != *driver {
         return vec!["driver"];
     }
-    let mut keys = vec![("offloads", old.offloads != *offloads)];
+    let mut keys =
+        vec![("offloads", old.offloads != *offloads), ("xdp_mode", old.xdp_mode != *xdp_mode)];
     if let (Some(old), Some(new)) = (&old.memif, memif) {
         keys.push(("side", old.side != new.side));
         keys.push(("queues", old.queues != new.queues));
