@@ -1,38 +1,56 @@
-//! The protocols of sixhop: no I/O, no clock and no threads. Time and randomness are passed in.
+//! The protocols of sixhop. This crate has no I/O, clock or threads: the caller passes in the time
+//! and a random seed.
 //!
-//! A [`Stack`] is one node's shared state, and each worker drives it through a [`Pipeline`]:
-//! frames go in by [`Pipeline::receive`], timers run by [`Pipeline::poll`], and whatever is to be
-//! sent comes out through an [`Egress`].
+//! A [`Stack`] is the state that all workers of one node share. Each worker drives the stack
+//! through its own [`Pipeline`]: received frames go to [`Pipeline::receive`], timers run in
+//! [`Pipeline::poll`], and frames to transmit come out through an [`Egress`].
 //!
-//! This crate is a part of the `sixhop` library, not an interface of its own: it changes freely.
+//! The modules are layers. Each imports only from those listed before it, and a test holds this
+//! order.
+//!
+//! | Layer | Contents |
+//! |---|---|
+//! | `base` | time, timer queues, rate limiters, hashing and drop reasons |
+//! | [`wire`] | packet formats |
+//! | [`config`], [`report`], [`counters`] | settings, the state that users see, and statistics |
+//! | `metadata` | the values that accompany a packet from one layer to the next |
+//! | [`trace`] | packet traces and captures |
+//! | `link` | what the protocols of one interface share, and what the fast path reads of it |
+//! | `address`, `mld`, `nd` | DAD and SLAAC, MLD, and Neighbor Discovery |
+//! | `interface` | the lock around those protocols, and the table of interfaces |
+//! | [`route`] | the RIB, the FIB and next-hop groups |
+//! | `ip` | next-hop determination, forwarding, output, fragmentation and ICMPv6 errors |
+//! | `transport` | TCP, UDP, echo sockets and kernel interfaces |
+//! | `pipeline` | a worker's fast path and slow path |
+//! | `stack` | the calls that configure and inspect a node |
+//!
+//! This crate is internal to the `sixhop` library, and its interface may change in any release.
 
 mod address;
+mod base;
 pub mod config;
 pub mod counters;
-mod fragment;
-mod hash;
-mod icmp;
 mod interface;
-mod log_limit;
-mod memory;
+mod ip;
+mod link;
+mod metadata;
 mod mld;
 mod nd;
-pub mod observe;
 mod pipeline;
-mod rate;
 pub mod report;
 pub mod route;
-mod schedule;
-mod sieve;
-mod signals;
 mod stack;
-pub mod time;
+pub mod trace;
 mod transport;
 pub mod wire;
 
+pub use base::{log_limit::LogLimit, time};
 pub use interface::{LinkState, ReceiveFilter};
-pub use log_limit::LogLimit;
-pub use pipeline::{BATCH, Egress, Envelope, Forward, Pipeline, Stopwatch};
-pub use signals::{LogRecord, RuntimeHooks};
+pub use ip::Egress;
+pub use link::{LogRecord, RuntimeHooks};
+pub use metadata::Forward;
+pub use pipeline::{BATCH, Envelope, Pipeline, Stopwatch};
 pub use stack::{DeviceSetup, InterfaceSummary, Setup, Sizes, Stack};
-pub use transport::{DatagramSocket, KernelInterface, Listener, Received, Stream, scope_id};
+pub use transport::{
+    DatagramSocket, KernelInterface, Listener, Received, Stream, Transport, scope_id,
+};

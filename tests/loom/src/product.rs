@@ -1,51 +1,67 @@
 //! The product's files, and empty shells for their surroundings. All stands at the crate's root,
 //! where those files look for it.
 
-#[path = "../../../stack/proto/src/hash.rs"]
-pub mod hash;
 #[path = "../../../drivers/src/mapping.rs"]
 pub mod mapping;
-#[path = "../../../stack/proto/src/memory.rs"]
-pub mod memory;
 #[path = "../../../drivers/src/ring.rs"]
 pub mod ring;
-#[path = "../../../stack/proto/src/schedule.rs"]
-pub mod schedule;
 #[path = "../../../drivers/src/sleep.rs"]
 pub mod sleep;
-#[path = "../../../stack/proto/src/time.rs"]
-pub mod time;
 
 pub use sleep::Waker;
+
+#[path = "../../../stack/proto/src/base"]
+pub mod base {
+    pub mod hash;
+    pub mod memory;
+    pub mod time;
+    pub mod timer_queue;
+}
+
+#[path = "../../../stack/proto/src/link"]
+pub mod link {
+    mod adjacency;
+    mod adjacency_table;
+
+    pub(crate) use self::{adjacency::Adjacency, adjacency_table::AdjacencyTable};
+    pub use crate::interface::Context;
+}
+
+pub mod metadata {
+    pub struct MatchedRoute {
+        pub length: u8,
+        pub kind: crate::report::RouteKind,
+        pub paths: Option<u8>,
+    }
+}
 
 #[path = "../../../stack/proto/src/route"]
 pub mod route {
     mod entry;
     mod groups;
-    mod hop;
+    mod next_hop_group;
     mod table;
     pub mod trie;
 
-    pub(crate) use self::{entry::*, groups::*, hop::*, table::*};
+    pub(crate) use self::{entry::*, groups::*, next_hop_group::*, table::*};
 }
 
 #[path = "../../../stack/proto/src/nd"]
 pub mod nd {
-    pub mod neighbor {
+    pub mod neighbor_cache {
         pub mod gateway;
-        pub mod index;
-        pub mod word;
 
-        pub(crate) use self::{gateway::Gateway, word::Word};
+        pub(crate) use self::gateway::Gateway;
+        use crate::link::Adjacency;
 
         /// Those of `gateway` that only the Neighbor Cache may name.
         pub(crate) fn gateway_and_its_setter(
             address: std::net::Ipv6Addr,
-        ) -> (std::sync::Arc<Gateway>, impl Fn(Word)) {
+        ) -> (std::sync::Arc<Gateway>, impl Fn(Adjacency)) {
             let mut gateways = gateway::Gateways::default();
             let gateway = gateways.watch(crate::config::InterfaceId(0), address);
             let cx = crate::interface::Context::UP;
-            (gateway, move |word| gateways.publish(&cx, address, Some(word)))
+            (gateway, move |adjacency| gateways.publish(&cx, address, Some(adjacency)))
         }
     }
 }
@@ -70,17 +86,20 @@ pub mod wire {
 }
 
 pub mod report {
+    pub enum RouteKind {
+        Local,
+        OnLink,
+        Gateway,
+        Blackhole,
+        Unreachable,
+        Prohibit,
+    }
+
     pub enum RouteOrigin {
         Connected,
         Static,
         Kernel,
     }
-}
-
-pub struct Stack {
-    pub(crate) routes: std::Mutex<route::RouteTable>,
-    pub interfaces: interface::Interfaces,
-    pub signals: interface::Signals,
 }
 
 pub mod config {
@@ -98,22 +117,26 @@ pub mod config {
 pub mod interface {
     use std::{net::Ipv6Addr, ops::Index, sync::Arc};
 
-    use crate::{nd::neighbor::Gateway, time::Instant};
+    use crate::{base::time::Instant, nd::neighbor_cache::Gateway};
 
     pub struct Interfaces;
     pub struct Interface;
     pub struct Neighbors;
-    pub struct Signals;
+    pub struct SharedState;
 
     pub struct Link {
-        pub neighbors: Neighbors,
+        pub nd: NeighborDiscovery,
         pub cx: Context,
+    }
+
+    pub struct NeighborDiscovery {
+        pub neighbors: Neighbors,
     }
 
     pub struct Context {
         pub now: Instant,
         pub up: bool,
-        pub signals: Signals,
+        pub shared: SharedState,
     }
 
     impl Interfaces {
@@ -145,7 +168,7 @@ pub mod interface {
     }
 
     impl Context {
-        pub const UP: Self = Self { now: Instant::START, up: true, signals: Signals };
+        pub const UP: Self = Self { now: Instant::START, up: true, shared: SharedState };
 
         pub fn is_router(&self) -> bool {
             true
@@ -154,7 +177,7 @@ pub mod interface {
         pub fn warn(&mut self, _: std::fmt::Arguments) {}
     }
 
-    impl Signals {
+    impl SharedState {
         pub fn paths_changed(&self) {}
     }
 }

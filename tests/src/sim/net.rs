@@ -159,7 +159,7 @@ impl Net {
             hooks: news.clone(),
         };
         let stack = Arc::new(Stack::new(config, setup, self.now));
-        let workers = (0..2).map(|worker| Pipeline::new(stack.clone(), worker)).collect();
+        let workers = (0..2).map(|worker| stack.pipeline(worker)).collect();
         self.nodes.push(Node { stack, workers, ports, news, extra_macs, paused: None });
         NodeId(self.nodes.len() - 1)
     }

@@ -1,7 +1,7 @@
 //! `explain` says what then really happens, and why.
 
-use sixhop_proto::observe::{Transit, explanation::*};
 use sixhop_proto::route::{Route, Target};
+use sixhop_proto::trace::{Transit, explanation::*};
 use sixhop_proto::wire::{ethernet, ipv6::Header};
 
 use crate::prelude::*;

@@ -56,8 +56,8 @@ fn a_host_that_sleeps_through_its_routers_lifetime_asks_again() {
 #[test]
 fn a_peer_is_not_given_up_for_the_time_in_which_it_was_not_asked() {
     let (mut net, [_, client, server]) = three_nodes();
-    let listener = Listener::bind(net.stack(server), parse("[::]:80")).unwrap();
-    let stream = Stream::connect(net.stack(client), parse("[fd00:2::2]:80")).unwrap();
+    let listener = Listener::bind(net.stack(server).transport(), parse("[::]:80")).unwrap();
+    let stream = Stream::connect(net.stack(client).transport(), parse("[fd00:2::2]:80")).unwrap();
     net.run(secs(1));
     let _accepted = listener.poll_accept(Waker::noop());
     stream.set_keep_alive(Some(secs(30))).unwrap();

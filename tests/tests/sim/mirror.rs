@@ -19,7 +19,7 @@ const OSPF: u8 = 89;
 
 fn mirrored() -> (Alone, KernelInterface) {
     let node = Alone::new(with(two_links(), |it| it.services.echo = Some(7)));
-    let mirror = KernelInterface::new(node.stack(node.id).clone(), ETH0, || {});
+    let mirror = KernelInterface::new(node.stack(node.id).transport().clone(), ETH0, || {});
     (node, mirror)
 }
 

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use sixhop_proto::counters::{DropReason, Origin};
-use sixhop_proto::observe::*;
 use sixhop_proto::report::RouteKind;
+use sixhop_proto::trace::*;
 use sixhop_proto::wire::udp::Datagram;
 use sixhop_proto::{Egress, Envelope};
 
@@ -67,7 +67,7 @@ fn a_packet_in_the_fast_lane_is_followed_to_its_port() {
         (1, true, ETH0, sender.mac)
     );
     assert_eq!((packet.hop_limit, packet.ports(), packet.length), (64, Some((4000, 53)), 148));
-    assert_eq!(it.route, Some(Routed { length: 16, kind: RouteKind::Gateway, paths: None }));
+    assert_eq!(it.route, Some(MatchedRoute { length: 16, kind: RouteKind::Gateway, paths: None }));
     assert_eq!(
         (it.egress, it.next_hop, it.verdict),
         (Some(ETH1), Some(ip("fe80::a")), Verdict::Sent)
@@ -104,7 +104,10 @@ fn a_drop_and_a_delivery_come_before_the_answers_that_they_cause() {
         (Verdict::Dropped(DropReason::NoRoute), Some(Error::NO_ROUTE))
     );
     assert_eq!((error.origin, error.next_hop), (Origin::Local, Some(sender.address)));
-    assert_eq!(error.route, Some(Routed { length: 64, kind: RouteKind::OnLink, paths: None }));
+    assert_eq!(
+        error.route,
+        Some(MatchedRoute { length: 64, kind: RouteKind::OnLink, paths: None })
+    );
 
     node.hear(node.peer("fd08::1").echo(ip("fd00:1::1"), &[]));
     let no_way_back = (Origin::Local, Verdict::Dropped(DropReason::NoRoute));

@@ -213,7 +213,7 @@ fn unreachable_is_a_warning_to_an_open_connection_and_explains_its_timeout() {
 fn an_error_ends_a_handshake_only_if_it_quotes_the_right_sequence_number() {
     let mut node = Alone::router();
     let peer = node.known_peer(0, "fd00:1::7");
-    let stream = Stream::connect(node.stack(node.id), parse("[fd00:1::7]:80")).unwrap();
+    let stream = Stream::connect(node.stack(node.id).transport(), parse("[fd00:1::7]:80")).unwrap();
     let syn = node.watch(STEP).one().packet().bytes().to_vec();
     let error = |quoted: &[u8]| peer.icmp(ip("fd00:1::1"), 64, Error::NO_ROUTE.emit(quoted));
     node.hear(error(&with(syn.clone(), |syn| syn[44] ^= 1)));
@@ -228,7 +228,8 @@ fn ports_and_sequence_numbers_follow_no_pattern() {
     let mut node = Alone::router();
     node.known_peer(0, "fd00:1::7");
     let open = |_| {
-        let stream = Stream::connect(node.stack(node.id), parse("[fd00:1::7]:80")).unwrap();
+        let stream =
+            Stream::connect(node.stack(node.id).transport(), parse("[fd00:1::7]:80")).unwrap();
         [stream.local_address().port().into(), numbers(&node.watch(STEP).one())[0]]
     };
     let opened: Vec<[u32; 2]> = (0..100).map(open).collect();
@@ -295,9 +296,9 @@ fn a_peer_that_sends_nonsense_costs_only_its_own_connection() {
 #[test]
 fn a_link_local_address_needs_its_zone_on_a_node_with_two_links() {
     let mut node = Alone::router();
-    let unzoned = Stream::connect(node.stack(node.id), parse("[fe80::7]:80"));
+    let unzoned = Stream::connect(node.stack(node.id).transport(), parse("[fe80::7]:80"));
     assert_eq!(unzoned.err().map(|error| error.kind()), Some(ErrorKind::InvalidInput));
-    let stream = Stream::connect(node.stack(node.id), parse("[fe80::7%2]:80")).unwrap();
+    let stream = Stream::connect(node.stack(node.id).transport(), parse("[fe80::7%2]:80")).unwrap();
     assert_eq!(node.watch(STEP).soliciting(ip("fe80::7")).one().interface, 1);
     assert_eq!(stream.local_address().scope_id(), 2);
 }
@@ -314,7 +315,8 @@ fn a_group_is_reported_and_let_through_while_a_socket_is_in_it() {
     };
     let mut sockets = Vec::new();
     for _ in 0..2 {
-        sockets.push(DatagramSocket::udp(node.stack(node.id), parse("[::]:0")).unwrap());
+        sockets
+            .push(DatagramSocket::udp(node.stack(node.id).transport(), parse("[::]:0")).unwrap());
         sockets[sockets.len() - 1].join(node.now(), group, 0).unwrap();
     }
     assert_eq!((reports(&mut node), is_let_through(&node)), (2, true));
@@ -327,8 +329,9 @@ fn a_group_is_reported_and_let_through_while_a_socket_is_in_it() {
 #[test]
 fn datagrams_that_nobody_reads_or_sends_are_bounded() {
     let mut path = Path::new(1);
-    let [sender, _unread] = [path.client, path.server]
-        .map(|node| DatagramSocket::udp(path.net.stack(node), parse("[::]:53")).unwrap());
+    let [sender, _unread] = [path.client, path.server].map(|node| {
+        DatagramSocket::udp(path.net.stack(node).transport(), parse("[::]:53")).unwrap()
+    });
     assert!(path.net.ping(path.client, ip(SERVER)));
     let send = || sender.poll_send(Waker::noop(), parse("[fd00:2::2]:53"), &[0; 1000]);
     for _ in 0..10 {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use sixhop::{Mac, report::NeighborState};
-use sixhop_proto::observe::Summary;
+use sixhop_proto::trace::Summary;
 use sixhop_proto::wire::{icmp::kind, ipv6::protocol, tcp};
 
 use crate::output::{span, variant_name};

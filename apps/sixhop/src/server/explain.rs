@@ -4,8 +4,8 @@ use std::net::Ipv6Addr;
 
 use anyhow::Result;
 use sixhop::Node;
-use sixhop_proto::observe::Transit;
-use sixhop_proto::observe::explanation::Explanation;
+use sixhop_proto::trace::Transit;
+use sixhop_proto::trace::explanation::Explanation;
 use sixhop_proto::wire::address::{self, LINK_SCOPE};
 use sixhop_proto::wire::ipv6::{Header, protocol};
 

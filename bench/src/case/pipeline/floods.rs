@@ -51,7 +51,12 @@ impl FloodedRouter {
         let target = Target::Via([Path { interface: IN, gateway: UPSTREAM, weight: 1 }].into());
         router.stack.add_routes(time::Instant::START, vec![Route { prefix, target }])?;
         let local = SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, PORT, 0, 0);
-        Ok(Self { _listener: Listener::bind(&router.stack, local)?, router, flood, sent: 0 })
+        Ok(Self {
+            _listener: Listener::bind(router.stack.transport(), local)?,
+            router,
+            flood,
+            sent: 0,
+        })
     }
 
     /// Returns the time per frame in nanoseconds, excluding the time to build the frames.

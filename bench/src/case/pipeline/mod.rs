@@ -96,7 +96,7 @@ impl Router {
         stack.add_routes(time::Instant::START, routes)?;
         let epoch = Instant::now();
         let worker = |number| Worker {
-            pipeline: Pipeline::new(stack.clone(), number),
+            pipeline: stack.pipeline(number),
             traffic: traffic.clone(),
             // The workers start at different frames, so that neither warms the cache for the other.
             next: number * DESTINATIONS / 2,

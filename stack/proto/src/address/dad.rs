@@ -5,8 +5,8 @@ use std::{collections::VecDeque, net::Ipv6Addr, time::Duration};
 use rand::Rng;
 
 use crate::{
-    interface::Context,
-    time::Instant,
+    base::time::Instant,
+    link::Context,
     wire::{
         address,
         nd::{Body, Message},
@@ -22,7 +22,7 @@ const NONCES_KEPT: usize = 8;
 pub(super) enum Phase {
     /// The link is down.
     #[default]
-    Waiting,
+    PendingPacket,
     /// A random time passes before the address's group is reported.
     Delaying,
     Probing {
@@ -83,7 +83,7 @@ impl Dad {
                 self.probe(cx, target);
                 Some(cx.now + cx.variables.retrans_timer)
             }
-            Phase::Waiting | Phase::Unique | Phase::Duplicate => None,
+            Phase::PendingPacket | Phase::Unique | Phase::Duplicate => None,
         }
     }
 

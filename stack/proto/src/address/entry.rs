@@ -4,8 +4,9 @@ use std::net::Ipv6Addr;
 
 use super::dad::{Dad, Phase};
 use crate::{
+    base::time::Instant,
+    link::AssignedAddress,
     report::{self, AddressOrigin, AddressState},
-    time::Instant,
     wire::InterfaceAddress,
 };
 
@@ -67,10 +68,10 @@ impl Entry {
         }
     }
 
-    pub fn usable(&self) -> Option<Usable> {
+    pub fn usable(&self) -> Option<AssignedAddress> {
         let state = self.state();
         let in_use = !matches!(state, AddressState::Tentative | AddressState::Duplicate);
-        in_use.then(|| Usable {
+        in_use.then(|| AssignedAddress {
             address: self.address(),
             prefix_length: self.assignment.prefix().length(),
             anycast: self.origin == AddressOrigin::Anycast,
@@ -91,16 +92,4 @@ impl Entry {
             valid_seconds: self.expiry.valid.left_at(now).seconds(),
         }
     }
-}
-
-/// An address at which the node takes packets, as workers see it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Usable {
-    pub address: Ipv6Addr,
-    pub prefix_length: u8,
-    pub anycast: bool,
-    pub temporary: bool,
-    pub optimistic: bool,
-    /// Neither deprecated nor optimistic.
-    pub preferred: bool,
 }

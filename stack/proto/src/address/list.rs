@@ -6,18 +6,22 @@ use std::{
 };
 
 use super::{
-    Usable,
     dad::Phase,
     entry::{Entry, Expiry},
     identifier, slaac,
 };
 use crate::{
+    base::{
+        time::Instant,
+        timer_queue::{Deadline, TimerQueue},
+    },
     config::{AddressMode, InterfaceConfig, MAX_LIST, Secret},
     counters::Event,
-    interface::Context,
-    report::{self, AddressOrigin, AddressOrigin::*},
-    schedule::{Deadline, Schedule},
-    time::Instant,
+    link::{AssignedAddress, Context},
+    report::{
+        self,
+        AddressOrigin::{self, *},
+    },
     wire::{
         InterfaceAddress, Prefix,
         address::{self, LINK_LOCAL},
@@ -38,7 +42,7 @@ enum Timer {
 
 pub(crate) struct Addresses {
     entries: BTreeMap<Ipv6Addr, Entry>,
-    timers: Schedule<(Ipv6Addr, Timer)>,
+    timers: TimerQueue<(Ipv6Addr, Timer)>,
     secret: Secret,
     changed: bool,
     /// What has become usable since the last [`Self::take_changes`].
@@ -52,7 +56,7 @@ impl Addresses {
     pub fn new(secret: Secret) -> Self {
         Self {
             entries: BTreeMap::new(),
-            timers: Schedule::default(),
+            timers: TimerQueue::default(),
             secret,
             changed: false,
             assigned: Vec::new(),
@@ -272,7 +276,7 @@ impl Addresses {
             self.timers.remove(&(*address, Timer::Dad));
             entry.optimistic = false;
             if entry.dad.phase != Phase::Duplicate {
-                entry.dad.phase = Phase::Waiting;
+                entry.dad.phase = Phase::PendingPacket;
             }
         }
         self.changed = true;
@@ -383,7 +387,7 @@ impl Addresses {
         self.entries.keys().any(|address| address::solicited_node(*address) == group)
     }
 
-    pub fn usable(&self) -> Vec<Usable> {
+    pub fn usable(&self) -> Vec<AssignedAddress> {
         self.iter().filter_map(Entry::usable).collect()
     }
 

@@ -7,5 +7,4 @@ mod list;
 pub(crate) mod slaac;
 pub(crate) mod source;
 
-pub(crate) use entry::Usable;
 pub(crate) use list::Addresses;

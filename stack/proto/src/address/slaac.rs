@@ -10,9 +10,9 @@ use super::{
     identifier,
 };
 use crate::{
-    interface::Context,
+    base::time::{Instant, Lifetime},
+    link::Context,
     report::AddressOrigin::{Slaac, Temporary},
-    time::{Instant, Lifetime},
     wire::{Prefix, address, nd_option::PrefixInformation},
 };
 

@@ -2,8 +2,7 @@
 
 use std::{cmp::Reverse, net::Ipv6Addr};
 
-use super::Usable;
-use crate::{counters::named, wire::address::scope};
+use crate::{base::named, link::AssignedAddress, wire::address::scope};
 
 named! {
     /// The rules of §5 in order, each as what the better address has. Rule 4 is about Mobile IPv6.
@@ -21,8 +20,8 @@ named! {
 
 /// An address that could be the source.
 #[derive(Clone, Copy)]
-pub(crate) struct Candidate {
-    pub usable: Usable,
+pub(crate) struct SourceCandidate {
+    pub usable: AssignedAddress,
     /// Whether it belongs to the interface by which the packet leaves.
     pub on_outgoing_interface: bool,
     /// Whether the first hop advertised its prefix.
@@ -32,21 +31,21 @@ pub(crate) struct Candidate {
 /// The best source for `destination`. Of equals, the first.
 pub(crate) fn select(
     destination: Ipv6Addr,
-    candidates: impl Iterator<Item = Candidate>,
+    candidates: impl Iterator<Item = SourceCandidate>,
 ) -> Option<Ipv6Addr> {
     let unicast = candidates.filter(|candidate| !candidate.usable.anycast);
     unicast.min_by_key(|it| Reverse(rank(destination, it))).map(|best| best.usable.address)
 }
 
 /// The first rule that tells two candidates apart.
-pub(crate) fn deciding_rule(destination: Ipv6Addr, pair: [&Candidate; 2]) -> Option<Rule> {
+pub(crate) fn deciding_rule(destination: Ipv6Addr, pair: [&SourceCandidate; 2]) -> Option<Rule> {
     let [one, other] = pair.map(|candidate| rank(destination, candidate));
     Rule::ALL.iter().copied().find(|&rule| one[rule as usize] != other[rule as usize])
 }
 
 /// How a candidate fares under each [`Rule`]. More is better.
-fn rank(destination: Ipv6Addr, candidate: &Candidate) -> [u8; Rule::ALL.len()] {
-    let Usable { address, prefix_length, preferred, temporary, .. } = candidate.usable;
+fn rank(destination: Ipv6Addr, candidate: &SourceCandidate) -> [u8; Rule::ALL.len()] {
+    let AssignedAddress { address, prefix_length, preferred, temporary, .. } = candidate.usable;
     // The smallest scope that reaches the destination, or else the largest.
     let reaches = scope(address) >= scope(destination);
     let fit = if reaches { u8::MAX - scope(address) } else { scope(address) };
@@ -87,7 +86,7 @@ mod tests {
     fn chosen(destination: &str, candidates: [&str; 2]) -> String {
         let candidate = |text: &str| {
             let (address, flags) = text.split_once(' ').unwrap_or((text, ""));
-            let usable = Usable {
+            let usable = AssignedAddress {
                 address: address.parse().unwrap(),
                 prefix_length: 64,
                 anycast: flags.contains('a'),
@@ -95,7 +94,7 @@ mod tests {
                 optimistic: false,
                 preferred: !flags.contains('d'),
             };
-            Candidate {
+            SourceCandidate {
                 usable,
                 on_outgoing_interface: !flags.contains('o'),
                 advertised_by_next_hop: flags.contains('n'),

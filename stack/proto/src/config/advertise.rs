@@ -2,9 +2,10 @@
 
 use std::{net::Ipv6Addr, time::Duration};
 
-use serde::{Deserialize, Serialize};
-
-use crate::{time::Lifetime, wire::Prefix};
+use crate::{
+    base::time::Lifetime,
+    wire::{Preference, Prefix},
+};
 
 /// `[interface.NAME.advertise]`.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -101,19 +102,6 @@ impl Default for AdvertiseConfig {
     fn default() -> Self {
         Self::new(Self::DEFAULT_MAX_INTERVAL)
     }
-}
-
-/// How much a router or a route is to be preferred (RFC 4191 §2.1).
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Preference {
-    /// `"low"`.
-    Low,
-    /// `"medium"`.
-    #[default]
-    Medium,
-    /// `"high"`.
-    High,
 }
 
 /// One `[[interface.NAME.advertise.prefix]]`.

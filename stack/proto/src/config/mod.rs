@@ -9,10 +9,11 @@ use std::net::Ipv6Addr;
 
 use serde::{Deserialize, Serialize};
 
-pub use advertise::{AdvertiseConfig, AdvertisedPrefix, AdvertisedRoute, Nat64Prefix, Preference};
-pub use nd::{AuthenticationConfig, HostConfig, Key, NdConfig, Secret};
+pub use advertise::{AdvertiseConfig, AdvertisedPrefix, AdvertisedRoute, Nat64Prefix};
+pub use nd::{AuthenticationConfig, HostConfig, NdConfig};
 
 use crate::wire::{InterfaceAddress, Mac, Prefix};
+pub use crate::wire::{Key, Preference, Secret};
 
 /// The most interfaces that a node can have.
 pub const MAX_INTERFACES: usize = 256;

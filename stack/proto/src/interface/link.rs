@@ -6,23 +6,21 @@ use std::{
     sync::Arc,
 };
 
-use super::Context;
 use crate::{
     address::Addresses,
+    base::{time::Instant, timer_queue::Deadline},
     config::{InterfaceConfig, Role},
-    mld::Listener,
+    link::{Context, PendingPacket, Variables},
+    mld::MldHost,
     nd::{
-        Variables,
-        announcer::Announcer,
-        host::{Learned, Solicitor},
-        neighbor::{NeighborCache, Waiting},
+        NeighborDiscovery, address_resolution,
+        host::{Learned, RsSender},
+        na_sender::NaSender,
         path_mtu::PathMtus,
         redirect::Redirects,
         router::Advertiser,
     },
     report::AddressOrigin,
-    schedule::{Deadline, PAUSE},
-    time::Instant,
     wire::{
         Mac,
         address::{self, ALL_NODES, ALL_ROUTERS, SOLICITED_NODES},
@@ -58,14 +56,8 @@ pub struct ReceiveFilter {
 pub(crate) struct Link {
     pub cx: Context,
     pub addresses: Addresses,
-    pub neighbors: NeighborCache,
-    pub announcer: Announcer,
-    pub listener: Listener,
-    pub solicitor: Solicitor,
-    pub learned: Learned,
-    pub redirects: Redirects,
-    pub path_mtus: PathMtus,
-    pub advertiser: Advertiser,
+    pub nd: NeighborDiscovery,
+    pub mld: MldHost,
     /// The groups that sockets have joined, with how many have.
     joined: BTreeMap<Ipv6Addr, usize>,
     /// Whether the device is able to carry IPv6.
@@ -77,16 +69,10 @@ impl Link {
     pub fn new(mut cx: Context, mut addresses: Addresses) -> Self {
         addresses.configure(&mut cx);
         let mut link = Self {
-            advertiser: Advertiser::new(),
             cx,
             addresses,
-            neighbors: NeighborCache::default(),
-            announcer: Announcer::default(),
-            listener: Listener::default(),
-            solicitor: Solicitor::default(),
-            learned: Learned::default(),
-            redirects: Redirects::default(),
-            path_mtus: PathMtus::default(),
+            nd: NeighborDiscovery::new(),
+            mld: MldHost::default(),
             joined: BTreeMap::new(),
             carrier: false,
         };
@@ -111,10 +97,10 @@ impl Link {
             self.cx.inform(format_args!("the link is {}", if carrier { "up" } else { "down" }));
             self.set_up(carrier);
         } else if new_mac {
-            self.announcer.announce_all(&mut self.cx);
+            self.nd.na_sender.announce_all(&mut self.cx);
         }
         if state.mtu != mtu_before {
-            self.advertiser.start_over(&mut self.cx);
+            self.nd.advertiser.start_over(&mut self.cx);
         }
         self.reconcile();
     }
@@ -126,11 +112,11 @@ impl Link {
 
     fn set_up(&mut self, up: bool) {
         self.cx.up = up;
-        self.cx.publish_station();
-        self.neighbors.restart(&mut self.cx);
-        self.announcer = Announcer::default();
-        self.listener = Listener::default();
-        self.redirects = Redirects::default();
+        self.cx.publish_link_state();
+        self.nd.neighbors.restart(&mut self.cx);
+        self.nd.na_sender = NaSender::default();
+        self.mld = MldHost::default();
+        self.nd.redirects = Redirects::default();
         if up {
             self.addresses.start(&mut self.cx);
         } else {
@@ -152,14 +138,14 @@ impl Link {
         if std::mem::replace(&mut self.cx.role, role) == role {
             return;
         }
-        self.learned = Learned::default();
-        self.redirects = Redirects::default();
+        self.nd.learned = Learned::default();
+        self.nd.redirects = Redirects::default();
         self.cx.variables = Variables::new(&self.cx.config, role);
-        self.neighbors.release_gateways();
+        self.nd.neighbors.release_gateways();
         self.addresses.sync_anycast(&mut self.cx);
         self.reconcile();
         // Neighbours learn the new Router flag at once (RFC 4861 §6.2.5).
-        self.announcer.announce_all(&mut self.cx);
+        self.nd.na_sender.announce_all(&mut self.cx);
     }
 
     /// Takes a new configuration. Neighbours stay, and so do the addresses that it does not touch.
@@ -177,15 +163,15 @@ impl Link {
             cx.variables.link_mtu = link_mtu;
         }
         if !config.nd.redirects {
-            self.redirects = Redirects::default();
+            self.nd.redirects = Redirects::default();
         }
         if old.host != config.host || old.address_mode != config.address_mode {
             // A fresh advertisement is used under the new rules.
-            self.solicitor = Solicitor::default();
+            self.nd.rs_sender = RsSender::default();
         }
         if !config.host.accept_advertisements {
-            self.learned = Learned::default();
-            self.neighbors.release_gateways();
+            self.nd.learned = Learned::default();
+            self.nd.neighbors.release_gateways();
         }
         let has_new_link_local = self.addresses.reconfigure(cx, &old);
         if has_new_link_local && self.is_disabled() {
@@ -193,26 +179,26 @@ impl Link {
         }
         self.reconcile();
         if old.extra_macs != config.extra_macs || old.proxy != config.proxy {
-            self.announcer.announce_all(&mut self.cx);
+            self.nd.na_sender.announce_all(&mut self.cx);
         }
     }
 
     /// Says goodbye, goes down, and forgets its addresses and what routers have said.
     pub fn retire(&mut self) {
-        self.advertiser.stop(&mut self.cx);
+        self.nd.advertiser.stop(&mut self.cx);
         self.carrier = false;
         self.set_up(false);
         self.addresses.clear();
-        self.learned = Learned::default();
-        self.path_mtus = PathMtus::default();
-        self.neighbors.release_gateways();
+        self.nd.learned = Learned::default();
+        self.nd.path_mtus = PathMtus::default();
+        self.nd.neighbors.release_gateways();
     }
 
     /// Makes a link that has [retired](Self::retire) like a new one, with `mac`.
     pub fn resume(&mut self, mac: Mac) {
         self.cx.mac = mac;
         self.cx.variables = Variables::new(&self.cx.config, self.cx.role);
-        self.advertiser = Advertiser::new();
+        self.nd.advertiser = Advertiser::new();
         self.addresses.clear();
         self.addresses.configure(&mut self.cx);
     }
@@ -233,22 +219,9 @@ impl Link {
     /// Runs the timers that are due.
     pub fn expire(&mut self) {
         let cx = &mut self.cx;
-        // After a pause that something has expired in, a host re-attaches (RFC 4861 §6.3.7).
-        if cx.now - self.learned.deadline() > PAUSE {
-            self.solicitor = Solicitor::Off;
-            self.solicitor.update(cx);
-        }
         self.addresses.expire(cx);
-        for dead in self.neighbors.expire(cx) {
-            self.redirects.forget_target(cx, dead);
-        }
-        self.learned.expire(cx, &mut self.addresses);
-        self.redirects.expire(cx);
-        self.path_mtus.expire(cx);
-        self.announcer.expire(cx);
-        self.listener.expire(cx);
-        self.solicitor.expire(cx);
-        self.advertiser.expire(cx);
+        self.nd.expire(cx, &mut self.addresses);
+        self.mld.expire(cx);
         cx.release_log();
     }
 
@@ -257,15 +230,16 @@ impl Link {
         if self.addresses.has_changed() {
             self.reconcile();
         }
-        for router in self.learned.routers.take_departed() {
-            self.redirects.forget_router(&self.cx, router);
-            self.neighbors.release_gateways();
+        for router in self.nd.learned.routers.take_departed() {
+            self.nd.redirects.forget_router(&self.cx, router);
+            self.nd.neighbors.release_gateways();
         }
         for (neighbor, frame) in std::mem::take(&mut self.cx.unaddressed) {
-            let waiting = |frame| Waiting { frame, worker: 0, ingress: None, trace: None };
-            match self.neighbors.resolve(&mut self.cx, neighbor, None) {
+            let waiting = |frame| PendingPacket { frame, worker: 0, ingress: None, trace: None };
+            match address_resolution::resolve(&mut self.nd.neighbors, &mut self.cx, neighbor, None)
+            {
                 Ok(Some(mac)) => self.cx.send_frame(mac, frame),
-                Ok(None) => self.neighbors.enqueue(&mut self.cx, neighbor, waiting(frame)),
+                Ok(None) => self.nd.neighbors.enqueue(&mut self.cx, neighbor, waiting(frame)),
                 Err(reason) => waiting(frame).count_dropped(&self.cx, neighbor, reason),
             }
         }
@@ -282,21 +256,21 @@ impl Link {
         let had_link_local = cx.link_local.is_some();
         cx.link_local = self.addresses.link_local();
         cx.source = cx.link_local.or_else(|| self.addresses.any_source());
-        cx.published.set_addresses(self.addresses.usable());
-        cx.publish_station();
+        cx.fast_path.set_addresses(self.addresses.usable());
+        cx.publish_link_state();
         if cx.up {
             let groups = self.groups(Addresses::joined);
             // Reports from `::` reach switches but not routers (RFC 3590 §4).
             let again = !had_link_local && self.cx.link_local.is_some();
-            self.listener.set_groups(&mut self.cx, groups, again);
+            self.mld.set_groups(&mut self.cx, groups, again);
         }
         let cx = &mut self.cx;
         for address in assigned {
-            self.announcer.announce_new(cx, address);
+            self.nd.na_sender.announce_new(cx, address);
         }
-        self.solicitor.update(cx);
-        self.advertiser.update(cx, self.addresses.prefixes_of(AddressOrigin::Static));
-        cx.signals.hooks.changed();
+        self.nd.rs_sender.update(cx);
+        self.nd.advertiser.update(cx, self.addresses.prefixes_of(AddressOrigin::Static));
+        cx.shared.hooks.changed();
     }
 
     /// The groups that the addresses in `which`, the role and sockets call for, less all-nodes.
@@ -320,7 +294,7 @@ impl Link {
     /// (RFC 4862 §5.4.2).
     pub fn listens_to(&self, group: Ipv6Addr) -> bool {
         group == ALL_NODES
-            || self.listener.is_member(group)
+            || self.mld.is_member(group)
             || (SOLICITED_NODES.contains(group)
                 && (self.proxies_many() || self.addresses.is_solicited_in(group)))
     }
@@ -340,17 +314,7 @@ impl Deadline for Link {
         if !self.cx.outputs.is_empty() {
             return Instant::START;
         }
-        let parts: [&dyn Deadline; 9] = [
-            &self.addresses,
-            &self.neighbors,
-            &self.announcer,
-            &self.listener,
-            &self.solicitor,
-            &self.learned,
-            &self.redirects,
-            &self.path_mtus,
-            &self.advertiser,
-        ];
+        let parts: [&dyn Deadline; _] = [&self.addresses, &self.nd, &self.mld];
         let logs = self.cx.log_limits.iter().map(|limit| limit.deadline());
         parts.iter().map(|part| part.deadline()).chain(logs).fold(Instant::NEVER, Instant::min)
     }

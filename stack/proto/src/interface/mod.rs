@@ -1,9 +1,7 @@
 //! One interface: what workers read without a lock, and the lock around the rest.
 
-mod context;
 mod link;
-mod list;
-mod published;
+mod table;
 
 use std::sync::{
     Arc,
@@ -12,31 +10,32 @@ use std::sync::{
 
 use arc_swap::{ArcSwap, Guard};
 
-pub(crate) use context::{Context, Output};
 pub(crate) use link::Link;
 pub use link::{LinkState, ReceiveFilter};
-pub(crate) use list::Interfaces;
-pub(crate) use published::Published;
+pub(crate) use table::Interfaces;
 
 use crate::{
+    base::{
+        time::Instant,
+        timer_queue::{Timed, TimedGuard},
+    },
     config::{InterfaceConfig, InterfaceId, Role},
-    schedule::{Timed, TimedGuard},
-    time::Instant,
+    link::{FastPathState, Output},
 };
 
 pub(crate) struct Interface {
     pub id: InterfaceId,
     pub name: String,
-    pub published: Arc<Published>,
+    pub fast_path: Arc<FastPathState>,
     config: ArcSwap<InterfaceConfig>,
     /// Whether it has extra MACs or proxies.
-    answers_for_more: AtomicBool,
+    has_extra_matches: AtomicBool,
     offloaded_checksums: AtomicBool,
     removed: AtomicBool,
     link: Timed<Link>,
 }
 
-fn answers_for_more(config: &InterfaceConfig) -> bool {
+fn has_extra_matches(config: &InterfaceConfig) -> bool {
     !(config.extra_macs.is_empty() && config.proxy.is_empty())
 }
 
@@ -46,9 +45,9 @@ impl Interface {
         Self {
             id: link.cx.id,
             name: config.name.clone(),
-            published: link.cx.published.clone(),
+            fast_path: link.cx.fast_path.clone(),
             config: ArcSwap::new(config.clone()),
-            answers_for_more: answers_for_more(config).into(),
+            has_extra_matches: has_extra_matches(config).into(),
             offloaded_checksums: false.into(),
             removed: false.into(),
             link: Timed::new(link),
@@ -65,8 +64,8 @@ impl Interface {
 
     /// The configuration, if it has extra MACs or proxies. For other interfaces this is one load.
     #[inline]
-    pub fn unusual_config(&self) -> Option<Guard<Arc<InterfaceConfig>>> {
-        self.answers_for_more.load(Ordering::Acquire).then(|| self.config())
+    pub fn extra_match_config(&self) -> Option<Guard<Arc<InterfaceConfig>>> {
+        self.has_extra_matches.load(Ordering::Acquire).then(|| self.config())
     }
 
     /// Takes a new configuration, in a node whose role is `role`.
@@ -74,7 +73,7 @@ impl Interface {
         let config = Arc::new(config);
         self.change(now, |link| {
             self.config.store(config.clone());
-            self.answers_for_more.store(answers_for_more(&config), Ordering::Release);
+            self.has_extra_matches.store(has_extra_matches(&config), Ordering::Release);
             link.reconfigure(config, role);
         });
     }

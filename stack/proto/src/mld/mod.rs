@@ -8,9 +8,11 @@ use std::{
 };
 
 use crate::{
-    interface::Context,
-    schedule::{Deadline, EXPIRIES_AT_ONCE, Schedule},
-    time::Instant,
+    base::{
+        time::Instant,
+        timer_queue::{Deadline, EXPIRIES_AT_ONCE, TimerQueue},
+    },
+    link::Context,
     wire::{
         address::{ALL_MLD_ROUTERS, ALL_ROUTERS},
         icmp::kind,
@@ -26,34 +28,34 @@ const OLDER_QUERIER_TIMEOUT: Duration = Duration::from_secs(260);
 const RECORDS_IN_REPORT: usize = 60;
 const MAX_SOURCES: usize = 64;
 
-pub(crate) struct Listener {
+pub(crate) struct MldHost {
     groups: BTreeSet<Ipv6Addr>,
     /// Groups joined or left, with how many more times that is to be reported.
     changes: BTreeMap<Ipv6Addr, u8>,
     report_changes_at: Instant,
     answer_general_at: Instant,
     /// Answers about single groups, with the sources that were asked about. None means all.
-    answers: Schedule<Ipv6Addr, BTreeSet<Ipv6Addr>>,
+    answers: TimerQueue<Ipv6Addr, BTreeSet<Ipv6Addr>>,
     robustness: u8,
     /// Until when MLDv1 is spoken.
     v1_until: Option<Instant>,
 }
 
-impl Default for Listener {
+impl Default for MldHost {
     fn default() -> Self {
         Self {
             groups: BTreeSet::new(),
             changes: BTreeMap::new(),
             report_changes_at: Instant::NEVER,
             answer_general_at: Instant::NEVER,
-            answers: Schedule::default(),
+            answers: TimerQueue::default(),
             robustness: DEFAULT_ROBUSTNESS,
             v1_until: None,
         }
     }
 }
 
-impl Listener {
+impl MldHost {
     pub fn is_member(&self, group: Ipv6Addr) -> bool {
         self.groups.contains(&group)
     }
@@ -176,7 +178,7 @@ impl Listener {
     }
 }
 
-impl Deadline for Listener {
+impl Deadline for MldHost {
     fn deadline(&self) -> Instant {
         let answers = self.answers.deadline().min(self.answer_general_at);
         answers.min(self.report_changes_at).min(self.v1_until.unwrap_or(Instant::NEVER))

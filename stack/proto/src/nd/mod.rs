@@ -1,69 +1,149 @@
-//! Neighbor Discovery (RFC 4861), a file for each of its concepts.
+//! Neighbor Discovery (RFC 4861). All of it runs under one interface's lock.
 //!
-//! All of it but [`next_hop`] and [`destination`] runs under one interface's lock, and touches
-//! that interface alone.
+//! | RFC 4861 | File |
+//! |---|---|
+//! | §5.1, the Neighbor Cache | [`neighbor_cache`] |
+//! | §5.2, next-hop determination | `ip/next_hop_determination.rs`, because it compares the routes of all interfaces |
+//! | §6.2, the router's part of Router Discovery | [`router`] |
+//! | §6.3, the host's part of Router Discovery | [`host`] |
+//! | §7.2, address resolution | [`address_resolution`], [`resolution_queue`], [`na_sender`] |
+//! | §7.3, Neighbor Unreachability Detection (NUD) | [`unreachability_detection`] |
+//! | §8, redirects | [`redirect`] |
 
-pub(crate) mod announcer;
-pub(crate) mod destination;
+pub(crate) mod address_resolution;
 pub(crate) mod host;
-pub(crate) mod neighbor;
-pub(crate) mod next_hop;
+pub(crate) mod na_sender;
+pub(crate) mod neighbor_cache;
 pub(crate) mod path_mtu;
+mod per_destination;
 pub(crate) mod redirect;
-mod resolution;
+mod resolution_queue;
 pub(crate) mod router;
-mod variables;
+pub(crate) mod unreachability_detection;
 
 use std::net::Ipv6Addr;
 
-pub(crate) use variables::Variables;
-
+use self::{
+    host::{Learned, RsSender},
+    na_sender::NaSender,
+    neighbor_cache::NeighborCache,
+    path_mtu::PathMtus,
+    redirect::Redirects,
+    router::Advertiser,
+};
 use crate::{
+    address::Addresses,
+    base::{
+        time::Instant,
+        timer_queue::{Deadline, PAUSE},
+    },
     counters::{DropReason, Event},
-    interface::Link,
+    link::Context,
+    metadata::CachePriority,
     wire::nd::{Body, Message},
 };
 
-/// A message that has passed the validity checks.
+/// A Neighbor Discovery message that has passed the validity checks.
 #[derive(Clone)]
 pub(crate) struct Received {
     pub source: Ipv6Addr,
     pub destination: Ipv6Addr,
     pub message: Message,
-    /// Whether an Authentication Header vouched for it.
+    /// Whether the packet had a valid Authentication Header.
     pub authenticated: bool,
-    /// For a Redirect: whether it comes from the current first hop of its destination, and if so
-    /// the router that the routes alone choose for that destination, and the node's interest in it.
-    pub first_hop: Option<(Ipv6Addr, destination::Interest)>,
+    /// Set for a Redirect that comes from the current first hop of its destination. It holds the
+    /// router that the routes choose for that destination, and the destination's cache priority.
+    pub first_hop: Option<(Ipv6Addr, CachePriority)>,
 }
 
-/// Acts on a message.
-pub(crate) fn receive(link: &mut Link, received: &Received) -> Result<(), DropReason> {
-    let body = received.message.body;
-    link.cx.count(match body {
-        Body::RouterSolicitation => Event::RouterSolicitationsIn,
-        Body::RouterAdvertisement(_) => Event::RouterAdvertisementsIn,
-        Body::NeighborSolicitation { .. } => Event::NeighborSolicitationsIn,
-        Body::NeighborAdvertisement(_) => Event::NeighborAdvertisementsIn,
-        Body::Redirect { .. } => Event::RedirectsIn,
-    });
-    let source_is_ours = link.cx.published.address(received.source).is_some_and(|it| !it.anycast);
-    match body {
-        Body::NeighborAdvertisement(it) => {
-            host::receive_answer(link, it);
-            resolution::receive_advertisement(link, received, it)
+/// The Neighbor Discovery state of one interface.
+pub(crate) struct NeighborDiscovery {
+    pub neighbors: NeighborCache,
+    pub na_sender: NaSender,
+    pub rs_sender: RsSender,
+    pub learned: Learned,
+    pub redirects: Redirects,
+    pub path_mtus: PathMtus,
+    pub advertiser: Advertiser,
+}
+
+impl NeighborDiscovery {
+    pub fn new() -> Self {
+        Self {
+            neighbors: NeighborCache::default(),
+            na_sender: NaSender::default(),
+            rs_sender: RsSender::default(),
+            learned: Learned::default(),
+            redirects: Redirects::default(),
+            path_mtus: PathMtus::default(),
+            advertiser: Advertiser::new(),
         }
-        _ if source_is_ours => Err(DropReason::NdLoopedBack),
-        Body::NeighborSolicitation { target } => {
-            resolution::receive_solicitation(link, received, target)
+    }
+
+    /// Processes a received message.
+    pub fn receive(
+        &mut self,
+        cx: &mut Context,
+        addresses: &mut Addresses,
+        received: &Received,
+    ) -> Result<(), DropReason> {
+        let body = received.message.body;
+        cx.count(match body {
+            Body::RouterSolicitation => Event::RouterSolicitationsIn,
+            Body::RouterAdvertisement(_) => Event::RouterAdvertisementsIn,
+            Body::NeighborSolicitation { .. } => Event::NeighborSolicitationsIn,
+            Body::NeighborAdvertisement(_) => Event::NeighborAdvertisementsIn,
+            Body::Redirect { .. } => Event::RedirectsIn,
+        });
+        let source_is_ours = cx.fast_path.address(received.source).is_some_and(|it| !it.anycast);
+        match body {
+            Body::NeighborAdvertisement(it) => {
+                host::receive_answer(self, cx, addresses, it);
+                address_resolution::receive_advertisement(self, cx, addresses, received, it)
+            }
+            _ if source_is_ours => Err(DropReason::NdLoopedBack),
+            Body::NeighborSolicitation { target } => {
+                address_resolution::receive_solicitation(self, cx, addresses, received, target)
+            }
+            Body::RouterSolicitation => router::receive_solicitation(self, cx, received),
+            Body::RouterAdvertisement(it) if cx.is_router() => {
+                router::receive_advertisement(self, cx, received, it)
+            }
+            Body::RouterAdvertisement(it) => {
+                host::receive_advertisement(self, cx, addresses, received, it)
+            }
+            Body::Redirect { target, destination } => {
+                redirect::receive(self, cx, received, target, destination)
+            }
         }
-        Body::RouterSolicitation => router::receive_solicitation(link, received),
-        Body::RouterAdvertisement(it) if link.cx.is_router() => {
-            router::receive_advertisement(link, received, it)
+    }
+
+    /// Runs the timers that are due.
+    pub fn expire(&mut self, cx: &mut Context, addresses: &mut Addresses) {
+        // If something expired while the process was paused, the host solicits routers again as if
+        // it had just attached to the link (§6.3.7).
+        if cx.now - self.learned.deadline() > PAUSE {
+            self.rs_sender = RsSender::Off;
+            self.rs_sender.update(cx);
         }
-        Body::RouterAdvertisement(it) => host::receive_advertisement(link, received, it),
-        Body::Redirect { target, destination } => {
-            redirect::receive(link, received, target, destination)
+        for unreachable in unreachability_detection::expire(&mut self.neighbors, cx) {
+            self.redirects.forget_target(cx, unreachable);
         }
+        self.learned.expire(cx, addresses);
+        self.redirects.expire(cx);
+        self.path_mtus.expire(cx);
+        self.na_sender.expire(cx);
+        self.rs_sender.expire(cx);
+        self.advertiser.expire(cx);
+    }
+}
+
+impl Deadline for NeighborDiscovery {
+    fn deadline(&self) -> Instant {
+        let Self { neighbors, na_sender, rs_sender, learned, redirects, path_mtus, advertiser } =
+            self;
+        let parts: [&dyn Deadline; _] =
+            [neighbors, na_sender, rs_sender, learned, redirects, path_mtus, advertiser];
+        parts.iter().map(|part| part.deadline()).fold(Instant::NEVER, Instant::min)
     }
 }

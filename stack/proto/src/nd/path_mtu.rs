@@ -2,12 +2,15 @@
 
 use std::{net::Ipv6Addr, time::Duration};
 
-use super::destination::{Advice, Interest};
+use super::per_destination::PerDestinationTable;
 use crate::{
+    base::{
+        time::Instant,
+        timer_queue::{Deadline, EXPIRIES_AT_ONCE},
+    },
     counters::Event,
-    interface::Context,
-    schedule::{Deadline, EXPIRIES_AT_ONCE},
-    time::Instant,
+    link::Context,
+    metadata::CachePriority,
 };
 
 /// How long a reported MTU holds before a larger one is tried (§4).
@@ -15,7 +18,7 @@ const LIFETIME: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub(crate) struct PathMtus {
-    entries: Advice<u16>,
+    entries: PerDestinationTable<u16>,
 }
 
 impl PathMtus {
@@ -25,13 +28,19 @@ impl PathMtus {
     }
 
     /// Lowers the MTU of a path. A report never raises it.
-    pub fn lower(&mut self, cx: &Context, destination: Ipv6Addr, mtu: u16, interest: Interest) {
+    pub fn lower(
+        &mut self,
+        cx: &Context,
+        destination: Ipv6Addr,
+        mtu: u16,
+        priority: CachePriority,
+    ) {
         if mtu < self.get(cx, destination) {
             if self.entries.make_room(cx.limits.destinations, destination).is_some() {
                 cx.count(Event::DestinationsEvicted);
             }
-            self.entries.insert(destination, cx.now + LIFETIME, mtu, interest);
-            cx.signals.paths_changed();
+            self.entries.insert(destination, cx.now + LIFETIME, mtu, priority);
+            cx.shared.paths_changed();
         }
     }
 
@@ -46,7 +55,7 @@ impl PathMtus {
 
     pub fn expire(&mut self, cx: &Context) {
         if (0..EXPIRIES_AT_ONCE).map_while(|_| self.entries.pop_due(cx.now)).count() > 0 {
-            cx.signals.paths_changed();
+            cx.shared.paths_changed();
         }
     }
 }

@@ -2,18 +2,19 @@
 
 use std::{collections::BTreeSet, net::Ipv6Addr, time::Duration};
 
-use super::{
-    Received,
-    destination::{Advice, Interest},
-    neighbor::Cause,
-};
+use super::{Received, per_destination::PerDestinationTable};
 use crate::{
+    base::{
+        time::Instant,
+        timer_queue::{Deadline, EXPIRIES_AT_ONCE, TimerQueue},
+        token_bucket::TokenBucket,
+    },
     config::LinkType,
     counters::{DropReason, Event},
-    interface::{Context, Link},
-    rate::TokenBucket,
-    schedule::{Deadline, EXPIRIES_AT_ONCE, Schedule},
-    time::Instant,
+    link::Context,
+    metadata::CachePriority,
+    nd::NeighborDiscovery,
+    trace::Cause,
     wire::{
         ipv6::{self, Packet},
         nd::{Body, Message},
@@ -37,20 +38,20 @@ struct Redirect {
 }
 
 pub(crate) struct Redirects {
-    followed: Advice<Redirect>,
+    followed: PerDestinationTable<Redirect>,
     /// The target and the destination of each of `followed`.
     by_target: BTreeSet<(Ipv6Addr, Ipv6Addr)>,
     /// The host and the destination of what was sent lately. `limit` bounds it.
-    sent: Schedule<(Ipv6Addr, Ipv6Addr)>,
+    sent: TimerQueue<(Ipv6Addr, Ipv6Addr)>,
     limit: TokenBucket,
 }
 
 impl Default for Redirects {
     fn default() -> Self {
         Self {
-            followed: Advice::default(),
+            followed: PerDestinationTable::default(),
             by_target: BTreeSet::new(),
-            sent: Schedule::default(),
+            sent: TimerQueue::default(),
             limit: TokenBucket::new(RATE, RATE),
         }
     }
@@ -76,7 +77,7 @@ impl Redirects {
         cx: &Context,
         destination: Ipv6Addr,
         redirect: Redirect,
-        interest: Interest,
+        priority: CachePriority,
     ) {
         self.remove(cx, destination);
         if let Some((oldest, evicted)) =
@@ -85,15 +86,15 @@ impl Redirects {
             self.by_target.remove(&(evicted.target, oldest));
             cx.count(Event::DestinationsEvicted);
         }
-        self.followed.insert(destination, cx.now + LIFETIME, redirect, interest);
+        self.followed.insert(destination, cx.now + LIFETIME, redirect, priority);
         self.by_target.insert((redirect.target, destination));
-        cx.signals.paths_changed();
+        cx.shared.paths_changed();
     }
 
     fn remove(&mut self, cx: &Context, destination: Ipv6Addr) {
         if let Some(redirect) = self.followed.remove(destination) {
             self.by_target.remove(&(redirect.target, destination));
-            cx.signals.paths_changed();
+            cx.shared.paths_changed();
         }
     }
 
@@ -117,7 +118,7 @@ impl Redirects {
         for _ in 0..EXPIRIES_AT_ONCE {
             let Some((destination, redirect)) = self.followed.pop_due(cx.now) else { break };
             self.by_target.remove(&(redirect.target, destination));
-            cx.signals.paths_changed();
+            cx.shared.paths_changed();
         }
         while self.sent.pop_due(cx.now).is_some() {}
     }
@@ -131,31 +132,39 @@ impl Deadline for Redirects {
 
 /// Follows a Redirect (§8.3).
 pub(super) fn receive(
-    link: &mut Link,
+    nd: &mut NeighborDiscovery,
+    cx: &mut Context,
     received: &Received,
     target: Ipv6Addr,
     destination: Ipv6Addr,
 ) -> Result<(), DropReason> {
-    let Link { cx, neighbors, redirects, .. } = link;
-    if cx.is_router() || !cx.config.nd.redirects || cx.published.address(target).is_some() {
+    let NeighborDiscovery { neighbors, redirects, .. } = nd;
+    if cx.is_router() || !cx.config.nd.redirects || cx.fast_path.address(target).is_some() {
         return Err(DropReason::NdIgnored);
     }
-    let (instead_of, interest) = received.first_hop.ok_or(DropReason::NdRedirectNotFirstHop)?;
+    let (instead_of, priority) = received.first_hop.ok_or(DropReason::NdRedirectNotFirstHop)?;
     let router = (target != destination).then_some(true);
-    neighbors.hear(cx, target, received.message.target_mac(), router, Cause::Redirect);
-    redirects.follow(cx, destination, Redirect { instead_of, target }, interest);
+    neighbors.update_link_address(
+        cx,
+        target,
+        received.message.target_mac(),
+        router,
+        Cause::Redirect,
+    );
+    redirects.follow(cx, destination, Redirect { instead_of, target }, priority);
     Ok(())
 }
 
 /// Tells the sender of `packet`, which leaves by the link that it came from, to send to `next_hop`
 /// itself (§8.2). `source_is_on_link` is what the routes say; the Neighbor Cache may know better.
 pub(crate) fn send(
-    link: &mut Link,
+    nd: &mut NeighborDiscovery,
+    cx: &mut Context,
     packet: Packet<'_>,
     next_hop: Ipv6Addr,
     source_is_on_link: bool,
 ) {
-    let Link { cx, neighbors, redirects, .. } = link;
+    let NeighborDiscovery { neighbors, redirects, .. } = nd;
     let (host, destination) = (packet.source(), packet.destination());
     let from_neighbor = source_is_on_link || neighbors.mac_of(host).is_some();
     // A host knows a router by its link-local address alone.

@@ -3,10 +3,12 @@
 //! One for the node itself is delivered whole. One in transit fares as its first segment does, and
 //! stays whole only if the outgoing device can cut it.
 
-use super::{Arrival, Forward, Lane, input, local};
+use super::{input, local};
 use crate::{
     counters::{DropReason, Origin},
     interface::Interface,
+    metadata::{Forward, RxMeta},
+    transport::TransportContext,
     wire::{ethernet, ipv6, tcp::GsoPacket},
 };
 
@@ -14,68 +16,68 @@ const HOP_LIMIT: usize = ethernet::HEADER + ipv6::HOP_LIMIT;
 
 /// Deals with one bundle, and counts what became of it.
 pub(super) fn receive(
-    lane: &mut Lane<'_>,
+    cx: &mut TransportContext<'_>,
     ingress: &Interface,
     frame: &mut [u8],
     segment_size: u16,
 ) -> Option<Forward> {
-    let mut first = std::mem::take(&mut lane.state.segment);
-    let verdict = decide(lane, ingress, frame, segment_size, &mut first).unwrap_or_else(|reason| {
-        lane.drop_received(reason);
+    let mut first = std::mem::take(&mut cx.state.segment);
+    let verdict = decide(cx, ingress, frame, segment_size, &mut first).unwrap_or_else(|reason| {
+        cx.drop_received(reason);
         None
     });
     if verdict.is_some() {
         copy_rewriting(&first, frame);
     }
-    lane.state.segment = first;
+    cx.state.segment = first;
     verdict
 }
 
 /// If the bundle is to go on whole, `segment` is left holding its first one, ready to be sent.
 fn decide(
-    lane: &mut Lane<'_>,
+    cx: &mut TransportContext<'_>,
     ingress: &Interface,
     frame: &[u8],
     segment_size: u16,
     segment: &mut Vec<u8>,
 ) -> Result<Option<Forward>, DropReason> {
-    let (arrival, packet) = input::validate(ingress, frame)?;
+    let (rx, packet) = input::validate(ingress, frame)?;
     let gso = GsoPacket::new(packet, segment_size)?;
-    if input::is_local(lane.stack, ingress, packet)? {
-        let arrival = Arrival { checksum_trusted: true, ..arrival };
-        local::deliver(lane, arrival, packet).map_err(|refusal| refusal.reason)?;
-        lane.counters.delivered();
+    if input::is_local(cx.ip, ingress, packet)? {
+        let rx = RxMeta { checksum_trusted: true, ..rx };
+        local::deliver(cx, rx, packet).map_err(|reject| reject.reason)?;
+        cx.counters.delivered();
         return Ok(None);
     }
-    let mut route = |lane: &mut Lane<'_>, number| {
+    let mut route = |cx: &mut TransportContext<'_>, number| {
         segment.resize(ethernet::HEADER + gso.length(number), 0);
         segment[..ethernet::HEADER].copy_from_slice(&frame[..ethernet::HEADER]);
         gso.write(number, &mut segment[ethernet::HEADER..]);
-        let forward = input::receive(lane, ingress, segment)?;
+        let forward = input::receive(cx, ingress, segment)?;
         // Devices are not asked to find TCP behind extension headers.
         let whole = number == 0
             && packet.next_header() == ipv6::protocol::TCP
-            && lane.supports_gso(forward.interface);
-        lane.collect_mail();
+            && cx.supports_gso(forward.interface);
+        cx.drain_mailbox();
         if !whole {
-            lane.transmit(forward.interface, Origin::Transit, segment);
+            cx.transmit(forward.interface, Origin::Transit, segment);
         }
         Some((forward.interface, whole))
     };
-    let first = route(lane, 0);
+    let first = route(cx, 0);
     if let Some((interface, true)) = first {
         let length = (ethernet::HEADER + packet.bytes().len()) as u32;
         return Ok(Some(Forward { interface, length }));
     }
     // From here on each segment has a fate of its own, and so counts as received.
     let rest = 1..gso.count();
-    lane.counters.received(ingress.id, rest.len(), 0);
+    cx.counters.received(ingress.id, rest.len(), 0);
     match first {
         // They wait for the neighbour too, or earn the same error.
-        None => rest.for_each(|number| _ = route(lane, number)),
+        None => rest.for_each(|number| _ = route(cx, number)),
         Some((interface, _)) => rest.for_each(|number| {
             let length = ethernet::HEADER + gso.length(number);
-            lane.build(interface, Origin::Transit, length, |frame| {
+            cx.build(interface, Origin::Transit, length, |frame| {
                 gso.write(number, &mut frame[ethernet::HEADER..]);
                 copy_rewriting(segment, frame);
             });

@@ -1,55 +1,54 @@
 //! The slow lane's entrance: checks a frame, and decides whether it is for this node.
 
-use super::{Arrival, Forward, Lane, forward, local};
+use super::local;
 use crate::{
-    Stack,
     counters::DropReason,
-    icmp,
     interface::Interface,
+    ip::{IpState, forward, icmp_error},
+    metadata::{Forward, RxMeta},
+    transport::TransportContext,
     wire::{
         address, ethernet, extension,
-        icmp::{Refusal, kind},
+        icmp::{Reject, kind},
         ipv6::{Packet, protocol},
     },
 };
 
 /// Deals with a frame that the fast lane has left, and counts what became of it.
 pub(super) fn receive(
-    lane: &mut Lane<'_>,
+    cx: &mut TransportContext<'_>,
     ingress: &Interface,
     frame: &mut [u8],
 ) -> Option<Forward> {
-    let (arrival, packet) = match validate(ingress, frame) {
+    let (rx, packet) = match validate(ingress, frame) {
         Ok(valid) => valid,
         Err(reason) => {
-            lane.drop_received(reason);
+            cx.drop_received(reason);
             return None;
         }
     };
-    let refusal = match is_local(lane.stack, ingress, packet) {
-        Ok(true) => {
-            local::deliver(lane, arrival, packet).map(|()| lane.counters.delivered()).err()?
-        }
-        Ok(false) => match forward::forward(lane, arrival, packet) {
+    let reject = match is_local(cx.ip, ingress, packet) {
+        Ok(true) => local::deliver(cx, rx, packet).map(|()| cx.counters.delivered()).err()?,
+        Ok(false) => match forward::forward(cx, rx, packet) {
             Ok(next) => return next.map(|next| next.rewrite(frame)),
-            Err(refusal) => refusal,
+            Err(reject) => reject,
         },
         Err(reason) => reason.into(),
     };
-    let Refusal { reason, error } = refusal;
-    lane.drop_received(reason);
-    icmp::send_error(lane, arrival, packet, error?);
+    let Reject { reason, error } = reject;
+    cx.drop_received(reason);
+    icmp_error::send_error(cx, rx, packet, error?);
     None
 }
 
 pub(crate) fn validate<'a>(
     ingress: &Interface,
     frame: &'a [u8],
-) -> Result<(Arrival, Packet<'a>), DropReason> {
-    let station = ingress.published.station();
+) -> Result<(RxMeta, Packet<'a>), DropReason> {
+    let mac_and_mtu = ingress.fast_path.mac_and_mtu();
     let (mac, packet) = ethernet::parse(frame)?;
     let link_multicast = mac.is_group();
-    if !(link_multicast || mac == station.mac() || ingress.config().extra_macs.contains(&mac)) {
+    if !(link_multicast || mac == mac_and_mtu.mac() || ingress.config().extra_macs.contains(&mac)) {
         return Err(DropReason::OtherStation);
     }
     let packet = Packet::new(packet)?;
@@ -60,20 +59,20 @@ pub(crate) fn validate<'a>(
     if destination.is_unspecified() || address::is_internal(destination) {
         return Err(DropReason::BadDestination);
     }
-    if !station.is_up() {
+    if !mac_and_mtu.is_up() {
         return Err(DropReason::LinkDown);
     }
-    Ok((Arrival { interface: ingress.id, link_multicast, checksum_trusted: false }, packet))
+    Ok((RxMeta { interface: ingress.id, link_multicast, checksum_trusted: false }, packet))
 }
 
 pub(crate) fn is_local(
-    stack: &Stack,
+    ip: &IpState,
     ingress: &Interface,
     packet: Packet<'_>,
 ) -> Result<bool, DropReason> {
     let destination = packet.destination();
     // A socket would answer itself. ICMPv6 has its own rules for what a link sends back.
-    if stack.own_address(packet.source(), ingress.id).is_some_and(|own| !own.anycast)
+    if ip.own_address(packet.source(), ingress.id).is_some_and(|own| !own.anycast)
         && matches!(extension::upper_layer(packet), Some((protocol::TCP | protocol::UDP, _)))
     {
         return Err(DropReason::BadSource);
@@ -93,5 +92,5 @@ pub(crate) fn is_local(
         ingress.config().proxy.iter().any(|prefix| prefix.contains(destination))
             && extension::upper_layer(packet).is_some_and(is_solicitation)
     };
-    Ok(stack.own_address(destination, ingress.id).is_some() || is_proxied_probe())
+    Ok(ip.own_address(destination, ingress.id).is_some() || is_proxied_probe())
 }

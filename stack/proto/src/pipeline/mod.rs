@@ -1,67 +1,27 @@
 //! One worker's way for packets: the fast lane over a whole batch, then the slow lane for the rest.
 
-mod fast;
-pub(crate) mod forward;
+mod fast_path;
 mod gso;
+mod icmp_input;
 pub(crate) mod input;
-mod lane;
 mod local;
-pub(crate) mod loopback;
-pub(crate) mod output;
 
 use std::{net::Ipv6Addr, ops::Deref, sync::Arc};
 
-use fast::FastLane;
-use lane::LaneState;
-pub(crate) use lane::{Arrival, Lane};
-pub(crate) use local::Delivery;
+use fast_path::FastPath;
 
 use crate::{
-    Stack,
+    base::time::Instant,
     config::InterfaceId,
     counters::{Counters, DropReason, Origin},
-    fragment,
-    nd::next_hop::Query,
-    time::Instant,
-    transport::{jobs, tcp},
+    ip::{Egress, IpState, WorkerContext, WorkerState, forward, fragment, output},
+    metadata::{Forward, RouteKey},
+    transport::{Transport, TransportContext, jobs, tcp},
     wire::{checksum, ethernet},
 };
 
 /// The most frames in one batch.
 pub const BATCH: usize = 64;
-
-/// Where the pipeline puts the frames that it makes or has held back.
-///
-/// They must leave before the frames of the current batch, so that flows keep their order.
-pub trait Egress {
-    /// Queues a frame of `length` bytes, and gives it to be filled. `None` if there is no buffer.
-    fn frame(&mut self, interface: InterfaceId, origin: Origin, length: usize)
-    -> Option<&mut [u8]>;
-
-    /// Whether an interface's device cuts [bundles](crate::wire::tcp::GsoPacket) itself.
-    fn supports_gso(&self, _interface: InterfaceId) -> bool {
-        false
-    }
-
-    /// Like [`Self::frame`], for a bundle of the node's own. `None` also if the device takes none.
-    fn gso(
-        &mut self,
-        _interface: InterfaceId,
-        _length: usize,
-        _segment_size: u16,
-    ) -> Option<&mut [u8]> {
-        None
-    }
-}
-
-/// Says that a received frame has been rewritten in place, and is to be sent on.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Forward {
-    /// Where to send it.
-    pub interface: InterfaceId,
-    /// Its length without padding.
-    pub length: u32,
-}
 
 /// Told when each stage of a batch ends. Workers use `()`, which compiles to nothing.
 pub trait Stopwatch {
@@ -76,20 +36,36 @@ impl Stopwatch for () {
 
 /// One worker's part of a [`Stack`].
 pub struct Pipeline {
-    stack: Arc<Stack>,
-    fast: Box<FastLane>,
-    state: LaneState,
+    fast: Box<FastPath>,
+    slow: SlowPath,
+}
+
+/// The shared state and the worker's own state from which each batch's context is made.
+struct SlowPath {
+    ip: Arc<IpState>,
+    transport: Arc<Transport>,
+    state: WorkerState,
+    touched: Vec<Arc<tcp::Shared>>,
+}
+
+impl SlowPath {
+    #[inline]
+    fn context<'a>(&'a mut self, now: Instant, egress: &'a mut dyn Egress) -> TransportContext<'a> {
+        let worker = WorkerContext::new(&self.ip, &mut self.state, now, egress);
+        TransportContext { worker, transport: &self.transport, touched: &mut self.touched }
+    }
 }
 
 impl Pipeline {
     /// The pipeline of `worker`. Make one for each worker, and no more.
-    pub fn new(stack: Arc<Stack>, worker: usize) -> Self {
-        Self { fast: Box::default(), state: LaneState::new(&stack, worker), stack }
+    pub(crate) fn new(transport: Arc<Transport>, worker: usize) -> Self {
+        let (ip, state) = (transport.ip.clone(), WorkerState::new(&transport.ip, worker));
+        Self { fast: Box::default(), slow: SlowPath { ip, transport, state, touched: Vec::new() } }
     }
 
     /// This worker's counters, in which its owner notes what the devices did with its frames.
     pub fn counters(&self) -> &Counters {
-        &self.stack.workers[self.state.worker].counters
+        &self.slow.ip.workers[self.slow.state.worker].counters
     }
 
     /// Takes up to [`BATCH`] frames from `ingress`, and says of each whether it is to be sent on.
@@ -114,39 +90,38 @@ impl Pipeline {
         egress: &mut dyn Egress,
         watch: &mut impl Stopwatch,
     ) -> &[Option<Forward>] {
-        let Self { stack, fast, state } = self;
-        let interface = stack.interface(ingress);
-        let mut lane = Lane::new(stack, state, now, egress);
+        let (fast, mut cx) = (&mut self.fast, self.slow.context(now, egress));
+        let (ip, interface) = (cx.ip, cx.ip.interface(ingress));
         let bytes = frames.iter_mut().map(|frame| frame.as_mut().len()).sum();
-        lane.counters.received(ingress, frames.len(), bytes);
-        lane.state.witness.arrive(ingress, frames);
+        cx.counters.received(ingress, frames.len(), bytes);
+        cx.state.tracer.arrive(ingress, frames);
         if interface.has_offloaded_checksums() {
             let packets =
                 frames.iter_mut().filter_map(|it| it.as_mut().get_mut(ethernet::HEADER..));
             packets.for_each(checksum::finish_offloaded);
         }
 
-        let forwarded = fast.run(stack, &mut lane.state.routes, interface, frames, watch);
+        let forwarded = fast.run(ip, &mut cx.state.routes, interface, frames, watch);
 
         for &(interface, neighbor) in &fast.to_probe {
-            output::note_use(&mut lane, interface, neighbor);
+            output::note_use(&mut cx, interface, neighbor);
         }
         for &(place, next_hop) in &fast.to_redirect {
-            forward::redirect(&mut lane, ingress, frames[place].as_mut(), next_hop);
+            forward::redirect(&mut cx, ingress, frames[place].as_mut(), next_hop);
         }
         let verdicts = &mut fast.verdicts[..frames.len()];
         if forwarded < frames.len() {
             for (place, (frame, verdict)) in frames.iter_mut().zip(verdicts.iter_mut()).enumerate()
             {
                 if verdict.is_none() {
-                    lane.state.witness.turn_to(place);
-                    *verdict = input::receive(&mut lane, interface, frame.as_mut());
+                    cx.state.tracer.turn_to(place);
+                    *verdict = input::receive(&mut cx, interface, frame.as_mut());
                 }
             }
-            tcp::flush(&mut lane);
+            tcp::flush(&mut cx);
         }
-        lane.collect_mail();
-        lane.state.witness.finish(frames, verdicts);
+        cx.drain_mailbox();
+        cx.state.tracer.finish(frames, verdicts);
         watch.lap("slow lane");
         verdicts
     }
@@ -161,19 +136,19 @@ impl Pipeline {
         segment_size: impl Fn(&F) -> u16,
         egress: &mut dyn Egress,
     ) -> &[Option<Forward>] {
-        let Self { stack, fast, state } = self;
-        let mut lane = Lane::new(stack, state, now, egress);
+        let (fast, mut cx) = (&mut self.fast, self.slow.context(now, egress));
+        let ip = cx.ip;
         let verdicts = &mut fast.verdicts[..frames.len()];
-        lane.state.witness.arrive(ingress, frames);
+        cx.state.tracer.arrive(ingress, frames);
         for (place, (frame, verdict)) in frames.iter_mut().zip(verdicts.iter_mut()).enumerate() {
-            lane.state.witness.turn_to(place);
+            cx.state.tracer.turn_to(place);
             let (size, frame) = (segment_size(frame), frame.as_mut());
-            lane.counters.received(ingress, 1, frame.len());
-            *verdict = gso::receive(&mut lane, stack.interface(ingress), frame, size);
+            cx.counters.received(ingress, 1, frame.len());
+            *verdict = gso::receive(&mut cx, ip.interface(ingress), frame, size);
         }
-        tcp::flush(&mut lane);
-        lane.collect_mail();
-        lane.state.witness.finish(frames, verdicts);
+        tcp::flush(&mut cx);
+        cx.drain_mailbox();
+        cx.state.tracer.finish(frames, verdicts);
         verdicts
     }
 
@@ -187,45 +162,43 @@ impl Pipeline {
         frames: &mut Vec<F>,
         transmit: impl FnOnce(&mut Vec<F>) -> usize,
     ) -> usize {
-        let Self { stack, state: LaneState { witness, routes, .. }, .. } = self;
-        if !witness.is_on() {
+        let SlowPath { ip, state: WorkerState { tracer, routes, .. }, .. } = &mut self.slow;
+        if !tracer.is_on() {
             return transmit(frames);
         }
-        witness.leave(interface, origin, frames, |ingress, packet| {
-            forward::routing(stack, ingress, packet, routes.lookup_one(packet.destination()))
+        tracer.leave(interface, origin, frames, |ingress, packet| {
+            forward::routing(ip, ingress, packet, routes.lookup_one(packet.destination()))
         });
         let refused = transmit(frames);
-        witness.left(interface, refused);
+        tracer.left(interface, refused);
         refused
     }
 
     /// When [`Self::poll`] is next needed.
     pub fn deadline(&self) -> Instant {
-        let (stack, worker) = (&*self.stack, self.state.worker);
-        if stack.signals.mailboxes[worker].has_mail()
-            || stack.transport.jobs[worker].are_waiting()
-            || !self.state.loopback.is_empty()
+        let SlowPath { ip, transport, state, .. } = &self.slow;
+        let worker = state.worker;
+        if ip.shared.mailboxes[worker].has_frames()
+            || transport.jobs[worker].are_waiting()
+            || !state.loopback.is_empty()
         {
             return Instant::START;
         }
-        let links = stack.interfaces.with_removed().map(|interface| interface.deadline());
-        links.fold(
-            stack.reassembler.deadline().min(stack.transport.connections.deadline()),
-            Instant::min,
-        )
+        let links = ip.interfaces.with_removed().map(|interface| interface.deadline());
+        links.fold(ip.reassembler.deadline().min(transport.connections.deadline()), Instant::min)
     }
 
     /// Does a bounded share of the work that is due.
     pub fn poll(&mut self, now: Instant, egress: &mut dyn Egress) {
-        let mut lane = Lane::new(&self.stack, &mut self.state, now, egress);
-        for interface in self.stack.interfaces.with_removed().filter(|it| it.deadline() <= now) {
-            lane.with_link(interface.id, |link| link.expire());
+        let mut cx = self.slow.context(now, egress);
+        for interface in cx.ip.interfaces.with_removed().filter(|it| it.deadline() <= now) {
+            cx.with_link(interface.id, |link| link.expire());
         }
-        fragment::expire(&mut lane);
-        tcp::expire(&mut lane);
-        jobs::work(&mut lane);
-        loopback::deliver(&mut lane);
-        lane.collect_mail();
+        fragment::expire(&mut cx);
+        tcp::expire(&mut cx);
+        jobs::work(&mut cx);
+        local::deliver_loopback(&mut cx);
+        cx.drain_mailbox();
     }
 
     /// Sends an upper-layer `message` of the node's own, and sets its checksum. Without a `source`,
@@ -238,19 +211,19 @@ impl Pipeline {
         egress: &mut dyn Egress,
     ) -> Result<(), DropReason> {
         let Envelope { source, destination, zone, protocol } = envelope;
-        let mut lane = Lane::new(&self.stack, &mut self.state, now, egress);
-        output::send(&mut lane, Query { source, destination, zone }, protocol, message)
+        let mut cx = self.slow.context(now, egress);
+        output::send(&mut cx, RouteKey { source, destination, zone }, protocol, message)
     }
 
     /// Says goodbye: resets the connections and sends the final Router Advertisements. Every
     /// worker may call it; the first does the work. While it returns true, transmit and call again.
     pub fn shut_down(&mut self, now: Instant, egress: &mut dyn Egress) -> bool {
-        let mut lane = Lane::new(&self.stack, &mut self.state, now, egress);
-        if tcp::abort_some(&mut lane) {
+        let mut cx = self.slow.context(now, egress);
+        if tcp::abort_some(&mut cx) {
             return true;
         }
-        for interface in self.stack.interfaces.iter() {
-            lane.with_link(interface.id, |link| link.advertiser.stop(&mut link.cx));
+        for interface in cx.ip.interfaces.iter() {
+            cx.with_link(interface.id, |link| link.nd.advertiser.stop(&mut link.cx));
         }
         false
     }

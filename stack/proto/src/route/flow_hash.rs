@@ -4,7 +4,7 @@
 use std::net::Ipv6Addr;
 
 use crate::{
-    hash::{GOLDEN, mix},
+    base::hash::{GOLDEN, mix},
     wire::ipv6::{Packet, protocol},
 };
 

@@ -6,13 +6,13 @@ use arc_swap::ArcSwap;
 use hashbrown::{HashMap, HashSet};
 
 use super::{
-    Hop, Path, Target,
-    hop::Paths,
+    NextHopGroup, Path, Target,
+    next_hop_group::Ecmp,
     trie::{Mark, Trie},
 };
-use crate::{config::InterfaceId, interface::Interfaces, time::Instant};
+use crate::{base::time::Instant, config::InterfaceId, interface::Interfaces};
 
-pub(super) type Hops = Vec<Hop>;
+pub(super) type NextHopGroups = Vec<NextHopGroup>;
 
 /// What the routes of one group do.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -28,13 +28,13 @@ pub(super) struct Groups {
     numbers: HashMap<Action, u16>,
     /// For each number in use, its action and how many routes have it.
     uses: Vec<Option<(Action, usize)>>,
-    pub hops: Hops,
+    pub hops: NextHopGroups,
     changed: bool,
     /// Until it has, the operator's routes need not look for any to hide.
     pub has_had_kernel_routes: bool,
-    pub published: Arc<ArcSwap<Hops>>,
+    pub published: Arc<ArcSwap<NextHopGroups>>,
     /// Earlier lists, kept until the workers have let go, so that no worker has to free one.
-    outdated: Vec<Arc<Hops>>,
+    outdated: Vec<Arc<NextHopGroups>>,
     /// Numbers that a worker may still have looked up.
     retired: VecDeque<(Mark, u16)>,
     free: Vec<u16>,
@@ -45,10 +45,10 @@ impl Groups {
         Self {
             numbers: HashMap::new(),
             uses: vec![None],
-            hops: vec![Hop::NoRoute],
+            hops: vec![NextHopGroup::NoRoute],
             changed: false,
             has_had_kernel_routes: false,
-            published: Arc::new(ArcSwap::from_pointee(vec![Hop::NoRoute])),
+            published: Arc::new(ArcSwap::from_pointee(vec![NextHopGroup::NoRoute])),
             outdated: Vec::new(),
             retired: VecDeque::new(),
             free: Vec::new(),
@@ -69,7 +69,7 @@ impl Groups {
         let number = self.free.pop().or_else(|| u16::try_from(self.hops.len()).ok())?;
         let index = usize::from(number);
         if index == self.hops.len() {
-            self.hops.push(Hop::NoRoute);
+            self.hops.push(NextHopGroup::NoRoute);
             self.uses.push(None);
         }
         self.has_had_kernel_routes |= matches!(action, Action::Kernel(_));
@@ -120,7 +120,7 @@ impl Groups {
             && trie.has_passed(mark)
         {
             self.retired.pop_front();
-            self.hops[usize::from(number)] = Hop::NoRoute;
+            self.hops[usize::from(number)] = NextHopGroup::NoRoute;
             self.free.push(number);
             self.changed = true;
         }
@@ -135,26 +135,26 @@ impl Groups {
     }
 }
 
-fn hop_for(interfaces: &Interfaces, now: Instant, action: &Action) -> Hop {
+fn hop_for(interfaces: &Interfaces, now: Instant, action: &Action) -> NextHopGroup {
     let watch = |path: &Path| {
         let interface = &interfaces[path.interface.index()];
-        interface.change(now, |link| link.neighbors.watch(&link.cx, path.gateway))
+        interface.change(now, |link| link.nd.neighbors.watch(&link.cx, path.gateway))
     };
     let target = match action {
-        Action::Local(interface) => return Hop::Local(*interface),
+        Action::Local(interface) => return NextHopGroup::Local(*interface),
         Action::Route(target) | Action::Kernel(target) => target,
     };
     match target {
-        Target::OnLink(interface) => Hop::OnLink(*interface),
+        Target::OnLink(interface) => NextHopGroup::OnLink(*interface),
         Target::Via(paths) => match &paths[..] {
-            [] => Hop::NoRoute,
-            [path] => Hop::Gateway(watch(path)),
-            _ => Hop::Paths(Arc::new(Paths::new(
+            [] => NextHopGroup::NoRoute,
+            [path] => NextHopGroup::Gateway(watch(path)),
+            _ => NextHopGroup::Ecmp(Arc::new(Ecmp::new(
                 paths.iter().map(|it| (watch(it), it.weight)).collect(),
             ))),
         },
-        Target::Blackhole => Hop::Blackhole,
-        Target::Unreachable => Hop::Unreachable,
-        Target::Prohibit => Hop::Prohibit,
+        Target::Blackhole => NextHopGroup::Blackhole,
+        Target::Unreachable => NextHopGroup::Unreachable,
+        Target::Prohibit => NextHopGroup::Prohibit,
     }
 }

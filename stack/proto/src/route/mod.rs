@@ -3,12 +3,12 @@
 mod entry;
 pub(crate) mod flow_hash;
 mod groups;
-mod hop;
+mod next_hop_group;
 mod table;
 pub mod trie;
 
 pub use entry::{MAX_PATHS, MAX_ROUTES, Path, Route, Target};
 pub(crate) use groups::Action;
-pub(crate) use hop::Hop;
+pub(crate) use next_hop_group::NextHopGroup;
 pub use table::TableError;
 pub(crate) use table::{Match, RouteReader, RouteTable};

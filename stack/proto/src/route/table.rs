@@ -13,11 +13,11 @@ use std::{
 use arc_swap::{ArcSwap, Cache};
 
 use super::{
-    Action, Hop, MAX_ROUTES, Route,
-    groups::{Groups, Hops},
+    Action, MAX_ROUTES, NextHopGroup, Route,
+    groups::{Groups, NextHopGroups},
     trie::{self, Trie},
 };
-use crate::{interface::Interfaces, report::RouteOrigin, time::Instant, wire::Prefix};
+use crate::{base::time::Instant, interface::Interfaces, report::RouteOrigin, wire::Prefix};
 
 /// Group 0 is "no route".
 const MAX_GROUPS: usize = u16::MAX as usize;
@@ -202,7 +202,7 @@ impl RouteTable {
         }
         if self.groups.recycle(&self.trie) {
             for interface in interfaces.with_removed() {
-                interface.change(now, |link| link.neighbors.release_gateways());
+                interface.change(now, |link| link.nd.neighbors.release_gateways());
             }
         }
     }
@@ -224,15 +224,18 @@ impl RouteTable {
         }
     }
 
-    pub fn longest_match(&self, address: Ipv6Addr) -> Option<(Prefix, &Hop)> {
+    pub fn longest_match(&self, address: Ipv6Addr) -> Option<(Prefix, &NextHopGroup)> {
         self.trie.longest_match(address).map(|entry| self.with_hop(entry))
     }
 
-    pub fn iter_after(&self, last: Option<Prefix>) -> impl Iterator<Item = (Prefix, &Hop)> {
+    pub fn iter_after(
+        &self,
+        last: Option<Prefix>,
+    ) -> impl Iterator<Item = (Prefix, &NextHopGroup)> {
         self.trie.iter_after(last).map(|entry| self.with_hop(entry))
     }
 
-    fn with_hop(&self, (prefix, value): (Prefix, u32)) -> (Prefix, &Hop) {
+    fn with_hop(&self, (prefix, value): (Prefix, u32)) -> (Prefix, &NextHopGroup) {
         (prefix, &self.groups.hops[Match(value).group()])
     }
 }
@@ -240,13 +243,13 @@ impl RouteTable {
 /// One worker's access to the table.
 pub(crate) struct RouteReader {
     trie: trie::Reader,
-    hops: Cache<Arc<ArcSwap<Hops>>, Arc<Hops>>,
+    hops: Cache<Arc<ArcSwap<NextHopGroups>>, Arc<NextHopGroups>>,
 }
 
 impl RouteReader {
     /// Writes each destination's [`Match`] to `matches`, and gives the groups that they refer to.
     #[inline]
-    pub fn lookup(&mut self, destinations: &[u128], matches: &mut [u32]) -> &[Hop] {
+    pub fn lookup(&mut self, destinations: &[u128], matches: &mut [u32]) -> &[NextHopGroup] {
         let view = self.trie.enter();
         view.lookup(destinations, matches);
         // After the lookup, so that the list has every group found; and within the view, so that
@@ -255,7 +258,7 @@ impl RouteReader {
     }
 
     /// The length of the longest match, and what it does.
-    pub fn lookup_one(&mut self, destination: Ipv6Addr) -> (u8, &Hop) {
+    pub fn lookup_one(&mut self, destination: Ipv6Addr) -> (u8, &NextHopGroup) {
         let view = self.trie.enter();
         let found = Match(view.lookup_one(destination.to_bits()));
         (found.length(), &self.hops.load()[found.group()])

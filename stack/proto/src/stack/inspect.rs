@@ -4,16 +4,15 @@ use std::{collections::BTreeSet, net::Ipv6Addr};
 
 use super::{PAGE, Stack};
 use crate::{
+    base::time::Instant,
     config::{InterfaceId, Role},
     counters::Traffic,
     interface::{LinkState, ReceiveFilter},
-    nd::{
-        neighbor::Gateway,
-        next_hop::{self, Query},
-    },
+    ip::next_hop_determination,
+    metadata::RouteKey,
+    nd::neighbor_cache::Gateway,
     report::{self, RouteKind, RouteOrigin},
-    route::Hop,
-    time::Instant,
+    route::NextHopGroup,
     wire::{Prefix, address},
 };
 
@@ -47,7 +46,12 @@ pub struct InterfaceSummary {
 impl Stack {
     /// The interfaces' ids and names.
     pub fn interfaces(&self) -> impl Iterator<Item = (InterfaceId, &str)> {
-        self.interfaces.iter().map(|interface| (interface.id, &*interface.name))
+        self.transport.interfaces()
+    }
+
+    /// Returns the number of subscriptions that are switched on.
+    pub fn subscriptions(&self) -> usize {
+        self.ip.shared.subscriptions.len()
     }
 
     /// The node's role.
@@ -57,13 +61,13 @@ impl Stack {
 
     /// Whether no address is being checked for duplicates.
     pub fn is_ready(&self) -> bool {
-        self.interfaces.iter().all(|interface| !interface.read().addresses.is_checking())
+        self.ip.interfaces.iter().all(|interface| !interface.read().addresses.is_checking())
     }
 
     /// How much the tables hold.
     pub fn sizes(&self) -> Sizes {
-        let neighbors = self.interfaces.iter().map(|it| it.read().neighbors.len()).sum();
-        let routes = self.routes.lock();
+        let neighbors = self.ip.interfaces.iter().map(|it| it.read().nd.neighbors.len()).sum();
+        let routes = self.ip.routes.lock();
         let connections = self.transport.connections.len();
         Sizes { routes: routes.len(), lookup_bytes: routes.lookup_bytes(), neighbors, connections }
     }
@@ -71,10 +75,11 @@ impl Stack {
     /// One interface at a glance.
     pub fn summary(&self, interface: InterfaceId) -> InterfaceSummary {
         let mut traffic = Traffic::default();
-        self.workers
+        self.ip
+            .workers
             .iter()
             .for_each(|worker| worker.counters.add_traffic_to(interface, &mut traffic));
-        let link = self.interface(interface).read();
+        let link = self.ip.interface(interface).read();
         InterfaceSummary {
             role: link.cx.role,
             link: LinkState {
@@ -83,39 +88,39 @@ impl Stack {
                 mac: link.cx.mac,
             },
             disabled: link.is_disabled(),
-            advertising: link.advertiser.is_advertising(),
+            advertising: link.nd.advertiser.is_advertising(),
             traffic,
-            neighbors: link.neighbors.count_by_state(),
+            neighbors: link.nd.neighbors.count_by_state(),
         }
     }
 
     /// The frames that an interface's device must let through.
     pub fn receive_filter(&self, interface: InterfaceId) -> ReceiveFilter {
-        self.interface(interface).read().receive_filter()
+        self.ip.interface(interface).read().receive_filter()
     }
 
     /// The frames that each worker has received.
     pub fn received_by_workers(&self) -> impl Iterator<Item = u64> {
-        self.workers.iter().map(|worker| worker.counters.total_received())
+        self.ip.workers.iter().map(|worker| worker.counters.total_received())
     }
 
     /// All counts, summed.
     pub fn counters(&self) -> report::Counters {
         let mut total = report::Counters::default();
-        self.workers.iter().for_each(|worker| worker.counters.add_to(&mut total));
-        for interface in self.interfaces.with_removed() {
+        self.ip.workers.iter().for_each(|worker| worker.counters.add_to(&mut total));
+        for interface in self.ip.interfaces.with_removed() {
             let link = interface.read();
             link.cx.counters.add_to(&mut total);
-            total.queued += link.neighbors.queued_transit_packets() as u64;
+            total.queued += link.nd.neighbors.queued_transit_packets() as u64;
         }
         total.queued +=
-            self.signals.mailboxes.iter().map(|it| it.transit_frames() as u64).sum::<u64>();
+            self.ip.shared.mailboxes.iter().map(|it| it.transit_frames() as u64).sum::<u64>();
         total
     }
 
     /// Every interface's addresses.
     pub fn addresses(&self, now: Instant) -> Vec<report::Address> {
-        self.interfaces.iter().flat_map(|it| it.read().addresses.report(&it.name, now)).collect()
+        self.ip.interfaces.iter().flat_map(|it| it.read().addresses.report(&it.name, now)).collect()
     }
 
     /// One interface's Neighbor Cache.
@@ -124,8 +129,8 @@ impl Stack {
         loop {
             let last = all.last().map(|neighbor| neighbor.address);
             let page: Vec<_> = {
-                let link = self.interface(interface).read();
-                link.neighbors.report(&link.cx, now, last).take(PAGE).collect()
+                let link = self.ip.interface(interface).read();
+                link.nd.neighbors.report(&link.cx, now, last).take(PAGE).collect()
             };
             if page.is_empty() {
                 return all;
@@ -136,48 +141,50 @@ impl Stack {
 
     /// What each host interface has learned from routers.
     pub fn learned(&self, now: Instant) -> Vec<report::Learned> {
-        let hosts = self.interfaces.iter().filter(|interface| interface.published.is_host());
+        let hosts = self.ip.interfaces.iter().filter(|interface| interface.fast_path.is_host());
         hosts
             .map(|it| it.read())
-            .map(|link| link.learned.report(&link.cx, now, &link.neighbors))
+            .map(|link| link.nd.learned.report(&link.cx, now, &link.nd.neighbors))
             .collect()
     }
 
     /// The way that the node's own packets would now take to each destination that it has sent to
     /// lately, or has a redirect or a path MTU for.
     pub fn destinations(&self) -> Vec<report::Destination> {
-        let mut queries = BTreeSet::new();
-        for worker in &self.workers {
-            let cached: Vec<_> = worker.destinations.lock().queries().collect();
-            queries.extend(cached);
+        let mut keys = BTreeSet::new();
+        for worker in &self.ip.workers {
+            let cached: Vec<_> = worker.destinations.lock().keys().collect();
+            keys.extend(cached);
         }
-        for interface in self.interfaces.iter() {
+        for interface in self.ip.interfaces.iter() {
             let link = interface.read();
-            let known = link.redirects.destinations().chain(link.path_mtus.destinations());
-            queries.extend(known.map(|it| Query {
+            let known = link.nd.redirects.destinations().chain(link.nd.path_mtus.destinations());
+            keys.extend(known.map(|it| RouteKey {
                 destination: it,
                 source: None,
                 zone: Some(interface.id),
             }));
         }
-        let routes = self.routes.lock();
-        let entry = |query: Query| {
-            let found = routes.longest_match(query.destination);
+        let routes = self.ip.routes.lock();
+        let entry = |key: RouteKey| {
+            let found = routes.longest_match(key.destination);
             let configured =
-                found.map_or((0, &Hop::NoRoute), |(prefix, hop)| (prefix.length(), hop));
-            let way = next_hop::determine(self, query, configured, &mut Vec::new()).ok()?;
+                found.map_or((0, &NextHopGroup::NoRoute), |(prefix, hop)| (prefix.length(), hop));
+            let route =
+                next_hop_determination::determine(&self.ip, key, configured, &mut Vec::new())
+                    .ok()?;
             Some((
-                query.destination,
-                way.interface,
-                way.next_hop,
-                way.next_hop != way.routed_hop,
-                way.mtu,
+                key.destination,
+                route.interface,
+                route.next_hop,
+                route.next_hop != route.routed_hop,
+                route.mtu,
             ))
         };
-        let entries: BTreeSet<_> = queries.into_iter().filter_map(entry).collect();
+        let entries: BTreeSet<_> = keys.into_iter().filter_map(entry).collect();
         let report = |(destination, interface, next_hop, redirected, mtu)| report::Destination {
             destination,
-            interface: self.interface(interface).name(),
+            interface: self.ip.interface(interface).name(),
             next_hop,
             redirected,
             mtu,
@@ -187,7 +194,7 @@ impl Stack {
 
     /// Up to `limit` routes of the table that sort after `last`.
     pub fn routes(&self, last: Option<Prefix>, limit: usize) -> Vec<report::Route> {
-        let routes = self.routes.lock();
+        let routes = self.ip.routes.lock();
         let page = routes.iter_after(last).take(limit);
         page.map(|(prefix, hop)| self.describe(prefix, hop, routes.origin(prefix))).collect()
     }
@@ -197,10 +204,10 @@ impl Stack {
         if address::needs_zone(destination) {
             return None;
         }
-        let routes = self.routes.lock();
+        let routes = self.ip.routes.lock();
         let configured = routes.longest_match(destination);
-        let query = Query { destination, source: None, zone: None };
-        let learned = next_hop::best_learned(self, query, &mut Vec::new());
+        let key = RouteKey { destination, source: None, zone: None };
+        let learned = next_hop_determination::best_learned(&self.ip, key, &mut Vec::new());
         match learned.filter(|it| configured.is_none_or(|(prefix, _)| it.length > prefix.length()))
         {
             None => {
@@ -215,20 +222,33 @@ impl Stack {
         }
     }
 
-    pub(crate) fn describe(&self, prefix: Prefix, hop: &Hop, origin: RouteOrigin) -> report::Route {
-        let direct =
-            |id| vec![self.path(id, None, 1, self.interface(id).published.station().is_up())];
+    pub(crate) fn describe(
+        &self,
+        prefix: Prefix,
+        hop: &NextHopGroup,
+        origin: RouteOrigin,
+    ) -> report::Route {
+        let direct = |id| {
+            vec![self.path(id, None, 1, self.ip.interface(id).fast_path.mac_and_mtu().is_up())]
+        };
         let through = |(gateway, weight): (&Gateway, u16)| {
-            self.path(gateway.interface, Some(gateway.address), weight, !gateway.word().is_dead())
+            self.path(
+                gateway.interface,
+                Some(gateway.address),
+                weight,
+                !gateway.adjacency().is_dead(),
+            )
         };
         let (kind, paths) = match hop {
-            Hop::Local(id) => (RouteKind::Local, direct(*id)),
-            Hop::OnLink(id) => (RouteKind::OnLink, direct(*id)),
-            Hop::Gateway(gateway) => (RouteKind::Gateway, vec![through((gateway, 1))]),
-            Hop::Paths(paths) => (RouteKind::Gateway, paths.iter().map(through).collect()),
-            Hop::Blackhole => (RouteKind::Blackhole, Vec::new()),
-            Hop::Unreachable | Hop::NoRoute => (RouteKind::Unreachable, Vec::new()),
-            Hop::Prohibit => (RouteKind::Prohibit, Vec::new()),
+            NextHopGroup::Local(id) => (RouteKind::Local, direct(*id)),
+            NextHopGroup::OnLink(id) => (RouteKind::OnLink, direct(*id)),
+            NextHopGroup::Gateway(gateway) => (RouteKind::Gateway, vec![through((gateway, 1))]),
+            NextHopGroup::Ecmp(paths) => (RouteKind::Gateway, paths.iter().map(through).collect()),
+            NextHopGroup::Blackhole => (RouteKind::Blackhole, Vec::new()),
+            NextHopGroup::Unreachable | NextHopGroup::NoRoute => {
+                (RouteKind::Unreachable, Vec::new())
+            }
+            NextHopGroup::Prohibit => (RouteKind::Prohibit, Vec::new()),
         };
         report::Route { prefix, kind, origin, paths }
     }
@@ -240,6 +260,6 @@ impl Stack {
         weight: u16,
         alive: bool,
     ) -> report::Path {
-        report::Path { interface: self.interface(id).name(), via, weight, alive }
+        report::Path { interface: self.ip.interface(id).name(), via, weight, alive }
     }
 }

@@ -18,12 +18,12 @@ use super::{
     waiters::Waiters,
 };
 use crate::{
-    Stack,
+    base::time::Instant,
     config::InterfaceId,
     counters::DropReason,
-    nd::next_hop::{Query, Way},
-    pipeline::{Delivery, Lane, loopback, output},
-    time::Instant,
+    ip::{loopback, output},
+    metadata::{LocalPacket, ResolvedRoute, RouteKey},
+    transport::TransportContext,
     wire::{
         address, icmp,
         ipv6::{self, protocol},
@@ -56,9 +56,9 @@ pub struct Received {
 }
 
 impl Received {
-    pub(super) fn new(now: Instant, delivery: Delivery<'_>, port: u16, payload: &[u8]) -> Self {
-        let Delivery { arrival, packet, .. } = delivery;
-        let sender = socket_address(packet.source(), port, Some(arrival.interface));
+    pub(super) fn new(now: Instant, inbound: LocalPacket<'_>, port: u16, payload: &[u8]) -> Self {
+        let LocalPacket { rx, packet, .. } = inbound;
+        let sender = socket_address(packet.source(), port, Some(rx.interface));
         let hop_limit = packet.hop_limit();
         Self { sender, hop_limit, at: now, error: None, payload: payload.to_vec() }
     }
@@ -129,33 +129,33 @@ impl Shared {
         if self.protocol == protocol::UDP { &transport.udp } else { &transport.echo }
     }
 
-    fn query(&self, state: &State, to: Endpoint) -> Query {
+    fn key(&self, state: &State, to: Endpoint) -> RouteKey {
         let from = state.source.unwrap_or(self.local);
         let has_source = !(from.address.is_unspecified() || from.address.is_multicast());
-        Query { zone: to.zone.or(from.zone), ..to.query(has_source.then_some(from.address)) }
+        RouteKey { zone: to.zone.or(from.zone), ..to.key(has_source.then_some(from.address)) }
     }
 }
 
 /// A message on its way from a program to a worker.
 pub(super) struct Outgoing {
     socket: Arc<Shared>,
-    query: Query,
+    key: RouteKey,
     hop_limit: Option<u8>,
     message: Vec<u8>,
 }
 
 impl Outgoing {
-    pub fn send(self, lane: &mut Lane<'_>) {
-        let Self { socket, query, hop_limit, mut message } = self;
-        let (destination, protocol) = (query.destination, socket.protocol);
+    pub fn send(self, cx: &mut TransportContext<'_>) {
+        let Self { socket, key, hop_limit, mut message } = self;
+        let (destination, protocol) = (key.destination, socket.protocol);
         // What cannot be sent after all is counted, and lost as it could be on the wire.
-        if let Ok(way) = output::counted_way(lane, query, protocol, &message) {
-            let way = Way { hop_limit: hop_limit.unwrap_or(way.hop_limit), ..way };
-            _ = output::send_by(lane, &way, destination, protocol, &mut message);
+        if let Ok(route) = output::route_or_drop(cx, key, protocol, &message) {
+            let route = ResolvedRoute { hop_limit: hop_limit.unwrap_or(route.hop_limit), ..route };
+            _ = output::send_by(cx, &route, destination, protocol, &mut message);
             if destination.is_multicast()
-                && lane.stack.interface(way.interface).read().listens_to(destination)
+                && cx.ip.interface(route.interface).read().listens_to(destination)
             {
-                _ = output::send_by(lane, &loopback::of(way), destination, protocol, &mut message);
+                _ = output::send_by(cx, &loopback::of(route), destination, protocol, &mut message);
             }
         }
         let mut state = socket.state.lock();
@@ -169,40 +169,40 @@ impl Outgoing {
 
 /// A program's UDP or echo socket.
 pub struct DatagramSocket {
-    stack: Arc<Stack>,
+    transport: Arc<Transport>,
     shared: Arc<Shared>,
 }
 
 impl DatagramSocket {
     /// A UDP socket.
-    pub fn udp(stack: &Arc<Stack>, local: SocketAddrV6) -> io::Result<Self> {
-        Self::bind(stack, &stack.transport.udp, protocol::UDP, Endpoint::local(stack, local)?)
+    pub fn udp(transport: &Arc<Transport>, local: SocketAddrV6) -> io::Result<Self> {
+        Self::bind(transport, &transport.udp, protocol::UDP, Endpoint::local(transport, local)?)
     }
 
     /// A socket for Echo Requests, in whose destinations the port is the sequence number.
-    pub fn echo(stack: &Arc<Stack>) -> io::Result<Self> {
-        Self::bind(stack, &stack.transport.echo, protocol::ICMP, Endpoint::ANY)
+    pub fn echo(transport: &Arc<Transport>) -> io::Result<Self> {
+        Self::bind(transport, &transport.echo, protocol::ICMP, Endpoint::ANY)
     }
 
     fn bind(
-        stack: &Arc<Stack>,
+        transport: &Arc<Transport>,
         ports: &Ports<Shared>,
         protocol: u8,
         wanted: Endpoint,
     ) -> io::Result<Self> {
         let (state, readers, writers) = Default::default();
         let make = |local| Shared { protocol, local, state, readers, writers };
-        Ok(Self { shared: ports.bind(stack, wanted, make)?, stack: stack.clone() })
+        Ok(Self { shared: ports.bind(transport, wanted, make)?, transport: transport.clone() })
     }
 
     /// The stack that it is on.
-    pub fn stack(&self) -> &Stack {
-        &self.stack
+    pub fn transport(&self) -> &Transport {
+        &self.transport
     }
 
     /// Always the same one, so that datagrams keep their order.
     fn worker(&self) -> usize {
-        usize::from(self.shared.local.port) % self.stack.workers.len()
+        usize::from(self.shared.local.port) % self.transport.ip.workers.len()
     }
 
     /// The bound port, with the address that it sends from if that is fixed.
@@ -219,11 +219,11 @@ impl DatagramSocket {
 
     /// Hears only `peer` from now on, and fixes the source address for it.
     pub fn connect(&self, peer: SocketAddrV6) -> io::Result<()> {
-        let peer = Endpoint::remote(&self.stack, peer)?;
-        let way = super::way(&self.stack, self.shared.query(&State::default(), peer))?;
-        let zone = address::needs_zone(way.source).then_some(way.interface);
+        let peer = Endpoint::remote(&self.transport, peer)?;
+        let route = super::route(&self.transport, self.shared.key(&State::default(), peer))?;
+        let zone = address::needs_zone(route.source).then_some(route.interface);
         let mut state = self.shared.state.lock();
-        state.source = Some(Endpoint { address: way.source, port: 0, zone });
+        state.source = Some(Endpoint { address: route.source, port: 0, zone });
         (state.peer, state.failure) = (Some(peer), None);
         Ok(())
     }
@@ -233,7 +233,7 @@ impl DatagramSocket {
         if source.ip().is_multicast() {
             return Err(invalid(format!("{} is a group, and cannot be a source", source.ip())));
         }
-        self.shared.state.lock().source = Some(Endpoint::local(&self.stack, source)?);
+        self.shared.state.lock().source = Some(Endpoint::local(&self.transport, source)?);
         Ok(())
     }
 
@@ -251,7 +251,7 @@ impl DatagramSocket {
             return Err(invalid(format!("{group} is not a multicast group of a link or wider")));
         }
         // A group of any scope is joined on one link, so it needs a zone as all-nodes does.
-        let zone = endpoint::zone(&self.stack, address::ALL_NODES, scope_id).ok().flatten();
+        let zone = endpoint::zone(&self.transport, address::ALL_NODES, scope_id).ok().flatten();
         let unnamed = || invalid(format!("give the zone of the interface on which {group} is"));
         Ok((zone.ok_or_else(unnamed)?, group))
     }
@@ -267,7 +267,7 @@ impl DatagramSocket {
         if !groups.insert(membership) {
             return Err(io::Error::new(ErrorKind::AddrInUse, format!("already in {group}")));
         }
-        self.stack.change(now, interface, |link| link.join(group));
+        self.transport.ip.change(now, interface, |link| link.join(group));
         Ok(())
     }
 
@@ -277,7 +277,7 @@ impl DatagramSocket {
         if !self.shared.state.lock().groups.remove(&membership) {
             return Err(io::Error::new(ErrorKind::AddrNotAvailable, format!("not in {group}")));
         }
-        self.stack.change(now, interface, |link| link.leave(group));
+        self.transport.ip.change(now, interface, |link| link.leave(group));
         Ok(())
     }
 
@@ -288,8 +288,8 @@ impl DatagramSocket {
         to: SocketAddrV6,
         payload: &[u8],
     ) -> Poll<io::Result<()>> {
-        let (stack, shared) = (&*self.stack, &self.shared);
-        let to = Endpoint::remote(stack, to)?;
+        let (transport, shared) = (&*self.transport, &self.shared);
+        let to = Endpoint::remote(transport, to)?;
         if payload.len() > MAX_PAYLOAD {
             let problem =
                 format!("{} bytes are more than the {MAX_PAYLOAD} that fit", payload.len());
@@ -299,23 +299,23 @@ impl DatagramSocket {
             return Poll::Ready(Err(invalid("nothing can be sent to port 0")));
         }
         let mut state = shared.state.lock();
-        stack.transport.check_running()?;
+        transport.check_running()?;
         state.failure.take().map_or(Ok(()), Err)?;
         if state.unsent_bytes >= MAX_UNSENT {
             return self.wait(&shared.writers, waker);
         }
-        let (query, hop_limit) = (shared.query(&state, to), state.hop_limit);
+        let (key, hop_limit) = (shared.key(&state, to), state.hop_limit);
         // Workers take this lock, and finding the way can wait for a route file to load.
         drop(state);
-        super::way(stack, query)?;
+        super::route(transport, key)?;
         let (source_port, destination_port) = (shared.local.port, to.port);
         let message = match shared.protocol {
             protocol::UDP => udp::Datagram { source_port, destination_port, payload }.emit(),
             _ => echo::request(source_port, destination_port, payload),
         };
         shared.state.lock().unsent_bytes += message.len() + OVERHEAD;
-        let outgoing = Outgoing { socket: shared.clone(), query, hop_limit, message };
-        jobs::post(stack, self.worker(), Job::Send(outgoing));
+        let outgoing = Outgoing { socket: shared.clone(), key, hop_limit, message };
+        jobs::post(transport, self.worker(), Job::Send(outgoing));
         Poll::Ready(Ok(()))
     }
 
@@ -332,16 +332,16 @@ impl DatagramSocket {
 
     fn wait<T>(&self, waiters: &Waiters, waker: &Waker) -> Poll<io::Result<T>> {
         let pending = waiters.wait(waker);
-        self.stack.transport.check_running()?;
+        self.transport.check_running()?;
         pending
     }
 }
 
 impl Drop for DatagramSocket {
     fn drop(&mut self) {
-        self.shared.ports(&self.stack.transport).unbind(self.shared.local);
+        self.shared.ports(&self.transport).unbind(self.shared.local);
         for (interface, group) in std::mem::take(&mut self.shared.state.lock().groups) {
-            jobs::post(&self.stack, self.worker(), Job::Leave(interface, group));
+            jobs::post(&self.transport, self.worker(), Job::Leave(interface, group));
         }
     }
 }

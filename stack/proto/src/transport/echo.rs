@@ -3,8 +3,8 @@
 use super::Received;
 use crate::{
     counters::DropReason,
-    icmp::Complaint,
-    pipeline::{Delivery, Lane},
+    metadata::{LocalPacket, ReceivedIcmpError},
+    transport::TransportContext,
     wire::icmp::{Error, HEADER, kind},
 };
 
@@ -14,28 +14,31 @@ pub(super) fn request(identifier: u16, sequence: u16, payload: &[u8]) -> Vec<u8>
     [&[kind::ECHO_REQUEST, 0, 0, 0], numbers.as_flattened(), payload].concat()
 }
 
-pub(crate) fn receive_reply(lane: &Lane<'_>, delivery: Delivery<'_>) -> Result<(), DropReason> {
-    deliver(lane, delivery, delivery.message, None)
+pub(crate) fn receive_reply(
+    cx: &TransportContext<'_>,
+    inbound: LocalPacket<'_>,
+) -> Result<(), DropReason> {
+    deliver(cx, inbound, inbound.message, None)
 }
 
-pub(crate) fn receive_error(lane: &Lane<'_>, complaint: &Complaint<'_>) {
-    if complaint.message.first() == Some(&kind::ECHO_REQUEST) {
-        _ = deliver(lane, complaint.delivery, complaint.message, Some(complaint.error));
+pub(crate) fn receive_error(cx: &TransportContext<'_>, icmp_error: &ReceivedIcmpError<'_>) {
+    if icmp_error.message.first() == Some(&kind::ECHO_REQUEST) {
+        _ = deliver(cx, icmp_error.inbound, icmp_error.message, Some(icmp_error.error));
     }
 }
 
 fn deliver(
-    lane: &Lane<'_>,
-    delivery: Delivery<'_>,
+    cx: &TransportContext<'_>,
+    inbound: LocalPacket<'_>,
     echo: &[u8],
     error: Option<Error>,
 ) -> Result<(), DropReason> {
     let (header, payload) = echo.split_first_chunk::<HEADER>().ok_or(DropReason::Truncated)?;
     let [identifier, sequence] = [4, 6].map(|at| u16::from_be_bytes([header[at], header[at + 1]]));
-    let (local, interface) = (delivery.packet.destination(), delivery.arrival.interface);
-    let Some(socket) = lane.stack.transport.echo.find(local, identifier, interface) else {
+    let (local, interface) = (inbound.packet.destination(), inbound.rx.interface);
+    let Some(socket) = cx.transport.echo.find(local, identifier, interface) else {
         return Ok(());
     };
-    let received = Received::new(lane.now, delivery, sequence, payload);
+    let received = Received::new(cx.now, inbound, sequence, payload);
     socket.deliver(interface, Received { error, ..received })
 }

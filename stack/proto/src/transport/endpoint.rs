@@ -7,9 +7,9 @@ use std::{
 
 use super::failure::invalid;
 use crate::{
-    Stack,
     config::InterfaceId,
-    nd::next_hop::Query,
+    metadata::RouteKey,
+    transport::Transport,
     wire::address::{self, LINK_SCOPE},
 };
 
@@ -20,12 +20,12 @@ pub fn scope_id(interface: InterfaceId) -> u32 {
 
 /// The interface that `scope_id` names for `address`.
 pub(super) fn zone(
-    stack: &Stack,
+    transport: &Transport,
     address: Ipv6Addr,
     scope_id: u32,
 ) -> io::Result<Option<InterfaceId>> {
     let needed = address::needs_zone(address) && address::scope(address) <= LINK_SCOPE;
-    let mut all = stack.interfaces.iter();
+    let mut all = transport.ip.interfaces.iter();
     if scope_id != 0 {
         let named = all.find(|interface| self::scope_id(interface.id) == scope_id);
         let missing = || invalid(format!("the node has no interface with the zone {scope_id}"));
@@ -54,26 +54,26 @@ pub(super) struct Endpoint {
 impl Endpoint {
     pub const ANY: Self = Self { address: Ipv6Addr::UNSPECIFIED, port: 0, zone: None };
 
-    fn new(stack: &Stack, given: SocketAddrV6) -> io::Result<Self> {
-        let zone = zone(stack, *given.ip(), given.scope_id())?;
+    fn new(transport: &Transport, given: SocketAddrV6) -> io::Result<Self> {
+        let zone = zone(transport, *given.ip(), given.scope_id())?;
         Ok(Self { address: *given.ip(), port: given.port(), zone })
     }
 
     /// One to send to. As in other stacks, `::` means the node itself.
-    pub fn remote(stack: &Stack, mut given: SocketAddrV6) -> io::Result<Self> {
+    pub fn remote(transport: &Transport, mut given: SocketAddrV6) -> io::Result<Self> {
         if given.ip().is_unspecified() {
             given.set_ip(Ipv6Addr::LOCALHOST);
         }
         if address::is_internal(*given.ip()) && !given.ip().is_loopback() {
             return Err(invalid(format!("{} is not an address on an IPv6 link", given.ip())));
         }
-        Self::new(stack, given)
+        Self::new(transport, given)
     }
 
     /// One to bind to.
-    pub fn local(stack: &Stack, given: SocketAddrV6) -> io::Result<Self> {
-        let local @ Self { address, zone, .. } = Self::new(stack, given)?;
-        let is_own = || stack.own_address(address, zone.unwrap_or(InterfaceId(0))).is_some();
+    pub fn local(transport: &Transport, given: SocketAddrV6) -> io::Result<Self> {
+        let local @ Self { address, zone, .. } = Self::new(transport, given)?;
+        let is_own = || transport.ip.own_address(address, zone.unwrap_or(InterfaceId(0))).is_some();
         if address::is_unicast(address) && !is_own() {
             let problem = format!("{address} is not one of the node's addresses");
             return Err(io::Error::new(io::ErrorKind::AddrNotAvailable, problem));
@@ -94,8 +94,8 @@ impl Endpoint {
             && self.zone.zip(other.zone).is_none_or(|(one, other)| one == other)
     }
 
-    pub fn query(&self, source: Option<Ipv6Addr>) -> Query {
-        Query { destination: self.address, source, zone: self.zone }
+    pub fn key(&self, source: Option<Ipv6Addr>) -> RouteKey {
+        RouteKey { destination: self.address, source, zone: self.zone }
     }
 }
 

@@ -11,8 +11,11 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{datagram::Outgoing, mirror::FromKernel, tcp};
-use crate::{Stack, config::InterfaceId, pipeline::Lane, schedule::EXPIRIES_AT_ONCE};
+use super::{datagram::Outgoing, kernel_interface::FromKernel, tcp};
+use crate::{
+    base::timer_queue::EXPIRIES_AT_ONCE, config::InterfaceId, transport::Transport,
+    transport::TransportContext,
+};
 
 /// A connection is queued once at most, and a socket's or a mirror's unsent packets are bounded.
 pub(super) enum Job {
@@ -45,30 +48,30 @@ impl Jobs {
     }
 }
 
-pub(super) fn post(stack: &Stack, worker: usize, job: Job) {
-    let jobs = &stack.transport.jobs[worker];
+pub(super) fn post(transport: &Transport, worker: usize, job: Job) {
+    let jobs = &transport.jobs[worker];
     let mut queue = jobs.queue.lock();
     queue.push_back(job);
     let first = !jobs.waiting.swap(true, Ordering::Release);
     drop(queue);
     if first {
-        stack.signals.hooks.wake(worker);
+        transport.ip.shared.hooks.wake(worker);
     }
 }
 
 /// Does a bounded share of this worker's jobs. One that is posted again waits for the next call.
-pub(crate) fn work(lane: &mut Lane<'_>) {
-    let jobs = &lane.stack.transport.jobs[lane.state.worker];
+pub(crate) fn work(cx: &mut TransportContext<'_>) {
+    let jobs = &cx.transport.jobs[cx.state.worker];
     let count = if jobs.are_waiting() { jobs.queue.lock().len() } else { 0 };
     for _ in 0..count.min(EXPIRIES_AT_ONCE) {
         match jobs.pop() {
-            Some(Job::Run(connection)) => connection.run_job(lane),
-            Some(Job::Send(datagram)) => datagram.send(lane),
-            Some(Job::Mirrored(packet)) => packet.send(lane),
-            Some(Job::Leave(interface, group)) => lane.with_link(interface, |it| it.leave(group)),
+            Some(Job::Run(connection)) => connection.run_job(cx),
+            Some(Job::Send(datagram)) => datagram.send(cx),
+            Some(Job::Mirrored(packet)) => packet.send(cx),
+            Some(Job::Leave(interface, group)) => cx.with_link(interface, |it| it.leave(group)),
             None => {}
         }
-        if lane.has_sent_enough() {
+        if cx.has_sent_enough() {
             break;
         }
     }

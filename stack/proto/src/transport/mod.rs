@@ -3,12 +3,13 @@
 //! A socket's methods run on its program's thread and never block. One that has to wait keeps a
 //! [`Waker`](std::task::Waker), and one that has something to send leaves a job for a worker.
 
+mod context;
 mod datagram;
 pub(crate) mod echo;
 mod endpoint;
 mod failure;
 pub(crate) mod jobs;
-pub(crate) mod mirror;
+pub(crate) mod kernel_interface;
 mod ports;
 mod service;
 pub(crate) mod tcp;
@@ -24,39 +25,38 @@ use std::{
     },
 };
 
+pub(crate) use context::TransportContext;
 pub use datagram::{DatagramSocket, Received};
 use endpoint::Endpoint;
 pub use endpoint::scope_id;
 use failure::Failure;
 use jobs::Jobs;
-pub use mirror::KernelInterface;
+pub use kernel_interface::KernelInterface;
 use parking_lot::Mutex;
 use ports::Ports;
 use rand::{SeedableRng, rngs::StdRng};
 pub use tcp::{Listener, Stream};
 
 use crate::{
-    Stack,
-    config::Limits,
-    nd::{
-        destination::{DestinationCache, Interest},
-        next_hop::{self, Query, Way},
-    },
-    pipeline::loopback,
-    route::Hop,
+    config::{InterfaceId, Services},
+    ip::{IpState, destination_cache::DestinationCache, loopback, next_hop_determination},
+    metadata::{CachePriority, ResolvedRoute, RouteKey},
+    route::NextHopGroup,
 };
 
 /// What programs and workers share of the transport layer.
-pub(crate) struct Transport {
-    pub connections: tcp::Connections,
+pub struct Transport {
+    pub(crate) ip: Arc<IpState>,
+    services: Services,
+    pub(crate) connections: tcp::Connections,
     buffers: Arc<tcp::Budget>,
     /// For each worker.
-    pub jobs: Box<[Jobs]>,
+    pub(crate) jobs: Box<[Jobs]>,
     listeners: Ports<tcp::Backlog>,
     udp: Ports<datagram::Shared>,
     /// By the identifier of their echoes.
     echo: Ports<datagram::Shared>,
-    mirrors: mirror::Mirrors,
+    kernel_interfaces: kernel_interface::KernelInterfaces,
     /// The Destination Cache and the randomness of the programs' threads.
     destinations: Mutex<DestinationCache>,
     rng: Mutex<StdRng>,
@@ -64,7 +64,8 @@ pub(crate) struct Transport {
 }
 
 impl Transport {
-    pub fn new(workers: usize, limits: &Limits, seed: [u8; 32]) -> Self {
+    pub(crate) fn new(ip: Arc<IpState>, services: Services, seed: [u8; 32]) -> Self {
+        let (workers, limits) = (ip.workers.len(), ip.limits);
         Self {
             connections: tcp::Connections::new(workers, limits.connections),
             buffers: tcp::Budget::new(limits.tcp_buffer_megabytes),
@@ -72,10 +73,12 @@ impl Transport {
             listeners: Ports::default(),
             udp: Ports::default(),
             echo: Ports::default(),
-            mirrors: mirror::Mirrors::default(),
+            kernel_interfaces: kernel_interface::KernelInterfaces::default(),
             destinations: Mutex::default(),
             rng: Mutex::new(StdRng::from_seed(seed)),
             stopped: AtomicBool::new(false),
+            services,
+            ip,
         }
     }
 
@@ -92,36 +95,47 @@ impl Transport {
 }
 
 /// Next-hop determination on a program's thread.
-fn way(stack: &Stack, query: Query) -> Result<Way, Failure> {
-    let (cache, generation) = (&stack.transport.destinations, stack.signals.generation());
-    if let Some(way) = cache.lock().get(&query, generation, Interest::Lasting) {
-        return Ok(way);
+fn route(transport: &Transport, key: RouteKey) -> Result<ResolvedRoute, Failure> {
+    let (cache, generation) = (&transport.destinations, transport.ip.shared.generation());
+    if let Some(route) = cache.lock().get(&key, generation, CachePriority::Socket) {
+        return Ok(route);
     }
-    let way = loopback::way(stack, query).unwrap_or_else(|| {
-        let routes = stack.routes.lock();
-        let found = routes.longest_match(query.destination);
-        let configured = found.map_or((0, &Hop::NoRoute), |(prefix, hop)| (prefix.length(), hop));
-        next_hop::determine(stack, query, configured, &mut Vec::new())
+    let route = loopback::route(&transport.ip, key).unwrap_or_else(|| {
+        let routes = transport.ip.routes.lock();
+        let found = routes.longest_match(key.destination);
+        let configured =
+            found.map_or((0, &NextHopGroup::NoRoute), |(prefix, hop)| (prefix.length(), hop));
+        next_hop_determination::determine(&transport.ip, key, configured, &mut Vec::new())
     })?;
-    cache.lock().insert(stack.limits.destinations, query, (generation, way), Interest::Lasting);
-    Ok(way)
+    cache.lock().insert(
+        transport.ip.limits.destinations,
+        key,
+        (generation, route),
+        CachePriority::Socket,
+    );
+    Ok(route)
 }
 
-impl Stack {
+impl Transport {
+    /// Returns the id and the name of each interface, by which zones are resolved.
+    pub fn interfaces(&self) -> impl Iterator<Item = (InterfaceId, &str)> {
+        self.ip.interfaces.iter().map(|interface| (interface.id, &*interface.name))
+    }
+
     /// The address that a packet to `destination` would come from.
     pub fn source_for(&self, destination: SocketAddrV6) -> io::Result<Ipv6Addr> {
-        Ok(way(self, Endpoint::remote(self, destination)?.query(None))?.source)
+        Ok(route(self, Endpoint::remote(self, destination)?.key(None))?.source)
     }
 
     /// Whether something that a program has sent and left to itself is still on its way.
     pub fn is_delivering(&self) -> bool {
-        let Transport { connections, jobs, .. } = &self.transport;
+        let Transport { connections, jobs, .. } = self;
         jobs.iter().any(Jobs::has_datagrams) || connections.all().any(|it| it.is_delivering())
     }
 
     /// Fails every socket and wakes whoever waits on one. For when no worker is left to do so.
     pub fn close_sockets(&self) {
-        self.transport.stop();
-        self.transport.connections.take_all().for_each(|it| it.end(Failure::Stopped));
+        self.stop();
+        self.connections.take_all().for_each(|it| it.end(Failure::Stopped));
     }
 }

@@ -6,16 +6,16 @@ use parking_lot::RwLock;
 use rand::Rng;
 
 use super::{Endpoint, service::Service};
-use crate::{Stack, config::InterfaceId, hash::WireMap};
+use crate::{base::hash::WireMap, config::InterfaceId, transport::Transport};
 
 const EPHEMERAL: RangeInclusive<u16> = 32768..=u16::MAX;
 
 /// Every port for a socket that names none, in an order that outsiders cannot tell (RFC 6056).
-pub(super) fn ephemeral(stack: &Stack) -> impl Iterator<Item = u16> {
-    let [start, step]: [u16; 2] = stack.transport.rng.lock().random();
+pub(super) fn ephemeral(transport: &Transport) -> impl Iterator<Item = u16> {
+    let [start, step]: [u16; 2] = transport.rng.lock().random();
     // An odd step meets each of a power of two of ports once.
     let port = move |turn: u16| start.wrapping_add(turn.wrapping_mul(step | 1)) | EPHEMERAL.start();
-    EPHEMERAL.map(port).filter(|port| Service::at(&stack.services, *port).is_none())
+    EPHEMERAL.map(port).filter(|port| Service::at(&transport.services, *port).is_none())
 }
 
 type Bound<T> = Vec<(Endpoint, Arc<T>)>;
@@ -32,19 +32,21 @@ impl<T> Ports<T> {
     /// Gives `wanted` to the socket that `make` makes. Port 0 asks for any.
     pub fn bind(
         &self,
-        stack: &Stack,
+        transport: &Transport,
         wanted: Endpoint,
         make: impl FnOnce(Endpoint) -> T,
     ) -> io::Result<Arc<T>> {
-        stack.transport.check_running()?;
+        transport.check_running()?;
         let mut ports = self.0.write();
         let is_free = |port: &u16| {
             ports.get(port).into_iter().flatten().all(|(bound, _)| !bound.overlaps(&wanted))
         };
         let in_use = |problem| io::Error::new(io::ErrorKind::AddrInUse, problem);
         let port = match wanted.port {
-            0 => ephemeral(stack).find(is_free).ok_or_else(|| in_use("no port is free".into()))?,
-            port if is_free(&port) && Service::at(&stack.services, port).is_none() => port,
+            0 => ephemeral(transport)
+                .find(is_free)
+                .ok_or_else(|| in_use("no port is free".into()))?,
+            port if is_free(&port) && Service::at(&transport.services, port).is_none() => port,
             port => return Err(in_use(format!("port {port} is in use"))),
         };
         let local = Endpoint { port, ..wanted };

@@ -5,11 +5,11 @@ use rand::Rng;
 use super::{Failure, Received, service::Service};
 use crate::{
     counters::DropReason,
-    icmp::Complaint,
-    nd::next_hop::Query,
-    pipeline::{Delivery, Lane, output},
+    ip::output,
+    metadata::{LocalPacket, ReceivedIcmpError, RouteKey},
+    transport::TransportContext,
     wire::{
-        icmp::{Error, Refusal},
+        icmp::{Error, Reject},
         ipv6::protocol,
         udp::Datagram,
     },
@@ -20,18 +20,21 @@ const MAX_CHARGEN: usize = 512;
 /// Clients use ports from here up.
 const FIRST_USER_PORT: u16 = 1024;
 
-pub(crate) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(), Refusal> {
-    let Delivery { arrival, packet, message, .. } = delivery;
+pub(crate) fn receive(
+    cx: &mut TransportContext<'_>,
+    inbound: LocalPacket<'_>,
+) -> Result<(), Reject> {
+    let LocalPacket { rx, packet, message, .. } = inbound;
     let request = Datagram::parse(message)?;
-    let (services, port) = (&lane.stack.services, request.destination_port);
+    let (services, port) = (&cx.transport.services, request.destination_port);
     let Some(service) = Service::at(services, port) else {
-        let socket = lane.stack.transport.udp.find(packet.destination(), port, arrival.interface);
+        let socket = cx.transport.udp.find(packet.destination(), port, rx.interface);
         let delivered = socket.ok_or(DropReason::NoListener).and_then(|socket| {
-            let received = Received::new(lane.now, delivery, request.source_port, request.payload);
-            socket.deliver(arrival.interface, received)
+            let received = Received::new(cx.now, inbound, request.source_port, request.payload);
+            socket.deliver(rx.interface, received)
         });
         return delivered.map_err(|reason| match reason {
-            DropReason::NoListener => Error::PORT_UNREACHABLE.refusal(reason),
+            DropReason::NoListener => Error::PORT_UNREACHABLE.reject(reason),
             _ => reason.into(),
         });
     };
@@ -48,7 +51,7 @@ pub(crate) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(),
         Service::Echo => request.payload,
         Service::Chargen(mut chargen) => {
             chargen.fill(&mut characters);
-            &characters[..lane.state.rng.random_range(1..=MAX_CHARGEN)]
+            &characters[..cx.state.rng.random_range(1..=MAX_CHARGEN)]
         }
     };
     let answer = Datagram {
@@ -56,17 +59,17 @@ pub(crate) fn receive(lane: &mut Lane<'_>, delivery: Delivery<'_>) -> Result<(),
         destination_port: request.source_port,
         payload,
     };
-    let query = Query::answer(Some(packet.destination()), packet.source(), arrival.interface);
+    let key = RouteKey::reply(Some(packet.destination()), packet.source(), rx.interface);
     // An answer that cannot be sent is counted as unsent; the request has been delivered.
-    _ = output::answer(lane, query, protocol::UDP, &mut answer.emit());
+    _ = output::reply(cx, key, protocol::UDP, &mut answer.emit());
     Ok(())
 }
 
-pub(crate) fn receive_error(lane: &Lane<'_>, complaint: &Complaint<'_>) {
-    let interface = complaint.delivery.arrival.interface;
-    if let Some(((local, local_port), (remote, remote_port))) = complaint.ends()
-        && let Some(failure) = Failure::of_icmp(complaint.error)
-        && let Some(socket) = lane.stack.transport.udp.find(local, local_port, interface)
+pub(crate) fn receive_error(cx: &TransportContext<'_>, icmp_error: &ReceivedIcmpError<'_>) {
+    let interface = icmp_error.inbound.rx.interface;
+    if let Some(((local, local_port), (remote, remote_port))) = icmp_error.ends()
+        && let Some(failure) = Failure::of_icmp(icmp_error.error)
+        && let Some(socket) = cx.transport.udp.find(local, local_port, interface)
     {
         socket.fail(remote, remote_port, interface, failure);
     }

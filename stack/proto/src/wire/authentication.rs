@@ -9,11 +9,11 @@ use hmac::{Hmac, Mac as _};
 use sha2::Sha256;
 
 use super::{
-    extension,
+    Key, extension,
     ipv6::{self, Header, Packet, protocol},
     u32_at,
 };
-use crate::{config::Key, counters::DropReason};
+use crate::base::DropReason;
 
 /// The header's length: the fixed part, the check value, and padding to a multiple of 8.
 pub const LENGTH: usize = 32;

@@ -2,7 +2,11 @@
 
 use std::net::Ipv6Addr;
 
-use super::{extension, ipv6, ipv6::protocol, u16_at};
+use super::{
+    extension,
+    ipv6::{self, protocol},
+    u16_at,
+};
 
 const TCP_FIELD: usize = 16;
 

@@ -1,7 +1,7 @@
 //! IPv6 over Ethernet (RFC 2464).
 
 use super::{Mac, array, u16_at};
-use crate::counters::DropReason;
+use crate::base::DropReason;
 
 /// The length of the header.
 pub const HEADER: usize = 14;

@@ -1,11 +1,11 @@
 //! Extension headers (RFC 8200 §4).
 
 use super::{
-    icmp::{Problem, Refusal},
+    icmp::{Problem, Reject},
     ipv6::{self, Packet, protocol},
     u16_at, u32_at,
 };
-use crate::counters::DropReason;
+use crate::base::DropReason;
 
 /// The length of a Fragment header.
 pub const FRAGMENT_HEADER: usize = 8;
@@ -102,7 +102,7 @@ pub struct Chain {
 }
 
 /// Processes the extension headers of a packet that is addressed to this node.
-pub fn process(packet: Packet<'_>) -> Result<Chain, Refusal> {
+pub fn process(packet: Packet<'_>) -> Result<Chain, Reject> {
     let mut chain = Chain {
         last: Step::first(packet),
         piece: None,
@@ -115,15 +115,13 @@ pub fn process(packet: Packet<'_>) -> Result<Chain, Refusal> {
         let (header, next) = step.split(packet).ok_or(DropReason::BadExtension)?;
         match step.protocol {
             protocol::HOP_BY_HOP if step.offset != ipv6::HEADER => {
-                return Err(Problem::NextHeader
-                    .at(step.named_at)
-                    .refusal(DropReason::BadExtension));
+                return Err(Problem::NextHeader.at(step.named_at).reject(DropReason::BadExtension));
             }
             protocol::HOP_BY_HOP => chain.router_alert = process_options(packet, step, header)?,
             protocol::DESTINATION_OPTIONS => _ = process_options(packet, step, header)?,
             // No routing type is spoken, so type 0 is treated as RFC 5095 asks.
             protocol::ROUTING if header[3] != 0 => {
-                return Err(Problem::Field.at(step.offset + 2).refusal(DropReason::RoutingHeader));
+                return Err(Problem::Field.at(step.offset + 2).reject(DropReason::RoutingHeader));
             }
             protocol::FRAGMENT => {
                 if std::mem::replace(&mut chain.fragmented, true) {
@@ -162,7 +160,7 @@ fn options(header: &[u8]) -> impl Iterator<Item = Option<(u8, std::ops::Range<us
 }
 
 /// Acts on options as their types' top two bits ask (§4.2). Says if there was a Router Alert.
-fn process_options(packet: Packet<'_>, step: Step, header: &[u8]) -> Result<bool, Refusal> {
+fn process_options(packet: Packet<'_>, step: Step, header: &[u8]) -> Result<bool, Reject> {
     let mut router_alert = false;
     for option in options(header) {
         let (kind, place) = option.ok_or(DropReason::BadExtension)?;
@@ -175,7 +173,7 @@ fn process_options(packet: Packet<'_>, step: Step, header: &[u8]) -> Result<bool
             }
             _ => {
                 let error = Problem::Option.at(step.offset + place.start);
-                return Err(error.refusal(DropReason::UnknownOption));
+                return Err(error.reject(DropReason::UnknownOption));
             }
         }
     }

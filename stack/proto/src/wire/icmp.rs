@@ -4,7 +4,7 @@ use super::{
     ipv6::{self, Packet},
     u32_at,
 };
-use crate::counters::DropReason;
+use crate::base::DropReason;
 
 /// The type, the code, the checksum and the four bytes that every message has after them.
 pub const HEADER: usize = 8;
@@ -84,8 +84,8 @@ impl Error {
     }
 
     /// Drops the packet for `reason`, and tells its sender this.
-    pub fn refusal(self, reason: DropReason) -> Refusal {
-        Refusal { reason, error: Some(self) }
+    pub fn reject(self, reason: DropReason) -> Reject {
+        Reject { reason, error: Some(self) }
     }
 }
 
@@ -112,12 +112,12 @@ impl Problem {
 /// Why a packet is dropped, and what its sender is to be told.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs)]
-pub struct Refusal {
+pub struct Reject {
     pub reason: DropReason,
     pub error: Option<Error>,
 }
 
-impl From<DropReason> for Refusal {
+impl From<DropReason> for Reject {
     fn from(reason: DropReason) -> Self {
         Self { reason, error: None }
     }

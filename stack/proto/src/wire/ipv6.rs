@@ -3,7 +3,7 @@
 use std::net::Ipv6Addr;
 
 use super::{address_at, u16_at, u32_at};
-use crate::counters::DropReason;
+use crate::base::DropReason;
 
 /// The length of the header.
 pub const HEADER: usize = 40;

@@ -3,7 +3,7 @@
 use std::{net::Ipv6Addr, time::Duration};
 
 use super::{address_at, icmp::kind, u16_at};
-use crate::counters::DropReason;
+use crate::base::DropReason;
 
 const V1_LENGTH: usize = 24;
 const V2_QUERY_LENGTH: usize = 28;

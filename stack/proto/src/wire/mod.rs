@@ -7,16 +7,20 @@ pub mod ethernet;
 pub mod extension;
 pub mod icmp;
 pub mod ipv6;
+mod key;
 mod mac;
 pub mod mld;
 pub mod nd;
 pub mod nd_option;
+mod preference;
 mod prefix;
 pub mod tcp;
 pub(crate) mod transit;
 pub mod udp;
 
+pub use key::{Key, Secret};
 pub use mac::{Mac, ParseMacError};
+pub use preference::Preference;
 pub use prefix::{InterfaceAddress, ParsePrefixError, Prefix};
 
 /// The `N` bytes at `offset`. The caller has checked the length.

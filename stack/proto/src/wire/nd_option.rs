@@ -2,8 +2,8 @@
 
 use std::{fmt, net::Ipv6Addr};
 
-use super::{Mac, Prefix, address, address_at, array, u16_at, u32_at};
-use crate::{config::Preference, counters::DropReason, time::Lifetime};
+use super::{Mac, Preference, Prefix, address, address_at, array, u16_at, u32_at};
+use crate::{base::DropReason, base::time::Lifetime};
 
 const SOURCE_LINK_ADDRESS: u8 = 1;
 const TARGET_LINK_ADDRESS: u8 = 2;

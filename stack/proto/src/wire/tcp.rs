@@ -5,7 +5,7 @@ use super::{
     ipv6::{self, Packet, protocol},
     u32_at,
 };
-use crate::counters::DropReason;
+use crate::base::DropReason;
 
 /// The length of a header without options.
 pub const HEADER: usize = 20;

@@ -1,7 +1,7 @@
 //! The UDP header (RFC 768).
 
 use super::u16_at;
-use crate::counters::DropReason;
+use crate::base::DropReason;
 
 /// The length of the header.
 pub const HEADER: usize = 8;

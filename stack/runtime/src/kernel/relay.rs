@@ -92,7 +92,7 @@ impl TunRelay {
     fn new(shared: &Arc<Shared>, interface: InterfaceId, tun: Tun, poller: &Poller) -> Self {
         let waker = poller.waker();
         let kernel_interface =
-            KernelInterface::new(shared.stack.clone(), interface, move || waker.wake());
+            KernelInterface::new(shared.stack.transport().clone(), interface, move || waker.wake());
         shared.registry.set(interface, Some(tun.index()));
         Self { shared: shared.clone(), interface, tun, kernel_interface, given: BTreeSet::new() }
     }

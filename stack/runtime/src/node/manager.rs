@@ -94,7 +94,7 @@ impl Manager {
         }
         // The workers do this as they say goodbye, unless all of them have failed.
         lifecycle.wait_for_workers();
-        stack.close_sockets();
+        stack.transport().close_sockets();
         hooks.write_log(stack);
         let Counters { received, forwarded, delivered, dropped, queued, .. } = stack.counters();
         let dropped: u64 = dropped.values().sum();

@@ -86,7 +86,7 @@ impl Node {
     /// First it gives closed and dropped streams up to two seconds to deliver what was written.
     pub fn stop(&self) {
         let deadline = self.handle().clock.now() + LINGER;
-        while self.handle().stack.is_delivering()
+        while self.handle().stack.transport().is_delivering()
             && self.state.lifecycle.is_running()
             && self.handle().clock.now() < deadline
         {

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use rand::{TryRngCore, rngs::OsRng};
 use sixhop_drivers::{CapabilityProfile, Poller, Pool};
 use sixhop_proto::{
-    Pipeline, Setup, Stack,
+    Setup, Stack,
     config::{AddressMode, InterfaceId},
 };
 
@@ -70,7 +70,7 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
             Pool::for_worker(number, devices.iter().map(|it| &**it)).map_err(Error::device)?;
         let ports = devices.into_iter().map(|it| it.port(number, &mut pool, &poller.waker()));
         let ports = ports.collect::<Result<_, _>>().map_err(Error::device)?;
-        let pipeline = Pipeline::new(stack.clone(), number);
+        let pipeline = stack.pipeline(number);
         let mut worker = Worker::new(pipeline, pool, ports, poller, clock, poll);
         worker_pool.register(&mut worker);
         workers.push(worker);

@@ -5,7 +5,7 @@ use std::{
     net::{Ipv6Addr, SocketAddr, SocketAddrV6},
 };
 
-use sixhop_proto::{Stack, scope_id};
+use sixhop_proto::{Transport, scope_id};
 
 use sixhop_text::quoted;
 
@@ -59,11 +59,11 @@ impl<T: Written + ?Sized> Written for &T {
     }
 }
 
-pub(super) fn zone(stack: &Stack, name: &str) -> Option<u32> {
-    stack.interfaces().find(|(_, its_name)| *its_name == name).map(|(id, _)| scope_id(id))
+pub(super) fn zone(transport: &Transport, name: &str) -> Option<u32> {
+    transport.interfaces().find(|(_, its_name)| *its_name == name).map(|(id, _)| scope_id(id))
 }
 
-pub(super) fn resolve(stack: &Stack, address: impl ToAddress) -> io::Result<SocketAddrV6> {
+pub(super) fn resolve(transport: &Transport, address: impl ToAddress) -> io::Result<SocketAddrV6> {
     let invalid = |problem: String| io::Error::new(io::ErrorKind::InvalidInput, problem);
     let malformed = |text| {
         invalid(format!("{} is not an IPv6 socket address such as [2001:db8::1]:80", quoted(text)))
@@ -80,8 +80,8 @@ pub(super) fn resolve(stack: &Stack, address: impl ToAddress) -> io::Result<Sock
     let (ip, name) = host.split_once('%').map_or((host, None), |(ip, name)| (ip, Some(name)));
     let ip = ip.parse().map_err(|_| malformed(host))?;
     let scope_id = name.map(|name| {
-        zone(stack, name).or(name.parse().ok()).ok_or_else(|| {
-            let names: Vec<_> = stack.interfaces().map(|(_, name)| name).collect();
+        zone(transport, name).or(name.parse().ok()).ok_or_else(|| {
+            let names: Vec<_> = transport.interfaces().map(|(_, name)| name).collect();
             let (name, names) = (quoted(name), names.join(", "));
             invalid(format!("there is no interface {name}: the node has {names}"))
         })

@@ -60,7 +60,7 @@ pub enum IcmpEvent {
 
 impl IcmpSocket {
     pub(crate) fn open_on(handle: &Handle) -> io::Result<Self> {
-        let socket = DatagramSocket::echo(&handle.stack)?;
+        let socket = DatagramSocket::echo(handle.stack.transport())?;
         Ok(Self { socket, reading: Timeout::default(), clock: handle.clock })
     }
 
@@ -71,7 +71,7 @@ impl IcmpSocket {
         sequence: u16,
         payload: &[u8],
     ) -> io::Result<()> {
-        let mut to = address::resolve(self.socket.stack(), destination)?;
+        let mut to = address::resolve(self.socket.transport(), destination)?;
         to.set_port(sequence);
         block_on(None, |waker| self.socket.poll_send(waker, to, payload))
     }
@@ -100,7 +100,7 @@ impl IcmpSocket {
     /// Sends from one of the node's addresses, or for `::` from whichever suits the destination.
     /// A zone, as in `"::%lan"`, also fixes the outgoing interface.
     pub fn set_source(&self, source: impl ToAddress) -> io::Result<()> {
-        self.socket.set_source(address::resolve(self.socket.stack(), source)?)
+        self.socket.set_source(address::resolve(self.socket.transport(), source)?)
     }
 
     /// Has [`Self::recv`] fail with [`TimedOut`](io::ErrorKind::TimedOut) when it has waited this

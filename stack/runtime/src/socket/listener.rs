@@ -21,7 +21,10 @@ pub struct TcpListener {
 
 impl TcpListener {
     pub(crate) fn bind_on(handle: &Handle, address: impl ToAddress) -> io::Result<Self> {
-        let listener = Listener::bind(&handle.stack, address::resolve(&handle.stack, address)?)?;
+        let listener = Listener::bind(
+            handle.stack.transport(),
+            address::resolve(handle.stack.transport(), address)?,
+        )?;
         Ok(Self { listener, accepting: Timeout::default() })
     }
 

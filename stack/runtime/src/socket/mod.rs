@@ -21,11 +21,11 @@ use crate::handle::Handle;
 impl Handle {
     /// See [`Node::zone`](crate::Node::zone).
     pub fn zone(&self, interface: &str) -> Option<u32> {
-        address::zone(&self.stack, interface)
+        address::zone(self.stack.transport(), interface)
     }
 
     /// See [`Node::source_for`](crate::Node::source_for).
     pub fn source_for(&self, destination: impl ToAddress) -> io::Result<Ipv6Addr> {
-        self.stack.source_for(address::resolve(&self.stack, destination)?)
+        self.stack.transport().source_for(address::resolve(self.stack.transport(), destination)?)
     }
 }

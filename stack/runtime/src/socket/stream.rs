@@ -29,7 +29,11 @@ impl TcpStream {
 
     /// Sends the SYN, and does not wait for the answer.
     pub(crate) fn begin(handle: &Handle, address: impl ToAddress) -> io::Result<Self> {
-        Stream::connect(&handle.stack, address::resolve(&handle.stack, address)?).map(Self::new)
+        Stream::connect(
+            handle.stack.transport(),
+            address::resolve(handle.stack.transport(), address)?,
+        )
+        .map(Self::new)
     }
 
     pub(crate) fn engine(&self) -> &Stream {
@@ -51,7 +55,7 @@ impl TcpStream {
         address: impl ToAddress,
         timeout: Duration,
     ) -> io::Result<Self> {
-        let (stack, timeout) = (&handle.stack, blocking::nonzero(timeout)?);
+        let (stack, timeout) = (handle.stack.transport(), blocking::nonzero(timeout)?);
         let (local, peer) = (address::resolve(stack, local)?, address::resolve(stack, address)?);
         Self::new(Stream::connect_from(stack, local, peer)?).opened_within(timeout)
     }

@@ -22,7 +22,10 @@ pub struct UdpSocket(Arc<Blocking<(DatagramSocket, Clock)>>);
 
 impl UdpSocket {
     pub(crate) fn bind_on(handle: &Handle, address: impl ToAddress) -> io::Result<Self> {
-        let socket = DatagramSocket::udp(&handle.stack, address::resolve(&handle.stack, address)?)?;
+        let socket = DatagramSocket::udp(
+            handle.stack.transport(),
+            address::resolve(handle.stack.transport(), address)?,
+        )?;
         Ok(Self(Blocking::new((socket, handle.clock))))
     }
 
@@ -31,7 +34,7 @@ impl UdpSocket {
     }
 
     pub(crate) fn resolve(&self, address: impl ToAddress) -> io::Result<SocketAddrV6> {
-        address::resolve(self.engine().stack(), address)
+        address::resolve(self.engine().transport(), address)
     }
 
     /// Sets the peer of [`Self::send`], and hears no other from now on. When the network reports

@@ -66,7 +66,7 @@ impl Testbed {
             ports.push(end.port(0, &mut pool, &poller.waker()).unwrap());
             wire
         });
-        let pipeline = Pipeline::new(stack.clone(), 0);
+        let pipeline = stack.pipeline(0);
         let worker = Worker::new(pipeline, pool, ports, poller, Clock::start(), Poll::Adaptive);
         let mut testbed = Self { stack, worker, wires, now };
         while testbed.worker.pipeline.deadline() != Instant::NEVER {
@@ -132,7 +132,7 @@ fn a_full_port_drops_and_counts_and_every_frame_comes_back_to_the_pool() {
 
 #[test]
 fn a_trace_allocates_nothing_either_and_names_the_packets_that_a_full_port_drops() {
-    use sixhop_proto::observe::{CaptureFilter, Drops, Record, Topic};
+    use sixhop_proto::trace::{CaptureFilter, Drops, Record, Topic};
     let mut testbed = Testbed::new();
     let filter = CaptureFilter { dropped: Some(Drops::All), ..CaptureFilter::default() };
     let mut trace = testbed.stack.subscribe(Topic::Traces(filter), None);

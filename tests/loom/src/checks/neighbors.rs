@@ -4,28 +4,29 @@ use std::{begin_race, net::Ipv6Addr, sync::Arc};
 
 use super::{Model, Plain, spawn};
 use crate::{
-    nd::neighbor::{Word, gateway_and_its_setter, index::Index},
+    link::{Adjacency, AdjacencyTable},
+    nd::neighbor_cache::gateway_and_its_setter,
     wire::Mac,
 };
 
 /// Its address differs from any other's in both halves.
-fn neighbor(number: u64) -> (Ipv6Addr, Word) {
+fn neighbor(number: u64) -> (Ipv6Addr, Adjacency) {
     let half = u128::from(number);
-    (Ipv6Addr::from_bits(half << 64 | half), Word::usable(Mac::from_word(number)))
+    (Ipv6Addr::from_bits(half << 64 | half), Adjacency::usable(Mac::from_word(number)))
 }
 
-/// While a slot goes from neighbour 1 to neighbour 2, a reader gets `word` for `address`, or none.
-fn slot_changes_hands((address, word): (Ipv6Addr, Word)) {
+/// While a slot goes from neighbour 1 to neighbour 2, a reader gets `adjacency` for `address`, or none.
+fn slot_changes_hands((address, adjacency): (Ipv6Addr, Adjacency)) {
     // Under this key they all hash alike, as each has a half that cancels it.
-    let index = Arc::new(Index::new(1, [1, 2]));
+    let index = Arc::new(AdjacencyTable::new(1, [1, 2]));
     let (first, second, its_index) = (neighbor(1), neighbor(2), index.clone());
     index.set(first.0, first.1);
     begin_race(70);
     let worker = spawn(move || {
         let found = its_index.get(address);
-        assert!(found == word || found == Word::UNKNOWN, "{address} got {found:x?}");
+        assert!(found == adjacency || found == Adjacency::UNKNOWN, "{address} got {found:x?}");
     });
-    index.set(first.0, Word::UNKNOWN);
+    index.set(first.0, Adjacency::UNKNOWN);
     index.set(second.0, second.1);
     worker.join().unwrap();
     assert_eq!(index.get(second.0), second.1);
@@ -34,29 +35,29 @@ fn slot_changes_hands((address, word): (Ipv6Addr, Word)) {
 pub const OLD_OWNER: Model = Model {
     name: "slot-old-owner",
     weakenings: &[
-        "stack/proto/src/nd/neighbor/index.rs get fence",
-        "stack/proto/src/nd/neighbor/index.rs set fence",
+        "stack/proto/src/link/adjacency_table.rs get fence",
+        "stack/proto/src/link/adjacency_table.rs set fence",
     ],
     run: || slot_changes_hands(neighbor(1)),
 };
 
 pub const NEW_OWNER: Model = Model {
     name: "slot-new-owner",
-    weakenings: &["stack/proto/src/nd/neighbor/index.rs get load"],
+    weakenings: &["stack/proto/src/link/adjacency_table.rs get load"],
     run: || slot_changes_hands(neighbor(2)),
 };
 
 /// The address with a half of each, which a reader may see.
 pub const NO_OWNER: Model = Model {
     name: "slot-no-owner",
-    weakenings: &["stack/proto/src/nd/neighbor/index.rs set store"],
-    run: || slot_changes_hands((Ipv6Addr::from_bits(1 << 64 | 2), Word::UNKNOWN)),
+    weakenings: &["stack/proto/src/link/adjacency_table.rs set store"],
+    run: || slot_changes_hands((Ipv6Addr::from_bits(1 << 64 | 2), Adjacency::UNKNOWN)),
 };
 
 /// Whoever finds a neighbour usable also finds the packets that were posted before, so that no
 /// newer packet overtakes them.
-fn posted_before_usable(get: impl Fn() -> Word + Send + 'static, set: impl Fn(Word)) {
-    let (mailbox, (_, word)) = (Plain::default(), neighbor(1));
+fn posted_before_usable(get: impl Fn() -> Adjacency + Send + 'static, set: impl Fn(Adjacency)) {
+    let (mailbox, (_, adjacency)) = (Plain::default(), neighbor(1));
     let its_mailbox = mailbox.clone();
     begin_race(70);
     let worker = spawn(move || {
@@ -65,34 +66,37 @@ fn posted_before_usable(get: impl Fn() -> Word + Send + 'static, set: impl Fn(Wo
         }
     });
     mailbox.write();
-    set(word);
+    set(adjacency);
     worker.join().unwrap();
 }
 
 pub const INDEX_ORDER: Model = Model {
     name: "index-order",
     weakenings: &[
-        "stack/proto/src/nd/neighbor/index.rs get fence",
-        "stack/proto/src/nd/neighbor/index.rs set store",
+        "stack/proto/src/link/adjacency_table.rs get fence",
+        "stack/proto/src/link/adjacency_table.rs set store",
     ],
     run: || {
-        let (index, (address, word)) = (Arc::new(Index::new(1, [1, 2])), neighbor(1));
+        let (index, (address, adjacency)) = (Arc::new(AdjacencyTable::new(1, [1, 2])), neighbor(1));
         // It has had its slot before. A new one is written between two versions.
-        index.set(address, word);
-        index.set(address, Word::UNKNOWN);
+        index.set(address, adjacency);
+        index.set(address, Adjacency::UNKNOWN);
         let its_index = index.clone();
-        posted_before_usable(move || its_index.get(address), |word| index.set(address, word));
+        posted_before_usable(
+            move || its_index.get(address),
+            |adjacency| index.set(address, adjacency),
+        );
     },
 };
 
 pub const GATEWAY_ORDER: Model = Model {
     name: "gateway-order",
     weakenings: &[
-        "stack/proto/src/nd/neighbor/gateway.rs word load",
+        "stack/proto/src/nd/neighbor_cache/gateway.rs adjacency load",
         "stack/proto/src/nd/neighbor/gateway.rs publish swap",
     ],
     run: || {
         let (gateway, set) = gateway_and_its_setter(neighbor(1).0);
-        posted_before_usable(move || gateway.word(), set);
+        posted_before_usable(move || gateway.adjacency(), set);
     },
 };

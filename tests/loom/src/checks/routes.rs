@@ -11,9 +11,9 @@ use std::{
 
 use super::{Model, Plain, spawn};
 use crate::{
+    base::time::Instant,
     interface::Interfaces,
-    route::{Hop, Match, Route, RouteReader, RouteTable, Target, trie::Trie},
-    time::Instant,
+    route::{Match, NextHopGroup, Route, RouteReader, RouteTable, Target, trie::Trie},
     wire::Prefix,
 };
 
@@ -94,7 +94,7 @@ pub const NODES: Model = Model {
 
 /// A lookup gives what its own route does, while that route's group is replaced and the old
 /// group's number goes to another route.
-fn group_is_replaced(look_up: fn(&mut RouteReader, Ipv6Addr) -> &Hop) {
+fn group_is_replaced(look_up: fn(&mut RouteReader, Ipv6Addr) -> &NextHopGroup) {
     let (ours, other) = (prefix("fd00::/16"), prefix("fd01::/16"));
     let mut table = RouteTable::new();
     let mut reader = table.reader();
@@ -105,7 +105,10 @@ fn group_is_replaced(look_up: fn(&mut RouteReader, Ipv6Addr) -> &Hop) {
     begin_race(8);
     let worker = spawn(move || {
         let hop = look_up(&mut reader, ours.address());
-        assert!(matches!(hop, Hop::Blackhole | Hop::Prohibit), "a lookup gave {hop:?}");
+        assert!(
+            matches!(hop, NextHopGroup::Blackhole | NextHopGroup::Prohibit),
+            "a lookup gave {hop:?}"
+        );
     });
     add(ours, Target::Prohibit);
     add(other, Target::Unreachable);

@@ -46,7 +46,7 @@ fn among_forged_fragments_a_packet_whose_own_keep_coming_completes() {
 #[test]
 fn a_far_client_connects_in_a_flood_of_syns_and_its_data_is_whole() {
     let town = Town::new();
-    let listener = Listener::bind(town.stack(town.server), parse("[::]:80")).unwrap();
+    let listener = Listener::bind(town.stack(town.server).transport(), parse("[::]:80")).unwrap();
     let mut flood = Flood::new(town, SYNS, 25_000);
     flood.admit_newcomer();
     flood.run_in_use(1);
@@ -56,7 +56,8 @@ fn a_far_client_connects_in_a_flood_of_syns_and_its_data_is_whole() {
     // More SYNs come in one round trip than there are half-open connections.
     flood.town.faults(lan).jitter = millis(300);
     let to = SocketAddrV6::new(SERVER, 80, 0, 0);
-    let clients = [(); 8].map(|()| Stream::connect(flood.town.stack(resident), to).unwrap());
+    let clients =
+        [(); 8].map(|()| Stream::connect(flood.town.stack(resident).transport(), to).unwrap());
     flood.run(millis(700));
     let accept = |_| match listener.poll_accept(Waker::noop()) {
         Poll::Ready(stream) => stream.unwrap(),
@@ -91,7 +92,7 @@ fn a_far_client_connects_in_a_flood_of_syns_and_its_data_is_whole() {
 fn a_cookie_opens_only_its_own_connection_and_only_for_a_minute() {
     let mut town = Town::with(Limits { connections: 4, ..Limits::default() });
     let (server, peer) = (town.server, Peer::new("fd09::7", town.mac(town.server, 0)));
-    let _listener = Listener::bind(town.stack(server), parse("[::]:80")).unwrap();
+    let _listener = Listener::bind(town.stack(server).transport(), parse("[::]:80")).unwrap();
     let send = |town: &mut Town, port: u16, [sequence, ack]: [u32; 2], flags: u8| {
         let (ports, numbers) =
             ([port, 80].map(u16::to_be_bytes), [sequence, ack].map(u32::to_be_bytes));

@@ -24,7 +24,7 @@ fn cost(kind: Kind, size: usize) -> u64 {
     (limits.neighbors, limits.unresolved_neighbors) = (2 * size, size);
     (limits.destinations, limits.reassemblies, limits.connections) = (size, size, size);
     let town = Town::with(limits);
-    let _listener = Listener::bind(town.stack(town.server), parse("[::]:80")).unwrap();
+    let _listener = Listener::bind(town.stack(town.server).transport(), parse("[::]:80")).unwrap();
     let mut flood = Flood::new(town, kind, 0);
     let (victim, interface) = flood.victims[0];
     let mut pour = || {

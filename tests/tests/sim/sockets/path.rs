@@ -47,7 +47,7 @@ impl Path {
             node
         });
         net.run(START_UP);
-        let listener = Listener::bind(net.stack(server), parse("[::]:80")).unwrap();
+        let listener = Listener::bind(net.stack(server).transport(), parse("[::]:80")).unwrap();
         Self { net, client, router, server, far_link, listener }
     }
 
@@ -68,7 +68,7 @@ impl Path {
     /// The client's end of a new connection, and the server's.
     pub fn connect(&mut self) -> (Stream, Stream) {
         let to = SocketAddrV6::new(ip(SERVER), 80, 0, 0);
-        let client = Stream::connect(self.net.stack(self.client), to).unwrap();
+        let client = Stream::connect(self.net.stack(self.client).transport(), to).unwrap();
         let server = self.wait(secs(60), |it| it.listener.poll_accept(Waker::noop())).unwrap();
         (client, server)
     }

@@ -4,7 +4,7 @@ mod text;
 
 use anyhow::Result;
 use sixhop::{Role, report::Status};
-use sixhop_proto::observe::explanation::{Explanation, Outcome};
+use sixhop_proto::trace::explanation::{Explanation, Outcome};
 use sixhop_proto::wire::address;
 
 use crate::client::Client;

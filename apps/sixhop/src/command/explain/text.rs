@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use sixhop::report::{Path, RouteKind, RouteOrigin};
 use sixhop::{Prefix, report::AddressState};
-use sixhop_proto::observe::explanation::{Explanation, NextHop, Outcome, Source};
+use sixhop_proto::trace::explanation::{Explanation, NextHop, Outcome, Source};
 
 use crate::output::packets::{self, duration};
 use crate::output::{Table, count_of, printable, row, span, variant_name};

@@ -81,7 +81,7 @@ impl Host {
         let stack = Arc::new(Stack::new(config, setup, Instant::START));
         Self {
             identity,
-            pipeline: Pipeline::new(stack.clone(), 0),
+            pipeline: stack.pipeline(0),
             stack,
             now: Instant::START,
             egress: NullEgress::default(),

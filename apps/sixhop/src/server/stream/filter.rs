@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use sixhop_proto::Stack;
 use sixhop_proto::counters::DropReason;
-use sixhop_proto::observe::{self, CaptureFilter, Drops};
+use sixhop_proto::trace::{self, CaptureFilter, Drops};
 
 use crate::protocol::filter::{Direction, FilterOptions, Protocol};
 use crate::server::interfaces::interface_id;
@@ -16,16 +16,16 @@ pub fn resolve(options: &FilterOptions, stack: &Stack) -> Result<CaptureFilter> 
     Ok(CaptureFilter {
         interface: options.interface.as_ref().map(|name| interface_id(stack, name)).transpose()?,
         direction: options.direction.map(|direction| match direction {
-            Direction::In => observe::Direction::In,
-            Direction::Out => observe::Direction::Out,
+            Direction::In => trace::Direction::In,
+            Direction::Out => trace::Direction::Out,
         }),
         own: options.own,
         source: options.from,
         destination: options.to,
         address: options.address,
         protocol: options.protocol.map(|protocol| match protocol {
-            Protocol::Number(number) => observe::Protocol::Number(number),
-            Protocol::Nd => observe::Protocol::Nd,
+            Protocol::Number(number) => trace::Protocol::Number(number),
+            Protocol::Nd => trace::Protocol::Nd,
         }),
         port: options.port,
         dropped: reason.transpose()?.map(Drops::For).or(options.dropped.then_some(Drops::All)),

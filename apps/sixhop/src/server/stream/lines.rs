@@ -10,8 +10,8 @@ use serde::Serialize;
 use sixhop::report::{NeighborState, RouteKind};
 use sixhop::{Mac, Prefix};
 use sixhop_proto::counters::Origin;
-use sixhop_proto::observe::explanation::{Outcome, Why};
-use sixhop_proto::observe::{Change, PacketTrace, Summary, Verdict};
+use sixhop_proto::trace::explanation::{Outcome, Why};
+use sixhop_proto::trace::{Change, PacketTrace, Summary, Verdict};
 use sixhop_proto::{Stack, config::InterfaceId};
 
 use crate::output::{packets, printable, variant_name};

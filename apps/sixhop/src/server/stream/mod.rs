@@ -11,7 +11,7 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Result, bail};
 use rustix::event::{PollFd, PollFlags};
 use sixhop::Node;
-use sixhop_proto::observe::{self, Record, Subscription};
+use sixhop_proto::trace::{self, Record, Subscription};
 use sixhop_proto::{Stack, time};
 
 use self::pcapng::Pcapng;
@@ -61,15 +61,15 @@ impl<'a> Stream<'a> {
         let (subject, form) = match request.subject {
             Topic::Neighbors { interface, prefix, json } => {
                 let interface = interface.map(|name| interface_id(stack, &name)).transpose()?;
-                (observe::Topic::Neighbors(interface, prefix), lines(json))
+                (trace::Topic::Neighbors(interface, prefix), lines(json))
             }
             Topic::Trace { filter, json } => {
-                (observe::Topic::Traces(filter::resolve(&filter, stack)?), lines(json))
+                (trace::Topic::Traces(filter::resolve(&filter, stack)?), lines(json))
             }
             Topic::Capture { filter, snap_length } => {
                 let filter = filter::resolve(&filter, stack)?;
                 let file = Pcapng::new(stack, filter.interface, snap_length)?;
-                (observe::Topic::Frames(filter, snap_length as usize), Form::Pcapng(file.into()))
+                (trace::Topic::Frames(filter, snap_length as usize), Form::Pcapng(file.into()))
             }
         };
         let count = Some(request.count).filter(|count| *count != 0);

@@ -12,7 +12,7 @@ use pcap_file::pcapng::blocks::{
     opt_common::CommonOption,
     section_header::{SectionHeaderBlock, SectionHeaderOption},
 };
-use sixhop_proto::observe::{Captured, Direction};
+use sixhop_proto::trace::{Captured, Direction};
 use sixhop_proto::{Stack, config::InterfaceId};
 
 use crate::server::interfaces::interface_name;

@@ -2,12 +2,16 @@
 
 use std::{cell::Cell, net::Ipv6Addr, time::Duration};
 
-use super::{Solicitor, leases::Sender};
+use super::{RsSender, advertised_list::Sender};
 use crate::{
+    address::Addresses,
     address::slaac::Circumstances,
     counters::DropReason,
-    interface::Link,
-    nd::{Received, Variables, neighbor::Cause},
+    link::Context,
+    link::Variables,
+    nd::NeighborDiscovery,
+    nd::Received,
+    trace::Cause,
     wire::{
         nd::{Body, NeighborAdvertisement, RouterAdvertisement},
         nd_option::NdOption,
@@ -15,52 +19,66 @@ use crate::{
 };
 
 pub(in crate::nd) fn receive_advertisement(
-    link: &mut Link,
+    nd: &mut NeighborDiscovery,
+    cx: &mut Context,
+    addresses: &mut Addresses,
     received: &Received,
     advertisement: RouterAdvertisement,
 ) -> Result<(), DropReason> {
-    if !link.cx.config.host.accept_advertisements {
+    if !cx.config.host.accept_advertisements {
         return Err(DropReason::NdIgnored);
     }
-    let proven = link.neighbors.is_proven(received.source);
-    if proven || !link.learned.vetting.is_wary(link.cx.now) {
-        take(link, received, advertisement, proven);
+    let confirmed = nd.neighbors.is_confirmed(received.source);
+    if confirmed || !nd.learned.flood_guard.is_active(cx.now) {
+        take(nd, cx, addresses, received, advertisement, confirmed);
     }
     // Also if this very advertisement has made the host wary: a part of it found no room.
-    let is_held = !proven && link.learned.vetting.is_wary(link.cx.now);
-    let result = if is_held { link.learned.vetting.hold(&mut link.cx, received) } else { Ok(()) };
-    link.learned.settle(&link.cx);
+    let is_held = !confirmed && nd.learned.flood_guard.is_active(cx.now);
+    let result = if is_held { nd.learned.flood_guard.hold(cx, received) } else { Ok(()) };
+    nd.learned.settle(cx);
     result
 }
 
 /// Clears a suspect that has answered, and takes its advertisement if that was held back. The
 /// Neighbor Cache is to see the answer afterwards, and so comes to know the router as proven.
-pub(in crate::nd) fn receive_answer(link: &mut Link, answer: NeighborAdvertisement) {
-    if !answer.solicited || !link.learned.vetting.awaits(answer.target) {
+pub(in crate::nd) fn receive_answer(
+    nd: &mut NeighborDiscovery,
+    cx: &mut Context,
+    addresses: &mut Addresses,
+    answer: NeighborAdvertisement,
+) {
+    if !answer.solicited || !nd.learned.flood_guard.awaits(answer.target) {
         return;
     }
-    if let Some(held) = link.learned.vetting.clear(answer.target)
+    if let Some(held) = nd.learned.flood_guard.clear(answer.target)
         && let Body::RouterAdvertisement(advertisement) = held.message.body
     {
-        take(link, &held, advertisement, true);
+        take(nd, cx, addresses, &held, advertisement, true);
     }
-    link.learned.settle(&link.cx);
+    nd.learned.settle(cx);
 }
 
-fn take(link: &mut Link, received: &Received, advertisement: RouterAdvertisement, proven: bool) {
-    let Link { cx, addresses, neighbors, learned, solicitor, .. } = link;
+fn take(
+    nd: &mut NeighborDiscovery,
+    cx: &mut Context,
+    addresses: &mut Addresses,
+    received: &Received,
+    advertisement: RouterAdvertisement,
+    confirmed: bool,
+) {
+    let NeighborDiscovery { neighbors, learned, rs_sender, .. } = nd;
     let (address, options) = (received.source, &received.message.options);
-    let suspects = &learned.vetting.suspects;
-    let sender = Sender { address, proven, suspects, overflowed: Cell::new(false) };
+    let unconfirmed = &learned.flood_guard.unconfirmed;
+    let sender = Sender { address, confirmed, unconfirmed, overflowed: Cell::new(false) };
     let hop_limit_before = cx.variables.hop_limit;
     cx.variables.adopt(&advertisement);
     if cx.variables.hop_limit != hop_limit_before {
-        cx.signals.paths_changed();
+        cx.shared.paths_changed();
     }
     learned.managed = advertisement.managed;
     learned.other_config = advertisement.other_config;
     learned.routers.update(cx, neighbors, &sender, &advertisement, options);
-    neighbors.hear(
+    neighbors.update_link_address(
         cx,
         address,
         received.message.source_mac(),
@@ -68,7 +86,7 @@ fn take(link: &mut Link, received: &Received, advertisement: RouterAdvertisement
         Cause::RouterAdvertisement,
     );
     if let Some(lifetime) = learned.routers.default_route_of(address, cx.now) {
-        solicitor.hear_router(cx, lifetime);
+        rs_sender.hear_router(cx, lifetime);
     }
     let circumstances = Circumstances {
         authenticated: received.authenticated,
@@ -82,15 +100,15 @@ fn take(link: &mut Link, received: &Received, advertisement: RouterAdvertisement
         }
     }
     if sender.overflowed.get() {
-        become_wary(link, address);
+        start_flood_protection(nd, cx, address);
     }
 }
 
 /// Acts on an advertisement from `sender` that has overflowed a list.
-fn become_wary(link: &mut Link, sender: Ipv6Addr) {
-    let Link { cx, neighbors, learned, solicitor, .. } = link;
-    if learned.vetting.is_wary(cx.now) {
-        return learned.vetting.stay_wary(cx.now);
+fn start_flood_protection(nd: &mut NeighborDiscovery, cx: &mut Context, sender: Ipv6Addr) {
+    let NeighborDiscovery { neighbors, learned, rs_sender, .. } = nd;
+    if learned.flood_guard.is_active(cx.now) {
+        return learned.flood_guard.activate(cx.now);
     }
     let mut advertisers = learned.advertisers();
     advertisers.insert(sender);
@@ -98,18 +116,18 @@ fn become_wary(link: &mut Link, sender: Ipv6Addr) {
     if advertisers.len() == 1 || cx.config.nd.delay_first_probe == Duration::MAX {
         return;
     }
-    learned.vetting.stay_wary(cx.now);
-    advertisers.retain(|address| !neighbors.is_proven(*address));
+    learned.flood_guard.activate(cx.now);
+    advertisers.retain(|address| !neighbors.is_confirmed(*address));
     if advertisers.is_empty() {
         return;
     }
     cx.warn(format_args!("too much is advertised: only routers that answer are believed"));
     for address in advertisers {
-        learned.vetting.suspect(cx.now, address, neighbors.mac_of(address));
+        learned.flood_guard.suspect(cx.now, address, neighbors.mac_of(address));
     }
     // A suspect may have set these. The real routers are asked to say them again.
     cx.variables = Variables::new(&cx.config, cx.role);
-    cx.publish_station();
-    *solicitor = Solicitor::Off;
-    solicitor.update(cx);
+    cx.publish_link_state();
+    *rs_sender = RsSender::Off;
+    rs_sender.update(cx);
 }

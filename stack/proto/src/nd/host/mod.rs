@@ -1,30 +1,34 @@
 //! What a host learns from Router Advertisements (RFC 4861 §6.3).
 
+mod advertised_list;
 mod advertisement;
-mod leases;
+mod flood_guard;
 mod options;
 mod routers;
-mod solicitor;
-mod vetting;
+mod rs_sender;
 
 use std::{collections::BTreeSet, net::Ipv6Addr};
 
 pub(super) use advertisement::{receive_advertisement, receive_answer};
+use flood_guard::RaFloodGuard;
 use options::Options;
 use routers::Routers;
-pub(crate) use solicitor::Solicitor;
-use vetting::Vetting;
+pub(crate) use rs_sender::RsSender;
 
-use super::neighbor::NeighborCache;
+use super::neighbor_cache::NeighborCache;
 use crate::{
-    address::Addresses, counters::Event, interface::Context, report, schedule::Deadline,
-    time::Instant, wire::Prefix,
+    address::Addresses,
+    base::{time::Instant, timer_queue::Deadline},
+    counters::Event,
+    link::Context,
+    report,
+    wire::Prefix,
 };
 
 pub(crate) struct Learned {
     pub routers: Routers,
     options: Options,
-    vetting: Vetting,
+    flood_guard: RaFloodGuard,
     managed: bool,
     other_config: bool,
     deadline: Instant,
@@ -35,7 +39,7 @@ impl Default for Learned {
         Self {
             routers: Routers::default(),
             options: Options::default(),
-            vetting: Vetting::default(),
+            flood_guard: RaFloodGuard::default(),
             managed: false,
             other_config: false,
             deadline: Instant::NEVER,
@@ -55,7 +59,7 @@ impl Learned {
         if self.deadline > cx.now {
             return;
         }
-        for silent in self.vetting.expire(cx) {
+        for silent in self.flood_guard.expire(cx) {
             cx.count(Event::RoutersForgotten);
             self.routers.remove(cx, silent);
             self.options.forget(addresses, silent);
@@ -63,14 +67,14 @@ impl Learned {
         self.routers.expire(cx);
         self.options.expire(cx.now);
         self.settle(cx);
-        cx.signals.paths_changed();
+        cx.shared.paths_changed();
     }
 
     /// Finishes a change.
     fn settle(&mut self, cx: &Context) {
-        self.routers.shun(cx, &self.vetting.suspects);
+        self.routers.shun(cx, &self.flood_guard.unconfirmed);
         self.deadline =
-            self.routers.deadline().min(self.options.deadline()).min(self.vetting.deadline());
+            self.routers.deadline().min(self.options.deadline()).min(self.flood_guard.deadline());
     }
 
     /// All who have something in one of the lists.

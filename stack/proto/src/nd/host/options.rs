@@ -2,15 +2,17 @@
 
 use std::net::Ipv6Addr;
 
-use super::leases::{Leases, Sender};
+use super::advertised_list::{AdvertisedList, Sender};
 use crate::{
     address::{
         Addresses,
         slaac::{self, Circumstances},
     },
-    interface::Context,
-    schedule::Deadline,
-    time::{Instant, Lifetime},
+    base::{
+        time::{Instant, Lifetime},
+        timer_queue::Deadline,
+    },
+    link::Context,
     wire::{
         Prefix, ipv6,
         nd_option::{DomainName, NdOption, PrefixInformation},
@@ -20,12 +22,12 @@ use crate::{
 #[derive(Default)]
 pub(super) struct Options {
     /// The Prefix List.
-    pub prefixes: Leases<Prefix, 64>,
-    pub dns: Leases<Ipv6Addr, 16>,
-    pub search: Leases<DomainName, 16>,
-    pub nat64: Leases<Prefix, 8>,
+    pub prefixes: AdvertisedList<Prefix, 64>,
+    pub dns: AdvertisedList<Ipv6Addr, 16>,
+    pub search: AdvertisedList<DomainName, 16>,
+    pub nat64: AdvertisedList<Prefix, 8>,
     /// Who gave the prefixes in which addresses were made. The addresses keep the lifetimes.
-    addressed: Leases<Prefix, { slaac::MAX_PREFIXES }>,
+    addressed: AdvertisedList<Prefix, { slaac::MAX_PREFIXES }>,
 }
 
 impl Options {
@@ -36,13 +38,13 @@ impl Options {
                 let mtu = u16::try_from(*mtu).ok().filter(fits);
                 if mtu.is_some() && mtu != cx.variables.link_mtu {
                     cx.variables.link_mtu = mtu;
-                    cx.publish_station();
+                    cx.publish_link_state();
                 }
             }
             NdOption::Prefix(it) if it.on_link && is_usable(it) => {
                 let changed = self.prefixes.renew(cx, sender, (it.prefix, ()), it.valid);
                 if changed {
-                    cx.signals.paths_changed();
+                    cx.shared.paths_changed();
                 }
             }
             NdOption::DnsServers { servers, lifetime } => {

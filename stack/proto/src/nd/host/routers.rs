@@ -3,16 +3,18 @@
 use std::{net::Ipv6Addr, sync::Arc};
 
 use super::{
-    leases::{Leases, Sender},
-    vetting::Suspects,
+    advertised_list::{AdvertisedList, Sender},
+    flood_guard::UnconfirmedRouters,
 };
 use crate::{
+    base::{
+        time::{Instant, Lifetime},
+        timer_queue::Deadline,
+    },
     config::Preference,
-    interface::Context,
-    nd::neighbor::{Gateway, NeighborCache, Word},
+    link::{Adjacency, Context},
+    nd::neighbor_cache::{Gateway, NeighborCache},
     report::LearnedRoute,
-    schedule::Deadline,
-    time::{Instant, Lifetime},
     wire::{Prefix, address, nd::RouterAdvertisement, nd_option::NdOption},
 };
 
@@ -22,10 +24,10 @@ const MAX_ROUTERS: usize = 16;
 pub(crate) struct Router {
     pub gateway: Arc<Gateway>,
     /// Kept apart, so that many specific routes cannot crowd it out.
-    default: Leases<Prefix, 1, Preference>,
-    specific: Leases<Prefix, 128, Preference>,
+    default: AdvertisedList<Prefix, 1, Preference>,
+    specific: AdvertisedList<Prefix, 128, Preference>,
     /// The prefixes that it has advertised, whose addresses it is the right exit for (RFC 8028).
-    prefixes: Leases<Prefix, 64>,
+    prefixes: AdvertisedList<Prefix, 64>,
     /// Whether it is passed over as a suspect, in favour of a router that is none.
     shunned: bool,
 }
@@ -116,7 +118,7 @@ impl Routers {
         if let Some(router) = self.list.iter_mut().find(|router| router.gateway.address == address)
         {
             if router.update(cx, sender, header, options) {
-                cx.signals.paths_changed();
+                cx.shared.paths_changed();
             }
             if !router.has_routes() {
                 self.remove(cx, address);
@@ -124,16 +126,16 @@ impl Routers {
         } else {
             let mut router = Router {
                 gateway: neighbors.watch(cx, address),
-                default: Leases::default(),
-                specific: Leases::default(),
-                prefixes: Leases::default(),
+                default: AdvertisedList::default(),
+                specific: AdvertisedList::default(),
+                prefixes: AdvertisedList::default(),
                 shunned: false,
             };
             router.update(cx, sender, header, options);
             if router.has_routes() && self.make_room(cx, sender) {
                 cx.inform(format_args!("found router {address}"));
                 self.list.push(router);
-                cx.signals.paths_changed();
+                cx.shared.paths_changed();
             } else {
                 drop(router);
                 neighbors.release_gateways();
@@ -143,8 +145,9 @@ impl Routers {
 
     /// A default router that packets can be sent to without address resolution.
     pub fn resolved_default(&self) -> Option<Ipv6Addr> {
-        let is_ready = |word: Word| !word.is_dead() && word.mac().is_some();
-        let ready = self.iter().find(|it| !it.default.is_empty() && is_ready(it.gateway.word()));
+        let is_ready = |adjacency: Adjacency| !adjacency.is_dead() && adjacency.mac().is_some();
+        let ready =
+            self.iter().find(|it| !it.default.is_empty() && is_ready(it.gateway.adjacency()));
         ready.map(|router| router.gateway.address)
     }
 
@@ -158,7 +161,9 @@ impl Routers {
             return true;
         }
         let mut gateways = self.list.iter().map(|router| &router.gateway);
-        match gateways.find(|it| it.word().is_dead() || sender.suspects.contains(it.address)) {
+        match gateways
+            .find(|it| it.adjacency().is_dead() || sender.unconfirmed.contains(it.address))
+        {
             Some(gateway) => self.remove(cx, gateway.address),
             None => {
                 sender.refuse(cx);
@@ -167,14 +172,14 @@ impl Routers {
         }
     }
 
-    /// Keeps traffic away from `suspects` while there is another router.
-    pub(super) fn shun(&mut self, cx: &Context, suspects: &Suspects) {
-        let is_suspect = |router: &Router| suspects.contains(router.gateway.address);
+    /// Keeps traffic away from `unconfirmed` while there is another router.
+    pub(super) fn shun(&mut self, cx: &Context, unconfirmed: &UnconfirmedRouters) {
+        let is_suspect = |router: &Router| unconfirmed.contains(router.gateway.address);
         let has_choice = !self.list.iter().all(is_suspect);
         for router in &mut self.list {
             let shunned = has_choice && is_suspect(router);
             if std::mem::replace(&mut router.shunned, shunned) != shunned {
-                cx.signals.paths_changed();
+                cx.shared.paths_changed();
             }
         }
     }
@@ -186,7 +191,7 @@ impl Routers {
         if found {
             self.departed.push(address);
             cx.inform(format_args!("{address} is no longer a router"));
-            cx.signals.paths_changed();
+            cx.shared.paths_changed();
         }
         found
     }

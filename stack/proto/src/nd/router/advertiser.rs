@@ -6,10 +6,12 @@ use rand::Rng;
 
 use super::content::{Content, Purpose};
 use crate::{
-    interface::Context,
-    rate::TokenBucket,
-    schedule::{Deadline, Schedule},
-    time::Instant,
+    base::{
+        time::Instant,
+        timer_queue::{Deadline, TimerQueue},
+        token_bucket::TokenBucket,
+    },
+    link::Context,
     wire::{Prefix, address::ALL_NODES, nd::RouterAdvertisement, nd_option::NdOption},
 };
 
@@ -28,7 +30,7 @@ pub(crate) struct Advertiser {
     content: Option<Content>,
     active: Option<Active>,
     /// The addresses that are being withdrawn, with why and how many more times.
-    farewells: Schedule<Ipv6Addr, (Purpose, u8)>,
+    farewells: TimerQueue<Ipv6Addr, (Purpose, u8)>,
     /// The node is stopping, and will not advertise again.
     stopped: bool,
     comparisons: TokenBucket,
@@ -42,7 +44,7 @@ struct Active {
     /// Whether `next_multicast` already answers a solicitation.
     solicited: bool,
     initial_left: u8,
-    answers: Schedule<Ipv6Addr>,
+    answers: TimerQueue<Ipv6Addr>,
 }
 
 impl Active {
@@ -57,7 +59,7 @@ impl Advertiser {
         Self {
             content: None,
             active: None,
-            farewells: Schedule::default(),
+            farewells: TimerQueue::default(),
             stopped: false,
             comparisons: TokenBucket::new(COMPARISON_RATE, COMPARISON_RATE),
         }
@@ -93,7 +95,7 @@ impl Advertiser {
                 last_multicast: None,
                 solicited: false,
                 initial_left: MAX_INITIAL_RTR_ADVERTISEMENTS,
-                answers: Schedule::default(),
+                answers: TimerQueue::default(),
             });
         }
         if let Some(old) = old {
@@ -136,7 +138,7 @@ impl Advertiser {
     pub fn expire(&mut self, cx: &mut Context) {
         // The new address goes first, so that hosts are never without a router.
         while let Some((source, destination)) = self.pop_due(cx) {
-            self.send(cx, source, destination, Purpose::Offer);
+            self.send(cx, source, destination, Purpose::RouteCandidate);
         }
         while let Some((source, (purpose, times))) = self.farewells.pop_due(cx.now) {
             self.send(cx, source, ALL_NODES, purpose);
@@ -177,8 +179,9 @@ impl Advertiser {
     /// done on an advertising interface, and not for each message of a flood.
     pub fn for_comparison(&mut self, cx: &Context) -> Option<(RouterAdvertisement, Vec<NdOption>)> {
         let content = self.content.as_ref()?;
-        (self.active.is_some() && self.comparisons.take(cx.now))
-            .then(|| (content.header(Purpose::Offer), content.options(cx, Purpose::Offer)))
+        (self.active.is_some() && self.comparisons.take(cx.now)).then(|| {
+            (content.header(Purpose::RouteCandidate), content.options(cx, Purpose::RouteCandidate))
+        })
     }
 }
 

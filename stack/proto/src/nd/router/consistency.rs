@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 
 use crate::{
-    time::Lifetime,
+    base::time::Lifetime,
     wire::{nd::RouterAdvertisement, nd_option::NdOption},
 };
 

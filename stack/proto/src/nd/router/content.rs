@@ -4,9 +4,9 @@ use std::{net::Ipv6Addr, time::Duration};
 
 use super::{prefixes::Prefixes, withdrawals::Withdrawals};
 use crate::{
+    base::time::{Instant, Lifetime},
     config::{AdvertiseConfig, Preference},
-    interface::Context,
-    time::{Instant, Lifetime},
+    link::Context,
     wire::{
         Prefix,
         icmp::kind,
@@ -25,7 +25,7 @@ const NAMES_IN_OPTION: usize = 4;
 /// What an advertisement is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
-    Offer,
+    RouteCandidate,
     /// Withdraws the routes through an old link-local address.
     Moved,
     /// Withdraws the routes, the servers and the NAT64 prefixes.
@@ -64,8 +64,11 @@ impl Content {
 
     pub fn header(&self, purpose: Purpose) -> RouterAdvertisement {
         let config = &self.config;
-        let router_lifetime =
-            if purpose == Purpose::Offer { config.router_lifetime } else { Lifetime::ZERO };
+        let router_lifetime = if purpose == Purpose::RouteCandidate {
+            config.router_lifetime
+        } else {
+            Lifetime::ZERO
+        };
         RouterAdvertisement {
             hop_limit: config.hop_limit,
             managed: config.managed,
@@ -89,7 +92,7 @@ impl Content {
         let routes = config.route.iter().map(|route| NdOption::Route {
             prefix: route.prefix,
             preference: route.preference,
-            lifetime: unless(purpose != Purpose::Offer, route.lifetime),
+            lifetime: unless(purpose != Purpose::RouteCandidate, route.lifetime),
         });
         let lifetime = unless(purpose == Purpose::Final, config.dns_lifetime);
         let servers = config.dns.chunks(SERVERS_IN_OPTION);

@@ -8,22 +8,28 @@ mod withdrawals;
 
 pub(crate) use advertiser::Advertiser;
 
-use super::{Received, neighbor::Cause};
+use super::Received;
 use crate::{
     counters::{DropReason, Event},
-    interface::Link,
+    link::Context,
+    nd::NeighborDiscovery,
+    trace::Cause,
     wire::nd::RouterAdvertisement,
 };
 
 /// Processes a Router Solicitation (§6.2.6).
-pub(super) fn receive_solicitation(link: &mut Link, received: &Received) -> Result<(), DropReason> {
-    let Link { cx, neighbors, advertiser, .. } = link;
+pub(super) fn receive_solicitation(
+    nd: &mut NeighborDiscovery,
+    cx: &mut Context,
+    received: &Received,
+) -> Result<(), DropReason> {
+    let NeighborDiscovery { neighbors, advertiser, .. } = nd;
     if !advertiser.is_advertising() {
         return Err(DropReason::NdIgnored);
     }
     let host = received.source;
     if !host.is_unspecified() {
-        neighbors.hear(
+        neighbors.update_link_address(
             cx,
             host,
             received.message.source_mac(),
@@ -40,15 +46,16 @@ pub(super) fn receive_solicitation(link: &mut Link, received: &Received) -> Resu
 
 /// Checks another router's advertisement against ours (§6.2.7).
 pub(super) fn receive_advertisement(
-    link: &mut Link,
+    nd: &mut NeighborDiscovery,
+    cx: &mut Context,
     received: &Received,
     theirs: RouterAdvertisement,
 ) -> Result<(), DropReason> {
-    let Link { cx, neighbors, advertiser, .. } = link;
+    let NeighborDiscovery { neighbors, advertiser, .. } = nd;
     let router = received.source;
     // Its MAC is taken only for an entry that exists, so that strangers make none this way.
     let mac = received.message.source_mac().filter(|_| neighbors.mac_of(router).is_some());
-    neighbors.hear(cx, router, mac, Some(true), Cause::RouterAdvertisement);
+    neighbors.update_link_address(cx, router, mac, Some(true), Cause::RouterAdvertisement);
     let (ours, our_options) = advertiser.for_comparison(cx).ok_or(DropReason::NdIgnored)?;
     let mut conflicts = consistency::of_headers(&ours, &theirs);
     conflicts.extend(consistency::of_options(&our_options, &received.message.options));

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::content::{Purpose, RETIREMENT};
 use crate::{
+    base::time::{Instant, Lifetime},
     config::{AdvertiseConfig, AdvertisedPrefix, MAX_LIST},
-    time::{Instant, Lifetime},
     wire::{
         Prefix,
         nd_option::{NdOption, PrefixInformation},
@@ -14,19 +14,19 @@ use crate::{
 
 #[derive(Default)]
 pub(super) struct Prefixes {
-    current: Vec<Offer>,
+    current: Vec<RouteCandidate>,
     /// Removed prefixes, and until when they are advertised as deprecated.
-    retired: BTreeMap<Prefix, (Offer, Instant)>,
+    retired: BTreeMap<Prefix, (RouteCandidate, Instant)>,
 }
 
 #[derive(Clone, Copy)]
-struct Offer {
+struct RouteCandidate {
     config: AdvertisedPrefix,
     /// From when decrementing lifetimes count.
     since: Instant,
 }
 
-impl Offer {
+impl RouteCandidate {
     fn information(&self, now: Instant) -> PrefixInformation {
         let Self { config, since } = *self;
         let left = |lifetime: Lifetime| {
@@ -70,7 +70,7 @@ impl Prefixes {
         }
         let offer = |config| {
             let unchanged = self.current.iter().find(|it| it.config == config);
-            unchanged.copied().unwrap_or(Offer { config, since: now })
+            unchanged.copied().unwrap_or(RouteCandidate { config, since: now })
         };
         let wanted = wanted.into_iter().map(offer).collect();
         for old in std::mem::replace(&mut self.current, wanted) {

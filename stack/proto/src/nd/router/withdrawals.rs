@@ -6,8 +6,8 @@ use std::{collections::BTreeMap, net::Ipv6Addr};
 
 use super::content::RETIREMENT;
 use crate::{
+    base::time::{Instant, Lifetime},
     config::{AdvertiseConfig, MAX_LIST, Preference},
-    time::{Instant, Lifetime},
     wire::{
         Prefix,
         nd_option::{DomainName, NdOption},

@@ -5,26 +5,14 @@
 
 use super::{Match, RouteTable};
 use crate::{
-    Stack,
+    base::time::Instant,
     interface::Interfaces,
     route::{Action, MAX_ROUTES, Target},
-    time::Instant,
     wire::Prefix,
 };
 
-impl Stack {
-    /// Sets the kernel's route for each prefix, or removes it. No prefix may be given twice.
-    ///
-    /// Says how many routes found no room. Their prefixes are left with no route of the kernel's.
-    pub fn set_kernel_routes(&self, now: Instant, routes: Vec<(Prefix, Option<Target>)>) -> usize {
-        let refused = self.routes.lock().set_kernel(&self.interfaces, now, routes);
-        self.signals.paths_changed();
-        refused
-    }
-}
-
 impl RouteTable {
-    fn set_kernel(
+    pub fn set_kernel(
         &mut self,
         interfaces: &Interfaces,
         now: Instant,

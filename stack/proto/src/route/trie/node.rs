@@ -19,7 +19,7 @@ use std::{
 };
 
 use super::prefixes::region;
-use crate::{memory::Table, wire::Prefix};
+use crate::{base::memory::Table, wire::Prefix};
 
 /// The memory that the trie lies in.
 pub(super) type Words = Table<AtomicU32>;

@@ -12,10 +12,11 @@ use smoltcp::{
 
 use super::{Backlog, machine::Machine, table::Standing};
 use crate::{
+    base::{time::Instant, timer_queue::PAUSE},
     counters::DropReason,
-    pipeline::{Delivery, Lane},
-    schedule::PAUSE,
-    time::Instant,
+    metadata::LocalPacket,
+    nd::unreachability_detection,
+    transport::TransportContext,
     transport::{Failure, service::Service},
 };
 
@@ -157,8 +158,8 @@ impl Connection {
     /// Takes a segment. If that completes a handshake, gives the queue that it is to join.
     pub fn receive(
         &mut self,
-        lane: &mut Lane<'_>,
-        delivery: Delivery<'_>,
+        cx: &mut TransportContext<'_>,
+        inbound: LocalPacket<'_>,
         segment: &TcpRepr<'_>,
     ) -> Result<Option<Arc<Backlog>>, DropReason> {
         let (before, reset) = (self.machine.state(), segment.control == TcpControl::Rst);
@@ -169,9 +170,9 @@ impl Connection {
         if !reset && backlog.as_ref().is_some_and(|backlog| backlog.is_full()) {
             return Err(DropReason::BacklogFull);
         }
-        self.machine.prepare(lane);
-        let effect = self.machine.receive(lane, delivery, segment);
-        let now = lane.now;
+        self.machine.prepare(cx);
+        let effect = self.machine.receive(cx, inbound, segment);
+        let now = cx.now;
         self.touched |= effect.acknowledged || !segment.payload.is_empty();
         if effect.heard {
             (self.heard_at, self.warning) = (now, None);
@@ -180,7 +181,7 @@ impl Connection {
             self.progress_at = now;
         }
         if (effect.acknowledged || effect.data) && !reset {
-            self.confirm_reachability(lane);
+            self.confirm_reachability(cx);
         }
         match (before, self.machine.state()) {
             (State::LastAck, State::Closed) if !reset => self.over = true,
@@ -200,13 +201,15 @@ impl Connection {
     }
 
     /// New data or a new acknowledgement shows that our packets arrive (RFC 4861 §7.3.1).
-    fn confirm_reachability(&mut self, lane: &mut Lane<'_>) {
-        if let Ok(way) = self.machine.way
-            && !way.loopback
-            && self.next_hint <= lane.now
+    fn confirm_reachability(&mut self, cx: &mut TransportContext<'_>) {
+        if let Ok(route) = self.machine.route
+            && !route.loopback
+            && self.next_hint <= cx.now
         {
-            self.next_hint = lane.now + HINT_INTERVAL;
-            lane.with_link(way.interface, |it| it.neighbors.confirm(&mut it.cx, way.next_hop));
+            self.next_hint = cx.now + HINT_INTERVAL;
+            cx.with_link(route.interface, |it| {
+                unreachability_detection::confirm(&mut it.nd.neighbors, &mut it.cx, route.next_hop)
+            });
         }
     }
 
@@ -220,15 +223,15 @@ impl Connection {
     }
 
     /// Does what is due and sends what there is to send. Says when to run again.
-    pub fn run(&mut self, lane: &mut Lane<'_>) -> Instant {
-        let now = lane.now;
+    pub fn run(&mut self, cx: &mut TransportContext<'_>) -> Instant {
+        let now = cx.now;
         self.forgive_pause(now);
         if !self.over {
-            self.machine.prepare(lane);
+            self.machine.prepare(cx);
             self.watch_the_time(now);
         }
         if !self.over {
-            self.exchange(lane);
+            self.exchange(cx);
             self.over = self.machine.state() == State::Closed;
             self.watch_the_time(now);
         }
@@ -252,7 +255,7 @@ impl Connection {
         }
     }
 
-    fn exchange(&mut self, lane: &mut Lane<'_>) {
+    fn exchange(&mut self, cx: &mut TransportContext<'_>) {
         let room = self.machine.send_room();
         let socket = self.machine.socket_mut();
         if let Owner::Service(service) = &mut self.owner {
@@ -262,11 +265,11 @@ impl Connection {
             _ = socket.recv(|data| (data.len(), ()));
         }
         self.machine.nodelay |= self.write_closed;
-        self.machine.send(lane);
+        self.machine.send(cx);
         // Not sooner, because in LAST-ACK smoltcp does not notice a window that opens.
         if self.write_closed && self.machine.socket().may_send() && !self.machine.has_unsent() {
             self.machine.socket_mut().close();
-            self.machine.send(lane);
+            self.machine.send(cx);
         }
     }
 
@@ -283,7 +286,7 @@ impl Connection {
             self.progress_at = self.progress_at.min(now);
         }
         if self.give_up_at() <= now {
-            let failure = self.warning.or(self.machine.way.err().map(Failure::from));
+            let failure = self.warning.or(self.machine.route.err().map(Failure::from));
             let failure = failure.unwrap_or(Failure::TimedOut);
             match self.standing() {
                 Standing::Open => self.abort(failure),

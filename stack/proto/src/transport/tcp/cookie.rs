@@ -12,7 +12,7 @@ use std::{
 use smoltcp::wire::{TcpControl, TcpRepr, TcpSeqNumber as Sequence};
 
 use super::{Tuple, flow::HEADERS, memory::WINDOW_SHIFT};
-use crate::{time::Instant, wire::ipv6};
+use crate::{base::time::Instant, wire::ipv6};
 
 /// A cookie is good in the period in which it is made, and in the next.
 const PERIOD: Duration = Duration::from_secs(32);

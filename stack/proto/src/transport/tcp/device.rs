@@ -18,8 +18,9 @@ use super::{
 };
 use crate::{
     counters::DropReason,
-    nd::next_hop::Way,
-    pipeline::{Lane, output},
+    ip::output,
+    metadata::ResolvedRoute,
+    transport::TransportContext,
     wire::{
         checksum,
         ipv6::{self, Header, Packet, protocol},
@@ -60,11 +61,11 @@ impl Tuple {
     }
 }
 
-pub(super) struct Sender<'a, 'lane> {
-    pub lane: &'a mut Lane<'lane>,
+pub(super) struct Sender<'a, 'cx> {
+    pub cx: &'a mut TransportContext<'cx>,
     pub tuple: &'a Tuple,
     /// Without a way, segments are lost as they would be on the wire, and TCP's timers decide.
-    pub way: Result<Way, DropReason>,
+    pub route: Result<ResolvedRoute, DropReason>,
     pub mtu: u16,
     pub flow: &'a mut Flow,
     pub recovery: &'a mut Recovery,
@@ -75,9 +76,9 @@ pub(super) struct Sender<'a, 'lane> {
 
 impl Sender<'_, '_> {
     fn send<R>(&mut self, length: usize, write: impl FnOnce(&mut [u8]) -> R) -> R {
-        let Self { lane, tuple, way, mtu, flow, recovery, offset, muted } = self;
-        let (now, segment_size) = (lane.now, flow.segment_size(*mtu));
-        let hop_limit = way.map_or(0, |way| way.hop_limit);
+        let Self { cx, tuple, route, mtu, flow, recovery, offset, muted } = self;
+        let (now, segment_size) = (cx.now, flow.segment_size(*mtu));
+        let hop_limit = route.map_or(0, |route| route.hop_limit);
         let write = |packet: &mut [u8]| {
             let result = write(packet);
             packet[ipv6::HOP_LIMIT] = hop_limit;
@@ -91,44 +92,44 @@ impl Sender<'_, '_> {
         if *muted {
             return write(&mut vec![0; length]);
         }
-        if let Ok(way) = way
-            && let Some(packet) = output::gso(lane, way, length, segment_size)
+        if let Ok(route) = route
+            && let Some(packet) = output::gso(cx, route, length, segment_size)
         {
             return write(packet);
         }
-        let mut scratch = std::mem::take(&mut lane.state.gso);
+        let mut scratch = std::mem::take(&mut cx.state.gso);
         scratch.resize(scratch.len().max(length), 0);
         let result = write(&mut scratch[..length]);
         let gso = Packet::new(&scratch[..length]).and_then(|it| GsoPacket::new(it, segment_size));
-        match way.and_then(|way| Ok((way, gso?))) {
-            Ok((way, gso)) => (0..gso.count()).for_each(|number| {
-                _ = output::emit(lane, &way, gso.length(number), |it| gso.write(number, it));
+        match route.and_then(|route| Ok((route, gso?))) {
+            Ok((route, gso)) => (0..gso.count()).for_each(|number| {
+                _ = output::emit(cx, &route, gso.length(number), |it| gso.write(number, it));
             }),
-            Err(reason) => lane.drop_own(&scratch[..length], reason),
+            Err(reason) => cx.drop_local(&scratch[..length], reason),
         }
-        lane.state.gso = scratch;
+        cx.state.gso = scratch;
         result
     }
 }
 
 #[derive(Default)]
-pub(super) struct Device<'a, 'lane> {
+pub(super) struct Device<'a, 'cx> {
     pub arrived: Option<&'a [u8]>,
     /// `None` only while an interface is made.
-    pub sender: Option<Sender<'a, 'lane>>,
+    pub sender: Option<Sender<'a, 'cx>>,
 }
 
 pub(super) struct Arrived<'a>(&'a [u8]);
 
-pub(super) struct Departing<'d, 'a, 'lane>(&'d mut Sender<'a, 'lane>);
+pub(super) struct Departing<'d, 'a, 'cx>(&'d mut Sender<'a, 'cx>);
 
-impl<'a, 'lane> phy::Device for Device<'a, 'lane> {
+impl<'a, 'cx> phy::Device for Device<'a, 'cx> {
     type RxToken<'d>
         = Arrived<'d>
     where
         Self: 'd;
     type TxToken<'d>
-        = Departing<'d, 'a, 'lane>
+        = Departing<'d, 'a, 'cx>
     where
         Self: 'd;
 

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::{Shared, Stream};
 use crate::{
-    Stack,
+    transport::Transport,
     transport::{Endpoint, failure::invalid, waiters::Waiters},
 };
 
@@ -47,21 +47,21 @@ impl Backlog {
 
 /// A TCP port on which a program takes connections. Dropping it resets those that wait.
 pub struct Listener {
-    stack: Arc<Stack>,
+    transport: Arc<Transport>,
     backlog: Arc<Backlog>,
 }
 
 impl Listener {
     /// Listens on `local`. Port 0 asks for any.
-    pub fn bind(stack: &Arc<Stack>, local: SocketAddrV6) -> io::Result<Self> {
+    pub fn bind(transport: &Arc<Transport>, local: SocketAddrV6) -> io::Result<Self> {
         if local.ip().is_multicast() {
             return Err(invalid(format!("{} is a group, and TCP has none", local.ip())));
         }
         let waiting = Mutex::new(Some(VecDeque::new()));
         let make = |local| Backlog { local, waiting, acceptors: Waiters::default() };
         let backlog =
-            stack.transport.listeners.bind(stack, Endpoint::local(stack, local)?, make)?;
-        Ok(Self { stack: stack.clone(), backlog })
+            transport.listeners.bind(transport, Endpoint::local(transport, local)?, make)?;
+        Ok(Self { transport: transport.clone(), backlog })
     }
 
     /// What it is bound to.
@@ -73,20 +73,20 @@ impl Listener {
     pub fn poll_accept(&self, waker: &Waker) -> Poll<io::Result<Stream>> {
         let mut waiting = self.backlog.waiting.lock();
         if let Some(shared) = waiting.as_mut().and_then(VecDeque::pop_front) {
-            return Poll::Ready(Ok(Stream::new(self.stack.clone(), shared)));
+            return Poll::Ready(Ok(Stream::new(self.transport.clone(), shared)));
         }
         let pending = self.backlog.acceptors.wait(waker);
-        self.stack.transport.check_running()?;
+        self.transport.check_running()?;
         pending
     }
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        self.stack.transport.listeners.unbind(self.backlog.local);
+        self.transport.listeners.unbind(self.backlog.local);
         let waiting = self.backlog.waiting.lock().take();
         for shared in waiting.into_iter().flatten() {
-            Stream::new(self.stack.clone(), shared).abort();
+            Stream::new(self.transport.clone(), shared).abort();
         }
     }
 }

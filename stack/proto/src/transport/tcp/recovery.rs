@@ -6,7 +6,7 @@ use std::time::Duration;
 use smoltcp::wire::{TcpRepr, TcpSeqNumber as Sequence};
 
 use super::flow::{Flow, Sent, distance};
-use crate::time::Instant;
+use crate::base::time::Instant;
 
 /// RFC 6298 §2.1 and §2.5.
 const INITIAL_TIMEOUT: Duration = Duration::from_secs(1);

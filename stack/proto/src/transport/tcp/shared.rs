@@ -6,9 +6,9 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::{Connection, Tuple, table::Standing};
 use crate::{
-    Stack,
-    pipeline::Lane,
-    time::Instant,
+    base::time::Instant,
+    transport::Transport,
+    transport::TransportContext,
     transport::{
         Failure,
         jobs::{self, Job},
@@ -46,39 +46,43 @@ impl Shared {
     }
 
     /// Unlocks it, and has its worker run it.
-    pub(super) fn submit(self: &Arc<Self>, stack: &Stack, mut slot: MutexGuard<'_, Slot>) {
+    pub(super) fn submit(self: &Arc<Self>, transport: &Transport, mut slot: MutexGuard<'_, Slot>) {
         let (worker, queued) = (slot.worker, std::mem::replace(&mut slot.queued, true));
         drop(slot);
         if !queued {
-            jobs::post(stack, worker, Job::Run(self.clone()));
+            jobs::post(transport, worker, Job::Run(self.clone()));
         }
     }
 
-    pub(in crate::transport) fn run_job(self: &Arc<Self>, lane: &mut Lane<'_>) {
-        self.run(lane, |slot| slot.queued = false);
+    pub(in crate::transport) fn run_job(self: &Arc<Self>, cx: &mut TransportContext<'_>) {
+        self.run(cx, |slot| slot.queued = false);
     }
 
-    pub(super) fn run_timer(self: &Arc<Self>, lane: &mut Lane<'_>) {
-        self.run(lane, |slot| slot.filed.1 = Instant::NEVER);
+    pub(super) fn run_timer(self: &Arc<Self>, cx: &mut TransportContext<'_>) {
+        self.run(cx, |slot| slot.filed.1 = Instant::NEVER);
     }
 
     /// Makes a `change`, lets the connection do what it can, and tells the table and its program.
-    pub(super) fn run(self: &Arc<Self>, lane: &mut Lane<'_>, change: impl FnOnce(&mut Slot)) {
+    pub(super) fn run(
+        self: &Arc<Self>,
+        cx: &mut TransportContext<'_>,
+        change: impl FnOnce(&mut Slot),
+    ) {
         let mut slot = self.lock();
         change(&mut slot);
-        let due = slot.connection.run(lane);
+        let due = slot.connection.run(cx);
         let standing = slot.connection.standing();
-        let again = due <= lane.now && standing != Standing::Over;
+        let again = due <= cx.now && standing != Standing::Over;
         let filed = (standing, if again { slot.filed.1 } else { slot.filed.1.min(due) });
         if std::mem::replace(&mut slot.filed, filed) != filed {
-            lane.stack.transport.connections.file(lane.now, self, filed.0, filed.1);
+            cx.transport.connections.file(cx.now, self, filed.0, filed.1);
         }
         let Connection { machine, read_closed, .. } = &slot.connection;
         let (socket, done) = (machine.socket(), slot.connection.is_done_sending());
         let readable = socket.can_recv() || *read_closed || !socket.may_recv();
         let writable = socket.may_send() && machine.has_room_worth_waking_for();
         if again {
-            self.submit(lane.stack, slot);
+            self.submit(cx.transport, slot);
         } else {
             drop(slot);
         }

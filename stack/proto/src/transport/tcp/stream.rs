@@ -13,7 +13,7 @@ use smoltcp::socket::tcp::RecvError;
 
 use super::{Connection, Machine, Owner, Shared, Tuple, table::Refused};
 use crate::{
-    Stack,
+    transport::Transport,
     transport::{self, Endpoint, Failure, endpoint::socket_address, failure::invalid, ports},
     wire::address,
 };
@@ -25,61 +25,62 @@ const KEEP_ALIVE: std::ops::RangeInclusive<Duration> =
 
 /// A TCP connection. When it is dropped, what was written is still delivered.
 pub struct Stream {
-    stack: Arc<Stack>,
+    transport: Arc<Transport>,
     shared: Arc<Shared>,
 }
 
 impl Stream {
-    pub(super) fn new(stack: Arc<Stack>, shared: Arc<Shared>) -> Self {
-        Self { stack, shared }
+    pub(super) fn new(transport: Arc<Transport>, shared: Arc<Shared>) -> Self {
+        Self { transport, shared }
     }
 
     /// Starts to open a connection: see [`Self::poll_connected`].
-    pub fn connect(stack: &Arc<Stack>, peer: SocketAddrV6) -> io::Result<Self> {
-        Self::connect_from(stack, Endpoint::ANY.into(), peer)
+    pub fn connect(transport: &Arc<Transport>, peer: SocketAddrV6) -> io::Result<Self> {
+        Self::connect_from(transport, Endpoint::ANY.into(), peer)
     }
 
     /// The same from `local`, in which `::` and port 0 leave the choice to the stack.
     pub fn connect_from(
-        stack: &Arc<Stack>,
+        transport: &Arc<Transport>,
         local: SocketAddrV6,
         peer: SocketAddrV6,
     ) -> io::Result<Self> {
-        let local = Endpoint::local(stack, local)?;
+        let local = Endpoint::local(transport, local)?;
         if local.address.is_multicast() {
             return Err(invalid(format!("{} is a group, and cannot be a source", local.address)));
         }
-        let mut peer = Endpoint::remote(stack, peer)?;
+        let mut peer = Endpoint::remote(transport, peer)?;
         if peer.address.is_multicast() || peer.port == 0 {
             return Err(invalid("a connection needs a unicast address, and a port other than 0"));
         }
         peer.zone.take_if(|_| !address::needs_zone(peer.address));
         let source = Some(local.address).filter(|address| !address.is_unspecified());
-        let way = transport::way(stack, peer.query(source))?;
-        let connections = &stack.transport.connections;
+        let route = transport::route(transport, peer.key(source))?;
+        let connections = &transport.connections;
         // With the peer's port, a connection to the node itself would be its own other end.
-        let mut any_port = ports::ephemeral(stack).filter(|port| *port != peer.port);
-        let is_own_end = (way.source, local.port) == (peer.address, peer.port);
+        let mut any_port = ports::ephemeral(transport).filter(|port| *port != peer.port);
+        let is_own_end = (route.source, local.port) == (peer.address, peer.port);
         let mut chosen_port = Some(local.port).filter(|_| !is_own_end).into_iter();
         let ports: &mut dyn Iterator<Item = u16> =
             if local.port == 0 { &mut any_port } else { &mut chosen_port };
         for port in ports {
-            let tuple = Tuple::new((way.source, port), (peer.address, peer.port), way.interface);
+            let tuple =
+                Tuple::new((route.source, port), (peer.address, peer.port), route.interface);
             if connections.get(&tuple).is_some() {
                 continue;
             }
-            let seed = stack.transport.rng.lock().random();
-            let machine = Machine::new(tuple, seed, true, &stack.transport.buffers)?;
+            let seed = transport.rng.lock().random();
+            let machine = Machine::new(tuple, seed, true, &transport.buffers)?;
             let connection = Connection::new(machine, Owner::Program);
             let shared = Shared::new(tuple, connection, connections.place_of(&tuple));
             match connections.insert(&shared, None) {
                 Ok(_) => {
-                    shared.submit(stack, shared.lock());
-                    return Ok(Self::new(stack.clone(), shared));
+                    shared.submit(transport, shared.lock());
+                    return Ok(Self::new(transport.clone(), shared));
                 }
                 Err(Refused::Exists) => {}
                 Err(Refused::Full) => {
-                    stack.transport.check_running()?;
+                    transport.check_running()?;
                     return Err(Failure::Full.into());
                 }
             }
@@ -146,7 +147,7 @@ impl Stream {
         }
         connection.touched = true;
         if connection.holds_pages || connection.machine.is_due() {
-            self.shared.submit(&self.stack, slot);
+            self.shared.submit(&self.transport, slot);
         }
         Poll::Ready(Ok(taken))
     }
@@ -168,14 +169,14 @@ impl Stream {
         }
         connection.touched = true;
         connection.machine.settle_memory();
-        self.shared.submit(&self.stack, slot);
+        self.shared.submit(&self.transport, slot);
         Poll::Ready(Ok(queued))
     }
 
     fn change(&self, change: impl FnOnce(&mut Connection)) {
         let mut slot = self.shared.lock();
         change(&mut slot.connection);
-        self.shared.submit(&self.stack, slot);
+        self.shared.submit(&self.transport, slot);
         self.shared.readers.wake();
         self.shared.writers.wake();
     }

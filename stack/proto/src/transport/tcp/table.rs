@@ -7,9 +7,11 @@ use super::{
     cookie::{self, Cookies},
 };
 use crate::{
-    hash::WireMap,
-    schedule::{Deadline, Schedule, Timed},
-    time::Instant,
+    base::{
+        hash::WireMap,
+        time::Instant,
+        timer_queue::{Deadline, Timed, TimerQueue},
+    },
     transport::Failure,
 };
 
@@ -153,10 +155,10 @@ impl Connections {
 #[derive(Default)]
 struct Shard {
     connections: WireMap<Tuple, Arc<Shared>>,
-    timers: Schedule<Tuple>,
+    timers: TimerQueue<Tuple>,
     /// Those that give way when the table is full, by when they became so.
-    half_open: Schedule<Tuple>,
-    time_wait: Schedule<Tuple>,
+    half_open: TimerQueue<Tuple>,
+    time_wait: TimerQueue<Tuple>,
     limit: usize,
     cookies_until: Instant,
 }

@@ -108,7 +108,7 @@ pub fn send(site: &mut Site, mut fields: Fields) {
 
 pub fn connect(site: &mut Site, mut fields: Fields) {
     let peer = SocketAddrV6::new(some_address(&mut fields), fields.one_of(&PORTS), 0, 0);
-    site.streams.extend(Stream::connect(&site.stack(), peer));
+    site.streams.extend(Stream::connect(site.stack().transport(), peer));
 }
 
 pub fn use_stream(site: &mut Site, mut fields: Fields) {

@@ -64,8 +64,8 @@ impl Site {
             setup::route("fd08::/16", 0, &["fe80::7"]),
         ];
         net.stack(router).add_routes(net.now(), routes).unwrap();
-        let listener = Listener::bind(net.stack(host), parse("[::]:80")).unwrap();
-        let socket = DatagramSocket::udp(net.stack(host), parse("[::]:80")).unwrap();
+        let listener = Listener::bind(net.stack(host).transport(), parse("[::]:80")).unwrap();
+        let socket = DatagramSocket::udp(net.stack(host).transport(), parse("[::]:80")).unwrap();
         let mut site = Self {
             net,
             links,

@@ -7,12 +7,10 @@
 
 use bytemuck::{cast_slice, cast_slice_mut, pod_read_unaligned};
 
-use super::{
-    super::{
-        node::{self, Entry, Kind, LINE, Nodes, ROOT_BITS},
-        search::{self as plain, LANES},
-    },
-    Vector,
+use super::Vector;
+use crate::route::trie::{
+    node::{self, Entry, Kind, LINE, Nodes, ROOT_BITS},
+    search::{self as plain, LANES},
 };
 
 /// Once no more than one search in so many is unfinished, the plain search does less work.

@@ -10,7 +10,8 @@ use smoltcp::{
 use super::{CAPACITY, Flow, Machine, Offset, distance};
 use crate::{
     counters::Event,
-    pipeline::{Delivery, Lane},
+    metadata::LocalPacket,
+    transport::TransportContext,
     wire::{
         ipv6::{self, protocol},
         tcp,
@@ -35,11 +36,11 @@ impl Machine {
     /// Takes a segment.
     pub fn receive(
         &mut self,
-        lane: &mut Lane<'_>,
-        delivery: Delivery<'_>,
+        cx: &mut TransportContext<'_>,
+        inbound: LocalPacket<'_>,
         segment: &TcpRepr<'_>,
     ) -> Effect {
-        let (arrived, segment) = (segment, &self.amend(lane, segment));
+        let (arrived, segment) = (segment, &self.amend(cx, segment));
         let (state, opening) = (self.state(), self.is_opening());
         let (queued, unread) = (self.socket().send_queue(), self.socket().recv_queue());
         let current = self.flow.started && self.flow.is_current(segment);
@@ -48,14 +49,14 @@ impl Machine {
         }
         if !opening && self.is_out_of_place(segment) {
             if segment.control != TcpControl::Rst {
-                self.acknowledge(lane);
+                self.acknowledge(cx);
             }
             return Effect::default();
         }
-        if current && !opening && !self.pass_acknowledgement(lane, segment) {
+        if current && !opening && !self.pass_acknowledgement(cx, segment) {
             return Effect { heard: true, ..Effect::default() };
         }
-        self.pass(lane, delivery, arrived, segment);
+        self.pass(cx, inbound, arrived, segment);
         if matches!(state, State::Listen | State::SynSent) && self.state() != state {
             self.flow.synchronize(segment);
         }
@@ -82,7 +83,7 @@ impl Machine {
         }
         let size = self.flow.segment_size(self.mtu);
         if current && self.recovery.shows_loss(&self.flow, segment, size) {
-            self.resend_oldest(lane, self.flow.expected);
+            self.resend_oldest(cx, self.flow.expected);
         }
         self.received = self.received.saturating_add(self.socket().recv_queue() - unread);
         self.incoming.extend(self.received);
@@ -91,7 +92,7 @@ impl Machine {
     }
 
     /// A segment as smoltcp should get it.
-    fn amend<'a>(&self, lane: &mut Lane<'_>, segment: &TcpRepr<'a>) -> TcpRepr<'a> {
+    fn amend<'a>(&self, cx: &mut TransportContext<'_>, segment: &TcpRepr<'a>) -> TcpRepr<'a> {
         let (mut segment, flow) = (self.offset.arriving(segment), &self.flow);
         if self.answers_crossed_probe(&segment) {
             (segment.seq_number, segment.payload) = (flow.expected, &[]);
@@ -109,7 +110,7 @@ impl Machine {
         let excess = self.incoming.ceiling().map_or(0, |ceiling| reach.saturating_sub(ceiling));
         // What lies beyond the window is answered as ever.
         if excess > 0 && segment.seq_number < flow.edge {
-            lane.counters.event(Event::TcpBuffersFull);
+            cx.counters.event(Event::TcpBuffersFull);
             segment.payload = &segment.payload[..segment.payload.len().saturating_sub(excess)];
             if segment.control == TcpControl::Fin {
                 segment.control = TcpControl::None;
@@ -150,8 +151,8 @@ impl Machine {
     /// Gives smoltcp as much as it should have of the `segment` that was made of what `arrived`.
     fn pass(
         &mut self,
-        lane: &mut Lane<'_>,
-        delivery: Delivery<'_>,
+        cx: &mut TransportContext<'_>,
+        inbound: LocalPacket<'_>,
         arrived: &TcpRepr<'_>,
         segment: &TcpRepr<'_>,
     ) {
@@ -164,10 +165,10 @@ impl Machine {
             // One that is not exact may be a guess, and is challenged (RFC 5961 §3.2).
             TcpControl::Rst if self.flow.is_next(start) => {}
             TcpControl::Rst if *expected < start && start <= *edge => {
-                return self.acknowledge(lane);
+                return self.acknowledge(cx);
             }
             TcpControl::Rst => return,
-            _ if start >= *edge && end > start => return self.acknowledge(lane),
+            _ if start >= *edge && end > start => return self.acknowledge(cx),
             _ => {}
         }
         let cut = arrived.payload.len() - segment.payload.len();
@@ -175,11 +176,11 @@ impl Machine {
         let is_as_it_came = is_whole
             && (start, segment.ack_number) == (arrived.seq_number, arrived.ack_number)
             && self.offset == Offset::default();
-        if delivery.packet.next_header() == protocol::TCP && is_as_it_came {
-            self.poll(lane, Some(delivery.packet.bytes()));
+        if inbound.packet.next_header() == protocol::TCP && is_as_it_came {
+            self.poll(cx, Some(inbound.packet.bytes()));
         } else {
             let mut packet =
-                self.tuple.arriving().packet(&delivery.message[..delivery.message.len() - cut]);
+                self.tuple.arriving().packet(&inbound.message[..inbound.message.len() - cut]);
             packet[ipv6::HEADER + tcp::FLAGS] &= if is_whole { !0 } else { !tcp::FIN };
             if let Some(ack) = segment.ack_number {
                 let mut header = TcpPacket::new_unchecked(&mut packet[ipv6::HEADER..]);
@@ -187,13 +188,17 @@ impl Machine {
                 header.set_ack_number(ack);
                 header.set_window_len(segment.window_len);
             }
-            self.poll(lane, Some(&packet));
+            self.poll(cx, Some(&packet));
         }
     }
 
     /// Tells smoltcp what it would miss of a current segment's acknowledgement. Says whether it
     /// should get the segment itself.
-    fn pass_acknowledgement(&mut self, lane: &mut Lane<'_>, segment: &TcpRepr<'_>) -> bool {
+    fn pass_acknowledgement(
+        &mut self,
+        cx: &mut TransportContext<'_>,
+        segment: &TcpRepr<'_>,
+    ) -> bool {
         let Flow { unacknowledged, expected, edge, window_field, .. } = self.flow;
         let ack = segment.ack_number.unwrap_or(unacknowledged);
         let news = ack != unacknowledged || segment.window_len != window_field;
@@ -202,13 +207,13 @@ impl Machine {
         if self.congested && segment.seq_number >= expected && segment.seq_number < edge {
             let size = usize::from(self.flow.segment_size(self.mtu));
             for part in 1..(distance(unacknowledged, ack) / size).min(MAX_SPLIT) {
-                self.replay(lane, segment.seq_number, unacknowledged + part * size, window_field);
+                self.replay(cx, segment.seq_number, unacknowledged + part * size, window_field);
             }
         }
         // It ignores all of a segment at the window's edge, so two full buffers would stay full
         // (RFC 9293 §3.10.7.4).
         if news && segment.seq_number >= edge {
-            self.replay(lane, expected, ack, segment.window_len);
+            self.replay(cx, expected, ack, segment.window_len);
         }
         // With only a FIN in flight, duplicates would stop its timer and send nothing.
         let only_fin = self.socket().send_queue() == 0 && self.flow.in_flight() > 0;

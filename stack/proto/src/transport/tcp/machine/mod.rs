@@ -25,10 +25,11 @@ use super::{
     recovery::{MAX_TIMEOUT, Recovery},
 };
 use crate::{
+    base::time::Instant,
     counters::DropReason,
-    nd::next_hop::Way,
-    pipeline::{Delivery, Lane, output},
-    time::Instant,
+    ip::output,
+    metadata::{LocalPacket, ResolvedRoute},
+    transport::TransportContext,
     wire::ipv6,
 };
 
@@ -48,7 +49,7 @@ pub(super) struct Machine {
     pub flow: Flow,
     recovery: Recovery,
     /// As last found.
-    pub way: Result<Way, DropReason>,
+    pub route: Result<ResolvedRoute, DropReason>,
     mtu: u16,
     /// The latest time that it has been told. Workers' clocks can arrive out of order.
     now: Instant,
@@ -95,7 +96,7 @@ impl Machine {
             outgoing: Footprint::new(budget),
             flow: Flow::default(),
             recovery: Recovery::new(),
-            way: Err(DropReason::NoRoute),
+            route: Err(DropReason::NoRoute),
             mtu: ipv6::MIN_MTU,
             now: Instant::START,
             ahead: Duration::ZERO,
@@ -189,15 +190,15 @@ impl Machine {
     }
 
     /// Follows the time and the way. A flight that the path has shrunk under is sent again.
-    pub fn prepare(&mut self, lane: &mut Lane<'_>) {
+    pub fn prepare(&mut self, cx: &mut TransportContext<'_>) {
         // smoltcp would empty the receive buffer at the end of TIME-WAIT, read or not.
         if self.state() != State::TimeWait {
-            self.now = self.now.max(lane.now);
+            self.now = self.now.max(cx.now);
         }
         self.settle_memory();
-        self.way = output::way(lane, self.tuple.query());
+        self.route = output::route(cx, self.tuple.key());
         let size = self.flow.segment_size(self.mtu);
-        self.mtu = self.way.map_or(self.mtu, |way| way.mtu.max(ipv6::MIN_MTU));
+        self.mtu = self.route.map_or(self.mtu, |route| route.mtu.max(ipv6::MIN_MTU));
         let new_size = self.flow.segment_size(self.mtu);
         if new_size < size && self.flow.in_flight() > new_size.into() {
             self.resend();
@@ -212,12 +213,12 @@ impl Machine {
         self.socket_mut().set_nagle_enabled(waits);
     }
 
-    fn poll(&mut self, lane: &mut Lane<'_>, arrived: Option<&[u8]>) -> bool {
+    fn poll(&mut self, cx: &mut TransportContext<'_>, arrived: Option<&[u8]>) -> bool {
         self.avoid_silly_window();
         let now = self.clock();
         let Self { tuple, interface, socket, flow, recovery, .. } = self;
-        let (way, mtu, offset, muted) = (self.way, self.mtu, self.offset, self.catching_up);
-        let sender = Sender { lane, tuple, way, mtu, flow, recovery, offset, muted };
+        let (route, mtu, offset, muted) = (self.route, self.mtu, self.offset, self.catching_up);
+        let sender = Sender { cx, tuple, route, mtu, flow, recovery, offset, muted };
         let mut device = Device { arrived, sender: Some(sender) };
         if arrived.is_some() {
             interface.poll_ingress_single(now, &mut device, socket.set());
@@ -227,25 +228,31 @@ impl Machine {
     }
 
     /// Gives smoltcp an empty segment as if from the peer.
-    fn replay(&mut self, lane: &mut Lane<'_>, sequence: Sequence, ack: Sequence, window: u16) {
+    fn replay(
+        &mut self,
+        cx: &mut TransportContext<'_>,
+        sequence: Sequence,
+        ack: Sequence,
+        window: u16,
+    ) {
         let mut packet = [0; HEADERS as usize];
         self.tuple.write_arriving(&mut packet, sequence, ack, window);
-        self.poll(lane, Some(&packet));
+        self.poll(cx, Some(&packet));
     }
 
     /// Has smoltcp send an acknowledgement, as it does for a byte that it has had before.
-    fn acknowledge(&mut self, lane: &mut Lane<'_>) {
+    fn acknowledge(&mut self, cx: &mut TransportContext<'_>) {
         let (mut packet, flow) = ([0; HEADERS as usize + 1], &mut self.flow);
         flow.narrowed = false;
         let old = flow.expected - 1;
         self.tuple.write_arriving(&mut packet, old, flow.unacknowledged, flow.window_field);
-        self.poll(lane, Some(&packet));
+        self.poll(cx, Some(&packet));
     }
 
     /// Has smoltcp send the oldest segment again (RFC 5681 §3.2).
-    fn resend_oldest(&mut self, lane: &mut Lane<'_>, sequence: Sequence) {
+    fn resend_oldest(&mut self, cx: &mut TransportContext<'_>, sequence: Sequence) {
         for _ in 0..3 {
-            self.replay(lane, sequence, self.flow.unacknowledged, self.flow.window_field);
+            self.replay(cx, sequence, self.flow.unacknowledged, self.flow.window_field);
         }
     }
 
@@ -260,15 +267,15 @@ impl Machine {
     /// Goes through the first half of a handshake in which `syn` was answered with `cookie`.
     pub fn catch_up(
         &mut self,
-        lane: &mut Lane<'_>,
-        delivery: Delivery<'_>,
+        cx: &mut TransportContext<'_>,
+        inbound: LocalPacket<'_>,
         syn: &TcpRepr<'_>,
         cookie: Sequence,
     ) {
         self.catching_up = true;
-        self.prepare(lane);
-        self.receive(lane, delivery, syn);
-        self.poll(lane, None);
+        self.prepare(cx);
+        self.receive(cx, inbound, syn);
+        self.poll(cx, None);
         self.catching_up = false;
         self.offset = Offset::between(self.flow.unacknowledged, cookie);
         // The round trip is not known.
@@ -276,20 +283,20 @@ impl Machine {
     }
 
     /// Sends a bounded share of what there is to send.
-    pub fn send(&mut self, lane: &mut Lane<'_>) {
+    pub fn send(&mut self, cx: &mut TransportContext<'_>) {
         if self.recovery.deadline(&self.flow) <= self.now {
             self.recovery.back_off();
             self.resend();
             // When the peer takes back its window, smoltcp can be left with no timer running.
-            if !self.poll(lane, None) && self.socket().send_queue() > 0 {
-                self.resend_oldest(lane, self.flow.expected);
+            if !self.poll(cx, None) && self.socket().send_queue() > 0 {
+                self.resend_oldest(cx, self.flow.expected);
             }
         }
         let owes_window = self.owes_window();
         let enough = self.flow.last_sent.max(self.flow.unacknowledged) + BYTES_AT_ONCE;
         self.congested = false;
         for _ in 0..SEGMENTS_AT_ONCE {
-            if !self.poll(lane, None) {
+            if !self.poll(cx, None) {
                 let sendable = self.socket().send_queue().min(self.flow.window);
                 self.congested = self.flow.leaves_whole_segment(sendable, self.mtu);
                 break;
@@ -299,11 +306,11 @@ impl Machine {
             }
         }
         if owes_window && self.owes_window() {
-            self.acknowledge(lane);
+            self.acknowledge(cx);
         }
         // smoltcp's timer for probing a shut window outlives our FIN, and then stays due for ever.
         if self.state() == State::FinWait2 && self.flow.window == 0 {
-            self.replay(lane, self.flow.expected, self.flow.unacknowledged, 1);
+            self.replay(cx, self.flow.expected, self.flow.unacknowledged, 1);
         }
         self.began = self.began.min(self.now);
     }

@@ -1,0 +1,185 @@
+//! Deadlines without scanning: a map ordered by time, and a lock that shows its earliest one.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::{Deref, DerefMut},
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::time::Instant;
+
+/// A map in which every entry is due at some moment.
+#[derive(Debug)]
+pub(crate) struct TimerQueue<K, V = ()> {
+    entries: BTreeMap<K, (Instant, V)>,
+    order: BTreeSet<(Instant, K)>,
+}
+
+impl<K, V> Default for TimerQueue<K, V> {
+    fn default() -> Self {
+        Self { entries: BTreeMap::new(), order: BTreeSet::new() }
+    }
+}
+
+impl<K: Ord + Copy, V> TimerQueue<K, V> {
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn contains(&self, key: &K) -> bool {
+        self.entries.contains_key(key)
+    }
+
+    pub fn get(&self, key: &K) -> Option<&V> {
+        self.entries.get(key).map(|(_, value)| value)
+    }
+
+    pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
+        self.entries.get_mut(key).map(|(_, value)| value)
+    }
+
+    /// When `key` is due: never, if it is absent.
+    pub fn due(&self, key: &K) -> Instant {
+        self.entries.get(key).map_or(Instant::NEVER, |(due, _)| *due)
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = K> {
+        self.entries.keys().copied()
+    }
+
+    /// Adds an entry, in place of any with the same key.
+    pub fn insert(&mut self, key: K, due: Instant, value: V) {
+        if let Some((old, _)) = self.entries.insert(key, (due, value)) {
+            self.order.remove(&(old, key));
+        }
+        self.order.insert((due, key));
+    }
+
+    /// Like `insert`, but removes the entry that is due first if that would make more than
+    /// `limit`. Says whether it did.
+    pub fn insert_within(&mut self, limit: usize, key: K, due: Instant, value: V) -> bool {
+        let full = self.len() >= limit && !self.contains(&key);
+        if full {
+            self.pop_first();
+        }
+        self.insert(key, due, value);
+        full
+    }
+
+    pub fn remove(&mut self, key: &K) -> Option<V> {
+        let (due, value) = self.entries.remove(key)?;
+        self.order.remove(&(due, *key));
+        Some(value)
+    }
+
+    pub fn clear(&mut self) {
+        *self = Self::default();
+    }
+
+    /// When the first entry is due.
+    pub fn deadline(&self) -> Instant {
+        self.order.first().map_or(Instant::NEVER, |(due, _)| *due)
+    }
+
+    pub fn pop_first(&mut self) -> Option<(K, V)> {
+        let (_, key) = self.order.pop_first()?;
+        self.entries.remove(&key).map(|(_, value)| (key, value))
+    }
+
+    /// Takes out an entry that is due by `now`.
+    pub fn pop_due(&mut self, now: Instant) -> Option<(K, V)> {
+        if self.deadline() <= now { self.pop_first() } else { None }
+    }
+}
+
+/// How many due entries one table handles before its worker turns to the next batch.
+pub(crate) const EXPIRIES_AT_ONCE: usize = 32;
+
+/// A timer that runs this late shows that the process was paused.
+pub(crate) const PAUSE: Duration = Duration::from_secs(5);
+
+/// State that has timers.
+pub(crate) trait Deadline {
+    /// When it next needs attention.
+    fn deadline(&self) -> Instant;
+}
+
+/// A mutex whose content's deadline can be read without locking.
+///
+/// Every worker watches every such deadline. The worker that sets an earlier one sees it before
+/// it sleeps, so no other has to be woken.
+pub(crate) struct Timed<T> {
+    deadline: AtomicU64,
+    state: CachePadded<Mutex<T>>,
+}
+
+/// Keeps what is often written off the cache lines of its neighbours.
+#[repr(align(128))]
+struct CachePadded<T>(T);
+
+impl<T: Deadline> Timed<T> {
+    pub fn new(state: T) -> Self {
+        Self { deadline: state.deadline().as_nanos().into(), state: CachePadded(Mutex::new(state)) }
+    }
+
+    pub fn deadline(&self) -> Instant {
+        Instant::from_nanos(self.deadline.load(Ordering::Acquire))
+    }
+
+    pub fn lock(&self) -> TimedGuard<'_, T> {
+        TimedGuard { state: self.state.0.lock(), deadline: &self.deadline }
+    }
+}
+
+/// Publishes the deadline as it unlocks.
+pub(crate) struct TimedGuard<'a, T: Deadline> {
+    state: MutexGuard<'a, T>,
+    deadline: &'a AtomicU64,
+}
+
+impl<T: Deadline> Deref for TimedGuard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.state
+    }
+}
+
+impl<T: Deadline> DerefMut for TimedGuard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.state
+    }
+}
+
+impl<T: Deadline> Drop for TimedGuard<'_, T> {
+    fn drop(&mut self) {
+        let deadline = self.state.deadline().as_nanos();
+        // Workers read this once a batch: leave their copy of the line alone where possible.
+        if self.deadline.load(Ordering::Relaxed) != deadline {
+            self.deadline.store(deadline, Ordering::Release);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entries_come_out_in_time_order_and_the_first_makes_room() {
+        let at = Instant::from_nanos;
+        let mut schedule = TimerQueue::default();
+        schedule.insert('a', at(1), ());
+        schedule.insert('b', at(2), ());
+        schedule.insert('a', at(3), ());
+        assert_eq!(schedule.pop_due(at(1)), None);
+        assert!(!schedule.insert_within(2, 'a', at(5), ()));
+        assert!(schedule.insert_within(2, 'c', at(4), ()));
+        assert_eq!(schedule.pop_due(at(9)), Some(('c', ())));
+        assert_eq!(schedule.pop_due(at(9)), Some(('a', ())));
+        assert_eq!(schedule.deadline(), Instant::NEVER);
+    }
+}

@@ -1,0 +1,64 @@
+//! Rate limits.
+
+use std::time::Duration;
+
+use super::time::Instant;
+
+/// A token bucket (RFC 4443 §2.4 f), kept as the moment at which it will be full again.
+#[derive(Debug)]
+pub(crate) struct TokenBucket {
+    /// What a token costs, or `None` if there are none.
+    interval: Option<Duration>,
+    burst: u32,
+    full_at: Instant,
+}
+
+impl TokenBucket {
+    pub fn new(per_second: u32, burst: u32) -> Self {
+        let interval = Duration::from_secs(1).checked_div(per_second);
+        Self { interval, burst, full_at: Instant::START }
+    }
+
+    pub fn one_every(interval: Duration, burst: u32) -> Self {
+        Self { interval: Some(interval), burst, full_at: Instant::START }
+    }
+
+    /// From when there will be a token.
+    pub fn next_token(&self) -> Instant {
+        self.interval.map_or(Instant::NEVER, |interval| {
+            Instant::START + (self.full_at + interval - (Instant::START + interval * self.burst))
+        })
+    }
+
+    /// Takes a token if there is one.
+    pub fn take(&mut self, now: Instant) -> bool {
+        let Some(interval) = self.interval else { return false };
+        let full_at = self.full_at.max(now) + interval;
+        let allowed = full_at - now <= interval * self.burst;
+        if allowed {
+            self.full_at = full_at;
+        }
+        allowed
+    }
+
+    /// Takes a token that is not there yet, so that the next one comes later.
+    pub fn borrow(&mut self) {
+        self.full_at += self.interval.unwrap_or_default();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_burst_passes_and_then_the_rate() {
+        let mut bucket = TokenBucket::new(10, 5);
+        let mut taken = |millis| {
+            let now = Instant::START + Duration::from_millis(millis);
+            (0..100).filter(|_| bucket.take(now)).count()
+        };
+        assert_eq!([taken(0), taken(99), taken(300), taken(60_000)], [5, 0, 3, 5]);
+        assert!(!TokenBucket::new(0, 5).take(Instant::START));
+    }
+}

@@ -1,0 +1,89 @@
+//! ICMPv6 errors: when they may be sent (RFC 4443 §2.4), and what those that arrive change.
+
+use std::net::Ipv6Addr;
+
+use super::{WorkerContext, loopback, output};
+use crate::{
+    config::InterfaceId,
+    counters::Event,
+    link::PendingPacket,
+    metadata::{RouteKey, RxMeta},
+    wire::{
+        address, extension,
+        icmp::{Error, kind},
+        ipv6::{Packet, protocol},
+    },
+};
+
+/// Tells the sender of `invoking` of an error, where the rules and the rate limit allow.
+pub(crate) fn send_error(
+    cx: &mut WorkerContext<'_>,
+    rx: RxMeta,
+    invoking: Packet<'_>,
+    error: Error,
+) {
+    let (sender, destination) = (invoking.source(), invoking.destination());
+    let to_group = rx.link_multicast || destination.is_multicast();
+    // The node's own addresses include the anycast ones that it knows of.
+    if !address::is_unicast(sender)
+        || (to_group && !error.answers_multicast())
+        || is_error_or_redirect(invoking)
+        || cx.ip.own_address(sender, rx.interface).is_some()
+    {
+        return;
+    }
+    // Path MTU discovery must not starve behind a flood that earns other errors.
+    let limit = match error.kind {
+        kind::PACKET_TOO_BIG => &mut cx.state.too_big_limit,
+        _ => &mut cx.state.error_limit,
+    };
+    if !limit.allows(cx.now, &mut cx.state.rng, sender) {
+        return cx.counters.event(Event::IcmpErrorsLimited);
+    }
+    let source = answering_source(cx, destination, rx.interface);
+    let key = RouteKey::reply(source, sender, rx.interface);
+    if output::reply(cx, key, protocol::ICMP, &mut error.emit(invoking.bytes())).is_ok() {
+        cx.counters.event(Event::IcmpErrorsOut);
+        cx.state.tracer.answered(error);
+    }
+}
+
+fn is_error_or_redirect(packet: Packet<'_>) -> bool {
+    let Some((protocol::ICMP, at)) = extension::upper_layer(packet) else { return false };
+    packet.bytes().get(at).is_some_and(|&kind| kind::is_error(kind) || kind == kind::REDIRECT)
+}
+
+/// Tells the sender of a packet that waited for its next hop why it was dropped (RFC 4861 §7.2.2).
+pub(crate) fn report_undelivered(
+    cx: &mut WorkerContext<'_>,
+    egress: InterfaceId,
+    waiting: &PendingPacket,
+    error: Error,
+) {
+    let Ok(packet) = Packet::new(waiting.packet()) else { return };
+    match waiting.ingress {
+        Some(interface) => {
+            let rx = RxMeta { interface, link_multicast: false, checksum_trusted: false };
+            send_error(cx, rx, packet, error);
+        }
+        None if may_be_a_sockets(packet) => loopback::report(cx, egress, packet, error),
+        None => {}
+    }
+}
+
+fn may_be_a_sockets(packet: Packet<'_>) -> bool {
+    extension::upper_layer(packet).is_some_and(|(protocol, at)| {
+        protocol != protocol::ICMP || packet.bytes().get(at) == Some(&kind::ECHO_REQUEST)
+    })
+}
+
+/// The source for an answer to a packet sent to `destination`: that address if it is one of the
+/// node's unicast addresses, and otherwise one to be chosen (§2.2).
+pub(crate) fn answering_source(
+    cx: &WorkerContext<'_>,
+    destination: Ipv6Addr,
+    ingress: InterfaceId,
+) -> Option<Ipv6Addr> {
+    let own = cx.ip.own_address(destination, ingress).filter(|own| !own.anycast);
+    (own.is_some() || destination.is_loopback()).then_some(destination)
+}

@@ -1,0 +1,17 @@
+//! The IPv6 layer of the slow path: routing and sending locally originated packets, forwarding,
+//! fragmentation and reassembly, and sending ICMPv6 errors.
+
+mod context;
+pub(crate) mod destination_cache;
+pub(crate) mod forward;
+pub(crate) mod fragment;
+pub(crate) mod icmp_error;
+mod icmp_limit;
+pub(crate) mod loopback;
+pub(crate) mod next_hop_determination;
+pub(crate) mod output;
+mod state;
+
+pub use context::Egress;
+pub(crate) use context::{WorkerContext, WorkerState};
+pub(crate) use state::IpState;

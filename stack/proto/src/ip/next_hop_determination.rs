@@ -1,0 +1,377 @@
+//! Next-hop determination for the node's own packets (RFC 4861 §5.2, §6.3.6), over the configured
+//! routes and all that the interfaces have learned. It locks one interface at a time, and changes
+//! nothing.
+
+use std::{cmp::Reverse, net::Ipv6Addr, sync::Arc};
+
+use super::IpState;
+use crate::{
+    address::source::{self, SourceCandidate},
+    base::{named, time::Instant},
+    config::{InterfaceId, Preference},
+    counters::DropReason,
+    interface::{Interface, Link},
+    metadata::{MatchedRoute, ResolvedRoute, RouteKey},
+    nd::neighbor_cache::Gateway,
+    report::RouteKind,
+    route::{NextHopGroup, flow_hash},
+    wire::{Prefix, address},
+};
+
+/// What one route proposes.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct RouteCandidate {
+    pub interface: InterfaceId,
+    /// `None` if the destination is on-link.
+    pub router: Option<Ipv6Addr>,
+    pub length: u8,
+    pub alive: bool,
+}
+
+/// How good an advertised route is. Each field decides before the later ones.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Rank {
+    /// A live router is first. Among dead ones the one that failed longest ago is, so that they
+    /// take turns.
+    failed_at: Reverse<Option<Instant>>,
+    on_link: bool,
+    /// The exit that suits the source (RFC 8028 §3.2).
+    advertised_source_prefix: bool,
+    has_source: bool,
+    pub length: u8,
+    pub preference: Preference,
+    resolved: bool,
+}
+
+named! {
+    /// What made one route better than another.
+    TieBreak {
+        Alive = "alive": "it is not known to be unreachable",
+        FailedEarlier = "failed-earlier": "neither answers, and it is its turn",
+        OnLink = "on-link": "it needs no router",
+        SourcePrefix = "source-prefix": "its router advertised the source's prefix",
+        SourceInterface = "source-interface": "it is on the source's interface",
+        Longer = "longer": "its prefix is longer",
+        Preferred = "preferred": "its preference is higher",
+        Resolved = "resolved": "its router's MAC is known",
+        First = "first": "they are equal, and it was heard first",
+        Configured = "configured": "it is configured, and no shorter",
+    }
+}
+
+impl Rank {
+    pub fn is_alive(&self) -> bool {
+        self.failed_at.0.is_none()
+    }
+
+    /// The first field in which it differs from a rank that is no better.
+    pub fn tie_break_over(&self, other: &Self) -> TieBreak {
+        let Self {
+            failed_at,
+            on_link,
+            advertised_source_prefix,
+            has_source,
+            length,
+            preference,
+            resolved,
+        } = *self;
+        let differences = [
+            (self.is_alive() != other.is_alive(), TieBreak::Alive),
+            (failed_at != other.failed_at, TieBreak::FailedEarlier),
+            (on_link != other.on_link, TieBreak::OnLink),
+            (advertised_source_prefix != other.advertised_source_prefix, TieBreak::SourcePrefix),
+            (has_source != other.has_source, TieBreak::SourceInterface),
+            (length != other.length, TieBreak::Longer),
+            (preference != other.preference, TieBreak::Preferred),
+            (resolved != other.resolved, TieBreak::Resolved),
+        ];
+        differences.into_iter().find(|(differs, _)| *differs).map_or(TieBreak::First, |(_, it)| it)
+    }
+}
+
+/// An on-link prefix or a route that was advertised, and covers the destination.
+pub(crate) struct Advertised {
+    pub rank: Rank,
+    pub interface: InterfaceId,
+    pub router: Option<Arc<Gateway>>,
+}
+
+/// Where the chosen [`RouteCandidate`] came from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub(crate) enum RouteSource {
+    /// The destination is link-local or multicast, and needs no route.
+    Zone,
+    /// The routing table.
+    #[default]
+    Table,
+    /// The best advertised route, with its merit over the table's if there is one.
+    Advertised(Option<TieBreak>),
+    /// There is no route, and the interface takes everything to be on-link.
+    Assumption,
+}
+
+/// All that next-hop determination weighed, as far as it got.
+#[derive(Default)]
+pub(crate) struct Reasons {
+    /// Dead routers that would have been better and are due for a probe (RFC 4191 §3.5).
+    pub retry: Vec<(InterfaceId, Ipv6Addr)>,
+    pub advertised: Vec<Advertised>,
+    pub route_source: RouteSource,
+    pub offer: Option<RouteCandidate>,
+    /// The dead equal-cost path that the flow would otherwise have taken.
+    pub avoided: Option<Ipv6Addr>,
+    /// The addresses among which the source was chosen, unless it was given.
+    pub candidates: Vec<SourceCandidate>,
+}
+
+impl Reasons {
+    /// The best of the advertised routes. Of equals, the first.
+    pub fn best_advertised(&self) -> Option<&Advertised> {
+        self.advertised.iter().min_by_key(|it| Reverse(it.rank))
+    }
+}
+
+/// Finds the way. `configured` is the routing table's match. Dead routers that would have been
+/// better and are due for a probe are added to `retry` (RFC 4191 §3.5).
+pub(crate) fn determine(
+    ip: &IpState,
+    key: RouteKey,
+    configured: (u8, &NextHopGroup),
+    retry: &mut Vec<(InterfaceId, Ipv6Addr)>,
+) -> Result<ResolvedRoute, DropReason> {
+    let mut reasons = Reasons::default();
+    let route = reason(ip, key, configured, &mut reasons);
+    retry.append(&mut reasons.retry);
+    route
+}
+
+/// [`determine`], leaving its reasons behind.
+pub(crate) fn reason(
+    ip: &IpState,
+    key: RouteKey,
+    configured: (u8, &NextHopGroup),
+    reasons: &mut Reasons,
+) -> Result<ResolvedRoute, DropReason> {
+    let offer = choose(ip, key, configured, reasons);
+    reasons.offer = offer.ok();
+    let offer = offer?;
+    let interface = ip.interface(offer.interface);
+    let link = interface.read();
+    if !link.cx.up {
+        return Err(DropReason::LinkDown);
+    }
+    let mut routed_hop = offer.router.unwrap_or(key.destination);
+    let Some(source) = key.source else {
+        reasons.candidates = candidates(ip, &link, key.destination, routed_hop);
+        let source = source::select(key.destination, reasons.candidates.iter().copied());
+        let source = source.ok_or(DropReason::NoSource)?;
+        drop(link);
+        // Another router may be the right exit for that source (RFC 8028 §3.2).
+        let zone =
+            key.zone.or(RouteKey::reply(Some(source), key.destination, offer.interface).zone);
+        return reason(ip, RouteKey { source: Some(source), zone, ..key }, configured, reasons);
+    };
+    // A socket can outlive its address (RFC 4862 §5.5.4).
+    let own = ip.own_address(source, offer.interface).ok_or(DropReason::NoSource)?;
+    // An optimistic address must not cause address resolution (RFC 4429 §3.2).
+    if own.optimistic
+        && !key.destination.is_multicast()
+        && link.nd.neighbors.mac_of(routed_hop).is_none()
+        && let Some(router) = link.nd.learned.routers.resolved_default()
+    {
+        routed_hop = router;
+    }
+    let kind = if offer.router.is_some() { RouteKind::Gateway } else { RouteKind::OnLink };
+    let route = match reasons.route_source {
+        RouteSource::Table => configured.1.matched(configured.0),
+        RouteSource::Advertised(_) => {
+            Some(MatchedRoute { length: offer.length, kind, paths: None })
+        }
+        RouteSource::Zone | RouteSource::Assumption => None,
+    };
+    Ok(ResolvedRoute {
+        interface: offer.interface,
+        next_hop: link.nd.redirects.target(key.destination, routed_hop).unwrap_or(routed_hop),
+        routed_hop,
+        source,
+        mtu: link.nd.path_mtus.get(&link.cx, key.destination),
+        hop_limit: if key.destination.is_multicast() { 1 } else { link.cx.variables.hop_limit },
+        loopback: false,
+        matched: route,
+    })
+}
+
+fn choose(
+    ip: &IpState,
+    key: RouteKey,
+    (length, hop): (u8, &NextHopGroup),
+    reasons: &mut Reasons,
+) -> Result<RouteCandidate, DropReason> {
+    let on_link = |interface: &Interface| RouteCandidate {
+        interface: interface.id,
+        router: None,
+        length,
+        alive: interface.fast_path.mac_and_mtu().is_up(),
+    };
+    let mut allowed = ip.interfaces.iter().filter(|interface| is_eligible(key, interface));
+    if address::needs_zone(key.destination) {
+        reasons.route_source = RouteSource::Zone;
+        return allowed.next().map(on_link).ok_or(DropReason::LinkDown);
+    }
+    let through = |gateway: &Gateway| RouteCandidate {
+        interface: gateway.interface,
+        router: Some(gateway.address),
+        length,
+        alive: !gateway.adjacency().is_dead(),
+    };
+    let learned = weigh_advertised(ip, key, reasons);
+    let (configured, avoided) = match hop {
+        NextHopGroup::NoRoute => (Err(DropReason::NoRoute), None),
+        NextHopGroup::Local(id) | NextHopGroup::OnLink(id) => {
+            (Ok(on_link(ip.interface(*id))), None)
+        }
+        NextHopGroup::Gateway(gateway) => (Ok(through(gateway)), Some(&**gateway)),
+        NextHopGroup::Ecmp(paths) => {
+            let source = key.source.unwrap_or(Ipv6Addr::UNSPECIFIED);
+            let (chosen, avoided) =
+                paths.choose(flow_hash::of(ip.flow_key, source, key.destination, 0));
+            reasons.avoided = avoided.map(|dead| dead.address);
+            (Ok(through(chosen)), avoided.or(Some(chosen)))
+        }
+        NextHopGroup::Blackhole => (Err(DropReason::Blackhole), None),
+        NextHopGroup::Unreachable => (Err(DropReason::UnreachableRoute), None),
+        NextHopGroup::Prohibit => (Err(DropReason::Prohibited), None),
+    };
+    reasons
+        .retry
+        .extend(avoided.filter(|it| is_due_for_retry(it)).map(|it| (it.interface, it.address)));
+    let configured = configured.and_then(|offer| match key.zone {
+        Some(zone) if zone != offer.interface => Err(DropReason::NoRoute),
+        _ => Ok(offer),
+    });
+    let (route_source, offer) = match (configured, learned) {
+        (Err(DropReason::NoRoute), None) => {
+            let assumes =
+                |it: &&Interface| it.fast_path.is_host() && it.config().host.assume_on_link;
+            match allowed.find(assumes) {
+                Some(interface) => (RouteSource::Assumption, Ok(on_link(interface))),
+                None => (RouteSource::Table, Err(DropReason::NoRoute)),
+            }
+        }
+        (Err(DropReason::NoRoute), Some(learned)) => (RouteSource::Advertised(None), Ok(learned)),
+        (Err(_), Some(learned)) if learned.length > length => {
+            (RouteSource::Advertised(Some(TieBreak::Longer)), Ok(learned))
+        }
+        (Ok(it), Some(learned)) if (learned.alive, learned.length) > (it.alive, it.length) => {
+            let tie_break =
+                if learned.alive == it.alive { TieBreak::Longer } else { TieBreak::Alive };
+            (RouteSource::Advertised(Some(tie_break)), Ok(learned))
+        }
+        (configured, _) => (RouteSource::Table, configured),
+    };
+    reasons.route_source = route_source;
+    offer
+}
+
+fn is_due_for_retry(gateway: &Gateway) -> bool {
+    let adjacency = gateway.adjacency();
+    adjacency.is_dead() && adjacency.needs_probe()
+}
+
+/// The best of the on-link prefixes and routes that the host interfaces have learned.
+pub(crate) fn best_learned(
+    ip: &IpState,
+    key: RouteKey,
+    retry: &mut Vec<(InterfaceId, Ipv6Addr)>,
+) -> Option<RouteCandidate> {
+    let mut reasons = Reasons::default();
+    let offer = weigh_advertised(ip, key, &mut reasons);
+    retry.append(&mut reasons.retry);
+    offer
+}
+
+fn weigh_advertised(ip: &IpState, key: RouteKey, reasons: &mut Reasons) -> Option<RouteCandidate> {
+    let mut offers = Vec::new();
+    for interface in
+        ip.interfaces.iter().filter(|it| it.fast_path.is_host() && is_eligible(key, it))
+    {
+        let link = interface.read();
+        let has_source = key.source.is_some_and(|it| interface.fast_path.address(it).is_some());
+        let rank = |prefix: Prefix| Rank {
+            failed_at: Reverse(None),
+            on_link: true,
+            advertised_source_prefix: false,
+            has_source,
+            length: prefix.length(),
+            preference: Preference::Medium,
+            resolved: false,
+        };
+        let on_link = link.nd.learned.on_link_prefix(key.destination);
+        offers.extend(on_link.map(|prefix| Advertised {
+            rank: rank(prefix),
+            interface: interface.id,
+            router: None,
+        }));
+        for router in link.nd.learned.routers.iter() {
+            let Some((prefix, preference)) = router.route_to(key.destination) else { continue };
+            let rank = Rank {
+                failed_at: Reverse(link.nd.neighbors.failed_at(router.gateway.address)),
+                on_link: false,
+                advertised_source_prefix: key
+                    .source
+                    .is_some_and(|it| router.advertised_prefix_of(it)),
+                preference,
+                resolved: router.gateway.adjacency().mac().is_some(),
+                ..rank(prefix)
+            };
+            offers.push(Advertised {
+                rank,
+                interface: interface.id,
+                router: Some(router.gateway.clone()),
+            });
+        }
+    }
+    reasons.advertised = offers;
+    let &Advertised { rank: best, interface, ref router } = reasons.best_advertised()?;
+    let router = router.as_ref().map(|gateway| gateway.address);
+    for Advertised { rank, router: other, .. } in &reasons.advertised {
+        let if_alive = Rank { failed_at: Reverse(None), resolved: true, ..*rank };
+        if let Some(other) = other.as_ref().filter(|it| is_due_for_retry(it) && if_alive >= best) {
+            reasons.retry.push((other.interface, other.address));
+        }
+    }
+    Some(RouteCandidate { interface, router, length: best.length, alive: best.is_alive() })
+}
+
+/// The addresses that could be the source.
+fn candidates(
+    ip: &IpState,
+    outgoing: &Link,
+    destination: Ipv6Addr,
+    next_hop: Ipv6Addr,
+) -> Vec<SourceCandidate> {
+    let router = outgoing.nd.learned.routers.get(next_hop);
+    let mut candidates = Vec::new();
+    for interface in ip.interfaces.iter() {
+        let on_outgoing_interface = interface.id == outgoing.cx.id;
+        for &usable in interface.fast_path.addresses().iter() {
+            // Scoped traffic takes its addresses from its own link (RFC 6724 §4).
+            let scoped = address::needs_zone(destination) || address::needs_zone(usable.address);
+            if on_outgoing_interface || !scoped {
+                let advertised_by_next_hop =
+                    router.is_some_and(|it| it.advertised_prefix_of(usable.address));
+                candidates.push(SourceCandidate {
+                    usable,
+                    on_outgoing_interface,
+                    advertised_by_next_hop,
+                });
+            }
+        }
+    }
+    candidates
+}
+
+/// Returns whether a packet with this `key` may leave through `interface`.
+fn is_eligible(key: RouteKey, interface: &Interface) -> bool {
+    key.zone.is_none_or(|zone| zone == interface.id) && interface.fast_path.mac_and_mtu().is_up()
+}

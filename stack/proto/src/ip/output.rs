@@ -1,0 +1,236 @@
+//! Sending the node's own packets: the way, fragmentation, the neighbour.
+
+use std::net::Ipv6Addr;
+
+use rand::Rng;
+
+use super::{WorkerContext, fragment, loopback, next_hop_determination};
+use crate::{
+    config::InterfaceId,
+    counters::{DropReason, Event, Origin},
+    link::PendingPacket,
+    metadata::{CachePriority, ResolvedRoute, RouteKey},
+    nd::{address_resolution, unreachability_detection},
+    wire::{
+        Mac, checksum, ethernet,
+        ipv6::{self, Header},
+    },
+};
+
+/// Next-hop determination, through this worker's Destination Cache.
+pub(crate) fn route(
+    cx: &mut WorkerContext<'_>,
+    key: RouteKey,
+) -> Result<ResolvedRoute, DropReason> {
+    cached_route(cx, key, CachePriority::Socket)
+}
+
+/// The same for an answer that anyone can ask for, and which so must not fill the cache.
+pub(crate) fn reply_route(
+    cx: &mut WorkerContext<'_>,
+    key: RouteKey,
+) -> Result<ResolvedRoute, DropReason> {
+    cached_route(cx, key, CachePriority::Reply)
+}
+
+fn cached_route(
+    cx: &mut WorkerContext<'_>,
+    key: RouteKey,
+    priority: CachePriority,
+) -> Result<ResolvedRoute, DropReason> {
+    let ip = cx.ip;
+    let cache = &ip.workers[cx.state.worker].destinations;
+    let generation = ip.shared.generation();
+    if let Some(route) = cache.lock().get(&key, generation, priority) {
+        return Ok(route);
+    }
+    let mut retry = Vec::new();
+    let route = resolve_route(cx, key, &mut retry)?;
+    for (interface, router) in retry {
+        note_use(cx, interface, router);
+    }
+    if cache.lock().insert(ip.limits.destinations, key, (generation, route), priority) {
+        cx.counters.event(Event::DestinationsEvicted);
+    }
+    Ok(route)
+}
+
+/// [`route`] for a `message` that counts as unsent if there is no way.
+pub(crate) fn route_or_drop(
+    cx: &mut WorkerContext<'_>,
+    key: RouteKey,
+    protocol: u8,
+    message: &[u8],
+) -> Result<ResolvedRoute, DropReason> {
+    route(cx, key).map_err(|reason| drop_message(cx, header(key, protocol), message, reason))
+}
+
+/// As much of a header as is known without a way.
+fn header(key: RouteKey, protocol: u8) -> Header {
+    let source = key.source.unwrap_or(Ipv6Addr::UNSPECIFIED);
+    Header { source, destination: key.destination, protocol, hop_limit: 0 }
+}
+
+fn drop_message(
+    cx: &mut WorkerContext<'_>,
+    header: Header,
+    message: &[u8],
+    reason: DropReason,
+) -> DropReason {
+    cx.counters.dropped(Origin::Local, reason, 1);
+    cx.state.tracer.unsent_message(header, message, reason);
+    reason
+}
+
+/// Next-hop determination that leaves no trace.
+pub(crate) fn resolve_route(
+    cx: &mut WorkerContext<'_>,
+    key: RouteKey,
+    retry: &mut Vec<(InterfaceId, Ipv6Addr)>,
+) -> Result<ResolvedRoute, DropReason> {
+    let (ip, configured) = (cx.ip, cx.state.routes.lookup_one(key.destination));
+    loopback::route(ip, key)
+        .unwrap_or_else(|| next_hop_determination::determine(ip, key, configured, retry))
+}
+
+/// Sends an upper-layer `message`, in fragments if need be, and sets its checksum.
+pub(crate) fn send(
+    cx: &mut WorkerContext<'_>,
+    key: RouteKey,
+    protocol: u8,
+    message: &mut [u8],
+) -> Result<(), DropReason> {
+    let route = route_or_drop(cx, key, protocol, message)?;
+    send_by(cx, &route, key.destination, protocol, message)
+}
+
+/// The same by the [`reply_route`].
+pub(crate) fn reply(
+    cx: &mut WorkerContext<'_>,
+    key: RouteKey,
+    protocol: u8,
+    message: &mut [u8],
+) -> Result<(), DropReason> {
+    let route = reply_route(cx, key)
+        .map_err(|reason| drop_message(cx, header(key, protocol), message, reason))?;
+    send_by(cx, &route, key.destination, protocol, message)
+}
+
+/// The same where the way is known.
+pub(crate) fn send_by(
+    cx: &mut WorkerContext<'_>,
+    route: &ResolvedRoute,
+    destination: Ipv6Addr,
+    protocol: u8,
+    message: &mut [u8],
+) -> Result<(), DropReason> {
+    let header = Header { source: route.source, destination, protocol, hop_limit: route.hop_limit };
+    if message.len() > ipv6::MAX_PAYLOAD {
+        return Err(drop_message(cx, header, message, DropReason::TooBig));
+    }
+    checksum::fill(route.source, destination, protocol, message);
+    if route.loopback || ipv6::HEADER + message.len() <= route.mtu.into() {
+        return emit(cx, route, ipv6::HEADER + message.len(), |packet| {
+            packet[ipv6::HEADER..].copy_from_slice(message);
+            header.write(packet);
+        });
+    }
+    cx.counters.event(Event::Fragmented);
+    let identification = cx.state.rng.random();
+    fragment::split(header, message, route.mtu, identification)
+        .try_for_each(|piece| emit(cx, route, piece.length(), |packet| piece.write(packet)))
+}
+
+/// Queues a TCP packet of `length` bytes for the device to cut and to checksum, and gives it to be
+/// filled. `None` if the device cannot, or the next hop needs attention first.
+pub(crate) fn gso<'a>(
+    cx: &'a mut WorkerContext<'_>,
+    route: &ResolvedRoute,
+    length: usize,
+    segment_size: u16,
+) -> Option<&'a mut [u8]> {
+    let fast_path = &cx.ip.interface(route.interface).fast_path;
+    let adjacency = fast_path.neighbors.get(route.next_hop);
+    let to = adjacency.mac().filter(|_| !adjacency.needs_probe() && !route.loopback)?;
+    cx.drain_mailbox();
+    let frame = cx.gso(route, ethernet::HEADER + length, segment_size)?;
+    ethernet::write_header(frame, to, fast_path.mac_and_mtu().mac());
+    Some(&mut frame[ethernet::HEADER..])
+}
+
+/// Sends the packet of `length` bytes that `write` makes: straight into a frame if the next hop is
+/// resolved. `write` may not be called if there is no frame for it.
+pub(crate) fn emit(
+    cx: &mut WorkerContext<'_>,
+    route: &ResolvedRoute,
+    length: usize,
+    write: impl FnOnce(&mut [u8]),
+) -> Result<(), DropReason> {
+    if route.loopback {
+        let mut packet = vec![0; length];
+        write(&mut packet);
+        loopback::send(cx, route.interface, packet);
+        return Ok(());
+    }
+    let fast_path = &cx.ip.interface(route.interface).fast_path;
+    let (from, length) = (fast_path.mac_and_mtu().mac(), ethernet::HEADER + length);
+    let write = |frame: &mut [u8], to| {
+        ethernet::write_header(frame, to, from);
+        write(&mut frame[ethernet::HEADER..]);
+    };
+    let (adjacency, trace) = (fast_path.neighbors.get(route.next_hop), cx.state.tracer.own(route));
+    if let Some(to) = adjacency.mac().filter(|_| !adjacency.needs_probe()) {
+        cx.drain_mailbox();
+        cx.continuing(trace, |cx| {
+            cx.build(route.interface, Origin::Local, length, |frame| write(frame, to))
+        });
+        return Ok(());
+    }
+    let mut frame = vec![0; length];
+    write(&mut frame, Mac::of_group(route.next_hop));
+    if !route.next_hop.is_multicast() {
+        let worker = cx.state.worker;
+        let waiting = || PendingPacket {
+            frame: std::mem::take(&mut frame),
+            worker,
+            ingress: None,
+            trace: trace.map(Box::new),
+        };
+        let resolved = resolve(cx, route.interface, route.next_hop, Some(route.source), waiting);
+        let resolved = resolved.inspect_err(|&reason| {
+            cx.counters.dropped(Origin::Local, reason, 1);
+            cx.state.tracer.unsent_frame(trace, &frame, reason);
+        });
+        let Some(to) = resolved? else { return Ok(()) };
+        ethernet::write_header(&mut frame, to, from);
+        cx.drain_mailbox();
+    }
+    cx.continuing(trace, |cx| cx.transmit(route.interface, Origin::Local, &frame));
+    Ok(())
+}
+
+/// The MAC of `neighbor` for a packet from `source`. If that must first be resolved, the packet
+/// that `waiting` makes is queued.
+pub(super) fn resolve(
+    cx: &mut WorkerContext<'_>,
+    interface: InterfaceId,
+    neighbor: Ipv6Addr,
+    source: Option<Ipv6Addr>,
+    waiting: impl FnOnce() -> PendingPacket,
+) -> Result<Option<Mac>, DropReason> {
+    cx.with_link(interface, |link| {
+        let mac =
+            address_resolution::resolve(&mut link.nd.neighbors, &mut link.cx, neighbor, source)?;
+        if mac.is_none() {
+            link.nd.neighbors.enqueue(&mut link.cx, neighbor, waiting());
+        }
+        Ok(mac)
+    })
+}
+
+/// Tells the Neighbor Cache that a packet went to `neighbor`, or would have if it were alive.
+pub(crate) fn note_use(cx: &mut WorkerContext<'_>, interface: InterfaceId, neighbor: Ipv6Addr) {
+    cx.with_link(interface, |link| {
+        unreachability_detection::note_use(&mut link.nd.neighbors, &mut link.cx, neighbor)
+    });
+}

@@ -1,0 +1,190 @@
+//! The fast lane's view of an interface's neighbours: a hash table that readers never lock.
+//!
+//! It may miss a neighbour that the cache has, which only costs a trip through the slow lane. It
+//! never gives another neighbour's word. There is one writer: the holder of the interface's lock.
+
+use std::{
+    net::Ipv6Addr,
+    sync::{
+        OnceLock,
+        atomic::{
+            AtomicU64,
+            Ordering::{Acquire, Relaxed, Release},
+            fence,
+        },
+    },
+};
+
+use super::Adjacency;
+use crate::base::{
+    hash::{GOLDEN, mix},
+    memory::{self, Table},
+};
+
+/// A neighbour lies at most this far from its hash's slot.
+const BUCKET_SLOTS: usize = 16;
+/// The slots that serve an ordinary link.
+const FEW_SLOTS: usize = 4096;
+
+/// A version, the address's two halves and the word. The version is odd while the address changes.
+type Slot = [AtomicU64; 4];
+
+pub(crate) struct AdjacencyTable {
+    small: Table<AtomicU64>,
+    /// Takes the small table's place when that overflows. It starts empty, since a worker has no
+    /// time to fill it: each neighbour in use is put back by its next packet.
+    large: OnceLock<Table<AtomicU64>>,
+    most_slots: usize,
+    key: [u64; 2],
+}
+
+/// The slots in which one address can be.
+#[derive(Clone, Copy)]
+pub(crate) struct Bucket<'a> {
+    slots: &'a [Slot; BUCKET_SLOTS],
+}
+
+impl AdjacencyTable {
+    /// Room for `limit` neighbours. `key` keeps outsiders from choosing addresses that collide.
+    pub fn new(limit: usize, key: [u64; 2]) -> Self {
+        let most_slots = (2 * limit).max(2 * BUCKET_SLOTS);
+        Self { small: table(most_slots.min(FEW_SLOTS)), large: OnceLock::new(), most_slots, key }
+    }
+
+    #[inline]
+    fn bucket_in<'a>(&self, table: &'a Table<AtomicU64>, address: u128) -> Bucket<'a> {
+        let (high, low) = halves(address);
+        let hash = mix(mix(high ^ self.key[0], low ^ self.key[1]), GOLDEN);
+        let (slots, _) = table.all().as_chunks();
+        let first = (hash as usize & (slots.len() - 1)).min(slots.len() - BUCKET_SLOTS);
+        Bucket { slots: slots[first..].first_chunk().expect("the window ends within the table") }
+    }
+
+    /// Where `address` is to be looked for. That memory is then on its way into the cache.
+    #[inline]
+    pub fn bucket(&self, address: u128) -> Bucket<'_> {
+        let bucket = self.bucket_in(self.large.get().unwrap_or(&self.small), address);
+        memory::prefetch(&bucket.slots[0]);
+        memory::prefetch(&bucket.slots[1]);
+        bucket
+    }
+
+    #[inline]
+    pub fn get(&self, address: Ipv6Addr) -> Adjacency {
+        self.bucket(address.to_bits()).get(address.to_bits())
+    }
+
+    /// Sets a neighbour's word. [`Adjacency::UNKNOWN`] frees its slot.
+    pub fn set(&self, address: Ipv6Addr, adjacency: Adjacency) {
+        let address = address.to_bits();
+        if !self.bucket(address).set(address, adjacency) && self.most_slots > FEW_SLOTS {
+            let large = self.large.get_or_init(|| table(self.most_slots));
+            self.bucket_in(large, address).set(address, adjacency);
+        }
+    }
+}
+
+fn table(slots: usize) -> Table<AtomicU64> {
+    Table::zeroed(slots * size_of::<Slot>() / size_of::<AtomicU64>())
+}
+
+impl Bucket<'_> {
+    #[inline]
+    pub fn get(self, address: u128) -> Adjacency {
+        let (high, low) = halves(address);
+        for [version, slot_high, slot_low, adjacency] in self.slots {
+            let before = version.load(Acquire);
+            if slot_low.load(Relaxed) == low && slot_high.load(Relaxed) == high {
+                let adjacency = adjacency.load(Relaxed);
+                fence(Acquire);
+                let whole = before % 2 == 0 && version.load(Relaxed) == before;
+                return if whole { Adjacency(adjacency) } else { Adjacency::UNKNOWN };
+            }
+        }
+        Adjacency::UNKNOWN
+    }
+
+    /// Says whether there was room.
+    fn set(self, address: u128, new: Adjacency) -> bool {
+        let (high, low) = halves(address);
+        let holds = |[_, a, b, _]: &&Slot| (a.load(Relaxed), b.load(Relaxed)) == (high, low);
+        let is_free =
+            |[.., adjacency]: &&Slot| Adjacency(adjacency.load(Relaxed)) == Adjacency::UNKNOWN;
+        if let Some([.., adjacency]) = self.slots.iter().find(holds) {
+            adjacency.store(new.0, Release);
+        } else if new != Adjacency::UNKNOWN {
+            let Some([version, slot_high, slot_low, adjacency]) = self.slots.iter().find(is_free)
+            else {
+                return false;
+            };
+            let before = version.load(Relaxed);
+            version.store(before + 1, Relaxed);
+            fence(Release);
+            slot_high.store(high, Relaxed);
+            slot_low.store(low, Relaxed);
+            adjacency.store(new.0, Relaxed);
+            version.store(before + 2, Release);
+        }
+        true
+    }
+}
+
+#[inline]
+fn halves(address: u128) -> (u64, u64) {
+    ((address >> 64) as u64, address as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::AtomicBool;
+
+    use super::*;
+    use crate::wire::Mac;
+
+    fn neighbor(number: u64) -> (Ipv6Addr, Adjacency) {
+        (
+            Ipv6Addr::from_bits(0xfd00 << 112 | u128::from(number)),
+            Adjacency::usable(Mac::from_word(number)),
+        )
+    }
+
+    #[test]
+    fn a_full_table_finds_nearly_all_and_confuses_none() {
+        let index = AdjacencyTable::new(65_536, [0x243f_6a88_85a3_08d3, 0x1319_8a2e_0370_7344]);
+        // The first ones are lost when the table grows.
+        let all = (1..=65_536).chain(1..=FEW_SLOTS as u64);
+        all.map(neighbor).for_each(|(address, adjacency)| index.set(address, adjacency));
+        let found = |range: std::ops::RangeInclusive<u64>| {
+            let words =
+                range.map(neighbor).map(|(address, adjacency)| (index.get(address), adjacency));
+            words
+                .filter(|(got, _)| *got != Adjacency::UNKNOWN)
+                .inspect(|(a, b)| assert_eq!(a, b))
+                .count()
+        };
+        assert!(found(1..=65_536) > 65_400);
+        assert_eq!(found(65_537..=70_000), 0);
+        (1..=100).map(neighbor).for_each(|(address, _)| index.set(address, Adjacency::UNKNOWN));
+        assert_eq!(found(1..=100), 0);
+    }
+
+    #[test]
+    fn a_reader_never_gets_the_word_of_a_slots_next_owner() {
+        let index = AdjacencyTable::new(1, [1, 2]);
+        let done = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                for (address, adjacency) in (1..=64).cycle().take(400_000).map(neighbor) {
+                    index.set(address, adjacency);
+                    index.set(address, Adjacency::UNKNOWN);
+                }
+                done.store(true, Relaxed);
+            });
+            for (address, adjacency) in
+                (1..=64).cycle().map(neighbor).take_while(|_| !done.load(Relaxed))
+            {
+                assert!([adjacency, Adjacency::UNKNOWN].contains(&index.get(address)));
+            }
+        });
+    }
+}

@@ -1,0 +1,106 @@
+//! What an interface shows to workers without a lock. Only the lock's holder writes it.
+
+use std::{
+    net::Ipv6Addr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+};
+
+use arc_swap::{ArcSwap, Guard};
+
+use super::AdjacencyTable;
+use crate::wire::Mac;
+
+pub(crate) struct FastPathState {
+    pub neighbors: AdjacencyTable,
+    mac_and_mtu: AtomicU64,
+    forwarding: AtomicU64,
+    host: AtomicBool,
+    addresses: ArcSwap<Vec<AssignedAddress>>,
+}
+
+/// An interface's MAC and MTU, in one word with the MAC lowest.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct MacAndMtu(pub u64);
+
+impl MacAndMtu {
+    #[inline]
+    pub fn mac(self) -> Mac {
+        Mac::from_word(self.0)
+    }
+
+    /// Zero while nothing may be sent.
+    #[inline]
+    pub fn mtu(self) -> u16 {
+        (self.0 >> 48) as u16
+    }
+
+    #[inline]
+    pub fn is_up(self) -> bool {
+        self.mtu() != 0
+    }
+}
+
+impl FastPathState {
+    pub fn new(neighbors: AdjacencyTable) -> Self {
+        Self {
+            neighbors,
+            mac_and_mtu: AtomicU64::new(0),
+            forwarding: AtomicU64::new(0),
+            host: AtomicBool::new(false),
+            addresses: ArcSwap::default(),
+        }
+    }
+
+    /// `mtu` is zero for a link that is down.
+    pub fn set_mac_and_mtu(&self, mac: Mac, mtu: u16, host: bool) {
+        let adjacency = |mtu: u16| mac.to_word() | u64::from(mtu) << 48;
+        self.mac_and_mtu.store(adjacency(mtu), Ordering::Release);
+        self.forwarding.store(adjacency(if host { 0 } else { mtu }), Ordering::Release);
+        self.host.store(host, Ordering::Release);
+    }
+
+    #[inline]
+    pub fn mac_and_mtu(&self) -> MacAndMtu {
+        MacAndMtu(self.mac_and_mtu.load(Ordering::Acquire))
+    }
+
+    /// The interface as transit traffic sees it: down unless it is a router's.
+    #[inline]
+    pub fn forwarding(&self) -> MacAndMtu {
+        MacAndMtu(self.forwarding.load(Ordering::Acquire))
+    }
+
+    pub fn is_host(&self) -> bool {
+        self.host.load(Ordering::Acquire)
+    }
+
+    pub fn set_addresses(&self, addresses: Vec<AssignedAddress>) {
+        self.addresses.store(Arc::new(addresses));
+    }
+
+    /// The addresses in use, in order.
+    pub fn addresses(&self) -> Guard<Arc<Vec<AssignedAddress>>> {
+        self.addresses.load()
+    }
+
+    pub fn address(&self, address: Ipv6Addr) -> Option<AssignedAddress> {
+        let addresses = self.addresses();
+        let place = addresses.binary_search_by_key(&address.to_bits(), |it| it.address.to_bits());
+        place.ok().map(|place| addresses[place])
+    }
+}
+
+/// An address at which the node takes packets, as workers see it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct AssignedAddress {
+    pub address: Ipv6Addr,
+    pub prefix_length: u8,
+    pub anycast: bool,
+    pub temporary: bool,
+    pub optimistic: bool,
+    /// Neither deprecated nor optimistic.
+    pub preferred: bool,
+}

@@ -1,0 +1,106 @@
+//! How one thread's work reaches the others, and the world outside the engine.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, AtomicU64, Ordering},
+};
+
+use parking_lot::Mutex;
+
+use crate::{
+    config::InterfaceId,
+    counters::Origin,
+    trace::{PacketTrace, Subscriptions},
+};
+
+/// What the engine needs from whoever runs it. No method may block or call back into the engine.
+pub trait RuntimeHooks: Send + Sync {
+    /// `worker` has something to do: end its sleep.
+    fn wake(&self, worker: usize);
+    /// An interface's addresses, groups or readiness have changed.
+    fn changed(&self);
+    /// Something for the log. These are rate-limited.
+    fn log(&self, notice: LogRecord);
+}
+
+/// A line for the log.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct LogRecord {
+    /// Where it happened.
+    pub interface: InterfaceId,
+    /// Whether an operator should act on it.
+    pub warning: bool,
+    /// What happened.
+    pub text: String,
+}
+
+/// A frame that is ready for the wire.
+#[derive(Debug)]
+pub(crate) struct Outgoing {
+    pub interface: InterfaceId,
+    pub origin: Origin,
+    pub frame: Vec<u8>,
+    pub trace: Option<Box<PacketTrace>>,
+}
+
+/// Frames whose neighbour has been resolved, on their way back to the worker that queued them.
+///
+/// They are posted before the neighbour is published as usable, and a worker empties its mailbox
+/// between reading a neighbour and sending to it. So no packet overtakes one that waited.
+#[derive(Debug, Default)]
+#[repr(align(128))]
+pub(crate) struct Mailbox {
+    has_frames: AtomicBool,
+    frames: Mutex<Vec<Outgoing>>,
+}
+
+impl Mailbox {
+    #[inline]
+    pub fn has_frames(&self) -> bool {
+        self.has_frames.load(Ordering::Acquire)
+    }
+
+    pub fn take(&self) -> Vec<Outgoing> {
+        let mut frames = self.frames.lock();
+        self.has_frames.store(false, Ordering::Relaxed);
+        std::mem::take(&mut frames)
+    }
+
+    pub fn transit_frames(&self) -> usize {
+        self.frames.lock().iter().filter(|frame| frame.origin == Origin::Transit).count()
+    }
+}
+
+/// What every part of one stack shares.
+pub(crate) struct SharedState {
+    pub hooks: Arc<dyn RuntimeHooks>,
+    pub mailboxes: Box<[Mailbox]>,
+    pub subscriptions: Arc<Subscriptions>,
+    generation: AtomicU64,
+}
+
+impl SharedState {
+    pub fn new(hooks: Arc<dyn RuntimeHooks>, workers: usize) -> Self {
+        let mailboxes = (0..workers).map(|_| Mailbox::default()).collect();
+        Self { hooks, mailboxes, subscriptions: Arc::default(), generation: AtomicU64::new(0) }
+    }
+
+    pub fn post(&self, worker: usize, frame: Outgoing) {
+        let mailbox = &self.mailboxes[worker];
+        let mut frames = mailbox.frames.lock();
+        frames.push(frame);
+        if !mailbox.has_frames.swap(true, Ordering::Release) {
+            self.hooks.wake(worker);
+        }
+    }
+
+    /// Outdates every Destination Cache entry. Call it after the change that is the cause.
+    pub fn paths_changed(&self) {
+        self.generation.fetch_add(1, Ordering::Release);
+    }
+
+    /// A number that changes whenever next-hop determination might give another answer.
+    pub fn generation(&self) -> u64 {
+        self.generation.load(Ordering::Acquire)
+    }
+}

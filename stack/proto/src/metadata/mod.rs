@@ -1,0 +1,9 @@
+//! Plain values that accompany a packet from one layer to the next.
+
+mod received;
+mod route;
+
+pub use received::Forward;
+pub(crate) use received::{LocalPacket, ReceivedIcmpError, RxMeta};
+pub use route::MatchedRoute;
+pub(crate) use route::{CachePriority, ResolvedRoute, RouteKey};

@@ -1,0 +1,83 @@
+//! Packets that wait for a neighbour's link-layer address (RFC 4861 §7.2.2).
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::Ipv6Addr,
+};
+
+use crate::{
+    counters::DropReason,
+    link::{Context, Outgoing, Output, PendingPacket},
+    wire::{Mac, ethernet, icmp::Error},
+};
+
+/// Past this much on one interface, each of its neighbours keeps only its newest packet.
+const MAX_BYTES: usize = 8 << 20;
+/// What a frame costs beside its bytes.
+const OVERHEAD: usize = 64;
+
+/// A queue for each unresolved neighbour.
+#[derive(Default)]
+pub(super) struct Queues {
+    queues: BTreeMap<Ipv6Addr, VecDeque<PendingPacket>>,
+    bytes: usize,
+}
+
+impl Queues {
+    /// Queues `waiting`. Where there is no room, the neighbour's oldest packets make it.
+    pub fn push(&mut self, cx: &Context, neighbor: Ipv6Addr, waiting: PendingPacket) {
+        let queue = self.queues.entry(neighbor).or_default();
+        self.bytes += cost(&waiting);
+        queue.push_back(waiting);
+        while (queue.len() > cx.config.nd.queue_length
+            || (self.bytes > MAX_BYTES && queue.len() > 1))
+            && let Some(oldest) = queue.pop_front()
+        {
+            self.bytes -= cost(&oldest);
+            oldest.count_dropped(cx, neighbor, DropReason::NeighborQueueFull);
+        }
+    }
+
+    pub fn len_of(&self, neighbor: Ipv6Addr) -> usize {
+        self.queues.get(&neighbor).map_or(0, VecDeque::len)
+    }
+
+    pub fn transit_packets(&self) -> usize {
+        self.queues.values().flatten().filter(|waiting| waiting.ingress.is_some()).count()
+    }
+
+    fn take(&mut self, neighbor: Ipv6Addr) -> VecDeque<PendingPacket> {
+        let queue = self.queues.remove(&neighbor).unwrap_or_default();
+        self.bytes -= queue.iter().map(cost).sum::<usize>();
+        queue
+    }
+
+    /// Sends the neighbour's packets to `mac`, in order, each by the worker that queued it.
+    pub fn release(&mut self, cx: &mut Context, neighbor: Ipv6Addr, mac: Mac) {
+        for mut waiting in self.take(neighbor) {
+            // The MTU may have shrunk while it waited.
+            if waiting.packet().len() > cx.mtu().into() {
+                waiting.count_dropped(cx, neighbor, DropReason::TooBig);
+                cx.outputs.push(Output::Undelivered(waiting, Error::too_big(cx.mtu())));
+                continue;
+            }
+            ethernet::write_header(&mut waiting.frame, mac, cx.mac);
+            let (origin, PendingPacket { frame, worker, trace, .. }) = (waiting.origin(), waiting);
+            cx.shared.post(worker, Outgoing { interface: cx.id, origin, frame, trace });
+        }
+    }
+
+    /// Drops the neighbour's packets. If it is unreachable, their senders are told.
+    pub fn discard(&mut self, cx: &mut Context, neighbor: Ipv6Addr, reason: DropReason) {
+        for waiting in self.take(neighbor) {
+            waiting.count_dropped(cx, neighbor, reason);
+            if reason == DropReason::NeighborUnreachable {
+                cx.outputs.push(Output::Undelivered(waiting, Error::ADDRESS_UNREACHABLE));
+            }
+        }
+    }
+}
+
+fn cost(packet: &PendingPacket) -> usize {
+    packet.frame.len() + OVERHEAD
+}

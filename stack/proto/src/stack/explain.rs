@@ -1,0 +1,354 @@
+//! Puts a packet to the code that decides on real ones, and collects its reasons. It changes nothing.
+
+use std::{cmp::Reverse, net::Ipv6Addr};
+
+use super::Stack;
+use crate::{
+    address::source::{self, Rule, SourceCandidate},
+    base::{named, time::Instant},
+    config::InterfaceId,
+    counters::DropReason,
+    ip::{
+        forward, loopback,
+        next_hop_determination::{self, Advertised, Reasons, RouteSource, TieBreak},
+    },
+    metadata::{ResolvedRoute, RouteKey},
+    pipeline::input,
+    report::{self, RouteKind, RouteOrigin},
+    route::{NextHopGroup, flow_hash},
+    trace::{Change, explanation::*},
+    wire::{
+        Mac, Prefix, ethernet,
+        icmp::Reject,
+        ipv6::{self, Packet},
+    },
+};
+
+named! {
+    /// Why a packet goes to its next hop and to no other.
+    Choice {
+        OnLink = "on-link": "the destination is on-link",
+        LinkLocal = "link-local": "a link-local address is on-link, and needs no route",
+        Multicast = "multicast": "a group is reached on the link itself, and needs no route",
+        Assumed = "assumed-on-link": "there is no route, and assume_on_link is set",
+        Gateway = "gateway": "it is the route's gateway",
+        Router = "router": "it advertised the best route",
+        FlowHash = "flow-hash": "the flow's hash picks this path",
+        Failover = "failover": "the path that the flow's hash picks is dead",
+        Redirect = "redirect": "a Redirect named it",
+        Optimistic = "optimistic": "the source is optimistic, so it may not solicit the destination",
+    }
+}
+
+macro_rules! reasons {
+    ($($type:ty),*) => {$(
+        impl From<$type> for Why {
+            fn from(it: $type) -> Self {
+                Self { name: it.name().into(), meaning: it.meaning().into() }
+            }
+        }
+    )*};
+}
+reasons!(DropReason, Rule, TieBreak, Choice, crate::trace::Cause);
+
+/// What would become of a packet of the node's own. Without a `source`, one is chosen.
+pub(super) fn local(
+    stack: &Stack,
+    now: Instant,
+    source: Option<Ipv6Addr>,
+    destination: Ipv6Addr,
+    zone: Option<InterfaceId>,
+) -> Explanation {
+    let key = RouteKey { destination, source, zone };
+    let mut explainer = Explainer::new(stack, now, source, destination, zone);
+    let route = loopback::route(&stack.ip, key).unwrap_or_else(|| explainer.determine(key));
+    match route {
+        Ok(route) if route.loopback => explainer.answer.outcome = Outcome::Delivered,
+        Ok(_) => {}
+        Err(reason) => explainer.refuse(reason.into()),
+    }
+    explainer.answer
+}
+
+/// What would become of a packet that comes in.
+pub(super) fn transit(stack: &Stack, now: Instant, transit: Transit) -> Explanation {
+    let Transit { ingress, header, flow_label, ports, length } = transit;
+    let mut payload = [ports.0.to_be_bytes(), ports.1.to_be_bytes()].concat();
+    payload.resize(usize::from(length).saturating_sub(ipv6::HEADER), 0);
+    let mut packet = header.packet(&payload);
+    packet[..4].copy_from_slice(&(6 << 28 | flow_label & 0xf_ffff).to_be_bytes());
+    let to = match header.destination {
+        group if group.is_multicast() => Mac::of_group(group),
+        _ => stack.ip.interface(ingress).fast_path.mac_and_mtu().mac(),
+    };
+    let mut frame = ethernet::blank_frame(&packet);
+    ethernet::write_header(&mut frame, to, Mac([0; 6]));
+
+    let mut explainer =
+        Explainer::new(stack, now, Some(header.source), header.destination, Some(ingress));
+    explainer.answer.ingress = Some(stack.ip.interface(ingress).name());
+    explainer.note_membership(ingress);
+    if let Err(reject) = explainer.receive(ingress, &frame) {
+        explainer.refuse(reject);
+    }
+    explainer.answer
+}
+
+struct Explainer<'a> {
+    stack: &'a Stack,
+    now: Instant,
+    answer: Explanation,
+}
+
+impl<'a> Explainer<'a> {
+    fn new(
+        stack: &'a Stack,
+        now: Instant,
+        source: Option<Ipv6Addr>,
+        destination: Ipv6Addr,
+        zone: Option<InterfaceId>,
+    ) -> Self {
+        let zone = zone.filter(|_| destination.is_unicast_link_local());
+        let is_destination = |it: &report::Address| {
+            it.address == destination
+                && zone.is_none_or(|id| stack.ip.interface(id).name == it.interface)
+        };
+        let answer = Explanation {
+            destination,
+            ingress: None,
+            outcome: Outcome::Sent,
+            dropped: None,
+            error: None,
+            own_address: stack.addresses(now).into_iter().find(is_destination),
+            member: None,
+            source: source.map(|address| Source { address, chosen: false, others: Vec::new() }),
+            route: None,
+            other_routes: Vec::new(),
+            next_hop: None,
+            mtu: None,
+            neighbor: None,
+            failed_seconds_ago: None,
+            history: Vec::new(),
+        };
+        Self { stack, now, answer }
+    }
+
+    fn refuse(&mut self, Reject { reason, error }: Reject) {
+        self.answer.outcome = Outcome::Dropped;
+        self.answer.dropped = Some(reason.into());
+        self.answer.error = error.map(|error| (error.kind, error.code));
+    }
+
+    /// The table's match, as workers get it and as it is shown.
+    fn look_up(&self) -> (u8, NextHopGroup, Option<report::Route>) {
+        let routes = self.stack.ip.routes.lock();
+        match routes.longest_match(self.answer.destination) {
+            Some((prefix, hop)) => {
+                let shown = self.stack.describe(prefix, hop, routes.origin(prefix));
+                (prefix.length(), hop.clone(), Some(shown))
+            }
+            None => (0, NextHopGroup::NoRoute, None),
+        }
+    }
+
+    /// The steps of [`input::receive`] and [`forward::forward`] that decide, without those that act.
+    fn receive(&mut self, ingress: InterfaceId, frame: &[u8]) -> Result<(), Reject> {
+        let (stack, ingress) = (self.stack, self.stack.ip.interface(ingress));
+        let (rx, packet) = input::validate(ingress, frame)?;
+        if input::is_local(&stack.ip, ingress, packet)? {
+            self.answer.outcome = Outcome::Delivered;
+            return Ok(());
+        }
+        forward::admit(ingress, rx, packet)?;
+        let (_, hop, shown) = self.look_up();
+        self.answer.route = shown.filter(|_| !packet.destination().is_unicast_link_local());
+        let (interface, next_hop) = forward::route(&stack.ip, ingress.id, packet, &hop)?;
+        let (choice, instead_of) = self.transit_choice(packet, &hop);
+        self.note_next_hop(interface, next_hop, choice, instead_of);
+        let link = stack.ip.interface(interface).read().cx.mtu();
+        self.answer.mtu = Some(Mtu { path: link, link, lowered_seconds: None });
+        forward::check(&stack.ip, ingress, packet, (interface, next_hop)).map(drop)
+    }
+
+    fn transit_choice(&self, packet: Packet<'_>, hop: &NextHopGroup) -> (Choice, Option<Ipv6Addr>) {
+        if packet.destination().is_unicast_link_local() {
+            return (Choice::LinkLocal, None);
+        }
+        let avoided = match hop {
+            NextHopGroup::Ecmp(paths) => {
+                paths.choose(flow_hash::of_packet(self.stack.ip.flow_key, packet)).1
+            }
+            _ => None,
+        };
+        table_choice(hop, avoided.map(|dead| dead.address))
+    }
+
+    fn determine(&mut self, key: RouteKey) -> Result<ResolvedRoute, DropReason> {
+        let (destination, mut reasons) = (key.destination, Reasons::default());
+        let (length, hop, shown) = self.look_up();
+        let route =
+            next_hop_determination::reason(&self.stack.ip, key, (length, &hop), &mut reasons);
+        self.note_routes(&reasons, shown);
+        let Some(offer) = reasons.offer else { return route };
+
+        let routed = offer.router.unwrap_or(destination);
+        let (next_hop, unredirected) =
+            route.map_or((routed, routed), |it| (it.next_hop, it.routed_hop));
+        let (choice, instead_of) = match reasons.route_source {
+            _ if next_hop != unredirected => (Choice::Redirect, Some(unredirected)),
+            _ if next_hop != routed => (Choice::Optimistic, None),
+            RouteSource::Zone if destination.is_multicast() => (Choice::Multicast, None),
+            RouteSource::Zone => (Choice::LinkLocal, None),
+            RouteSource::Assumption => (Choice::Assumed, None),
+            RouteSource::Table => table_choice(&hop, reasons.avoided),
+            RouteSource::Advertised(_) if offer.router.is_some() => (Choice::Router, None),
+            RouteSource::Advertised(_) => (Choice::OnLink, None),
+        };
+        self.note_next_hop(offer.interface, next_hop, choice, instead_of);
+        self.note_membership(offer.interface);
+
+        let route = route?;
+        if key.source.is_none() {
+            self.answer.source =
+                Some(chosen_source(destination, route.source, &reasons.candidates));
+        }
+        let link = self.stack.ip.interface(route.interface).read();
+        let lowered = link.nd.path_mtus.until(destination).left_at(self.now).seconds();
+        self.answer.mtu =
+            Some(Mtu { path: route.mtu, link: link.cx.mtu(), lowered_seconds: lowered });
+        Ok(route)
+    }
+
+    /// `table` is the table's match.
+    fn note_routes(&mut self, reasons: &Reasons, table: Option<report::Route>) {
+        let other = |route: report::Route, preference, tie_break: TieBreak| {
+            let report::Route { prefix, kind, origin, paths, .. } = route;
+            OtherRoute { prefix, kind, origin, paths, preference, lost_to: tie_break.into() }
+        };
+        let (mut others, best) = (Vec::new(), reasons.best_advertised());
+        let chosen = match reasons.route_source {
+            RouteSource::Zone | RouteSource::Assumption => None,
+            // It is passed over only if it leads out of another interface than the zone's.
+            RouteSource::Table => table,
+            RouteSource::Advertised(tie_break) => {
+                others.extend(
+                    table.zip(tie_break).map(|(route, tie_break)| other(route, None, tie_break)),
+                );
+                best.map(|it| self.advertised_route(it))
+            }
+        };
+        let mut advertised: Vec<_> = reasons.advertised.iter().collect();
+        advertised.sort_by_key(|it| Reverse(it.rank));
+        for (place, it) in advertised.iter().enumerate() {
+            let tie_break = match (reasons.route_source, reasons.offer) {
+                (RouteSource::Advertised(_), _) if place == 0 => continue,
+                (RouteSource::Advertised(_), _) => advertised[0].rank.tie_break_over(&it.rank),
+                (_, Some(offer)) if offer.alive && !it.rank.is_alive() => TieBreak::Alive,
+                _ => TieBreak::Configured,
+            };
+            let preference = it.router.as_ref().map(|_| it.rank.preference);
+            others.push(other(self.advertised_route(it), preference, tie_break));
+        }
+        (self.answer.route, self.answer.other_routes) = (chosen, others);
+    }
+
+    fn advertised_route(&self, it: &Advertised) -> report::Route {
+        let via = it.router.as_ref().map(|router| router.address);
+        let interface = self.stack.ip.interface(it.interface).name();
+        report::Route {
+            prefix: Prefix::new(self.answer.destination, it.rank.length).unwrap_or(Prefix::DEFAULT),
+            kind: if via.is_some() { RouteKind::Gateway } else { RouteKind::OnLink },
+            origin: RouteOrigin::Advertised,
+            paths: vec![report::Path { interface, via, weight: 1, alive: it.rank.is_alive() }],
+        }
+    }
+
+    fn note_membership(&mut self, interface: InterfaceId) {
+        let group = Some(self.answer.destination).filter(Ipv6Addr::is_multicast);
+        self.answer.member =
+            group.map(|it| self.stack.ip.interface(interface).read().listens_to(it));
+    }
+
+    fn note_next_hop(
+        &mut self,
+        interface: InterfaceId,
+        address: Ipv6Addr,
+        choice: Choice,
+        instead_of: Option<Ipv6Addr>,
+    ) {
+        let Self { stack, now, answer } = self;
+        let interface = stack.ip.interface(interface);
+        let (link, ago) = (interface.read(), |at| (*now - at).as_millis() as f64 / 1000.0);
+        let before = address.to_bits().checked_sub(1).map(Ipv6Addr::from_bits);
+        answer.neighbor = link
+            .nd
+            .neighbors
+            .report(&link.cx, *now, before)
+            .next()
+            .filter(|it| it.address == address);
+        answer.failed_seconds_ago = link.nd.neighbors.failed_at(address).map(ago);
+        let transition = |Change { at, from, to, old_mac, mac, cause }| Transition {
+            seconds_ago: ago(at),
+            from,
+            to,
+            old_mac,
+            mac,
+            cause: cause.into(),
+        };
+        answer.history =
+            link.nd.neighbors.history_of(address).into_iter().map(transition).collect();
+        let mac = match address.is_multicast() {
+            true => Some(Mac::of_group(address)),
+            false => link.nd.neighbors.mac_of(address),
+        };
+        if mac.is_none() {
+            answer.outcome = Outcome::Queued;
+        }
+        let redirect = link.nd.redirects.until(answer.destination).left_at(*now).seconds();
+        answer.next_hop = Some(NextHop {
+            interface: interface.name(),
+            address,
+            mac,
+            why: choice.into(),
+            instead_of,
+            redirect_seconds: redirect.filter(|_| choice == Choice::Redirect),
+        });
+    }
+}
+
+/// `avoided` is the dead path that the flow would otherwise have taken.
+fn table_choice(hop: &NextHopGroup, avoided: Option<Ipv6Addr>) -> (Choice, Option<Ipv6Addr>) {
+    match hop {
+        NextHopGroup::Ecmp(_) if avoided.is_some() => (Choice::Failover, avoided),
+        NextHopGroup::Ecmp(_) => (Choice::FlowHash, None),
+        NextHopGroup::Gateway(_) => (Choice::Gateway, None),
+        _ => (Choice::OnLink, None),
+    }
+}
+
+fn chosen_source(
+    destination: Ipv6Addr,
+    address: Ipv6Addr,
+    candidates: &[SourceCandidate],
+) -> Source {
+    let winner = candidates.iter().find(|it| it.usable.address == address);
+    let losers = candidates.iter().filter(|it| it.usable.address != address && !it.usable.anycast);
+    let mut others: Vec<_> = losers
+        .map(|it| {
+            (
+                it.usable.address,
+                winner.and_then(|won| source::deciding_rule(destination, [won, it])),
+            )
+        })
+        .collect();
+    others.sort_by_key(|(_, rule)| rule.map(Reverse));
+    let tie = || Why {
+        name: "first".into(),
+        meaning: "no rule tells them apart, and it comes first".into(),
+    };
+    let other = |(address, rule): (_, Option<Rule>)| OtherSource {
+        address,
+        lost_to: rule.map_or_else(tie, Why::from),
+    };
+    Source { address, chosen: true, others: others.into_iter().map(other).collect() }
+}

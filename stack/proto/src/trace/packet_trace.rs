@@ -1,0 +1,236 @@
+//! What is noted of one packet on its way. It is a plain value, so that noting allocates nothing.
+
+use std::net::Ipv6Addr;
+
+use crate::{
+    base::time::Instant,
+    config::InterfaceId,
+    counters::{DropReason, Origin},
+    metadata::{MatchedRoute, ResolvedRoute},
+    wire::{
+        Mac, ethernet, extension,
+        icmp::{Error, kind},
+        ipv6::{self, Packet, protocol},
+    },
+};
+
+/// How much of the upper layer is kept: enough for an ND message's target.
+const HEAD: usize = 24;
+
+/// One packet's way through the node.
+#[derive(Debug, Clone, Copy)]
+pub struct PacketTrace {
+    /// When its batch came in, or it was made.
+    pub began: Instant,
+    /// The worker that had it.
+    pub worker: usize,
+    /// Whose it is.
+    pub origin: Origin,
+    /// How it came in. `None` for the node's own, and for one that came before anybody watched.
+    pub arrived: Option<Arrived>,
+    /// Its headers as they first were. `None` if the frame holds no IPv6 header.
+    pub packet: Option<Summary>,
+    /// Whether the fast lane dealt with it alone.
+    pub fast: bool,
+    /// The route that it matched.
+    pub route: Option<MatchedRoute>,
+    /// The interface by which it was to leave.
+    pub egress: Option<InterfaceId>,
+    /// The neighbour to which it was to go.
+    pub next_hop: Option<Ipv6Addr>,
+    /// The router that a redirect put aside.
+    pub redirected_from: Option<Ipv6Addr>,
+    /// When it left its neighbour's queue, if it waited there.
+    pub waited_until: Option<Instant>,
+    /// The MAC and the length of the frame that was handed to the device.
+    pub frame: Option<(Mac, usize)>,
+    /// The ICMPv6 error with which it was answered at once.
+    pub error: Option<Error>,
+    /// Whether it was delivered to the kernel, through a mirror interface.
+    pub mirrored: bool,
+    /// How it ended.
+    pub verdict: Verdict,
+}
+
+/// How a frame came in.
+#[derive(Debug, Clone, Copy)]
+pub struct Arrived {
+    /// Where.
+    pub interface: InterfaceId,
+    /// The frame's length.
+    pub length: usize,
+    /// Its Ethernet header, filled up with zeros.
+    header: [u8; ethernet::HEADER],
+}
+
+/// How a journey ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    /// A device took it.
+    Sent,
+    /// The node itself took it.
+    Delivered,
+    /// It went no further.
+    Dropped(DropReason),
+}
+
+impl PacketTrace {
+    pub(crate) fn new(now: Instant, worker: usize, origin: Origin) -> Self {
+        Self {
+            began: now,
+            worker,
+            origin,
+            arrived: None,
+            packet: None,
+            fast: false,
+            route: None,
+            egress: None,
+            next_hop: None,
+            redirected_from: None,
+            waited_until: None,
+            frame: None,
+            error: None,
+            mirrored: false,
+            verdict: Verdict::Delivered,
+        }
+    }
+
+    /// The same, for a packet of the node's own that takes `route`.
+    pub(super) fn by(self, route: &ResolvedRoute) -> Self {
+        Self {
+            route: route.matched,
+            egress: Some(route.interface),
+            next_hop: Some(route.next_hop),
+            redirected_from: Some(route.routed_hop).filter(|router| *router != route.next_hop),
+            ..self
+        }
+    }
+
+    /// Why it was dropped, if it was.
+    pub fn drop_reason(&self) -> Option<DropReason> {
+        match self.verdict {
+            Verdict::Dropped(reason) => Some(reason),
+            Verdict::Sent | Verdict::Delivered => None,
+        }
+    }
+
+    /// Makes a copy of its frame look as it did on arrival, before it was rewritten.
+    pub(super) fn restore(&self, frame: &mut [u8]) {
+        let mut blank = [0; ethernet::HEADER];
+        ethernet::write_header(&mut blank, Mac([0; 6]), Mac([0; 6]));
+        let header = self.arrived.map_or(blank, |arrived| arrived.header);
+        frame.iter_mut().zip(header).for_each(|(byte, old)| *byte = old);
+        if let Some((packet, byte)) =
+            self.packet.zip(frame.get_mut(ethernet::HEADER + ipv6::HOP_LIMIT))
+        {
+            *byte = packet.hop_limit;
+        }
+    }
+}
+
+impl Arrived {
+    pub(super) fn new(interface: InterfaceId, frame: &[u8]) -> Self {
+        Self { interface, length: frame.len(), header: padded(frame) }
+    }
+
+    /// The MAC that sent it.
+    pub fn from(&self) -> Mac {
+        Mac(padded(&self.header[6..]))
+    }
+
+    /// The MAC that it was sent to.
+    pub fn to(&self) -> Mac {
+        Mac(padded(&self.header))
+    }
+
+    /// Its EtherType.
+    pub fn ether_type(&self) -> u16 {
+        u16::from_be_bytes(padded(&self.header[12..]))
+    }
+}
+
+/// A packet's headers.
+#[derive(Debug, Clone, Copy)]
+#[allow(missing_docs)]
+pub struct Summary {
+    pub source: Ipv6Addr,
+    pub destination: Ipv6Addr,
+    pub hop_limit: u8,
+    pub flow_label: u32,
+    /// As its header gives it, that header included.
+    pub length: usize,
+    /// Whether it has a Fragment header.
+    pub fragment: bool,
+    /// The upper layer, unless the packet does not show it.
+    pub protocol: Option<u8>,
+    head: [u8; HEAD],
+    head_length: u8,
+}
+
+impl Summary {
+    pub(super) fn of_frame(frame: &[u8]) -> Option<Self> {
+        Self::of_packet(ethernet::parse(frame).ok()?.1)
+    }
+
+    /// The packet may be cut short.
+    pub(super) fn of_packet(bytes: &[u8]) -> Option<Self> {
+        let packet = Packet::quoted(bytes).ok()?;
+        let upper = extension::upper_layer(packet);
+        let message = upper.and_then(|(_, at)| packet.bytes().get(at..)).unwrap_or_default();
+        Some(Self {
+            source: packet.source(),
+            destination: packet.destination(),
+            hop_limit: packet.hop_limit(),
+            flow_label: packet.flow_label(),
+            length: ipv6::stated_length(bytes),
+            fragment: upper.is_none_or(|(_, at)| at > ipv6::HEADER)
+                && extension::is_fragment(packet),
+            protocol: upper.map(|(protocol, _)| protocol),
+            head: padded(message),
+            head_length: message.len().min(HEAD) as u8,
+        })
+    }
+
+    /// For a message that never got its IPv6 header.
+    pub(super) fn of_message(header: ipv6::Header, message: &[u8]) -> Option<Self> {
+        let summary = Self::of_packet(&header.packet(&message[..message.len().min(HEAD)]))?;
+        Some(Self { length: ipv6::HEADER + message.len(), ..summary })
+    }
+
+    /// The first bytes of the upper-layer message.
+    pub fn head(&self) -> &[u8] {
+        &self.head[..self.head_length.into()]
+    }
+
+    /// The source and destination ports of TCP or UDP.
+    pub fn ports(&self) -> Option<(u16, u16)> {
+        let (protocol::TCP | protocol::UDP, &[a, b, c, d, ..]) = (self.protocol?, self.head())
+        else {
+            return None;
+        };
+        Some((u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])))
+    }
+
+    /// The type and the code of ICMPv6.
+    pub fn icmp(&self) -> Option<(u8, u8)> {
+        let (protocol::ICMP, &[kind, code, ..]) = (self.protocol?, self.head()) else {
+            return None;
+        };
+        Some((kind, code))
+    }
+
+    /// The target of a Neighbor Solicitation, a Neighbor Advertisement or a Redirect.
+    pub fn target(&self) -> Option<Ipv6Addr> {
+        let (kind::NEIGHBOR_SOLICITATION..=kind::REDIRECT, _) = self.icmp()? else { return None };
+        <[u8; 16]>::try_from(self.head().get(8..)?).ok().map(Ipv6Addr::from)
+    }
+}
+
+/// The start of `bytes`, and zeros if those are too few.
+pub(super) fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
+    bytes.first_chunk().copied().unwrap_or_else(|| {
+        let mut padded = [0; N];
+        padded[..bytes.len()].copy_from_slice(bytes);
+        padded
+    })
+}

@@ -1,0 +1,292 @@
+//! Who is watching, and the bounded queue by which each is told.
+
+use std::{
+    net::Ipv6Addr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::*},
+    },
+};
+
+use arc_swap::{ArcSwap, Guard};
+use crossbeam_channel::{Receiver, Sender};
+use parking_lot::Mutex;
+
+use super::{CaptureFilter, Change, Direction, PacketTrace, Summary};
+use crate::{
+    base::time::Instant,
+    config::InterfaceId,
+    counters::DropReason,
+    wire::{Prefix, ethernet},
+};
+
+/// How many records can wait for one reader.
+pub const CAPACITY: usize = 16_384;
+/// What a record counts for, unless it is a longer frame. So frames wait in 16 MiB at most.
+const LEAST_COST: usize = 1024;
+
+/// What a reader wants.
+#[derive(Debug, Clone)]
+pub enum Topic {
+    /// The changes of neighbours: on one interface or on all, within one prefix or all.
+    Neighbors(Option<InterfaceId>, Option<Prefix>),
+    /// The journeys of packets.
+    Traces(CaptureFilter),
+    /// Frames, cut to at most so many bytes.
+    Frames(CaptureFilter, usize),
+}
+
+/// One thing that happened.
+#[derive(Debug, Clone)]
+#[allow(missing_docs, clippy::large_enum_variant, reason = "a box would make workers allocate")]
+pub enum Record {
+    Neighbor(InterfaceId, Ipv6Addr, Change),
+    PacketTrace(PacketTrace),
+    Frame(Captured),
+}
+
+/// A copy of a frame.
+#[derive(Debug, Clone)]
+#[allow(missing_docs)]
+pub struct Captured {
+    pub at: Instant,
+    pub interface: InterfaceId,
+    pub direction: Direction,
+    /// Its length before it was cut.
+    pub length: usize,
+    pub bytes: Vec<u8>,
+    pub dropped: Option<DropReason>,
+}
+
+impl Record {
+    fn cost(&self) -> usize {
+        match self {
+            Self::Frame(frame) => frame.bytes.len().max(LEAST_COST),
+            _ => LEAST_COST,
+        }
+    }
+}
+
+/// A frame at one of the moments at which a capture can take it.
+pub(super) struct CapturePoint<'a> {
+    pub at: Instant,
+    pub interface: InterfaceId,
+    pub direction: Direction,
+    /// As much of it as any capture wants, and its whole length.
+    pub bytes: &'a [u8],
+    pub length: usize,
+    /// Whether it crosses the device now. If not, only a capture of drops takes it.
+    pub crosses: bool,
+}
+
+/// The writers' end of one subscription.
+struct Subscriber {
+    subject: Topic,
+    /// How many more records are wanted.
+    wanted: AtomicU64,
+    lost: AtomicU64,
+    /// The cost of the records that have not been read. It keeps the channel from filling up, when
+    /// a writer could have to wait for the reader to leave a slot.
+    held: AtomicUsize,
+    records: Sender<Record>,
+}
+
+impl Subscriber {
+    fn offer(&self, bytes: usize, make: impl FnOnce() -> Record) {
+        let cost = bytes.max(LEAST_COST);
+        let add = |held: usize| Some(held + cost).filter(|it| *it <= CAPACITY * LEAST_COST);
+        if self.wanted.load(Relaxed) == 0 {
+            return;
+        }
+        let has_room = self.held.fetch_update(Acquire, Relaxed, add).is_ok();
+        if !has_room {
+            self.lost.fetch_add(1, Relaxed);
+        } else if self.wanted.fetch_update(Relaxed, Relaxed, |it| it.checked_sub(1)).is_ok() {
+            _ = self.records.try_send(make());
+        }
+    }
+}
+
+/// The subscriptions of one stack that are switched on.
+#[derive(Default)]
+#[repr(align(128))]
+pub(crate) struct Subscriptions {
+    on_packets: AtomicBool,
+    on_neighbors: AtomicBool,
+    list: ArcSwap<Vec<Arc<Subscriber>>>,
+    /// Taken by readers only.
+    switching: Mutex<()>,
+}
+
+impl Subscriptions {
+    #[inline]
+    pub fn are_on_packets(&self) -> bool {
+        self.on_packets.load(Relaxed)
+    }
+
+    /// Starts to collect records: `count` of them, or without a limit.
+    pub fn subscribe(self: &Arc<Self>, subject: Topic, count: Option<u64>) -> Subscription {
+        let (sender, records) = crossbeam_channel::bounded(CAPACITY);
+        let subscriber = Arc::new(Subscriber {
+            subject,
+            wanted: count.unwrap_or(u64::MAX).into(),
+            lost: 0.into(),
+            held: 0.into(),
+            records: sender,
+        });
+        let subscription = Subscription { all: self.clone(), subscriber, records };
+        subscription.switch(true);
+        subscription
+    }
+
+    /// Returns the number of subscriptions that are switched on.
+    pub fn len(&self) -> usize {
+        self.list.load().len()
+    }
+
+    /// Reports that `frame` was dropped while it waited for address resolution.
+    pub fn dropped_pending(&self, at: Instant, trace: PacketTrace, frame: &[u8]) {
+        let packet = trace.packet.or_else(|| Summary::of_packet(&frame[ethernet::HEADER..]));
+        let (trace, subscribers) = (PacketTrace { packet, ..trace }, self.subscribers());
+        subscribers.show_unsent(at, &trace, frame);
+        subscribers.tell(&trace);
+    }
+
+    fn switch(&self, subscriber: &Arc<Subscriber>, on: bool) {
+        let _turn = self.switching.lock();
+        let mut list = Vec::clone(&self.list.load());
+        list.retain(|other| !Arc::ptr_eq(other, subscriber));
+        list.extend(on.then(|| subscriber.clone()));
+        let neighbors = list.iter().filter(|it| matches!(it.subject, Topic::Neighbors(..)));
+        let (neighbors, all) = (neighbors.count(), list.len());
+        self.list.store(Arc::new(list));
+        self.on_neighbors.store(neighbors > 0, Relaxed);
+        self.on_packets.store(all > neighbors, Relaxed);
+    }
+
+    pub(super) fn subscribers(&self) -> Subscribers {
+        Subscribers(self.list.load())
+    }
+
+    pub fn neighbor_changed(&self, interface: InterfaceId, address: Ipv6Addr, change: Change) {
+        if !self.on_neighbors.load(Relaxed) {
+            return;
+        }
+        for subscriber in self.list.load().iter() {
+            if let Topic::Neighbors(only, within) = subscriber.subject
+                && only.is_none_or(|only| only == interface)
+                && within.is_none_or(|prefix| prefix.contains(address))
+            {
+                subscriber.offer(0, || Record::Neighbor(interface, address, change));
+            }
+        }
+    }
+}
+
+/// Those who are watching at one moment.
+pub(super) struct Subscribers(Guard<Arc<Vec<Arc<Subscriber>>>>);
+
+impl Subscribers {
+    fn tracing(&self, trace: &PacketTrace) -> impl Iterator<Item = &Arc<Subscriber>> {
+        let admits = |subscriber: &&Arc<Subscriber>| matches!(&subscriber.subject, Topic::Traces(it) if it.admits(trace));
+        self.0.iter().filter(admits)
+    }
+
+    /// The captures that take the frame of `trace` at one device, if it ends as they wish.
+    fn capturing(
+        &self,
+        trace: &PacketTrace,
+        direction: Direction,
+        interface: InterfaceId,
+    ) -> impl Iterator<Item = (&Subscriber, &CaptureFilter, usize)> {
+        self.0.iter().filter_map(move |subscriber| match &subscriber.subject {
+            Topic::Frames(filter, snap)
+                if filter.lies_on(direction, interface) && filter.covers(trace) =>
+            {
+                Some((&**subscriber, filter, *snap))
+            }
+            _ => None,
+        })
+    }
+
+    /// Whether [`Self::tell`] would reach anybody.
+    pub fn would_hear(&self, trace: &PacketTrace) -> bool {
+        let mut subscriptions = self.tracing(trace);
+        subscriptions
+            .any(|it| it.wanted.load(Relaxed) > 0 && it.held.load(Relaxed) < CAPACITY * LEAST_COST)
+    }
+
+    /// Tells of a journey that has ended.
+    pub fn tell(&self, trace: &PacketTrace) {
+        self.tracing(trace)
+            .for_each(|subscriber| subscriber.offer(0, || Record::PacketTrace(*trace)));
+    }
+
+    /// How many bytes [`Self::show`] could need of a frame that is about to leave.
+    pub fn longest_snap(&self, trace: &PacketTrace, egress: InterfaceId) -> usize {
+        self.capturing(trace, Direction::Out, egress).map(|(.., snap)| snap).max().unwrap_or(0)
+    }
+
+    /// Lets the captures copy a frame.
+    pub fn show(&self, trace: &PacketTrace, point: CapturePoint<'_>) {
+        let CapturePoint { at, interface, direction, bytes, length, crosses } = point;
+        for (subscriber, filter, snap) in self.capturing(trace, direction, interface) {
+            if !(filter.ends_like(trace) && (crosses || filter.dropped.is_some())) {
+                continue;
+            }
+            let bytes = &bytes[..bytes.len().min(snap)];
+            subscriber.offer(bytes.len(), || {
+                let (mut bytes, dropped) = (bytes.to_vec(), trace.drop_reason());
+                if direction == Direction::In || trace.frame.is_none() {
+                    trace.restore(&mut bytes);
+                }
+                Record::Frame(Captured { at, interface, direction, length, bytes, dropped })
+            });
+        }
+    }
+
+    /// The same for a frame that was dropped on its way to a device.
+    pub fn show_unsent(&self, at: Instant, trace: &PacketTrace, bytes: &[u8]) {
+        let inward = trace.arrived.map(|it| (Direction::In, it.interface));
+        if let Some((direction, interface)) = inward.or(trace.egress.map(|it| (Direction::Out, it)))
+        {
+            let length = bytes.len();
+            self.show(
+                trace,
+                CapturePoint { at, interface, direction, bytes, length, crosses: false },
+            );
+        }
+    }
+}
+
+/// A reader's end. Dropping it switches it off.
+pub struct Subscription {
+    all: Arc<Subscriptions>,
+    subscriber: Arc<Subscriber>,
+    records: Receiver<Record>,
+}
+
+impl Subscription {
+    /// The next record, if one waits. The reader polls, so that no worker has to wake it.
+    pub fn take(&mut self) -> Option<Record> {
+        let record = self.records.try_recv().ok()?;
+        self.subscriber.held.fetch_sub(record.cost(), Release);
+        Some(record)
+    }
+
+    /// How many records have found no room.
+    pub fn lost(&self) -> u64 {
+        self.subscriber.lost.load(Relaxed)
+    }
+
+    /// Switches it off, or on again. While it is off nothing is collected, nor counted as lost.
+    pub fn switch(&self, on: bool) {
+        self.all.switch(&self.subscriber, on);
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.switch(false);
+    }
+}

@@ -1,0 +1,102 @@
+//! Sending the kernel's packets.
+//!
+//! A TUN does not tell which next hop the kernel chose, so the node determines one itself, from a
+//! table that holds the kernel's routes too.
+
+use std::sync::{Arc, atomic::Ordering};
+
+use super::{OVERHEAD, Shared};
+use crate::{
+    config::InterfaceId,
+    counters::{DropReason, Event},
+    ip::{loopback, output},
+    metadata::{ResolvedRoute, RouteKey},
+    transport::TransportContext,
+    wire::{
+        address, extension,
+        icmp::{Error, Reject, kind},
+        ipv6::{Packet, protocol},
+    },
+};
+
+/// A packet that waits for a worker.
+pub(in crate::transport) struct FromKernel {
+    kernel_interface: Arc<Shared>,
+    packet: Vec<u8>,
+}
+
+impl FromKernel {
+    pub fn new(kernel_interface: Arc<Shared>, packet: Packet<'_>) -> Self {
+        kernel_interface
+            .downward_bytes
+            .fetch_add(packet.bytes().len() + OVERHEAD, Ordering::Relaxed);
+        Self { kernel_interface, packet: packet.bytes().to_vec() }
+    }
+
+    /// Sends it unchanged, or tells the kernel why not.
+    pub fn send(self, cx: &mut TransportContext<'_>) {
+        let Self { kernel_interface, packet: bytes } = self;
+        kernel_interface.downward_bytes.fetch_sub(bytes.len() + OVERHEAD, Ordering::Relaxed);
+        let Ok(packet) = Packet::new(&bytes) else { return };
+        match route(cx, kernel_interface.interface, packet) {
+            Ok(route) => {
+                cx.counters.event(Event::MirroredOut);
+                // It counts what it cannot send.
+                _ = output::emit(cx, &route, bytes.len(), |room| room.copy_from_slice(&bytes));
+            }
+            Err(Reject { reason, error }) => {
+                cx.drop_local(&bytes, reason);
+                if let Some(error) = error
+                    && cx.ip.own_address(packet.source(), kernel_interface.interface).is_some()
+                    && !packet.destination().is_multicast()
+                    && !icmp_kind(packet).is_some_and(kind::is_error)
+                {
+                    loopback::report(cx, kernel_interface.interface, packet, error);
+                }
+            }
+        }
+    }
+}
+
+/// The way out of the port that the kernel chose. If our table leads elsewhere, that way.
+fn route(
+    cx: &mut TransportContext<'_>,
+    interface: InterfaceId,
+    packet: Packet<'_>,
+) -> Result<ResolvedRoute, Reject> {
+    let (source, destination) = (packet.source(), packet.destination());
+    if destination.is_unspecified() || address::is_internal(destination) {
+        return Err(DropReason::BadDestination.into());
+    }
+    let is_scoped = address::needs_zone(source) || address::needs_zone(destination);
+    // The kernel may also send from addresses that are not ours. Solicitations need one that is.
+    let source = cx.ip.own_address(source, interface).map(|own| own.address);
+    let key = RouteKey { destination, source, zone: Some(interface) };
+    let route = output::route(cx, key).or_else(|reason| match reason {
+        DropReason::NoRoute if !is_scoped => output::route(cx, RouteKey { zone: None, ..key }),
+        _ => Err(reason),
+    });
+    match route {
+        // The kernel keeps what is for a mirrored address, so this is for one that it cannot reach.
+        Ok(route) if route.loopback => Err(Error::ADDRESS_UNREACHABLE.reject(DropReason::NotForUs)),
+        Ok(route) if packet.bytes().len() > route.mtu.into() => {
+            Err(Error::too_big(route.mtu).reject(DropReason::TooBig))
+        }
+        Ok(route) => Ok(route),
+        Err(reason @ (DropReason::NoRoute | DropReason::UnreachableRoute)) => {
+            Err(Error::NO_ROUTE.reject(reason))
+        }
+        Err(reason @ DropReason::Prohibited) => Err(Error::PROHIBITED.reject(reason)),
+        Err(reason) => Err(reason.into()),
+    }
+}
+
+/// Whether `packet` is ND or MLD, which never cross a mirror.
+pub(super) fn is_link_business(packet: Packet<'_>) -> bool {
+    matches!(icmp_kind(packet), Some(kind::MLD_QUERY..=kind::REDIRECT | kind::MLD_V2_REPORT))
+}
+
+fn icmp_kind(packet: Packet<'_>) -> Option<u8> {
+    let (protocol::ICMP, at) = extension::upper_layer(packet)? else { return None };
+    packet.bytes().get(at).copied()
+}
