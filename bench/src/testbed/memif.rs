@@ -28,7 +28,7 @@ impl MemifLinks {
             sockets.open(&Options::new("memif"), &Settings::new(directory.join("memif"), id, side))
         };
         let mut devices = [open(0)?, open(1)?];
-        let ports = [devices[0].port_by_hand(0)?, devices[1].port_by_hand(0)?];
+        let ports = [devices[0].polled_port(0)?, devices[1].polled_port(0)?];
         Ok(Self { ports, devices, scratch: Box::new([0; MAX_FRAME_BYTES]) })
     }
 

@@ -12,7 +12,7 @@ use crate::Error;
 use crate::device::check_name;
 use crate::error::{Context, grant};
 use crate::netlink::{LinkNews, Locator, Netlink, attribute, push_attribute, u32_at};
-use crate::tap::open_device;
+use crate::tap::create_tun;
 
 /// The size of `struct ifaddrmsg`.
 const ADDRESS_HEADER: usize = 8;
@@ -45,8 +45,7 @@ impl Tun {
     /// Makes the device, up but without carrier. It fails if the name is taken.
     pub fn create(name: &str) -> Result<Self, Error> {
         check_name(name)?;
-        let flags = libc::IFF_TUN | libc::IFF_TUN_EXCL;
-        let descriptor = match open_device(name, flags) {
+        let descriptor = match create_tun(name) {
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
                 let reason = "a device of this name exists, and a mirror is always made anew: \
                               choose another name, or delete that device";

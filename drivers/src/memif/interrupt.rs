@@ -1,8 +1,8 @@
-//! Signalling and awaiting a ring's eventfd, in ways that the peer cannot make block.
+//! Signals and waits for a ring's eventfd, in ways that the peer cannot make block.
 //!
-//! The peer shares the eventfd's flags and count, so it could make a plain `read` or `write` wait
-//! for ever. We never read: an edge-triggered epoll reports each signal. And we have the kernel
-//! signal for us, as the completion notice of an asynchronous request that is done at once.
+//! The peer shares the eventfd's flags and counter, so it could make a plain `read` or `write`
+//! block forever. We never read: an edge-triggered epoll reports each signal. To signal, we submit
+//! an asynchronous I/O request that completes at once, and the kernel notifies the eventfd.
 
 use std::io;
 use std::mem::MaybeUninit;
@@ -12,48 +12,45 @@ use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 use rustix::fs::{self, OFlags};
 
-use super::{Fault, MOST_QUEUES};
+use super::{DisconnectReason, MAX_QUEUES};
 use crate::sleep::Bell;
 
-/// Refuses pipes, sockets and files, which behave in other ways than an eventfd.
-pub fn check(interrupt: &OwnedFd) -> Result<(), Fault> {
-    // Asking the file itself could block, if the peer serves it.
+/// Rejects any descriptor that is not an eventfd, such as a pipe, a socket or a file.
+pub fn check(interrupt: &OwnedFd) -> Result<(), DisconnectReason> {
+    // Querying the file itself could block if the peer serves it through FUSE.
     let name = std::fs::read_link(format!("/proc/self/fd/{}", interrupt.as_raw_fd()));
     if !name.is_ok_and(|name| name.as_os_str() == "anon_inode:[eventfd]") {
         return Err("a ring's interrupt is not an eventfd".into());
     }
-    fs::fcntl_setfl(interrupt, OFlags::NONBLOCK).map_err(Fault::failed("set up an interrupt"))
+    fs::fcntl_setfl(interrupt, OFlags::NONBLOCK)
+        .map_err(DisconnectReason::failed("set up an interrupt"))
 }
 
-/// A descriptor that is readable when one of several is. Closing the last copy of one removes it.
-pub struct Watch(OwnedFd);
+/// An epoll instance. A source is removed when its last descriptor is closed.
+pub struct Epoll(OwnedFd);
 
-impl Watch {
+impl Epoll {
     pub fn new() -> io::Result<Self> {
         Ok(Self(epoll::create(CreateFlags::CLOEXEC)?))
     }
 
-    /// Is readable for as long as `source` is.
+    /// Adds `source`. The epoll is readable for as long as `source` is.
     pub fn add(&self, source: impl AsFd) -> io::Result<()> {
         Ok(epoll::add(&self.0, source, EventData::new_u64(0), EventFlags::IN)?)
     }
 
-    /// Is readable from each new event on `source` until [`Self::clear`].
-    pub fn add_events(&self, source: impl AsFd) -> io::Result<()> {
+    /// Adds `source`. The epoll is readable from each new event until [`Self::clear`] is called.
+    pub fn add_edge_triggered(&self, source: impl AsFd) -> io::Result<()> {
         Ok(epoll::add(&self.0, source, EventData::new_u64(0), EventFlags::IN | EventFlags::ET)?)
     }
 
-    pub fn remove(&self, source: impl AsFd) {
-        let _ = epoll::delete(&self.0, source);
-    }
-
     pub fn clear(&self) {
-        let mut events = [MaybeUninit::uninit(); 2 * MOST_QUEUES];
+        let mut events = [MaybeUninit::uninit(); 2 * MAX_QUEUES];
         let _ = epoll::wait(&self.0, &mut events, Some(&Timespec::default()));
     }
 }
 
-impl AsFd for Watch {
+impl AsFd for Epoll {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
@@ -73,20 +70,20 @@ struct Request {
     notify: u32,
 }
 
-/// One worker's means to signal eventfds.
-pub struct Interrupter {
-    /// 0 on a kernel that refuses asynchronous I/O.
+/// Signals eventfds for one worker.
+pub struct Signaler {
+    /// The AIO context, or 0 if the kernel does not allow asynchronous I/O.
     context: libc::c_ulong,
-    uncollected: usize,
-    /// Never rung, so always writable.
+    unreaped: usize,
+    /// An eventfd that is never signaled, so that polling it for writing completes at once.
     ready: Bell,
 }
 
-impl Interrupter {
+impl Signaler {
     const REQUESTS: usize = 32;
 
     pub fn new() -> io::Result<Self> {
-        let mut new = Self { context: 0, uncollected: 0, ready: Bell::new()? };
+        let mut new = Self { context: 0, unreaped: 0, ready: Bell::new()? };
         // SAFETY: the kernel writes one word, or nothing if it fails.
         unsafe { libc::syscall(libc::SYS_io_setup, Self::REQUESTS, &raw mut new.context) };
         Ok(new)
@@ -111,20 +108,21 @@ impl Interrupter {
         // SAFETY: the request is valid for the call, during which it completes. The kernel writes
         // its key.
         unsafe { libc::syscall(libc::SYS_io_submit, self.context, 1usize, &[&raw mut request]) };
-        self.uncollected += 1;
-        if self.uncollected == Self::REQUESTS {
+        self.unreaped += 1;
+        if self.unreaped == Self::REQUESTS {
             let (mut results, no_timeout) = ([[0u64; 4]; Self::REQUESTS], 0usize);
             let (call, most, results) = (libc::SYS_io_getevents, results.len(), &raw mut results);
-            // SAFETY: there is room for `most` results. Asking for at least none, it does not wait.
+            // SAFETY: there is room for `most` results. With a minimum of zero, the call does not
+            // wait.
             unsafe { libc::syscall(call, self.context, 0usize, most, results, no_timeout) };
-            self.uncollected = 0;
+            self.unreaped = 0;
         }
     }
 }
 
-impl Drop for Interrupter {
+impl Drop for Signaler {
     fn drop(&mut self) {
-        // SAFETY: the context is ours, or 0, which the kernel refuses. No request is under way.
+        // SAFETY: the context is ours, or 0, which the kernel rejects. No request is in progress.
         unsafe { libc::syscall(libc::SYS_io_destroy, self.context) };
     }
 }

@@ -1,6 +1,7 @@
 //! The memory that is shared with the peer, which may change any byte of it at any time.
 //!
-//! So no reference ever points at a buffer, and whatever is read is copied first and checked after.
+//! No Rust reference ever points into a buffer. Every value is copied first and validated
+//! afterward.
 
 use std::cell::Cell;
 use std::marker::PhantomData;
@@ -8,25 +9,45 @@ use std::os::fd::OwnedFd;
 use std::ptr::{self, NonNull};
 use std::sync::{Arc, OnceLock};
 
+use crossbeam_channel::{Receiver, Sender};
 use rustix::fs::{self, MemfdFlags, SealFlags};
 use rustix::mm::{self, MapFlags, ProtFlags};
 
-use super::Fault;
+use super::DisconnectReason;
 use crate::mapping::Mapping;
 use crate::sleep::Bell;
 
 /// The regions of one connection.
 pub struct Memory {
     regions: Vec<Mapping>,
-    /// The first thing in them that broke the protocol.
-    lie: OnceLock<&'static str>,
-    /// The device's.
+    /// The first protocol violation that a worker found.
+    violation: OnceLock<&'static str>,
+    /// Wakes the connection's thread.
     bell: Arc<Bell>,
+    unmapper: Unmapper,
+}
+
+/// Passes the regions of a dropped [`Memory`] to the connection's thread, which unmaps them.
+/// Unmapping can take long, so neither a worker nor the management thread may do it.
+#[derive(Clone)]
+pub struct Unmapper(Sender<Vec<Mapping>>);
+
+impl Unmapper {
+    pub(super) fn new() -> (Self, Receiver<Vec<Mapping>>) {
+        let (sender, receiver) = crossbeam_channel::bounded(1);
+        (Self(sender), receiver)
+    }
+}
+
+impl Drop for Memory {
+    fn drop(&mut self) {
+        _ = self.unmapper.0.try_send(std::mem::take(&mut self.regions));
+    }
 }
 
 impl Memory {
-    pub(super) fn new(regions: Vec<Mapping>, bell: Arc<Bell>) -> Arc<Self> {
-        Arc::new(Self { regions, lie: OnceLock::new(), bell })
+    pub(super) fn new(regions: Vec<Mapping>, bell: Arc<Bell>, unmapper: Unmapper) -> Arc<Self> {
+        Arc::new(Self { regions, violation: OnceLock::new(), bell, unmapper })
     }
 
     #[inline]
@@ -34,24 +55,25 @@ impl Memory {
         Regions(&self.regions)
     }
 
-    /// Has the device end the connection.
+    /// Records a protocol violation, which ends the connection.
     #[cold]
-    pub fn accuse(&self, lie: &'static str) {
-        if self.lie.set(lie).is_ok() {
+    pub fn report_violation(&self, violation: &'static str) {
+        if self.violation.set(violation).is_ok() {
             self.bell.ring();
         }
     }
 
-    pub fn lie(&self) -> Option<&'static str> {
-        self.lie.get().copied()
+    pub fn violation(&self) -> Option<&'static str> {
+        self.violation.get().copied()
     }
 }
 
+/// The mapped regions of a connection, by index.
 #[derive(Clone, Copy)]
 pub struct Regions<'a>(&'a [Mapping]);
 
 impl<'a> Regions<'a> {
-    /// The `length` bytes at `offset` in a region, if they are all inside it.
+    /// Returns the `length` bytes at `offset` in a region, or `None` if they extend beyond it.
     #[inline]
     pub fn span(self, region: u16, offset: u32, length: u32) -> Option<Span<'a>> {
         let region = self.0.get(usize::from(region))?;
@@ -64,7 +86,7 @@ impl<'a> Regions<'a> {
     }
 }
 
-/// Bytes that the peer may be changing.
+/// A range of bytes that the peer may be changing.
 #[derive(Clone, Copy)]
 pub struct Span<'a> {
     start: NonNull<u8>,
@@ -73,7 +95,7 @@ pub struct Span<'a> {
 }
 
 impl<'a> Span<'a> {
-    /// Bytes of our own.
+    /// Wraps private memory.
     pub fn over(bytes: &'a mut [u8]) -> Self {
         Self { len: bytes.len(), start: NonNull::from(bytes).cast(), memory: PhantomData }
     }
@@ -88,15 +110,15 @@ impl<'a> Span<'a> {
         self.len
     }
 
-    /// Fills `to`, which must not be longer, from the start.
+    /// Copies the first bytes of the span into `to`, which must not be longer than the span.
     #[inline]
     pub fn read(self, to: &mut [u8]) {
         assert!(to.len() <= self.len);
-        // SAFETY: both have room, and only one is shared. A race can only garble the frame.
+        // SAFETY: both ranges are valid, and only one is shared. A race can only corrupt the frame.
         unsafe { copy(self.start.as_ptr(), to.as_mut_ptr(), to.len()) }
     }
 
-    /// Puts `from`, which must not be longer, at the start.
+    /// Copies `from`, which must not be longer than the span, to the start of the span.
     #[inline]
     pub fn write(self, from: &[u8]) {
         assert!(from.len() <= self.len);
@@ -125,23 +147,29 @@ unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
     }
 }
 
-/// A file for a region of our own.
-pub fn new_file(bytes: u64) -> Result<OwnedFd, Fault> {
+/// Creates the memfd for a region of our own.
+pub fn new_file(bytes: u64) -> Result<OwnedFd, DisconnectReason> {
     let flags = MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING;
     fs::memfd_create("sixhop-memif", flags)
         .and_then(|file| fs::ftruncate(&file, bytes).map(|()| file))
-        .map_err(Fault::failed("make shared memory"))
+        .map_err(DisconnectReason::failed("create shared memory"))
 }
 
-/// Maps a region, if nothing that the peer does to the file can make an access to it fatal.
-pub fn map(file: &OwnedFd, bytes: u64) -> Result<Mapping, Fault> {
-    let _ = fs::fcntl_add_seals(file, SealFlags::SHRINK);
-    if !fs::fcntl_get_seals(file).is_ok_and(|seals| seals.contains(SealFlags::SHRINK)) {
-        return Err("a region is not a memfd that is sealed against shrinking".into());
+/// Maps a region, unless the peer could change the file so that an access raises SIGBUS.
+pub fn map(file: &OwnedFd, bytes: u64) -> Result<Mapping, DisconnectReason> {
+    // A seal does not prevent holes, and a fault on a hole is fatal if no huge page is free. This
+    // check comes first because VPP's huge pages cannot be sealed either, and the fix is the same.
+    let file_system = fs::fstatfs(file).map(|system| system.f_type as u32);
+    if file_system == Ok(libc::HUGETLBFS_MAGIC as u32) {
+        return Err(
+            "a region is in huge pages: turn the client's zero-copy off (no-zero-copy in VPP)"
+                .into(),
+        );
     }
-    // The seal does not stop holes, and a hole in huge pages may find none to fill it.
-    if !fs::fstatfs(file).is_ok_and(|system| system.f_type as u32 == libc::TMPFS_MAGIC as u32) {
-        return Err("a region is in huge pages: turn the client's zero-copy off".into());
+    let _ = fs::fcntl_add_seals(file, SealFlags::SHRINK);
+    let is_sealed = fs::fcntl_get_seals(file).is_ok_and(|it| it.contains(SealFlags::SHRINK));
+    if !is_sealed || file_system != Ok(libc::TMPFS_MAGIC as u32) {
+        return Err("a region cannot be sealed against shrinking: if the client uses zero-copy, turn it off".into());
     }
     if !fs::fstat(file).is_ok_and(|status| status.st_size as u64 >= bytes) {
         return Err("a region is larger than its file".into());
@@ -151,6 +179,6 @@ pub fn map(file: &OwnedFd, bytes: u64) -> Result<Mapping, Fault> {
     // SAFETY: the kernel chooses a fresh address.
     unsafe {
         let start = mm::mmap(ptr::null_mut(), len, protection, MapFlags::SHARED, file, 0);
-        Ok(Mapping::adopt(start.map_err(Fault::failed("map a region"))?.cast(), len))
+        Ok(Mapping::adopt(start.map_err(DisconnectReason::failed("map a region"))?.cast(), len))
     }
 }

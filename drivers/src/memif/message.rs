@@ -1,6 +1,6 @@
 //! The control messages, and the socket that carries them.
 //!
-//! A message is 128 bytes: a type and its fields, unpadded and in the machine's byte order.
+//! A message is 128 bytes: a type and its fields, without padding and in native byte order.
 
 use std::io::{IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -12,7 +12,7 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags, SocketFlags, SocketType,
 };
 
-use super::{Fault, Secret};
+use super::{DisconnectReason, Secret};
 
 /// Protocol 2.0.
 pub const VERSION: u16 = 0x0200;
@@ -23,26 +23,26 @@ const NAME_BYTES: usize = 32;
 const REASON_BYTES: usize = 96;
 const PROGRAM: &str = "sixhop";
 
-/// Who sends the frames on a ring.
+/// The direction of the frames on a ring.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Direction {
     ToClient = 0,
     ToServer = 1,
 }
 
-/// What a server takes. The limits on regions and rings are highest indexes.
+/// The versions and limits that a server supports. The limits are highest indexes, not counts.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Hello {
     pub versions: [u16; 2],
     pub last_region: u16,
-    /// By [`Direction`].
+    /// Indexed by [`Direction`].
     pub last_ring: [u16; 2],
     pub log2_slots: u8,
 }
 
-/// Where a ring is.
+/// The position and the size of a ring in shared memory.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct RingPlace {
+pub struct RingLayout {
     pub direction: Direction,
     pub index: u16,
     pub region: u16,
@@ -51,6 +51,7 @@ pub struct RingPlace {
     pub private_bytes: u16,
 }
 
+/// A control message.
 #[derive(Debug, PartialEq)]
 pub enum Message {
     Ack,
@@ -61,13 +62,13 @@ pub enum Message {
         mode: u8,
         secret: Secret,
     },
-    /// Comes with the region's file.
+    /// Sent with the region's file descriptor.
     AddRegion {
         index: u16,
         bytes: u64,
     },
-    /// Comes with the ring's interrupt.
-    AddRing(RingPlace),
+    /// Sent with the ring's eventfd.
+    AddRing(RingLayout),
     Connect,
     Connected,
     Disconnect {
@@ -131,7 +132,7 @@ impl Message {
                 secret: Secret(fields.take()),
             },
             4 => Self::AddRegion { index: fields.u16(), bytes: u64::from_ne_bytes(fields.take()) },
-            5 => Self::AddRing(RingPlace {
+            5 => Self::AddRing(RingLayout {
                 direction: [Direction::ToClient, Direction::ToServer]
                     [usize::from(fields.u16() & 1)],
                 index: fields.u16(),
@@ -152,7 +153,7 @@ impl Message {
     }
 }
 
-/// As much of `words` as leaves room for a final zero.
+/// Returns `words` as a NUL-terminated field, truncated if necessary.
 fn text<const N: usize>(words: &str) -> [u8; N] {
     std::array::from_fn(|at| words.as_bytes().get(at).copied().filter(|_| at + 1 < N).unwrap_or(0))
 }
@@ -179,18 +180,26 @@ impl Fields<'_> {
     }
 }
 
-/// A socket of the kind that memif uses, which never blocks.
+/// Creates a non-blocking socket of the type that memif uses.
 pub fn socket() -> rustix::io::Result<OwnedFd> {
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
     net::socket_with(AddressFamily::UNIX, SocketType::SEQPACKET, flags, None)
 }
 
+/// A message, and the descriptor that came with it.
+pub type Received = (Message, Option<OwnedFd>);
+
 /// The socket to one peer.
 pub struct Channel(pub OwnedFd);
 
 impl Channel {
-    /// Each message waits for an answer, so a full socket means that the peer does not read.
-    pub fn send(&self, message: &Message, file: Option<BorrowedFd>) -> Result<(), Fault> {
+    /// Sends a message without blocking. Each message must be answered before the next is sent, so
+    /// a full socket means that the peer does not read, which is an error.
+    pub fn send(
+        &self,
+        message: &Message,
+        file: Option<BorrowedFd>,
+    ) -> Result<(), DisconnectReason> {
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut control = SendAncillaryBuffer::new(&mut space);
         if file.is_some() {
@@ -199,11 +208,11 @@ impl Channel {
         let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
         net::sendmsg(&self.0, &[IoSlice::new(&message.emit())], &mut control, flags)
             .map(drop)
-            .map_err(Fault::failed("write to the peer"))
+            .map_err(DisconnectReason::failed("write to the peer"))
     }
 
-    /// The next message and its file, if one is waiting. A farewell is a fault.
-    pub fn receive(&self) -> Result<Option<(Message, Option<OwnedFd>)>, Fault> {
+    /// Returns the next message, if one is waiting. A Disconnect message is returned as an error.
+    pub fn receive(&self) -> Result<Option<Received>, DisconnectReason> {
         let mut bytes = [0; BYTES];
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
@@ -219,16 +228,18 @@ impl Channel {
             _ => None,
         });
         match Message::parse(&bytes).filter(|_| length == BYTES) {
-            _ if length == 0 => Err("the peer has gone".into()),
-            None => Err("the peer does not speak memif".into()),
-            Some(Message::Disconnect { reason }) => Err(Fault(format!("the peer said {reason:?}"))),
+            _ if length == 0 => Err("the peer has closed the connection".into()),
+            None => Err("the peer sent a message that is not memif".into()),
+            Some(Message::Disconnect { reason }) => {
+                Err(DisconnectReason(format!("the peer disconnected: {reason:?}")))
+            }
             Some(message) => Ok(Some((message, file))),
         }
     }
 
-    /// Tells the peer why, if it still listens.
-    pub fn hang_up(self, fault: &Fault) {
-        let _ = self.send(&Message::Disconnect { reason: fault.0.clone() }, None);
+    /// Sends a Disconnect message, if the peer is still listening.
+    pub fn send_disconnect(&self, reason: &DisconnectReason) {
+        let _ = self.send(&Message::Disconnect { reason: reason.0.clone() }, None);
     }
 }
 

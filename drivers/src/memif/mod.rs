@@ -1,13 +1,17 @@
 //! memif, the shared-memory link of VPP and DPDK, in version 2.0 of its protocol.
 //!
-//! The two sides meet on a Unix socket ([`listener`], [`message`]), where the client hands over
-//! memory with rings in it ([`handshake`]). The [`device`] deals the rings out to the workers'
-//! [`port`]s, which copy frames in and out ([`receiver`], [`transmitter`]).
+//! The two sides connect through a Unix socket (`listener`, `message`), over which the client
+//! passes the shared memory that holds the rings (`handshake`). Each `connection` has its own
+//! thread, and offers its rings to the interface's `endpoint`. The `device` distributes the rings
+//! to the workers' ports, which copy frames in and out (`port`, `receiver`, `transmitter`).
 //!
-//! The peer is not trusted ([`memory`], [`ring`], [`interrupt`]). When it breaks the protocol, the
-//! connection ends and the interface waits for the next one.
+//! The peer is not trusted (`memory`, `ring`, `interrupt`). If it violates the protocol, the
+//! connection ends and the interface waits for the next peer.
 
+mod address;
+mod connection;
 mod device;
+mod endpoint;
 pub mod fuzzing;
 mod handshake;
 mod interrupt;
@@ -21,51 +25,51 @@ mod transmitter;
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
+pub use address::SocketAddress;
 pub use device::Memif;
 use listener::Listener;
 pub use port::MemifPort;
 
 use crate::{Error, Options};
 
-/// The most rings in each direction.
-pub const MOST_QUEUES: usize = 64;
+/// The maximum number of rings in each direction.
+pub const MAX_QUEUES: usize = 64;
 
 /// How long a peer may take to name an interface, and then to finish connecting.
-const PATIENCE: Duration = Duration::from_secs(5);
-const TAKEN: &str = "the interface already has a peer";
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+const ALREADY_CONNECTED: &str = "the interface already has a peer";
 
 /// Which end of the socket an interface is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Side {
-    /// It listens, and uses the peer's memory.
+    /// Listens, and maps the peer's memory.
     Server,
-    /// It calls, and provides the memory.
+    /// Connects, and provides the memory.
     Client,
 }
 
-/// What a memif interface has beside its [`Options`].
+/// The settings of a memif interface, in addition to its [`Options`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
-    /// The path of the socket.
-    pub socket: PathBuf,
-    /// Tells apart the interfaces on one socket.
+    /// The address of the socket.
+    pub socket: SocketAddress,
+    /// Distinguishes the interfaces on one socket.
     pub id: u32,
     /// Server or client.
     pub side: Side,
-    /// What a client presents, and a server demands unless it is empty.
+    /// The secret that a client presents. A server requires it unless it is empty.
     pub secret: Secret,
-    /// The rings in each direction that a client offers, from 1 to [`MOST_QUEUES`].
+    /// The rings in each direction that a client offers, from 1 to [`MAX_QUEUES`].
     pub queues: u16,
 }
 
 impl Settings {
-    /// One queue and no secret.
-    pub fn new(socket: impl Into<PathBuf>, id: u32, side: Side) -> Self {
+    /// Returns settings with one queue and no secret.
+    pub fn new(socket: impl Into<SocketAddress>, id: u32, side: Side) -> Self {
         Self { socket: socket.into(), id, side, secret: Secret::default(), queues: 1 }
     }
 }
@@ -77,18 +81,18 @@ pub struct Secret([u8; Self::BYTES]);
 impl Secret {
     /// The length of the field.
     pub const BYTES: usize = 24;
-    /// The length of the longest. Peers written in C need room for a final zero.
-    pub const LONGEST: usize = Self::BYTES - 1;
+    /// The maximum length of a secret. Peers written in C need room for a terminating NUL.
+    pub const MAX_LENGTH: usize = Self::BYTES - 1;
 
-    /// `None` if `text` is too long, or holds a zero.
+    /// Returns `None` if `text` is too long or contains a NUL.
     pub fn new(text: &str) -> Option<Self> {
         let mut secret = Self::default();
-        secret.0[..Self::LONGEST].get_mut(..text.len())?.copy_from_slice(text.as_bytes());
+        secret.0[..Self::MAX_LENGTH].get_mut(..text.len())?.copy_from_slice(text.as_bytes());
         (!text.contains('\0')).then_some(secret)
     }
 
-    /// Takes the same time wherever they differ.
-    fn admits(&self, presented: &Self) -> bool {
+    /// Returns whether `presented` is acceptable, in constant time.
+    fn accepts(&self, presented: &Self) -> bool {
         let difference = self.0.iter().zip(presented.0).fold(0, |sum, (a, b)| sum | a ^ b);
         self.0[0] == 0 || std::hint::black_box(difference) == 0
     }
@@ -100,20 +104,20 @@ impl fmt::Debug for Secret {
     }
 }
 
-/// Opens interfaces, so that the servers with one path share a socket. That socket stays until
-/// this and they are all dropped.
+/// Opens interfaces, so that the servers with the same address share one socket. The socket stays
+/// open until this value and all of those interfaces are dropped.
 #[derive(Default)]
-pub struct Sockets(HashMap<PathBuf, Arc<Mutex<Listener>>>);
+pub struct Sockets(HashMap<SocketAddress, Arc<Listener>>);
 
 impl Sockets {
     /// Opens an interface, whose link is down until it has a peer.
     pub fn open(&mut self, options: &Options, settings: &Settings) -> Result<Memif, Error> {
-        assert!(options.workers > 0 && (1..=MOST_QUEUES).contains(&settings.queues.into()));
+        assert!(options.workers > 0 && (1..=MAX_QUEUES).contains(&settings.queues.into()));
         let listener = match (settings.side, self.0.entry(settings.socket.clone())) {
             (Side::Client, _) => None,
             (Side::Server, Entry::Occupied(shared)) => Some(shared.get().clone()),
             (Side::Server, Entry::Vacant(new)) => {
-                Some(new.insert(Arc::new(Listener::bind(&settings.socket)?.into())).clone())
+                Some(new.insert(Arc::new(Listener::bind(&settings.socket)?)).clone())
             }
         };
         Memif::new(options, settings, listener)
@@ -125,47 +129,50 @@ impl Sockets {
     }
 }
 
-/// Why a connection ends, in words for the log and for the peer.
+/// The reason why a connection ends, for the log and for the peer.
 #[derive(Debug, PartialEq)]
-struct Fault(String);
+struct DisconnectReason(String);
 
-impl Fault {
+impl DisconnectReason {
     fn failed<E: Into<io::Error>>(action: &'static str) -> impl Fn(E) -> Self {
         move |cause| Self(format!("cannot {action}: {}", cause.into()))
     }
 }
 
-impl From<&str> for Fault {
+impl From<&str> for DisconnectReason {
     fn from(reason: &str) -> Self {
         Self(reason.into())
     }
 }
 
-/// Logs faults, but never the same twice running, nor more than one a second.
+/// Logs errors at most once per second, and never the same error twice in a row.
 #[derive(Default)]
-struct Complaints {
-    last: Option<Fault>,
+struct ErrorLog {
+    last: Option<DisconnectReason>,
     logged: Option<Instant>,
-    left_out: u64,
+    suppressed: u64,
 }
 
-impl Complaints {
-    fn log(&mut self, place: impl fmt::Display, fault: Fault) {
+impl ErrorLog {
+    fn log(&mut self, source: impl fmt::Display, reason: DisconnectReason) {
         let is_recent = self.logged.is_some_and(|at| at.elapsed() < Duration::from_secs(1));
-        if !is_recent && self.last.as_ref() != Some(&fault) {
-            match std::mem::take(&mut self.left_out) {
-                0 => tracing::warn!("{place}: {}", fault.0),
+        if !is_recent && self.last.as_ref() != Some(&reason) {
+            match std::mem::take(&mut self.suppressed) {
+                0 => tracing::warn!("{source}: {}", reason.0),
                 count => {
-                    tracing::warn!("{place}: {} ({count} earlier faults were left out)", fault.0)
+                    tracing::warn!(
+                        "{source}: {} ({count} earlier errors were not logged)",
+                        reason.0
+                    )
                 }
             }
-            (self.last, self.logged) = (Some(fault), Some(Instant::now()));
+            (self.last, self.logged) = (Some(reason), Some(Instant::now()));
         } else {
-            self.left_out += 1;
+            self.suppressed += 1;
         }
     }
 
-    /// Makes the last fault news again.
+    /// Allows the most recent error to be logged again.
     fn forget(&mut self) {
         self.last = None;
     }

@@ -1,11 +1,13 @@
-//! One worker's rings, which come and go with the peer.
+//! One worker's rings, which are replaced whenever a peer connects or disconnects.
 
 use std::cell::Cell;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
-use super::interrupt::{Interrupter, Watch};
+use parking_lot::Mutex;
+
+use super::interrupt::{Epoll, Signaler};
 use super::receiver::Receiver;
 use super::transmitter::Transmitter;
 use crate::ring::{Consumer, Producer};
@@ -15,14 +17,14 @@ use crate::{BATCH, Frame, Pending, Pool, Port, Waker};
 pub struct Queues {
     pub receivers: Vec<Receiver>,
     pub transmitter: Option<Transmitter>,
-    /// The receivers' interrupts.
-    pub watch: Watch,
+    /// Watches the receivers' eventfds.
+    pub epoll: Epoll,
 }
 
-/// What a device and one of its ports share.
+/// The state that a device shares with one of its ports.
 #[derive(Default)]
 #[repr(align(128))]
-pub struct Slot {
+pub struct PortState {
     changed: AtomicBool,
     queues: Mutex<Option<Queues>>,
     pub waker: OnceLock<Waker>,
@@ -30,48 +32,52 @@ pub struct Slot {
     pub transmit_dropped: AtomicU64,
 }
 
-impl Slot {
-    /// Replaces the port's queues at its next turn.
-    pub fn put(&self, queues: Option<Queues>) {
-        let mut place = self.queues.lock().unwrap_or_else(PoisonError::into_inner);
-        *place = queues;
+impl PortState {
+    /// Replaces the port's queues. The worker picks them up in its next iteration.
+    pub fn replace_queues(&self, queues: Option<Queues>) {
+        let mut current = self.queues.lock();
+        *current = queues;
         self.changed.store(true, Ordering::Release);
-        drop(place);
+        drop(current);
         self.waker.get().into_iter().for_each(Waker::wake);
     }
 }
 
-/// How frames get to the peer when it has fewer rings than we have workers.
+/// Carries a worker's frames to the peer when the peer has fewer rings than there are workers.
 pub enum Relay {
-    /// The first worker, which always has a ring, sends the others' frames.
+    /// The first worker, which always has a ring, transmits the frames of the others.
     From(Vec<Consumer>),
     To(Producer),
 }
 
-/// A port that can also be driven by hand, without a pool.
+/// A worker's port on a memif interface. The benchmark also uses it directly, without a pool.
 pub struct MemifPort {
-    slot: Arc<Slot>,
+    state: Arc<PortState>,
     queues: Option<Queues>,
     relay: Relay,
-    interrupter: Interrupter,
-    longest: usize,
-    /// The peer has been asked to interrupt us.
+    signaler: Signaler,
+    max_frame: usize,
+    /// Whether the peer has been asked to send interrupts.
     armed: Cell<bool>,
 }
 
 impl MemifPort {
-    pub(super) fn new(slot: Arc<Slot>, relay: Relay, longest: usize) -> std::io::Result<Self> {
-        let interrupter = Interrupter::new()?;
-        Ok(Self { slot, queues: None, relay, interrupter, longest, armed: Cell::new(false) })
+    pub(super) fn new(
+        state: Arc<PortState>,
+        relay: Relay,
+        max_frame: usize,
+    ) -> std::io::Result<Self> {
+        let signaler = Signaler::new()?;
+        Ok(Self { state, queues: None, relay, signaler, max_frame, armed: Cell::new(false) })
     }
 
-    /// Picks up what the device has put in the slot, unless the device is there just now.
+    /// Takes new queues from the device. If the device holds the lock, the next call tries again.
     #[inline]
-    fn follow_the_device(&mut self) {
-        if self.slot.changed.load(Ordering::Acquire)
-            && let Ok(mut queues) = self.slot.queues.try_lock()
+    fn update_queues(&mut self) {
+        if self.state.changed.load(Ordering::Acquire)
+            && let Some(mut queues) = self.state.queues.try_lock()
         {
-            self.slot.changed.store(false, Ordering::Relaxed);
+            self.state.changed.store(false, Ordering::Relaxed);
             self.queues = queues.take();
             self.ask_for_interrupts(false);
         }
@@ -84,13 +90,13 @@ impl MemifPort {
         receivers.for_each(|receiver| receiver.ring.ask_for_interrupts(wanted));
     }
 
-    /// Has `take` read up to `limit` slots in all, as many as it is told from each ring.
+    /// Calls `take` with each ring and its number of filled slots, up to `limit` slots in total.
     #[inline]
     fn poll(&mut self, limit: usize, mut take: impl FnMut(&mut Receiver, u16)) {
-        self.follow_the_device();
+        self.update_queues();
         let Some(Queues { receivers, .. }) = &mut self.queues else { return };
         if receivers.len() > 1 {
-            // Each ring gets its turn to be first.
+            // Rotate the rings, so that none is starved.
             receivers.rotate_left(1);
         }
         let mut left = limit as u16;
@@ -102,7 +108,7 @@ impl MemifPort {
             }
             if receiver.dropped > 0 {
                 let dropped = std::mem::take(&mut receiver.dropped);
-                self.slot.receive_dropped.fetch_add(dropped, Ordering::Relaxed);
+                self.state.receive_dropped.fetch_add(dropped, Ordering::Relaxed);
             }
         }
         if usize::from(left) < limit && self.armed.get() {
@@ -110,8 +116,8 @@ impl MemifPort {
         }
     }
 
-    /// Shows `each` up to [`BATCH`] frames, by their first 128 bytes and their length, and returns
-    /// how many.
+    /// Calls `each` with the first 128 bytes and the length of up to [`BATCH`] frames. Returns the
+    /// number of frames.
     #[inline]
     pub fn peek_and_discard(&mut self, mut each: impl FnMut(&[u8], usize)) -> usize {
         let (mut start, mut seen) = ([0; 128], 0);
@@ -127,8 +133,8 @@ impl MemifPort {
         seen
     }
 
-    /// Sends `items` on this worker's own ring, up to the first for which there is no room, and
-    /// returns how many. `frame` gives each one's bytes, which it may put together in `scratch`.
+    /// Sends `items` on this worker's own ring until it is full, and returns the number sent.
+    /// `frame` returns each item's bytes, which it may assemble in `scratch`.
     #[inline]
     pub fn send<T, S: ?Sized>(
         &mut self,
@@ -136,10 +142,10 @@ impl MemifPort {
         scratch: &mut S,
         frame: impl for<'a> Fn(&'a T, &'a mut S) -> &'a [u8],
     ) -> usize {
-        self.follow_the_device();
+        self.update_queues();
         let Some(Queues { transmitter: Some(ring), .. }) = &mut self.queues else { return 0 };
         let sent = ring.push(items, scratch, frame);
-        ring.publish(&mut self.interrupter);
+        ring.publish(&mut self.signaler);
         sent
     }
 }
@@ -173,11 +179,11 @@ impl Port for MemifPort {
     }
 
     fn transmit(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize {
-        self.follow_the_device();
+        self.update_queues();
         if let (Some(Queues { transmitter: None, .. }), Relay::To(first)) =
             (&self.queues, &mut self.relay)
         {
-            return first.transmit(pool, frames, self.longest);
+            return first.transmit(pool, frames, self.max_frame);
         }
         let sent = self.send(frames, &mut (), |frame, ()| frame);
         pool.give_all(frames) - sent
@@ -194,8 +200,8 @@ impl Port for MemifPort {
                 dropped += 1 - pushed as u64;
                 true
             });
-            ring.into_iter().for_each(|ring| ring.publish(&mut self.interrupter));
-            self.slot.transmit_dropped.fetch_add(dropped, Ordering::Relaxed);
+            ring.into_iter().for_each(|ring| ring.publish(&mut self.signaler));
+            self.state.transmit_dropped.fetch_add(dropped, Ordering::Relaxed);
         }
     }
 
@@ -205,18 +211,18 @@ impl Port for MemifPort {
         }
         let Some(queues) = &self.queues else { return Pending::Nothing };
         let was_armed = self.armed.get();
-        queues.watch.clear();
+        queues.epoll.clear();
         self.ask_for_interrupts(true);
         fence(Ordering::SeqCst);
         match queues.receivers.iter().all(Receiver::is_empty) {
             false => Pending::Now,
-            // Other senders have no fence, so one may have missed the request just now.
+            // Other implementations have no fence, so the peer may have just missed the request.
             true if !was_armed => Pending::Soon,
             true => Pending::Nothing,
         }
     }
 
     fn descriptors<'a>(&'a self, each: &mut dyn FnMut(BorrowedFd<'a>)) {
-        self.queues.iter().for_each(|queues| each(queues.watch.as_fd()));
+        self.queues.iter().for_each(|queues| each(queues.epoll.as_fd()));
     }
 }

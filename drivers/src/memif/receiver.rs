@@ -1,31 +1,33 @@
-//! Takes frames off one ring.
+//! Receives frames from one ring.
 
 use std::os::fd::OwnedFd;
 
 use super::memory::Span;
 use super::ring::{Owner, Ring};
 
+/// The receiving end of one ring.
 pub struct Receiver {
     pub ring: Ring,
     pub interrupt: OwnedFd,
     /// The next slot to read.
     next: u16,
-    /// The slots from there on that are known to be filled.
+    /// The number of slots from `next` on that are known to be filled.
     filled: u16,
     chain: Chain,
-    /// Frames that were too long, or for which there was no buffer.
+    /// The number of frames that were too long, or for which there was no buffer.
     pub dropped: u64,
 }
 
 impl Receiver {
-    pub fn new(ring: Ring, interrupt: OwnedFd, longest: usize) -> Self {
-        let chain = Chain { whole: vec![0; longest].into(), gathered: None };
+    pub fn new(ring: Ring, interrupt: OwnedFd, max_frame: usize) -> Self {
+        let chain = Chain { whole: vec![0; max_frame].into(), gathered: None };
         let receiver = Self { ring, interrupt, next: 0, filled: 0, chain, dropped: 0 };
-        receiver.give_back(0, receiver.ring.slots());
+        receiver.release(0, receiver.ring.slots());
         receiver
     }
 
-    /// Says again how far we are, since some servers zero the indexes as they connect.
+    /// Writes our index to the ring. Also called after the handshake, because some servers reset
+    /// the indexes when they connect.
     #[inline]
     pub fn publish(&self) {
         self.ring.publish(self.next.wrapping_add(self.ring.lead()));
@@ -35,7 +37,8 @@ impl Receiver {
         self.ring.peer_index() == self.next
     }
 
-    /// How many slots wait, up to `limit`. It reads the peer's index only if they might be fewer.
+    /// Returns the number of filled slots, up to `limit`. Reads the peer's index only if fewer than
+    /// `limit` are known.
     #[inline]
     pub fn waiting(&mut self, limit: u16) -> u16 {
         if self.filled < limit {
@@ -44,10 +47,12 @@ impl Receiver {
         self.filled.min(limit)
     }
 
-    /// Reads `count` slots that wait, and shows `accept` each whole frame, which it may refuse.
+    /// Reads `count` filled slots, and calls `accept` with each complete frame. A frame for which
+    /// `accept` returns false is counted as dropped.
     #[inline]
     pub fn receive(&mut self, count: u16, mut accept: impl FnMut(Span) -> bool) {
-        let (first, slots, longest) = (self.next, self.ring.descriptors(), self.chain.whole.len());
+        let (first, slots, max_frame) =
+            (self.next, self.ring.descriptors(), self.chain.whole.len());
         let mut is_in_chain = self.chain.gathered.is_some();
         slots.prefetch(first, count, false);
         for step in 0..count {
@@ -61,16 +66,16 @@ impl Receiver {
                 };
                 frame = whole;
             }
-            if frame.len() > longest || !accept(frame) {
+            if frame.len() > max_frame || !accept(frame) {
                 self.dropped += 1;
             }
         }
         (self.next, self.filled) = (first.wrapping_add(count), self.filled - count);
-        self.give_back(first, count);
+        self.release(first, count);
     }
 
     #[inline]
-    fn give_back(&self, first: u16, count: u16) {
+    fn release(&self, first: u16, count: u16) {
         if let Owner::Us { .. } = self.ring.owner {
             let slots = self.ring.descriptors();
             for slot in (0..count).map(|step| first.wrapping_add(step)) {
@@ -81,16 +86,16 @@ impl Receiver {
     }
 }
 
-/// Puts together a frame that comes in pieces.
+/// Reassembles a frame that spans several buffers.
 struct Chain {
-    /// Room for the longest frame.
+    /// A buffer for the longest frame.
     whole: Box<[u8]>,
-    /// The length of the pieces so far, while there are more to come.
+    /// The length received so far, while the frame is incomplete.
     gathered: Option<usize>,
 }
 
 impl Chain {
-    /// Gives the frame, if this piece completes it and it is not too long.
+    /// Returns the frame if this piece completes it and it is not too long.
     #[cold]
     fn add(&mut self, piece: Span, continued: bool) -> Option<Span<'_>> {
         let before = self.gathered.unwrap_or(0);

@@ -1,8 +1,8 @@
-//! One ring in shared memory: two indexes that only grow, and a descriptor for each slot.
+//! One ring in shared memory: two increasing indexes, and a descriptor for each slot.
 //!
-//! The client always moves the head and the server the tail. Towards the server, the head passes
-//! frames and the tail gives their buffers back. Towards the client, the head lends empty buffers
-//! and the tail returns them filled.
+//! The client always advances the head, and the server the tail. On a ring toward the server, the
+//! head passes frames and the tail returns their buffers. On a ring toward the client, the head
+//! passes empty buffers and the tail returns them filled.
 
 use std::ptr::NonNull;
 use std::sync::Arc;
@@ -11,12 +11,12 @@ use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
 use bytemuck::{Pod, Zeroable};
 
-use super::Fault;
+use super::DisconnectReason;
 use super::memory::{Memory, Regions, Span};
-use super::message::RingPlace;
+use super::message::RingLayout;
 use crate::frame::{prefetch, prefetch_to_write};
 
-pub const MOST_LOG2_SLOTS: u8 = 14;
+pub const MAX_LOG2_SLOTS: u8 = 14;
 
 const COOKIE: u32 = 0x03e3_1f20;
 const FLAGS_AT: usize = 4;
@@ -24,17 +24,17 @@ const HEAD_AT: usize = 6;
 const TAIL_AT: usize = 64;
 const DESCRIPTORS_AT: usize = 128;
 const DESCRIPTOR_BYTES: usize = 16;
-/// The ring's flag for "do not interrupt me".
+/// The ring flag that asks the sender not to send interrupts.
 const POLLED: u16 = 1;
-/// A descriptor's flag for "the frame goes on in the next slot".
+/// The descriptor flag that means that the frame continues in the next slot.
 const CONTINUED: u16 = 1;
 
-/// Our own buffers, as a client.
+/// The size of the buffers that we provide as a client.
 const BUFFER_BYTES: u32 = 2048;
 /// An odd number of cache lines, so that the headers of a batch spread over the cache's sets.
 pub const BUFFER_STRIDE: u32 = BUFFER_BYTES + 64;
 
-/// The bytes that a ring takes.
+/// Returns the size of a ring in bytes.
 pub const fn ring_bytes(log2_slots: u8) -> u32 {
     (DESCRIPTORS_AT + (DESCRIPTOR_BYTES << log2_slots)) as u32
 }
@@ -47,7 +47,7 @@ pub struct Descriptor {
     region: u16,
     length: u32,
     offset: u32,
-    /// The client's own.
+    /// Reserved for the client.
     metadata: u32,
 }
 
@@ -57,21 +57,23 @@ impl Descriptor {
         self.flags & CONTINUED != 0
     }
 
-    /// The same buffer, holding `length` bytes of a frame.
+    /// Returns the descriptor of the same buffer, holding `length` bytes of a frame.
     #[inline]
     pub fn filled(self, length: usize, continued: bool) -> Self {
         Self { flags: if continued { CONTINUED } else { 0 }, length: length as u32, ..self }
     }
 }
 
+/// The side that provides a ring's buffers.
 #[derive(Clone, Copy)]
 pub enum Owner {
-    /// We are the server, and the descriptors say where the buffers are.
+    /// We are the server, and the descriptors locate the buffers.
     Peer,
     /// We are the client, with a buffer for each slot from this offset in region 0.
     Us { buffers: u32 },
 }
 
+/// A ring whose position in the shared memory has been validated.
 pub struct Ring {
     memory: Arc<Memory>,
     pub owner: Owner,
@@ -85,16 +87,18 @@ unsafe impl Send for Ring {}
 impl Ring {
     pub(super) fn new(
         memory: &Arc<Memory>,
-        place: &RingPlace,
+        layout: &RingLayout,
         owner: Owner,
-    ) -> Result<Self, Fault> {
-        if place.log2_slots > MOST_LOG2_SLOTS || place.private_bytes != 0 {
+    ) -> Result<Self, DisconnectReason> {
+        if layout.log2_slots > MAX_LOG2_SLOTS || layout.private_bytes != 0 {
             return Err("a ring has too many slots, or a private header".into());
         }
-        let span = memory.regions().span(place.region, place.offset, ring_bytes(place.log2_slots));
-        let span = span.filter(|_| place.offset.is_multiple_of(8));
+        let span =
+            memory.regions().span(layout.region, layout.offset, ring_bytes(layout.log2_slots));
+        let span = span.filter(|_| layout.offset.is_multiple_of(8));
         let start = span.ok_or("a ring is outside its region, or misaligned")?.start();
-        let ring = Self { memory: memory.clone(), owner, start, mask: (1 << place.log2_slots) - 1 };
+        let ring =
+            Self { memory: memory.clone(), owner, start, mask: (1 << layout.log2_slots) - 1 };
         // SAFETY: the ring starts with this word, and is aligned for it.
         let cookie = unsafe { AtomicU32::from_ptr(start.as_ptr().cast()) };
         if let Owner::Us { .. } = owner {
@@ -108,7 +112,7 @@ impl Ring {
         self.mask + 1
     }
 
-    /// The buffers that are ours to begin with: all for a client, and none for a server.
+    /// Returns the number of buffers that we hold initially: all for a client, none for a server.
     #[inline]
     pub fn lead(&self) -> u16 {
         if let Owner::Peer = self.owner { 0 } else { self.slots() }
@@ -120,25 +124,26 @@ impl Ring {
         unsafe { AtomicU16::from_ptr(self.start.add(at).as_ptr().cast()) }
     }
 
-    /// The index that the peer moves.
+    /// Reads the index that the peer advances.
     #[inline]
     pub fn peer_index(&self) -> u16 {
         self.field(if let Owner::Peer = self.owner { HEAD_AT } else { TAIL_AT }).load(Acquire)
     }
 
-    /// Moves the index that is ours.
+    /// Writes the index that we advance.
     #[inline]
     pub fn publish(&self, index: u16) {
         let at = if let Owner::Peer = self.owner { TAIL_AT } else { HEAD_AT };
         self.field(at).store(index, Release);
     }
 
-    /// How many slots there are from `next` to `end`: none, if the peer lied about `end`.
+    /// Returns the number of slots from `next` to `end`. If that exceeds the ring's size, reports a
+    /// violation and returns 0.
     #[inline]
     pub fn distance(&self, next: u16, end: u16) -> u16 {
         let distance = end.wrapping_sub(next);
         if distance > self.slots() {
-            self.memory.accuse("an index is beyond its ring");
+            self.memory.report_violation("an index is beyond its ring");
             return 0;
         }
         distance
@@ -162,7 +167,8 @@ impl Ring {
     }
 }
 
-/// A ring's slots. It is a copy of what that takes, so that a loop can keep it in registers.
+/// A view of a ring's slots. It holds copies of the ring's fields, so that a loop can keep them in
+/// registers.
 #[derive(Clone, Copy)]
 pub struct Descriptors<'a> {
     first: NonNull<[AtomicU64; 2]>,
@@ -193,7 +199,7 @@ impl<'a> Descriptors<'a> {
         second.store(values[1], Relaxed);
     }
 
-    /// The empty buffer of `slot`.
+    /// Returns the descriptor of the empty buffer of `slot`.
     #[inline]
     pub fn empty(self, slot: u16) -> Descriptor {
         let Owner::Us { buffers } = self.owner else { return self.read(slot) };
@@ -201,23 +207,23 @@ impl<'a> Descriptors<'a> {
         Descriptor { flags: 0, region: 0, length: BUFFER_BYTES, offset, metadata: 0 }
     }
 
-    /// Ends the connection, for a fault of the peer's.
-    pub fn accuse(self, fault: &'static str) {
-        self.memory.accuse(fault);
+    /// Records a protocol violation, which ends the connection.
+    pub fn report_violation(self, reason: &'static str) {
+        self.memory.report_violation(reason);
     }
 
-    /// The bytes that `descriptor` names: none, if the peer lied about them.
+    /// Returns the buffer of `descriptor`. If it is out of bounds, reports a violation instead.
     #[inline]
     pub fn buffer(self, descriptor: Descriptor) -> Option<Span<'a>> {
         let span = self.regions.span(descriptor.region, descriptor.offset, descriptor.length);
         if span.is_none() {
-            self.memory.accuse("a buffer is outside its region");
+            self.memory.report_violation("a buffer is outside its region");
         }
         span
     }
 
-    /// Starts to take the buffers of `count` slots from the peer's core, so that the waits overlap.
-    /// A wrong address does no harm here, so they are all taken to be in one region.
+    /// Prefetches the buffers of `count` slots, so that their cache misses overlap. A wrong address
+    /// is harmless here, so all buffers are assumed to be in one region.
     #[inline]
     pub fn prefetch(self, first: u16, count: u16, to_write: bool) {
         let Some(region) = self.regions.span(self.empty(first).region, 0, 0) else { return };

@@ -1,32 +1,33 @@
-//! Puts frames on one ring.
+//! Transmits frames on one ring.
 
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{Ordering, fence};
 
-use super::interrupt::Interrupter;
+use super::interrupt::Signaler;
 use super::ring::Ring;
 
-const LEAST_BUFFER: usize = 64;
+const MIN_BUFFER: usize = 64;
 
+/// The transmitting end of one ring.
 pub struct Transmitter {
     ring: Ring,
     interrupt: OwnedFd,
     /// The next slot to fill.
     next: u16,
-    /// The slots from there on that are known to be free.
+    /// The number of slots from `next` on that are known to be free.
     room: u16,
     published: u16,
-    longest: usize,
+    max_frame: usize,
 }
 
 impl Transmitter {
-    pub fn new(ring: Ring, interrupt: OwnedFd, longest: usize) -> Self {
-        Self { ring, interrupt, next: 0, room: 0, published: 0, longest }
+    pub fn new(ring: Ring, interrupt: OwnedFd, max_frame: usize) -> Self {
+        Self { ring, interrupt, next: 0, room: 0, published: 0, max_frame }
     }
 
-    /// Queues `items` for the next `publish`, up to the first for which there is no room, and
-    /// returns how many. `frame` gives each one's bytes, which it may put together in `scratch`.
-    /// Those that are too long are left out.
+    /// Queues `items` for the next `publish` until the ring is full, and returns the number queued.
+    /// `frame` returns each item's bytes, which it may assemble in `scratch`. Frames that are too
+    /// long are skipped.
     #[inline]
     pub fn push<T, S: ?Sized>(
         &mut self,
@@ -38,14 +39,14 @@ impl Transmitter {
             self.find_room();
         }
         let plain = &items[..items.len().min(self.room.into())];
-        let (first, slots, longest) = (self.next, self.ring.descriptors(), self.longest);
+        let (first, slots, max_frame) = (self.next, self.ring.descriptors(), self.max_frame);
         slots.prefetch(first, plain.len() as u16, true);
         let mut pushed = 0;
         for item in plain {
             let (frame, slot) = (frame(item, scratch), first.wrapping_add(pushed as u16));
             let descriptor = slots.empty(slot);
             match slots.buffer(descriptor) {
-                Some(buffer) if frame.len() <= buffer.len() && frame.len() <= longest => {
+                Some(buffer) if frame.len() <= buffer.len() && frame.len() <= max_frame => {
                     buffer.write(frame)
                 }
                 _ => break,
@@ -59,8 +60,8 @@ impl Transmitter {
         }
         for item in &items[pushed..] {
             match frame(item, scratch) {
-                frame if frame.len() > longest => {}
-                frame if self.push_in_pieces(frame) => pushed += 1,
+                frame if frame.len() > max_frame => {}
+                frame if self.push_chained(frame) => pushed += 1,
                 _ => break,
             }
         }
@@ -73,18 +74,18 @@ impl Transmitter {
         self.room = self.ring.distance(self.next, end);
     }
 
-    /// If the slots run out, those that were filled can be filled again: each was filled to the
-    /// brim, so its descriptor still gives its size.
+    /// Queues a frame in a chain of buffers. If the slots run out, those already written can be
+    /// reused: each was filled completely, so its descriptor still holds the buffer's size.
     #[cold]
-    fn push_in_pieces(&mut self, mut rest: &[u8]) -> bool {
+    fn push_chained(&mut self, mut rest: &[u8]) -> bool {
         let slots = self.ring.descriptors();
         for used in 0..self.room {
             let slot = self.next.wrapping_add(used);
             let descriptor = slots.empty(slot);
             let Some(buffer) = slots.buffer(descriptor) else { return false };
-            // Else a ring of empty buffers would be walked again for every frame.
-            if buffer.len() < rest.len().min(LEAST_BUFFER) {
-                slots.accuse("a buffer is too small to be of use");
+            // Otherwise a ring of zero-length buffers would be walked again for every frame.
+            if buffer.len() < rest.len().min(MIN_BUFFER) {
+                slots.report_violation("a buffer is smaller than 64 bytes");
                 return false;
             }
             let piece;
@@ -104,9 +105,9 @@ impl Transmitter {
         (self.next, self.room) = (self.next.wrapping_add(slots), self.room - slots);
     }
 
-    /// Shows the peer what was pushed, and interrupts it if it asks for that.
+    /// Makes the queued frames visible to the peer, and sends an interrupt if the peer wants one.
     #[inline]
-    pub fn publish(&mut self, interrupter: &mut Interrupter) {
+    pub fn publish(&mut self, signaler: &mut Signaler) {
         if std::mem::replace(&mut self.published, self.next) == self.next {
             return;
         }
@@ -114,7 +115,7 @@ impl Transmitter {
         // Either the peer sees these frames before it sleeps, or we see its request.
         fence(Ordering::SeqCst);
         if self.ring.wants_interrupts() {
-            interrupter.signal(&self.interrupt);
+            signaler.signal(&self.interrupt);
         }
     }
 }

@@ -1,4 +1,5 @@
-//! TAP devices. The kernel is the peer here, so its IPv6 stays on and its address is not ours.
+//! TAP devices. The kernel is the peer, so its IPv6 stays enabled and the device's MAC address
+//! belongs to the kernel.
 
 mod offload;
 mod port;
@@ -10,23 +11,25 @@ use std::sync::Arc;
 
 use port::TapPort;
 use queue::Queue;
-pub(crate) use queue::open_device;
+pub(crate) use queue::create_tun;
 
 use crate::error::{Context, grant_capabilities};
 use crate::netlink::{Link, LinkNews, Locator, Netlink};
 use crate::{Device, Error, LinkState, Mode, Options, Pool, Port, Statistics, Waker};
 
+/// An open TAP device.
 pub(crate) struct Tap {
     name: String,
-    /// One for each worker, or a single one that the first reads and all write to.
+    /// One queue for each worker, or a single queue that the first worker reads and all workers
+    /// write.
     queues: Vec<Arc<Queue>>,
     netlink: Netlink,
     news: LinkNews,
-    /// The network namespace in which it was opened.
-    home: Option<u64>,
-    /// The device as we found it.
+    /// The network namespace in which the device was opened.
+    original_namespace: Option<u64>,
+    /// The device's state when it was opened.
     original: Link,
-    /// The MTU that we gave it.
+    /// The MTU that we set, if any.
     our_mtu: Option<u32>,
     latest: Link,
 }
@@ -42,7 +45,7 @@ impl Tap {
         let original = netlink.link(Locator::Name(name)).context(name, "read the link's state")?;
         let mut tap = Self {
             name: name.clone(),
-            home: queues[0].namespace().ok().as_ref().and_then(identity),
+            original_namespace: queues[0].namespace().ok().as_ref().and_then(identity),
             queues: queues.into_iter().map(Arc::new).collect(),
             netlink,
             news,
@@ -54,12 +57,15 @@ impl Tap {
         Ok(tap)
     }
 
-    /// Finds the device, under whatever name and in whichever namespace it is now. `None` means
-    /// that it exists where we may not look.
+    /// Looks the device up under its current name and in its current namespace. Returns `None` if
+    /// it exists in a namespace that we may not query.
     fn find(&mut self) -> io::Result<Option<Link>> {
         let name = self.queues[0].device_name()?;
-        let abroad = self.queues[0].namespace().ok().filter(|found| identity(found) != self.home);
-        let link = match abroad {
+        let other_namespace = self.queues[0]
+            .namespace()
+            .ok()
+            .filter(|found| identity(found) != self.original_namespace);
+        let link = match other_namespace {
             Some(namespace) => (self.netlink.namespace_id(namespace.as_fd()))
                 .and_then(|id| self.netlink.link(Locator::Abroad(id, &name))),
             None => self.netlink.link(Locator::Index(self.original.index)),
@@ -75,18 +81,19 @@ fn identity(namespace: &OwnedFd) -> Option<u64> {
 fn open_queues(options: &Options, existing: Option<&Link>) -> Result<Vec<Queue>, Error> {
     let device = options.name.clone();
     let busy = |device| Error::Busy { device, holder: "another program has this TAP open" };
-    let several = match existing.map(Link::tap_queues) {
+    let multi_queue = match existing.map(Link::tap_queues) {
         None => options.workers > 1,
         Some(None) => false,
         Some(Some(0)) => true,
-        // The kernel would let us in, and share the flows between that program and us.
+        // The kernel would attach our queues too, and split the flows between that program and us.
         Some(Some(_)) if existing.is_some_and(|link| link.is_kind("tun")) => {
             return Err(busy(device));
         }
         Some(Some(_)) => false,
     };
-    let open = |_| Queue::open(&device, several, options.offloads);
-    let queues: io::Result<_> = (0..if several { options.workers } else { 1 }).map(open).collect();
+    let open = |_| Queue::open(&device, multi_queue, options.offloads);
+    let queues: io::Result<_> =
+        (0..if multi_queue { options.workers } else { 1 }).map(open).collect();
     let reason = match queues.as_ref().err().and_then(io::Error::raw_os_error) {
         Some(libc::EBUSY) => return Err(busy(device)),
         Some(libc::EINVAL) if existing.is_some() => {
@@ -97,17 +104,17 @@ fn open_queues(options: &Options, existing: Option<&Link>) -> Result<Vec<Queue>,
              `--device /dev/net/tun`"
         }
         Some(libc::EACCES) => "/dev/net/tun may not be opened: run `sudo chmod 666 /dev/net/tun`",
-        _ => return queues.context_or(&device, "open the TAP", || cure(options, existing)),
+        _ => return queues.context_or(&device, "open the TAP", || fix(options, existing)),
     };
     Err(Error::Unsuitable { device, reason: reason.into() })
 }
 
-fn cure(options: &Options, existing: Option<&Link>) -> String {
+fn fix(options: &Options, existing: Option<&Link>) -> String {
     let name = &options.name;
     let delete = existing.map(|_| format!("sudo ip link del {name} && ")).unwrap_or_default();
     let queues = if options.workers > 1 { " multi_queue" } else { "" };
     format!(
-        "make a TAP of your own with `{delete}sudo ip tuntap add {name} mode tap{queues} user \
+        "create a TAP that you own with `{delete}sudo ip tuntap add {name} mode tap{queues} user \
          $USER && sudo ip link set {name} up`, or {}",
         grant_capabilities()
     )
@@ -129,7 +136,7 @@ impl Device for Tap {
                 self.latest = link;
                 (true, self.latest.state().up)
             }
-            // Out of sight it may well be working, and writing to it does no harm if it is not.
+            // A device that we cannot query may well be up, and writing to it is harmless if not.
             Ok(None) => (true, true),
             Err(_) => (false, false),
         };
@@ -144,14 +151,14 @@ impl Device for Tap {
         if let Ok(Some(link)) = self.find() {
             self.latest = link;
         }
-        // What the kernel could not send is what we did not receive.
+        // The frames that the kernel could not transmit are the ones that we did not receive.
         let receive_dropped =
             self.latest.transmit_dropped().saturating_sub(self.original.transmit_dropped());
         Statistics { receive_dropped, transmit_dropped: 0 }
     }
 
     fn set_mtu(&mut self, mtu: Option<u32>) -> Result<bool, Error> {
-        // In another namespace it is out of our reach.
+        // We cannot change a device in another namespace.
         let Ok(link) = self.netlink.link(Locator::Index(self.original.index)) else {
             return Ok(false);
         };
@@ -169,7 +176,7 @@ impl Device for Tap {
 
 impl Drop for Tap {
     fn drop(&mut self) {
-        // All this matters only for a persistent TAP, whose next user may not expect offloads.
+        // This matters only for a persistent TAP, whose next user may not expect offloads.
         let _ = self.queues[0].set_offloads(false);
         let index = self.original.index;
         if self.netlink.link(Locator::Index(index)).is_ok_and(|now| Some(now.mtu) == self.our_mtu) {

@@ -1,4 +1,4 @@
-//! The virtio-net header, which says what is left to do for the frame that follows it.
+//! The virtio-net header, which describes the checksum and segmentation work left for a frame.
 
 use crate::{ETHERNET_HEADER, Frame, VLAN_TAG};
 
@@ -12,11 +12,11 @@ const IPV6_HEADER: usize = 40;
 const TCP_DATA_OFFSET: usize = 12;
 const TCP_CHECKSUM: usize = 16;
 
-/// Flags and the kind of segmentation, then four words in the machine's byte order: the length of
-/// the headers, the segment size, where the checksum starts, and its place from there.
+/// The flags and the GSO type, then four 16-bit words in native byte order: the length of the
+/// headers, the segment size, the start of the checksummed data, and the checksum's offset in it.
 pub(super) type Header = [u8; LENGTH];
 
-/// The header with which to write `frame`.
+/// Returns the header with which to write `frame`.
 pub(super) fn header_for(frame: &Frame) -> Header {
     let mut header = [0; LENGTH];
     let size = usize::from(frame.segment_size());
@@ -34,7 +34,7 @@ pub(super) fn header_for(frame: &Frame) -> Header {
     header
 }
 
-/// Marks a frame that was read with `header` as a bundle, or else finishes its checksum.
+/// Marks a frame that was read with `header` as a GSO packet, or completes its checksum.
 pub(super) fn apply(header: &Header, frame: &mut Frame) {
     let word = |at: usize| u16::from_ne_bytes([header[at], header[at + 1]]);
     if header[1] == SEGMENT_TCP_OVER_IPV6 {
@@ -49,7 +49,7 @@ pub(super) fn apply(header: &Header, frame: &mut Frame) {
     }
 }
 
-/// RFC 1071, in the machine's byte order. It is never zero, which to UDP means none.
+/// The Internet checksum (RFC 1071) in native byte order. It is never zero, which UDP reserves.
 fn checksum(bytes: &[u8]) -> u16 {
     let (words, rest) = bytes.as_chunks();
     let last = rest.first().map(|&byte| [byte, 0]);

@@ -13,13 +13,14 @@ use crate::{BATCH, Frame, Pending, Pool, Port};
 /// A batch ends after this many bytes, so that its frames are still in the cache when they are used.
 const BATCH_BYTES: usize = 192 << 10;
 
+/// A worker's port on a TAP device.
 pub(super) struct TapPort {
     queue: Arc<Queue>,
-    /// False if another worker reads this queue, or the device is gone.
+    /// False if another worker reads this queue, or if the device was deleted.
     reads: bool,
-    /// The pool was empty, so the queue may stay readable without our being able to read it.
+    /// The pool was empty, so the queue may stay readable although we cannot read it.
     starved: bool,
-    /// The last call found nothing.
+    /// The previous call received nothing.
     idle: bool,
 }
 
@@ -32,8 +33,8 @@ impl TapPort {
         if self.queue.has_offloads() { offload::LENGTH } else { 0 }
     }
 
-    /// Reads into an ordinary frame, and what does not fit there into its place in a large one, so
-    /// that any length works at any time.
+    /// Reads one frame into a small buffer, with a large buffer for any overflow, so that frames of
+    /// every length can be read at any time.
     fn read(&self, pool: &mut Pool) -> Result<Frame, Errno> {
         let mut large = pool.take(Pool::LARGEST_FRAME).ok_or(Errno::NOBUFS)?;
         let Some(mut small) = pool.take(0) else {
@@ -71,7 +72,7 @@ impl TapPort {
 impl Port for TapPort {
     fn receive(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize {
         let (before, mut bytes) = (frames.len(), 0);
-        // A frame that ends a silence is likely alone, so it does not wait for a read that fails.
+        // The first frame after an idle period is usually alone, so skip the read that would fail.
         let most = if self.idle { BATCH.min(before + 1) } else { BATCH };
         while self.reads && frames.len() < most && bytes < BATCH_BYTES {
             let read = self.read(pool);

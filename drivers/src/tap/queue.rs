@@ -4,24 +4,28 @@ use std::ffi::CStr;
 use std::fs::OpenOptions;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::os::unix::net::UnixDatagram;
+
+use rustix::net::netdevice;
+use tun_tap::{Iface, Mode};
 
 use super::offload;
 
 /// One non-blocking queue, on which each read and write is one frame. With offloads, a virtio-net
-/// header comes before it.
+/// header precedes each frame.
 pub(super) struct Queue {
     descriptor: OwnedFd,
     offloads: bool,
 }
 
 impl Queue {
-    /// Fails with EINVAL if the device exists, and was not made with `several` queues or one as
-    /// is asked here.
-    pub fn open(name: &str, several: bool, offloads: bool) -> io::Result<Self> {
-        let flags = if several { libc::IFF_MULTI_QUEUE } else { 0 }
+    /// Opens a queue. Fails with `EINVAL` if the device exists and its `IFF_MULTI_QUEUE` flag
+    /// differs from `multi_queue`.
+    pub fn open(name: &str, multi_queue: bool, offloads: bool) -> io::Result<Self> {
+        let flags = if multi_queue { libc::IFF_MULTI_QUEUE } else { 0 }
             | if offloads { libc::IFF_VNET_HDR } else { 0 };
         let descriptor =
-            if flags == 0 { open_plain(name) } else { open_device(name, libc::IFF_TAP | flags) }?;
+            if flags == 0 { open_plain(name, Mode::Tap) } else { open_with_flags(name, flags) }?;
         rustix::io::ioctl_fionbio(&descriptor, true)?;
         // A persistent TAP keeps the header length and the offloads of its last user.
         let length = offload::LENGTH as libc::c_int;
@@ -32,8 +36,9 @@ impl Queue {
         queue.set_offloads(offloads).map(|()| queue)
     }
 
-    /// A persistent TAP also keeps what its last user set to drop frames or to choose their queue,
-    /// as a virtual machine's monitor does. A kernel that refuses one of these cannot have it.
+    /// Removes the filters and steering programs that a previous user, such as a virtual machine
+    /// monitor, may have left on a persistent TAP. If the kernel rejects one of these ioctls, it
+    /// does not have that feature.
     fn clear_filters(&self) {
         let (descriptor, no_addresses, no_program) = (self.descriptor.as_raw_fd(), [0u16; 2], -1);
         // SAFETY: the first reads a `struct tun_filter`, the second nothing, and the others an `int`.
@@ -49,7 +54,7 @@ impl Queue {
         self.offloads
     }
 
-    /// Tells the kernel whether it may leave checksums and TCP's segmentation to us.
+    /// Tells the kernel whether it may leave checksums and TCP segmentation to us.
     pub fn set_offloads(&self, on: bool) -> io::Result<()> {
         let flags = if on { libc::TUN_F_CSUM | libc::TUN_F_TSO6 } else { 0 } as usize;
         // SAFETY: TUNSETOFFLOAD takes its flags by value.
@@ -57,18 +62,14 @@ impl Queue {
             .map(drop)
     }
 
-    /// The device's present name. Fails once the device is deleted.
+    /// Returns the device's current name. Fails after the device is deleted.
     pub fn device_name(&self) -> io::Result<String> {
-        let mut request = Request::default();
-        // SAFETY: TUNGETIFF writes one `ifreq`.
-        check(unsafe {
-            libc::ioctl(self.descriptor.as_raw_fd(), libc::TUNGETIFF, &raw mut request)
-        })?;
+        let request = query(&self.descriptor)?;
         let name = CStr::from_bytes_until_nul(&request.name).unwrap_or_default();
         Ok(name.to_string_lossy().into_owned())
     }
 
-    /// The network namespace that the device is in now. It takes CAP_NET_ADMIN.
+    /// Returns the device's current network namespace. Requires `CAP_NET_ADMIN`.
     pub fn namespace(&self) -> io::Result<OwnedFd> {
         // SAFETY: TUNGETDEVNETNS takes nothing, and returns a new descriptor.
         unsafe {
@@ -84,21 +85,45 @@ impl AsFd for Queue {
     }
 }
 
-fn open_plain(name: &str) -> io::Result<OwnedFd> {
-    let device = tun_tap::Iface::without_packet_info(name, tun_tap::Mode::Tap)?;
-    // SAFETY: `into_raw_fd` gives up the descriptor.
+/// Creates a TUN device. Fails with `EBUSY` if any device already has this name.
+pub(crate) fn create_tun(name: &str) -> io::Result<OwnedFd> {
+    // tun-tap cannot pass `IFF_TUN_EXCL`, and attaching to an existing device changes its flags.
+    let busy = || io::Error::from_raw_os_error(libc::EBUSY);
+    if netdevice::name_to_index(UnixDatagram::unbound()?, name).is_ok() {
+        return Err(busy());
+    }
+    let descriptor = open_plain(name, Mode::Tun)?;
+    // A device may have appeared since the check. The kernel lets us attach to a single-queue device
+    // only if nobody has it open, and such a device exists only if it is persistent.
+    let is_persistent = i32::from(query(&descriptor)?.flags) & libc::IFF_PERSIST != 0;
+    if is_persistent { Err(busy()) } else { Ok(descriptor) }
+}
+
+/// Opens a device with one queue and no virtio-net header, which is all that tun-tap supports.
+fn open_plain(name: &str, mode: Mode) -> io::Result<OwnedFd> {
+    let device = Iface::without_packet_info(name, mode)?;
+    // SAFETY: `into_raw_fd` transfers ownership of the descriptor.
     Ok(unsafe { OwnedFd::from_raw_fd(device.into_raw_fd()) })
 }
 
-/// `flags` say whether it is a TAP or a TUN. `name` must have been checked.
-pub(crate) fn open_device(name: &str, flags: libc::c_int) -> io::Result<OwnedFd> {
+/// Opens a TAP with `IFF_MULTI_QUEUE` or `IFF_VNET_HDR`. The kernel accepts these flags only in the
+/// ioctl that attaches the descriptor, and tun-tap cannot pass them. `name` must be valid.
+fn open_with_flags(name: &str, flags: libc::c_int) -> io::Result<OwnedFd> {
     let file = OpenOptions::new().read(true).write(true).open("/dev/net/tun")?;
     let mut request = Request::default();
     request.name[..name.len()].copy_from_slice(name.as_bytes());
-    request.flags = (libc::IFF_NO_PI | flags) as i16;
+    request.flags = (libc::IFF_TAP | libc::IFF_NO_PI | flags) as i16;
     // SAFETY: TUNSETIFF reads and writes one `ifreq`.
     check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) })?;
     Ok(file.into())
+}
+
+/// Returns the name and the flags of the device to which `descriptor` is attached.
+fn query(descriptor: &OwnedFd) -> io::Result<Request> {
+    let mut request = Request::default();
+    // SAFETY: TUNGETIFF writes one `ifreq`.
+    check(unsafe { libc::ioctl(descriptor.as_raw_fd(), libc::TUNGETIFF, &raw mut request) })?;
+    Ok(request)
 }
 
 /// `struct ifreq` as the TUN driver uses it.

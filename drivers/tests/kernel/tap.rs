@@ -145,7 +145,7 @@ fn wrong_names_and_mtus_are_explained() -> Result<()> {
 }
 
 #[test]
-fn the_link_is_followed_through_more_news_than_the_socket_holds() -> Result<()> {
+fn the_link_is_followed_through_more_notifications_than_the_socket_holds() -> Result<()> {
     if !require(&[Need::Tap]) {
         return Ok(());
     }

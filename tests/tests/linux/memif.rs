@@ -32,6 +32,21 @@ fn router(site: &Site, near: u8, memif: &str) -> Result<Node> {
 }
 
 #[test]
+fn a_socket_that_begins_with_an_at_sign_is_abstract() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let site = Site::new()?;
+    let interface = |name, side| {
+        format!("interface.{name} = {{ driver = 'memif', socket = '@fast', side = '{side}' }}\n")
+    };
+    site.write("sixhop.toml", interface("a", "server") + &interface("b", "client"))?;
+    let node = site.start("sixhop.toml")?;
+    site.wait_for_interface("b", "up", true)?;
+    let sockets = site.namespace.run("cat /proc/net/unix")?;
+    assert!(sockets.contains(" @fast\n") && !site.path("@fast").exists(), "{sockets}");
+    node.stop()
+}
+
+#[test]
 fn two_routers_meet_again_after_the_server_is_killed() -> Result<()> {
     skip_unless!(require(&[Need::Tap, Need::Program("ping")]));
     let (near, far) = (Site::new()?, Site::new()?);

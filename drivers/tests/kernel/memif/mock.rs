@@ -1,8 +1,9 @@
 //! A peer that breaks the protocol, written apart from the driver's own messages and rings.
 
 use std::fs::File;
-use std::io::{IoSlice, IoSliceMut};
+use std::io::{IoSlice, IoSliceMut, Write};
 use std::mem::MaybeUninit;
+use std::net::{TcpListener, TcpStream};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 
@@ -44,18 +45,22 @@ impl Mock {
         Ok(mock)
     }
 
-    fn call(path: &Path) -> Result<Self> {
+    fn connect_to(path: &Path) -> Result<Self> {
         let mock = Self::new(new_socket()?)?;
         net::connect(&mock.socket, &SocketAddrUnix::new(path)?)?;
         Ok(mock)
     }
 
     fn send(&self, kind: u16, fields: &[&[u8]], file: Option<BorrowedFd>) {
+        self.send_files(kind, fields, file.as_slice());
+    }
+
+    fn send_files(&self, kind: u16, fields: &[&[u8]], files: &[BorrowedFd]) {
         let mut bytes = [&kind.to_ne_bytes()[..], &fields.concat()].concat();
         bytes.resize(128, 0);
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(16))];
         let mut control = SendAncillaryBuffer::new(&mut space);
-        control.push(SendAncillaryMessage::ScmRights(file.as_slice()));
+        control.push(SendAncillaryMessage::ScmRights(files));
         net::sendmsg(&self.socket, &[IoSlice::new(&bytes)], &mut control, net::SendFlags::NOSIGNAL)
             .unwrap();
     }
@@ -85,7 +90,7 @@ impl Mock {
     }
 
     fn connected(path: &Path, server: &mut End) -> Result<Self> {
-        let mock = Self::call(path)?;
+        let mock = Self::connect_to(path)?;
         mock.begin().add_ring(1, TO_SERVER, 3).finish();
         wait_for_link(&mut server.device, |link| link.up)?;
         Ok(mock)
@@ -125,7 +130,7 @@ impl Mock {
         })
     }
 
-    fn assert_dismissed(&self, end: &mut End, reason: &str) -> Result<()> {
+    fn assert_disconnected(&self, end: &mut End, reason: &str) -> Result<()> {
         let said = String::from_utf8_lossy(&self.wait_for(8, end)?.0).into_owned();
         assert!(said.contains(reason) && !end.is_up(), "{said:?} is not {reason:?}");
         Ok(())
@@ -146,18 +151,27 @@ fn assert_still_serves(path: &Path, server: &mut End) -> Result<()> {
     assert_linked(server, &mut client)
 }
 
-type Lie = (&'static str, fn(&Mock));
+/// Returns a memfd of 2 MiB in huge pages. None has to be reserved until the file is mapped.
+fn huge_pages(can_be_sealed: bool) -> OwnedFd {
+    let mut flags = MemfdFlags::CLOEXEC | MemfdFlags::HUGETLB;
+    flags.set(MemfdFlags::ALLOW_SEALING, can_be_sealed);
+    let file = fs::memfd_create("mock", flags).unwrap();
+    fs::ftruncate(&file, 2 << 20).unwrap();
+    file
+}
+
+type Violation = (&'static str, fn(&Mock));
 
 #[test]
-fn a_client_that_lies_while_connecting_is_told_why_it_is_refused() -> Result<()> {
-    let folder = tempdir()?;
-    let path = folder.path().join("socket");
+fn a_client_with_an_invalid_handshake_is_told_the_reason() -> Result<()> {
+    let directory = tempdir()?;
+    let path = directory.path().join("socket");
     let mut server = End::new(&path, Side::Server)?;
-    let lies: [Lie; 13] = [
-        ("does not speak memif", |mock| mock.send(99, &[], None)),
+    let violations: [Violation; 15] = [
+        ("not memif", |mock| mock.send(99, &[], None)),
         ("version 2.0", |mock| mock.send(3, &[&[1, 1]], None)),
-        ("out of turn", |mock| mock.send(6, &[], None)),
-        ("out of turn", |mock| mock.init().send(4, &[], None)),
+        ("unexpected message", |mock| mock.send(6, &[], None)),
+        ("unexpected message", |mock| mock.init().send(4, &[], None)),
         ("larger than its file", |mock| _ = mock.init().add_region(1 << 20, &mock.region)),
         ("4 GiB", |mock| _ = mock.init().add_region(u64::MAX, &mock.region)),
         ("sealed", |mock| {
@@ -165,6 +179,9 @@ fn a_client_that_lies_while_connecting_is_told_why_it_is_refused() -> Result<()>
             shrinkable.set_len(4096).unwrap();
             mock.init().add_region(4096, shrinkable);
         }),
+        // VPP's default client, whose huge pages cannot be sealed, and one whose pages can.
+        ("no-zero-copy in VPP", |mock| _ = mock.init().add_region(2 << 20, huge_pages(false))),
+        ("no-zero-copy in VPP", |mock| _ = mock.init().add_region(2 << 20, huge_pages(true))),
         ("not an eventfd", |mock| mock.begin().send(5, &[], Some(mock.region.as_fd()))),
         ("outside its region", |mock| mock.begin().add_ring(1, REGION - 128, 3).finish()),
         ("misaligned", |mock| mock.begin().add_ring(1, 1, 3).finish()),
@@ -172,23 +189,23 @@ fn a_client_that_lies_while_connecting_is_told_why_it_is_refused() -> Result<()>
         ("cookie", |mock| mock.begin().add_ring(1, 1024, 3).finish()),
         ("each direction", |mock| mock.begin().finish()),
     ];
-    for (reason, lie) in lies {
-        let mock = Mock::call(&path)?;
-        lie(&mock);
-        mock.assert_dismissed(&mut server, reason)?;
+    for (reason, violation) in violations {
+        let mock = Mock::connect_to(&path)?;
+        violation(&mock);
+        mock.assert_disconnected(&mut server, reason)?;
     }
-    let _silent: Vec<_> = (0..20).map(|_| Mock::call(&path)).collect::<Result<_>>()?;
-    let stalled = Mock::call(&path)?;
-    stalled.begin().assert_dismissed(&mut server, "did not finish")?;
+    let _silent: Vec<_> = (0..20).map(|_| Mock::connect_to(&path)).collect::<Result<_>>()?;
+    let stalled = Mock::connect_to(&path)?;
+    stalled.begin().assert_disconnected(&mut server, "did not finish")?;
     assert_still_serves(&path, &mut server)
 }
 
 #[test]
-fn a_client_that_lies_in_its_rings_loses_its_link() -> Result<()> {
-    let folder = tempdir()?;
-    let path = folder.path().join("socket");
+fn a_client_with_invalid_rings_is_disconnected() -> Result<()> {
+    let directory = tempdir()?;
+    let path = directory.path().join("socket");
     let mut server = End::new(&path, Side::Server)?;
-    let lies: [Lie; 8] = [
+    let violations: [Violation; 8] = [
         ("index", |mock| mock.write(TO_SERVER + HEAD, &9u16.to_ne_bytes())),
         ("index", |mock| mock.write(TO_CLIENT + HEAD, &u16::MAX.to_ne_bytes())),
         ("buffer", |mock| mock.post(TO_SERVER, 0, [0, 1], 64, 1024)),
@@ -196,20 +213,20 @@ fn a_client_that_lies_in_its_rings_loses_its_link() -> Result<()> {
         ("buffer", |mock| mock.post(TO_SERVER, 0, [1, 0], u32::MAX, 1024)),
         ("buffer", |mock| mock.post(TO_CLIENT, 0, [0, 0], 64, REGION - 63)),
         ("buffer", |mock| mock.post(TO_CLIENT, 0, [0, 0], 2048, u32::MAX)),
-        ("out of turn", |mock| _ = mock.init()),
+        ("unexpected message", |mock| _ = mock.init()),
     ];
-    for (reason, lie) in lies {
+    for (reason, violation) in violations {
         let mock = Mock::connected(&path, &mut server)?;
-        lie(&mock);
-        mock.assert_dismissed(&mut server, reason)?;
+        violation(&mock);
+        mock.assert_disconnected(&mut server, reason)?;
     }
     assert_still_serves(&path, &mut server)
 }
 
 #[test]
 fn a_client_can_neither_shrink_its_region_nor_block_a_worker() -> Result<()> {
-    let folder = tempdir()?;
-    let path = folder.path().join("socket");
+    let directory = tempdir()?;
+    let path = directory.path().join("socket");
     let mut server = End::new(&path, Side::Server)?;
     let mock = Mock::connected(&path, &mut server)?;
     assert!(mock.region.set_len(0).is_err());
@@ -234,9 +251,9 @@ fn a_client_can_neither_shrink_its_region_nor_block_a_worker() -> Result<()> {
 }
 
 #[test]
-fn random_descriptors_harm_nobody() -> Result<()> {
-    let folder = tempdir()?;
-    let path = folder.path().join("socket");
+fn random_descriptors_leave_the_server_working() -> Result<()> {
+    let directory = tempdir()?;
+    let path = directory.path().join("socket");
     let (mut server, mut random) = (End::new(&path, Side::Server)?, StdRng::seed_from_u64(1));
     for _ in 0..300 {
         let mock = Mock::connected(&path, &mut server)?;
@@ -253,12 +270,12 @@ fn random_descriptors_harm_nobody() -> Result<()> {
 }
 
 #[test]
-fn a_server_that_lies_loses_its_link() -> Result<()> {
-    let folder = tempdir()?;
-    let (path, listener) = (folder.path().join("socket"), new_socket()?);
+fn a_server_with_invalid_rings_is_disconnected() -> Result<()> {
+    let directory = tempdir()?;
+    let (path, listener) = (directory.path().join("socket"), new_socket()?);
     net::bind(&listener, &SocketAddrUnix::new(&path)?)?;
     net::listen(&listener, 1)?;
-    let lies: [Lie; 3] = [
+    let violations: [Violation; 3] = [
         ("index", |mock| mock.write(TO_SERVER + TAIL, &100u16.to_ne_bytes())),
         ("index", |mock| mock.write(TO_CLIENT + TAIL, &9u16.to_ne_bytes())),
         ("buffer", |mock| {
@@ -266,7 +283,7 @@ fn a_server_that_lies_loses_its_link() -> Result<()> {
             mock.write(TO_CLIENT + TAIL, &1u16.to_ne_bytes());
         }),
     ];
-    for (reason, lie) in lies {
+    for (reason, violation) in violations {
         let mut client = End::new(&path, Side::Client)?;
         client.is_up();
         let mut mock = Mock::new(net::accept_with(&listener, net::SocketFlags::CLOEXEC)?)?;
@@ -275,9 +292,100 @@ fn a_server_that_lies_loses_its_link() -> Result<()> {
         (0..4).for_each(|_| mock.send(1, &[], None));
         mock.send(7, &[], None);
         mock.region = mock.wait_for(4, &mut client)?.1.unwrap().into();
-        assert!(client.is_up() && mock.region.set_len(0).is_err());
-        lie(&mock);
-        mock.assert_dismissed(&mut client, reason)?;
+        wait_for_link(&mut client.device, |link| link.up)?;
+        assert!(mock.region.set_len(0).is_err());
+        violation(&mock);
+        mock.assert_disconnected(&mut client, reason)?;
     }
     Ok(())
+}
+
+/// Returns a TCP socket on loopback whose last close blocks for ten minutes, and its peer. The
+/// socket lingers with data that the peer never reads. Dropping the peer ends the wait.
+fn slow_to_close() -> Result<(TcpStream, TcpStream)> {
+    let listener = TcpListener::bind("127.0.0.1:0")?;
+    let mut slow = TcpStream::connect(listener.local_addr()?)?;
+    slow.set_nonblocking(true)?;
+    while slow.write(&[0; 1 << 16]).is_ok() {}
+    net::sockopt::set_socket_linger(&slow, Some(Duration::from_secs(600)))?;
+    Ok((slow, listener.accept()?.0))
+}
+
+/// Fails unless `work`, which acts as the management thread, finishes long before a socket of
+/// [`slow_to_close`] would close.
+fn assert_does_not_block(work: impl FnOnce() -> Result<()> + Send + 'static) -> Result<()> {
+    let thread = std::thread::spawn(work);
+    wait_until("the management thread", 2 * PATIENCE, || Ok(thread.is_finished()))?;
+    thread.join().unwrap()
+}
+
+#[test]
+fn a_descriptor_that_is_slow_to_close_delays_no_other_link() -> Result<()> {
+    let ways_to_pass: [fn(&Mock, BorrowedFd); 5] = [
+        |mock, slow| mock.send(99, &[], Some(slow)),
+        |mock, slow| _ = mock.init().add_region(4096, slow),
+        |mock, slow| mock.begin().send(5, &[], Some(slow)),
+        // The kernel itself closes the descriptors for which the receiver has no room.
+        |mock, slow| mock.send_files(99, &[], &[&[mock.region.as_fd(); 15][..], &[slow]].concat()),
+        // The second message is still unread when the socket is closed.
+        |mock, slow| [None, Some(slow)].into_iter().for_each(|file| mock.send(99, &[], file)),
+    ];
+    for pass in ways_to_pass {
+        let (slow, _peer) = slow_to_close()?;
+        assert_does_not_block(move || {
+            let directory = tempdir()?;
+            let (path, mut sockets) = (directory.path().join("socket"), Sockets::default());
+            let mut end = |id, side| End::on(&mut sockets, &Settings::new(&path, id, side), 1);
+            let (_first, mut second) = (end(0, Side::Server)?, end(1, Side::Server)?);
+            // Nothing has been accepted yet, so the server gets the last reference.
+            pass(&Mock::connect_to(&path)?, slow.as_fd());
+            drop(slow);
+            let mut client = end(1, Side::Client)?;
+            connect(&mut [&mut second, &mut client])?;
+            assert_linked(&mut second, &mut client)
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_link_is_freed_from_a_peer_whose_descriptor_is_still_closing() -> Result<()> {
+    let (slow, _peer) = slow_to_close()?;
+    assert_does_not_block(move || {
+        let directory = tempdir()?;
+        let path = directory.path().join("socket");
+        let mut server = End::new(&path, Side::Server)?;
+        let mock = Mock::connect_to(&path)?;
+        mock.init().add_region(4096, slow);
+        // Whichever thread sends it, a Disconnect arrives within the handshake's time limit.
+        mock.wait_for(8, &mut server)?;
+        assert_still_serves(&path, &mut server)
+    })
+}
+
+#[test]
+fn closing_a_server_does_not_wait_for_descriptors_in_its_backlog() -> Result<()> {
+    let (slow, _peer) = slow_to_close()?;
+    assert_does_not_block(move || {
+        let directory = tempdir()?;
+        let path = directory.path().join("socket");
+        let server = End::new(&path, Side::Server)?;
+        Mock::connect_to(&path)?.send(99, &[], Some(slow.as_fd()));
+        drop(slow);
+        drop(server);
+        assert!(!path.exists());
+        Ok(())
+    })
+}
+
+#[test]
+fn a_client_gives_up_on_a_server_that_never_answers() -> Result<()> {
+    let directory = tempdir()?;
+    let (path, listener) = (directory.path().join("socket"), new_socket()?);
+    net::bind(&listener, &SocketAddrUnix::new(&path)?)?;
+    net::listen(&listener, 1)?;
+    let mut client = End::new(&path, Side::Client)?;
+    client.is_up();
+    let mock = Mock::new(net::accept_with(&listener, net::SocketFlags::CLOEXEC)?)?;
+    mock.assert_disconnected(&mut client, "did not finish")
 }

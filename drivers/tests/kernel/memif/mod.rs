@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use sixhop_drivers::memif::{Memif, Secret, Settings, Side, Sockets};
+use sixhop_drivers::memif::{Memif, Secret, Settings, Side, SocketAddress, Sockets};
 use sixhop_drivers::{Device, Options, Poller, Pool};
 use sixhop_netns::{Need, PATIENCE, Process, command, cores, require, wait_until};
 use tempfile::tempdir;
@@ -62,8 +62,8 @@ fn assert_linked(near: &mut End, far: &mut End) -> Result<()> {
 
 #[test]
 fn frames_cross_whole_until_the_indexes_have_wrapped() -> Result<()> {
-    let folder = tempdir()?;
-    let socket = folder.path().join("socket");
+    let directory = tempdir()?;
+    let socket = directory.path().join("socket");
     let (mut server, mut client) =
         (End::new(&socket, Side::Server)?, End::new(&socket, Side::Client)?);
     assert_eq!(server.workers[0].transmit(&frames(0..3, 64)), 3, "it has no peer yet");
@@ -86,8 +86,8 @@ fn frames_cross_whole_until_the_indexes_have_wrapped() -> Result<()> {
 
 #[test]
 fn a_sleeping_worker_is_woken_by_every_frame() -> Result<()> {
-    let folder = tempdir()?;
-    let socket = folder.path().join("socket");
+    let directory = tempdir()?;
+    let socket = directory.path().join("socket");
     let (mut server, mut client) =
         (End::new(&socket, Side::Server)?, End::new(&socket, Side::Client)?);
     connect(&mut [&mut server, &mut client])?;
@@ -108,10 +108,10 @@ fn a_sleeping_worker_is_woken_by_every_frame() -> Result<()> {
 }
 
 #[test]
-fn every_worker_is_heard_with_fewer_or_more_queues_than_workers() -> Result<()> {
+fn every_worker_can_transmit_with_fewer_or_more_queues_than_workers() -> Result<()> {
     for (queues, server_workers) in [(1, 2), (2, 1), (3, 2)] {
-        let folder = tempdir()?;
-        let server = Settings::new(folder.path().join("socket"), 0, Side::Server);
+        let directory = tempdir()?;
+        let server = Settings::new(directory.path().join("socket"), 0, Side::Server);
         let client = Settings { side: Side::Client, queues, ..server.clone() };
         let mut server = End::on(&mut Sockets::default(), &server, server_workers)?;
         let mut client = End::on(&mut Sockets::default(), &client, 3)?;
@@ -133,8 +133,8 @@ fn every_worker_is_heard_with_fewer_or_more_queues_than_workers() -> Result<()> 
 
 #[test]
 fn either_side_may_come_late_leave_and_come_back() -> Result<()> {
-    let folder = tempdir()?;
-    let socket = folder.path().join("socket");
+    let directory = tempdir()?;
+    let socket = directory.path().join("socket");
     for (stays, leaves) in [(Side::Client, Side::Server), (Side::Server, Side::Client)] {
         let mut patient = End::new(&socket, stays)?;
         for _ in 0..2 {
@@ -150,10 +150,10 @@ fn either_side_may_come_late_leave_and_come_back() -> Result<()> {
 
 #[test]
 fn interfaces_share_a_socket_by_id_and_keep_their_secrets() -> Result<()> {
-    let folder = tempdir()?;
+    let directory = tempdir()?;
     let mut sockets = Sockets::default();
     let mut end = |id, side, secret| {
-        let settings = Settings::new(folder.path().join("socket"), id, side);
+        let settings = Settings::new(directory.path().join("socket"), id, side);
         End::on(&mut sockets, &Settings { secret: Secret::new(secret).unwrap(), ..settings }, 1)
     };
     let (mut open, mut locked) = (end(0, Side::Server, "")?, end(7, Side::Server, "sesame")?);
@@ -164,6 +164,7 @@ fn interfaces_share_a_socket_by_id_and_keep_their_secrets() -> Result<()> {
         let mut refused = end(id, Side::Client, secret)?;
         for _ in 0..20 {
             assert!(!refused.is_up() && !locked.is_up() && open.is_up(), "{id} {secret:?}");
+            std::thread::sleep(Duration::from_millis(5));
         }
     }
     let mut second = end(7, Side::Client, "sesame")?;
@@ -174,8 +175,8 @@ fn interfaces_share_a_socket_by_id_and_keep_their_secrets() -> Result<()> {
 
 #[test]
 fn only_a_dead_socket_is_replaced() -> Result<()> {
-    let folder = tempdir()?;
-    let path = folder.path().join("socket");
+    let directory = tempdir()?;
+    let path = directory.path().join("socket");
     let refusal = || End::new(&path, Side::Server).err().unwrap().to_string();
     std::fs::write(&path, "mine")?;
     assert!(refusal().contains("not a socket") && std::fs::read(&path)? == b"mine");
@@ -188,30 +189,74 @@ fn only_a_dead_socket_is_replaced() -> Result<()> {
     Ok(())
 }
 
-/// testpmd joins a server port and a client port, each with two queues.
+/// Returns an abstract address that is as unique as the path of `directory`.
+fn abstract_address(directory: &Path, name: &str) -> SocketAddress {
+    SocketAddress::Abstract(directory.join(name).display().to_string())
+}
+
 #[test]
-fn frames_cross_dpdk_as_a_server_and_as_a_client() -> Result<()> {
+fn an_abstract_socket_connects_without_a_file() -> Result<()> {
+    let directory = tempdir()?;
+    let settings = |side| Settings::new(abstract_address(directory.path(), "socket"), 0, side);
+    let end = |side| End::on(&mut Sockets::default(), &settings(side), 1);
+    let (mut server, mut client) = (end(Side::Server)?, end(Side::Client)?);
+    connect(&mut [&mut server, &mut client])?;
+    assert_eq!(std::fs::read_dir(&directory)?.count(), 0);
+    assert_linked(&mut server, &mut client)
+}
+
+#[test]
+fn an_abstract_name_is_in_use_until_its_server_is_dropped() -> Result<()> {
+    let directory = tempdir()?;
+    let settings = Settings::new(abstract_address(directory.path(), "socket"), 0, Side::Server);
+    let open = || End::on(&mut Sockets::default(), &settings, 1);
+    let first = open()?;
+    let message = open().err().unwrap().to_string();
+    assert!(
+        message.contains("in use") && message.contains(&settings.socket.to_string()),
+        "{message}"
+    );
+    drop(first);
+    // A child process of another test may hold the socket for a moment.
+    wait_until("the name", PATIENCE, || Ok(open().is_ok()))
+}
+
+#[test]
+fn frames_cross_dpdk_on_socket_files() -> Result<()> {
+    assert_crosses_dpdk(|directory, name| directory.join(name).into())
+}
+
+#[test]
+fn frames_cross_dpdk_on_abstract_sockets() -> Result<()> {
+    assert_crosses_dpdk(abstract_address)
+}
+
+/// testpmd joins a server port and a client port, each with two queues.
+fn assert_crosses_dpdk(address: fn(&Path, &str) -> SocketAddress) -> Result<()> {
     if !require(&[Need::Program("dpdk-testpmd")]) {
         return Ok(());
     }
-    let folder = tempdir()?;
+    let directory = tempdir()?;
     let end = |name, side, queues| {
-        let settings = Settings::new(folder.path().join(name), 5, side);
+        let settings = Settings::new(address(directory.path(), name), 5, side);
         let settings = Settings { queues, secret: Secret::new("sesame").unwrap(), ..settings };
         End::on(&mut Sockets::default(), &settings, 2)
     };
     let mut ends = [end("0", Side::Client, 2)?, end("1", Side::Server, 1)?];
+    let is_file = matches!(address(directory.path(), ""), SocketAddress::Path(_));
+    // Abstract sockets are DPDK's default.
+    let kind = if is_file { "socket-abstract=no," } else { "" };
     // The second time, both of our ends have just seen it killed.
     for _ in 0..2 {
         let mut testpmd = command("dpdk-testpmd");
         testpmd
-            .env("RUNTIME_DIRECTORY", folder.path())
+            .env("RUNTIME_DIRECTORY", directory.path())
             .arg(format!("--lcores=(0,1)@{}", cores()[0]));
         testpmd.args("--no-huge -m256 --no-pci --no-shconf --no-telemetry".split(' '));
         for (port, role) in ["server", "client"].iter().enumerate() {
-            let socket = folder.path().join(port.to_string());
+            let socket = directory.path().join(port.to_string());
             testpmd.arg(format!(
-                "--vdev=net_memif{port},role={role},id=5,secret=sesame,socket-abstract=no,socket={}",
+                "--vdev=net_memif{port},role={role},id=5,secret=sesame,{kind}socket={}",
                 socket.display()
             ));
         }
@@ -223,20 +268,22 @@ fn frames_cross_dpdk_as_a_server_and_as_a_client() -> Result<()> {
         connect(&mut ends.each_mut()).map_err(explain)?;
         for (from, to, queue) in [(0, 1, 0), (1, 0, 0), (0, 1, 1), (1, 0, 1)] {
             let [from, to] = ends.get_disjoint_mut([from, to])?.map(|end| &mut end.workers[queue]);
-            wait_for_a_way(from, to).map_err(explain)?;
+            wait_until_forwarding(from, to).map_err(explain)?;
             let frames = assorted();
             assert_eq!(from.transmit(&frames), 0);
             assert!(to.receive_where(frames.len(), |frame| frame.len() != 1000)? == frames);
         }
         drop(testpmd);
-        std::fs::remove_file(folder.path().join("0"))?;
+        if is_file {
+            std::fs::remove_file(directory.path().join("0"))?;
+        }
         ends.iter_mut().try_for_each(|end| wait_for_link(&mut end.device, |link| !link.up))?;
     }
     Ok(())
 }
 
 /// Sends frames of 1000 bytes until one arrives.
-fn wait_for_a_way(from: &mut Worker, to: &mut Worker) -> Result<()> {
+fn wait_until_forwarding(from: &mut Worker, to: &mut Worker) -> Result<()> {
     let (mut arrived, deadline) = (Vec::new(), Instant::now() + PATIENCE);
     while to.ports[0].receive(&mut to.pool, &mut arrived) == 0 {
         ensure!(Instant::now() < deadline, "no frame came through");

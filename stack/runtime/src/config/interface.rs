@@ -105,7 +105,7 @@ fn device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> Result<
     Ok(DeviceConfig {
         driver,
         device: match &memif {
-            Some(memif) => format!("{}#{}", memif.socket.display(), memif.id),
+            Some(memif) => format!("{}#{}", memif.socket, memif.id),
             None => kernel_device(table, name, taken)?.into(),
         },
         mac: table.optional("mac", Value::unicast_mac)?,

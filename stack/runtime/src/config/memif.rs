@@ -1,30 +1,17 @@
 //! The keys of an interface whose driver is memif.
 
-use sixhop_drivers::memif::{MOST_QUEUES, Secret, Settings, Side};
+use sixhop_drivers::memif::{MAX_QUEUES, Secret, Settings, Side, SocketAddress};
 
 use super::value::{Result, Table, Value};
 use sixhop_text as text;
 
 pub const KEYS: [&str; 5] = ["socket", "id", "side", "queues", "secret_file"];
 
-/// `sun_path`, less the final NUL.
-const LONGEST_PATH: usize = 107;
-
 /// `earlier` are the memif interfaces before this one.
 pub fn read(table: Table, earlier: &[Settings]) -> Result<Settings> {
     let fix = "a memif interface has no device: remove this, and give a socket";
     table.optional("device", |value| value.check(false, fix))?;
-    let value = table.required("socket", "\"PATH\"")?;
-    let is_plain = !value.text()?.is_empty() && !value.text()?.contains(char::is_control);
-    value.check(is_plain, "write the path of a socket, such as \"/run/sixhop/fast.sock\"")?;
-    let socket = std::path::absolute(value.path()?).map_err(|error| value.error(error))?;
-    value.check(
-        socket.as_os_str().len() <= LONGEST_PATH,
-        format_args!(
-            "{} is over {LONGEST_PATH} bytes long: choose a shorter path",
-            socket.display()
-        ),
-    )?;
+    let socket = socket(table.required("socket", "\"PATH\"")?)?;
     let mut settings = Settings::new(socket, 0, Side::Server);
     let sides = [("server", Side::Server), ("client", Side::Client)];
     table.set("side", &mut settings.side, |value| value.choice(&sides))?;
@@ -32,7 +19,7 @@ pub fn read(table: Table, earlier: &[Settings]) -> Result<Settings> {
     table.set("secret_file", &mut settings.secret, secret)?;
     table.set("queues", &mut settings.queues, |value| {
         value.check(settings.side == Side::Client, "the client chooses this: remove it")?;
-        value.integer(1..=MOST_QUEUES as u16)
+        value.integer(1..=MAX_QUEUES as u16)
     })?;
     let Settings { socket, id, side, .. } = &settings;
     table.place_of("id").check(
@@ -42,6 +29,27 @@ pub fn read(table: Table, earlier: &[Settings]) -> Result<Settings> {
     Ok(settings)
 }
 
+/// Reads a path, or an abstract name with `@` before it.
+fn socket(value: Value) -> Result<SocketAddress> {
+    let text = value.text()?;
+    let is_plain = !["", "@"].contains(&text) && !text.contains(char::is_control);
+    let example = "write the path of a socket, such as \"/run/sixhop/fast.sock\", or \"@NAME\" for an abstract one";
+    value.check(is_plain, example)?;
+    let (length, kind, socket) = match text.strip_prefix('@') {
+        Some(name) => (name.len(), "name", SocketAddress::Abstract(name.into())),
+        None => {
+            let path = std::path::absolute(value.path()?).map_err(|error| value.error(error))?;
+            (path.as_os_str().len(), "path", SocketAddress::Path(path))
+        }
+    };
+    let limit = SocketAddress::MAX_LENGTH;
+    value.check(
+        length <= limit,
+        format_args!("{socket} is over {limit} bytes long: choose a shorter {kind}"),
+    )?;
+    Ok(socket)
+}
+
 /// The only line that is not blank. No message repeats it.
 fn secret(value: Value) -> Result<Secret> {
     let (file, name) = value.file()?;
@@ -49,6 +57,6 @@ fn secret(value: Value) -> Result<Secret> {
     let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
     let line = lines.next().filter(|_| lines.next().is_none());
     line.and_then(Secret::new).ok_or_else(|| {
-        value.error(format_args!("{name} must hold one line of 1 to {} bytes", Secret::LONGEST))
+        value.error(format_args!("{name} must hold one line of 1 to {} bytes", Secret::MAX_LENGTH))
     })
 }

@@ -23,7 +23,7 @@ use rustix::{
 };
 use sixhop_drivers::memif::{
     Side,
-    fuzzing::{Connection, LONGEST, MESSAGE_BYTES, Signaller, rewritten},
+    fuzzing::{Connection, MAX_LENGTH, MESSAGE_BYTES, PeerSignaler, round_trip},
 };
 use sixhop_fuzz::{Fields, join_steps, steps};
 
@@ -46,7 +46,7 @@ const INTERRUPT: u8 = 2;
 
 thread_local! {
     /// One takes milliseconds to drop.
-    static SIGNALLER: RefCell<Signaller> = RefCell::default();
+    static SIGNALER: RefCell<PeerSignaler> = RefCell::default();
 }
 
 struct Peer {
@@ -65,7 +65,7 @@ fn check(input: &[u8]) -> bool {
     let mut beyond = [0; FILE - REGION];
     peer.ours.read_exact_at(&mut beyond, REGION as u64).unwrap();
     assert!(beyond == [CANARY; FILE - REGION], "sixhop wrote outside a region");
-    peer.frames_passed > 1 && !peer.sixhop.has_found_a_lie()
+    peer.frames_passed > 1 && !peer.sixhop.has_violation()
 }
 
 impl Peer {
@@ -81,9 +81,12 @@ impl Peer {
     fn take(&mut self, mut step: Fields) -> Option<()> {
         match step.one_of(&[MESSAGE, WRITE, RECEIVE, SEND]) {
             MESSAGE => {
-                self.say(step.one_of(&[NOTHING, MEMORY, INTERRUPT]), step.array());
-                self.sixhop.listen().map_err(|it| sixhop_fuzz::assert_printable(&it)).ok()?;
-                self.hear();
+                self.send_message(step.one_of(&[NOTHING, MEMORY, INTERRUPT]), step.array());
+                self.sixhop
+                    .handle_message()
+                    .map_err(|it| sixhop_fuzz::assert_printable(&it))
+                    .ok()?;
+                self.receive_messages();
             }
             WRITE => {
                 let at = usize::from(step.u16()) % REGION;
@@ -93,7 +96,7 @@ impl Peer {
             }
             RECEIVE => {
                 for frame in self.sixhop.receive(step.u8().into()) {
-                    assert!(frame.len() <= LONGEST);
+                    assert!(frame.len() <= MAX_LENGTH);
                     assert!(!frame.windows(4).any(|it| it == [CANARY; 4]), "it read outside");
                     self.frames_passed += 1;
                 }
@@ -101,7 +104,7 @@ impl Peer {
             _ => {
                 let lengths = step.rest().chunks(2).take(64).map(|it| Fields(it).u16() % 4096);
                 let frames = Vec::from_iter(lengths.map(|length| vec![1; length.into()]));
-                let sent = SIGNALLER.with_borrow_mut(|it| self.sixhop.send(&frames, it));
+                let sent = SIGNALER.with_borrow_mut(|it| self.sixhop.send(&frames, it));
                 assert!(sent <= frames.len());
                 self.frames_passed += sent;
             }
@@ -109,10 +112,10 @@ impl Peer {
         Some(())
     }
 
-    fn say(&self, attachment: u8, mut message: [u8; MESSAGE_BYTES]) {
+    fn send_message(&self, attachment: u8, mut message: [u8; MESSAGE_BYTES]) {
         // Text is cut to fit when it is sent, so only the second copy stays as it is.
-        if let Some(twice) = rewritten(&message).map(|once| rewritten(&once).unwrap()) {
-            assert!(message[0] == 8 || rewritten(&twice) == Some(twice));
+        if let Some(twice) = round_trip(&message).map(|once| round_trip(&once).unwrap()) {
+            assert!(message[0] == 8 || round_trip(&twice) == Some(twice));
         }
         let region_bytes = u64::from_ne_bytes(Fields(&message[4..]).array());
         if attachment == MEMORY && (REGION as u64..=FILE as u64).contains(&region_bytes) {
@@ -131,7 +134,7 @@ impl Peer {
     }
 
     /// Takes sixhop's messages, of which only the first file matters.
-    fn hear(&mut self) {
+    fn receive_messages(&mut self) {
         let mut message = [0; MESSAGE_BYTES];
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
@@ -139,7 +142,7 @@ impl Peer {
         while net::recvmsg(&self.socket, &mut [IoSliceMut::new(&mut message)], &mut control, flags)
             .is_ok()
         {
-            assert_eq!(rewritten(&message), Some(message));
+            assert_eq!(round_trip(&message), Some(message));
             if let Some(RecvAncillaryMessage::ScmRights(mut files)) = control.drain().next() {
                 self.theirs = self.theirs.take().or(files.next().map(File::from));
             }
