@@ -1,7 +1,8 @@
 //! Sockets for asynchronous code, with tokio's [`AsyncRead`] and [`AsyncWrite`].
 //!
-//! The node's own threads wake them, so they work on any runtime. A call that is cancelled loses
-//! no data and no connection. Addresses, errors and limits are those of the blocking sockets.
+//! The node's own threads wake these sockets, so they work on any runtime. All calls are cancel
+//! safe: a cancelled call loses no data and no connection. Addresses, errors and limits are the
+//! same as for the blocking sockets.
 
 use std::{
     future::poll_fn,
@@ -23,7 +24,7 @@ use crate::{
     },
 };
 
-/// Methods that never wait, and so are those of the blocking socket.
+/// Delegates methods that never block to the blocking socket.
 macro_rules! as_blocking {
     ($type:ident: $($name:ident($($argument:ident: $kind:ty),*) -> $result:ty;)*) => {$(
         #[doc = concat!("See [`crate::", stringify!($type), "::", stringify!($name), "`].")]
@@ -33,7 +34,8 @@ macro_rules! as_blocking {
     )*};
 }
 
-/// Draws on the task's budget, so that a socket that is always ready starves no other task.
+/// Polls within the task's cooperative budget, so that a socket that is always ready does not
+/// starve other tasks.
 fn fairly<T>(cx: &mut Context<'_>, poll: impl FnOnce(&Waker) -> Poll<T>) -> Poll<T> {
     let budget = ready!(tokio::task::coop::poll_proceed(cx));
     let result = ready!(poll(cx.waker()));
@@ -47,7 +49,7 @@ async fn wait<T>(proxies: &ProxyWakerPool, mut poll: impl FnMut(&Waker) -> Poll<
     poll_fn(|cx| fairly(cx, |waker| poll(&guard.proxy.of(waker)))).await
 }
 
-/// A TCP port on a node.
+/// A listening TCP socket on a node.
 #[derive(Debug)]
 pub struct TcpListener(crate::TcpListener, ProxyWakerPool);
 
@@ -57,7 +59,7 @@ impl TcpListener {
         Ok(Self(crate::TcpListener::bind(node, address)?, ProxyWakerPool::new()))
     }
 
-    /// Waits for a connection, and gives it with its peer's address.
+    /// Waits for a connection, and returns it with the peer's address.
     pub async fn accept(&self) -> io::Result<(TcpStream, SocketAddrV6)> {
         let (stream, peer) = wait(&self.1, |waker| self.0.poll_accept(waker)).await?;
         Ok((TcpStream(stream, Wakers::default()), peer))
@@ -68,11 +70,11 @@ impl TcpListener {
     }
 }
 
-/// A TCP connection through a node. When it is dropped, what was written is still delivered.
+/// A TCP connection through a node. When it is dropped, data that was written is still delivered.
 #[derive(Debug)]
 pub struct TcpStream(crate::TcpStream, Wakers);
 
-/// They stand for the last task that read, and the last that wrote.
+/// The proxy wakers of the last task that read and of the last task that wrote.
 #[derive(Debug, Default)]
 struct Wakers {
     reader: Arc<ProxyWaker>,
@@ -80,15 +82,15 @@ struct Wakers {
 }
 
 impl TcpStream {
-    /// Opens a connection. A peer that does not answer is given up after two minutes.
+    /// Opens a connection. It times out if the peer does not answer for two minutes.
     pub async fn connect(node: &Node, address: impl ToAddress) -> io::Result<Self> {
         let stream = crate::TcpStream::begin(node.handle(), address)?;
         poll_fn(|cx| stream.engine().poll_connected(cx.waker())).await?;
         Ok(Self(stream, Wakers::default()))
     }
 
-    /// Closes the connection, and waits until the peer has acknowledged all that was written. An
-    /// error means that some of that may not have arrived.
+    /// Closes the connection, and waits until the peer has acknowledged all data. An error means
+    /// that some data may not have arrived.
     pub async fn close(self) -> io::Result<()> {
         self.0.engine().close();
         poll_fn(|cx| self.0.engine().poll_closed(cx.waker())).await
@@ -157,7 +159,7 @@ impl UdpSocket {
         Ok(Self(crate::UdpSocket::bind(node, address)?, ProxyWakerPool::new()))
     }
 
-    /// Sends one datagram, and gives its length.
+    /// Sends one datagram, and returns its length.
     pub async fn send_to(&self, data: &[u8], address: impl ToAddress) -> io::Result<usize> {
         let to = self.0.resolve(address)?;
         wait(&self.1, |waker| self.0.poll_send_to(waker, data, to)).await
@@ -168,12 +170,13 @@ impl UdpSocket {
         self.send_to(data, self.peer_addr()?).await
     }
 
-    /// Waits for a datagram, and gives its length and its sender. What does not fit is cut off.
+    /// Waits for a datagram, and returns its length and its sender. A datagram that is longer than
+    /// `buffer` is truncated.
     pub async fn recv_from(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddrV6)> {
         wait(&self.1, |waker| self.0.poll_recv_from(waker, buffer)).await
     }
 
-    /// The same without the sender.
+    /// Like [`Self::recv_from`], but returns only the length.
     pub async fn recv(&self, buffer: &mut [u8]) -> io::Result<usize> {
         Ok(self.recv_from(buffer).await?.0)
     }

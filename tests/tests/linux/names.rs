@@ -73,3 +73,40 @@ fn aliases_long_answers_and_dead_servers_are_dealt_with() -> Result<()> {
     assert_fails(&site.try_sixhop("ping www")?, 2, &["the DNS server fd00:1::1", "refused"]);
     branch.node.stop()
 }
+
+#[test]
+fn the_next_server_is_asked_after_a_referral() -> Result<()> {
+    skip_unless!(require(NEEDS));
+    let branch = Branch::start(Link::Tap, "[dns]\nservers = ['fd00:2::2', 'fd00:1::1']")?;
+    let _dnsmasq = branch.start_dns("")?;
+    let lame = branch.server.enter(|| UdpSocket::bind("[::]:53"))??;
+    lame.set_read_timeout(Some(PATIENCE))?;
+    let ping = Process::spawn(&mut branch.site.command("ping -n -c 1 www.test"))?;
+
+    let mut query = [0; 512];
+    let (length, sender) = lame.recv_from(&mut query)?;
+    // A response whose only record is ". NS a." in the authority section.
+    query[2] |= 0x80;
+    query[9] = 1;
+    let root_server = b"\0\0\x02\0\x01\0\0\0\x3c\0\x03\x01a\0";
+    lame.send_to(&[&query[..length], root_server].concat(), sender)?;
+    assert_has(&ping.wait(PATIENCE)?.success()?, &["PING www.test (fd00:2::2)"]);
+    branch.node.stop()
+}
+
+#[test]
+fn special_use_names_need_no_server() -> Result<()> {
+    skip_unless!(require(NEEDS));
+    let branch = Branch::start(Link::Tap, "[dns]\nsearch = ['test']")?;
+    let site = &branch.site;
+    // No server is known, so every lookup that needs one fails with this message.
+    assert_fails(&site.try_sixhop("ping www.example")?, 2, &["no DNS server is known"]);
+    for name in ["localhost.", "app.localhost", "A.B.LOCALHOST."] {
+        assert_has(&site.sixhop(&format!("ping -c 1 {name}"))?, &["(::1)"]);
+    }
+    for name in ["invalid", "www.invalid", "www.onion."] {
+        assert_fails(&site.try_sixhop(&format!("ping {name}"))?, 2, &["no such name"]);
+    }
+    assert_has(&site.sixhop("traceroute ::1")?, &["1 localhost (::1)"]);
+    branch.node.stop()
+}

@@ -1,7 +1,8 @@
-//! A stub resolver (RFC 1123 §6.1.3.1) on the node's own sockets. It keeps no cache.
+//! A stub resolver (RFC 1123 §6.1.3.1) that uses the node's own sockets. It has no cache.
 
 mod message;
 mod servers;
+mod special_names;
 
 use std::{
     io::{self, ErrorKind},
@@ -9,7 +10,7 @@ use std::{
 };
 
 use message::Record;
-use servers::{Miss, Servers};
+use servers::{LookupError, Servers};
 use simple_dns::TYPE;
 use sixhop_text::quoted;
 
@@ -34,7 +35,7 @@ impl Handle {
         let name: String = digits.chars().rev().flat_map(|digit| [digit, '.']).collect();
         match self.dns_servers().records(&(name + "ip6.arpa"), TYPE::PTR).as_deref() {
             Ok([Record::Name(name), ..]) => Ok(name.clone()),
-            Err(Miss::Declined(error) | Miss::Unreached(error)) => {
+            Err(LookupError::Declined(error) | LookupError::Unreached(error)) => {
                 Err(io::Error::new(error.kind(), format!("cannot look {address} up: {error}")))
             }
             _ => Err(io::Error::new(ErrorKind::NotFound, format!("{address} has no name"))),
@@ -50,20 +51,16 @@ impl Handle {
                 let problem = "it is neither an IPv6 address nor a host name in ASCII";
                 return Err(io::Error::new(ErrorKind::InvalidInput, problem));
             }
-            // RFC 6761 §6.3.
-            Err(_) if relative.eq_ignore_ascii_case("localhost") => {
-                return Ok(vec![Ipv6Addr::LOCALHOST]);
-            }
             Err(_) => {}
         }
         let (mut servers, mut exists, mut declined) = (self.dns_servers(), false, None);
         for candidate in candidates(name, &self.search_list()) {
             match servers.records(&candidate, TYPE::AAAA) {
                 Ok(records) => return Ok(records.iter().filter_map(address_in).collect()),
-                Err(Miss::NoSuchName) => {}
-                Err(Miss::NoRecord) => exists = true,
-                Err(Miss::Declined(error)) => declined = Some(error),
-                Err(Miss::Unreached(error)) => return Err(error),
+                Err(LookupError::NoSuchName) => {}
+                Err(LookupError::NoRecord) => exists = true,
+                Err(LookupError::Declined(error)) => declined = Some(error),
+                Err(LookupError::Unreached(error)) => return Err(error),
             }
         }
         let problem = if exists { "it has no IPv6 address" } else { "there is no such name" };
@@ -105,10 +102,14 @@ fn address_in(record: &Record) -> Option<Ipv6Addr> {
     }
 }
 
-/// The whole names to try, in order. One with a dot is first tried as it is (RFC 1536 §6).
+/// Returns the fully qualified names to try, in order. A name that contains a dot is first tried as
+/// it is (RFC 1536 §6). A special-use name is never extended with a search domain.
 fn candidates(name: &str, search: &[String]) -> Vec<String> {
     if let Some(whole) = name.strip_suffix('.') {
         return vec![whole.into()];
+    }
+    if special_names::answer(name, TYPE::AAAA).is_some() {
+        return vec![name.into()];
     }
     let completed = search.iter().map(|domain| format!("{name}.{}", domain.trim_end_matches('.')));
     let mut names: Vec<_> = completed.filter(|name| is_host_name(name)).collect();
@@ -126,5 +127,12 @@ mod tests {
         assert_eq!(candidates("www", &search), ["www.a.test", "www.c.test", "www"]);
         assert_eq!(candidates("w.x", &search), ["w.x", "w.x.a.test", "w.x.c.test"]);
         assert_eq!(candidates("www.", &search), ["www"]);
+    }
+
+    #[test]
+    fn a_special_use_name_is_not_extended_with_a_search_domain() {
+        for name in ["localhost", "app.localhost", "invalid", "www.onion"] {
+            assert_eq!(candidates(name, &["a.test".into()]), [name]);
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Asking the servers: over UDP, each in turn, and over TCP for a long answer.
+//! Queries the DNS servers in turn over UDP, and over TCP if a response is truncated.
 
 use std::{
     io::{self, ErrorKind, Read, Write},
@@ -9,36 +9,39 @@ use std::{
 use rand::{TryRngCore, rngs::OsRng};
 use simple_dns::TYPE;
 
-use super::message::{Answer, MAX_ALIASES, Query, Record};
+use super::{
+    message::{Answer, MAX_ALIASES, Query, Record},
+    special_names,
+};
 use crate::{
     base::deadline::{Deadline, is_timeout},
     handle::Handle,
     socket::{TcpStream, UdpSocket},
 };
 
-/// How long each server has to answer, in the first round and in the second.
-const ROUNDS: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(5)];
-/// For all the questions of one look-up.
+/// How long each server has to answer, on the first attempt and on the second.
+const ATTEMPTS: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(5)];
+/// The time allowed for all the queries of one lookup.
 const TIME_LIMIT: Duration = Duration::from_secs(30);
-/// Servers should keep to 512 bytes (RFC 1035 §4.2.1), and some do not.
+/// The receive buffer. RFC 1035 §4.2.1 limits a response to 512 bytes, but some servers send more.
 const MAX_DATAGRAM: usize = 4096;
 
-/// Why a look-up gave no record.
-pub enum Miss {
+/// Why a lookup returned no records.
+pub enum LookupError {
     /// The name does not exist.
     NoSuchName,
-    /// It has no record of the kind.
+    /// The name exists, but has no record of the requested type.
     NoRecord,
-    /// No server would say, though one may for another name.
+    /// Every server that responded failed or refused. A query for another name may still succeed.
     Declined(io::Error),
-    /// No server was heard.
+    /// No server responded.
     Unreached(io::Error),
 }
 
-/// The servers, for the length of one look-up.
+/// The list of servers and the deadline of one lookup.
 pub struct Servers<'a> {
     handle: &'a Handle,
-    /// The one that answered last is first.
+    /// The server that answered most recently is first.
     addresses: Vec<SocketAddrV6>,
     deadline: Deadline,
 }
@@ -48,44 +51,50 @@ impl<'a> Servers<'a> {
         Self { handle, addresses, deadline: Deadline::after(TIME_LIMIT) }
     }
 
-    /// At least one record of `name`, or of the name that it is an alias of.
-    pub fn records(&mut self, name: &str, kind: TYPE) -> Result<Vec<Record>, Miss> {
+    /// Returns the records of `name`, following aliases. The list is never empty.
+    pub fn records(&mut self, name: &str, kind: TYPE) -> Result<Vec<Record>, LookupError> {
         let mut name = name.to_owned();
         for _ in 0..=MAX_ALIASES {
-            match self.ask_each(&name, kind)? {
+            let answer = special_names::answer(&name, kind);
+            match answer.map_or_else(|| self.ask_each(&name, kind), Ok)? {
                 Answer::Alias(alias) => name = alias,
-                Answer::Records(records) if records.is_empty() => return Err(Miss::NoRecord),
+                Answer::Records(records) if records.is_empty() => {
+                    return Err(LookupError::NoRecord);
+                }
                 Answer::Records(records) => return Ok(records),
-                _ => return Err(Miss::NoSuchName),
+                _ => return Err(LookupError::NoSuchName),
             }
         }
-        Err(Miss::Declined(io::Error::other("the chain of aliases is too long")))
+        Err(LookupError::Declined(io::Error::other("the chain of aliases is too long")))
     }
 
-    fn ask_each(&mut self, name: &str, kind: TYPE) -> Result<Answer, Miss> {
+    /// Queries the servers in turn until one answers the question.
+    fn ask_each(&mut self, name: &str, kind: TYPE) -> Result<Answer, LookupError> {
         let mut declined = None;
         let mut unreached = io::Error::other(
             "no DNS server is known: no router has advertised one, and [dns] has no servers",
         );
-        for timeout in ROUNDS {
+        for timeout in ATTEMPTS {
             for (place, server) in self.addresses.clone().into_iter().enumerate() {
-                let blame = |kind, why: &dyn std::fmt::Display| {
+                let server_error = |kind, why: &dyn std::fmt::Display| {
                     io::Error::new(kind, format!("the DNS server {}: {why}", server.ip()))
                 };
                 match self.ask(server, name, kind, timeout) {
-                    Ok(Answer::Failed(why)) => declined = Some(blame(ErrorKind::Other, &why)),
+                    Ok(Answer::Failed(why)) => {
+                        declined = Some(server_error(ErrorKind::Other, &why))
+                    }
                     Ok(answer) => {
                         self.addresses[..=place].rotate_right(1);
                         return Ok(answer);
                     }
                     Err(error) if is_timeout(&error) => {
-                        unreached = blame(ErrorKind::TimedOut, &"it does not answer");
+                        unreached = server_error(ErrorKind::TimedOut, &"it does not answer");
                     }
-                    Err(error) => unreached = blame(error.kind(), &error),
+                    Err(error) => unreached = server_error(error.kind(), &error),
                 }
             }
         }
-        Err(declined.map_or(Miss::Unreached(unreached), Miss::Declined))
+        Err(declined.map_or(LookupError::Unreached(unreached), LookupError::Declined))
     }
 
     fn ask(
@@ -104,7 +113,7 @@ impl<'a> Servers<'a> {
         }
     }
 
-    /// A socket for each query gives each a random port (RFC 5452 §9.2).
+    /// Each query uses a new socket, so that it has a random source port (RFC 5452 §9.2).
     fn over_udp(&self, server: SocketAddrV6, query: &Query, by: Deadline) -> io::Result<Answer> {
         let socket = UdpSocket::bind_on(self.handle, "[::]:0")?;
         socket.connect(server)?;
@@ -119,7 +128,7 @@ impl<'a> Servers<'a> {
         }
     }
 
-    /// RFC 1035 §4.2.2.
+    /// Over TCP, each message is preceded by its length (RFC 1035 §4.2.2).
     fn over_tcp(&self, server: SocketAddrV6, query: &Query, by: Deadline) -> io::Result<Answer> {
         let stream = TcpStream::connect_on(self.handle, server, by.left()?)?;
         let question = query.emit();
@@ -130,6 +139,6 @@ impl<'a> Servers<'a> {
         let mut reply = vec![0; u16::from_be_bytes(length).into()];
         input.read_exact(&mut reply)?;
         let answer = query.answer_in(&reply).filter(|answer| *answer != Answer::Truncated);
-        Ok(answer.unwrap_or(Answer::Failed("its reply makes no sense")))
+        Ok(answer.unwrap_or(Answer::Failed("its response is malformed")))
     }
 }

@@ -1,4 +1,5 @@
-//! The connections of one listener: how many there may be, and how they end with the node.
+//! Tracks the connections of one listener: limits their number, and resets them when the node
+//! stops.
 
 use std::{
     collections::HashMap,
@@ -13,17 +14,20 @@ use parking_lot::{Condvar, Mutex};
 
 use super::kernel_stream::{CHECK_INTERVAL, KernelStream};
 
-/// The least time between warnings of one problem, so that clients cannot fill the log.
+/// The minimum time between two warnings about the same problem, so that clients cannot flood the
+/// log.
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
-/// Only a thread that is still connecting takes longer to end, and it carries nothing.
-const TIME_TO_LEAVE: Duration = Duration::from_secs(1);
+/// How long to wait for connection threads to exit. Only a thread that is still connecting takes
+/// longer, and it has no data to lose.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// The open connections of one listener.
 pub struct Clients {
-    /// The listener, as the log calls it.
+    /// The listener's name in the log.
     name: String,
     limit: usize,
     state: Mutex<State>,
-    one_left: Condvar,
+    permit_released: Condvar,
 }
 
 #[derive(Default)]
@@ -31,16 +35,16 @@ struct State {
     permits: HashMap<u64, Weak<KernelStream>>,
     next_permit: u64,
     closed: bool,
-    /// When each problem was last in the log, and how often it has come since.
+    /// When each problem was last logged, and how often it has been suppressed since.
     warned: HashMap<String, (Instant, u64)>,
 }
 
 impl Clients {
     pub fn new(name: String, limit: usize) -> Arc<Self> {
-        Arc::new(Self { name, limit, state: Mutex::default(), one_left: Condvar::new() })
+        Arc::new(Self { name, limit, state: Mutex::default(), permit_released: Condvar::new() })
     }
 
-    /// Room for one more, unless the limit is reached.
+    /// Reserves a slot for one more connection, unless the limit is reached.
     pub fn permit(self: &Arc<Self>) -> Option<Permit> {
         let mut state = self.state.lock();
         if state.permits.len() == self.limit {
@@ -54,22 +58,27 @@ impl Clients {
         Some(Permit { clients: self.clone(), number })
     }
 
+    /// Logs a warning, unless the same one was logged recently.
     pub fn warn(&self, problem: &str) {
         let mut state = self.state.lock();
         let now = Instant::now();
-        // Problems are a few fixed phrases with an error of the system, so the map stays small.
-        let left_out = match state.warned.get_mut(problem) {
-            Some((when, left_out)) if now - *when < WARNING_INTERVAL => return *left_out += 1,
-            _ => state.warned.insert(problem.into(), (now, 0)).map_or(0, |(_, left_out)| left_out),
+        // Each problem is one of a few fixed phrases plus an OS error, so the map stays small.
+        let suppressed = match state.warned.get_mut(problem) {
+            Some((when, suppressed)) if now - *when < WARNING_INTERVAL => return *suppressed += 1,
+            _ => state
+                .warned
+                .insert(problem.into(), (now, 0))
+                .map_or(0, |(_, suppressed)| suppressed),
         };
         drop(state);
-        match left_out {
+        match suppressed {
             0 => tracing::warn!("{}: {problem}", self.name),
-            _ => tracing::warn!("{}: {problem} (and {left_out} times before this)", self.name),
+            _ => tracing::warn!("{}: {problem} (and {suppressed} times before this)", self.name),
         }
     }
 
-    /// Has `serve_client` serve each connection of the machine's `listener`, until they are dismissed.
+    /// Accepts connections on a kernel socket and runs `serve_client` on a thread for each, until
+    /// [`Self::close_all`] is called.
     pub fn accept(
         self: &Arc<Self>,
         listener: &net::TcpListener,
@@ -86,7 +95,8 @@ impl Clients {
                 }
                 Err(error) => {
                     self.warn(&format!("cannot accept a connection: {error}"));
-                    // Out of descriptors: trying again at once would only spin.
+                    // The process is probably out of file descriptors. Retrying immediately would
+                    // spin.
                     thread::sleep(CHECK_INTERVAL);
                 }
             }
@@ -101,22 +111,26 @@ impl Clients {
     pub fn close_all(&self) {
         let mut state = self.state.lock();
         state.closed = true;
-        for (problem, (_, left_out)) in state.warned.drain().filter(|(_, it)| it.1 > 0) {
-            tracing::warn!("{}: {problem} ({left_out} more times)", self.name);
+        for (problem, (_, suppressed)) in state.warned.drain().filter(|(_, it)| it.1 > 0) {
+            tracing::warn!("{}: {problem} ({suppressed} more times)", self.name);
         }
         state.permits.values().filter_map(Weak::upgrade).for_each(|stream| stream.abort());
-        self.one_left.wait_while_for(&mut state, |state| !state.permits.is_empty(), TIME_TO_LEAVE);
+        self.permit_released.wait_while_for(
+            &mut state,
+            |state| !state.permits.is_empty(),
+            EXIT_TIMEOUT,
+        );
     }
 }
 
-/// One connection's place among the [`Clients`], until it is dropped.
+/// One connection's slot among the [`Clients`]. Dropping it frees the slot.
 pub struct Permit {
     pub clients: Arc<Clients>,
     number: u64,
 }
 
 impl Permit {
-    /// Runs `serve` on a thread of its own.
+    /// Runs `serve` on a new thread.
     pub fn serve(
         self,
         client: SocketAddr,
@@ -136,7 +150,7 @@ impl Permit {
         }
     }
 
-    /// Has `stream` reset when the node stops.
+    /// Registers `stream`, so that it is reset when the node stops.
     pub fn attach(&self, stream: net::TcpStream) -> io::Result<Arc<KernelStream>> {
         let stream = Arc::new(KernelStream::new(stream)?);
         let mut state = self.clients.state.lock();
@@ -151,6 +165,6 @@ impl Permit {
 impl Drop for Permit {
     fn drop(&mut self) {
         self.clients.state.lock().permits.remove(&self.number);
-        self.clients.one_left.notify_all();
+        self.clients.permit_released.notify_all();
     }
 }

@@ -1,4 +1,4 @@
-//! A connection on the machine's own stack, which any thread can reset.
+//! A kernel TCP connection that any thread can reset.
 
 use std::{
     io::{self, ErrorKind, Read, Write},
@@ -14,15 +14,15 @@ use rustix::{
 
 use crate::base::deadline::Deadline;
 
-/// For a client to take a last message. RFC 1928 §6 allows ten seconds.
-const PARTING_LIMIT: Duration = Duration::from_secs(2);
-/// How often a wait that nothing can interrupt checks whether it is still wanted.
+/// How long a client has to read a final message. RFC 1928 §6 allows ten seconds.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
+/// How often a call that cannot be interrupted checks whether the connection was aborted.
 pub const CHECK_INTERVAL: Duration = Duration::from_millis(250);
-/// The silence after which a peer is probed, on either side.
+/// The idle time after which keep-alive probes are sent, on both sides of a relay.
 pub const KEEP_ALIVE: Duration = Duration::from_secs(60);
 
-/// Unless [`Self::finish`] is called it ends in a reset, even if the process is killed: a stream
-/// that was cut short must not look whole.
+/// A kernel TCP connection. It ends with a reset unless [`Self::finish`] is called, even if the
+/// process is killed, so that the peer cannot mistake a truncated stream for a complete one.
 pub struct KernelStream {
     pub socket: TcpStream,
     aborted: AtomicBool,
@@ -39,10 +39,11 @@ impl KernelStream {
         Ok(Self { socket, aborted: false.into(), write_closed: false.into() })
     }
 
-    /// Fails every read and write. The reset leaves when the stream is dropped.
+    /// Makes all further reads and writes fail. The reset is sent when the stream is dropped.
     pub fn abort(&self) {
         self.aborted.store(true, SeqCst);
-        // This wakes a reader and sends nothing. Waking a writer so would send a FIN.
+        // This wakes a blocked reader and sends nothing. Waking a writer in the same way would send
+        // a FIN.
         _ = self.socket.shutdown(Shutdown::Read);
     }
 
@@ -50,7 +51,7 @@ impl KernelStream {
         if self.aborted.load(SeqCst) { Err(ErrorKind::ConnectionAborted.into()) } else { Ok(()) }
     }
 
-    /// Fails also if the peer has closed its side, and reads nothing.
+    /// Like [`Self::check`], but also fails if the peer has closed its side. It consumes no data.
     pub fn check_open(&self) -> io::Result<()> {
         self.check()?;
         match recv(&self.socket, &mut [0], RecvFlags::PEEK | RecvFlags::DONTWAIT) {
@@ -60,7 +61,8 @@ impl KernelStream {
         }
     }
 
-    /// Fails with `WouldBlock` if nothing is taken for a while.
+    /// Writes once, and fails with `WouldBlock` if the socket accepts nothing for
+    /// [`CHECK_INTERVAL`].
     pub fn write_briefly(&self, bytes: &[u8]) -> io::Result<usize> {
         self.check()?;
         (&self.socket).write(bytes)
@@ -72,16 +74,16 @@ impl KernelStream {
         self.socket.shutdown(Shutdown::Write)
     }
 
-    /// Reads that share one time limit.
+    /// Returns a reader whose reads all share one deadline.
     pub fn within(&self, limit: Duration) -> impl Read {
         Deadline::after(limit).reader(self, |stream, left| stream.socket.set_read_timeout(left))
     }
 
-    /// Ends the connection so that the peer gets what was written, whatever it still sends.
+    /// Closes the connection so that the peer receives all data, even if it is still sending.
     pub fn hang_up(&self) -> io::Result<()> {
         self.close_write()?;
-        // Closing with bytes unread would send a reset, which may overtake the message.
-        _ = io::copy(&mut self.within(PARTING_LIMIT), &mut io::sink());
+        // Closing with unread data would send a reset, which can overtake the final message.
+        _ = io::copy(&mut self.within(CLOSE_TIMEOUT), &mut io::sink());
         self.finish()
     }
 
@@ -95,7 +97,8 @@ impl Read for &KernelStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let length = (&self.socket).read(buffer)?;
         self.check()?;
-        // The kernel tells of a reset once. If the writer was told, the reader sees a plain end.
+        // The kernel reports a reset only once. If the writer got that error, the reader sees a
+        // normal end of file.
         if length == 0 && self.socket.peer_addr().is_err() && !self.write_closed.load(SeqCst) {
             return Err(ErrorKind::ConnectionReset.into());
         }

@@ -1,7 +1,8 @@
-//! Services that join the node's sockets to the kernel's: `[[forward]]`, `[socks5]` and `[metrics]`.
+//! Services that connect the node's sockets to kernel sockets: `[[forward]]`, `[socks5]` and
+//! `[metrics]`.
 //!
-//! Each listener has a thread, and each connection one for each direction, so a client that stalls
-//! holds up nobody else.
+//! Each listener has a thread, and each connection has one thread per direction, so a stalled
+//! client does not delay any other.
 
 mod clients;
 mod kernel_stream;
@@ -28,7 +29,7 @@ use crate::{
     socket::TcpListener,
 };
 
-/// Services that have what they need of the machine, and wait for their node.
+/// Services whose kernel sockets are bound, and that can start once the node is running.
 pub(crate) struct Prepared {
     forwards: Vec<PortForward>,
     socks: Option<(net::TcpListener, usize)>,
@@ -36,7 +37,7 @@ pub(crate) struct Prepared {
 }
 
 impl Prepared {
-    /// Comes before any device is touched, since it is what can fail.
+    /// Binds the kernel sockets. This can fail, so it is done before any device is changed.
     pub fn new(config: &Config) -> Result<Self, Error> {
         let bind = |listen: SocketAddr, what: &str, table: &str| {
             net::TcpListener::bind(listen).map_err(|error| {
@@ -69,7 +70,7 @@ impl Prepared {
         for PortForward { listen, to, connections } in self.forwards {
             let listener = TcpListener::bind_on(handle, ("::", listen))
                 .map_err(Error::failed(&format!("forward port {listen}")))?;
-            let clients = Clients::new(format!("the forward of port {listen}"), connections);
+            let clients = Clients::new(format!("the port forward on port {listen}"), connections);
             let serve = move |clients: &_| port_forward::serve(&listener, to, clients);
             running.push(Service::start(clients, None, serve)?);
         }
@@ -88,10 +89,10 @@ impl Prepared {
     }
 }
 
-/// A listener at work.
+/// A running listener and its connections.
 pub(crate) struct Service {
     clients: Arc<Clients>,
-    /// If it listens on the machine.
+    /// The listening socket, if it is a kernel socket.
     listener: Option<Arc<net::TcpListener>>,
     thread: JoinHandle<()>,
 }
@@ -123,7 +124,8 @@ impl Service {
         Ok(Self { clients, listener, thread })
     }
 
-    /// Frees its port and resets its connections. The stack's sockets have failed by now.
+    /// Closes the listener and resets its connections. The node's own sockets have already been
+    /// shut down.
     pub fn stop(self) {
         self.clients.close_all();
         if let Some(listener) = self.listener {

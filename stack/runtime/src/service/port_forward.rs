@@ -1,4 +1,4 @@
-//! `[[forward]]`: a port on the stack, carried to a socket on the machine.
+//! `[[forward]]`: relays each connection on a port of the node to a kernel socket.
 
 use std::{
     net::{self, SocketAddr},
@@ -11,7 +11,7 @@ use crate::socket::TcpListener;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);
 
-/// Returns when the node stops. A client that cannot be served is reset.
+/// Accepts connections until the node stops. A client that cannot be served is reset.
 pub fn serve(listener: &TcpListener, to: SocketAddr, clients: &Arc<Clients>) {
     while let Ok((stream, client)) = listener.accept() {
         let Some(permit) = clients.permit() else {

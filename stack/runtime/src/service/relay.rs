@@ -1,4 +1,4 @@
-//! Joins a connection on the stack to one on the machine.
+//! Relays data between a connection of the node and a connection of the kernel.
 
 use std::{
     io::{self, ErrorKind, Read, Write},
@@ -17,19 +17,20 @@ const FIRST_BUFFER: usize = 4 << 10;
 const LARGEST_BUFFER: usize = 256 << 10;
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Copies both ways until both have ended. Each end of a stream is passed on by itself, and any
-/// failure resets both connections.
+/// Copies data in both directions until both have ended. A half-close is passed on, and any failure
+/// resets both connections.
 pub fn relay(stack: TcpStream, kernel: &KernelStream) -> io::Result<()> {
     let abort = |_: &io::Error| {
         kernel.abort();
         stack.abort();
     };
-    // Nothing is sent on these: each is dropped when its direction has ended.
+    // Nothing is sent on these channels: each sender is dropped when its direction has ended.
     let ((inward_open, inward_end), (outward_open, outward_end)) = (bounded(0), bounded(0));
     let inward = || {
         copy(&stack, |bytes| kernel.write_briefly(bytes), || stack.engine().check())
             .inspect_err(abort)?;
-        // Here and below, the other direction finds out if the connection has failed.
+        // Errors are ignored here and below, because the other direction detects a failed
+        // connection.
         _ = kernel.close_write();
         drop(inward_open);
         if fails_before(&outward_end, || stack.shutdown(Shutdown::Read).is_err()) {
@@ -62,8 +63,9 @@ pub fn relay(stack: TcpStream, kernel: &KernelStream) -> io::Result<()> {
     stack.close()
 }
 
-/// Watches a side that has sent all it had, since nobody reads from it any more. If it has gone,
-/// the other direction is to end, without a reset that would cost the data on its way.
+/// Monitors a side that has sent all its data and is therefore no longer read. Returns true if that
+/// side fails before the other direction ends. The caller then ends the other direction without a
+/// reset, which would discard data in flight.
 fn fails_before(other_end: &Receiver<()>, has_failed: impl Fn() -> bool) -> bool {
     while other_end.recv_timeout(WATCH_INTERVAL).is_err_and(|error| error.is_timeout()) {
         if has_failed() {
@@ -73,8 +75,8 @@ fn fails_before(other_end: &Receiver<()>, has_failed: impl Fn() -> bool) -> bool
     false
 }
 
-/// `write` gives up after a while, so that a source that has failed is noticed although the other
-/// side takes nothing.
+/// Copies until `from` ends. `write` must time out regularly, so that a failure of the source is
+/// detected even while the destination accepts no data.
 fn copy(
     mut from: impl Read,
     write: impl Fn(&[u8]) -> io::Result<usize>,
@@ -105,7 +107,8 @@ fn copy(
     }
 }
 
-/// Tells the end of the write's own time from a connection that has timed out.
+/// Writes once. An expired write timeout is returned as `WouldBlock`, to distinguish it from a
+/// connection that has timed out.
 fn write_briefly(mut stack: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
     stack.write(bytes).map_err(|error| match error.kind() {
         ErrorKind::TimedOut if stack.engine().check().is_ok() => ErrorKind::WouldBlock.into(),

@@ -1,40 +1,42 @@
-//! The ways in which a program can write a socket address.
+//! The forms in which a program can pass a socket address.
 
 use std::{
     io,
-    net::{Ipv6Addr, SocketAddr, SocketAddrV6},
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6},
 };
 
 use sixhop_proto::{Transport, scope_id};
-
 use sixhop_text::quoted;
+
+use crate::base::is_host_name;
 
 /// An IPv6 socket address, or text for one such as `"[2001:db8::1]:80"` or `"[fe80::1%lan]:80"`.
 ///
-/// A zone is an interface's name, or the number that [`Node::zone`](crate::Node::zone) gives for
-/// it. A link-local address needs one unless the node has a single interface. An address without
-/// a port has port 0. Host names are not looked up.
-pub trait ToAddress: sealed::Written {}
+/// A zone is an interface's name, or the number that [`Node::zone`](crate::Node::zone) returns for
+/// it. A link-local address needs a zone unless the node has a single interface. An address without
+/// a port has port 0. Host names are not accepted: look them up with
+/// [`Node::resolve`](crate::Node::resolve) first.
+pub trait ToAddress: sealed::AddressForm {}
 
-impl<T: sealed::Written + ?Sized> ToAddress for T {}
+impl<T: sealed::AddressForm + ?Sized> ToAddress for T {}
 
 mod sealed {
     pub enum Form<'a> {
         Socket(std::net::SocketAddr),
-        /// With or without a port.
+        /// An address with or without a port.
         Text(&'a str),
         Host(&'a str, u16),
     }
 
-    pub trait Written {
+    pub trait AddressForm {
         fn form(&self) -> Form<'_>;
     }
 }
-use sealed::{Form, Written};
+use sealed::{AddressForm, Form};
 
-macro_rules! written {
+macro_rules! address_forms {
     ($($type:ty: |$it:ident| $form:expr;)*) => {$(
-        impl Written for $type {
+        impl AddressForm for $type {
             fn form(&self) -> Form<'_> {
                 let $it = self;
                 $form
@@ -43,7 +45,7 @@ macro_rules! written {
     )*};
 }
 
-written! {
+address_forms! {
     SocketAddr: |it| Form::Socket(*it);
     SocketAddrV6: |it| Form::Socket((*it).into());
     Ipv6Addr: |it| Form::Socket((*it, 0).into());
@@ -53,16 +55,18 @@ written! {
     String: |it| Form::Text(it);
 }
 
-impl<T: Written + ?Sized> Written for &T {
+impl<T: AddressForm + ?Sized> AddressForm for &T {
     fn form(&self) -> Form<'_> {
         (**self).form()
     }
 }
 
+/// Returns the scope ID of the interface with this name.
 pub(super) fn zone(transport: &Transport, name: &str) -> Option<u32> {
     transport.interfaces().find(|(_, its_name)| *its_name == name).map(|(id, _)| scope_id(id))
 }
 
+/// Converts `address` to a socket address, with its zone as a scope ID.
 pub(super) fn resolve(transport: &Transport, address: impl ToAddress) -> io::Result<SocketAddrV6> {
     let invalid = |problem: String| io::Error::new(io::ErrorKind::InvalidInput, problem);
     let malformed = |text| {
@@ -78,7 +82,7 @@ pub(super) fn resolve(transport: &Transport, address: impl ToAddress) -> io::Res
         },
     };
     let (ip, name) = host.split_once('%').map_or((host, None), |(ip, name)| (ip, Some(name)));
-    let ip = ip.parse().map_err(|_| malformed(host))?;
+    let ip = ip.parse().map_err(|_| name_problem(ip).map_or_else(|| malformed(host), invalid))?;
     let scope_id = name.map(|name| {
         zone(transport, name).or(name.parse().ok()).ok_or_else(|| {
             let names: Vec<_> = transport.interfaces().map(|(_, name)| name).collect();
@@ -87,4 +91,17 @@ pub(super) fn resolve(transport: &Transport, address: impl ToAddress) -> io::Res
         })
     });
     Ok(SocketAddrV6::new(ip, port, 0, scope_id.transpose()?.unwrap_or(0)))
+}
+
+/// Returns the error message for text that is a host name or an IPv4 address, with or without a port.
+fn name_problem(text: &str) -> Option<String> {
+    let without_port = text.split_once(':').filter(|(_, port)| port.parse::<u16>().is_ok());
+    let host = without_port.map_or(text, |(host, _)| host);
+    if host.parse::<Ipv4Addr>().is_ok() {
+        return Some(format!("{text} is not IPv6"));
+    }
+    is_host_name(host.strip_suffix('.').unwrap_or(host)).then(|| {
+        let host = quoted(host);
+        format!("{host} is a host name: look it up with Node::resolve, and pass an address")
+    })
 }

@@ -1,4 +1,4 @@
-//! Waiting for a socket on the calling thread.
+//! Blocks the calling thread until a socket is ready.
 
 use std::{
     io::{self, ErrorKind},
@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 
 use super::proxy_waker::{ProxyWakerGuard, ProxyWakerPool};
 
+/// A waker that unparks a thread.
 struct Unpark(Thread);
 
 impl Wake for Unpark {
@@ -27,11 +28,12 @@ fn waker_of_this_thread() -> Waker {
     Arc::new(Unpark(thread::current())).into()
 }
 
-static OF_ENDED_THREADS: ProxyWakerPool = ProxyWakerPool::new();
+/// The proxy wakers of threads that have exited, for new threads to reuse.
+static UNUSED_PROXIES: ProxyWakerPool = ProxyWakerPool::new();
 
 thread_local! {
     static WAKER: (Waker, ProxyWakerGuard<'static>) = {
-        let guard = OF_ENDED_THREADS.acquire();
+        let guard = UNUSED_PROXIES.acquire();
         (guard.proxy.of(&waker_of_this_thread()), guard)
     };
 }
@@ -41,7 +43,7 @@ pub(super) fn block_on<T>(
     timeout: Option<Duration>,
     mut poll: impl FnMut(&Waker) -> Poll<io::Result<T>>,
 ) -> io::Result<T> {
-    // A thread that is ending may have lost its own already.
+    // The thread-local waker may already be destroyed in a thread that is exiting.
     let waker = WAKER.try_with(|it| it.0.clone()).unwrap_or_else(|_| waker_of_this_thread());
     let mut started = None;
     loop {
@@ -56,7 +58,7 @@ pub(super) fn block_on<T>(
     }
 }
 
-/// How long one socket's calls of one kind wait.
+/// How long the reads, the writes or the accepts of one socket may block.
 #[derive(Debug, Default)]
 pub(super) struct Timeout {
     timeout: Mutex<Option<Duration>>,
@@ -77,6 +79,7 @@ impl Timeout {
         self.nonblocking.store(nonblocking, Ordering::Relaxed);
     }
 
+    /// Polls until the result is ready, or only once if the socket is non-blocking.
     pub fn wait<T>(&self, mut poll: impl FnMut(&Waker) -> Poll<io::Result<T>>) -> io::Result<T> {
         if !self.nonblocking.load(Ordering::Relaxed) {
             return block_on(self.timeout(), poll);
@@ -93,39 +96,40 @@ pub(super) fn nonzero(timeout: Duration) -> io::Result<Duration> {
     (!timeout.is_zero()).then_some(timeout).ok_or_else(zero)
 }
 
-/// The methods that set how a socket waits, for one with the fields `reading` and `writing`.
+/// Defines the timeout methods of a socket type that wraps an `Arc<Blocking<_>>`.
 macro_rules! timeout_methods {
     () => {
-        /// Has a read that has waited this long fail with [`TimedOut`](io::ErrorKind::TimedOut).
-        /// `None`, the default, waits without limit.
+        /// Sets how long a read may block before it fails with
+        /// [`TimedOut`](io::ErrorKind::TimedOut). `None`, the default, blocks without limit.
         pub fn set_read_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
             self.0.reading.set_timeout(timeout)
         }
 
-        /// The same for writes.
+        /// Sets how long a write may block before it fails with
+        /// [`TimedOut`](io::ErrorKind::TimedOut). `None`, the default, blocks without limit.
         pub fn set_write_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
             self.0.writing.set_timeout(timeout)
         }
 
-        /// What [`Self::set_read_timeout`] has set.
+        /// Returns the read timeout.
         pub fn read_timeout(&self) -> io::Result<Option<Duration>> {
             Ok(self.0.reading.timeout())
         }
 
-        /// What [`Self::set_write_timeout`] has set.
+        /// Returns the write timeout.
         pub fn write_timeout(&self) -> io::Result<Option<Duration>> {
             Ok(self.0.writing.timeout())
         }
 
-        /// Has reads and writes fail with [`WouldBlock`](io::ErrorKind::WouldBlock) instead of
-        /// waiting.
+        /// In non-blocking mode, reads and writes fail with
+        /// [`WouldBlock`](io::ErrorKind::WouldBlock) instead of blocking.
         pub fn set_nonblocking(&self, nonblocking: bool) -> io::Result<()> {
             self.0.reading.set_nonblocking(nonblocking);
             self.0.writing.set_nonblocking(nonblocking);
             Ok(())
         }
 
-        /// Another handle to the same socket, with which it shares all settings.
+        /// Returns another handle to the same socket. All handles share their settings.
         pub fn try_clone(&self) -> io::Result<Self> {
             Ok(Self(self.0.clone()))
         }
@@ -133,7 +137,7 @@ macro_rules! timeout_methods {
 }
 pub(super) use timeout_methods;
 
-/// One of the engine's sockets, with how its reads and writes wait.
+/// A non-blocking socket together with its read and write timeouts.
 pub(super) struct Blocking<S> {
     pub socket: S,
     pub reading: Timeout,

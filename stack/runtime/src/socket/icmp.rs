@@ -14,21 +14,22 @@ use super::{
 };
 use crate::{base::Clock, handle::Handle};
 
-/// Sends ICMPv6 Echo Requests, and receives what comes back for them and for no others.
+/// A socket that sends ICMPv6 Echo Requests. It receives only the replies and errors for its own
+/// requests.
 pub struct IcmpSocket {
     socket: DatagramSocket,
     reading: Timeout,
     clock: Clock,
 }
 
-/// What came back for an Echo Request.
+/// The response to an Echo Request.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum IcmpEvent {
     /// An Echo Reply.
     #[non_exhaustive]
     Reply {
-        /// Who answered. The port is 0.
+        /// The source of the reply. The port is 0.
         sender: SocketAddrV6,
         /// The request's sequence number.
         sequence: u16,
@@ -42,7 +43,8 @@ pub enum IcmpEvent {
     /// An ICMPv6 error (RFC 4443 §3).
     #[non_exhaustive]
     Error {
-        /// Who reported it: the node itself if the next hop did not answer. The port is 0.
+        /// The source of the error, which is the node itself if address resolution failed. The port
+        /// is 0.
         sender: SocketAddrV6,
         /// The request's sequence number.
         sequence: u16,
@@ -51,7 +53,7 @@ pub enum IcmpEvent {
         kind: u8,
         /// The ICMPv6 code.
         code: u8,
-        /// The MTU that a Packet Too Big gives.
+        /// The MTU field, if the error is Packet Too Big.
         mtu: Option<u32>,
         /// When the node received it.
         arrived: Instant,
@@ -92,19 +94,19 @@ impl IcmpSocket {
         })
     }
 
-    /// Sets the hop limit, from 1 to 255. At first it is the link's, and 1 for multicast.
+    /// Sets the hop limit, from 1 to 255. The default is the interface's, or 1 for multicast.
     pub fn set_hop_limit(&self, hop_limit: u8) -> io::Result<()> {
         self.socket.set_hop_limit(hop_limit)
     }
 
-    /// Sends from one of the node's addresses, or for `::` from whichever suits the destination.
-    /// A zone, as in `"::%lan"`, also fixes the outgoing interface.
+    /// Sets the source to one of the node's addresses. With `::`, the node selects a source for
+    /// each destination. A zone, as in `"::%lan"`, also selects the outgoing interface.
     pub fn set_source(&self, source: impl ToAddress) -> io::Result<()> {
         self.socket.set_source(address::resolve(self.socket.transport(), source)?)
     }
 
-    /// Has [`Self::recv`] fail with [`TimedOut`](io::ErrorKind::TimedOut) when it has waited this
-    /// long. `None`, the default, waits without limit.
+    /// Sets how long [`Self::recv`] may block before it fails with
+    /// [`TimedOut`](io::ErrorKind::TimedOut). `None`, the default, blocks without limit.
     pub fn set_read_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
         self.reading.set_timeout(timeout)
     }

@@ -1,4 +1,4 @@
-//! A TCP port that takes connections.
+//! A listening TCP socket.
 
 use std::{
     fmt, io,
@@ -12,8 +12,8 @@ use sixhop_proto::Listener;
 use super::{TcpStream, ToAddress, address, blocking::Timeout};
 use crate::handle::Handle;
 
-/// A TCP port on a node. Up to 4096 open connections wait to be accepted, and are reset if the
-/// listener is dropped first.
+/// A listening TCP socket on a node. Connections that have not been accepted are reset when the
+/// listener is dropped.
 pub struct TcpListener {
     listener: Listener,
     accepting: Timeout,
@@ -28,7 +28,7 @@ impl TcpListener {
         Ok(Self { listener, accepting: Timeout::default() })
     }
 
-    /// Waits for a connection, and gives it with its peer's address.
+    /// Waits for a connection, and returns it with the peer's address.
     pub fn accept(&self) -> io::Result<(TcpStream, SocketAddrV6)> {
         self.accepting.wait(|waker| self.poll_accept(waker))
     }
@@ -40,23 +40,25 @@ impl TcpListener {
         })
     }
 
-    /// Calls [`Self::accept`] again and again. Once the node has stopped, every item is an error.
+    /// Returns an iterator that calls [`Self::accept`] repeatedly. After the node has stopped,
+    /// every item is an error.
     pub fn incoming(&self) -> impl Iterator<Item = io::Result<TcpStream>> {
         std::iter::repeat_with(|| self.accept().map(|(stream, _)| stream))
     }
 
-    /// The address and port that it listens on.
+    /// Returns the address and port on which the socket listens.
     pub fn local_addr(&self) -> io::Result<SocketAddrV6> {
         Ok(self.listener.local_address())
     }
 
-    /// Has [`Self::accept`] fail with [`TimedOut`](io::ErrorKind::TimedOut) when it has waited this
-    /// long. `None`, the default, waits without limit.
+    /// Sets how long [`Self::accept`] may block before it fails with
+    /// [`TimedOut`](io::ErrorKind::TimedOut). `None`, the default, blocks without limit.
     pub fn set_accept_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
         self.accepting.set_timeout(timeout)
     }
 
-    /// Has [`Self::accept`] fail with [`WouldBlock`](io::ErrorKind::WouldBlock) instead of waiting.
+    /// In non-blocking mode, [`Self::accept`] fails with [`WouldBlock`](io::ErrorKind::WouldBlock)
+    /// instead of blocking.
     pub fn set_nonblocking(&self, nonblocking: bool) -> io::Result<()> {
         self.accepting.set_nonblocking(nonblocking);
         Ok(())

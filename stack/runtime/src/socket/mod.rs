@@ -1,4 +1,5 @@
-//! Sockets that block, in the manner of `std::net`, over those of the engine, which never do.
+//! Blocking sockets in the style of `std::net`, built on the non-blocking sockets of
+//! `sixhop-proto`.
 
 mod address;
 mod blocking;

@@ -1,8 +1,9 @@
-//! Wakers that a socket keeps in place of a thread's or a task's own.
+//! Wakers that a socket stores instead of the waker of a thread or task.
 //!
-//! A socket keeps each waker until something happens. If it had the callers' own, a quiet one would
-//! gather one for every thread or task that ever gave up waiting. Stand-ins are used again, so it
-//! has no more than have waited at once, and they keep nobody alive.
+//! A socket stores each waker until the next event. If it stored the callers' wakers, an idle
+//! socket would accumulate one for every thread or task that ever stopped waiting, and would keep
+//! those tasks allocated. Proxies are reused, so a socket holds at most as many as there have been
+//! simultaneous waiters.
 
 use std::{
     sync::Arc,
@@ -11,17 +12,17 @@ use std::{
 
 use parking_lot::Mutex;
 
-/// Wakes whoever it stands for at the time.
+/// A waker that forwards each wake-up to its current target.
 #[derive(Debug, Default)]
 pub(crate) struct ProxyWaker(Mutex<Option<Waker>>);
 
 impl ProxyWaker {
-    /// Has it stand for `waker`, and for no earlier one.
+    /// Makes `waker` the only target, and returns the proxy as a [`Waker`].
     pub fn of(self: &Arc<Self>, waker: &Waker) -> Waker {
         let mut current = self.0.lock();
         let earlier = current.take_if(|it| !it.will_wake(waker));
         current.get_or_insert_with(|| waker.clone());
-        // Dropping a waker can run any code.
+        // Dropping a waker can run arbitrary code, so the lock is released first.
         drop((current, earlier));
         self.clone().into()
     }
@@ -34,7 +35,7 @@ impl Wake for ProxyWaker {
     }
 }
 
-/// The stand-ins that stand for nobody now.
+/// The proxies that have no target at the moment.
 #[derive(Debug)]
 pub(crate) struct ProxyWakerPool(Mutex<Vec<Arc<ProxyWaker>>>);
 
@@ -44,19 +45,19 @@ impl ProxyWakerPool {
     }
 
     pub fn acquire(&self) -> ProxyWakerGuard<'_> {
-        ProxyWakerGuard { proxy: self.0.lock().pop().unwrap_or_default(), home: self }
+        ProxyWakerGuard { proxy: self.0.lock().pop().unwrap_or_default(), pool: self }
     }
 }
 
-/// A stand-in that goes back when this is dropped.
+/// Returns its proxy to the pool when it is dropped.
 pub(crate) struct ProxyWakerGuard<'a> {
     pub proxy: Arc<ProxyWaker>,
-    home: &'a ProxyWakerPool,
+    pool: &'a ProxyWakerPool,
 }
 
 impl Drop for ProxyWakerGuard<'_> {
     fn drop(&mut self) {
         let _earlier = self.proxy.0.lock().take();
-        self.home.0.lock().push(self.proxy.clone());
+        self.pool.0.lock().push(self.proxy.clone());
     }
 }

@@ -18,8 +18,8 @@ use crate::handle::Handle;
 
 /// A TCP connection through a node.
 ///
-/// When its last handle is dropped, what was written is still delivered, as long as the node runs.
-/// [`Self::close`] also says whether it was.
+/// When the last handle is dropped, data that was written is still delivered, as long as the node
+/// runs. Call [`Self::close`] to find out whether the delivery succeeded.
 pub struct TcpStream(Arc<Blocking<Stream>>);
 
 impl TcpStream {
@@ -64,53 +64,56 @@ impl TcpStream {
         block_on(Some(timeout), |waker| self.engine().poll_connected(waker)).map(|()| self)
     }
 
-    /// The address and port of this end.
+    /// Returns the local address and port.
     pub fn local_addr(&self) -> io::Result<SocketAddrV6> {
         Ok(self.engine().local_address())
     }
 
-    /// The address and port of the other end.
+    /// Returns the peer's address and port.
     pub fn peer_addr(&self) -> io::Result<SocketAddrV6> {
         Ok(self.engine().peer_address())
     }
 
     timeout_methods!();
 
-    /// Sends each write at once, instead of gathering small ones while earlier data is in flight.
+    /// With `true`, disables Nagle's algorithm: small writes are sent immediately, even while
+    /// earlier data is unacknowledged.
     pub fn set_nodelay(&self, nodelay: bool) -> io::Result<()> {
         self.engine().set_nodelay(nodelay);
         Ok(())
     }
 
-    /// What [`Self::set_nodelay`] has set. It is off at first.
+    /// Returns whether Nagle's algorithm is disabled. The default is `false`.
     pub fn nodelay(&self) -> io::Result<bool> {
         Ok(self.engine().nodelay())
     }
 
-    /// Probes an idle peer at this interval, from 100 ms to a day, and gives it up after four
-    /// intervals of silence. It is off at first.
+    /// Sends keep-alive probes to an idle peer at this interval, from 100 ms to one day. The
+    /// connection times out after four intervals without an answer. Keep-alive is off by default.
     pub fn set_keepalive(&self, interval: Option<Duration>) -> io::Result<()> {
         self.engine().set_keep_alive(interval)
     }
 
-    /// Ends one direction or both, and wakes whoever waits on it. After `Write` the peer reads what
-    /// was written and then the end. After `Read`, reads give 0 and what arrives is thrown away.
-    /// After both, a peer that has all that was written and still sends is reset.
+    /// Shuts down one direction or both, and wakes any call that is blocked on it.
+    ///
+    /// After `Write`, the peer reads the remaining data and then end of file. After `Read`, reads
+    /// return 0 and arriving data is discarded. After both, a peer that has received all data and
+    /// continues to send is reset.
     pub fn shutdown(&self, how: Shutdown) -> io::Result<()> {
         self.engine().shutdown(how)
     }
 
-    /// Closes the connection for all of its handles, and waits until the peer has acknowledged all
-    /// that was written. An error means that some of that may not have arrived.
+    /// Closes the connection for all handles, and waits until the peer has acknowledged all data.
+    /// An error means that some data may not have arrived.
     ///
-    /// It waits no longer than the write timeout, and gives up a peer that takes nothing for two
+    /// The call blocks for at most the write timeout, and fails if the peer accepts no data for two
     /// minutes.
     pub fn close(self) -> io::Result<()> {
         self.engine().close();
         block_on(self.0.writing.timeout(), |waker| self.engine().poll_closed(waker))
     }
 
-    /// Resets the connection. What has not been sent is lost.
+    /// Resets the connection. Unsent data is discarded.
     pub fn abort(&self) {
         self.engine().abort();
     }

@@ -16,8 +16,8 @@ use super::{
 };
 use crate::{base::Clock, handle::Handle};
 
-/// A UDP socket on a node. A datagram holds up to 65,527 bytes, and travels in fragments if it
-/// must. While 2 MB wait to be read, further ones are dropped.
+/// A UDP socket on a node. A datagram that exceeds the path MTU is sent in fragments. Arriving
+/// datagrams are dropped while the receive buffer is full.
 pub struct UdpSocket(Arc<Blocking<(DatagramSocket, Clock)>>);
 
 impl UdpSocket {
@@ -37,23 +37,23 @@ impl UdpSocket {
         address::resolve(self.engine().transport(), address)
     }
 
-    /// Sets the peer of [`Self::send`], and hears no other from now on. When the network reports
-    /// that a datagram did not reach it, the next call that sends or receives fails.
+    /// Sets the destination of [`Self::send`], and from then on receives only from that peer. After
+    /// an ICMPv6 error for a datagram to the peer, the next call that sends or receives fails.
     pub fn connect(&self, address: impl ToAddress) -> io::Result<()> {
         self.engine().connect(self.resolve(address)?)
     }
 
-    /// The address and port of this end.
+    /// Returns the local address and port.
     pub fn local_addr(&self) -> io::Result<SocketAddrV6> {
         Ok(self.engine().local_address())
     }
 
-    /// What it is connected to.
+    /// Returns the address of the connected peer.
     pub fn peer_addr(&self) -> io::Result<SocketAddrV6> {
         self.engine().peer_address()
     }
 
-    /// Sends one datagram, and gives its length.
+    /// Sends one datagram, and returns its length.
     pub fn send_to(&self, data: &[u8], address: impl ToAddress) -> io::Result<usize> {
         let to = self.resolve(address)?;
         self.0.writing.wait(|waker| self.poll_send_to(waker, data, to))
@@ -64,12 +64,13 @@ impl UdpSocket {
         self.send_to(data, self.peer_addr()?)
     }
 
-    /// Waits for a datagram, and gives its length and its sender. What does not fit is cut off.
+    /// Waits for a datagram, and returns its length and its sender. A datagram that is longer than
+    /// `buffer` is truncated.
     pub fn recv_from(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddrV6)> {
         self.0.reading.wait(|waker| self.poll_recv_from(waker, buffer))
     }
 
-    /// The same without the sender.
+    /// Like [`Self::recv_from`], but returns only the length.
     pub fn recv(&self, buffer: &mut [u8]) -> io::Result<usize> {
         self.recv_from(buffer).map(|(length, _)| length)
     }
@@ -94,18 +95,19 @@ impl UdpSocket {
 
     timeout_methods!();
 
-    /// Sets the hop limit, from 1 to 255. At first it is the link's, and 1 for multicast.
+    /// Sets the hop limit, from 1 to 255. The default is the interface's, or 1 for multicast.
     pub fn set_hop_limit(&self, hop_limit: u8) -> io::Result<()> {
         self.engine().set_hop_limit(hop_limit)
     }
 
-    /// Joins a group on the interface with this [zone](Node::zone), which may be 0 if the node has
-    /// only one. The socket stays in it until it leaves or is dropped.
+    /// Joins a multicast group on the interface with this [zone](crate::Node::zone), which may be 0
+    /// if the node has only one interface. The socket remains a member until it leaves the group or
+    /// is dropped.
     pub fn join_multicast_v6(&self, group: &Ipv6Addr, zone: u32) -> io::Result<()> {
         self.engine().join(self.0.socket.1.now(), *group, zone)
     }
 
-    /// Undoes [`Self::join_multicast_v6`].
+    /// Leaves a group that was joined with [`Self::join_multicast_v6`].
     pub fn leave_multicast_v6(&self, group: &Ipv6Addr, zone: u32) -> io::Result<()> {
         self.engine().leave(self.0.socket.1.now(), *group, zone)
     }

@@ -1,4 +1,4 @@
-//! `[metrics]`: as much of HTTP as Prometheus needs, with one request on each connection.
+//! `[metrics]`: a minimal HTTP server for Prometheus, with one request per connection.
 
 mod page;
 
@@ -15,7 +15,7 @@ use crate::{
 
 pub const MAX_CLIENTS: usize = 16;
 const MAX_REQUEST: u64 = 8 << 10;
-/// For the request, and again for the response.
+/// The time allowed for the request, and again for the response.
 const TIME_LIMIT: Duration = Duration::from_secs(5);
 
 /// The source of the reports that the metrics page shows.
@@ -49,7 +49,7 @@ pub fn serve_client(node: &dyn Reports, client: &KernelStream) -> io::Result<()>
     client.hang_up()
 }
 
-/// The first line of the request, or `None` if the request is too long.
+/// Reads the request head and returns its first line, or `None` if it is too long.
 fn read_request(input: impl Read) -> io::Result<Option<String>> {
     let mut input = BufReader::new(input.take(MAX_REQUEST));
     let mut first = None;

@@ -1,4 +1,4 @@
-//! A node's reports in Prometheus's text format. The names and labels are kept for ever.
+//! Formats a node's reports in the Prometheus text format. Metric names and labels never change.
 
 use std::{
     collections::BTreeMap,
@@ -25,12 +25,12 @@ pub fn of(node: &dyn Reports) -> String {
 fn status(page: &mut Page, status: &Status) {
     page.family("build_info", "The version of sixhop.").sample(&[("version", &status.version)], 1);
     page.family("uptime_seconds", "The time since the node started.").only(status.uptime_seconds);
-    page.family("ready", "Whether every interface that is up has checked its addresses.")
+    page.family("ready", "Whether every interface that is up has finished DAD.")
         .only(u8::from(status.ready));
     page.family("router", "Whether the node is a router.")
         .only(u8::from(status.role == Role::Router));
-    page.family("routes", "Routes in the table.").only(status.routes);
-    page.family("route_lookup_bytes", "The size of the trie.").only(status.lookup_bytes);
+    page.family("routes", "Routes in the RIB.").only(status.routes);
+    page.family("route_lookup_bytes", "The size of the FIB.").only(status.lookup_bytes);
     page.family("tcp_connections", "Open TCP connections.").only(status.connections);
     page.family("worker_received_frames_total", "Frames that each worker has received.");
     for (number, worker) in status.workers.iter().enumerate() {
@@ -40,20 +40,20 @@ fn status(page: &mut Page, status: &Status) {
 
 fn counters(page: &mut Page, counters: &Counters) {
     for (name, help, value) in [
-        ("received_frames_total", "Frames taken from the devices.", counters.received),
-        ("forwarded_packets_total", "Packets sent on toward another node.", counters.forwarded),
-        ("delivered_packets_total", "Packets taken by the node itself.", counters.delivered),
-        ("originated_frames_total", "Frames that the node made and sent.", counters.originated),
-        ("queued_packets", "Received packets that wait for a neighbour.", counters.queued),
+        ("received_frames_total", "Frames received from the devices.", counters.received),
+        ("forwarded_packets_total", "Packets forwarded.", counters.forwarded),
+        ("delivered_packets_total", "Packets delivered locally.", counters.delivered),
+        ("originated_frames_total", "Locally originated frames sent.", counters.originated),
+        ("queued_packets", "Packets waiting for address resolution.", counters.queued),
     ] {
         page.family(name, help).only(value);
     }
     let reasons = || DropReason::ALL.iter().map(|reason| reason.name());
     page.family("dropped_packets_total", "Received frames that were dropped.");
     page.each("reason", reasons(), &counters.dropped);
-    page.family("unsent_packets_total", "Packets that the node made and could not send.");
+    page.family("unsent_packets_total", "Locally originated packets that were dropped.");
     page.each("reason", reasons(), &counters.unsent);
-    page.family("events_total", "Messages handled, and what the bounded tables refused.");
+    page.family("events_total", "Protocol messages, evictions and other events.");
     page.each("event", Event::ALL.iter().map(|event| event.name()), &counters.events);
 }
 
@@ -88,7 +88,7 @@ fn interfaces(page: &mut Page, interfaces: &[Interface]) {
     }
 }
 
-/// A variant of one word, as JSON spells it.
+/// Returns the name of a one-word enum variant, as it is spelled in JSON.
 fn word(variant: impl std::fmt::Debug) -> String {
     format!("{variant:?}").to_lowercase()
 }
@@ -101,7 +101,7 @@ struct Page {
 }
 
 impl Page {
-    /// Begins a family, whose type follows from its name.
+    /// Starts a metric family. Its type is derived from its name.
     fn family(&mut self, name: &str, help: &str) -> &mut Self {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         self.name = format!("sixhop_{name}");
@@ -122,7 +122,8 @@ impl Page {
         _ = writeln!(self.text, "{}{{{}}} {value}", self.name, labels.join(","));
     }
 
-    /// Zeros too, since Prometheus cannot see the rise with which a series begins.
+    /// Writes a sample for every name, including zeros, because Prometheus cannot compute the
+    /// increase with which a series starts.
     fn each<'a>(
         &mut self,
         label: &str,

@@ -1,4 +1,4 @@
-//! `[socks5]`: the machine's programs reach out through the stack (RFC 1928).
+//! `[socks5]`: a proxy through which local programs connect via the node (RFC 1928).
 
 mod udp;
 mod wire;
@@ -21,12 +21,13 @@ use crate::{
     socket::{TcpListener, TcpStream},
 };
 
-/// For the greeting and the request together.
+/// The time allowed for the greeting and the request together.
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
-/// For all of a name's addresses together, and for each one but the last.
+/// The time allowed for connecting to all the addresses of a name.
 const CONNECT_LIMIT: Duration = Duration::from_secs(30);
+/// The time allowed for each address except the last.
 const ATTEMPT_LIMIT: Duration = Duration::from_secs(5);
-/// For the connection that BIND waits for.
+/// How long BIND waits for the incoming connection.
 const BIND_LIMIT: Duration = Duration::from_secs(120);
 
 pub fn serve_client(handle: &Handle, mut client: &KernelStream) -> io::Result<()> {
@@ -64,7 +65,7 @@ fn refuse(mut client: &KernelStream, message: &[u8]) -> io::Result<()> {
     client.hang_up()
 }
 
-/// The connection, and our end of it.
+/// Handles CONNECT. Returns the connection and its local address.
 fn connect(handle: &Handle, target: &Target) -> io::Result<(TcpStream, SocketAddrV6)> {
     let mut addresses = resolve(handle, target)?.into_iter().peekable();
     let deadline = Deadline::after(CONNECT_LIMIT);
@@ -80,8 +81,8 @@ fn connect(handle: &Handle, target: &Target) -> io::Result<(TcpStream, SocketAdd
     Ok((stream, local))
 }
 
-/// Tells the client where it listens, and gives the first connection from `target`'s host with
-/// that host's end of it.
+/// Handles BIND. Sends the listening address to the client, and returns the first connection from
+/// `target`'s host together with the peer's address.
 fn bind(
     handle: &Handle,
     client: &KernelStream,
@@ -100,14 +101,15 @@ fn bind(
             Ok((stream, peer)) if expected.iter().any(|it| it.ip() == peer.ip()) => {
                 return Ok((stream, peer));
             }
-            Ok((stranger, _)) => stranger.abort(),
+            Ok((unexpected, _)) => unexpected.abort(),
             Err(error) if is_timeout(&error) => client.check_open()?,
             Err(error) => return Err(error),
         }
     }
 }
 
-/// Clients also send addresses as names, which is the only way for them to give a zone.
+/// Returns the addresses of `target`. Clients may send an address as a name, which is the only way
+/// to include a zone.
 fn resolve(handle: &Handle, target: &Target) -> io::Result<Vec<SocketAddrV6>> {
     let text = match &target.host {
         Host::Address(address) => &address.to_string(),
@@ -119,7 +121,7 @@ fn resolve(handle: &Handle, target: &Target) -> io::Result<Vec<SocketAddrV6>> {
     };
     let addresses = handle.resolve(host).map_err(|error| match error.kind() {
         ErrorKind::Unsupported => error,
-        // Or else a DNS server's refusal would be told as the target's.
+        // Otherwise a refusal by the DNS server would be reported as a refusal by the target.
         _ => io::Error::new(ErrorKind::HostUnreachable, error),
     })?;
     let with_port = |address: Ipv6Addr| SocketAddrV6::new(address, target.port, 0, zone);

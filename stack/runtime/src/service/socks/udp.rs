@@ -19,17 +19,17 @@ use crate::{
 };
 
 const MAX_DATAGRAM: usize = 1 << 16;
-/// How long the latest target's address is used before its name is looked up again.
+/// How long the address of the most recent target is cached.
 const NAME_LIFETIME: Duration = Duration::from_secs(10);
 
-/// Relays datagrams for as long as the connection that asked for it lasts.
+/// A UDP association, which relays datagrams until its TCP control connection closes.
 pub struct Association<'a> {
     handle: &'a Handle,
     control: &'a KernelStream,
     kernel: net::UdpSocket,
     stack: UdpSocket,
     client_address: IpAddr,
-    /// The one in the request, or else that of the first datagram.
+    /// The client's port from the request, or else from its first datagram.
     client_port: OnceLock<u16>,
 }
 
@@ -44,7 +44,7 @@ impl<'a> Association<'a> {
         Ok(Self { handle, control, kernel, stack, client_address, client_port })
     }
 
-    /// Where the client is to send its datagrams.
+    /// Returns the address to which the client must send its datagrams.
     pub fn address(&self) -> io::Result<SocketAddr> {
         self.kernel.local_addr()
     }
@@ -84,7 +84,8 @@ impl<'a> Association<'a> {
                 let addresses = super::resolve(self.handle, &target).unwrap_or_default();
                 (target, addresses.first().copied(), Deadline::after(NAME_LIFETIME))
             });
-            // What cannot be relayed is dropped in silence.
+            // RFC 1928 §7: a datagram that cannot be relayed is dropped without notifying the
+            // client.
             if let Some(address) = *address {
                 _ = self.stack.send_to(payload, address);
             }

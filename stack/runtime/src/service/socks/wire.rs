@@ -20,7 +20,7 @@ const IPV6: u8 = 4;
 pub const SUCCEEDED: u8 = 0;
 pub const COMMAND_NOT_SUPPORTED: u8 = 7;
 
-/// The reply's code for a failure (§6).
+/// Returns the reply code for a failure (§6).
 pub fn code_of(error: &io::Error) -> u8 {
     match error.kind() {
         ErrorKind::PermissionDenied => 2,
@@ -33,7 +33,7 @@ pub fn code_of(error: &io::Error) -> u8 {
     }
 }
 
-/// Where a client wants to go.
+/// The destination in a request or datagram.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Target {
     pub host: Host,
@@ -46,32 +46,32 @@ pub enum Host {
     Name(String),
 }
 
-/// The methods that a client offers (§3).
+/// Reads the authentication methods that a client offers (§3).
 pub fn read_greeting(input: &mut impl Read) -> io::Result<Vec<u8>> {
     read_version(input)?;
     read_counted(input)
 }
 
-/// A command and its target (§4).
+/// Reads a command and its target (§4).
 pub fn read_request(input: &mut impl Read) -> io::Result<(u8, Target)> {
     read_version(input)?;
     let [command, _reserved] = read_array(input)?;
     Ok((command, read_target(input)?))
 }
 
-/// §6.
+/// Encodes a reply (§6).
 pub fn reply(code: u8, bound: Option<SocketAddr>) -> Vec<u8> {
     with_address([VERSION, code, 0], bound.unwrap_or((Ipv6Addr::UNSPECIFIED, 0).into()))
 }
 
-/// A datagram's target and payload. Fragments are not supported (§7).
+/// Returns a datagram's target and payload. Fragments are not supported (§7).
 pub fn parse_datagram(datagram: &[u8]) -> Option<(Target, &[u8])> {
     let [_, _, 0, rest @ ..] = datagram else { return None };
     let mut rest = rest;
     Some((read_target(&mut rest).ok()?, rest))
 }
 
-/// §7.
+/// Encodes a datagram for the client (§7).
 pub fn datagram(sender: SocketAddr, payload: &[u8]) -> Vec<u8> {
     [&with_address([0; 3], sender), payload].concat()
 }
@@ -84,7 +84,7 @@ fn with_address(start: [u8; 3], address: SocketAddr) -> Vec<u8> {
     }
 }
 
-/// §5.
+/// Reads an address and a port (§5).
 fn read_target(input: &mut impl Read) -> io::Result<Target> {
     let host = match read_array(input)? {
         [IPV4] => Host::Address(read_array::<4>(input)?.into()),
