@@ -1,10 +1,11 @@
 //! A userspace IPv6 host and router over TAP, AF_XDP and memif.
 //!
-//! A [`Node`] is one host or router. It runs on threads of its own from [`Node::start`] until it is
+//! A [`Node`] is one host or router. It runs on its own threads from [`Node::start`] until it is
 //! stopped or dropped, and logs through [`tracing`].
 //!
-//! Its sockets are used as those of [`std::net`] are: [`TcpListener`], [`TcpStream`], [`UdpSocket`]
-//! and [`IcmpSocket`]. The feature `tokio` adds asynchronous ones, in the module `tokio`.
+//! Its sockets work like those of [`std::net`]: [`TcpListener`], [`TcpStream`], [`UdpSocket`] and
+//! [`IcmpSocket`]. The feature `tokio` adds asynchronous sockets in the module `tokio`. The default
+//! feature `xdp` adds the AF_XDP driver, and needs clang and libelf to build.
 //!
 //! ```no_run
 //! use std::io::Write;
@@ -15,6 +16,16 @@
 //! }
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! # Compatibility
+//!
+//! Everything in this documentation is stable: a program that compiles with one version compiles
+//! with later ones, and means the same. Later versions may add items, methods and trait
+//! implementations, and fields and variants to types that are marked `#[non_exhaustive]`. The
+//! serialized form of the [`report`] types only gains fields and values.
+//!
+//! The promise does not cover the wording of messages, `Debug` output, items that are hidden from
+//! this documentation, the feature `fuzzing`, or the other `sixhop-*` crates.
 
 #![forbid(unsafe_code)]
 
@@ -35,7 +46,7 @@ mod socket;
 pub mod tokio;
 mod worker;
 
-pub use base::Error;
+pub use base::{Error, ErrorKind};
 pub use config::{Config, Driver};
 pub use node::{Builder, Node};
 pub use sixhop_proto::{
@@ -44,3 +55,12 @@ pub use sixhop_proto::{
 };
 pub use sixhop_text::InputError;
 pub use socket::{IcmpEvent, IcmpSocket, TcpListener, TcpStream, ToAddress, UdpSocket};
+
+/// Compiles the Rust examples of the README and of the manual's library page.
+#[cfg(all(doctest, feature = "tokio"))]
+mod manual {
+    #[doc = include_str!("../../../README.md")]
+    struct Readme;
+    #[doc = include_str!("../../../docs/library.md")]
+    struct Library;
+}

@@ -1,13 +1,17 @@
-//! What a node tells about itself. These types are also the JSON of the `sixhop` program.
+//! Reports on a node's state. The JSON output of the `sixhop` program is the serialized form of
+//! these types.
 //!
-//! A lifetime of `None` is forever.
+//! A lifetime of `None` is infinite.
 
 use serde::{Deserialize, Serialize};
-pub use sixhop_proto::report::*;
+pub use sixhop_proto::report::{
+    Address, AddressOrigin, AddressState, Counters, Destination, Expiring, Learned, LearnedRoute,
+    Neighbor, NeighborState, Path, Route, RouteKind, RouteOrigin,
+};
 
 use crate::{Mac, Role, config::Driver};
 
-/// The node as a whole.
+/// A summary of the node.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
@@ -17,25 +21,25 @@ pub struct Status {
     pub role: Role,
     /// Whether every interface whose link is up has finished Duplicate Address Detection.
     pub ready: bool,
-    /// Seconds since it started.
+    /// The time since the node started.
     pub uptime_seconds: u64,
-    /// Its workers.
+    /// The worker threads.
     pub workers: Vec<Worker>,
-    /// How many interfaces it has.
+    /// The number of interfaces.
     pub interfaces: usize,
-    /// How many of them are up.
+    /// The number of interfaces that are up.
     pub interfaces_up: usize,
-    /// Routes in the table.
+    /// The number of routes in the RIB.
     pub routes: usize,
-    /// Seconds that it took to read and install the configuration's routes.
+    /// The time that it took to read and install the configured routes.
     pub route_load_seconds: f64,
-    /// The size of the structure in which workers look routes up.
+    /// The size of the FIB.
     pub lookup_bytes: usize,
     /// Entries in the Neighbor Caches.
     pub neighbors: usize,
     /// Open TCP connections.
     pub connections: usize,
-    /// The traces, captures and watches of neighbours that are switched on.
+    /// The number of running traces, captures and neighbor watches.
     pub observers: usize,
 }
 
@@ -43,9 +47,9 @@ pub struct Status {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Worker {
-    /// The core to which it is pinned.
+    /// The core to which the worker is pinned.
     pub core: Option<usize>,
-    /// Frames that it has received.
+    /// The number of frames that the worker has received.
     pub received: u64,
 }
 
@@ -53,25 +57,25 @@ pub struct Worker {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Interface {
-    /// Its name in the configuration.
+    /// The interface's name in the configuration.
     pub name: String,
-    /// Its driver.
+    /// The driver.
     pub driver: Driver,
-    /// Its device's name.
+    /// The name of the device.
     pub device: String,
-    /// How the driver runs, in words: copy or zero-copy, and the number of queues.
+    /// A description of the driver's mode: copy or zero-copy, and the number of queues.
     pub mode: String,
-    /// Its role now.
+    /// The current role.
     pub role: Role,
-    /// Whether its link is up.
+    /// Whether the link is up.
     pub up: bool,
     /// Whether IPv6 is off because another node has its link-local address (RFC 4862 §5.4.5).
     pub disabled: bool,
-    /// Whether it sends Router Advertisements.
+    /// Whether the interface sends Router Advertisements.
     pub advertising: bool,
-    /// Its MAC.
+    /// The MAC address.
     pub mac: Mac,
-    /// Its link's MTU.
+    /// The link MTU.
     pub mtu: u16,
     /// Frames received.
     pub received: u64,
@@ -85,7 +89,7 @@ pub struct Interface {
     pub missed: u64,
     /// Frames that were counted as sent, and that the driver or the kernel dropped afterwards.
     pub lost: u64,
-    /// How many of its neighbours are in each state.
+    /// The number of Neighbor Cache entries in each state.
     pub neighbors: std::collections::BTreeMap<NeighborState, usize>,
     /// The problems of its device that currently cost speed or traffic.
     #[serde(default)]
@@ -102,11 +106,11 @@ pub struct Warning {
     pub fix: String,
 }
 
-/// What a reload has done.
+/// The result of a reload.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Reload {
-    /// What has changed, in words for a person.
+    /// A description of each change, for people to read.
     pub changes: Vec<String>,
     /// The keys whose new values take effect only after a restart, such as `cores`.
     pub needs_restart: Vec<String>,

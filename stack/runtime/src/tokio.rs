@@ -79,6 +79,8 @@ pub struct TcpStream(crate::TcpStream, Wakers);
 struct Wakers {
     reader: Arc<ProxyWaker>,
     writer: Arc<ProxyWaker>,
+    /// `peek` takes `&self`, so several tasks can wait in it at once.
+    peekers: ProxyWakerPool,
 }
 
 impl TcpStream {
@@ -94,6 +96,11 @@ impl TcpStream {
     pub async fn close(self) -> io::Result<()> {
         self.0.engine().close();
         poll_fn(|cx| self.0.engine().poll_closed(cx.waker())).await
+    }
+
+    /// Like a read, but leaves the data in the stream, so that the next read returns it again.
+    pub async fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        wait(&self.1.peekers, |waker| self.0.engine().poll_peek(waker, buffer)).await
     }
 
     as_blocking! { TcpStream:
@@ -179,6 +186,16 @@ impl UdpSocket {
     /// Like [`Self::recv_from`], but returns only the length.
     pub async fn recv(&self, buffer: &mut [u8]) -> io::Result<usize> {
         Ok(self.recv_from(buffer).await?.0)
+    }
+
+    /// Like [`Self::recv_from`], but leaves the datagram in the queue.
+    pub async fn peek_from(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddrV6)> {
+        wait(&self.1, |waker| self.0.engine().poll_peek(waker, buffer)).await
+    }
+
+    /// Like [`Self::recv`], but leaves the datagram in the queue.
+    pub async fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        Ok(self.peek_from(buffer).await?.0)
     }
 
     as_blocking! { UdpSocket:

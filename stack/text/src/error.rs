@@ -1,37 +1,91 @@
-//! How a fault in the user's input is told.
+//! Errors in user input, and helpers for quoting that input in messages.
 
-use std::io;
+use std::{fmt, io, panic::AssertUnwindSafe, sync::Arc};
 
-/// A configuration, route or name that cannot be used. The message gives the file and the line where
-/// there is one, what is wrong, and what to do. It holds no control characters.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct InputError(String);
+/// An invalid configuration, route or name, or a file that cannot be read.
+///
+/// The message has the file and the line if there are any, the problem, and the fix. It contains no
+/// control characters. If a file could not be read, the [`source`](std::error::Error::source) is
+/// the [`io::Error`]. Two errors are equal if their messages are.
+#[derive(Debug, Clone)]
+pub struct InputError {
+    message: String,
+    location: Option<Arc<Location>>,
+    /// It is only ever read, so a panic cannot leave it half changed.
+    cause: Option<Arc<AssertUnwindSafe<io::Error>>>,
+}
+
+#[derive(Debug)]
+struct Location {
+    file: String,
+    line: Option<usize>,
+}
 
 impl InputError {
-    // The library shows this type to its users, but only our own crates make one.
+    /// Returns the name of the file that has the error, if the input was a file.
+    pub fn file(&self) -> Option<&str> {
+        Some(&self.location.as_ref()?.file)
+    }
+
+    /// Returns the number of the line that has the error, counted from 1.
+    pub fn line(&self) -> Option<usize> {
+        self.location.as_ref()?.line
+    }
+
+    // The library exports this type, but only sixhop's own crates construct it.
     #[doc(hidden)]
     pub fn new(message: String) -> Self {
-        Self(printable(&message))
+        Self { message: printable(&message), location: None, cause: None }
     }
 
     #[doc(hidden)]
     pub fn at(file: &str, line: usize, problem: &str) -> Self {
-        Self::new(format!("{file}:{line}: {problem}"))
+        Self::new(format!("{file}:{line}: {problem}")).located(file, Some(line))
     }
 
-    pub(super) fn unreadable(file: &str, error: &io::Error) -> Self {
+    /// Takes over the source of `inner`, whose message this error's message includes.
+    #[doc(hidden)]
+    pub fn caused_by(self, inner: &Self) -> Self {
+        Self { cause: inner.cause.clone(), ..self }
+    }
+
+    fn located(self, file: &str, line: Option<usize>) -> Self {
+        Self { location: Some(Arc::new(Location { file: file.into(), line })), ..self }
+    }
+
+    pub(super) fn unreadable(file: &str, error: io::Error) -> Self {
         let problem = match error.kind() {
             io::ErrorKind::NotFound => "there is no such file: check the path",
-            io::ErrorKind::IsADirectory => "this is a folder: name a file",
+            io::ErrorKind::IsADirectory => "this is a directory: name a file",
             io::ErrorKind::PermissionDenied => {
                 "this user may not read it: change its owner or mode"
             }
             _ => &error.to_string(),
         };
-        Self::new(format!("{file}: {problem}"))
+        let without_cause = Self::new(format!("{file}: {problem}")).located(file, None);
+        Self { cause: Some(Arc::new(AssertUnwindSafe(error))), ..without_cause }
     }
 }
+
+impl fmt::Display for InputError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for InputError {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(&self.cause.as_ref()?.0)
+    }
+}
+
+impl PartialEq for InputError {
+    fn eq(&self, other: &Self) -> bool {
+        self.message == other.message
+    }
+}
+
+impl Eq for InputError {}
 
 /// `text` with its control characters escaped, so that a terminal shows them and obeys none.
 pub fn printable(text: &str) -> String {

@@ -32,7 +32,7 @@ pub struct Lines<'a> {
 impl<'a> Lines<'a> {
     /// Begins a file that may hold `limit` bytes once it is unpacked. `name` is for messages.
     pub fn new(file: impl Read + 'a, name: &'a str, limit: u64) -> Result<Self, InputError> {
-        let text = decode::to_utf8(file, limit).map_err(|e| InputError::unreadable(name, &e))?;
+        let text = decode::to_utf8(file, limit).map_err(|e| InputError::unreadable(name, e))?;
         Ok(Self { name, text, line: Vec::new(), number: 0, after_carriage_return: false })
     }
 
@@ -40,7 +40,7 @@ impl<'a> Lines<'a> {
     #[expect(clippy::should_implement_trait, reason = "a line borrows from the reader")]
     pub fn next(&mut self) -> Result<Option<(usize, Cow<'_, str>)>, InputError> {
         self.number += 1;
-        if !self.fill_line().map_err(|error| InputError::unreadable(self.name, &error))? {
+        if !self.fill_line().map_err(|error| InputError::unreadable(self.name, error))? {
             return Ok(None);
         }
         let refuse = |problem: &str| Err(InputError::at(self.name, self.number, problem));
@@ -84,7 +84,7 @@ impl<'a> Lines<'a> {
 
 /// Opens a file, or says why that cannot be done.
 pub fn open(path: &Path) -> Result<File, InputError> {
-    File::open(path).map_err(|error| InputError::unreadable(&path.to_string_lossy(), &error))
+    File::open(path).map_err(|error| InputError::unreadable(&path.to_string_lossy(), error))
 }
 
 /// The whole text of a file of at most `limit` bytes, with `\n` at the end of each line.
@@ -102,7 +102,7 @@ pub fn read(file: impl Read, name: &str, limit: u64) -> Result<String, InputErro
 pub fn read_bytes(file: impl Read, name: &str, limit: u64) -> Result<Vec<u8>, InputError> {
     let mut bytes = Vec::new();
     let outcome = decode::Limited::new(file, limit).read_to_end(&mut bytes);
-    outcome.map_err(|error| InputError::unreadable(name, &error))?;
+    outcome.map_err(|error| InputError::unreadable(name, error))?;
     Ok(bytes)
 }
 

@@ -300,3 +300,72 @@ fn a_stop_delivers_dropped_streams_and_wakes_every_caller() -> Result<()> {
     assert_eq!(kind_of(UdpSocket::bind(node, "[::]:0")), ErrorKind::ConnectionAborted);
     Ok(())
 }
+
+#[test]
+fn peek_leaves_the_data_in_a_stream() -> Result<()> {
+    skip_unless!(TAP.is_possible_with(&[]));
+    let network = start(TAP)?;
+    let (mut ours, mut theirs) = outgoing(&network)?;
+    let mut buffer = [0; 8];
+    ours.set_nonblocking(true)?;
+    assert_eq!(kind_of(ours.peek(&mut buffer)), ErrorKind::WouldBlock);
+    ours.set_nonblocking(false)?;
+
+    theirs.write_all(b"hello")?;
+    theirs.shutdown(Shutdown::Write)?;
+    assert_eq!(ours.peek(&mut buffer[..2])?, 2);
+    assert_eq!((ours.peek(&mut buffer)?, &buffer[..5]), (5, &b"hello"[..]));
+    assert_eq!(io::read_to_string(&mut ours)?, "hello");
+    assert_eq!(ours.peek(&mut buffer)?, 0);
+    Ok(())
+}
+
+#[test]
+fn peek_leaves_a_datagram_in_the_queue() -> Result<()> {
+    skip_unless!(TAP.is_possible_with(&[]));
+    let network = start(TAP)?;
+    let (ours, theirs) = (UdpSocket::bind(&network.node, (NODE, 0))?, linux_udp(&network.far)?);
+    ours.set_read_timeout(Some(PATIENCE))?;
+    theirs.send_to(b"first", ours.local_addr()?)?;
+    theirs.send_to(b"second", ours.local_addr()?)?;
+    let mut buffer = [0; 8];
+    let (length, sender) = ours.peek_from(&mut buffer[..2])?;
+    assert_eq!((length, sender.port()), (2, theirs.local_addr()?.port()));
+    assert_eq!((ours.recv(&mut buffer)?, &buffer[..5]), (5, &b"first"[..]));
+    assert_eq!((ours.peek(&mut buffer)?, &buffer[..6]), (6, &b"second"[..]));
+    Ok(())
+}
+
+#[test]
+fn an_asynchronous_peek_is_woken_by_data() -> Result<()> {
+    skip_unless!(TAP.is_possible_with(&[]));
+    let Embedded { node, .. } = &start(TAP)?;
+    tokio::runtime::Builder::new_current_thread().build()?.block_on(async {
+        use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+        let listener = sixhop::tokio::TcpListener::bind(node, (NODE, 0))?;
+        let mut client = sixhop::tokio::TcpStream::connect(node, listener.local_addr()?).await?;
+        let (mut server, _) = listener.accept().await?;
+        let mut buffer = [0; 4];
+        let (peeked, ()) = tokio::try_join!(server.peek(&mut buffer), client.write_u8(7))?;
+        assert_eq!((peeked, buffer[0], server.read_u8().await?), (1, 7, 7));
+        Ok(())
+    })
+}
+
+#[test]
+fn a_builder_with_two_devices_makes_a_router_between_them() -> Result<()> {
+    skip_unless!(TAP.is_possible_with(&[]));
+    let (left, right) = (Namespace::new()?, Namespace::new()?);
+    let builder = sixhop::Node::builder().role(sixhop::Role::Router);
+    let builder = builder.tap("a").address("fd00:1::1/64").tap("b").address("fd00:2::1/64");
+    let _router = left.enter(|| builder.start())??;
+    left.move_device("b", (&right, "b"))?;
+    for (host, device, prefix) in [(&left, "a", "fd00:1"), (&right, "b", "fd00:2")] {
+        host.run(&format!("ip address add {prefix}::2/64 dev {device} nodad"))?;
+        host.run(&format!("ip route add default via {prefix}::1"))?;
+    }
+    wait_until("a reply through the router", PATIENCE, || {
+        Ok(left.try_run("ping -c 1 -W 1 fd00:2::2")?.status.success())
+    })
+}

@@ -15,6 +15,7 @@ mod import_radvd;
 mod irdp;
 mod kernel_routes;
 mod library;
+mod library_errors;
 mod links;
 mod linux_hosts;
 mod memif;

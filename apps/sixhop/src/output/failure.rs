@@ -22,7 +22,7 @@ pub fn usage_error(message: impl Into<String>) -> anyhow::Error {
 
 /// For the tools whose originals keep status 1 for something else.
 pub fn with_status_2(error: anyhow::Error) -> anyhow::Error {
-    if error.is::<OutputClosed>() { error } else { usage_error(format!("{error:#}")) }
+    if error.is::<OutputClosed>() { error } else { usage_error(full_message(&error)) }
 }
 
 /// A failure of the job, of which the output has said enough.
@@ -39,6 +39,19 @@ impl From<anyhow::Error> for Failure {
             None if is_input => USAGE_ERROR,
             None => JOB_FAILED,
         };
-        Self { status, message: format!("{error:#}") }
+        Self { status, message: full_message(&error) }
     }
+}
+
+/// Joins the messages of `error` and its causes. The message of a library error already includes
+/// its source, so the chain ends there.
+fn full_message(error: &anyhow::Error) -> String {
+    let mut messages = Vec::new();
+    for cause in error.chain() {
+        messages.push(cause.to_string());
+        if cause.is::<sixhop::Error>() || cause.is::<sixhop::InputError>() {
+            break;
+        }
+    }
+    messages.join(": ")
 }

@@ -330,6 +330,21 @@ impl DatagramSocket {
         Poll::Ready(Ok(message))
     }
 
+    /// Copies the oldest message to `buffer` without removing it. Returns the number of bytes that
+    /// were copied, and the sender.
+    pub fn poll_peek(
+        &self,
+        waker: &Waker,
+        mut buffer: &mut [u8],
+    ) -> Poll<io::Result<(usize, SocketAddrV6)>> {
+        let mut state = self.shared.state.lock();
+        let Some(message) = state.received.front() else {
+            state.failure.take().map_or(Ok(()), Err)?;
+            return self.wait(&self.shared.readers, waker);
+        };
+        Poll::Ready(Ok((io::Write::write(&mut buffer, &message.payload)?, message.sender)))
+    }
+
     fn wait<T>(&self, waiters: &Waiters, waker: &Waker) -> Poll<io::Result<T>> {
         let pending = waiters.wait(waker);
         self.transport.check_running()?;

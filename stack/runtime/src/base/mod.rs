@@ -9,7 +9,7 @@ mod lifecycle;
 mod task;
 
 pub(crate) use clock::Clock;
-pub use error::Error;
+pub use error::{Error, ErrorKind};
 pub(crate) use host_name::is_host_name;
 pub(crate) use identity::Identity;
 pub(crate) use lifecycle::Lifecycle;

@@ -11,9 +11,9 @@ use sixhop_proto::{
 use super::{
     DeviceConfig, Driver, advertise, keys, memif, nd, node,
     once::Once,
+    rules,
     value::{Result, Section, Table, Value},
 };
-use sixhop_text::quoted;
 
 #[rustfmt::skip]
 pub const INTERFACE: Section = Section {
@@ -29,9 +29,6 @@ pub const INTERFACE: Section = Section {
 /// RFC 8200 §5.
 pub const MIN_MTU: u16 = 1280;
 const MAX_EXTRA_MACS: usize = 8;
-const MAX_NAME: usize = 64;
-/// `IFNAMSIZ`, less the final NUL.
-const MAX_DEVICE_NAME: usize = 15;
 
 /// What no two interfaces may share.
 #[derive(Default)]
@@ -62,11 +59,7 @@ fn read<'a>(
 ) -> Result<(InterfaceConfig, DeviceConfig)> {
     let name = value.key();
     value.check(value.raw().is_table(), "an interface needs a name: write [interface.NAME]")?;
-    let is_plain = |c: char| c.is_alphanumeric() || "-_.@+".contains(c);
-    value.check(
-        (1..=MAX_NAME).contains(&name.len()) && name.chars().all(is_plain),
-        format_args!("name the interface with 1 to {MAX_NAME} letters, digits or any of -_.@+"),
-    )?;
+    rules::interface_name(name).map_err(|problem| value.error(problem))?;
     let table = value.table(&INTERFACE)?;
     let device = device(table, name, taken)?;
 
@@ -154,18 +147,7 @@ fn device_name<'a>(
     key: &str,
     taken: &mut Taken<'a>,
 ) -> Result<&'a str> {
-    // Linux would take `%d` for a number of its own choosing.
-    let is_refused = |c: char| c.is_whitespace() || c.is_control() || "/:%".contains(c);
-    if device.len() > MAX_DEVICE_NAME
-        || ["", ".", ".."].contains(&device)
-        || device.contains(is_refused)
-    {
-        return Err(place.error(format!(
-            "Linux takes no device named {}: set {key} to a name of 1 to {MAX_DEVICE_NAME} bytes, \
-             without spaces, \"/\", \":\" or \"%\"",
-            quoted(device)
-        )));
-    }
+    rules::device_name(device, key).map_err(|problem| place.error(problem))?;
     taken.devices.claim_or(place, device, &format!("give each interface a {key} of its own"))
 }
 

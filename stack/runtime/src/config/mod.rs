@@ -10,6 +10,7 @@ mod node;
 mod once;
 pub(crate) mod route_file;
 mod routes;
+pub(crate) mod rules;
 mod services;
 #[cfg(test)]
 mod tests;
@@ -126,6 +127,22 @@ pub(crate) struct DeviceConfig {
     pub kernel_interface: Option<String>,
     /// For that driver, and only for it.
     pub memif: Option<sixhop_drivers::memif::Settings>,
+}
+
+impl DeviceConfig {
+    /// Returns the settings of a kernel device for which a file sets only `driver`.
+    pub fn new(driver: Driver, device: &str) -> Self {
+        Self {
+            driver,
+            device: device.into(),
+            mac: None,
+            mtu: None,
+            offloads: driver == Driver::Tap,
+            xdp_mode: Default::default(),
+            kernel_interface: None,
+            memif: None,
+        }
+    }
 }
 
 /// How frames reach an interface.

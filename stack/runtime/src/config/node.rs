@@ -11,7 +11,9 @@ use sixhop_proto::{
 use super::{
     Config, DeviceConfig, Poll, interface, keys,
     once::Once,
-    routes, services,
+    routes,
+    rules::LAST_CORE,
+    services,
     value::{Result, Section, Value},
 };
 
@@ -37,9 +39,6 @@ pub const LIMITS: Section = Section {
         "tcp_buffer_megabytes",
     ],
 };
-
-/// The highest core that a thread can be pinned to.
-const LAST_CORE: usize = rustix::thread::CpuSet::MAX_CPU - 1;
 
 pub fn read(root: Value) -> Result<Config> {
     let top = root.table(&TOP)?;

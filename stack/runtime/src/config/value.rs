@@ -163,14 +163,7 @@ impl<'a> Value<'a> {
 
     /// Checks that `address`, a part of this value, can be a node's on a link.
     pub fn unicast(self, address: Ipv6Addr) -> Result<Ipv6Addr> {
-        let kind = match address {
-            _ if address.is_multicast() => "a multicast address",
-            _ if address.to_ipv4_mapped().is_some() => "an IPv4 address",
-            Ipv6Addr::UNSPECIFIED => "the unspecified address",
-            Ipv6Addr::LOCALHOST => "the loopback address",
-            _ => return Ok(address),
-        };
-        Err(self.error(format_args!("{address} is {kind}: write a unicast IPv6 address")))
+        super::rules::unicast(address).map_err(|problem| self.error(problem))
     }
 
     pub fn unicast_mac(self) -> Result<Mac> {
@@ -187,7 +180,7 @@ impl<'a> Value<'a> {
     /// Opens the file that this value names, and gives its name for messages too.
     pub fn file(self) -> Result<(File, String)> {
         let path = self.path()?;
-        let file = text::open(&path).map_err(|error| self.error(error))?;
+        let file = text::open(&path).map_err(|error| self.error(&error).caused_by(&error))?;
         Ok((file, path.display().to_string()))
     }
 

@@ -1,14 +1,40 @@
-//! A node's configuration, given in code.
+//! Builds a node's configuration in code.
 
-use std::fmt::{Display, Write};
+use std::{collections::HashSet, fmt::Display, hash::Hash};
+
+use sixhop_proto::{
+    config::{InterfaceConfig, InterfaceId, MAX_INTERFACES, MAX_LIST, MAX_WORKERS},
+    route::Route,
+};
 
 use super::Node;
-use crate::{Role, base::Error, config::Config};
+use crate::{
+    InterfaceAddress, Prefix, Role,
+    base::Error,
+    config::{
+        Config, DeviceConfig, Driver,
+        route_file::{self, Interfaces},
+        rules,
+    },
+};
 
-/// Describes a node with one interface, and starts it. For anything more, see [`Config`].
+/// Builds the configuration of a simple node, and starts the node. For settings that have no
+/// method here, use [`Config`].
 ///
 /// ```no_run
 /// let node = sixhop::Node::builder().tap("tap0").address("fd00::2/64").gateway("fd00::1").start()?;
+/// # Ok::<(), sixhop::Error>(())
+/// ```
+///
+/// Each call of [`Self::tap`] or [`Self::xdp`] adds an interface, which has the name of its device:
+///
+/// ```no_run
+/// let router = sixhop::Node::builder()
+///     .role(sixhop::Role::Router)
+///     .xdp("eth0").address("2001:db8::2/64")
+///     .tap("tap0").address("2001:db8:1::1/64")
+///     .gateway("2001:db8::1")
+///     .start()?;
 /// # Ok::<(), sixhop::Error>(())
 /// ```
 #[derive(Debug, Clone, Default)]
@@ -16,33 +42,41 @@ use crate::{Role, base::Error, config::Config};
 pub struct Builder {
     role: Role,
     cores: Vec<usize>,
-    /// The driver and the device.
-    interface: Option<(&'static str, String)>,
-    addresses: Vec<String>,
-    gateway: Option<String>,
+    /// The driver and device of each interface.
+    devices: Vec<(Driver, String)>,
+    /// Each address, with the index of its interface.
+    addresses: Vec<(usize, String)>,
+    /// The gateway, with the index of the interface that was added last before it.
+    gateway: Option<(usize, String)>,
 }
 
 impl Builder {
-    /// Uses the TAP device with this name, which is made if it does not exist.
-    pub fn tap(self, device: &str) -> Self {
-        Self { interface: Some(("tap", device.into())), ..self }
-    }
-
-    /// Uses AF_XDP on the network device with this name.
-    pub fn xdp(self, device: &str) -> Self {
-        Self { interface: Some(("xdp", device.into())), ..self }
-    }
-
-    /// Adds an address with the length of its prefix, such as `"2001:db8::2/64"`. A host also
-    /// makes addresses from Router Advertisements.
-    pub fn address(mut self, address: impl Display) -> Self {
-        self.addresses.push(address.to_string());
+    /// Adds an interface on the TAP device with this name, which is created if it does not exist.
+    pub fn tap(mut self, device: &str) -> Self {
+        self.devices.push((Driver::Tap, device.into()));
         self
     }
 
-    /// Sets the router for the default route. A host also learns routers from advertisements.
+    /// Adds an interface that uses AF_XDP on the network device with this name.
+    pub fn xdp(mut self, device: &str) -> Self {
+        self.devices.push((Driver::Xdp, device.into()));
+        self
+    }
+
+    /// Adds an address with its prefix length, such as `"2001:db8::2/64"`, to the interface that
+    /// was added last, or to the first interface if none has been added yet. A host also configures
+    /// addresses from Router Advertisements.
+    pub fn address(mut self, address: impl Display) -> Self {
+        self.addresses.push((self.current_interface(), address.to_string()));
+        self
+    }
+
+    /// Sets the gateway of the default route. A host also learns routers from advertisements.
+    ///
+    /// The gateway is on the interface that its zone names (`"fe80::1%eth0"`), or else on the one
+    /// with the longest prefix that contains it, or else on the one that was added last.
     pub fn gateway(self, address: impl Display) -> Self {
-        Self { gateway: Some(address.to_string()), ..self }
+        Self { gateway: Some((self.current_interface(), address.to_string())), ..self }
     }
 
     /// Sets the role. The default is a host.
@@ -55,62 +89,205 @@ impl Builder {
         Self { cores: cores.into_iter().collect(), ..self }
     }
 
-    /// Checks all this as a file would be checked, starts the node and waits until it is
-    /// [ready](Node::wait_ready).
+    /// Returns the configuration, for [`Node::start`] or [`Node::reload`]. It is validated by the
+    /// same rules as a configuration file.
+    pub fn build(self) -> Result<Config, Error> {
+        self.config().map_err(Error::input)
+    }
+
+    /// Builds the configuration, starts the node and waits until it is [ready](Node::wait_ready).
     pub fn start(self) -> Result<Node, Error> {
-        let node = Node::start(self.config()?)?;
+        let node = Node::start(self.build()?)?;
         node.wait_ready().map(|()| node)
     }
 
-    fn config(self) -> Result<Config, Error> {
-        let missing = || Error::input("the node has no interface: call `tap` or `xdp`".into());
-        let (driver, device) = self.interface.ok_or_else(missing)?;
-        let (name, addresses) = (string(&device), self.addresses.iter().map(|it| string(it)));
-        let role = if self.role == Role::Router { "router" } else { "host" };
-        let mut text = format!("role = {role:?}\n");
-        if !self.cores.is_empty() {
-            _ = writeln!(text, "cores = {:?}", self.cores);
+    fn current_interface(&self) -> usize {
+        self.devices.len().saturating_sub(1)
+    }
+
+    fn config(&self) -> Result<Config, String> {
+        check_list("core", &self.cores, MAX_WORKERS)?;
+        if let Some(core) = self.cores.iter().find(|&&core| core > rules::LAST_CORE) {
+            return Err(format!("there is no core {core}: the highest is {}", rules::LAST_CORE));
         }
-        _ = writeln!(text, "[interface.{name}]\ndriver = {driver:?}");
-        _ = writeln!(text, "addresses = [{}]", addresses.collect::<Vec<_>>().join(", "));
-        if let Some(via) = self.gateway.as_deref().map(string) {
-            _ = writeln!(text, "[[route]]\nprefix = \"::/0\"\nvia = {via}\ninterface = {name}");
+        if self.devices.is_empty() {
+            return Err("the node has no interface: call `tap` or `xdp`".into());
         }
-        Config::from_toml(&text).map_err(|error| {
-            // The line would be one of a text that the caller has never seen.
-            let message = error.to_string();
-            Error::input(message.split_once(": ").map_or(&*message, |(_, problem)| problem).into())
-        })
+        let names: Vec<_> = self.devices.iter().map(|(_, name)| name.as_str()).collect();
+        let mut config = Config { cores: self.cores.clone(), ..Config::default() };
+        config.stack.role = self.role;
+        for (driver, name) in &self.devices {
+            rules::interface_name(name).and_then(|()| rules::device_name(name, "the device"))?;
+            config.devices.push(DeviceConfig::new(*driver, name));
+            config
+                .stack
+                .interfaces
+                .push(InterfaceConfig { name: name.clone(), ..Default::default() });
+        }
+        check_list("device", &names, MAX_INTERFACES)?;
+        self.add_addresses(&mut config.stack.interfaces)?;
+        if let Some((index, gateway)) = &self.gateway {
+            config.routes.push(default_route(
+                gateway.trim(),
+                *index,
+                &names,
+                &config.stack.interfaces,
+            )?);
+        }
+        Ok(config)
+    }
+
+    fn add_addresses(&self, interfaces: &mut [InterfaceConfig]) -> Result<(), String> {
+        let mut all = Vec::new();
+        for (index, text) in &self.addresses {
+            let parsed = text.trim().parse::<InterfaceAddress>().map_err(|it| it.to_string())?;
+            let address = rules::unicast(parsed.address())?;
+            if address.is_unicast_link_local() {
+                return Err(format!("{address} is link-local: set it with `Node::set_link_local`"));
+            }
+            interfaces[*index].addresses.push(parsed);
+            all.push(address);
+        }
+        check_list("address", &all, usize::MAX)?;
+        interfaces.iter().try_for_each(|it| check_list("address", &it.addresses, MAX_LIST))
     }
 }
 
-/// `text` as a string in TOML.
-fn string(text: &str) -> String {
-    let escaped = text.chars().map(|c| match c {
-        _ if c.is_control() || "\"\\".contains(c) => format!("\\U{:08x}", u32::from(c)),
-        _ => c.to_string(),
+/// Checks that `items` has no duplicates and at most `limit` entries.
+fn check_list<T: Eq + Hash + Display>(kind: &str, items: &[T], limit: usize) -> Result<(), String> {
+    let mut seen = HashSet::new();
+    match items.iter().find(|&item| !seen.insert(item)) {
+        Some(item) => Err(format!("the {kind} {item} is given twice: give it only once")),
+        None if items.len() > limit => {
+            Err(format!("the {kind} list has {} entries: give at most {limit}", items.len()))
+        }
+        None => Ok(()),
+    }
+}
+
+/// Returns the default route through `gateway`. `fallback` is the index of its interface if neither
+/// a zone nor a prefix identifies that.
+fn default_route(
+    gateway: &str,
+    fallback: usize,
+    names: &[&str],
+    interfaces: &[InterfaceConfig],
+) -> Result<Route, String> {
+    let addresses =
+        (0..).zip(interfaces).flat_map(|(id, it)| it.addresses.iter().map(move |own| (id, *own)));
+    // Only an address without a zone parses.
+    let interface = gateway.parse().ok().map(|address| {
+        let containing = addresses.filter(|(_, own)| own.prefix().contains(address));
+        let longest = containing.max_by_key(|(_, own)| own.prefix().length());
+        InterfaceId(longest.map_or(fallback as _, |(id, _)| id))
     });
-    format!("\"{}\"", escaped.collect::<String>())
+    let path = Interfaces(names).path(gateway, interface)?;
+    if interfaces[path.interface.index()].addresses.iter().any(|it| it.address() == path.gateway) {
+        return Err(format!("{} is this node's own address: give the router's", path.gateway));
+    }
+    Ok(Route { prefix: Prefix::DEFAULT, target: route_file::via(Prefix::DEFAULT, vec![path])? })
 }
 
 #[cfg(test)]
 mod tests {
+    use proptest::{collection::vec, option, prelude::*, sample::select};
+
     use super::*;
 
+    /// Returns what a configuration means, without the time that it took to read.
+    fn meaning(mut config: Config) -> String {
+        config.route_read_time = Default::default();
+        format!("{config:#?}")
+    }
+
+    fn assert_equivalent(builder: Builder, file: &str) {
+        assert_eq!(meaning(builder.build().unwrap()), meaning(Config::from_toml(file).unwrap()));
+    }
+
     #[test]
-    fn a_builder_is_checked_as_a_file_is() {
+    fn a_second_device_adds_an_interface() {
+        assert_equivalent(
+            Node::builder().address("fd00::2/64").tap("a").xdp("b").address("fd01::2/64"),
+            "interface.a = { driver = 'tap', addresses = 'fd00::2/64' }
+             interface.b = { driver = 'xdp', addresses = 'fd01::2/64' }",
+        );
+    }
+
+    #[test]
+    fn the_gateway_is_on_the_interface_of_its_zone_or_prefix() {
+        for (gateway, interface) in [("fe80::1%a", "a"), ("fd00::1", "a"), ("fe80::1", "b")] {
+            assert_equivalent(
+                Node::builder().tap("a").address("fd00::2/64").tap("b").gateway(gateway).tap("c"),
+                &format!(
+                    "interface.a = {{ driver = 'tap', addresses = 'fd00::2/64' }}
+                     interface.b.driver = 'tap'
+                     interface.c.driver = 'tap'
+                     route = [{{ prefix = '::/0', via = '{gateway}', interface = '{interface}' }}]"
+                ),
+            );
+        }
+    }
+
+    #[test]
+    fn an_error_names_its_cause() {
         let tap = || Node::builder().tap("tap0");
-        let config = tap().address("fd00::2/64").gateway("fd00::1").cores([0]).config().unwrap();
-        assert_eq!((config.route_count(), &config.cores[..]), (1, &[0][..]));
-        assert_eq!(config.stack.interfaces[0].addresses, ["fd00::2/64".parse().unwrap()]);
         for (builder, expected) in [
             (Node::builder(), "no interface"),
             (tap().address("192.0.2.1/24"), "192.0.2.1"),
             (tap().gateway("ff02::1"), "ff02::1"),
             (tap().tap("a\"]\n[services"), "name the interface"),
+            (tap().xdp("tap0"), "tap0 is given twice"),
+            (tap().cores(0..65), "at most 64"),
         ] {
-            let message = builder.config().unwrap_err().to_string();
-            assert!(message.contains(expected) && !message.contains("configuration:"), "{message}");
+            let message = builder.build().unwrap_err().to_string();
+            assert!(message.contains(expected), "{message}");
+        }
+    }
+
+    /// Mostly the valid choices, so that many whole configurations are valid.
+    fn text(
+        valid: &'static [&str],
+        invalid: &'static [&str],
+    ) -> impl Strategy<Value = &'static str> {
+        prop_oneof![8 => select(valid), 1 => select(invalid)]
+    }
+
+    fn interface() -> impl Strategy<Value = (bool, &'static str, Vec<&'static str>)> {
+        let name =
+            text(&["a", "b", "c", "eth0.1", "é"], &["", "..", "a b", "a%d", "sixteen-letters-"]);
+        let address = text(
+            &["fd00::2/64", "fd00::3/64", " fd01::2/48", "fd02::2/128", "fd03::2/64", "fd04::2/0"],
+            &["fe80::2/64", "ff02::1/64", "::1/128", "::ffff:1.2.3.4/96", "fd05::2", "x"],
+        );
+        (any::<bool>(), name, vec(address, 0..3))
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(2000))]
+
+        #[test]
+        fn the_builder_agrees_with_the_file_reader(
+            is_router: bool,
+            cores in vec(select(&[0, 1, 2, 3, 1023, 1024][..]), 0..3),
+            interfaces in vec(interface(), 1..3),
+            gateway in option::of(text(&["fd00::1", "fe80::1", "fd00::2"], &["::", "ff02::1", "x"])),
+        ) {
+            let role = if is_router { Role::Router } else { Role::Host };
+            let mut builder = Node::builder().role(role).cores(cores.clone());
+            let mut file = format!("role = '{role:?}'\ncores = {cores:?}\n");
+            for (is_tap, name, addresses) in &interfaces {
+                builder = if *is_tap { builder.tap(name) } else { builder.xdp(name) };
+                builder = addresses.iter().fold(builder, Builder::address);
+                let driver = if *is_tap { "tap" } else { "xdp" };
+                file += &format!("[interface.'{name}']\ndriver = '{driver}'\naddresses = {addresses:?}\n");
+            }
+            if let Some(gateway) = gateway {
+                let via = format!("{gateway}%{}", interfaces[0].1);
+                file += &format!("[[route]]\nprefix = '::/0'\nvia = '{via}'\n");
+                builder = builder.gateway(via);
+            }
+            let (built, read) = (builder.build().map(meaning), Config::from_toml(&file).map(meaning));
+            prop_assert!(built.as_ref().ok() == read.as_ref().ok(), "{file}\n{built:?}\n{read:?}");
         }
     }
 }

@@ -36,7 +36,7 @@ impl Wake for ProxyWaker {
 }
 
 /// The proxies that have no target at the moment.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct ProxyWakerPool(Mutex<Vec<Arc<ProxyWaker>>>);
 
 impl ProxyWakerPool {

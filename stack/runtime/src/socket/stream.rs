@@ -74,6 +74,11 @@ impl TcpStream {
         Ok(self.engine().peer_address())
     }
 
+    /// Like a read, but leaves the data in the stream, so that the next read returns it again.
+    pub fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.reading.wait(|waker| self.engine().poll_peek(waker, buffer))
+    }
+
     timeout_methods!();
 
     /// With `true`, disables Nagle's algorithm: small writes are sent immediately, even while

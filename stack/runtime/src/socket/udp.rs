@@ -29,7 +29,7 @@ impl UdpSocket {
         Ok(Self(Blocking::new((socket, handle.clock))))
     }
 
-    fn engine(&self) -> &DatagramSocket {
+    pub(crate) fn engine(&self) -> &DatagramSocket {
         &self.0.socket.0
     }
 
@@ -73,6 +73,16 @@ impl UdpSocket {
     /// Like [`Self::recv_from`], but returns only the length.
     pub fn recv(&self, buffer: &mut [u8]) -> io::Result<usize> {
         self.recv_from(buffer).map(|(length, _)| length)
+    }
+
+    /// Like [`Self::recv_from`], but leaves the datagram in the queue.
+    pub fn peek_from(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddrV6)> {
+        self.0.reading.wait(|waker| self.engine().poll_peek(waker, buffer))
+    }
+
+    /// Like [`Self::recv`], but leaves the datagram in the queue.
+    pub fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.peek_from(buffer).map(|(length, _)| length)
     }
 
     pub(crate) fn poll_send_to(

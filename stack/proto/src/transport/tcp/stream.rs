@@ -152,6 +152,25 @@ impl Stream {
         Poll::Ready(Ok(taken))
     }
 
+    /// Like [`Self::poll_read`], but copies the data to `buffer` and leaves it in the stream.
+    pub fn poll_peek(&self, waker: &Waker, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
+        let mut slot = self.shared.lock();
+        let connection = &mut slot.connection;
+        if buffer.is_empty() || (connection.read_closed && connection.failure.is_none()) {
+            return Poll::Ready(Ok(0));
+        }
+        // Only `peek` reports the end of the stream, and only `peek_slice` wraps around the ring.
+        let socket = connection.machine.socket_mut();
+        match socket.peek(0).map(drop).and_then(|()| socket.peek_slice(buffer)) {
+            Ok(length @ 1..) => Poll::Ready(Ok(length)),
+            Err(RecvError::Finished) => Poll::Ready(Ok(0)),
+            _ => {
+                connection.failure.map_or(Ok(()), Err)?;
+                self.shared.readers.wait(waker)
+            }
+        }
+    }
+
     /// Queues as much of `parts` as there is room for.
     pub fn poll_write(&self, waker: &Waker, parts: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
         let mut slot = self.shared.lock();
