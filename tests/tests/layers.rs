@@ -10,6 +10,7 @@ use std::{
 /// A module may import only from those before it.
 #[rustfmt::skip]
 const CRATES: &[(&str, &[&str])] = &[
+    ("stack/fib/src", &["base", "lookup", "update", "fib"]),
     ("stack/proto/src", &[
         "base", "wire", "config", "report", "counters", "metadata", "trace", "link", "address",
         "mld", "nd", "interface", "route", "ip", "transport", "pipeline", "stack",

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use serde::Deserialize;
+use sixhop_fib::{Fib, Match, Prefix, Reader};
 use sixhop_netns::{PATIENCE, output};
 use sixhop_proto::BATCH;
-use sixhop_proto::route::trie::{Reader, Trie};
 
 use crate::measure::{SUBJECT_CORE, Schedule, on_core};
 use crate::results::{CaseResults, TIMES};
@@ -42,14 +42,13 @@ pub fn run(table: &Table, schedule: Schedule) -> Result<CaseResults> {
     std::fs::write(&files[0], lines)?;
     std::fs::write(&files[1], Vec::from_iter(addresses.iter().flat_map(|it| it.octets())))?;
 
-    // As in the real FIB, each value also holds the prefix length.
-    let mut trie = Trie::new();
-    trie.insert_all(hops.map(|(&it, hop)| (it, u32::from(it.length()) << 16 | hop)).collect());
-    let mut reader = trie.reader();
+    let mut fib = Fib::new();
+    fib.insert_all(hops.map(|(&it, hop)| (Prefix::new(it.address().to_bits(), it.length()), hop)));
+    let mut reader = fib.reader();
     let addresses: Vec<_> = addresses.iter().map(|address| address.to_bits()).collect();
     let mut digest = 0u64;
     look_up(&mut reader, &addresses, |values| {
-        let add = |sum: u64, &value| sum.wrapping_mul(31).wrapping_add((value as u16).into());
+        let add = |sum: u64, found: &Match| sum.wrapping_mul(31).wrapping_add(found.value().into());
         digest = values.iter().fold(digest, add);
     });
 
@@ -67,12 +66,12 @@ pub fn run(table: &Table, schedule: Schedule) -> Result<CaseResults> {
     })?;
     results.add_each(&names, "million a second", &rates);
     results.add("sixhop ÷ rte_fib6", TIMES, rates[0].over(&rates[1]));
-    results.add_one("sixhop's structure", "MB", trie.lookup_bytes() as f64 / 1e6);
+    results.add_one("sixhop's structure", "MB", fib.lookup_bytes() as f64 / 1e6);
     Ok(results)
 }
 
-fn look_up(reader: &mut Reader, addresses: &[u128], mut found: impl FnMut(&[u32; BATCH])) {
-    let mut values = [0; BATCH];
+fn look_up(reader: &mut Reader, addresses: &[u128], mut found: impl FnMut(&[Match; BATCH])) {
+    let mut values = [Match::NONE; BATCH];
     for batch in addresses.chunks_exact(BATCH) {
         reader.enter().lookup(batch, &mut values);
         found(&values);

@@ -77,7 +77,7 @@ fn explore(name: &str, weakening: Option<String>) {
     explorer.check(|| {
         EXECUTIONS.set(EXECUTIONS.get() + 1);
         std::begin_execution();
-        // The first thread's stack is too small for the trie's recursion.
+        // The first thread's stack is too small for the FIB's recursion.
         checks::spawn(model.run).join().unwrap();
     });
     println!("{}", EXECUTIONS.get());

@@ -38,10 +38,10 @@ pub mod metadata {
 #[path = "../../../stack/proto/src/route"]
 pub mod route {
     mod entry;
+    mod fib;
     mod groups;
     mod next_hop_group;
     mod table;
-    pub mod trie;
 
     pub(crate) use self::{entry::*, groups::*, next_hop_group::*, table::*};
 }

@@ -5,6 +5,8 @@
 
 use std::net::Ipv6Addr;
 
+use sixhop_fib::Match;
+
 use super::{BATCH, Stopwatch};
 use crate::{
     config::InterfaceId,
@@ -13,7 +15,7 @@ use crate::{
     link::{Adjacency, Bucket},
     metadata::Forward,
     nd::neighbor_cache::Gateway,
-    route::{Match, NextHopGroup, RouteReader, flow_hash},
+    route::{NextHopGroup, RouteReader, flow_hash},
     wire::{
         ethernet,
         ipv6::Packet,
@@ -32,7 +34,7 @@ pub(super) struct FastPath {
     places: [u8; BATCH],
     lengths: [u32; BATCH],
     destinations: [u128; BATCH],
-    matches: [u32; BATCH],
+    matches: [Match; BATCH],
 }
 
 impl Default for FastPath {
@@ -44,7 +46,7 @@ impl Default for FastPath {
             places: [0; BATCH],
             lengths: [0; BATCH],
             destinations: [0; BATCH],
-            matches: [0; BATCH],
+            matches: [Match::NONE; BATCH],
         }
     }
 }
@@ -128,7 +130,7 @@ impl FastPath {
         next: &mut [Next<'a>],
     ) {
         for (at, next) in (0..BATCH).zip(next) {
-            *next = match &hops[Match(self.matches[at]).group()] {
+            *next = match &hops[self.matches[at].value() as usize] {
                 NextHopGroup::Gateway(gateway) => Next::Gateway(gateway),
                 NextHopGroup::OnLink(id) => {
                     let neighbors = &ip.interface(*id).fast_path.neighbors;

@@ -4,12 +4,9 @@ use std::{collections::VecDeque, sync::Arc};
 
 use arc_swap::ArcSwap;
 use hashbrown::{HashMap, HashSet};
+use sixhop_fib::Epoch;
 
-use super::{
-    NextHopGroup, Path, Target,
-    next_hop_group::Ecmp,
-    trie::{Mark, Trie},
-};
+use super::{NextHopGroup, Path, Target, fib::Fib, next_hop_group::Ecmp};
 use crate::{base::time::Instant, config::InterfaceId, interface::Interfaces};
 
 pub(super) type NextHopGroups = Vec<NextHopGroup>;
@@ -36,7 +33,7 @@ pub(super) struct Groups {
     /// Earlier lists, kept until the workers have let go, so that no worker has to free one.
     outdated: Vec<Arc<NextHopGroups>>,
     /// Numbers that a worker may still have looked up.
-    retired: VecDeque<(Mark, u16)>,
+    retired: VecDeque<(Epoch, u16)>,
     free: Vec<u16>,
 }
 
@@ -55,7 +52,7 @@ impl Groups {
         }
     }
 
-    /// The group for one more route. It must be published before the trie points at it.
+    /// The group for one more route. It must be published before the FIB points at it.
     pub fn acquire(
         &mut self,
         interfaces: &Interfaces,
@@ -103,21 +100,21 @@ impl Groups {
         new.count() <= self.free.len() + (1 << u16::BITS) - self.hops.len()
     }
 
-    pub fn release(&mut self, number: usize, trie: &Trie) {
+    pub fn release(&mut self, number: usize, fib: &Fib) {
         let is_last = |(_, uses): &mut (Action, usize)| {
             *uses -= 1;
             *uses == 0
         };
         if let Some((action, _)) = self.uses[number].take_if(is_last) {
             self.numbers.remove(&action);
-            self.retired.push_back((trie.mark(), number as u16));
+            self.retired.push_back((fib.start_grace_period(), number as u16));
         }
     }
 
     /// Says whether any gateway may have lost its last route.
-    pub fn recycle(&mut self, trie: &Trie) -> bool {
-        while let Some(&(mark, number)) = self.retired.front()
-            && trie.has_passed(mark)
+    pub fn recycle(&mut self, fib: &Fib) -> bool {
+        while let Some(&(epoch, number)) = self.retired.front()
+            && fib.has_elapsed(epoch)
         {
             self.retired.pop_front();
             self.hops[usize::from(number)] = NextHopGroup::NoRoute;

@@ -1,4 +1,4 @@
-//! The routing table: prefixes in the trie, each pointing at a shared next-hop group.
+//! The routing table: prefixes in the FIB, each pointing at a shared next-hop group.
 //!
 //! One thread at a time changes it. Workers read it through a [`RouteReader`] and never wait.
 
@@ -11,11 +11,12 @@ use std::{
 };
 
 use arc_swap::{ArcSwap, Cache};
+use sixhop_fib::Match;
 
 use super::{
     Action, MAX_ROUTES, NextHopGroup, Route,
+    fib::Fib,
     groups::{Groups, NextHopGroups},
-    trie::{self, Trie},
 };
 use crate::{base::time::Instant, interface::Interfaces, report::RouteOrigin, wire::Prefix};
 
@@ -42,43 +43,33 @@ pub enum TableError {
     Kernel(Prefix),
 }
 
-/// What the trie holds for a prefix: its group, and its length for comparison with routes that
-/// hosts learn.
+/// The number of a route's next-hop group: what the FIB holds for its prefix.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Match(pub u32);
+struct GroupId(u32);
 
-impl Match {
-    fn new(prefix: Prefix, group: u16) -> Self {
-        Self(u32::from(prefix.length()) << 16 | u32::from(group))
-    }
-
-    #[inline]
-    pub fn group(self) -> usize {
-        usize::from(self.0 as u16)
-    }
-
-    pub fn length(self) -> u8 {
-        (self.0 >> 16) as u8
+impl GroupId {
+    fn group(self) -> usize {
+        self.0 as usize
     }
 }
 
 pub(crate) struct RouteTable {
-    trie: Trie,
+    fib: Fib,
     /// Each connected prefix, with the route that it hides, if there is one.
-    connected: BTreeMap<Prefix, Option<Match>>,
+    connected: BTreeMap<Prefix, Option<GroupId>>,
     /// The kernel's routes that the operator's hide.
-    overruled: BTreeMap<Prefix, Match>,
+    overruled: BTreeMap<Prefix, GroupId>,
     groups: Groups,
 }
 
 impl RouteTable {
     pub fn new() -> Self {
         let (connected, overruled) = Default::default();
-        Self { trie: Trie::new(), connected, overruled, groups: Groups::new() }
+        Self { fib: Fib::default(), connected, overruled, groups: Groups::new() }
     }
 
     pub fn reader(&self) -> RouteReader {
-        RouteReader { trie: self.trie.reader(), hops: Cache::new(self.groups.published.clone()) }
+        RouteReader { fib: self.fib.reader(), hops: Cache::new(self.groups.published.clone()) }
     }
 
     /// Adds all of `routes` or none. Each replaces an earlier one with its prefix.
@@ -95,35 +86,35 @@ impl RouteTable {
                 self.release(interfaces, now, entries.into_iter().map(|(_, value)| value));
                 return Err(TableError::TooManyGroups);
             };
-            entries.push((prefix, Match::new(prefix, group).0));
+            entries.push((prefix, group.into()));
         }
         self.groups.publish();
         entries.iter().for_each(|(prefix, _)| self.overrule(*prefix));
         let mut replaced = Vec::new();
         entries.retain(|(prefix, value)| match self.connected.get_mut(prefix) {
             Some(hidden) => {
-                replaced.extend(hidden.replace(Match(*value)).map(|old| old.0));
+                replaced.extend(hidden.replace(GroupId(*value)).map(|old| old.0));
                 false
             }
             None => true,
         });
-        replaced.extend(self.trie.insert_all(entries));
+        replaced.extend(self.fib.insert_all(entries));
         self.release(interfaces, now, replaced);
         Ok(())
     }
 
     /// The route that `prefix` has, or would have if it were not connected.
-    fn unconnected(&self, prefix: Prefix) -> Option<Match> {
+    fn unconnected(&self, prefix: Prefix) -> Option<GroupId> {
         match self.connected.get(&prefix) {
             Some(hidden) => *hidden,
-            None => self.trie.get(prefix).map(Match),
+            None => self.fib.get(prefix).map(GroupId),
         }
     }
 
     fn check_room(&self, routes: &[Route]) -> Result<(), TableError> {
-        let may_overflow = self.trie.len() + routes.len() > MAX_ROUTES;
-        let is_new = |route: &&Route| self.trie.get(route.prefix).is_none();
-        if may_overflow && self.trie.len() + routes.iter().filter(is_new).count() > MAX_ROUTES {
+        let may_overflow = self.fib.len() + routes.len() > MAX_ROUTES;
+        let is_new = |route: &&Route| self.fib.get(route.prefix).is_none();
+        if may_overflow && self.fib.len() + routes.iter().filter(is_new).count() > MAX_ROUTES {
             return Err(TableError::TooManyRoutes);
         }
         Ok(())
@@ -154,8 +145,8 @@ impl RouteTable {
                 std::mem::replace(hidden, heir).ok_or(TableError::Connected(prefix))?.0
             }
             (None, heir) => match heir {
-                Some(heir) => self.trie.insert(prefix, heir.0),
-                None => self.trie.remove(prefix),
+                Some(heir) => self.fib.insert(prefix, heir.0),
+                None => self.fib.remove(prefix),
             }
             .ok_or(TableError::NoSuchRoute(prefix))?,
         };
@@ -173,23 +164,23 @@ impl RouteTable {
         let mut replaced = Vec::new();
         for (prefix, hidden) in self.connected.extract_if(.., |it, _| !wanted.contains_key(it)) {
             replaced.extend(match hidden {
-                Some(hidden) => self.trie.insert(prefix, hidden.0),
-                None => self.trie.remove(prefix),
+                Some(hidden) => self.fib.insert(prefix, hidden.0),
+                None => self.fib.remove(prefix),
             });
         }
         for (prefix, action) in wanted {
             let Some(group) = self.groups.acquire(interfaces, now, action) else { continue };
             self.groups.publish();
-            let old = self.trie.insert(prefix, Match::new(prefix, group).0);
+            let old = self.fib.insert(prefix, group.into());
             match self.connected.entry(prefix) {
                 Entry::Occupied(_) => replaced.extend(old),
-                Entry::Vacant(new) => _ = new.insert(old.map(Match)),
+                Entry::Vacant(new) => _ = new.insert(old.map(GroupId)),
             }
         }
         self.release(interfaces, now, replaced);
     }
 
-    /// Lets go of the groups of routes that have left the trie, and recycles those that no worker
+    /// Lets go of the groups of routes that have left the FIB, and recycles those that no worker
     /// can still be using.
     fn release(
         &mut self,
@@ -198,9 +189,9 @@ impl RouteTable {
         values: impl IntoIterator<Item = u32>,
     ) {
         for value in values {
-            self.groups.release(Match(value).group(), &self.trie);
+            self.groups.release(GroupId(value).group(), &self.fib);
         }
-        if self.groups.recycle(&self.trie) {
+        if self.groups.recycle(&self.fib) {
             for interface in interfaces.with_removed() {
                 interface.change(now, |link| link.nd.neighbors.release_gateways());
             }
@@ -208,11 +199,11 @@ impl RouteTable {
     }
 
     pub fn len(&self) -> usize {
-        self.trie.len()
+        self.fib.len()
     }
 
     pub fn lookup_bytes(&self) -> usize {
-        self.trie.lookup_bytes()
+        self.fib.lookup_bytes()
     }
 
     /// Where the route in force for `prefix` came from.
@@ -225,42 +216,43 @@ impl RouteTable {
     }
 
     pub fn longest_match(&self, address: Ipv6Addr) -> Option<(Prefix, &NextHopGroup)> {
-        self.trie.longest_match(address).map(|entry| self.with_hop(entry))
+        self.fib.longest_match(address).map(|entry| self.with_hop(entry))
     }
 
     pub fn iter_after(
         &self,
         last: Option<Prefix>,
     ) -> impl Iterator<Item = (Prefix, &NextHopGroup)> {
-        self.trie.iter_after(last).map(|entry| self.with_hop(entry))
+        self.fib.iter_after(last).map(|entry| self.with_hop(entry))
     }
 
     fn with_hop(&self, (prefix, value): (Prefix, u32)) -> (Prefix, &NextHopGroup) {
-        (prefix, &self.groups.hops[Match(value).group()])
+        (prefix, &self.groups.hops[GroupId(value).group()])
     }
 }
 
 /// One worker's access to the table.
 pub(crate) struct RouteReader {
-    trie: trie::Reader,
+    fib: sixhop_fib::Reader,
     hops: Cache<Arc<ArcSwap<NextHopGroups>>, Arc<NextHopGroups>>,
 }
 
 impl RouteReader {
-    /// Writes each destination's [`Match`] to `matches`, and gives the groups that they refer to.
+    /// Writes each destination's longest match to `matches`, and returns the groups that the values
+    /// of the matches index.
     #[inline]
-    pub fn lookup(&mut self, destinations: &[u128], matches: &mut [u32]) -> &[NextHopGroup] {
-        let view = self.trie.enter();
-        view.lookup(destinations, matches);
-        // After the lookup, so that the list has every group found; and within the view, so that
+    pub fn lookup(&mut self, destinations: &[u128], matches: &mut [Match]) -> &[NextHopGroup] {
+        let mut guard = self.fib.enter();
+        guard.lookup(destinations, matches);
+        // After the lookup, so that the list has every group found; and under the guard, so that
         // none of them has been recycled.
         self.hops.load()
     }
 
-    /// The length of the longest match, and what it does.
+    /// Returns the length of the longest match, and its group.
     pub fn lookup_one(&mut self, destination: Ipv6Addr) -> (u8, &NextHopGroup) {
-        let view = self.trie.enter();
-        let found = Match(view.lookup_one(destination.to_bits()));
-        (found.length(), &self.hops.load()[found.group()])
+        let guard = self.fib.enter();
+        let found = guard.lookup_one(destination.to_bits());
+        (found.length(), &self.hops.load()[found.value() as usize])
     }
 }

@@ -1,6 +1,6 @@
 //! Atomics that loom sees only from their first use in a race.
 //!
-//! The trie has over 100,000 words and takes many steps to set up, which loom could not follow.
+//! The FIB has over a million words and takes many steps to set up, which loom could not follow.
 //! So an atomic here is a number for a word, and a word is plain memory until [`begin_race`].
 
 use std::{

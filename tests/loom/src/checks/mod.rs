@@ -18,9 +18,11 @@ pub struct Model {
     pub weakenings: &'static [&'static str],
 }
 
-pub const MODELS: [Model; 11] = [
-    routes::GRACE,
+pub const MODELS: [Model; 13] = [
+    routes::RCU,
     routes::NODES,
+    routes::REPLACEMENT,
+    routes::SKIP_NODE,
     routes::GROUPS,
     routes::GROUPS_ONE_BY_ONE,
     neighbors::OLD_OWNER,

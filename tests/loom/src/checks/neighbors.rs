@@ -93,7 +93,7 @@ pub const GATEWAY_ORDER: Model = Model {
     name: "gateway-order",
     weakenings: &[
         "stack/proto/src/nd/neighbor_cache/gateway.rs adjacency load",
-        "stack/proto/src/nd/neighbor/gateway.rs publish swap",
+        "stack/proto/src/nd/neighbor_cache/gateway.rs publish swap",
     ],
     run: || {
         let (gateway, set) = gateway_and_its_setter(neighbor(1).0);

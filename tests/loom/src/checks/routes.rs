@@ -9,11 +9,13 @@ use std::{
     },
 };
 
+use sixhop_fib::{Fib, Match};
+
 use super::{Model, Plain, spawn};
 use crate::{
     base::time::Instant,
     interface::Interfaces,
-    route::{Match, NextHopGroup, Route, RouteReader, RouteTable, Target, trie::Trie},
+    route::{NextHopGroup, Route, RouteReader, RouteTable, Target},
     wire::Prefix,
 };
 
@@ -21,93 +23,139 @@ fn prefix(text: &str) -> Prefix {
     text.parse().unwrap()
 }
 
-/// Once a mark has passed, what was taken away before it is the writer's alone.
-pub const GRACE: Model = Model {
-    name: "grace",
+fn fib_prefix(text: &str) -> sixhop_fib::Prefix {
+    sixhop_fib::Prefix::new(prefix(text).address().to_bits(), prefix(text).length())
+}
+
+/// After a grace period, no reader uses what the writer unlinked before it.
+pub const RCU: Model = Model {
+    name: "rcu",
     weakenings: &[
-        "stack/proto/src/route/trie/grace.rs has_passed blind",
-        "stack/proto/src/route/trie/grace.rs has_passed load",
-        "stack/proto/src/route/trie/grace.rs mark fetch_add",
-        "stack/proto/src/route/trie/grace.rs mark fence",
-        "stack/proto/src/route/trie/grace.rs enter store",
-        "stack/proto/src/route/trie/grace.rs enter fence",
-        "stack/proto/src/route/trie/grace.rs drop store",
+        "stack/fib/src/base/rcu.rs has_elapsed blind",
+        "stack/fib/src/base/rcu.rs has_elapsed load",
+        "stack/fib/src/base/rcu.rs start_grace_period fetch_add",
+        "stack/fib/src/base/rcu.rs start_grace_period fence",
+        "stack/fib/src/base/rcu.rs enter store",
+        "stack/fib/src/base/rcu.rs enter fence",
+        "stack/fib/src/base/rcu.rs drop store",
     ],
     run: || {
-        let (trie, things) = (Trie::new(), [Plain::default(), Plain::default()]);
-        let (mut reader, current) = (trie.reader(), Arc::new(AtomicUsize::new(0)));
+        let (fib, things) = (Fib::new(), [Plain::default(), Plain::default()]);
+        let (mut reader, current) = (fib.reader(), Arc::new(AtomicUsize::new(0)));
         let (its_things, its_current) = (things.clone(), current.clone());
         begin_race(4);
         let worker = spawn(move || {
             for _ in 0..2 {
-                let _view = reader.enter();
+                let _guard = reader.enter();
                 its_things[its_current.load(Relaxed)].read();
             }
         });
         current.store(1, Relaxed);
-        if trie.has_passed(trie.mark()) {
+        if fib.has_elapsed(fib.start_grace_period()) {
             things[0].write();
         }
         worker.join().unwrap();
-        assert!(trie.has_passed(trie.mark()), "a reader that is away holds nothing up");
+        assert!(fib.has_elapsed(fib.start_grace_period()), "an idle reader delays nothing");
     },
 };
 
-/// A lookup gives the old value or the new one, while its node is given up and the room is used
-/// again for another prefix.
+/// Looks up the first address of each prefix while `change` runs, and passes the values to `check`.
+fn race<const N: usize>(
+    mut fib: Fib,
+    prefixes: [sixhop_fib::Prefix; N],
+    change: impl FnOnce(&mut Fib),
+    check: fn([u32; N]) -> bool,
+) {
+    let mut reader = fib.reader();
+    begin_race(100);
+    let worker = spawn(move || {
+        let mut found = [Match::NONE; N];
+        reader.enter().lookup(&prefixes.map(|it| it.address()), &mut found);
+        let values = found.map(Match::value);
+        assert!(check(values), "a lookup returned {values:?}");
+    });
+    change(&mut fib);
+    worker.join().unwrap();
+}
+
+/// A lookup returns the old value or the new one while its leaf is freed and reused for another
+/// prefix.
 pub const NODES: Model = Model {
     name: "nodes",
     weakenings: &[
-        "stack/proto/src/route/trie/grace.rs has_passed blind",
-        "stack/proto/src/route/trie/grace.rs enter fence",
-        "stack/proto/src/route/trie/arena.rs set store",
-        "stack/proto/src/route/trie/node.rs entry load",
+        "stack/fib/src/base/rcu.rs has_elapsed blind",
+        "stack/fib/src/base/rcu.rs enter fence",
     ],
     run: || {
-        let (ours, other) = (prefix("fd00:100::/24"), prefix("fd01:100::/24"));
-        // Old nodes are freed many at a time. This many removals free the first lot.
-        static ENOUGH: std::sync::OnceLock<u32> = std::sync::OnceLock::new();
-        let come_again = |trie: &mut Trie| {
-            let before = trie.lookup_bytes();
-            trie.remove(ours);
-            trie.insert(ours, 1);
-            trie.lookup_bytes() == before
+        let (ours, other) = (fib_prefix("fd00:100::/24"), fib_prefix("fd01:100::/24"));
+        let mut fib = Fib::new();
+        fib.insert(ours, 1);
+        // Nodes are freed 64 at a time, so the next removal frees the first of them.
+        for _ in 0..63 {
+            fib.remove(ours);
+            fib.insert(ours, 1);
+        }
+        let change = |fib: &mut Fib| {
+            fib.remove(ours);
+            fib.insert(other, 2);
         };
-        let removals = *ENOUGH.get_or_init(|| {
-            let mut trie = Trie::new();
-            (0..1000).find(|_| come_again(&mut trie)).expect("room is used again")
-        });
-        let mut trie = Trie::new();
-        (0..removals).for_each(|_| _ = come_again(&mut trie));
-        let mut reader = trie.reader();
-        begin_race(600);
-        let worker = spawn(move || {
-            let mut found = [0; 2];
-            reader.enter().lookup(&[ours, other].map(|it| it.address().to_bits()), &mut found);
-            assert!(matches!(found, [0 | 1, 0 | 2]), "a lookup gave {found:?}");
-        });
-        trie.remove(ours);
-        trie.insert(other, 2);
-        worker.join().unwrap();
+        race(fib, [ours], change, |found| matches!(found, [0 | 1]));
     },
 };
 
-/// A lookup gives what its own route does, while that route's group is replaced and the old
+/// No lookup misses while a default route is added and a longer route is then removed, although the
+/// two are in different trees.
+pub const REPLACEMENT: Model = Model {
+    name: "replacement",
+    weakenings: &[
+        "stack/fib/src/base/shared.rs publish store",
+        "stack/fib/src/base/shared.rs load_tree load",
+    ],
+    run: || {
+        let (route, mut fib) = (fib_prefix("fd00::/32"), Fib::new());
+        fib.insert(route, 1);
+        let change = |fib: &mut Fib| {
+            fib.insert(fib_prefix("::/0"), 2);
+            fib.remove(route);
+        };
+        race(fib, [route], change, |found| matches!(found, [1 | 2]));
+    },
+};
+
+/// A packet for a new host route never gets a value that its covering route was given afterwards.
+pub const SKIP_NODE: Model = Model {
+    name: "skip-node",
+    weakenings: &[
+        "stack/fib/src/base/shared.rs publish store",
+        "stack/fib/src/base/shared.rs load_tree load",
+    ],
+    run: || {
+        let (cover, host, mut fib) = (fib_prefix("fd00::/32"), fib_prefix("fd00::1"), Fib::new());
+        fib.insert(cover, 1);
+        let change = |fib: &mut Fib| {
+            fib.insert(host, 2);
+            fib.insert(cover, 3);
+        };
+        race(fib, [host], change, |found| matches!(found, [1 | 2]));
+    },
+};
+
+/// A lookup returns the group of its own route while that route's group is replaced and the old
 /// group's number goes to another route.
 fn group_is_replaced(look_up: fn(&mut RouteReader, Ipv6Addr) -> &NextHopGroup) {
-    let (ours, other) = (prefix("fd00::/16"), prefix("fd01::/16"));
+    let (ours, other) = (prefix("fd00::/32"), prefix("fd01::/32"));
     let mut table = RouteTable::new();
     let mut reader = table.reader();
     let mut add = |prefix, target| {
         table.insert(&Interfaces, Instant::START, vec![Route { prefix, target }]).unwrap();
     };
     add(ours, Target::Blackhole);
-    begin_race(8);
+    begin_race(60);
     let worker = spawn(move || {
         let hop = look_up(&mut reader, ours.address());
         assert!(
             matches!(hop, NextHopGroup::Blackhole | NextHopGroup::Prohibit),
-            "a lookup gave {hop:?}"
+            "a lookup returned {hop:?}"
         );
     });
     add(ours, Target::Prohibit);
@@ -118,22 +166,22 @@ fn group_is_replaced(look_up: fn(&mut RouteReader, Ipv6Addr) -> &NextHopGroup) {
 pub const GROUPS: Model = Model {
     name: "groups",
     weakenings: &[
-        "stack/proto/src/route/trie/grace.rs has_passed blind",
-        "stack/proto/src/route/trie/grace.rs mark fence",
-        "stack/proto/src/route/trie/arena.rs set store",
-        "stack/proto/src/route/trie/node.rs entry load",
+        "stack/fib/src/base/rcu.rs has_elapsed blind",
+        "stack/fib/src/base/rcu.rs start_grace_period fence",
+        "stack/fib/src/base/shared.rs publish store",
+        "stack/fib/src/lookup/search.rs slot load",
     ],
     run: || {
         group_is_replaced(|reader, address| {
-            let mut found = [0];
+            let mut found = [Match::NONE];
             let hops = reader.lookup(&[address.to_bits()], &mut found);
-            &hops[Match(found[0]).group()]
+            &hops[found[0].value() as usize]
         })
     },
 };
 
 pub const GROUPS_ONE_BY_ONE: Model = Model {
     name: "groups-one-by-one",
-    weakenings: &["stack/proto/src/route/trie/grace.rs has_passed blind"],
+    weakenings: &["stack/fib/src/base/rcu.rs has_elapsed blind"],
     run: || group_is_replaced(|reader, address| reader.lookup_one(address).1),
 };

@@ -3,7 +3,7 @@
 //! For one prefix, a connected route hides the operator's, and that hides the kernel's. A hidden
 //! route is kept, and takes over when the one above it goes.
 
-use super::{Match, RouteTable};
+use super::{GroupId, RouteTable};
 use crate::{
     base::time::Instant,
     interface::Interfaces,
@@ -19,7 +19,7 @@ impl RouteTable {
         routes: Vec<(Prefix, Option<Target>)>,
     ) -> usize {
         let (mut set, mut removed, mut replaced) = (Vec::new(), Vec::new(), Vec::new());
-        let (mut room, mut refused) = (MAX_ROUTES.saturating_sub(self.trie.len()), 0);
+        let (mut room, mut refused) = (MAX_ROUTES.saturating_sub(self.fib.len()), 0);
         for (prefix, target) in routes {
             let present = self.unconnected(prefix);
             let new = target.and_then(|target| {
@@ -27,7 +27,7 @@ impl RouteTable {
                 let group =
                     fits.then(|| self.groups.acquire(interfaces, now, Action::Kernel(target)));
                 refused += usize::from(group.flatten().is_none());
-                Some(Match::new(prefix, group??))
+                Some(GroupId(group??.into()))
             });
             room -= usize::from(present.is_none() && new.is_some());
             let old = if present.is_some_and(|it| !self.is_kernels(it)) {
@@ -48,8 +48,8 @@ impl RouteTable {
         }
         self.groups.publish();
         // New routes go in before old ones go out, so that no packet falls between the two.
-        replaced.extend(self.trie.insert_all(set));
-        replaced.extend(self.trie.remove_all(removed));
+        replaced.extend(self.fib.insert_all(set));
+        replaced.extend(self.fib.remove_all(removed));
         self.release(interfaces, now, replaced);
         refused
     }
@@ -70,7 +70,7 @@ impl RouteTable {
             && self.unconnected(prefix).is_some_and(|it| self.is_kernels(it))
     }
 
-    fn is_kernels(&self, route: Match) -> bool {
+    fn is_kernels(&self, route: GroupId) -> bool {
         self.groups.is_kernels(route.group())
     }
 }
