@@ -1,0 +1,49 @@
+//! Receive buffer autotuning: the window follows what the program reads in a round trip.
+
+use std::time::Duration;
+
+use crate::base::{buffer::MAX_CAPACITY, time::Instant};
+
+/// What a peer may send before the program has read anything.
+const INITIAL_SIZE: u64 = 96 << 10;
+/// The window as a multiple of the data read in a round trip. A sender in slow start needs twice
+/// that, and twice as much again to keep sending while it repairs a loss.
+const HEADROOM: u64 = 4;
+
+/// The size that the receive buffer may reach.
+pub struct Autotuning {
+    size: u64,
+    /// The round-trip time as timestamps show it. A pure receiver has no other samples.
+    rtt: Option<Duration>,
+    round_started_at: Instant,
+    /// The program's total at the start of the round, and at the last update.
+    read_before_round: u64,
+    read: u64,
+}
+
+impl Autotuning {
+    pub fn new() -> Self {
+        let round_started_at = Instant::default();
+        Self { size: INITIAL_SIZE, rtt: None, round_started_at, read_before_round: 0, read: 0 }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Takes the age of the timestamp that a data segment echoes. A sender that pauses inflates
+    /// that age, so low samples count at once and high ones slowly.
+    pub fn on_echo(&mut self, age: Duration) {
+        self.rtt = Some(self.rtt.map_or(age, |rtt| age.min((rtt * 7 + age.min(rtt * 2)) / 8)));
+    }
+
+    /// Takes the total that the program has `read`, and the sending side's round-trip time.
+    pub fn update(&mut self, now: Instant, read: u64, sender_rtt: Option<Duration>) {
+        if now - self.round_started_at > self.rtt.max(sender_rtt).unwrap_or(Duration::MAX) {
+            (self.round_started_at, self.read_before_round) = (now, self.read);
+        }
+        self.read = read;
+        let wanted = INITIAL_SIZE + HEADROOM * (read - self.read_before_round);
+        self.size = self.size.max(wanted.min(MAX_CAPACITY as u64));
+    }
+}
