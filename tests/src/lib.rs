@@ -1,4 +1,4 @@
-//! What the tests share.
+//! Helpers that the test suites share.
 
 pub mod linux;
 pub mod sim;

@@ -1,4 +1,5 @@
-//! A sixhop host and a Linux twin on one link, with a Linux router and a Linux server beyond it.
+//! A branch office: a sixhop host and a Linux host (its twin, for comparison) on one link, with a
+//! Linux router and a Linux server beyond it.
 //!
 //! ```text
 //! sixhop fd00:1::2 ─┬─ fd00:1::1 :router: fd00:2::1 ── fd00:2::2 server
@@ -14,7 +15,8 @@ use super::{Link, Node, Site};
 
 /// The network. Its router rejects fd00:3::/64, prohibits fd00:4::/64 and drops fd00:5::/64.
 pub struct Branch {
-    /// Where sixhop runs, with the interface `lan`. Its loopback is "the machine".
+    /// Where sixhop runs, with the interface `lan`. Its namespace's loopback serves for kernel
+    /// sockets.
     pub site: Site,
     /// A Linux host beside sixhop, for comparison. Its device is `lan` too.
     pub twin: Namespace,
@@ -28,7 +30,7 @@ pub struct Branch {
 }
 
 impl Branch {
-    /// `tables` are added to sixhop's configuration.
+    /// Starts the network. `tables` is appended to sixhop's configuration.
     pub fn start(link: Link, tables: &str) -> Result<Self> {
         let (site, twin) = (Site::new()?, Namespace::new()?);
         let (router, server) = (Namespace::new()?, Namespace::new()?);
@@ -83,7 +85,7 @@ impl Branch {
         Ok(Self { site, twin, router, server, node, process_id })
     }
 
-    /// Starts dnsmasq on the router, as the only server for `test`, where `www` is the server.
+    /// Starts dnsmasq on the router, authoritative for `test`. The name `www.test` is the server.
     pub fn start_dns(&self, options: &str) -> Result<Process> {
         let mut dnsmasq = self.router.spawn(&format!(
             "dnsmasq --no-daemon --conf-file=/dev/null --no-resolv --no-hosts --leasefile-ro \
@@ -93,7 +95,7 @@ impl Branch {
         Ok(dnsmasq)
     }
 
-    /// How many of the node's threads have this name.
+    /// Returns the number of the node's threads that have this name.
     pub fn threads(&self, name: &str) -> Result<usize> {
         let tasks = fs::read_dir(format!("/proc/{}/task", self.process_id))?.flatten();
         let names = tasks.flat_map(|task| fs::read_to_string(task.path().join("comm")));

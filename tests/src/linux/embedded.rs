@@ -10,7 +10,7 @@ use anyhow::Result;
 use sixhop::Node;
 use sixhop_netns::{Namespace, PATIENCE, Veth, wait_until};
 
-use super::{Auditor, Link};
+use super::{AccountingCheck, Link};
 
 /// The node and its two Linux peers.
 pub struct Embedded {
@@ -18,24 +18,24 @@ pub struct Embedded {
     pub node: Node,
     /// The router on its link.
     pub near: Namespace,
-    /// A host beyond that.
+    /// A host beyond the router.
     pub far: Namespace,
     _home: Namespace,
     /// Dropped after the node.
-    _auditor: Auditor,
+    _accounting: AccountingCheck,
 }
 
 impl Embedded {
     /// The node's address.
     pub const NODE: Ipv6Addr = Ipv6Addr::new(0xfd00, 1, 0, 0, 0, 0, 0, 2);
-    /// The router's, on the node's link. It is also `fe80::1` there.
+    /// The router's address on the node's link, where it also has `fe80::1`.
     pub const NEAR: Ipv6Addr = Ipv6Addr::new(0xfd00, 1, 0, 0, 0, 0, 0, 1);
-    /// The far host's.
+    /// The far host's address.
     pub const FAR: Ipv6Addr = Ipv6Addr::new(0xfd00, 2, 0, 0, 0, 0, 0, 2);
 
     /// Returns when the far host can reach the node. With no `cores` there is one worker.
     pub fn start(link: Link, cores: &[usize]) -> Result<Self> {
-        let auditor = Auditor::start();
+        let accounting = AccountingCheck::start();
         let (home, near, far) = (Namespace::new()?, Namespace::new()?, Namespace::new()?);
         for linux in [&near, &far] {
             linux.set_sysctl("net.ipv6.conf.default.accept_dad", 0)?;
@@ -60,16 +60,16 @@ impl Embedded {
         wait_until("the node to answer the far host", PATIENCE, || {
             Ok(far.try_run("ping -c 1 -W 1 fd00:1::2")?.status.success())
         })?;
-        Ok(Self { node, near, far, _home: home, _auditor: auditor })
+        Ok(Self { node, near, far, _home: home, _accounting: accounting })
     }
 
-    /// Has the router carry at most 1280 bytes either way, although both links carry 1500.
+    /// Lowers the path MTU to 1280 in both directions, although both links have an MTU of 1500.
     pub fn narrow_the_path(&self) -> Result<()> {
         self.near.run("ip route add fd00:1::2 dev lan mtu lock 1280")?;
         self.near.run("ip route add fd00:2::2 dev eth0 mtu lock 1280").map(drop)
     }
 
-    /// Has the router drop this share of what it forwards, at random.
+    /// Makes the router drop this percentage of the forwarded packets, at random.
     pub fn lose(&self, percent: u8) -> Result<()> {
         self.near.run("nft add table ip6 loss")?;
         self.near

@@ -1,4 +1,4 @@
-//! Several stations on one link: a Linux bridge in a namespace of its own.
+//! Several nodes on one link, joined by a Linux bridge in its own namespace.
 
 use anyhow::{Context, Result};
 use sixhop_netns::{Namespace, PATIENCE, Veth, wait_until};
@@ -12,7 +12,7 @@ pub struct Lan {
 }
 
 impl Lan {
-    /// A link without stations.
+    /// Creates a link without any hosts.
     pub fn new() -> Result<Self> {
         let switch = Namespace::new()?;
         switch.set_sysctl("net.ipv6.conf.default.accept_ra", 0)?;
@@ -21,28 +21,28 @@ impl Lan {
         Ok(Self { switch })
     }
 
-    /// Gives `station` a `device` that leads to a new `port` of the bridge.
-    pub fn plug(&self, port: &str, (station, device): (&Namespace, &str)) -> Result<()> {
-        Veth::default().join((&self.switch, port), (station, device))?;
+    /// Connects a new `device` in `host` to a new `port` of the bridge.
+    pub fn plug(&self, port: &str, (host, device): (&Namespace, &str)) -> Result<()> {
+        Veth::default().join((&self.switch, port), (host, device))?;
         self.switch.run(&format!("ip link set dev {port} master br0"))?;
         wait_for_output(&self.switch, &format!("bridge link show dev {port}"), "forwarding")
     }
 
-    /// A Linux machine with one `eth0` on this link, which is set up by hand with `addresses`.
-    pub fn static_station(&self, port: &str, addresses: &[&str]) -> Result<Namespace> {
-        let station = Namespace::new()?;
+    /// Creates a Linux host whose `eth0` is on this link and has these static `addresses`.
+    pub fn static_host(&self, port: &str, addresses: &[&str]) -> Result<Namespace> {
+        let host = Namespace::new()?;
         for (setting, value) in [("accept_ra", 0), ("accept_dad", 0), ("addr_gen_mode", 1)] {
-            station.set_sysctl(&format!("net.ipv6.conf.default.{setting}"), value)?;
+            host.set_sysctl(&format!("net.ipv6.conf.default.{setting}"), value)?;
         }
-        self.plug(port, (&station, "eth0"))?;
+        self.plug(port, (&host, "eth0"))?;
         for address in addresses {
-            station.run(&format!("ip address add {address} dev eth0"))?;
+            host.run(&format!("ip address add {address} dev eth0"))?;
         }
-        Ok(station)
+        Ok(host)
     }
 
-    /// A place for sixhop, whose `eth0` is on the port `sixhop`. The kernel there has no IPv6, so
-    /// all that is heard from it is sixhop's.
+    /// Creates a site for sixhop, whose `eth0` is on the bridge port `sixhop`. The kernel's IPv6 is
+    /// disabled there, so every packet from it comes from sixhop.
     pub fn site(&self) -> Result<Site> {
         let site = Site::new()?;
         site.namespace.set_sysctl("net.ipv6.conf.default.disable_ipv6", 1)?;

@@ -11,7 +11,7 @@ use sixhop_netns::{Namespace, Need, PATIENCE, Veth, cores, require, wait_for_sla
 
 use super::{Node, Site};
 
-/// How a host is joined to the router.
+/// How a host is connected to the router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Link {
     /// A TAP device, which has a queue for each worker.
@@ -25,7 +25,7 @@ pub enum Link {
 pub struct Setup(pub Link, pub Link, pub usize);
 
 impl Setup {
-    /// Whether the machine can run this setup and `programs`. See [`require`].
+    /// Returns whether this system can run the setup and `programs`. See [`require`].
     #[must_use]
     pub fn is_possible_with(self, programs: &[&'static str]) -> bool {
         let links = [self.0, self.1].map(|it| if it == Link::Tap { Need::Tap } else { Need::Xdp });
@@ -99,7 +99,7 @@ impl Network {
         Ok(network)
     }
 
-    /// Waits until both links are up and the router has checked its addresses on them.
+    /// Waits until both links are up and the router has finished DAD on them.
     pub fn wait_until_ready(&self) -> Result<()> {
         wait_until("the router to be ready on both links", PATIENCE, || {
             let status = self.router.json("status")?;

@@ -1,4 +1,4 @@
-//! Starting `sixhop run`, and talking to it as a user does.
+//! Starts `sixhop run`, and controls it with commands as a user does.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -10,9 +10,9 @@ use serde_json::Value;
 use sixhop_netns::{Namespace, Output, PATIENCE, Process, Signal, output, wait_until};
 use tempfile::TempDir;
 
-use super::check_books;
+use super::check_accounting;
 
-/// The program under test: `$SIXHOP_PROGRAM`, or else one that is built now.
+/// Returns the program under test: `$SIXHOP_PROGRAM`, or else a fresh build.
 pub fn program() -> &'static Path {
     static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| match env::var_os("SIXHOP_PROGRAM") {
         Some(path) => path.into(),
@@ -21,14 +21,14 @@ pub fn program() -> &'static Path {
     &PROGRAM
 }
 
-/// One of the library's examples: the one beside `$SIXHOP_PROGRAM`, or else one that is built now.
+/// Returns one of the library's examples: the one next to `$SIXHOP_PROGRAM`, or else a fresh build.
 pub fn example(name: &str) -> Result<PathBuf> {
     let beside = |program| Path::new(&program).with_file_name("examples").join(name);
     let built = env::var_os("SIXHOP_PROGRAM").map(beside).filter(|path| path.exists());
     built.map_or_else(|| build(&format!("-p sixhop --features tokio --example {name}")), Ok)
 }
 
-/// Cargo builds a package's programs only for that package's own tests.
+/// Builds a program, because cargo builds a package's programs only for that package's own tests.
 fn build(what: &str) -> Result<PathBuf> {
     let arguments = ["build", "--message-format=json-render-diagnostics"];
     let built = Command::new(env!("CARGO")).args(arguments).args(what.split(' ')).output()?;
@@ -38,36 +38,36 @@ fn build(what: &str) -> Result<PathBuf> {
     path.context("cargo named no program")
 }
 
-/// Where a node runs: a namespace, and a folder for its files and its control socket.
+/// Where a node runs: a network namespace, and a directory for its files and its control socket.
 #[derive(Clone)]
 pub struct Site {
     /// The namespace that holds the node's devices.
     pub namespace: Namespace,
-    folder: Arc<TempDir>,
+    directory: Arc<TempDir>,
 }
 
 impl Site {
-    /// An empty namespace and an empty folder.
+    /// Creates an empty namespace and an empty directory.
     pub fn new() -> Result<Self> {
-        Ok(Self { namespace: Namespace::new()?, folder: Arc::new(TempDir::new()?) })
+        Ok(Self { namespace: Namespace::new()?, directory: Arc::new(TempDir::new()?) })
     }
 
-    /// The path of a file in the folder.
+    /// Returns the path of a file in the directory.
     pub fn path(&self, name: &str) -> PathBuf {
-        self.folder.path().join(name)
+        self.directory.path().join(name)
     }
 
-    /// The path of the control socket.
+    /// Returns the path of the control socket.
     pub fn socket(&self) -> PathBuf {
         self.path("control/sixhop.sock")
     }
 
-    /// Writes a file in the folder.
+    /// Writes a file in the directory.
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> Result<()> {
         Ok(fs::write(self.path(name), content)?)
     }
 
-    /// `sixhop ARGUMENTS`, to be run in the folder.
+    /// Returns the command `sixhop ARGUMENTS`, which will run in the directory.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = self.prepare(program());
         command.args(arguments.split_whitespace());
@@ -89,7 +89,8 @@ impl Site {
         Ok(serde_json::from_str(&self.sixhop(&format!("{arguments} --json"))?)?)
     }
 
-    /// The entry of a JSON list whose `field` is `value`, or null.
+    /// Runs the command `list`, and returns the entry of its JSON array whose `field` is `value`,
+    /// or null.
     pub fn entry(&self, list: &str, field: &str, value: &str) -> Result<Value> {
         let list = self.json(list)?;
         let found = list.as_array().context("not a list")?.iter().find(|it| it[field] == value);
@@ -109,7 +110,7 @@ impl Site {
         })
     }
 
-    /// Runs a shell script in the folder, in which `"$0"` is the program.
+    /// Runs a shell script in the directory. In the script, `"$0"` is the program.
     pub fn script(&self, script: &str) -> Result<Output> {
         output(self.prepare("bash").args(["-o", "pipefail", "-c", script]).arg(program()), PATIENCE)
     }
@@ -121,13 +122,13 @@ impl Site {
 
     fn prepare(&self, program: impl AsRef<Path>) -> Command {
         let mut command = self.namespace.command(program.as_ref());
-        command.current_dir(self.folder.path()).env("SIXHOP_SOCKET", self.socket());
+        command.current_dir(self.directory.path()).env("SIXHOP_SOCKET", self.socket());
         command
     }
 }
 
-/// A running `sixhop run`. If it is dropped before [`Node::stop`], as when a test fails, its log
-/// is printed. However it is stopped, short of being killed, it must have conserved its frames.
+/// A running `sixhop run`. If it is dropped before [`Node::stop`], as when a test fails, its log is
+/// printed. Unless it is killed, its frame accounting is checked when it exits.
 pub struct Node(Option<Process>);
 
 impl Node {
@@ -143,15 +144,18 @@ impl Node {
         self.0.as_mut().expect("only `end` takes the process")
     }
 
-    /// Sends a signal, and waits for the end.
+    /// Sends a signal, and waits until the process exits.
     pub fn end(mut self, signal: Signal) -> Result<Output> {
         let output = self.0.take().expect("only `end` takes the process").stop(signal)?;
-        let audited = check_books(&output.stderr)?;
-        ensure!(audited == 1 || !output.stderr.contains("stopping"), "it gave no counts: {output}");
+        let audited = check_accounting(&output.stderr)?;
+        ensure!(
+            audited == 1 || !output.stderr.contains("stopping"),
+            "it logged no counters: {output}"
+        );
         Ok(output)
     }
 
-    /// Stops it with SIGTERM, which must give status 0.
+    /// Stops the node with SIGTERM. Its exit status must be 0.
     pub fn stop(self) -> Result<()> {
         self.end(Signal::TERM)?.success().map(drop)
     }
@@ -164,7 +168,7 @@ impl Drop for Node {
         if !thread::panicking() {
             // A test may have paused it.
             let output = process.signal(Signal::CONT).and_then(|()| process.stop(Signal::TERM));
-            output.and_then(|output| check_books(&output.stderr)).unwrap();
+            output.and_then(|output| check_accounting(&output.stderr)).unwrap();
         }
     }
 }

@@ -1,11 +1,11 @@
-//! Pings that allow no loss and any delay, so that a loaded machine cannot fail them.
+//! Pings that tolerate any delay but no loss, so that a loaded system cannot make them fail.
 
 use std::fmt::Display;
 
 use anyhow::{Result, ensure};
 use sixhop_netns::{Namespace, PATIENCE, Process, Signal, wait_until};
 
-/// Runs `ping ARGUMENTS`, whose first three requests must be answered, and gives its output.
+/// Runs `ping ARGUMENTS` and returns its output. The first three requests must be answered.
 pub fn ping(from: &Namespace, arguments: impl Display) -> Result<String> {
     // With a deadline, ping goes on until it has three replies, however late they are.
     let output = from.run(&format!("ping -n -c 3 -i 0.05 -w 30 {arguments}"))?;
@@ -34,7 +34,7 @@ impl SteadyPing {
     }
 }
 
-/// The number of replies, which must be undamaged and numbered 1, 2, 3 and so on.
+/// Returns the number of replies, which must be undamaged and numbered 1, 2, 3 and so on.
 fn unbroken_replies(output: &str) -> Result<usize> {
     ensure!(!output.contains("wrong data") && !output.contains("BAD"), "damaged:\n{output}");
     let whole_lines = output.split_inclusive('\n').filter(|line| line.ends_with('\n'));

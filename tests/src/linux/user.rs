@@ -1,4 +1,4 @@
-//! Running the program without privileges, from a test that is root.
+//! Runs the program without privileges, from a test that runs as root.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, chown};
@@ -11,41 +11,42 @@ use tempfile::TempDir;
 
 use super::program;
 
-/// The user `nobody`, with a home that holds a copy of the program.
+/// The user `nobody`, with a home directory that contains a copy of the program.
 pub struct OrdinaryUser {
     home: TempDir,
     /// The mode of /dev/net/tun as this user sees it. Most systems have 666, and some 600.
     pub tun_mode: &'static str,
-    /// More options for setpriv, and perhaps a program that runs sixhop.
+    /// Further options for setpriv, optionally followed by a program that runs sixhop.
     pub launcher: String,
 }
 
 impl OrdinaryUser {
     /// The user's id.
     pub const ID: u32 = 65534;
-    /// What it takes to become the user.
+    /// The requirements for switching to this user.
     pub const NEEDS: &[Need] =
         &[Need::Root, Need::Tap, Need::Program("setpriv"), Need::Program("unshare")];
 
-    /// Makes the home.
+    /// Creates the home directory.
     pub fn new() -> Result<Self> {
         let user = Self { home: TempDir::new()?, tun_mode: "666", launcher: String::new() };
         fs::set_permissions(user.home(), Permissions::from_mode(0o700))?;
         chown(user.home(), Some(Self::ID), None)?;
-        // A file that this process had open for writing might be busy when it is to be run.
+        // A separate process copies the program. If this process had the file open for writing,
+        // running it could fail with ETXTBSY.
         let mut install = command("install");
         output(install.arg("-D").arg(program()).arg(user.home().join("bin/sixhop")), PATIENCE)?
             .success()?;
         Ok(user)
     }
 
-    /// The home, which is also the user's `XDG_RUNTIME_DIR` and `TMPDIR`.
+    /// Returns the home directory, which is also the user's `XDG_RUNTIME_DIR` and `TMPDIR`.
     pub fn home(&self) -> PathBuf {
         self.home.path().into()
     }
 
-    /// `sixhop ARGUMENTS` as the user. It sees a /dev/net of its own, so that the test neither
-    /// depends on the machine's nor changes it.
+    /// Returns the command `sixhop ARGUMENTS`, to be run as the user. It has a private /dev/net, so
+    /// that the test neither depends on the system's nor changes it.
     pub fn command(&self, namespace: &Namespace, arguments: &str) -> Command {
         let script = format!(
             "mount -t tmpfs -o mode=755 none /dev/net && mknod -m {mode} /dev/net/tun c 10 200 && \

@@ -3,21 +3,21 @@
 
 mod net;
 mod peer;
-mod seen;
 pub mod setup;
+mod traffic;
 
 use std::{fmt::Debug, net::Ipv6Addr, str::FromStr, time::Duration};
 
 pub use net::{Faults, LinkId, Net, NodeId};
 pub use peer::Peer;
-pub use seen::{Seen, Traffic};
+pub use traffic::{SentFrame, Traffic};
 
-/// An address, prefix or MAC written in a test.
+/// Parses an address, prefix or MAC address that is written in a test.
 pub fn parse<T: FromStr<Err: Debug>>(text: &str) -> T {
     text.parse().expect("the test's own text")
 }
 
-/// An address written in a test.
+/// Parses an address that is written in a test.
 pub fn ip(text: &str) -> Ipv6Addr {
     parse(text)
 }

@@ -4,12 +4,13 @@ use std::{
     collections::BTreeMap,
     net::Ipv6Addr,
     sync::{
-        Arc, Mutex,
+        Arc,
         atomic::{AtomicBool, Ordering},
     },
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use sixhop_proto::{
     BATCH, DeviceSetup, Egress, Envelope, LinkState, LogRecord, Pipeline, RuntimeHooks, Setup,
@@ -21,12 +22,12 @@ use sixhop_proto::{
     wire::{Mac, icmp::kind, ipv6::protocol},
 };
 
-use super::{Seen, Traffic};
+use super::{SentFrame, Traffic};
 
-/// What a frame takes to cross a link without faults.
+/// The latency of a link without faults.
 const LATENCY: Duration = Duration::from_micros(100);
-/// The frames that can wait for a node that is paused.
-const RING: usize = 1024;
+/// The number of frames that can wait for a paused node.
+const RING_SIZE: usize = 1024;
 
 /// A node of a [`Net`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,35 +40,35 @@ pub struct LinkId(usize);
 /// How a link misbehaves.
 #[derive(Debug, Clone, Default)]
 pub struct Faults {
-    /// The share of frames that each receiver misses.
+    /// The probability that a receiver misses a frame.
     pub loss: f64,
-    /// The most that a frame is held up, which reorders them.
+    /// The maximum extra delay of a frame. It reorders frames.
     pub jitter: Duration,
     /// Whether senders get their own multicast back.
     pub reflects: bool,
-    /// Whether it carries no multicast.
+    /// Whether the link drops all multicast.
     pub unicast_only: bool,
-    /// The nodes whose frames go nowhere.
+    /// The nodes whose transmitted frames are lost.
     pub mute: Vec<NodeId>,
-    /// The nodes that get no frames.
+    /// The nodes that receive no frames.
     pub deaf: Vec<NodeId>,
 }
 
 #[derive(Default)]
-struct News {
+struct Hooks {
     log: Mutex<Vec<LogRecord>>,
     changed: AtomicBool,
 }
 
-impl RuntimeHooks for News {
+impl RuntimeHooks for Hooks {
     fn wake(&self, _: usize) {}
 
     fn changed(&self) {
         self.changed.store(true, Ordering::Relaxed);
     }
 
-    fn log(&self, notice: LogRecord) {
-        self.log.lock().unwrap().push(notice);
+    fn log(&self, record: LogRecord) {
+        self.log.lock().push(record);
     }
 }
 
@@ -90,14 +91,15 @@ struct Node {
     stack: Arc<Stack>,
     workers: Vec<Pipeline>,
     ports: Vec<(LinkId, LinkState)>,
-    news: Arc<News>,
-    /// The MACs that it may send from beside those of its ports.
+    hooks: Arc<Hooks>,
+    /// The source MAC addresses that the node may use besides those of its ports.
     extra_macs: Vec<Mac>,
     /// While it is paused: the frames that wait in its rings.
     paused: Option<Vec<(InterfaceId, Vec<u8>)>>,
 }
 
-/// A network. Every frame that a node sends is checked, and so are the counters at the end.
+/// A simulated network. Every frame that a node sends is validated, and each node's counters must
+/// balance when the network is dropped.
 pub struct Net {
     now: Instant,
     rng: StdRng,
@@ -105,7 +107,7 @@ pub struct Net {
     links: Vec<Faults>,
     in_flight: BTreeMap<(Instant, u64), (NodeId, InterfaceId, Vec<u8>)>,
     frames_sent: u64,
-    seen: Vec<Seen>,
+    sent: Vec<SentFrame>,
 }
 
 impl Net {
@@ -118,22 +120,22 @@ impl Net {
             links: Vec::new(),
             in_flight: BTreeMap::new(),
             frames_sent: 0,
-            seen: Vec::new(),
+            sent: Vec::new(),
         }
     }
 
-    /// The time.
+    /// Returns the virtual time.
     pub fn now(&self) -> Instant {
         self.now
     }
 
-    /// A new link.
+    /// Adds a link.
     pub fn link(&mut self) -> LinkId {
         self.links.push(Faults::default());
         LinkId(self.links.len() - 1)
     }
 
-    /// A link's faults, to be changed.
+    /// Returns a link's faults, for the test to change.
     pub fn faults(&mut self, link: LinkId) -> &mut Faults {
         &mut self.links[link.0]
     }
@@ -151,16 +153,16 @@ impl Net {
         let devices =
             ports.iter().map(|&(_, link)| DeviceSetup { link, offloaded_checksums: false });
         let extra_macs = config.interfaces.iter().flat_map(|it| it.extra_macs.clone()).collect();
-        let news = Arc::<News>::default();
+        let hooks = Arc::<Hooks>::default();
         let setup = Setup {
             devices: devices.collect(),
             workers: 2,
             seed: self.rng.random(),
-            hooks: news.clone(),
+            hooks: hooks.clone(),
         };
         let stack = Arc::new(Stack::new(config, setup, self.now));
         let workers = (0..2).map(|worker| stack.pipeline(worker)).collect();
-        self.nodes.push(Node { stack, workers, ports, news, extra_macs, paused: None });
+        self.nodes.push(Node { stack, workers, ports, hooks, extra_macs, paused: None });
         NodeId(self.nodes.len() - 1)
     }
 
@@ -188,12 +190,12 @@ impl Net {
         self.nodes[node.0].ports[usize::from(interface)].0
     }
 
-    /// Stops a node as SIGSTOP would. Its clock goes on.
+    /// Pauses a node as SIGSTOP would. Its clock keeps running.
     pub fn pause(&mut self, node: NodeId) {
         self.nodes[node.0].paused = Some(Vec::new());
     }
 
-    /// Lets a paused node go on. Its overdue timers run before the frames that have waited.
+    /// Resumes a paused node. Its overdue timers run before the waiting frames are received.
     pub fn resume(&mut self, node: NodeId) {
         for (interface, frame) in self.nodes[node.0].paused.take().expect("it is paused") {
             self.frames_sent += 1;
@@ -201,16 +203,16 @@ impl Net {
         }
     }
 
-    /// Lets `time` pass, and gives what the nodes have sent since the last such call.
+    /// Advances the clock, and returns what the nodes have sent since the previous call.
     pub fn watch(&mut self, time: Duration) -> Traffic {
         self.run(time);
-        Traffic(std::mem::take(&mut self.seen))
+        Traffic(std::mem::take(&mut self.sent))
     }
 
-    /// Lets `time` pass.
+    /// Advances the clock.
     pub fn run(&mut self, time: Duration) {
         let end = self.now + time;
-        let mut standing_still = 0;
+        let mut steps_without_progress = 0;
         loop {
             let arrival =
                 self.in_flight.first_key_value().map_or(Instant::NEVER, |((at, _), _)| *at);
@@ -226,14 +228,16 @@ impl Net {
             if next > end {
                 break;
             }
-            standing_still = if next > self.now { 0 } else { standing_still + 1 };
-            assert!(standing_still < 100_000, "a timer is due for ever at {:?}", self.now);
+            steps_without_progress = if next > self.now { 0 } else { steps_without_progress + 1 };
+            assert!(steps_without_progress < 100_000, "a timer is due for ever at {:?}", self.now);
             self.now = self.now.max(next);
             if let Some((_, node, worker)) = timer {
                 self.with_worker(node, worker, |pipeline, now, out| pipeline.poll(now, out));
             } else if let Some((_, (node, interface, frame))) = self.in_flight.pop_first() {
                 match &mut self.nodes[node.0].paused {
-                    Some(ring) => ring.extend((ring.len() < RING).then_some((interface, frame))),
+                    Some(ring) => {
+                        ring.extend((ring.len() < RING_SIZE).then_some((interface, frame)))
+                    }
                     None => self.feed_worker(node, 0, interface.0, vec![frame]),
                 }
             }
@@ -241,7 +245,7 @@ impl Net {
         self.now = end;
     }
 
-    /// Calls one of a node's pipelines, and sends what comes out.
+    /// Calls one of a node's pipelines, and transmits its output.
     pub fn with_worker<R>(
         &mut self,
         node: NodeId,
@@ -256,14 +260,14 @@ impl Net {
             pipeline.counters().sent(interface, origin, 1, frame.len());
             self.transmit(node, interface, origin, frame);
         }
-        let Node { stack, news, .. } = &self.nodes[node.0];
-        if news.changed.swap(false, Ordering::Relaxed) {
+        let Node { stack, hooks, .. } = &self.nodes[node.0];
+        if hooks.changed.swap(false, Ordering::Relaxed) {
             stack.connect_routes(self.now);
         }
         result
     }
 
-    /// Hands `frames` to one worker as if they had come in on `interface`, in batches.
+    /// Passes `frames` to one worker, in batches, as if they had arrived on `interface`.
     pub fn feed_worker(
         &mut self,
         node: NodeId,
@@ -284,14 +288,14 @@ impl Net {
         }
     }
 
-    /// Hands a node a frame, and gives what is sent at once.
+    /// Passes a frame to a node, and returns what is sent immediately.
     pub fn feed(&mut self, node: NodeId, interface: u16, frame: Vec<u8>) -> Traffic {
-        self.seen.clear();
+        self.sent.clear();
         self.feed_worker(node, 0, interface, vec![frame]);
         self.watch(Duration::ZERO)
     }
 
-    /// Has a node send an Echo Request with `size` bytes of data.
+    /// Makes a node send an Echo Request with `size` bytes of data.
     pub fn ping_from(
         &mut self,
         node: NodeId,
@@ -307,7 +311,7 @@ impl Net {
         })
     }
 
-    /// Pings once, waits a second, and says whether an answer came.
+    /// Pings once, waits a second, and returns whether a reply arrived.
     pub fn ping(&mut self, node: NodeId, destination: Ipv6Addr) -> bool {
         let before = self.count(node, "echo_replies_in");
         _ = self.ping_from(node, None, destination, 8);
@@ -317,17 +321,18 @@ impl Net {
 
     fn transmit(&mut self, sender: NodeId, interface: InterfaceId, origin: Origin, frame: Vec<u8>) {
         let (link, state) = self.nodes[sender.0].ports[interface.index()];
-        let seen = Seen { at: self.now, node: sender, interface: interface.0, frame };
-        seen.check(state, origin);
-        let from = seen.source_mac();
+        let sent = SentFrame { at: self.now, node: sender, interface: interface.0, frame };
+        sent.check(state, origin);
+        let from = sent.source_mac();
         assert!(from == state.mac || self.nodes[sender.0].extra_macs.contains(&from));
-        let (to, faults) = (seen.to_mac(), &self.links[link.0]);
+        let (to, faults) = (sent.to_mac(), &self.links[link.0]);
         let carried =
             state.up && !faults.mute.contains(&sender) && (to.is_unicast() || !faults.unicast_only);
         for (node, it) in self.nodes.iter().enumerate().map(|(node, it)| (NodeId(node), it)) {
             for (port, (its_link, its_state)) in (0..).map(InterfaceId).zip(&it.ports) {
                 let is_sender = (node, port) == (sender, interface);
-                // As a card would, the link lets through only what the node has asked for.
+                // Like a NIC's receive filter, the link passes only the addresses that the node has
+                // asked for.
                 let wants = || {
                     let filter = it.stack.receive_filter(port);
                     (filter.all_multicast && !to.is_unicast())
@@ -344,14 +349,14 @@ impl Net {
                     let at =
                         self.now + LATENCY + self.rng.random_range(Duration::ZERO..=faults.jitter);
                     self.frames_sent += 1;
-                    self.in_flight.insert((at, self.frames_sent), (node, port, seen.frame.clone()));
+                    self.in_flight.insert((at, self.frames_sent), (node, port, sent.frame.clone()));
                 }
             }
         }
-        self.seen.push(seen);
+        self.sent.push(sent);
     }
 
-    /// A node's count of received frames dropped for the reason `name`, or of the event `name`.
+    /// Returns a node's count of input drops with the reason `name`, or of the event `name`.
     pub fn count(&self, node: NodeId, name: &str) -> u64 {
         let reasons = DropReason::ALL.iter().map(|it| it.name());
         let mut names =
@@ -361,7 +366,7 @@ impl Net {
         counters.dropped.get(name).or(counters.events.get(name)).copied().unwrap_or(0)
     }
 
-    /// A node's entry for a neighbour, on whichever interface.
+    /// Returns a node's entry for a neighbor, on any interface.
     pub fn neighbor(&self, node: NodeId, address: Ipv6Addr) -> Option<report::Neighbor> {
         let stack = self.stack(node);
         stack
@@ -382,19 +387,18 @@ impl Net {
         self.stack(node).learned(self.now).remove(0)
     }
 
-    /// All that a node has logged, a line each.
+    /// Returns the node's log, with one line for each record.
     pub fn log(&self, node: NodeId) -> String {
         self.nodes[node.0]
-            .news
+            .hooks
             .log
             .lock()
-            .unwrap()
             .iter()
-            .map(|notice| notice.text.clone() + "\n")
+            .map(|record| record.text.clone() + "\n")
             .collect()
     }
 
-    /// When a node next has something to do by itself.
+    /// Returns the time of a node's next timer.
     pub fn deadline(&self, node: NodeId) -> Instant {
         self.nodes[node.0].workers.iter().map(Pipeline::deadline).fold(Instant::NEVER, Instant::min)
     }
@@ -406,7 +410,7 @@ impl Drop for Net {
             let it = node.stack.counters();
             let accounted =
                 it.forwarded + it.delivered + it.queued + it.dropped.values().sum::<u64>();
-            assert_eq!(it.received, accounted, "frames were lost from the books: {it:?}");
+            assert_eq!(it.received, accounted, "the counters do not balance: {it:?}");
         }
     }
 }

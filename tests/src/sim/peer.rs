@@ -1,4 +1,4 @@
-//! A station that says exactly what the test has it say.
+//! A scripted peer, which builds exactly the frames that a test specifies.
 
 use std::{net::Ipv6Addr, time::Duration};
 
@@ -18,30 +18,30 @@ use sixhop_proto::{
 
 use super::ip;
 
-/// Makes frames from one address and MAC, for one receiver's MAC.
+/// Builds frames from one IPv6 and MAC address to one destination MAC address.
 #[derive(Debug, Clone, Copy)]
 pub struct Peer {
     /// Its address.
     pub address: Ipv6Addr,
     /// Its MAC.
     pub mac: Mac,
-    /// Where its unicast frames go.
+    /// The destination MAC address of its unicast frames.
     pub to_mac: Mac,
 }
 
 impl Peer {
-    /// The station at `address`, with a MAC that ends as its address does.
+    /// Returns a peer at `address`, whose MAC address ends with the same bytes.
     pub fn new(address: &str, to_mac: Mac) -> Self {
         Self::at(ip(address), to_mac)
     }
 
-    /// Like `new`, for an address that the test has worked out.
+    /// Like `new`, for an address that is already parsed.
     pub fn at(address: Ipv6Addr, to_mac: Mac) -> Self {
         let [.., a, b, c] = address.octets();
         Self { address, mac: Mac([6, 0, 0, a, b, c]), to_mac }
     }
 
-    /// A frame around `packet`.
+    /// Wraps `packet` in an Ethernet frame.
     pub fn frame(&self, packet: &[u8]) -> Vec<u8> {
         let to = match packet.get(24..40) {
             Some(&[0xff, .., a, b, c, d]) => Mac([0x33, 0x33, a, b, c, d]),
@@ -52,7 +52,7 @@ impl Peer {
         frame
     }
 
-    /// A frame with any payload, as it is.
+    /// Returns a frame with an arbitrary, unmodified payload.
     pub fn raw(
         &self,
         destination: Ipv6Addr,
@@ -116,7 +116,8 @@ impl Peer {
         anonymous.nd(solicited_node(target), Body::NeighborSolicitation { target }, &[])
     }
 
-    /// An advertisement of its address. `flags` has the letters of those that are set: `RSO`.
+    /// Returns a Neighbor Advertisement for the peer's address. `flags` has the letters of the
+    /// flags that are set, from `RSO`.
     pub fn advertise(&self, destination: Ipv6Addr, flags: &str, mac: Option<Mac>) -> Vec<u8> {
         let advertisement = NeighborAdvertisement {
             target: self.address,

@@ -1,4 +1,4 @@
-//! Short ways to write configurations, routes and options.
+//! Shorthands for configurations, routes and ND options.
 
 use sixhop_proto::{
     config::{AdvertiseConfig, InterfaceConfig, InterfaceId, Preference, Role, StackConfig},
@@ -9,7 +9,7 @@ use sixhop_proto::{
 
 use super::{ip, parse};
 
-/// An interface with the addresses in `addresses`, which spaces set apart. One without a length
+/// Returns an interface with these space-separated `addresses`. An address without a prefix length
 /// is its link-local address.
 pub fn interface(addresses: &str) -> InterfaceConfig {
     let (global, link_local): (Vec<_>, Vec<_>) =

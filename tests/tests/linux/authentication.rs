@@ -29,7 +29,7 @@ fn exchange_with_scapy(required: bool, learned: &[&str]) -> Result<()> {
     skip_unless!(require(&[Need::Xdp, SCAPY]));
     let lan = Lan::new()?;
     lan.switch.set_sysctl("net.ipv6.conf.all.disable_ipv6", 1)?;
-    let (site, peer) = (lan.site()?, lan.static_station("peer", &[])?);
+    let (site, peer) = (lan.site()?, lan.static_host("peer", &[])?);
     site.write("nd.keys", format!("256 {}\n257 {}\n", KEYS[0], KEYS[1]))?;
     let configuration = format!(
         "[interface.eth0]\ndriver = 'xdp'\nlink_local = 'fe80::1'\n\

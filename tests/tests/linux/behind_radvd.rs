@@ -28,7 +28,7 @@ impl Network {
     /// The far host sends through the router with the number `gateway`.
     fn new(gateway: u8) -> Result<Self> {
         let (near, beyond) = (Lan::new()?, Lan::new()?);
-        let far = beyond.static_station("far", &["fe80::9/64", "fd00:2::9/64"])?;
+        let far = beyond.static_host("far", &["fe80::9/64", "fd00:2::9/64"])?;
         far.run(&format!("ip -6 route add default via fd00:2::{gateway}"))?;
         Ok(Self { host: near.site()?, near, beyond, far })
     }
@@ -37,7 +37,7 @@ impl Network {
     fn router(&self, number: u8) -> Result<Namespace> {
         let port = format!("router{number}");
         let addresses = [format!("fe80::{number}/64"), format!("fd00:1::{number}/64")];
-        let router = self.near.static_station(&port, &[&addresses[0], &addresses[1]])?;
+        let router = self.near.static_host(&port, &[&addresses[0], &addresses[1]])?;
         router.set_sysctl("net.ipv6.conf.all.forwarding", 1)?;
         self.beyond.plug(&port, (&router, "eth1"))?;
         router.run(&format!("ip address add fe80::{number}/64 dev eth1"))?;

@@ -11,7 +11,7 @@ use sixhop_netns::{
     Namespace, Need, PATIENCE, Process, Signal, Veth, cores, require, wait_for, wait_for_slaac,
 };
 use sixhop_tests::linux::{
-    Barrage, Site, assert_fails, assert_has, ping, wait_for_no_output, wait_for_ping,
+    Site, UdpFlood, assert_fails, assert_has, ping, wait_for_no_output, wait_for_ping,
 };
 
 use crate::skip_unless;
@@ -59,7 +59,7 @@ const NEEDS: &[Need] = &[Need::Tap, Need::Xdp, Need::Program("ping")];
 fn fifty_kills_and_immediate_restarts_leave_nothing_behind() -> Result<()> {
     skip_unless!(require(NEEDS));
     let (site, far) = three_drivers("")?;
-    let barrage = Barrage::start(&far, "fd00:1::2".parse()?)?;
+    let flood = UdpFlood::start(&far, "fd00:1::2".parse()?)?;
     for round in 0..50 {
         // Every fifth is killed as it takes the devices, at a different point each time.
         if round % 5 == 0 {
@@ -74,7 +74,7 @@ fn fifty_kills_and_immediate_restarts_leave_nothing_behind() -> Result<()> {
             .or_else(|_| wait_for_ping(&far, "fd00:1::2"))?;
         node.end(Signal::KILL)?;
     }
-    drop(barrage);
+    drop(flood);
     let node = site.start("router.toml")?;
     wait_for_ping(&far, "fd00:1::2")?;
     ping(&far, "fd00:1::2")?;
@@ -121,7 +121,7 @@ fn of_instances_that_start_at_once_exactly_one_runs() -> Result<()> {
     winner.wait_for_line(" ready ", PATIENCE)?;
     wait_for_ping(&far, "fd00:1::2")?;
     site.sixhop("status")?;
-    sixhop_tests::linux::check_books(&winner.stop(Signal::TERM)?.stderr)?;
+    sixhop_tests::linux::check_accounting(&winner.stop(Signal::TERM)?.stderr)?;
     assert_put_back(&site)
 }
 
@@ -141,7 +141,7 @@ fn a_workers_panic_ends_the_program_and_sends_its_hosts_elsewhere() -> Result<()
         wait_for_slaac(&far)?;
         wait_for_ping(&far, "fd00:1::2")?;
 
-        let _barrage = Barrage::start(&far, "fd00:dead::1".parse()?)?;
+        let _flood = UdpFlood::start(&far, "fd00:dead::1".parse()?)?;
         node.wait_for_line("panicked", PATIENCE)?;
         let words = ["sixhop: the thread sixhop-work-", "a bug in sixhop", "met a blackhole"];
         assert_fails(&node.wait(PATIENCE)?, 1, &words);

@@ -8,7 +8,7 @@ use std::net::TcpStream;
 use anyhow::{Context, Result};
 use sixhop_netns::{Namespace, Need, PATIENCE, Signal, require, tcp, wait_for_slaac, wait_until};
 use sixhop_tests::linux::{
-    Barrage, Host, Link::*, Network, Setup, Site, SteadyPing, ping, wait_for_ping,
+    Host, Link::*, Network, Setup, Site, SteadyPing, UdpFlood, ping, wait_for_ping,
 };
 
 use crate::skip_unless;
@@ -54,7 +54,7 @@ fn a_link_that_flaps_and_changes_costs_only_its_own_traffic(setup: Setup) -> Res
     };
     // A stream tells of the untouched link: unlike a ping it may lose frames to the barrage.
     let mut bystander = connect_to_echo(left)?;
-    let barrage = Barrage::start(&left.namespace, right.address)?;
+    let flood = UdpFlood::start(&left.namespace, right.address)?;
     for (round, &end) in (0..20).zip(ends.iter().cycle()) {
         change(end, "down")?;
         // Most flaps are over before the router has looked.
@@ -69,7 +69,7 @@ fn a_link_that_flaps_and_changes_costs_only_its_own_traffic(setup: Setup) -> Res
         }
     }
     ends.iter().try_for_each(|&end| change(end, "mtu 1500"))?;
-    drop(barrage);
+    drop(flood);
     wait_for_slaac(&right.namespace)?;
     network.wait_until_ready()?;
     wait_until("packets of full size to cross", PATIENCE, || {
@@ -107,7 +107,7 @@ fn a_pause_is_slept_off(setup: Setup) -> Result<()> {
     let (left, far) = (network.left.namespace.clone(), network.right.address);
     let [near_end, far_end] = tcp::connect_pair(&left, (&network.right.namespace, far))?;
     let mut echo = connect_to_echo(&network.left)?;
-    let barrage = Barrage::start(&left, far)?;
+    let flood = UdpFlood::start(&left, far)?;
 
     network.node().process().signal(Signal::STOP)?;
     // Every ring overflows meanwhile, and every timer for the neighbour passes.
@@ -115,7 +115,7 @@ fn a_pause_is_slept_off(setup: Setup) -> Result<()> {
         Ok(!left.try_run(&format!("ping -n -c 1 -W 1 {far}"))?.status.success())
     })?;
     network.node().process().signal(Signal::CONT)?;
-    drop(barrage);
+    drop(flood);
 
     wait_for_ping(&left, far)?;
     assert_echoes(&mut echo)?;
@@ -167,7 +167,7 @@ fn a_full_transmit_ring_holds_up_no_other_port() -> Result<()> {
     wait_for_ping(&left.namespace, "fd00:3::2")?;
 
     peer.process().signal(Signal::STOP)?;
-    let barrage = Barrage::start(&left.namespace, "fd00:3::2".parse()?)?;
+    let flood = UdpFlood::start(&left.namespace, "fd00:3::2".parse()?)?;
     wait_until(
         "the ring to fill",
         PATIENCE,
@@ -180,7 +180,7 @@ fn a_full_transmit_ring_holds_up_no_other_port() -> Result<()> {
     let [near, far] = tcp::connect_pair(&left.namespace, (&right.namespace, right.address))?;
     let data = tcp::noise(1_000_000);
     assert!(tcp::transfer(&near, &far, &data)? == data);
-    drop(barrage);
+    drop(flood);
 
     peer.process().signal(Signal::CONT)?;
     wait_for_ping(&left.namespace, "fd00:3::2")?;

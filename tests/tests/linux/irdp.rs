@@ -35,8 +35,8 @@ fn the_host_follows_frr() -> Result<()> {
     const ZEBRA: &str = "/usr/lib/frr/zebra";
     skip_unless!(require(&[Need::Root, Need::Program(ZEBRA), Need::Program("unshare")]));
     let lan = Lan::new()?;
-    let router = lan.static_station("router", &["192.0.2.1/24"])?;
-    let host = lan.static_station("host", &["192.0.2.9/24"])?;
+    let router = lan.static_host("router", &["192.0.2.1/24"])?;
+    let host = lan.static_host("host", &["192.0.2.9/24"])?;
     // Some versions of FRR send from their address with its bytes reversed.
     for device in ["all", "eth0"] {
         host.set_sysctl(&format!("net.ipv4.conf.{device}.rp_filter"), 0)?;
@@ -64,8 +64,8 @@ fn the_host_follows_frr() -> Result<()> {
 fn the_router_answers_scapy_and_tcpdump_reads_its_advertisements() -> Result<()> {
     skip_unless!(require(&[Need::Namespaces, Need::Program("tcpdump"), SCAPY]));
     let lan = Lan::new()?;
-    let router = lan.static_station("router", &["192.0.2.1/25", "192.0.2.2/25", "192.0.2.3/25"])?;
-    let peer = lan.static_station("peer", &[])?;
+    let router = lan.static_host("router", &["192.0.2.1/25", "192.0.2.2/25", "192.0.2.3/25"])?;
+    let peer = lan.static_host("peer", &[])?;
     router.set_sysctl("net.ipv4.ip_forward", 1)?;
     let mut tcpdump = peer.spawn("tcpdump -Z root -lnpv --immediate-mode -Q in -i eth0 icmp")?;
     tcpdump.wait_for_line("listening on", PATIENCE)?;
@@ -99,9 +99,9 @@ fn the_router_answers_scapy_and_tcpdump_reads_its_advertisements() -> Result<()>
 fn the_route_follows_the_best_router_and_no_other_route_is_touched() -> Result<()> {
     skip_unless!(require(&[Need::Namespaces]));
     let lan = Lan::new()?;
-    let first = lan.static_station("first", &["192.0.2.1/24"])?;
-    let second = lan.static_station("second", &["192.0.2.2/24"])?;
-    let host = lan.static_station("host", &["192.0.2.9/24"])?;
+    let first = lan.static_host("first", &["192.0.2.1/24"])?;
+    let second = lan.static_host("second", &["192.0.2.2/24"])?;
+    let host = lan.static_host("host", &["192.0.2.9/24"])?;
     host.run("ip route add default via 192.0.2.1 metric 1256")?;
     host.run("ip route add default via 192.0.2.2 proto ra metric 5")?;
     let others = host.run(DEFAULTS)?;
@@ -140,8 +140,8 @@ fn the_route_follows_the_best_router_and_no_other_route_is_touched() -> Result<(
 fn the_host_follows_its_device_and_clears_up_after_a_kill() -> Result<()> {
     skip_unless!(require(&[Need::Namespaces]));
     let lan = Lan::new()?;
-    let router = lan.static_station("router", &["192.0.2.1/24"])?;
-    let host = lan.static_station("host", &[])?;
+    let router = lan.static_host("router", &["192.0.2.1/24"])?;
+    let host = lan.static_host("host", &[])?;
     let _router = irdp(&router, "router eth0")?;
     let mut watcher = irdp(&host, "host eth0")?;
     host.run("ip address add 192.0.2.9/24 dev eth0")?;

@@ -74,8 +74,7 @@ fn addresses_routes_and_variables_arrive_and_a_stop_withdraws_the_routes() -> Re
 fn redirects_lead_to_a_better_router_and_to_an_on_link_target() -> Result<()> {
     skip_unless!(require(NEEDS));
     let lan = Lan::new()?;
-    let (router, other) =
-        (lan.site()?, lan.static_station("other", &["fe80::2/64", "fd00:4::2/64"])?);
+    let (router, other) = (lan.site()?, lan.static_host("other", &["fe80::2/64", "fd00:4::2/64"])?);
     other.set_sysctl("net.ipv6.conf.all.forwarding", 1)?;
     other.run("ip address add fd00:3::1/128 dev lo")?;
     other.run("ip route add fd00:1::/64 dev eth0")?;

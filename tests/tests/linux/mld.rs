@@ -21,7 +21,7 @@ fn groups_are_learned(version: u8, report: &str) -> Result<()> {
     skip_unless!(require(&[Need::Xdp, Need::Program("ping"), Need::Program("tcpdump")]));
     let lan = Lan::new()?;
     let (site, switch) = (lan.site()?, &lan.switch);
-    let peer = lan.static_station("peer", &["fe80::9/64", "fd00:1::9/64"])?;
+    let peer = lan.static_host("peer", &["fe80::9/64", "fd00:1::9/64"])?;
     let node = site.start_with(
         "role = 'router'\n[interface.eth0]\ndriver = 'xdp'\nlink_local = 'fe80::1'\n\
          addresses = ['fd00:1::12:3456/64']\nproxy = 'fd00:1::99'",

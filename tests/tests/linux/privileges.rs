@@ -5,7 +5,7 @@ use std::os::unix::fs::{PermissionsExt, chown};
 
 use anyhow::Result;
 use sixhop_netns::{Namespace, Need, PATIENCE, Veth, output, require};
-use sixhop_tests::linux::privileges::{FOR_DEVICES, Holdings, wait_for_holders};
+use sixhop_tests::linux::privileges::{FOR_DEVICES, ThreadPrivileges, wait_for_capabilities};
 use sixhop_tests::linux::{Node, OrdinaryUser, Site, ping};
 
 use crate::skip_unless;
@@ -32,7 +32,7 @@ fn root_keeps_little_and_can_still_reload_from_a_users_private_folder() -> Resul
     sixhop_tests::linux::wait_for_ping(&peer, "fd00:1::1")?;
 
     let holders = [("sixhop-files", DAC_OVERRIDE), ("sixhop-manage", FOR_DEVICES | DAC_OVERRIDE)];
-    let threads = wait_for_holders(node.process().id(), &holders)?;
+    let threads = wait_for_capabilities(node.process().id(), &holders)?;
     for name in ["sixhop", "sixhop-work-0", "sixhop-listen", "control"] {
         assert!(threads.iter().any(|it| it.name == name), "no {name} in {threads:#?}");
     }
@@ -57,7 +57,7 @@ fn a_user_with_a_tap_of_their_own_needs_no_capability() -> Result<()> {
     sixhop_tests::linux::wait_for_ping(&namespace, "fd00:1::1")?;
     ping(&namespace, "fd00:1::1")?;
     output(&mut user.command(&namespace, "ping -c 1 -w 30 fd00:1::2"), PATIENCE)?.success()?;
-    wait_for_holders(node.process().id(), &[])?;
+    wait_for_capabilities(node.process().id(), &[])?;
     node.stop()
 }
 
@@ -65,7 +65,7 @@ fn a_user_with_a_tap_of_their_own_needs_no_capability() -> Result<()> {
 fn the_library_leaves_the_programs_own_thread_as_it_was() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     Namespace::new()?.enter(|| {
-        let own = || Holdings::of("/proc/thread-self".as_ref());
+        let own = || ThreadPrivileges::of("/proc/thread-self".as_ref());
         let before = own()?;
         let node = sixhop::Node::builder().tap("tap0").start()?;
         node.reload(sixhop::Config::from_toml("[interface.tap1]\ndriver = 'tap'")?)?;

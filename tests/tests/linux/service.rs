@@ -9,7 +9,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use anyhow::{Context, Result};
 use sixhop_netns::{Namespace, Need, PATIENCE, Signal, Veth, command, output, require, wait_until};
-use sixhop_tests::linux::privileges::{FOR_DEVICES, wait_for_holders};
+use sixhop_tests::linux::privileges::{FOR_DEVICES, wait_for_capabilities};
 use sixhop_tests::linux::{Node, OrdinaryUser, Site, assert_has, wait_for_ping};
 
 use crate::skip_unless;
@@ -107,7 +107,7 @@ fn the_node_works_within_what_the_unit_allows() -> Result<()> {
         Ok(sixhop("status --json")?.parse::<serde_json::Value>()?["interfaces_up"] == 4)
     })?;
     let id = node.process().id();
-    wait_for_holders(id, &[("sixhop-manage", FOR_DEVICES)])?;
+    wait_for_capabilities(id, &[("sixhop-manage", FOR_DEVICES)])?;
 
     let stopped = node.end(Signal::TERM)?;
     assert!(stopped.status.success() && !stopped.stderr.contains("WARN"), "{stopped}");

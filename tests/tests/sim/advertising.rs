@@ -12,8 +12,8 @@ fn configured(change: impl FnOnce(&mut AdvertiseConfig)) -> StackConfig {
 }
 
 /// A router whose initial advertisements are over, ten seconds after a periodic one.
-fn settled(change: impl FnOnce(&mut AdvertiseConfig)) -> Alone {
-    let mut node = Alone::new(configured(change));
+fn settled(change: impl FnOnce(&mut AdvertiseConfig)) -> SingleNode {
+    let mut node = SingleNode::new(configured(change));
     node.watch(secs(40));
     while node.watch(secs(1)).of(ROUTER_ADVERTISEMENT).is_empty() {}
     node.watch(secs(10));
@@ -25,8 +25,8 @@ fn solicitation(peer: Peer) -> Vec<u8> {
     peer.nd(ALL_ROUTERS, Body::RouterSolicitation, &options)
 }
 
-fn answer(node: &mut Alone) -> Traffic {
-    node.hear(solicitation(node.peer("fe80::7")));
+fn answer(node: &mut SingleNode) -> Traffic {
+    node.receive(solicitation(node.peer("fe80::7")));
     node.watch(millis(500))
         .of(ROUTER_ADVERTISEMENT)
         .such_that(|it| it.destination() == ip("fe80::7"))
@@ -34,7 +34,7 @@ fn answer(node: &mut Alone) -> Traffic {
 
 #[test]
 fn the_defaults_are_the_rfcs() {
-    let mut node = Alone::starting(configured(|_| {}));
+    let mut node = SingleNode::starting(configured(|_| {}));
     let sent = node.watch(START_UP).of(ROUTER_ADVERTISEMENT).one();
     assert_eq!((sent.source(), sent.destination()), (ip("fe80::1"), ALL_NODES));
     assert_eq!(
@@ -46,7 +46,10 @@ fn the_defaults_are_the_rfcs() {
         sent.nd().options,
         [mac, NdOption::Mtu(1500), prefix_option("fd00:1::/64", "LA", 2_592_000, 604_800)]
     );
-    assert!(Alone::router().watch(secs(3600)).is_empty(), "advertising is off unless asked for");
+    assert!(
+        SingleNode::router().watch(secs(3600)).is_empty(),
+        "advertising is off unless asked for"
+    );
 }
 
 #[test]
@@ -130,7 +133,7 @@ fn a_router_lifetime_of_zero_gives_prefixes_without_a_default_route() {
 
 #[test]
 fn three_come_quickly_and_the_rest_at_random_intervals_also_after_the_link_was_down() {
-    let mut node = Alone::starting(configured(|_| {}));
+    let mut node = SingleNode::starting(configured(|_| {}));
     for _ in 0..2 {
         let gaps = node.watch(secs(20_000)).of(ROUTER_ADVERTISEMENT).gaps();
         assert_eq!(gaps[..2], [secs(16); 2]);
@@ -155,7 +158,7 @@ fn the_mtu_option_follows_the_link_and_a_configured_one_bounds_forwarding() {
     assert_eq!(answer(&mut node).one().nd().options[1], NdOption::Mtu(1300));
     let sender = node.known_peer(0, "fd00:1::7");
     assert_eq!(
-        node.hear(sender.echo(ip("fd00:1::8"), &[0; 1300])).one().error(),
+        node.receive(sender.echo(ip("fd00:1::8"), &[0; 1300])).one().error(),
         Error::too_big(1300)
     );
 }
@@ -171,8 +174,8 @@ fn a_solicitation_is_answered_by_unicast_after_a_random_delay() {
     }
     assert!(delays.iter().any(|it| *it < millis(200)) && delays.iter().any(|it| *it > millis(300)));
     let router = node.peer("fe80::8");
-    node.hear(router.advertise(ALL_NODES, "R", Some(router.mac)));
-    node.hear(solicitation(router));
+    node.receive(router.advertise(ALL_NODES, "R", Some(router.mac)));
+    node.receive(solicitation(router));
     assert!(!node.entry(router.address).unwrap().router);
 }
 
@@ -218,7 +221,7 @@ fn decrementing_lifetimes_count_down_to_zero() {
         decrement: true,
         ..AdvertisedPrefix::new(parse("fd00:5::/64"))
     };
-    let mut node = Alone::starting(configured(|it| it.prefix = Some(vec![prefix])));
+    let mut node = SingleNode::starting(configured(|it| it.prefix = Some(vec![prefix])));
     let start = node.now();
     let sent = node.watch(secs(2000)).of(ROUTER_ADVERTISEMENT);
     for it in sent.iter() {
@@ -245,7 +248,7 @@ fn options_that_exceed_the_mtu_are_split_over_several_advertisements() {
         }];
     });
     node.change_link(0, |link| link.mtu = 1280);
-    let messages = answer(&mut node).each(Seen::nd);
+    let messages = answer(&mut node).each(SentFrame::nd);
     assert!(messages.len() > 5);
     assert!(messages.iter().all(|it| it.source_mac().is_some()
         && it.options[1] == route_option("::/0", Preference::Low, 77)));
@@ -315,14 +318,14 @@ fn a_router_becomes_a_host_and_a_router_again() {
     assert!(
         !sent.of(ROUTER_SOLICITATION).is_empty() && node.own(AddressOrigin::Anycast).is_empty()
     );
-    node.refuses(solicitation(peer), "not_listening");
-    node.refuses(peer.echo(other.address, &[]), "not_for_us");
-    node.hear(node.peer("fe80::9").advertise_router(Peer::router_header(600), &[]));
+    node.assert_drops(solicitation(peer), "not_listening");
+    node.assert_drops(peer.echo(other.address, &[]), "not_for_us");
+    node.receive(node.peer("fe80::9").advertise_router(Peer::router_header(600), &[]));
 
     node.change(|stack, now| stack.set_role(now, Role::Router));
     let sent = node.watch(secs(40));
     assert_eq!((sent.of(ROUTER_ADVERTISEMENT).len(), sent.of(ROUTER_SOLICITATION).len()), (3, 0));
-    assert_eq!(node.hear(peer.echo(other.address, &[])).of(ECHO_REQUEST).len(), 1);
+    assert_eq!(node.receive(peer.echo(other.address, &[])).of(ECHO_REQUEST).len(), 1);
     assert_eq!(node.stack(node.id).route_to(ip("fd09::1")), None);
 }
 
@@ -345,7 +348,7 @@ fn hosts_follow_a_new_link_local_address_without_a_moment_with_no_router() {
         .watch(secs(0))
         .of(ROUTER_ADVERTISEMENT)
         .such_that(|it| it.router_advertisement().router_lifetime == Lifetime::ZERO);
-    assert_eq!(from_old.each(Seen::source), [ip("fe80::1"); 3]);
+    assert_eq!(from_old.each(SentFrame::source), [ip("fe80::1"); 3]);
     assert_eq!(node.own(AddressOrigin::LinkLocal).len(), 1);
 }
 
@@ -353,14 +356,14 @@ fn hosts_follow_a_new_link_local_address_without_a_moment_with_no_router() {
 fn another_routers_contradictions_are_logged_and_its_silences_are_not() {
     let mut node = settled(|it| (it.reachable_time, it.retrans_timer) = (secs(30), secs(1)));
     let (other, quiet) = (node.peer("fe80::9"), Peer::router_header(600));
-    node.hear(other.advertise_router(
+    node.receive(other.advertise_router(
         quiet,
         &[
             prefix_option("fd00:7::/64", "LA", 9, 9),
             prefix_option("fd00:1::/64", "LA", 2_591_998, 604_798),
         ],
     ));
-    assert_eq!(node.counted("inconsistent_advertisements"), 0);
+    assert_eq!(node.counter("inconsistent_advertisements"), 0);
     for (header, options, words) in [
         (RouterAdvertisement { hop_limit: 9, ..quiet }, vec![], "hop limit 9, and we 64"),
         (RouterAdvertisement { managed: true, ..quiet }, vec![], "M flag"),
@@ -370,7 +373,7 @@ fn another_routers_contradictions_are_logged_and_its_silences_are_not() {
         (quiet, vec![NdOption::Mtu(1400)], "MTU 1400"),
         (quiet, vec![prefix_option("fd00:1::/64", "LA", 9, 9)], "fd00:1::/64 as valid for 9s"),
     ] {
-        node.hear(other.advertise_router(header, &options));
+        node.receive(other.advertise_router(header, &options));
         assert!(node.logged().lines().last().unwrap().contains(words), "{}", node.logged());
     }
     assert!(

@@ -54,12 +54,14 @@ fn nodes_that_share_a_key_find_each_other_and_shut_the_rest_out() {
 fn every_bit_that_cannot_change_on_the_way_is_covered() {
     let key = key(256, 1);
     let mut node =
-        Alone::new(host([keyed(interface("fe80::1"), std::slice::from_ref(&key), true)]));
+        SingleNode::new(host([keyed(interface("fe80::1"), std::slice::from_ref(&key), true)]));
     let peer = node.known_peer(0, "fe80::7");
     let good = signed(peer, &key, &peer.solicit(ip("fe80::1")));
     for at in 14..good.len() {
-        let answered =
-            !node.hear(with(good.clone(), |it| it[at] ^= 1)).of(NEIGHBOR_ADVERTISEMENT).is_empty();
+        let answered = !node
+            .receive(with(good.clone(), |it| it[at] ^= 1))
+            .of(NEIGHBOR_ADVERTISEMENT)
+            .is_empty();
         assert_eq!(
             answered,
             at < 18,
@@ -72,7 +74,7 @@ fn every_bit_that_cannot_change_on_the_way_is_covered() {
 fn without_the_switch_both_kinds_are_taken_but_only_a_signed_one_can_end_an_address() {
     let key = key(256, 1);
     let mut node =
-        Alone::new(host([keyed(interface("fe80::1"), std::slice::from_ref(&key), false)]));
+        SingleNode::new(host([keyed(interface("fe80::1"), std::slice::from_ref(&key), false)]));
     let router = node.peer("fe80::9");
     let offer = |valid| {
         router.advertise_router(
@@ -80,10 +82,10 @@ fn without_the_switch_both_kinds_are_taken_but_only_a_signed_one_can_end_an_addr
             &[prefix_option("fd00:1::/64", "A", valid, 0)],
         )
     };
-    node.hear(offer(86_400));
-    node.hear(offer(0));
+    node.receive(offer(86_400));
+    node.receive(offer(0));
     assert_eq!(node.own(AddressOrigin::Slaac)[0].valid_seconds, Some(7200));
-    node.hear(signed(router, &key, &offer(0)));
+    node.receive(signed(router, &key, &offer(0)));
     assert_eq!(node.own(AddressOrigin::Slaac), []);
     assert!(!format!("{key:?}").contains("1, 1"));
 }

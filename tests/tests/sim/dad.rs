@@ -4,22 +4,22 @@ use crate::prelude::*;
 
 const ADDRESS: &str = "fd00:1::1";
 
-fn starting() -> Alone {
-    Alone::starting(host([interface("fe80::99 fd00:1::1/64")]))
+fn starting() -> SingleNode {
+    SingleNode::starting(host([interface("fe80::99 fd00:1::1/64")]))
 }
 
-fn state(node: &Alone) -> AddressState {
+fn state(node: &SingleNode) -> AddressState {
     node.own(AddressOrigin::Static)[0].state
 }
 
 #[test]
 fn an_address_is_reported_then_probed_and_unused_until_it_is_found_unique() {
-    let mut node = Alone::starting(with(host([interface("fe80::99 fd00:1::1/64")]), |it| {
+    let mut node = SingleNode::starting(with(host([interface("fe80::99 fd00:1::1/64")]), |it| {
         it.interfaces[0].nd.dad_transmits = 3
     }));
     let (peer, address) = (node.peer("fd00:1::7"), ip(ADDRESS));
-    assert!(node.refuses(peer.solicit(address), "nd_not_our_target").is_empty());
-    assert!(node.refuses(peer.echo(address, &[]), "not_for_us").is_empty());
+    assert!(node.assert_drops(peer.solicit(address), "nd_not_our_target").is_empty());
+    assert!(node.assert_drops(peer.echo(address, &[]), "not_for_us").is_empty());
     let sent = node.watch(millis(2999));
     assert_eq!((state(&node), node.stack(node.id).is_ready()), (AddressState::Tentative, false));
     let sent_later = node.watch(secs(2));
@@ -45,24 +45,24 @@ fn an_advertisement_or_another_nodes_probe_shows_a_duplicate() {
         [rival.advertise(ALL_NODES, "O", Some(rival.mac)), rival.probe_for_duplicate(rival.address)]
     {
         let mut node = starting();
-        assert!(node.hear(frame).of(NEIGHBOR_ADVERTISEMENT).is_empty());
+        assert!(node.receive(frame).of(NEIGHBOR_ADVERTISEMENT).is_empty());
         node.run(START_UP);
         assert_eq!((state(&node), node.stack(node.id).is_ready()), (AddressState::Duplicate, true));
         assert!(node.logged().contains("another node has the address fd00:1::1"));
-        assert!(node.hear(node.peer("fd00:1::7").solicit(rival.address)).is_empty());
+        assert!(node.receive(node.peer("fd00:1::7").solicit(rival.address)).is_empty());
     }
 }
 
 #[test]
 fn an_assigned_address_is_defended() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let rival = node.peer(ADDRESS);
-    let defence = node.hear(rival.probe_for_duplicate(rival.address)).one();
+    let defence = node.receive(rival.probe_for_duplicate(rival.address)).one();
     assert_eq!(
         (defence.destination(), defence.neighbor_advertisement().solicited),
         (ALL_NODES, false)
     );
-    node.hear(rival.advertise(ALL_NODES, "O", Some(rival.mac)));
+    node.receive(rival.advertise(ALL_NODES, "O", Some(rival.mac)));
     assert_eq!((state(&node), node.entry(rival.address)), (AddressState::Preferred, None));
     assert!(node.logged().contains("another node advertises our address"));
 }
@@ -79,7 +79,7 @@ fn a_link_that_reflects_our_probe_does_not_cost_the_address() {
 
 #[test]
 fn detection_waits_for_the_link_and_is_repeated_when_it_comes_back() {
-    let mut node = Alone::host();
+    let mut node = SingleNode::host();
     node.change_link(0, |link| link.up = false);
     assert!(node.change(|stack, now| stack.add_address(now, ETH0, parse("fd00:1::1/64"))));
     assert!(node.watch(secs(60)).is_empty());
@@ -92,12 +92,12 @@ fn detection_waits_for_the_link_and_is_repeated_when_it_comes_back() {
 
 #[test]
 fn a_duplicate_of_the_address_made_from_the_mac_turns_ipv6_off() {
-    let mut node = Alone::starting(host([interface("fd00:1::1/64")]));
+    let mut node = SingleNode::starting(host([interface("fd00:1::1/64")]));
     let twin = node.peer("fe80::ff:fe00:101");
-    node.hear(twin.probe_for_duplicate(twin.address));
+    node.receive(twin.probe_for_duplicate(twin.address));
     assert!(node.watch(secs(60)).is_empty());
     assert!(node.stack(node.id).summary(ETH0).disabled);
-    node.refuses(node.peer("fd00:1::7").solicit(ip(ADDRESS)), "link_down");
+    node.assert_drops(node.peer("fd00:1::7").solicit(ip(ADDRESS)), "link_down");
     node.change_link(0, |link| link.mac = parse("02:00:00:00:00:42"));
     node.run(START_UP);
     assert_eq!(node.own(AddressOrigin::LinkLocal)[0].address, ip("fe80::ff:fe00:42"));
@@ -106,36 +106,38 @@ fn a_duplicate_of_the_address_made_from_the_mac_turns_ipv6_off() {
 
 #[test]
 fn a_router_reaches_the_node_that_has_its_duplicate_address() {
-    let mut node = Alone::starting(two_links());
+    let mut node = SingleNode::starting(two_links());
     let owner = node.peer(ADDRESS);
-    node.hear(owner.advertise(ALL_NODES, "O", Some(owner.mac)));
+    node.receive(owner.advertise(ALL_NODES, "O", Some(owner.mac)));
     node.run(START_UP);
-    node.hear_on(1, node.peer_on(1, "fd00:2::7").echo(owner.address, &[]))
+    node.receive_on(1, node.peer_on(1, "fd00:2::7").echo(owner.address, &[]))
         .soliciting(owner.address)
         .one();
 }
 
 #[test]
 fn an_optimistic_address_is_used_at_once_but_overrides_and_resolves_nothing() {
-    let mut node = Alone::new(with(host([interface("fe80::1")]), |it| {
+    let mut node = SingleNode::new(with(host([interface("fe80::1")]), |it| {
         it.interfaces[0].nd.optimistic_dad = true
     }));
     let (router, address) = (node.peer("fe80::9"), ip("fd00:1::ff:fe00:101"));
     let prefix = [prefix_option("fd00:1::/64", "LA", 600, 600)];
-    node.hear(router.advertise_router(Peer::router_header(600), &prefix)).soliciting(address).one();
+    node.receive(router.advertise_router(Peer::router_header(600), &prefix))
+        .soliciting(address)
+        .one();
     assert_eq!(node.own(AddressOrigin::Slaac)[0].state, AddressState::Optimistic);
     let to_neighbor = node.send_to("fd00:1::7").one();
     assert_eq!((to_neighbor.source(), to_neighbor.to_mac()), (address, router.mac));
     let asker = node.peer("fd00:1::8");
-    assert!(!node.hear(asker.solicit(address)).one().neighbor_advertisement().overrides);
+    assert!(!node.receive(asker.solicit(address)).one().neighbor_advertisement().overrides);
     node.run(secs(1));
-    assert!(node.hear(asker.solicit(address)).one().neighbor_advertisement().overrides);
+    assert!(node.receive(asker.solicit(address)).one().neighbor_advertisement().overrides);
     node.send_to("fd00:1::7").soliciting(ip("fd00:1::7")).one();
 
     let prefix = [prefix_option("fd00:2::/64", "LA", 600, 600)];
-    node.hear(router.advertise_router(Peer::router_header(600), &prefix));
+    node.receive(router.advertise_router(Peer::router_header(600), &prefix));
     assert!(
-        node.hear(asker.probe_for_duplicate(ip("fd00:2::ff:fe00:101")))
+        node.receive(asker.probe_for_duplicate(ip("fd00:2::ff:fe00:101")))
             .of(NEIGHBOR_ADVERTISEMENT)
             .is_empty()
     );
@@ -144,10 +146,10 @@ fn an_optimistic_address_is_used_at_once_but_overrides_and_resolves_nothing() {
 
 #[test]
 fn a_router_does_not_forward_packets_for_its_tentative_address() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     node.change(|stack, now| stack.add_address(now, ETH1, parse("fd00:3::1/64")));
     assert!(
-        node.refuses(node.peer("fd00:1::7").echo(ip("fd00:3::1"), &[]), "not_for_us")
+        node.assert_drops(node.peer("fd00:1::7").echo(ip("fd00:3::1"), &[]), "not_for_us")
             .of(NEIGHBOR_SOLICITATION)
             .iter()
             .all(|it| it.source().is_unspecified())
@@ -156,7 +158,7 @@ fn a_router_does_not_forward_packets_for_its_tentative_address() {
 
 #[test]
 fn a_new_link_local_address_survives_a_flap_while_it_is_checked() {
-    let mut node = Alone::host();
+    let mut node = SingleNode::host();
     for number in 2..10 {
         let new = ip(&format!("fe80::{number}"));
         node.change(|stack, now| stack.set_link_local(now, ETH0, new));

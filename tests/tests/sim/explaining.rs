@@ -8,7 +8,7 @@ use crate::prelude::*;
 
 const FAR: &str = "fd09::1";
 
-fn own(node: &Alone, destination: &str) -> Explanation {
+fn own(node: &SingleNode, destination: &str) -> Explanation {
     node.stack(node.id).explain_own(node.now(), None, ip(destination), None)
 }
 
@@ -18,7 +18,7 @@ fn incoming(source: &str, destination: &str) -> Transit {
     Transit { ingress: ETH0, header, flow_label: 0, ports: (4000, 4001), length: 100 }
 }
 
-fn transit(node: &Alone, packet: Transit) -> Explanation {
+fn transit(node: &SingleNode, packet: Transit) -> Explanation {
     node.stack(node.id).explain_transit(node.now(), packet)
 }
 
@@ -46,21 +46,21 @@ fn losers(it: &Explanation) -> Vec<String> {
 }
 
 fn advertise(
-    node: &mut Alone,
+    node: &mut SingleNode,
     address: &str,
     preference: Preference,
     options: &[NdOption],
 ) -> Peer {
     let router = node.peer(address);
     let header = RouterAdvertisement { preference, ..Peer::router_header(9000) };
-    node.hear(router.advertise_router(header, options));
+    node.receive(router.advertise_router(header, options));
     router
 }
 
 #[test]
 fn each_rival_of_the_source_address_is_named_with_the_rule_that_beat_it() {
     let addresses = ["fe80::1 fd00:1::1/64 fd00:8000::1/64 fec0::1/64", "fd00:1:0:2::1/64"];
-    let mut node = Alone::new(host(addresses.map(interface)));
+    let mut node = SingleNode::new(host(addresses.map(interface)));
     let source = own(&node, "fd00:1::9").source.unwrap();
     let others = source.others.iter().map(|it| format!("{} {}", it.address, it.lost_to.name));
     assert_eq!(
@@ -78,7 +78,7 @@ fn each_rival_of_the_source_address_is_named_with_the_rule_that_beat_it() {
 
 #[test]
 fn a_router_is_chosen_for_its_preference_its_prefix_or_the_death_of_another() {
-    let mut node = Alone::new(host([interface("fe80::1 fd00:1::1/64")]));
+    let mut node = SingleNode::new(host([interface("fe80::1 fd00:1::1/64")]));
     assert_eq!(own(&node, FAR).dropped.unwrap().name, "no_route");
     let low = node.known_peer(0, "fe80::a");
     advertise(&mut node, "fe80::a", Preference::Low, &[]);
@@ -110,13 +110,13 @@ fn a_router_is_chosen_for_its_preference_its_prefix_or_the_death_of_another() {
 
 #[test]
 fn a_redirect_and_a_path_mtu_are_shown_with_what_is_left_of_them() {
-    let mut node = Alone::new(host([interface("fe80::1 fd00:1::1/64")]));
+    let mut node = SingleNode::new(host([interface("fe80::1 fd00:1::1/64")]));
     let (router, better) = (node.known_peer(0, "fe80::a"), node.peer("fe80::b"));
     advertise(&mut node, "fe80::a", Preference::Medium, &[]);
     let sent = node.send(None, FAR, 1400).one().packet().bytes().to_vec();
-    node.hear(router.icmp(ip("fd00:1::1"), 64, Error::too_big(1300).emit(&sent)));
+    node.receive(router.icmp(ip("fd00:1::1"), 64, Error::too_big(1300).emit(&sent)));
     let body = Body::Redirect { target: better.address, destination: ip(FAR) };
-    node.hear(router.nd(ip("fd00:1::1"), body, &[NdOption::TargetLinkAddress(better.mac)]));
+    node.receive(router.nd(ip("fd00:1::1"), body, &[NdOption::TargetLinkAddress(better.mac)]));
     node.run(secs(100));
     let it = own(&node, FAR);
     assert_eq!((hop(&it), causes(&it)), (("fe80::b".into(), "redirect"), vec!["redirect"]));
@@ -128,7 +128,7 @@ fn a_redirect_and_a_path_mtu_are_shown_with_what_is_left_of_them() {
 
 #[test]
 fn own_link_local_and_multicast_addresses_need_no_route() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     node.change(|stack, now| stack.add_address(now, ETH1, parse("fd00:2::5/64")));
     assert_eq!(own(&node, "fd00:2::5").own_address.unwrap().state, AddressState::Tentative);
     for address in ["fd00:2::1", "::1"] {
@@ -149,7 +149,7 @@ fn own_link_local_and_multicast_addresses_need_no_route() {
 
 #[test]
 fn every_fate_of_a_packet_in_transit_is_foretold() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let sender = node.known_peer(0, "fd00:1::7");
     node.known_peer(1, "fd00:2::7");
     let drops = [("fd03::/16", Target::Blackhole), ("fd04::/16", Target::Prohibit)];
@@ -168,7 +168,7 @@ fn every_fate_of_a_packet_in_transit_is_foretold() {
     ] {
         let it = transit(&node, packet);
         assert_eq!(it.dropped.unwrap().name, fate);
-        let answers = node.refuses(frame_of(packet, sender), fate);
+        let answers = node.assert_drops(frame_of(packet, sender), fate);
         let error = answers.first().map(|it| it.packet().payload()).map(|it| (it[0], it[1]));
         assert_eq!(it.error, error, "{fate}");
     }
@@ -180,7 +180,7 @@ fn every_fate_of_a_packet_in_transit_is_foretold() {
 
 #[test]
 fn each_flow_takes_the_equal_cost_path_that_is_named_also_when_one_is_dead() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let sender = node.known_peer(0, "fd00:1::7");
     ["fe80::a", "fe80::b"].into_iter().for_each(|it| _ = node.known_peer(1, it));
     node.add_routes([route("fd09::/16", 1, &["fe80::a", "fe80::b", "fe80::dead"])]);
@@ -189,12 +189,12 @@ fn each_flow_takes_the_equal_cost_path_that_is_named_also_when_one_is_dead() {
         flow_label: (number % 2 * number).into(),
         ..incoming("fd00:1::7", FAR)
     };
-    (0..60).for_each(|number| _ = node.hear(frame_of(flow(number), sender)));
+    (0..60).for_each(|number| _ = node.receive(frame_of(flow(number), sender)));
     node.run(secs(4));
     let mut choices = std::collections::BTreeSet::new();
     for packet in (0..60).map(flow) {
         let hop = transit(&node, packet).next_hop.unwrap();
-        assert_eq!(Some(node.hear(frame_of(packet, sender)).one().to_mac()), hop.mac);
+        assert_eq!(Some(node.receive(frame_of(packet, sender)).one().to_mac()), hop.mac);
         assert_eq!(hop.instead_of, (hop.why.name == "failover").then(|| ip("fe80::dead")));
         choices.insert((hop.address, hop.why.name));
     }
@@ -203,13 +203,13 @@ fn each_flow_takes_the_equal_cost_path_that_is_named_also_when_one_is_dead() {
 
 #[test]
 fn explaining_changes_nothing() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let stale = node.peer("fd00:1::7");
-    node.hear(stale.solicit(ip("fd00:1::1")));
+    node.receive(stale.solicit(ip("fd00:1::1")));
     node.add_routes([route("::/0", 1, &["fe80::dead"])]);
     node.send_to(FAR);
     node.watch(secs(6));
-    let state = |node: &Alone| {
+    let state = |node: &SingleNode| {
         let (stack, now) = (node.stack(node.id), node.now());
         let neighbors = [ETH0, ETH1].map(|id| stack.neighbors(now, id));
         (neighbors, stack.destinations(), stack.counters(), node.deadline(node.id))
@@ -225,10 +225,10 @@ fn explaining_changes_nothing() {
 
 #[test]
 fn how_a_neighbor_died_is_remembered_through_retries_and_a_scan() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let (sender, peer) = (node.known_peer(0, "fd00:1::7"), node.peer_on(1, "fd00:2::7"));
     node.send_to("fd00:2::7");
-    node.hear_on(1, peer.advertise(ip("fd00:2::1"), "S", Some(peer.mac)));
+    node.receive_on(1, peer.advertise(ip("fd00:2::1"), "S", Some(peer.mac)));
     node.run(secs(60));
     for _ in 0..20 {
         node.send_to("fd00:2::7");
@@ -258,10 +258,10 @@ fn how_a_neighbor_died_is_remembered_through_retries_and_a_scan() {
 
 #[test]
 fn a_neighbor_keeps_only_its_last_eight_changes() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let peer = node.peer("fd00:1::7");
     for last in 0..50 {
-        node.hear(peer.advertise(ALL_NODES, "O", Some(Mac([6, 0, 0, 0, 0, last]))));
+        node.receive(peer.advertise(ALL_NODES, "O", Some(Mac([6, 0, 0, 0, 0, last]))));
     }
     let macs = own(&node, "fd00:1::7").history.into_iter().map(|it| it.mac.unwrap().0[5]);
     assert_eq!(macs.collect::<Vec<_>>(), Vec::from_iter(42..50));

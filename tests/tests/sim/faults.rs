@@ -78,7 +78,7 @@ fn a_peer_is_not_given_up_for_the_time_in_which_it_was_not_asked() {
 #[test]
 fn transit_traffic_follows_a_silent_change_of_mac_within_a_minute() {
     for (next_hop, destination) in [("fe80::9", "fd09::1"), ("fd00:2::7", "fd00:2::7")] {
-        let mut node = Alone::router();
+        let mut node = SingleNode::router();
         node.add_routes([route("fd09::/16", 1, &["fe80::9"])]);
         let (sender, mut peer) = (node.known_peer(0, "fd00:1::7"), node.peer_on(1, next_hop));
         let mut lost = Vec::new();
@@ -86,12 +86,13 @@ fn transit_traffic_follows_a_silent_change_of_mac_within_a_minute() {
             peer.mac.0[1] = u8::from(second >= 10);
             node.feed_to(0, 0, vec![sender.echo(ip(destination), &[])]);
             let sent = node.watch(millis(999));
-            let is_heard = |it: &&Seen| it.to_mac() == peer.mac || !it.to_mac().is_unicast();
-            let is_asked = |it: &Seen| it.icmp().is_some_and(|it| it[0] == NEIGHBOR_SOLICITATION);
+            let is_heard = |it: &&SentFrame| it.to_mac() == peer.mac || !it.to_mac().is_unicast();
+            let is_asked =
+                |it: &SentFrame| it.icmp().is_some_and(|it| it[0] == NEIGHBOR_SOLICITATION);
             let mut arrived = sent.iter().filter(is_heard).any(|it| !is_asked(it));
             if sent.iter().filter(is_heard).any(is_asked) {
                 let answer = peer.advertise(ip("fe80::1"), "RSO", Some(peer.mac));
-                arrived |= !node.hear_on(1, answer).is_empty();
+                arrived |= !node.receive_on(1, answer).is_empty();
             }
             lost.extend((!arrived).then_some(second));
         }

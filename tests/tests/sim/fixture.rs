@@ -14,13 +14,14 @@ pub const ETH1: InterfaceId = InterfaceId(1);
 /// Long enough for Duplicate Address Detection and the reports that go with it.
 pub const START_UP: Duration = secs(5);
 
-pub struct Alone {
+/// A network with one real node. The test plays its neighbors with scripted [`Peer`]s.
+pub struct SingleNode {
     net: Net,
     pub id: NodeId,
     pub links: Vec<LinkId>,
 }
 
-impl Alone {
+impl SingleNode {
     /// A node at the moment when it starts.
     pub fn starting(config: StackConfig) -> Self {
         let mut net = Net::new(1);
@@ -40,7 +41,7 @@ impl Alone {
         Self::new(two_links())
     }
 
-    /// A host with the address fe80::1 alone.
+    /// A host whose only address is fe80::1.
     pub fn host() -> Self {
         Self::new(host([interface("fe80::1")]))
     }
@@ -53,7 +54,8 @@ impl Alone {
         Peer::new(address, self.mac(self.id, interface))
     }
 
-    /// A peer that the node has as a static neighbour, so that answers to it leave at once.
+    /// Returns a peer that is a static neighbor of the node, so that packets to it need no
+    /// resolution.
     pub fn known_peer(&mut self, interface: u16, address: &str) -> Peer {
         let peer = self.peer_on(interface, address);
         assert!(self.change(|stack, now| stack.add_neighbor(
@@ -73,21 +75,23 @@ impl Alone {
         self.change(|stack, now| stack.add_routes(now, routes.into())).unwrap();
     }
 
-    pub fn hear(&mut self, frame: Vec<u8>) -> Traffic {
-        self.hear_on(0, frame)
+    /// Passes the node a frame on its first interface, and returns what was sent immediately.
+    pub fn receive(&mut self, frame: Vec<u8>) -> Traffic {
+        self.receive_on(0, frame)
     }
 
-    pub fn hear_on(&mut self, interface: u16, frame: Vec<u8>) -> Traffic {
+    pub fn receive_on(&mut self, interface: u16, frame: Vec<u8>) -> Traffic {
         self.net.feed(self.id, interface, frame)
     }
 
-    /// Feeds a frame that must be dropped for `reason`, and gives what was sent.
+    /// Passes the node a frame that it must drop for `reason`, and returns what was sent in
+    /// response.
     #[track_caller]
-    pub fn refuses(&mut self, frame: Vec<u8>, reason: &str) -> Traffic {
-        let before = self.counted(reason);
-        let traffic = self.hear(frame);
+    pub fn assert_drops(&mut self, frame: Vec<u8>, reason: &str) -> Traffic {
+        let before = self.counter(reason);
+        let traffic = self.receive(frame);
         assert_eq!(
-            self.counted(reason),
+            self.counter(reason),
             before + 1,
             "{reason}: {:?}",
             self.stack(self.id).counters().dropped
@@ -95,7 +99,7 @@ impl Alone {
         traffic
     }
 
-    /// Has the node send an Echo Request, and gives what was sent at once.
+    /// Makes the node send an Echo Request, and returns what was sent immediately.
     pub fn send_to(&mut self, destination: &str) -> Traffic {
         self.send(None, destination, 8)
     }
@@ -106,12 +110,12 @@ impl Alone {
         self.watch(Duration::ZERO)
     }
 
-    /// The MAC to which the node sends for `destination`, if it sends at once.
+    /// Returns the MAC address to which the node sends for `destination`, if it sends immediately.
     pub fn first_hop(&mut self, destination: &str) -> Option<Mac> {
-        self.send_to(destination).of(ECHO_REQUEST).first().map(Seen::to_mac)
+        self.send_to(destination).of(ECHO_REQUEST).first().map(SentFrame::to_mac)
     }
 
-    pub fn counted(&self, name: &str) -> u64 {
+    pub fn counter(&self, name: &str) -> u64 {
         self.count(self.id, name)
     }
 
@@ -123,11 +127,13 @@ impl Alone {
         self.entry(address).map(|entry| entry.state)
     }
 
+    /// Returns the node's addresses of one origin.
     pub fn own(&self, origin: AddressOrigin) -> Vec<report::Address> {
         self.addresses(self.id, origin)
     }
 
-    pub fn knows(&self) -> report::Learned {
+    /// Returns what the node has learned from Router Advertisements.
+    pub fn host_state(&self) -> report::Learned {
         self.learned(self.id)
     }
 
@@ -152,13 +158,13 @@ pub fn two_links() -> StackConfig {
     router([interface("fe80::1 fd00:1::1/64"), interface("fe80::1 fd00:2::1/64")])
 }
 
-/// `config` after `change`.
+/// Returns `config` after applying `change`.
 pub fn with<T>(mut config: T, change: impl FnOnce(&mut T)) -> T {
     change(&mut config);
     config
 }
 
-impl Deref for Alone {
+impl Deref for SingleNode {
     type Target = Net;
 
     fn deref(&self) -> &Net {
@@ -166,8 +172,32 @@ impl Deref for Alone {
     }
 }
 
-impl DerefMut for Alone {
+impl DerefMut for SingleNode {
     fn deref_mut(&mut self) -> &mut Net {
         &mut self.net
+    }
+}
+
+// Former names, until the last tests that use them are converted.
+#[allow(dead_code)]
+pub type Alone = SingleNode;
+#[allow(dead_code)]
+pub type Seen = SentFrame;
+#[allow(dead_code)]
+impl SingleNode {
+    pub fn hear(&mut self, frame: Vec<u8>) -> Traffic {
+        self.receive(frame)
+    }
+    pub fn hear_on(&mut self, interface: u16, frame: Vec<u8>) -> Traffic {
+        self.receive_on(interface, frame)
+    }
+    pub fn refuses(&mut self, frame: Vec<u8>, reason: &str) -> Traffic {
+        self.assert_drops(frame, reason)
+    }
+    pub fn counted(&self, name: &str) -> u64 {
+        self.counter(name)
+    }
+    pub fn knows(&self) -> report::Learned {
+        self.host_state()
     }
 }

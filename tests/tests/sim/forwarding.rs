@@ -9,8 +9,8 @@ use sixhop_proto::{
 
 use crate::prelude::*;
 
-fn between() -> (Alone, Peer, Peer) {
-    let mut node = Alone::router();
+fn between() -> (SingleNode, Peer, Peer) {
+    let mut node = SingleNode::router();
     let (sender, receiver) = (node.known_peer(0, "fd00:1::7"), node.known_peer(1, "fd00:2::7"));
     (node, sender, receiver)
 }
@@ -22,7 +22,7 @@ fn only_the_macs_and_the_hop_limit_change_and_padding_is_cut() {
         [protocol::HOP_BY_HOP, protocol::ROUTING, protocol::FRAGMENT, protocol::UDP, 253]
     {
         let frame = sender.raw(receiver.address, protocol, 2, &[0xc2; 5]);
-        let sent = node.hear([&frame[..], &[0; 9]].concat()).one();
+        let sent = node.receive([&frame[..], &[0; 9]].concat()).one();
         assert_eq!((sent.interface, sent.to_mac()), (1, receiver.mac));
         assert_eq!(sent.frame[12..], with(frame, |it| it[21] = 1)[12..]);
     }
@@ -54,7 +54,7 @@ fn malformed_frames_are_dropped_silently_and_counted_by_reason() {
         (to("ff01::1"), "bad_destination"),
         (to("ff0e::1"), "not_listening"),
     ] {
-        assert!(node.refuses(frame, reason).is_empty(), "{reason}");
+        assert!(node.assert_drops(frame, reason).is_empty(), "{reason}");
     }
 }
 
@@ -69,9 +69,9 @@ fn each_refusal_earns_its_error_from_the_senders_side_of_the_router() {
     ]);
     node.change_link(1, |link| link.mtu = 1400);
     let link_local = node.known_peer(0, "fe80::7");
-    assert!(node.refuses(sender.echo(ip("fd03::1"), &[]), "blackhole").is_empty());
+    assert!(node.assert_drops(sender.echo(ip("fd03::1"), &[]), "blackhole").is_empty());
     assert_eq!(
-        node.hear(sender.echo(receiver.address, &[0; 1352])).one().packet().bytes().len(),
+        node.receive(sender.echo(receiver.address, &[0; 1352])).one().packet().bytes().len(),
         1400
     );
     for (frame, reason, error, source) in [
@@ -93,13 +93,13 @@ fn each_refusal_earns_its_error_from_the_senders_side_of_the_router() {
         (sender.echo(receiver.address, &[0; 1353]), "too_big", Error::too_big(1400), "fd00:1::1"),
         (link_local.echo(receiver.address, &[]), "beyond_scope", Error::BEYOND_SCOPE, "fe80::1"),
     ] {
-        let sent = node.refuses(frame.clone(), reason).one();
+        let sent = node.assert_drops(frame.clone(), reason).one();
         assert_eq!((sent.error(), sent.source(), sent.interface), (error, ip(source), 0));
         assert_eq!(sent.icmp().unwrap()[8..], frame[14..frame.len().min(14 + 1232)]);
     }
     node.change_link(1, |link| link.up = false);
     assert_eq!(
-        node.refuses(sender.echo(receiver.address, &[]), "link_down").one().error(),
+        node.assert_drops(sender.echo(receiver.address, &[]), "link_down").one().error(),
         Error::ADDRESS_UNREACHABLE
     );
 }
@@ -109,7 +109,7 @@ fn a_link_local_destination_never_leaves_its_link() {
     let (mut node, sender, _) = between();
     node.add_routes([route("::/0", 1, &["fe80::b"])]);
     let elsewhere = node.known_peer(1, "fe80::b");
-    assert!(node.hear(sender.echo(elsewhere.address, &[])).iter().all(|it| it.interface == 0));
+    assert!(node.receive(sender.echo(elsewhere.address, &[])).iter().all(|it| it.interface == 0));
 }
 
 #[test]
@@ -124,13 +124,13 @@ fn no_error_answers_an_error_a_redirect_or_the_nodes_own_address() {
         sender.nd(nowhere, Body::Redirect { target: nowhere, destination: nowhere }, &[]),
         node.peer("fd00:1::").echo(nowhere, &[]),
     ] {
-        assert!(node.refuses(frame, "no_route").is_empty());
+        assert!(node.assert_drops(frame, "no_route").is_empty());
     }
 }
 
 #[test]
 fn errors_are_limited_by_a_token_bucket() {
-    let mut node = Alone::new(StackConfig {
+    let mut node = SingleNode::new(StackConfig {
         icmp: IcmpConfig { error_rate: 10, error_burst: 5 },
         ..two_links()
     });
@@ -140,17 +140,17 @@ fn errors_are_limited_by_a_token_bucket() {
         node.watch(pause).len()
     };
     assert_eq!([flood(millis(300)), flood(secs(60)), flood(secs(0))], [5, 3, 5]);
-    assert_eq!(node.counted("icmp_errors_limited"), 287);
+    assert_eq!(node.counter("icmp_errors_limited"), 287);
     let too_big = node.peer("fd00:1::7").echo(ip("fd00:2::7"), &[0; 1500]);
-    assert_eq!(node.hear(too_big).one().error(), Error::too_big(1500), "these have their own");
+    assert_eq!(node.receive(too_big).one().error(), Error::too_big(1500), "these have their own");
 }
 
 #[test]
 fn routes_are_replaced_removed_and_hidden_by_connected_ones() {
     let (mut node, sender, receiver) = between();
     let (a, b) = (node.known_peer(1, "fe80::a"), node.known_peer(1, "fe80::b"));
-    let next_hop = |node: &mut Alone, to| {
-        node.hear(sender.echo(ip(to), &[])).of(ECHO_REQUEST).first().map(Seen::to_mac)
+    let next_hop = |node: &mut SingleNode, to| {
+        node.receive(sender.echo(ip(to), &[])).of(ECHO_REQUEST).first().map(SentFrame::to_mac)
     };
     node.add_routes([
         route("::/0", 1, &["fe80::a"]),
@@ -162,7 +162,7 @@ fn routes_are_replaced_removed_and_hidden_by_connected_ones() {
         ["fd09::1", "fd09::2", "fd00:2::7"].map(|it| next_hop(&mut node, it)),
         [b, a, receiver].map(|it| Some(it.mac))
     );
-    assert_eq!(node.hear(sender.echo(ip("fd00:2::1"), &[])).of(ECHO_REPLY).len(), 1);
+    assert_eq!(node.receive(sender.echo(ip("fd00:2::1"), &[])).of(ECHO_REPLY).len(), 1);
 
     let mut remove = |prefix| node.change(|stack, now| stack.remove_route(now, parse(prefix)));
     assert_eq!(remove("fd09::1"), Ok(()));
@@ -177,7 +177,7 @@ fn routes_are_replaced_removed_and_hidden_by_connected_ones() {
 
 #[test]
 fn a_load_with_too_many_next_hops_changes_nothing_and_next_hops_are_recycled() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let routes = |round: u32, count: u32| -> Vec<_> {
         let one = |n: u32| {
             route(
@@ -202,14 +202,14 @@ fn a_load_with_too_many_next_hops_changes_nothing_and_next_hops_are_recycled() {
 }
 
 /// The MAC to which each of 600 flows goes.
-fn spread(node: &mut Alone, sender: Peer) -> Vec<Mac> {
+fn spread(node: &mut SingleNode, sender: Peer) -> Vec<Mac> {
     let to = ip("fd09::1");
     let flow = |port| {
         let datagram = Datagram { source_port: port, destination_port: 53, payload: &[] }.emit();
         sender.raw(to, protocol::UDP, 64, &datagram)
     };
     node.feed_to(0, 0, (1000..1600).map(flow).collect());
-    node.watch(secs(0)).such_that(|it| it.destination() == to).each(Seen::to_mac)
+    node.watch(secs(0)).such_that(|it| it.destination() == to).each(SentFrame::to_mac)
 }
 
 #[test]
@@ -228,7 +228,7 @@ fn flows_are_spread_by_weight_and_each_keeps_its_path() {
     }
     let labelled = |label| with(sender.raw(ip("fd09::1"), 253, 64, &[]), |it| it[17] = label);
     let macs: std::collections::BTreeSet<_> =
-        (1..60).map(|label| node.hear(labelled(label)).one().to_mac()).collect();
+        (1..60).map(|label| node.receive(labelled(label)).one().to_mac()).collect();
     assert_eq!(macs.len(), 3);
 }
 
@@ -240,7 +240,7 @@ fn a_dead_path_is_taken_out_and_put_back_and_other_flows_do_not_move() {
         node.known_peer(1, sound);
     }
     node.add_routes([route("::/0", 1, &["fe80::a", "fe80::b", "fe80::c"])]);
-    node.hear_on(1, fragile.advertise(ALL_NODES, "R", Some(fragile.mac)));
+    node.receive_on(1, fragile.advertise(ALL_NODES, "R", Some(fragile.mac)));
     let before = spread(&mut node, sender);
     node.run(secs(8));
     assert!(!node.stack(node.id).route_to(ip("fd09::1")).unwrap().paths[0].alive);
@@ -259,13 +259,14 @@ fn a_dead_path_is_taken_out_and_put_back_and_other_flows_do_not_move() {
         node.run(secs(1));
         spread(&mut node, sender);
     }
-    node.hear_on(1, fragile.advertise(ip("fe80::1"), "RS", Some(fragile.mac)));
+    node.receive_on(1, fragile.advertise(ip("fe80::1"), "RS", Some(fragile.mac)));
     assert_eq!(spread(&mut node, sender), before);
 }
 
 #[test]
 fn a_path_whose_link_is_down_is_passed_over_at_once() {
-    let mut node = Alone::new(with(two_links(), |it| it.interfaces.push(interface("fe80::1"))));
+    let mut node =
+        SingleNode::new(with(two_links(), |it| it.interfaces.push(interface("fe80::1"))));
     let (sender, other) = (node.peer("fd00:1::7"), node.known_peer(2, "fe80::b"));
     node.known_peer(1, "fe80::a");
     let paths = [(1, "fe80::a"), (2, "fe80::b")].map(|(id, it)| Path {

@@ -9,8 +9,8 @@ use crate::prelude::*;
 
 const US: &str = "fd00:1::1";
 
-fn with_peer() -> (Alone, Peer) {
-    let mut node = Alone::new(StackConfig {
+fn with_peer() -> (SingleNode, Peer) {
+    let mut node = SingleNode::new(StackConfig {
         limits: Limits { reassemblies: 8, ..Limits::default() },
         ..two_links()
     });
@@ -63,16 +63,16 @@ fn two_nodes_exchange_the_largest_packet() {
 fn an_overlap_ends_the_packet_for_good_but_a_duplicate_does_not() {
     let (mut node, peer) = with_peer();
     let message = peer.echo_message(ip(US), &[7; 40]);
-    node.hear(piece(peer, 1, &message, 0..24));
-    node.refuses(piece(peer, 1, &message, 0..24), "fragment_duplicate");
-    node.hear(piece(peer, 1, &message, 24..48)).of(ECHO_REPLY).one();
+    node.receive(piece(peer, 1, &message, 0..24));
+    node.assert_drops(piece(peer, 1, &message, 0..24), "fragment_duplicate");
+    node.receive(piece(peer, 1, &message, 24..48)).of(ECHO_REPLY).one();
 
-    node.hear(piece(peer, 2, &message, 0..24));
+    node.receive(piece(peer, 2, &message, 0..24));
     for range in [16..48, 24..48, 0..24] {
-        assert!(node.refuses(piece(peer, 2, &message, range), "fragment_overlap").is_empty());
+        assert!(node.assert_drops(piece(peer, 2, &message, range), "fragment_overlap").is_empty());
     }
-    node.hear(piece(peer, 3, &message, 24..48));
-    node.refuses(fragment(peer, 3, 48, true, &[0; 8]), "fragment_overlap");
+    node.receive(piece(peer, 3, &message, 24..48));
+    node.assert_drops(fragment(peer, 3, 48, true, &[0; 8]), "fragment_overlap");
     assert!(node.watch(secs(120)).is_empty(), "no error follows an overlap");
 }
 
@@ -80,9 +80,9 @@ fn an_overlap_ends_the_packet_for_good_but_a_duplicate_does_not() {
 fn an_atomic_fragment_is_handled_apart_from_others_with_its_number() {
     let (mut node, peer) = with_peer();
     let message = peer.echo_message(ip(US), &[7; 40]);
-    node.hear(piece(peer, 1, &message, 0..24));
-    node.hear(piece(peer, 1, &message, 0..48)).of(ECHO_REPLY).one();
-    node.hear(piece(peer, 1, &message, 24..48)).of(ECHO_REPLY).one();
+    node.receive(piece(peer, 1, &message, 0..24));
+    node.receive(piece(peer, 1, &message, 0..48)).of(ECHO_REPLY).one();
+    node.receive(piece(peer, 1, &message, 24..48)).of(ECHO_REPLY).one();
 }
 
 #[test]
@@ -97,7 +97,7 @@ fn wrong_fragments_earn_their_parameter_problems() {
         (fragment(peer, 1, 65_528, false, &[0; 8]), Problem::Field.at(42)),
         (cut_chain, Problem::IncompleteChain.at(0)),
     ] {
-        assert_eq!(node.refuses(frame, "bad_fragment").one().error(), error);
+        assert_eq!(node.assert_drops(frame, "bad_fragment").one().error(), error);
     }
 }
 
@@ -105,12 +105,12 @@ fn wrong_fragments_earn_their_parameter_problems() {
 fn after_a_minute_the_sender_is_told_if_the_first_piece_came() {
     let (mut node, peer) = with_peer();
     let message = peer.echo_message(ip(US), &[7; 40]);
-    node.hear(piece(peer, 1, &message, 0..24));
-    node.hear(piece(peer, 2, &message, 24..48));
+    node.receive(piece(peer, 1, &message, 0..24));
+    node.receive(piece(peer, 2, &message, 24..48));
     assert!(node.watch(millis(59_999)).is_empty());
     assert_eq!(node.watch(millis(1)).one().error(), Error::REASSEMBLY_TIME_EXCEEDED);
-    assert!(node.hear(piece(peer, 1, &message, 24..48)).is_empty());
-    assert_eq!(node.counted("reassemblies_expired"), 2);
+    assert!(node.receive(piece(peer, 1, &message, 24..48)).is_empty());
+    assert_eq!(node.counter("reassemblies_expired"), 2);
 }
 
 #[test]
@@ -118,22 +118,22 @@ fn packets_that_never_complete_are_bounded_and_a_whole_one_still_gets_through() 
     let (mut node, peer) = with_peer();
     let message = peer.echo_message(ip(US), &[7; 4000]);
     for identification in 1..=100 {
-        node.hear(piece(peer, identification, &message, 0..24));
+        node.receive(piece(peer, identification, &message, 0..24));
         node.run(millis(1));
     }
-    assert_eq!(node.counted("reassemblies_evicted"), 92);
+    assert_eq!(node.counter("reassemblies_evicted"), 92);
     node.feed_to(
         0,
         0,
         (0..257).map(|number| piece(peer, 0, &message, 8 * number..8 * number + 8)).collect(),
     );
-    assert_eq!(node.counted("too_many_fragments"), 1);
+    assert_eq!(node.counter("too_many_fragments"), 1);
     node.feed_to(
         0,
         0,
         [0..1400, 1400..2800, 2800..4008].map(|range| piece(peer, 500, &message, range)).to_vec(),
     );
-    assert_eq!(node.counted("echo_requests_in"), 1);
+    assert_eq!(node.counter("echo_requests_in"), 1);
 }
 
 #[test]
@@ -143,6 +143,6 @@ fn neighbor_discovery_in_fragments_is_ignored() {
         peer.nd(ip(US), Body::NeighborSolicitation { target: ip(US) }, &[peer.source_mac()])[54..]
             .to_vec();
     let piece = |range| with(piece(peer, 1, &message, range), |it| it[21] = 255);
-    node.hear(piece(0..24));
-    assert!(node.refuses(piece(24..32), "nd_fragmented").is_empty());
+    node.receive(piece(0..24));
+    assert!(node.assert_drops(piece(24..32), "nd_fragmented").is_empty());
 }

@@ -8,18 +8,18 @@ use crate::prelude::*;
 const FAR: &str = "fd09::1";
 
 /// A host with an address, so that it can send afar.
-fn addressed() -> Alone {
-    Alone::new(host([interface("fe80::1 fd00:1::1/128")]))
+fn addressed() -> SingleNode {
+    SingleNode::new(host([interface("fe80::1 fd00:1::1/128")]))
 }
 
 fn router_with(
-    node: &mut Alone,
+    node: &mut SingleNode,
     address: &str,
     preference: Preference,
     options: &[NdOption],
 ) -> Peer {
     let router = node.peer(address);
-    node.hear(router.advertise_router(
+    node.receive(router.advertise_router(
         RouterAdvertisement { preference, ..Peer::router_header(9000) },
         options,
     ));
@@ -27,7 +27,7 @@ fn router_with(
 }
 
 /// Sends afar every second for `seconds`, while only `alive` answer probes.
-fn send_for(node: &mut Alone, seconds: u64, alive: &[Peer]) -> Vec<Traffic> {
+fn send_for(node: &mut SingleNode, seconds: u64, alive: &[Peer]) -> Vec<Traffic> {
     let second = |_| {
         _ = {
             let id = node.id;
@@ -45,7 +45,7 @@ fn send_for(node: &mut Alone, seconds: u64, alive: &[Peer]) -> Vec<Traffic> {
 
 #[test]
 fn solicitations_back_off_to_an_hour_and_go_on_until_a_default_router_answers() {
-    let mut node = Alone::starting(host([interface("fe80::1")]));
+    let mut node = SingleNode::starting(host([interface("fe80::1")]));
     let sent = node.watch(secs(5 * 3600)).of(ROUTER_SOLICITATION);
     let first = &sent[0];
     assert_eq!((first.source(), first.destination()), (ip("fe80::1"), ALL_ROUTERS));
@@ -59,13 +59,13 @@ fn solicitations_back_off_to_an_hour_and_go_on_until_a_default_router_answers() 
     assert!((secs(3240)..=secs(3960)).contains(gaps.last().unwrap()));
 
     let router = node.peer("fe80::9");
-    node.hear(router.advertise_router(Peer::router_header(0), &[]));
+    node.receive(router.advertise_router(Peer::router_header(0), &[]));
     assert!(!node.watch(secs(4000)).of(ROUTER_SOLICITATION).is_empty());
-    node.hear(router.advertise_router(Peer::router_header(600), &[]));
+    node.receive(router.advertise_router(Peer::router_header(600), &[]));
     assert!(node.watch(secs(8000)).of(ROUTER_SOLICITATION).is_empty());
     node.change_link(0, |link| link.up = false);
     node.change_link(0, |link| link.up = true);
-    node.hear(router.advertise_router(Peer::router_header(600), &[]));
+    node.receive(router.advertise_router(Peer::router_header(600), &[]));
     assert_eq!(node.watch(secs(3)).of(ROUTER_SOLICITATION).len(), 1, "one is sent even so");
 }
 
@@ -80,15 +80,15 @@ fn variables_are_taken_and_unspecified_ones_left_alone() {
         retrans_timer: millis(250),
         ..Peer::router_header(600)
     };
-    node.hear(router.advertise_router(header, &[NdOption::Mtu(1400)]));
-    assert!(node.knows().managed && !node.knows().other_config);
+    node.receive(router.advertise_router(header, &[NdOption::Mtu(1400)]));
+    assert!(node.host_state().managed && !node.host_state().other_config);
     for unfit in [1279, 1501, 0x1_0500] {
-        node.hear(router.advertise_router(
+        node.receive(router.advertise_router(
             RouterAdvertisement { other_config: true, ..Peer::router_header(600) },
             &[NdOption::Mtu(unfit)],
         ));
     }
-    let it = node.knows();
+    let it = node.host_state();
     assert_eq!(
         (it.hop_limit, it.mtu, it.base_reachable_milliseconds, it.retrans_milliseconds),
         (42, 1400, 4000, 250)
@@ -100,14 +100,14 @@ fn variables_are_taken_and_unspecified_ones_left_alone() {
     );
     node.send_to("fe80::7");
     assert_eq!(node.watch(secs(1)).soliciting(ip("fe80::7")).gaps(), [millis(250)]);
-    node.hear(router.advertise(ip("fe80::1"), "RS", None));
+    node.receive(router.advertise(ip("fe80::1"), "RS", None));
     node.run(secs(6));
     assert_eq!(node.state_of(router.address), Some(NeighborState::Stale));
 }
 
 #[test]
 fn servers_names_and_nat64_prefixes_are_kept_for_their_lifetimes_and_shown_as_text() {
-    let mut node = Alone::host();
+    let mut node = SingleNode::host();
     let servers = |servers: &[&str], seconds| NdOption::DnsServers {
         servers: servers.iter().map(|it| ip(it)).collect(),
         lifetime: Lifetime(seconds),
@@ -120,7 +120,7 @@ fn servers_names_and_nat64_prefixes_are_kept_for_their_lifetimes_and_shown_as_te
         NdOption::Nat64 { prefix: parse("64:ff9b::/96"), lifetime: Lifetime(9) },
     ];
     router_with(&mut node, "fe80::9", Medium, &options);
-    let it = node.knows();
+    let it = node.host_state();
     assert_eq!(
         it.dns.iter().map(|it| it.value).collect::<Vec<_>>(),
         [ip("fd00::54"), ip("fd00::53")]
@@ -131,10 +131,14 @@ fn servers_names_and_nat64_prefixes_are_kept_for_their_lifetimes_and_shown_as_te
         (parse("64:ff9b::/96"), Some(16))
     );
     router_with(&mut node, "fe80::9", Medium, &[servers(&["fd00::54"], 0)]);
-    assert_eq!(node.knows().dns.len(), 1);
+    assert_eq!(node.host_state().dns.len(), 1);
     node.run(secs(100));
     assert_eq!(
-        (node.knows().dns.len(), node.knows().nat64.len(), node.knows().search.len()),
+        (
+            node.host_state().dns.len(),
+            node.host_state().nat64.len(),
+            node.host_state().search.len()
+        ),
         (0, 0, 2)
     );
 }
@@ -142,7 +146,7 @@ fn servers_names_and_nat64_prefixes_are_kept_for_their_lifetimes_and_shown_as_te
 #[test]
 fn only_the_on_link_flag_makes_and_unmakes_a_prefix_on_link() {
     let mut node = addressed();
-    let offer = |node: &mut Alone, flags, valid| {
+    let offer = |node: &mut SingleNode, flags, valid| {
         let router = router_with(
             node,
             "fe80::9",
@@ -162,11 +166,11 @@ fn only_the_on_link_flag_makes_and_unmakes_a_prefix_on_link() {
 
 #[test]
 fn a_router_is_left_when_its_lifetime_ends_or_it_stops_being_one() {
-    let ways: [fn(&mut Alone, Peer); 3] = [
-        |node, router| _ = node.hear(router.advertise_router(Peer::router_header(0), &[])),
-        |node, router| _ = node.hear(router.advertise(ALL_NODES, "O", Some(router.mac))),
+    let ways: [fn(&mut SingleNode, Peer); 3] = [
+        |node, router| _ = node.receive(router.advertise_router(Peer::router_header(0), &[])),
+        |node, router| _ = node.receive(router.advertise(ALL_NODES, "O", Some(router.mac))),
         |node, router| {
-            node.hear(router.advertise_router(
+            node.receive(router.advertise_router(
                 RouterAdvertisement { preference: High, ..Peer::router_header(2) },
                 &[],
             ));
@@ -181,7 +185,7 @@ fn a_router_is_left_when_its_lifetime_ends_or_it_stops_being_one() {
         );
         assert_eq!(node.first_hop(FAR), Some(first.mac));
         leave(&mut node, first);
-        assert_eq!((node.first_hop(FAR), node.knows().routes.len()), (Some(second.mac), 1));
+        assert_eq!((node.first_hop(FAR), node.host_state().routes.len()), (Some(second.mac), 1));
     }
 }
 
@@ -214,8 +218,8 @@ fn a_route_option_for_the_default_overrides_the_header_in_each_of_its_forms() {
                 .emit();
         message.extend([24, units, 0, 0x18, 0, 0, 0, 200]);
         message.resize(16 + 8 * usize::from(units), 0xff);
-        node.hear(node.peer("fe80::9").icmp(ALL_NODES, 255, message));
-        let route = &node.knows().routes[0];
+        node.receive(node.peer("fe80::9").icmp(ALL_NODES, 255, message));
+        let route = &node.host_state().routes[0];
         assert_eq!(
             (route.prefix, route.preference, route.lifetime_seconds),
             (parse("::/0"), Low, Some(200))
@@ -232,7 +236,7 @@ fn a_dead_router_is_left_probed_once_a_minute_and_taken_back() {
     );
     send_for(&mut node, 9, &[second]);
     assert_eq!(node.first_hop(FAR), Some(second.mac));
-    assert!(!node.knows().routes[0].alive);
+    assert!(!node.host_state().routes[0].alive);
     let sent = send_for(&mut node, 300, &[second]);
     let probes: usize = sent.iter().map(|it| it.soliciting(first.address).len()).sum();
     assert_eq!(probes, 4, "one solicitation each minute");
@@ -285,7 +289,7 @@ fn dead_routers_are_tried_in_turn() {
 
 #[test]
 fn the_first_hop_suits_the_source_and_the_source_suits_the_first_hop() {
-    let mut node = Alone::new(host([interface("fe80::1"), interface("fe80::1")]));
+    let mut node = SingleNode::new(host([interface("fe80::1"), interface("fe80::1")]));
     let exits =
         [(0, "fe80::a", "fd0a", Medium), (0, "fe80::b", "fd0b", High), (1, "fe80::c", "fd0c", Low)];
     for (link, address, prefix, preference) in exits {
@@ -293,7 +297,7 @@ fn the_first_hop_suits_the_source_and_the_source_suits_the_first_hop() {
             RouterAdvertisement { preference, ..Peer::router_header(600) },
             format!("{prefix}::/64"),
         );
-        node.hear_on(
+        node.receive_on(
             link,
             node.peer_on(link, address)
                 .advertise_router(header, &[prefix_option(&prefix, "LA", 600, 600)]),
@@ -313,7 +317,7 @@ fn without_a_router_nothing_is_on_link_unless_that_is_assumed() {
     let mut node = addressed();
     assert!(node.send_to(FAR).is_empty());
     assert_eq!(node.stack(node.id).counters().unsent["no_route"], 1);
-    let mut node = Alone::new(with(host([interface("fd00:1::1/128")]), |it| {
+    let mut node = SingleNode::new(with(host([interface("fd00:1::1/128")]), |it| {
         it.interfaces[0].host.assume_on_link = true
     }));
     node.send_to(FAR).soliciting(ip(FAR)).one();
@@ -324,7 +328,8 @@ fn without_a_router_nothing_is_on_link_unless_that_is_assumed() {
 #[test]
 fn ever_new_routers_routes_and_destinations_are_bounded_and_the_first_router_stays() {
     let limits = Limits { destinations: 8, ..Limits::default() };
-    let mut node = Alone::new(StackConfig { limits, ..host([interface("fe80::1 fd00:1::1/128")]) });
+    let mut node =
+        SingleNode::new(StackConfig { limits, ..host([interface("fe80::1 fd00:1::1/128")]) });
     let first = router_with(&mut node, "fe80::9", Medium, &[]);
     for number in 0..200 {
         router_with(&mut node, &format!("fe80::a:{number}"), Medium, &[]);
@@ -337,17 +342,20 @@ fn ever_new_routers_routes_and_destinations_are_bounded_and_the_first_router_sta
         assert_eq!(node.first_hop(&format!("fd09::{number}")), Some(first.mac));
     }
     // Once the list of routers has overflowed, it takes nothing from those that have not answered.
-    assert_eq!((node.knows().routes.len(), node.stack(node.id).destinations().len()), (16 + 15, 8));
+    assert_eq!(
+        (node.host_state().routes.len(), node.stack(node.id).destinations().len()),
+        (16 + 15, 8)
+    );
     assert!(node.logged().lines().count() < 40);
 }
 
 #[test]
 fn a_host_can_be_told_to_ignore_routers() {
-    let mut node = Alone::starting(with(host([interface("")]), |it| {
+    let mut node = SingleNode::starting(with(host([interface("")]), |it| {
         it.interfaces[0].host.accept_advertisements = false
     }));
     assert!(node.watch(secs(60)).of(ROUTER_SOLICITATION).is_empty());
-    node.refuses(
+    node.assert_drops(
         node.peer("fe80::9").advertise_router(Peer::router_header(600), &[]),
         "nd_ignored",
     );
@@ -359,17 +367,17 @@ fn a_path_mtu_is_lowered_never_raised_and_ages() {
     let router = node.known_peer(0, "fe80::9");
     node.add_routes([route("::/0", 0, &["fe80::9"])]);
     let sizes =
-        |node: &mut Alone, to| node.send(None, to, 1452).each(|it| it.packet().bytes().len());
+        |node: &mut SingleNode, to| node.send(None, to, 1452).each(|it| it.packet().bytes().len());
     let sent = node.send(None, FAR, 1452).one();
     let too_big =
         |mtu, quoted: &[u8]| router.icmp(ip("fd00:1::1"), 64, Error::too_big(mtu).emit(quoted));
-    node.refuses(too_big(1279, sent.packet().bytes()), "bad_icmp_error");
-    node.refuses(too_big(1300, &router.echo(ip(FAR), &[])[14..]), "bad_icmp_error");
+    node.assert_drops(too_big(1279, sent.packet().bytes()), "bad_icmp_error");
+    node.assert_drops(too_big(1300, &router.echo(ip(FAR), &[])[14..]), "bad_icmp_error");
     let never_sent = with(sent.packet().bytes().to_vec(), |it| it[39] = 9);
-    node.refuses(too_big(1300, &never_sent), "bad_icmp_error");
+    node.assert_drops(too_big(1300, &never_sent), "bad_icmp_error");
     assert_eq!(sizes(&mut node, FAR), [1500]);
-    node.hear(too_big(1304, sent.packet().bytes()));
-    node.hear(too_big(1400, sent.packet().bytes()));
+    node.receive(too_big(1304, sent.packet().bytes()));
+    node.receive(too_big(1400, sent.packet().bytes()));
     assert_eq!((sizes(&mut node, FAR), sizes(&mut node, "fd09::2")), (vec![1304, 252], vec![1500]));
     node.run(secs(599));
     assert_eq!(node.stack(node.id).destinations()[0].mtu, 1304);
@@ -379,7 +387,7 @@ fn a_path_mtu_is_lowered_never_raised_and_ages() {
 
 #[test]
 fn a_chosen_source_leaves_by_its_own_router_although_another_is_preferred() {
-    let mut node = Alone::host();
+    let mut node = SingleNode::host();
     let own = router_with(&mut node, "fe80::a", Low, &[prefix_option("fd0a::/64", "A", 600, 600)]);
     router_with(&mut node, "fe80::b", High, &[]);
     node.run(START_UP);

@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 
 use crate::prelude::*;
 
-fn changed(change: impl FnOnce(&mut InterfaceConfig)) -> Alone {
-    Alone::new(with(two_links(), |it| change(&mut it.interfaces[0])))
+fn changed(change: impl FnOnce(&mut InterfaceConfig)) -> SingleNode {
+    SingleNode::new(with(two_links(), |it| change(&mut it.interfaces[0])))
 }
 
 #[test]
 fn a_new_mac_is_announced_three_times_for_each_address() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let new = parse("02:00:00:00:00:42");
     node.change_link(0, |link| link.mac = new);
     let sent = node.watch(secs(60));
@@ -26,18 +26,19 @@ fn a_new_mac_is_announced_three_times_for_each_address() {
 
 #[test]
 fn anycast_answers_are_delayed_do_not_override_and_come_from_a_unicast_address() {
-    let mut node =
-        Alone::starting(with(two_links(), |it| it.interfaces[0].anycast = vec![ip("fd00:1::53")]));
+    let mut node = SingleNode::starting(with(two_links(), |it| {
+        it.interfaces[0].anycast = vec![ip("fd00:1::53")]
+    }));
     assert!(node.watch(START_UP).soliciting(ip("fd00:1::53")).is_empty(), "no duplicate detection");
     let peer = node.known_peer(0, "fd00:1::7");
     for anycast in ["fd00:1::53", "fd00:1::"].map(ip) {
-        assert!(node.hear(peer.solicit(anycast)).is_empty());
+        assert!(node.receive(peer.solicit(anycast)).is_empty());
         let answer = node.watch(secs(1)).one().neighbor_advertisement();
         assert_eq!((answer.target, answer.solicited, answer.overrides), (anycast, true, false));
-        assert_eq!(node.hear(peer.echo(anycast, &[])).one().source(), ip("fd00:1::1"));
+        assert_eq!(node.receive(peer.echo(anycast, &[])).one().source(), ip("fd00:1::1"));
     }
     let far = node.peer_on(1, "fd00:2::7");
-    node.hear_on(1, far.echo(ip("fd00:1::"), &[])).soliciting(far.address).one();
+    node.receive_on(1, far.echo(ip("fd00:1::"), &[])).soliciting(far.address).one();
 }
 
 #[test]
@@ -51,10 +52,10 @@ fn a_proxy_joins_the_group_and_answers_every_kind_of_solicitation() {
         node.add_routes([route("fd00:1::99", 1, &["fe80::b"])]);
         let behind = node.known_peer(1, "fe80::b");
         for asker in ["fe80::7", "fd00:1::7"].map(|it| node.known_peer(0, it)) {
-            assert!(node.hear(asker.solicit(target)).is_empty());
+            assert!(node.receive(asker.solicit(target)).is_empty());
             let delayed = node.watch(secs(1)).one();
             let probed =
-                node.hear(asker.nd(target, Body::NeighborSolicitation { target }, &[])).one();
+                node.receive(asker.nd(target, Body::NeighborSolicitation { target }, &[])).one();
             for answer in [delayed, probed] {
                 let flags = answer.neighbor_advertisement();
                 assert_eq!(
@@ -64,12 +65,12 @@ fn a_proxy_joins_the_group_and_answers_every_kind_of_solicitation() {
             }
         }
         let peer = node.peer("fd00:1::7");
-        assert_eq!(node.hear(peer.probe_for_duplicate(target)).one().destination(), ALL_NODES);
+        assert_eq!(node.receive(peer.probe_for_duplicate(target)).one().destination(), ALL_NODES);
         assert_eq!(
-            node.hear(peer.icmp(target, 255, peer.echo_message(target, &[]))).one().to_mac(),
+            node.receive(peer.icmp(target, 255, peer.echo_message(target, &[]))).one().to_mac(),
             behind.mac
         );
-        assert!(node.hear(peer.solicit(ip("fd00:1:0:0:1::99"))).is_empty());
+        assert!(node.receive(peer.solicit(ip("fd00:1:0:0:1::99"))).is_empty());
         assert!(node.watch(secs(2)).is_empty());
     }
 }
@@ -82,12 +83,12 @@ fn different_askers_are_given_different_macs_and_each_mac_is_served() {
     let mut given = BTreeSet::new();
     for number in 10..40 {
         let asker = node.peer(&format!("fd00:1::{number}"));
-        let answer = node.hear(asker.solicit(ip("fe80::1"))).one();
+        let answer = node.receive(asker.solicit(ip("fe80::1"))).one();
         let mac = answer.nd().target_mac().unwrap();
         assert_eq!(answer.source_mac(), mac, "switches must learn it");
         given.insert(mac);
         assert_eq!(
-            node.hear(Peer { to_mac: mac, ..asker }.echo(receiver.address, &[])).one().to_mac(),
+            node.receive(Peer { to_mac: mac, ..asker }.echo(receiver.address, &[])).one().to_mac(),
             receiver.mac
         );
         assert_eq!(
@@ -123,7 +124,7 @@ fn nothing_bounces_on_a_point_to_point_link() {
     node.known_peer(0, "fd00:1::3");
     for unused in ["fd00:1::3", "fd00:1::4"] {
         assert_eq!(
-            node.refuses(other_end.echo(ip(unused), &[]), "ping_pong").one().error(),
+            node.assert_drops(other_end.echo(ip(unused), &[]), "ping_pong").one().error(),
             Error::ADDRESS_UNREACHABLE
         );
     }
@@ -157,26 +158,29 @@ fn a_link_without_multicast_works_through_its_list_of_peers() {
 fn a_host_interface_of_a_router_takes_no_part_in_forwarding() {
     let mut node = changed(|it| it.role = Some(Role::Host));
     let (outside, inside) = (node.known_peer(0, "fd00:1::7"), node.known_peer(1, "fd00:2::7"));
-    assert!(node.refuses(outside.echo(inside.address, &[]), "not_for_us").is_empty());
-    assert_eq!(node.hear_on(1, inside.echo(outside.address, &[])).one().error(), Error::PROHIBITED);
-    assert!(!node.hear(outside.solicit(ip("fe80::1"))).one().neighbor_advertisement().router);
+    assert!(node.assert_drops(outside.echo(inside.address, &[]), "not_for_us").is_empty());
+    assert_eq!(
+        node.receive_on(1, inside.echo(outside.address, &[])).one().error(),
+        Error::PROHIBITED
+    );
+    assert!(!node.receive(outside.solicit(ip("fe80::1"))).one().neighbor_advertisement().router);
     let router = node.peer("fe80::9");
-    node.hear(router.advertise_router(Peer::router_header(600), &[]));
+    node.receive(router.advertise_router(Peer::router_header(600), &[]));
     assert_eq!(node.first_hop("fd09::1"), Some(router.mac));
 
     node.add_routes([route("::/0", 1, &["fd00:2::7"])]);
-    node.hear(router.advertise_router(
+    node.receive(router.advertise_router(
         Peer::router_header(600),
         &[prefix_option("fd00:5::/64", "A", 600, 600)],
     ));
     node.run(START_UP);
-    node.hear_on(1, inside.echo(ip("fd00:5::ff:fe00:101"), &[])).of(ECHO_REPLY).one();
+    node.receive_on(1, inside.echo(ip("fd00:5::ff:fe00:101"), &[])).of(ECHO_REPLY).one();
 }
 
 #[test]
 fn a_link_whose_mtu_is_too_small_counts_as_down() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     node.change_link(0, |link| link.mtu = 1279);
-    node.refuses(node.peer("fd00:1::7").solicit(ip("fe80::1")), "link_down");
+    node.assert_drops(node.peer("fd00:1::7").solicit(ip("fe80::1")), "link_down");
     assert!(node.logged().contains("IPv6 needs 1280"));
 }

@@ -6,9 +6,9 @@ use crate::prelude::*;
 
 const US: &str = "fd00:1::1";
 
-fn with_peer() -> (Alone, Peer) {
+fn with_peer() -> (SingleNode, Peer) {
     let services = Services { echo: Some(7), discard: Some(9), chargen: Some(19) };
-    let mut node = Alone::new(StackConfig { services, ..two_links() });
+    let mut node = SingleNode::new(StackConfig { services, ..two_links() });
     let peer = node.known_peer(0, "fd00:1::7");
     (node, peer)
 }
@@ -37,7 +37,7 @@ fn an_echo_reply_comes_from_the_address_that_was_asked() {
         ("ff02::1", US),
         ("ff02::2", US),
     ] {
-        let reply = node.hear(peer.echo(ip(asked), b"hello")).of(ECHO_REPLY).one();
+        let reply = node.receive(peer.echo(ip(asked), b"hello")).of(ECHO_REPLY).one();
         assert_eq!(
             (reply.source(), reply.destination(), reply.packet().hop_limit()),
             (ip(source), peer.address, 64)
@@ -45,7 +45,7 @@ fn an_echo_reply_comes_from_the_address_that_was_asked() {
         assert_eq!(reply.icmp().unwrap()[4..], *b"\0\x07\0\x01hello");
     }
     assert!(
-        node.refuses(peer.icmp(ip(US), 64, vec![200, 0, 0, 0, 0, 0, 0, 0]), "unknown_icmp")
+        node.assert_drops(peer.icmp(ip(US), 64, vec![200, 0, 0, 0, 0, 0, 0, 0]), "unknown_icmp")
             .is_empty()
     );
 }
@@ -62,8 +62,8 @@ fn harmless_extension_headers_are_passed() {
         (FRAGMENT, atomic),
         (DESTINATION_OPTIONS, PADDING),
     ];
-    node.hear(behind(peer, ip(US), &headers)).of(ECHO_REPLY).one();
-    assert!(node.hear(peer.raw(ip(US), NONE, 64, b"ignored")).is_empty());
+    node.receive(behind(peer, ip(US), &headers)).of(ECHO_REPLY).one();
+    assert!(node.receive(peer.raw(ip(US), NONE, 64, b"ignored")).is_empty());
 }
 
 #[test]
@@ -77,12 +77,12 @@ fn an_unknown_option_is_treated_as_its_top_bits_ask() {
         (0xde, "ff02::1", false),
     ] {
         for header in [protocol::HOP_BY_HOP, protocol::DESTINATION_OPTIONS] {
-            let sent = node.refuses(
+            let sent = node.assert_drops(
                 behind(peer, ip(to), &[(header, [0, kind, 3, 0, 0, 0])]),
                 "unknown_option",
             );
             assert_eq!(
-                sent.each(Seen::error),
+                sent.each(SentFrame::error),
                 Vec::from_iter(answered.then(|| Problem::Option.at(43)))
             );
         }
@@ -121,7 +121,7 @@ fn wrong_headers_earn_a_parameter_problem_that_points_at_them() {
         (peer.raw(us, HOP_BY_HOP, 64, &[ICMP, 1, 0, 0, 0, 0, 0, 0]), "bad_extension", None),
     ] {
         assert_eq!(
-            node.refuses(frame, reason).each(Seen::error),
+            node.assert_drops(frame, reason).each(SentFrame::error),
             Vec::from_iter(error),
             "{reason}"
         );
@@ -135,21 +135,22 @@ fn udp_services_answer_clients_and_never_other_services() {
         let message = Datagram { source_port, destination_port, payload: b"hello" }.emit();
         peer.raw(to, protocol::UDP, 64, &peer.summed(to, protocol::UDP, message))
     };
-    let echoed = node.hear(datagram(ip(US), 4000, 7)).one();
+    let echoed = node.receive(datagram(ip(US), 4000, 7)).one();
     assert_eq!(
         Datagram::parse(echoed.packet().payload()),
         Ok(Datagram { source_port: 7, destination_port: 4000, payload: b"hello" })
     );
-    assert!(node.hear(datagram(ip(US), 4000, 9)).is_empty());
-    let characters = node.hear(datagram(ip(US), 4000, 19)).one().packet().payload()[8..].to_vec();
+    assert!(node.receive(datagram(ip(US), 4000, 9)).is_empty());
+    let characters =
+        node.receive(datagram(ip(US), 4000, 19)).one().packet().payload()[8..].to_vec();
     assert!(characters.len() <= 512 && characters.starts_with(b" "));
-    assert!(node.refuses(datagram(ip(US), 19, 7), "service_loop").is_empty());
-    assert!(node.refuses(datagram(ALL_NODES, 4000, 7), "service_loop").is_empty());
+    assert!(node.assert_drops(datagram(ip(US), 19, 7), "service_loop").is_empty());
+    assert!(node.assert_drops(datagram(ALL_NODES, 4000, 7), "service_loop").is_empty());
     assert_eq!(
-        node.refuses(datagram(ip(US), 4000, 8), "no_listener").one().error(),
+        node.assert_drops(datagram(ip(US), 4000, 8), "no_listener").one().error(),
         Error::PORT_UNREACHABLE
     );
-    assert!(node.refuses(datagram(ALL_NODES, 4000, 8), "no_listener").is_empty());
-    node.refuses(with(datagram(ip(US), 4000, 7), |it| it[60..62].fill(0)), "bad_checksum");
-    node.refuses(with(datagram(ip(US), 4000, 7), |it| it[37] = 1), "bad_source");
+    assert!(node.assert_drops(datagram(ALL_NODES, 4000, 8), "no_listener").is_empty());
+    node.assert_drops(with(datagram(ip(US), 4000, 7), |it| it[60..62].fill(0)), "bad_checksum");
+    node.assert_drops(with(datagram(ip(US), 4000, 7), |it| it[37] = 1), "bad_source");
 }

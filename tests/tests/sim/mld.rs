@@ -39,11 +39,11 @@ fn v2_query(code: u16, group: &str, sources: &[&str]) -> Vec<u8> {
 
 #[test]
 fn joins_and_leaves_are_reported_twice_and_again_once_there_is_a_source() {
-    let mut node = Alone::starting(host([interface("fe80::1")]));
+    let mut node = SingleNode::starting(host([interface("fe80::1")]));
     let sent = node.watch(START_UP);
     assert_eq!(records(&sent), [(4, ip(GROUP), 0); 4]);
     assert_eq!(
-        sent.of(MLD_V2_REPORT).each(Seen::source),
+        sent.of(MLD_V2_REPORT).each(SentFrame::source),
         ["::", "::", "fe80::1", "fe80::1"].map(ip)
     );
     for (address, group) in [("fd00:1::2/64", Some("ff02::1:ff00:2")), ("fd00:1::1/64", None)] {
@@ -63,14 +63,14 @@ fn joins_and_leaves_are_reported_twice_and_again_once_there_is_a_source() {
 
 #[test]
 fn a_general_query_is_answered_within_its_delay_also_from_code_0x8000_up() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let querier = node.peer("fe80::9");
     for (code, longest) in [(1000, secs(1)), (0x8000, millis(32_768)), (0xffff, millis(8_387_584))]
     {
         let mut latest = secs(0);
         for _ in 0..20 {
             let asked = node.now();
-            assert!(node.hear(mld(querier, 1, v2_query(code, "::", &[]))).is_empty());
+            assert!(node.receive(mld(querier, 1, v2_query(code, "::", &[]))).is_empty());
             let sent = node.watch(longest);
             assert_eq!(
                 records(&sent),
@@ -84,11 +84,11 @@ fn a_general_query_is_answered_within_its_delay_also_from_code_0x8000_up() {
 
 #[test]
 fn queries_about_one_group_are_merged() {
-    let mut node = Alone::host();
+    let mut node = SingleNode::host();
     let querier = node.peer("fe80::9");
     let mut ask = |queries: &[(&str, &[&str])]| {
         queries.iter().for_each(|(group, sources)| {
-            _ = node.hear(mld(querier, 1, v2_query(1000, group, sources)))
+            _ = node.receive(mld(querier, 1, v2_query(1000, group, sources)))
         });
         records(&node.watch(secs(1)))
     };
@@ -102,7 +102,7 @@ fn queries_about_one_group_are_merged() {
 
 #[test]
 fn invalid_queries_are_ignored() {
-    let mut node = Alone::host();
+    let mut node = SingleNode::host();
     let (querier, query) = (node.peer("fe80::9"), v2_query(100, "::", &[]));
     for frame in [
         mld(querier, 2, query.clone()),
@@ -111,17 +111,17 @@ fn invalid_queries_are_ignored() {
         mld(querier, 1, query[..26].to_vec()),
         mld(querier, 1, with(query.clone(), |it| it[27] = 1)),
     ] {
-        node.refuses(frame, "bad_mld");
+        node.assert_drops(frame, "bad_mld");
     }
     assert!(node.watch(secs(1)).of(MLD_V2_REPORT).is_empty());
 }
 
 #[test]
 fn an_old_querier_is_spoken_to_in_version_1_until_it_falls_silent() {
-    let mut node = Alone::new(host([interface("fe80::1 fd00:1::2/64")]));
+    let mut node = SingleNode::new(host([interface("fe80::1 fd00:1::2/64")]));
     let querier = node.peer("fe80::9");
-    node.hear(mld(querier, 1, v1_query(1000, "::")));
-    node.hear(mld(node.peer("fe80::8"), 1, v1_message(MLD_V1_REPORT, ip("ff02::1:ff00:2"))));
+    node.receive(mld(querier, 1, v1_query(1000, "::")));
+    node.receive(mld(node.peer("fe80::8"), 1, v1_message(MLD_V1_REPORT, ip("ff02::1:ff00:2"))));
     assert_eq!(
         node.watch(secs(1)).of(MLD_V1_REPORT).one().destination(),
         ip(GROUP),
@@ -131,15 +131,15 @@ fn an_old_querier_is_spoken_to_in_version_1_until_it_falls_silent() {
     let sent = node.watch(secs(250));
     assert_eq!((sent.of(MLD_V1_DONE)[0].destination(), records(&sent).len()), (ALL_ROUTERS, 0));
     node.run(secs(10));
-    node.hear(mld(querier, 1, v2_query(1000, "::", &[])));
+    node.receive(mld(querier, 1, v2_query(1000, "::", &[])));
     assert_eq!(records(&node.watch(secs(1))), [(2, ip(GROUP), 0)]);
 }
 
 #[test]
 fn many_groups_are_reported_in_several_messages() {
-    let mut node = Alone::new(with(host([interface("fe80::1")]), |it| {
+    let mut node = SingleNode::new(with(host([interface("fe80::1")]), |it| {
         it.interfaces[0].proxy = vec![parse("fd00::a00/120")]
     }));
-    node.hear(mld(node.peer("fe80::9"), 1, v2_query(1000, "::", &[])));
+    node.receive(mld(node.peer("fe80::9"), 1, v2_query(1000, "::", &[])));
     assert_eq!(records(&node.watch(secs(1))).len(), 257);
 }

@@ -16,8 +16,8 @@ const US: &str = "fe80::1";
 const THEM: &str = "fe80::2";
 
 /// A node of `role` whose entry for the peer is in `state`.
-fn in_state(role: Role, state: Option<NeighborState>) -> (Alone, Peer) {
-    let mut node = Alone::new(StackConfig { role, ..host([advertising(US)]) });
+fn in_state(role: Role, state: Option<NeighborState>) -> (SingleNode, Peer) {
+    let mut node = SingleNode::new(StackConfig { role, ..host([advertising(US)]) });
     let peer = node.peer(THEM);
     if role == Role::Host {
         // A Redirect is taken only from the first hop.
@@ -28,7 +28,7 @@ fn in_state(role: Role, state: Option<NeighborState>) -> (Alone, Peer) {
     }
     if state.is_some_and(|state| state != Incomplete) {
         let flags = if state == Some(Reachable) { "S" } else { "" };
-        node.hear(peer.advertise(ip(US), flags, Some(peer.mac)));
+        node.receive(peer.advertise(ip(US), flags, Some(peer.mac)));
     }
     if matches!(state, Some(Delay | Probe)) {
         node.send_to(THEM);
@@ -86,7 +86,8 @@ fn appendix_c_rows_for_neighbor_advertisements() {
             states.iter().flat_map(|state| flag_sets.iter().map(move |it| (state, it)))
         {
             let (mut node, peer) = in_state(Role::Host, before);
-            let sent = node.hear(peer.advertise(ip(US), &format!("R{flags}"), offered.mac(&peer)));
+            let sent =
+                node.receive(peer.advertise(ip(US), &format!("R{flags}"), offered.mac(&peer)));
             let entry = node.entry(peer.address).unwrap();
             let row = format!("{before:?}, {flags:?}, {offered:?}");
             assert_eq!(Some(entry.state), after.or(before), "{row}");
@@ -114,7 +115,7 @@ fn appendix_c_rows_for_other_messages() {
                 let (mut node, peer) = in_state(role, before);
                 let mac = offered.mac(&peer);
                 let source_mac = Vec::from_iter(mac.map(NdOption::SourceLinkAddress));
-                let sent = node.hear(match kind {
+                let sent = node.receive(match kind {
                     NEIGHBOR_SOLICITATION => {
                         peer.nd(ip(US), Body::NeighborSolicitation { target: ip(US) }, &source_mac)
                     }
@@ -198,10 +199,10 @@ fn segment(peer: &Peer, flags: u8, sequence: u32, acknowledgement: u32, data: &[
 
 #[test]
 fn appendix_c_row_for_upper_layers_a_working_connection_causes_no_probes() {
-    let mut node = Alone::new(with(host([interface(US)]), |it| it.services.discard = Some(9)));
+    let mut node = SingleNode::new(with(host([interface(US)]), |it| it.services.discard = Some(9)));
     let peer = node.peer(THEM);
-    node.hear(peer.solicit(ip(US)));
-    let syn_ack = node.hear(segment(&peer, 0x02, 0, 0, &[])).one();
+    node.receive(peer.solicit(ip(US)));
+    let syn_ack = node.receive(segment(&peer, 0x02, 0, 0, &[])).one();
     assert_eq!(node.state_of(peer.address), Some(Delay), "a SYN shows nothing of our direction");
     let acknowledgement =
         u32::from_be_bytes(syn_ack.packet().payload()[4..8].try_into().unwrap()).wrapping_add(1);
@@ -223,7 +224,7 @@ fn reachable_time_is_drawn_between_half_and_one_and_a_half_times_the_base_and_dr
     let (mut node, peer) = in_state(Role::Host, Some(Reachable));
     let mut times = std::collections::BTreeSet::new();
     for _ in 0..8 {
-        node.hear(peer.advertise(ip(US), "S", None));
+        node.receive(peer.advertise(ip(US), "S", None));
         let start = node.now();
         while node.state_of(peer.address) == Some(Reachable) {
             node.run(millis(100));
@@ -239,17 +240,17 @@ fn reachable_time_is_drawn_between_half_and_one_and_a_half_times_the_base_and_dr
 
 #[test]
 fn transit_traffic_drives_probes_and_none_of_it_waits_or_is_lost() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let (sender, receiver) = (node.peer("fd00:1::7"), node.peer_on(1, "fd00:2::7"));
-    node.hear_on(1, receiver.advertise(ALL_ROUTERS, "", Some(receiver.mac)));
+    node.receive_on(1, receiver.advertise(ALL_ROUTERS, "", Some(receiver.mac)));
     let mut probes = 0;
     for _ in 0..2000 {
-        let sent = node.hear(sender.echo(receiver.address, &[]));
+        let sent = node.receive(sender.echo(receiver.address, &[]));
         assert_eq!(sent.of(ECHO_REQUEST).one().to_mac(), receiver.mac);
         // Only every third probe is answered.
         probes += node.watch(millis(100)).soliciting(receiver.address).len();
         if probes % 3 == 0 && node.state_of(receiver.address) == Some(Probe) {
-            node.hear_on(1, receiver.advertise(ip("fe80::1"), "S", None));
+            node.receive_on(1, receiver.advertise(ip("fe80::1"), "S", None));
         }
     }
     assert!(probes >= 9, "{probes}");
@@ -260,16 +261,16 @@ fn a_next_hop_that_silently_changes_its_mac_is_found_again() {
     let (mut node, peer) = in_state(Role::Host, Some(Probe));
     node.run(secs(3));
     assert_eq!(node.send_to(THEM).one().destination(), solicited_node(peer.address));
-    let released = node.hear(peer.advertise(ip(US), "SO", Some(OTHER_MAC)));
+    let released = node.receive(peer.advertise(ip(US), "SO", Some(OTHER_MAC)));
     assert_eq!(released.one().to_mac(), OTHER_MAC);
 }
 
 #[test]
 fn a_static_neighbor_is_never_probed_or_replaced() {
-    let mut node = Alone::host();
+    let mut node = SingleNode::host();
     let peer = node.known_peer(0, THEM);
-    node.hear(peer.advertise(ALL_NODES, "O", Some(OTHER_MAC)));
-    node.hear(Peer { mac: OTHER_MAC, ..peer }.solicit(ip(US)));
+    node.receive(peer.advertise(ALL_NODES, "O", Some(OTHER_MAC)));
+    node.receive(Peer { mac: OTHER_MAC, ..peer }.solicit(ip(US)));
     node.change_link(0, |link| link.up = false);
     node.change_link(0, |link| link.up = true);
     assert_eq!(node.change(|stack, now| stack.flush_neighbors(now, ETH0)), 0);

@@ -12,8 +12,8 @@ use sixhop_proto::{Egress, Envelope};
 use crate::prelude::*;
 
 /// A router that knows fd00:1::7, and fe80::a as the gateway to fd09::/16.
-fn router_and_sender() -> (Alone, Peer) {
-    let mut node = Alone::router();
+fn router_and_sender() -> (SingleNode, Peer) {
+    let mut node = SingleNode::router();
     node.known_peer(1, "fe80::a");
     node.add_routes([route("fd09::/16", 1, &["fe80::a"])]);
     let sender = node.known_peer(0, "fd00:1::7");
@@ -25,11 +25,11 @@ fn udp(sender: Peer, to: &str, port: u16) -> Vec<u8> {
     sender.raw(ip(to), protocol::UDP, 64, &sender.summed(ip(to), protocol::UDP, datagram.emit()))
 }
 
-fn subscribe(node: &Alone, subject: Topic) -> Subscription {
+fn subscribe(node: &SingleNode, subject: Topic) -> Subscription {
     node.stack(node.id).subscribe(subject, None)
 }
 
-fn trace(node: &Alone, filter: CaptureFilter) -> Subscription {
+fn trace(node: &SingleNode, filter: CaptureFilter) -> Subscription {
     subscribe(node, Topic::Traces(filter))
 }
 
@@ -87,7 +87,7 @@ fn a_neighbor_is_back_in_the_fast_lane_one_packet_after_the_index_has_grown() {
     });
     let mut tap = trace(&node, CaptureFilter { port: Some(53), ..CaptureFilter::default() });
     for _ in 0..2 {
-        node.hear(udp(sender, "fd00:2::7", 53));
+        node.receive(udp(sender, "fd00:2::7", 53));
     }
     let lanes = Vec::from_iter(traces(&mut tap).iter().map(|it| (it.fast, it.verdict)));
     assert_eq!(lanes, [(false, Verdict::Sent), (true, Verdict::Sent)]);
@@ -97,7 +97,7 @@ fn a_neighbor_is_back_in_the_fast_lane_one_packet_after_the_index_has_grown() {
 fn a_drop_and_a_delivery_come_before_the_answers_that_they_cause() {
     let (mut node, sender) = router_and_sender();
     let mut tap = trace(&node, CaptureFilter::default());
-    node.hear(udp(sender, "fd08::1", 53));
+    node.receive(udp(sender, "fd08::1", 53));
     let [dropped, error] = traces(&mut tap)[..] else { panic!() };
     assert_eq!(
         (dropped.verdict, dropped.error),
@@ -109,7 +109,7 @@ fn a_drop_and_a_delivery_come_before_the_answers_that_they_cause() {
         Some(MatchedRoute { length: 64, kind: RouteKind::OnLink, paths: None })
     );
 
-    node.hear(node.peer("fd08::1").echo(ip("fd00:1::1"), &[]));
+    node.receive(node.peer("fd08::1").echo(ip("fd00:1::1"), &[]));
     let no_way_back = (Origin::Local, Verdict::Dropped(DropReason::NoRoute));
     assert_eq!(fates(&mut tap), [(Origin::Transit, Verdict::Delivered), no_way_back]);
     node.send_to("fd00:2::1");
@@ -124,7 +124,7 @@ fn a_packet_is_followed_through_its_neighbors_queue() {
     node.run(millis(20));
     assert!(tap.take().is_none());
     let peer = node.peer_on(1, "fd00:2::7");
-    node.hear_on(1, peer.advertise(ip("fd00:2::1"), "S", Some(peer.mac)));
+    node.receive_on(1, peer.advertise(ip("fd00:2::1"), "S", Some(peer.mac)));
     node.run(secs(5));
     let ends = traces(&mut tap).into_iter().map(|it| {
         assert_eq!((it.arrived.unwrap().interface, it.egress, it.fast), (ETH0, Some(ETH1), false));
@@ -222,7 +222,7 @@ fn a_capture_of_drops_has_each_frame_as_it_came_in() {
 }
 
 /// Hands a router frames of every kind, some damaged. Gives them, and all that it sent.
-fn stir(node: &mut Alone, sender: Peer, seed: u64) -> [Vec<Vec<u8>>; 2] {
+fn stir(node: &mut SingleNode, sender: Peer, seed: u64) -> [Vec<Vec<u8>>; 2] {
     let (mut rng, mut heard) = (StdRng::seed_from_u64(seed), Vec::new());
     for _ in 0..40 {
         let mut frame = |_| {
@@ -309,7 +309,7 @@ fn a_reader_that_lags_loses_records_and_is_told_how_many() {
 
     for on in [true, false, true] {
         lagging.switch(on);
-        node.hear(packet.clone());
+        node.receive(packet.clone());
         assert_eq!((traces(&mut lagging).len(), lagging.lost()), (on.into(), 100));
     }
     drop((lagging, counted, capture));
@@ -319,15 +319,15 @@ fn a_reader_that_lags_loses_records_and_is_told_how_many() {
 #[test]
 fn each_change_of_a_neighbor_is_told_with_its_cause() {
     use NeighborState::*;
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let (peer, other_mac, us) = (node.peer("fd00:1::7"), Mac([6, 0, 0, 0, 0, 9]), ip("fd00:1::1"));
     let mut tap = subscribe(&node, Topic::Neighbors(Some(ETH0), Some(parse("fd00::/16"))));
     node.known_peer(0, "fe80::7");
     node.known_peer(1, "fd00:2::7");
-    node.hear(peer.solicit(us));
-    (0..2).for_each(|_| _ = node.hear(peer.advertise(us, "S", Some(peer.mac))));
-    node.hear(peer.advertise(ALL_NODES, "", Some(other_mac)));
-    node.hear(peer.advertise(ALL_NODES, "O", Some(other_mac)));
+    node.receive(peer.solicit(us));
+    (0..2).for_each(|_| _ = node.receive(peer.advertise(us, "S", Some(peer.mac))));
+    node.receive(peer.advertise(ALL_NODES, "", Some(other_mac)));
+    node.receive(peer.advertise(ALL_NODES, "O", Some(other_mac)));
     node.run(secs(5 * 3600));
     node.send_to("fd00:1::7");
     node.change_link(0, |link| link.up = false);

@@ -9,7 +9,7 @@ use crate::prelude::*;
 const ADDRESSES: &str = "fe80::1 fd00:1::1/64";
 
 /// Gives the first interface `config`, and gives the advertisements of the next `time`.
-fn reconfigure(node: &mut Alone, config: InterfaceConfig, time: Duration) -> Traffic {
+fn reconfigure(node: &mut SingleNode, config: InterfaceConfig, time: Duration) -> Traffic {
     node.watch(Duration::ZERO);
     node.change(|stack, now| {
         stack.reconfigure(now, ETH0, InterfaceConfig { name: "eth0".into(), ..config });
@@ -23,8 +23,8 @@ fn offering(change: impl FnOnce(&mut AdvertiseConfig)) -> InterfaceConfig {
     InterfaceConfig { advertise, ..interface(ADDRESSES) }
 }
 
-fn settled(config: InterfaceConfig) -> Alone {
-    let mut node = Alone::new(router([config, interface("fe80::1 fd00:2::1/64")]));
+fn settled(config: InterfaceConfig) -> SingleNode {
+    let mut node = SingleNode::new(router([config, interface("fe80::1 fd00:2::1/64")]));
     node.watch(secs(60));
     node
 }
@@ -38,7 +38,7 @@ fn the_same_configuration_causes_nothing_and_keeps_the_neighbours() {
     let mut node = settled(advertising(ADDRESSES));
     let peer = node.peer("fd00:1::7");
     let solicitation = Body::NeighborSolicitation { target: ip("fd00:1::1") };
-    node.hear(peer.nd(ip("fd00:1::1"), solicitation, &[peer.source_mac()]));
+    node.receive(peer.nd(ip("fd00:1::1"), solicitation, &[peer.source_mac()]));
     node.change(|stack, now| {
         stack.reconfigure(
             now,
@@ -124,7 +124,7 @@ fn an_address_whose_prefix_changes_stays_in_use_and_a_link_local_one_is_succeede
     reconfigure(&mut node, interface("fe80::9 fd00:1::1/48"), Duration::ZERO);
     let own = &node.own(AddressOrigin::Static)[0];
     assert_eq!((own.prefix_length, own.state), (48, AddressState::Preferred));
-    let link_local = |node: &Alone| {
+    let link_local = |node: &SingleNode| {
         let all = node.own(AddressOrigin::LinkLocal).into_iter();
         let usable = all.filter(|it| it.interface == "eth0" && it.state == AddressState::Preferred);
         usable.map(|it| it.address).collect::<Vec<_>>()

@@ -4,10 +4,10 @@ use crate::prelude::*;
 
 const FAR: &str = "fd09::1";
 
-fn host_behind_router() -> (Alone, Peer) {
-    let mut node = Alone::new(host([interface("fe80::1 fd00:1::1/64")]));
+fn host_behind_router() -> (SingleNode, Peer) {
+    let mut node = SingleNode::new(host([interface("fe80::1 fd00:1::1/64")]));
     let router = node.known_peer(0, "fe80::a");
-    node.hear(router.advertise_router(Peer::router_header(9000), &[]));
+    node.receive(router.advertise_router(Peer::router_header(9000), &[]));
     (node, router)
 }
 
@@ -20,11 +20,11 @@ fn redirect(from: Peer, to: Peer, destination: &str) -> Vec<u8> {
 fn a_chain_of_redirects_is_followed_for_its_destination_alone() {
     let (mut node, a) = host_behind_router();
     let (b, c) = (node.peer("fe80::b"), node.peer("fe80::c"));
-    node.hear(redirect(a, b, FAR));
+    node.receive(redirect(a, b, FAR));
     assert_eq!((node.first_hop(FAR), node.first_hop("fd09::2")), (Some(b.mac), Some(a.mac)));
     assert!(node.entry(b.address).unwrap().router);
-    node.refuses(redirect(a, c, FAR), "nd_redirect_not_first_hop");
-    node.hear(redirect(b, c, FAR));
+    node.assert_drops(redirect(a, c, FAR), "nd_redirect_not_first_hop");
+    node.receive(redirect(b, c, FAR));
     assert_eq!(node.first_hop(FAR), Some(c.mac));
     let shown = &node.stack(node.id).destinations()[0];
     assert_eq!((shown.destination, shown.next_hop, shown.redirected), (ip(FAR), c.address, true));
@@ -34,33 +34,33 @@ fn a_chain_of_redirects_is_followed_for_its_destination_alone() {
 fn a_redirect_to_the_destination_makes_it_on_link() {
     let (mut node, router) = host_behind_router();
     let body = Body::Redirect { target: ip(FAR), destination: ip(FAR) };
-    node.hear(router.nd(ip("fd00:1::1"), body, &[]));
+    node.receive(router.nd(ip("fd00:1::1"), body, &[]));
     node.send_to(FAR).soliciting(ip(FAR)).one();
     let far = node.peer(FAR);
-    node.hear(far.advertise(ip("fd00:1::1"), "S", Some(far.mac)));
+    node.receive(far.advertise(ip("fd00:1::1"), "S", Some(far.mac)));
     assert_eq!(node.first_hop(FAR), Some(far.mac));
     assert!(!node.entry(far.address).unwrap().router);
 }
 
 #[test]
 fn a_redirect_ends_when_its_target_dies_or_stops_routing_or_after_ten_minutes() {
-    let endings: [fn(&mut Alone, Peer); 4] = [
+    let endings: [fn(&mut SingleNode, Peer); 4] = [
         |node, target| {
-            [600, 0]
-                .into_iter()
-                .for_each(|it| _ = node.hear(target.advertise_router(Peer::router_header(it), &[])))
+            [600, 0].into_iter().for_each(|it| {
+                _ = node.receive(target.advertise_router(Peer::router_header(it), &[]))
+            })
         },
         |node, _| node.run(secs(8)),
-        |node, target| _ = node.hear(target.advertise(ALL_NODES, "O", Some(target.mac))),
+        |node, target| _ = node.receive(target.advertise(ALL_NODES, "O", Some(target.mac))),
         |node, target| {
-            node.hear(target.advertise(ip("fe80::1"), "RS", None));
+            node.receive(target.advertise(ip("fe80::1"), "RS", None));
             node.run(secs(600));
         },
     ];
     for end in endings {
         let (mut node, router) = host_behind_router();
         let target = node.peer("fe80::b");
-        node.hear(redirect(router, target, FAR));
+        node.receive(redirect(router, target, FAR));
         assert_eq!(node.first_hop(FAR), Some(target.mac));
         end(&mut node, target);
         assert_eq!(node.first_hop(FAR), Some(router.mac));
@@ -70,17 +70,22 @@ fn a_redirect_ends_when_its_target_dies_or_stops_routing_or_after_ten_minutes() 
 #[test]
 fn redirects_for_ever_new_destinations_are_bounded() {
     let limits = Limits { destinations: 8, ..Limits::default() };
-    let mut node = Alone::new(StackConfig { limits, ..host([interface("fe80::1 fd00:1::1/64")]) });
+    let mut node =
+        SingleNode::new(StackConfig { limits, ..host([interface("fe80::1 fd00:1::1/64")]) });
     node.add_routes([route("::/0", 0, &["fe80::a"])]);
     for number in 0..100 {
-        node.hear(redirect(node.peer("fe80::a"), node.peer("fe80::b"), &format!("fd09::{number}")));
+        node.receive(redirect(
+            node.peer("fe80::a"),
+            node.peer("fe80::b"),
+            &format!("fd09::{number}"),
+        ));
         node.run(millis(1));
     }
     assert_eq!(node.stack(node.id).destinations().iter().filter(|it| it.redirected).count(), 8);
 }
 
-fn router_with_one_arm() -> (Alone, Peer, Peer) {
-    let mut node = Alone::router();
+fn router_with_one_arm() -> (SingleNode, Peer, Peer) {
+    let mut node = SingleNode::router();
     node.add_routes([route("fd09::/16", 0, &["fe80::b"]), route("fd08::/16", 0, &["fd00:1::b"])]);
     let (host, better) = (node.known_peer(0, "fd00:1::7"), node.known_peer(0, "fe80::b"));
     node.known_peer(0, "fd00:1::b");
@@ -90,7 +95,7 @@ fn router_with_one_arm() -> (Alone, Peer, Peer) {
 #[test]
 fn a_router_forwards_and_redirects_with_the_mac_and_as_much_of_the_packet_as_fits() {
     let (mut node, host, better) = router_with_one_arm();
-    let sent = node.hear(host.echo(ip(FAR), &[7; 1400]));
+    let sent = node.receive(host.echo(ip(FAR), &[7; 1400]));
     assert_eq!(sent.of(ECHO_REQUEST).one().to_mac(), better.mac);
     let redirect = sent.of(REDIRECT).one();
     assert_eq!(
@@ -104,7 +109,7 @@ fn a_router_forwards_and_redirects_with_the_mac_and_as_much_of_the_packet_as_fit
     assert_eq!(quoted[8..], host.echo(ip(FAR), &[7; 1400])[22..][..quoted.len() - 8]);
 
     let on_link = ip("fd00:1::8");
-    let message = node.hear(host.echo(on_link, &[])).of(REDIRECT).one().nd();
+    let message = node.receive(host.echo(on_link, &[])).of(REDIRECT).one().nd();
     assert_eq!(
         (message.body, message.target_mac()),
         (Body::Redirect { target: on_link, destination: on_link }, None)
@@ -115,11 +120,11 @@ fn a_router_forwards_and_redirects_with_the_mac_and_as_much_of_the_packet_as_fit
 fn no_redirect_goes_to_a_stranger_or_names_a_router_by_a_global_address() {
     let (mut node, host, _) = router_with_one_arm();
     for frame in [host.echo(ip("fd08::1"), &[]), node.peer("fd07::1").echo(ip(FAR), &[])] {
-        node.hear(frame).one();
+        node.receive(frame).one();
     }
-    let mut node = Alone::new(with(two_links(), |it| it.interfaces[0].nd.redirects = false));
+    let mut node = SingleNode::new(with(two_links(), |it| it.interfaces[0].nd.redirects = false));
     let (host, other) = (node.known_peer(0, "fd00:1::7"), node.known_peer(0, "fd00:1::8"));
-    node.hear(host.echo(other.address, &[])).one();
+    node.receive(host.echo(other.address, &[])).one();
 }
 
 #[test]

@@ -8,9 +8,9 @@ use crate::prelude::*;
 
 const HOUR: u32 = 3600;
 
-fn offer(node: &mut Alone, prefix: &str, flags: &str, valid: u32, preferred: u32) {
+fn offer(node: &mut SingleNode, prefix: &str, flags: &str, valid: u32, preferred: u32) {
     let router = node.known_peer(0, "fe80::9");
-    node.hear(router.advertise_router(
+    node.receive(router.advertise_router(
         Peer::router_header(65_535),
         &[prefix_option(prefix, flags, valid, preferred)],
     ));
@@ -18,7 +18,7 @@ fn offer(node: &mut Alone, prefix: &str, flags: &str, valid: u32, preferred: u32
 
 #[test]
 fn an_address_is_made_announced_deprecated_and_removed() {
-    let mut node = Alone::host();
+    let mut node = SingleNode::host();
     offer(&mut node, "fd00:1::/64", "A", 200, 100);
     let address = ip("fd00:1::ff:fe00:101");
     let sent = node.watch(secs(99));
@@ -38,14 +38,14 @@ fn an_address_is_made_announced_deprecated_and_removed() {
     assert_eq!(node.own(Slaac)[0].state, AddressState::Deprecated);
     assert_eq!(node.send_to("fd00:1::7").one().source(), ip("fd00:2::ff:fe00:101"));
     let far = Peer { address: ip("fd09::1"), ..node.peer("fe80::9") };
-    assert_eq!(node.hear(far.echo(address, &[])).one().source(), address);
+    assert_eq!(node.receive(far.echo(address, &[])).one().source(), address);
     node.run(secs(96));
-    node.refuses(far.echo(address, &[]), "not_for_us");
+    node.assert_drops(far.echo(address, &[]), "not_for_us");
 }
 
 #[test]
 fn unfit_prefixes_make_no_address() {
-    let mut node = Alone::host();
+    let mut node = SingleNode::host();
     offer(&mut node, "fd00:1::/64", "L", 600, 600);
     offer(&mut node, "fe80::/64", "A", 600, 600);
     offer(&mut node, "ff02::/64", "A", 600, 600);
@@ -54,9 +54,9 @@ fn unfit_prefixes_make_no_address() {
     offer(&mut node, "fd00:4::/64", "A", 0, 0);
     assert_eq!(node.own(Slaac), []);
     let mut node =
-        Alone::new(with(host([interface("")]), |it| it.interfaces[0].host.slaac = false));
+        SingleNode::new(with(host([interface("")]), |it| it.interfaces[0].host.slaac = false));
     offer(&mut node, "fd00:1::/64", "LA", 600, 600);
-    assert_eq!((node.own(Slaac).len(), node.knows().prefixes.len()), (0, 1));
+    assert_eq!((node.own(Slaac).len(), node.host_state().prefixes.len()), (0, 1));
 }
 
 #[test]
@@ -68,7 +68,7 @@ fn the_two_hour_rule() {
         (HOUR, 60, HOUR),
         (HOUR, HOUR + 1, HOUR + 1),
     ] {
-        let mut node = Alone::host();
+        let mut node = SingleNode::host();
         offer(&mut node, "fd00:1::/64", "A", first, first);
         offer(&mut node, "fd00:1::/64", "A", second, 0);
         let address = &node.own(Slaac)[0];
@@ -79,9 +79,9 @@ fn the_two_hour_rule() {
     }
 }
 
-fn private_host(secret: u8) -> Alone {
+fn private_host(secret: u8) -> SingleNode {
     let interface = InterfaceConfig { address_mode: AddressMode::StablePrivacy, ..interface("") };
-    Alone::new(StackConfig { secret: Some(Secret(vec![secret; 32])), ..host([interface]) })
+    SingleNode::new(StackConfig { secret: Some(Secret(vec![secret; 32])), ..host([interface]) })
 }
 
 #[test]
@@ -108,14 +108,14 @@ fn a_duplicate_private_address_is_replaced_three_times() {
     while node.own(Slaac)[0].state == AddressState::Tentative {
         let address = node.own(Slaac)[0].address;
         assert!(tried.insert(address));
-        node.hear(node.peer("fe80::7").probe_for_duplicate(address));
+        node.receive(node.peer("fe80::7").probe_for_duplicate(address));
     }
     assert_eq!((tried.len(), node.own(Slaac)[0].state), (4, AddressState::Duplicate));
 }
 
 #[test]
 fn temporary_addresses_are_preferred_and_follow_each_other_without_a_gap() {
-    let mut node = Alone::new(with(host([interface("")]), |it| {
+    let mut node = SingleNode::new(with(host([interface("")]), |it| {
         it.interfaces[0].host.temporary_addresses = true
     }));
     let mut sources = BTreeSet::new();
@@ -135,16 +135,16 @@ fn temporary_addresses_are_preferred_and_follow_each_other_without_a_gap() {
 
 #[test]
 fn addresses_in_ever_new_prefixes_are_bounded_and_the_first_stay() {
-    let mut node = Alone::host();
+    let mut node = SingleNode::host();
     (1..100).for_each(|number| offer(&mut node, &format!("fd00:{number}::/64"), "LA", 600, 600));
-    assert_eq!((node.own(Slaac).len(), node.knows().prefixes.len()), (16, 64));
+    assert_eq!((node.own(Slaac).len(), node.host_state().prefixes.len()), (16, 64));
     assert_eq!(node.own(Slaac)[0].address, ip("fd00:1::ff:fe00:101"));
-    assert!(node.counted("learned_refused") > 0);
+    assert!(node.counter("learned_refused") > 0);
 }
 
 #[test]
 fn deprecated_prefixes_give_way_to_a_new_one() {
-    let mut node = Alone::host();
+    let mut node = SingleNode::host();
     (1..=16).for_each(|number| offer(&mut node, &format!("fd00:{number}::/64"), "A", u32::MAX, 0));
     offer(&mut node, "fd01::/64", "A", 600, 600);
     assert_eq!((node.own(Slaac).len(), node.own(Slaac)[15].address), (16, ip("fd01::ff:fe00:101")));
@@ -152,7 +152,7 @@ fn deprecated_prefixes_give_way_to_a_new_one() {
 
 #[test]
 fn nothing_is_sent_from_an_address_that_has_expired() {
-    let mut node = Alone::host();
+    let mut node = SingleNode::host();
     offer(&mut node, "fd00:1::/64", "A", 100, 100);
     let source = Some(ip("fd00:1::ff:fe00:101"));
     let mut sent_after = |seconds| {

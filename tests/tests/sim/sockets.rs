@@ -211,21 +211,21 @@ fn unreachable_is_a_warning_to_an_open_connection_and_explains_its_timeout() {
 
 #[test]
 fn an_error_ends_a_handshake_only_if_it_quotes_the_right_sequence_number() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let peer = node.known_peer(0, "fd00:1::7");
     let stream = Stream::connect(node.stack(node.id).transport(), parse("[fd00:1::7]:80")).unwrap();
     let syn = node.watch(STEP).one().packet().bytes().to_vec();
     let error = |quoted: &[u8]| peer.icmp(ip("fd00:1::1"), 64, Error::NO_ROUTE.emit(quoted));
-    node.hear(error(&with(syn.clone(), |syn| syn[44] ^= 1)));
+    node.receive(error(&with(syn.clone(), |syn| syn[44] ^= 1)));
     assert!(stream.poll_connected(Waker::noop()).is_pending());
-    node.hear(error(&syn));
+    node.receive(error(&syn));
     let outcome = stream.poll_connected(Waker::noop()).map_err(|error| error.kind());
     assert_eq!(outcome, Poll::Ready(Err(ErrorKind::NetworkUnreachable)));
 }
 
 #[test]
 fn ports_and_sequence_numbers_follow_no_pattern() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     node.known_peer(0, "fd00:1::7");
     let open = |_| {
         let stream =
@@ -295,7 +295,7 @@ fn a_peer_that_sends_nonsense_costs_only_its_own_connection() {
 
 #[test]
 fn a_link_local_address_needs_its_zone_on_a_node_with_two_links() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let unzoned = Stream::connect(node.stack(node.id).transport(), parse("[fe80::7]:80"));
     assert_eq!(unzoned.err().map(|error| error.kind()), Some(ErrorKind::InvalidInput));
     let stream = Stream::connect(node.stack(node.id).transport(), parse("[fe80::7%2]:80")).unwrap();
@@ -305,11 +305,11 @@ fn a_link_local_address_needs_its_zone_on_a_node_with_two_links() {
 
 #[test]
 fn a_group_is_reported_and_let_through_while_a_socket_is_in_it() {
-    let (mut node, group) = (Alone::host(), ip("ff05::1234"));
-    let is_let_through = |node: &Alone| {
+    let (mut node, group) = (SingleNode::host(), ip("ff05::1234"));
+    let is_let_through = |node: &SingleNode| {
         node.stack(node.id).receive_filter(ETH0).multicast.contains(&parse("33:33:00:00:12:34"))
     };
-    let reports = |node: &mut Alone| {
+    let reports = |node: &mut SingleNode| {
         let reports = node.watch(secs(5)).of(MLD_V2_REPORT);
         reports.such_that(|it| it.frame.ends_with(&group.octets())).len()
     };

@@ -7,14 +7,15 @@ use crate::prelude::*;
 const US: &str = "fe80::1";
 
 /// A node with a default router at fe80::9.
-fn node(role: Role) -> Alone {
-    let mut node = Alone::new(StackConfig { role, ..host([advertising("fe80::1 fd00:1::1/64")]) });
+fn node(role: Role) -> SingleNode {
+    let mut node =
+        SingleNode::new(StackConfig { role, ..host([advertising("fe80::1 fd00:1::1/64")]) });
     node.add_routes([route("::/0", 0, &["fe80::9"])]);
     node.send_to("fe80::9");
     node
 }
 
-fn state(node: &Alone) -> String {
+fn state(node: &SingleNode) -> String {
     let (stack, now) = (node.stack(node.id), node.now());
 
     format!(
@@ -32,7 +33,7 @@ fn state(node: &Alone) -> String {
 fn is_refused(role: Role, frame: Vec<u8>, reason: &str) {
     let mut node = node(role);
     let before = state(&node);
-    assert!(node.refuses(frame, reason).is_empty());
+    assert!(node.assert_drops(frame, reason).is_empty());
     assert_eq!(state(&node), before, "{reason}");
 }
 
@@ -90,7 +91,7 @@ fn unknown_options_and_reserved_bits_are_passed_over() {
         valid[reserved] |= 3;
         let mut node = node(role);
         let before = state(&node);
-        node.hear(peer("fe80::9").icmp(ip(US), 255, valid));
+        node.receive(peer("fe80::9").icmp(ip(US), 255, valid));
         assert_ne!(state(&node), before);
         assert!(node.stack(node.id).counters().dropped.is_empty());
     }

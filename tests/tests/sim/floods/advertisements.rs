@@ -1,46 +1,46 @@
-//! Floods of Router Advertisements, which aim at a host's lists.
+//! Floods of Router Advertisements, which target a host's lists.
 
 use super::{kinds::*, *};
 use crate::prelude::*;
 
 const RATE: u64 = 2000;
 
-fn made_addresses(town: &Town, host: NodeId) -> Vec<String> {
-    let made = town.addresses(host, AddressOrigin::Slaac);
+fn slaac_prefixes(network: &Topology, host: NodeId) -> Vec<String> {
+    let made = network.addresses(host, AddressOrigin::Slaac);
     made.iter().map(|it| it.address.to_string()[..7].into()).collect()
 }
 
-/// Switches on a second real router, with a prefix of its own, which the resident must then use.
+/// Starts a second real router with its own prefix, which the active host must then use.
 fn admit_router(flood: &mut Flood, seconds: u64) {
-    let lan = flood.town.lan;
-    flood.town.add(router([advertising("fe80::9 fd00:3::1/64")]), &[lan]);
+    let lan = flood.network.lan;
+    flood.network.add(router([advertising("fe80::9 fd00:3::1/64")]), &[lan]);
     flood.run(secs(seconds));
-    let (town, resident) = (&flood.town, flood.town.resident);
-    assert!(town.learned(resident).routes.iter().any(|it| it.router == ip("fe80::9")));
-    assert!(made_addresses(town, resident).contains(&"fd00:3:".into()));
-    assert!(flood.ping(resident, ip("fd00:3::1")));
+    let (network, active_host) = (&flood.network, flood.network.active_host);
+    assert!(network.learned(active_host).routes.iter().any(|it| it.router == ip("fe80::9")));
+    assert!(slaac_prefixes(network, active_host).contains(&"fd00:3:".into()));
+    assert!(flood.ping(active_host, ip("fd00:3::1")));
 }
 
 #[test]
-fn forged_routers_get_no_traffic_and_are_forgotten_with_all_that_they_said() {
+fn forged_routers_have_no_lasting_effect_on_a_host() {
     for kind in [ROUTERS, PREFIXES_WITHOUT_ROUTERS] {
-        let mut flood = Flood::new(Town::new(), kind, RATE);
-        let resident = flood.town.resident;
-        let before = flood.town.learned(resident);
+        let mut flood = Flood::new(Topology::new(), kind, RATE);
+        let active_host = flood.network.active_host;
+        let before = flood.network.learned(active_host);
         flood.run(millis(10));
         for _ in 0..40 {
-            assert!(flood.ping(resident, SERVER));
+            assert!(flood.ping(active_host, SERVER));
             flood.run(millis(80));
         }
-        let after = flood.town.learned(resident);
-        assert_eq!(made_addresses(&flood.town, resident), ["fd00:2:"]);
+        let after = flood.network.learned(active_host);
+        assert_eq!(slaac_prefixes(&flood.network, active_host), ["fd00:2:"]);
         assert_eq!((after.routes.len(), after.prefixes.len()), (1, before.prefixes.len()));
         assert_eq!((after.dns.len(), after.search.len(), after.nat64.len()), (0, 0, 0));
-        assert_eq!(flood.town.log(resident).matches("too much is advertised").count(), 1);
-        // Its second advertisement shows that it is no part of the flood.
+        assert_eq!(flood.network.log(active_host).matches("too much is advertised").count(), 1);
+        // The router's second advertisement distinguishes it from the flood.
         admit_router(&mut flood, 22);
-        let questions = flood.town.count(resident, "neighbor_solicitations_out");
-        assert!(questions < 1000, "every host on the link would send {questions}");
+        let solicitations = flood.network.count(active_host, "neighbor_solicitations_out");
+        assert!(solicitations < 1000, "every host on the link would send {solicitations}");
         flood.finish();
     }
 }
@@ -48,23 +48,24 @@ fn forged_routers_get_no_traffic_and_are_forgotten_with_all_that_they_said() {
 #[test]
 fn a_host_that_starts_in_a_flood_of_routers_finds_the_real_one() {
     for kind in [ROUTERS, PREFIXES_WITHOUT_ROUTERS] {
-        let mut flood = Flood::new(Town::new(), kind, RATE);
-        let newcomer = flood.town.add_newcomer();
-        flood.victims.push((newcomer, 0));
+        let mut flood = Flood::new(Topology::new(), kind, RATE);
+        let new_host = flood.network.add_new_host();
+        flood.victims.push((new_host, 0));
         flood.run(secs(7));
-        assert!(flood.ping(newcomer, SERVER), "{}", flood.town.log(newcomer));
-        assert_eq!(made_addresses(&flood.town, newcomer), ["fd00:2:"]);
+        assert!(flood.ping(new_host, SERVER), "{}", flood.network.log(new_host));
+        assert_eq!(slaac_prefixes(&flood.network, new_host), ["fd00:2:"]);
         flood.finish();
     }
 }
 
 #[test]
-fn ever_new_prefixes_in_a_real_routers_name_leave_the_first_and_room_for_another_router() {
-    let mut flood = Flood::new(Town::new(), PREFIXES_IN_THE_ROUTERS_NAME, RATE);
-    let resident = flood.town.resident;
+fn a_prefix_flood_in_a_real_routers_name_leaves_room_for_another_router() {
+    let mut flood = Flood::new(Topology::new(), PREFIXES_IN_THE_ROUTERS_NAME, RATE);
+    let active_host = flood.network.active_host;
     flood.run_in_use(2);
     admit_router(&mut flood, 5);
-    let (made, learned) = (made_addresses(&flood.town, resident), flood.town.learned(resident));
+    let (made, learned) =
+        (slaac_prefixes(&flood.network, active_host), flood.network.learned(active_host));
     assert_eq!((made.len(), &*made[0]), (16, "fd00:2:"));
     assert_eq!((learned.prefixes.len(), learned.routes.len()), (64, 128 + 2));
     assert_eq!((learned.dns.len(), learned.search.len(), learned.nat64.len()), (16, 16, 8));
@@ -72,14 +73,15 @@ fn ever_new_prefixes_in_a_real_routers_name_leave_the_first_and_room_for_another
 }
 
 #[test]
-fn a_minute_after_a_flood_a_router_is_believed_without_a_question() {
-    let mut flood = Flood::new(Town::new(), ROUTERS, RATE);
+fn flood_protection_ends_a_minute_after_the_flood() {
+    let mut flood = Flood::new(Topology::new(), ROUTERS, RATE);
     flood.run(secs(1));
-    let Flood { mut town, .. } = flood;
-    let (resident, mute) = (town.resident, Peer::new("fe80::9", town.mac(town.resident, 0)));
+    let Flood { mut network, .. } = flood;
+    let (active_host, mute) =
+        (network.active_host, Peer::new("fe80::9", network.mac(network.active_host, 0)));
     for (pause, routers) in [(59, 1), (61, 2)] {
-        town.run(secs(pause));
-        town.feed(resident, 0, mute.advertise_router(Peer::router_header(600), &[]));
-        assert_eq!(town.learned(resident).routes.len(), routers);
+        network.run(secs(pause));
+        network.feed(active_host, 0, mute.advertise_router(Peer::router_header(600), &[]));
+        assert_eq!(network.learned(active_host).routes.len(), routers);
     }
 }

@@ -5,13 +5,14 @@ use sixhop_proto::wire::{Prefix, ethernet, extension::Fragment, nd_option::Domai
 use super::*;
 use crate::prelude::*;
 
+/// One kind of flood.
 #[derive(Clone, Copy)]
 pub struct Kind {
     /// Its row in the manual's table of memory.
     pub table: &'static str,
     pub frames_to_fill: fn(&Limits) -> usize,
-    pub victim: fn(&Town) -> (NodeId, u16),
-    /// The frame with a number, for a victim's MAC.
+    pub victim: fn(&Topology) -> (NodeId, u16),
+    /// Builds the flood's frame with this number, for a victim's MAC address.
     pub frame: fn(Mac, u64) -> Vec<u8>,
 }
 
@@ -29,17 +30,17 @@ fn network_in(block: u64, number: u64) -> Ipv6Addr {
 const LAN: u64 = 0xfd00_0002 << 32;
 const LINK_LOCAL: u64 = 0xfe80 << 48;
 const BEHIND_THE_SERVER: u64 = 0xfd08;
-const VOID: u64 = 0xfd09;
+const BLACKHOLE: u64 = 0xfd09;
 
 pub const SCAN: Kind = Kind {
     table: "Unresolved neighbors",
     frames_to_fill: |limits| limits.unresolved_neighbors,
-    victim: |town| (town.router, 0),
-    frame: |mac, number| scan(network_in(VOID, 0), mac, number),
+    victim: |network| (network.router, 0),
+    frame: |mac, number| scan(network_in(BLACKHOLE, 0), mac, number),
 };
 
 pub const FORGED_SCAN: Kind =
-    Kind { frame: |mac, number| scan(network_in(VOID, number), mac, number), ..SCAN };
+    Kind { frame: |mac, number| scan(network_in(BLACKHOLE, number), mac, number), ..SCAN };
 
 fn scan(source: Ipv6Addr, mac: Mac, number: u64) -> Vec<u8> {
     Peer::at(source, mac).raw(host_in(LAN, number), protocol::UDP, 64, &[0; 1460])
@@ -48,13 +49,13 @@ fn scan(source: Ipv6Addr, mac: Mac, number: u64) -> Vec<u8> {
 pub const SOLICITATIONS: Kind = Kind {
     table: "Neighbors",
     frames_to_fill: |limits| limits.neighbors,
-    victim: |town| (town.router, 1),
+    victim: |network| (network.router, 1),
     frame: |mac, number| Peer::at(host_in(LAN, number), mac).solicit(ROUTER),
 };
 
 pub const SOLICITATIONS_OF_A_HOST: Kind = Kind {
-    victim: |town| (town.resident, 0),
-    frame: |mac, number| Peer::at(host_in(LINK_LOCAL, number), mac).solicit(RESIDENT),
+    victim: |network| (network.active_host, 0),
+    frame: |mac, number| Peer::at(host_in(LINK_LOCAL, number), mac).solicit(ACTIVE_HOST),
     ..SOLICITATIONS
 };
 
@@ -79,25 +80,26 @@ pub const NEIGHBOR_ADVERTISEMENTS: Kind = Kind {
     ..SOLICITATIONS
 };
 
-/// Each claims to be the best router, and sets a hop limit that gets no packet past a real one.
+/// Each sender claims to be the best router, and sets a hop limit with which no packet gets past a
+/// real router.
 pub const ROUTERS: Kind = Kind {
     table: "What routers advertise",
     frames_to_fill: |_| 128,
-    victim: |town| (town.resident, 0),
+    victim: |network| (network.active_host, 0),
     frame: |mac, number| {
         let header = RouterAdvertisement {
             preference: Preference::High,
             hop_limit: 1,
             ..Peer::router_header(9000)
         };
-        Peer::at(host_in(LINK_LOCAL, number), mac).advertise_router(header, &novelties(number))
+        Peer::at(host_in(LINK_LOCAL, number), mac).advertise_router(header, &new_options(number))
     },
 };
 
 pub const PREFIXES_WITHOUT_ROUTERS: Kind = Kind {
     frame: |mac, number| {
         let peer = Peer::at(host_in(LINK_LOCAL, number), mac);
-        peer.advertise_router(Peer::router_header(0), &novelties(number)[1..])
+        peer.advertise_router(Peer::router_header(0), &new_options(number)[1..])
     },
     ..ROUTERS
 };
@@ -105,14 +107,14 @@ pub const PREFIXES_WITHOUT_ROUTERS: Kind = Kind {
 pub const PREFIXES_IN_THE_ROUTERS_NAME: Kind = Kind {
     frame: |mac, number| {
         let body = Body::RouterAdvertisement(Peer::router_header(1800));
-        Peer::at(ROUTER_LINK_LOCAL, mac).nd(ALL_NODES, body, &novelties(number))
+        Peer::at(ROUTER_LINK_LOCAL, mac).nd(ALL_NODES, body, &new_options(number))
     },
     ..ROUTERS
 };
 
-/// A route, and then one of everything else that a host keeps a list of.
-fn novelties(number: u64) -> Vec<NdOption> {
-    let (address, lifetime) = (network_in(VOID, number), Lifetime::FOREVER);
+/// Returns a new route, followed by a new entry for every other list that a host keeps.
+fn new_options(number: u64) -> Vec<NdOption> {
+    let (address, lifetime) = (network_in(BLACKHOLE, number), Lifetime::FOREVER);
     let prefix = |length| Prefix::new(address, length).unwrap();
     vec![
         NdOption::Route { prefix: prefix(64), preference: Preference::High, lifetime },
@@ -129,66 +131,73 @@ fn novelties(number: u64) -> Vec<NdOption> {
 pub const REDIRECTS: Kind = Kind {
     table: "Redirects",
     frames_to_fill: |limits| limits.destinations,
-    victim: |town| (town.resident, 0),
-    frame: |mac, number| redirect(mac, network_in(VOID, number)),
+    victim: |network| (network.active_host, 0),
+    frame: |mac, number| redirect(mac, network_in(BLACKHOLE, number)),
 };
 
-/// Sends the resident to the sleeper, in the router's name.
+/// Returns a Redirect, forged in the router's name, that sends the active host to the idle host.
 pub fn redirect(mac: Mac, destination: Ipv6Addr) -> Vec<u8> {
     let body = Body::Redirect { target: ip("fe80::3"), destination };
-    Peer::at(ROUTER_LINK_LOCAL, mac).nd(RESIDENT, body, &[])
+    Peer::at(ROUTER_LINK_LOCAL, mac).nd(ACTIVE_HOST, body, &[])
 }
 
-/// Each is about the answer to an Echo Request before it, or it would not be believed.
+/// Each Packet Too Big quotes the reply to a preceding Echo Request, because the node would ignore
+/// it otherwise.
 pub const TOO_BIG: Kind = Kind {
     table: "Destinations and path MTUs",
     frames_to_fill: |limits| 2 * limits.destinations,
-    victim: |town| (town.resident, 0),
-    frame: |mac, number| match (network_in(VOID, number / 2), number % 2) {
-        (far, 0) => Peer::at(far, mac).echo(RESIDENT, &[]),
+    victim: |network| (network.active_host, 0),
+    frame: |mac, number| match (network_in(BLACKHOLE, number / 2), number % 2) {
+        (far, 0) => Peer::at(far, mac).echo(ACTIVE_HOST, &[]),
         (far, _) => too_big(mac, far, 1280),
     },
 };
 
 pub fn too_big(mac: Mac, destination: Ipv6Addr, mtu: u16) -> Vec<u8> {
-    let quoted = Peer::at(RESIDENT, mac).echo(destination, &[]);
-    Peer::at(ROUTER, mac).icmp(RESIDENT, 64, Error::too_big(mtu).emit(&quoted[ethernet::HEADER..]))
+    let quoted = Peer::at(ACTIVE_HOST, mac).echo(destination, &[]);
+    Peer::at(ROUTER, mac).icmp(
+        ACTIVE_HOST,
+        64,
+        Error::too_big(mtu).emit(&quoted[ethernet::HEADER..]),
+    )
 }
 
 pub const FRAGMENT_BYTES: usize = 1448;
 const FRAGMENTS_IN_A_PACKET: u64 = 45;
 
-/// All but the last of each of the largest packets, from one source.
+/// All but the last fragment of maximum-size packets, from one source.
 pub const FRAGMENTS: Kind = Kind {
     table: "Packets under reassembly",
     frames_to_fill: |limits| limits.reassemblies * FRAGMENTS_IN_A_PACKET as usize,
-    victim: |town| (town.resident, 0),
+    victim: |network| (network.active_host, 0),
     frame: |mac, number| {
         let (packet, place) = (number / FRAGMENTS_IN_A_PACKET, number % FRAGMENTS_IN_A_PACKET);
-        let peer = Peer::at(network_in(VOID, 0), mac);
+        let peer = Peer::at(network_in(BLACKHOLE, 0), mac);
         fragment(peer, packet as u32, place as usize, true, &[0; FRAGMENT_BYTES])
     },
 };
 
 pub const FORGED_FRAGMENTS: Kind = Kind {
     frames_to_fill: |limits| limits.reassemblies,
-    frame: |mac, number| fragment(Peer::at(network_in(VOID, number), mac), 1, 0, true, &[0; 64]),
+    frame: |mac, number| {
+        fragment(Peer::at(network_in(BLACKHOLE, number), mac), 1, 0, true, &[0; 64])
+    },
     ..FRAGMENTS
 };
 
 pub fn fragment(peer: Peer, identification: u32, place: usize, more: bool, data: &[u8]) -> Vec<u8> {
     let offset = place * FRAGMENT_BYTES;
     let header = Fragment { protocol: protocol::ICMP, offset, more, identification };
-    peer.raw(RESIDENT, protocol::FRAGMENT, 64, &[&header.emit(), data].concat())
+    peer.raw(ACTIVE_HOST, protocol::FRAGMENT, 64, &[&header.emit(), data].concat())
 }
 
 /// To port 80.
 pub const SYNS: Kind = Kind {
     table: "Half-open connections",
     frames_to_fill: |limits| limits.connections,
-    victim: |town| (town.server, 0),
+    victim: |network| (network.server, 0),
     frame: |mac, number| {
-        let peer = Peer::at(network_in(VOID, number), mac);
+        let peer = Peer::at(network_in(BLACKHOLE, number), mac);
         let syn = [4, 0, 0, 80, 0, 0, 0, 1, 0, 0, 0, 0, 0x50, 0x02, 4, 0, 0, 0, 0, 0];
         peer.raw(SERVER, protocol::TCP, 64, &peer.summed(SERVER, protocol::TCP, syn.to_vec()))
     },
@@ -197,21 +206,22 @@ pub const SYNS: Kind = Kind {
 pub const ERRORS: Kind = Kind {
     table: "ICMPv6 errors",
     frames_to_fill: |_| IcmpConfig::default().error_rate as usize,
-    victim: |town| (town.router, 0),
-    frame: |mac, number| earn_error(network_in(BEHIND_THE_SERVER, 0), mac, number),
+    victim: |network| (network.router, 0),
+    frame: |mac, number| error_trigger(network_in(BEHIND_THE_SERVER, 0), mac, number),
 };
 
 pub const FORGED_ERRORS: Kind = Kind {
-    frame: |mac, number| earn_error(network_in(BEHIND_THE_SERVER, number), mac, number),
+    frame: |mac, number| error_trigger(network_in(BEHIND_THE_SERVER, number), mac, number),
     ..ERRORS
 };
 
-/// In turn: Time Exceeded, Packet Too Big, No Route and Parameter Problem.
-pub fn earn_error(source: Ipv6Addr, mac: Mac, number: u64) -> Vec<u8> {
+/// Returns packets that trigger, in turn, Time Exceeded, Packet Too Big, No Route and Parameter
+/// Problem.
+pub fn error_trigger(source: Ipv6Addr, mac: Mac, number: u64) -> Vec<u8> {
     let peer = Peer::at(source, mac);
     match number % 4 {
-        0 => peer.raw(RESIDENT, protocol::UDP, 1, &[0; 8]),
-        1 => peer.raw(RESIDENT, protocol::UDP, 64, &[0; 1500]),
+        0 => peer.raw(ACTIVE_HOST, protocol::UDP, 1, &[0; 8]),
+        1 => peer.raw(ACTIVE_HOST, protocol::UDP, 64, &[0; 1500]),
         2 => peer.raw(ip("fd07::1"), protocol::UDP, 64, &[0; 8]),
         _ => peer.raw(ROUTER, 200, 64, &[0; 8]),
     }

@@ -1,4 +1,4 @@
-//! What one packet of a flood allocates does not grow with the table that it has filled.
+//! The memory that one flood packet allocates does not grow with the size of the full table.
 
 use sixhop_proto::Listener;
 
@@ -18,24 +18,25 @@ const KINDS: [Kind; 9] = [
 ];
 const SAMPLE: u64 = 2048;
 
-/// The bytes allocated for each frame, once tables of `size` are full.
+/// Returns the bytes allocated per frame once tables of `size` entries are full.
 fn cost(kind: Kind, size: usize) -> u64 {
     let mut limits = Limits::default();
     (limits.neighbors, limits.unresolved_neighbors) = (2 * size, size);
     (limits.destinations, limits.reassemblies, limits.connections) = (size, size, size);
-    let town = Town::with(limits);
-    let _listener = Listener::bind(town.stack(town.server).transport(), parse("[::]:80")).unwrap();
-    let mut flood = Flood::new(town, kind, 0);
+    let network = Topology::with(limits);
+    let _listener =
+        Listener::bind(network.stack(network.server).transport(), parse("[::]:80")).unwrap();
+    let mut flood = Flood::new(network, kind, 0);
     let (victim, interface) = flood.victims[0];
-    let mut pour = || {
+    let mut feed_sample = || {
         let frames = flood.frames(SAMPLE);
         let heap =
-            allocation_counter::measure(|| flood.town.feed_worker(victim, 0, interface, frames));
-        flood.town.watch(millis(1));
+            allocation_counter::measure(|| flood.network.feed_worker(victim, 0, interface, frames));
+        flood.network.watch(millis(1));
         heap.bytes_total / SAMPLE
     };
-    (0..(kind.frames_to_fill)(&limits) as u64 / SAMPLE + 2).for_each(|_| _ = pour());
-    [(); 5].map(|()| pour()).into_iter().min().unwrap()
+    (0..(kind.frames_to_fill)(&limits) as u64 / SAMPLE + 2).for_each(|_| _ = feed_sample());
+    [(); 5].map(|()| feed_sample()).into_iter().min().unwrap()
 }
 
 #[test]

@@ -117,7 +117,7 @@ impl Path {
     }
 
     /// Writes, and gives the first frame that the client sends for it.
-    pub fn first_frame(&mut self, client: &Stream, data: &[u8]) -> Seen {
+    pub fn first_frame(&mut self, client: &Stream, data: &[u8]) -> SentFrame {
         self.net.watch(STEP);
         write(client, data);
         self.net.watch(Duration::ZERO).by(self.client)[0].clone()
@@ -145,6 +145,6 @@ pub fn segment(ports: [u16; 2], [sequence, ack]: [u32; 2], flags: u8, window: u1
 }
 
 /// The sequence and acknowledgement numbers of a segment.
-pub fn numbers(seen: &Seen) -> [u32; 2] {
+pub fn numbers(seen: &SentFrame) -> [u32; 2] {
     [4, 8].map(|at| u32::from_be_bytes(*seen.packet().payload()[at..].first_chunk().unwrap()))
 }

@@ -11,7 +11,7 @@ use sixhop_proto::{
         ipv6::{self, Header, Packet, protocol},
     },
 };
-use sixhop_tests::sim::{Peer, Seen};
+use sixhop_tests::sim::{Peer, SentFrame};
 
 use crate::site::{Site, some_address};
 
@@ -74,7 +74,7 @@ fn feed_gso(site: &mut Site, frame: Vec<u8>, segment_size: u16) {
 
 /// A segment whose numbers are near those that one of the node's own expects.
 pub fn answer_tcp(site: &mut Site, mut fields: Fields) {
-    let is_tcp = |seen: &Seen| {
+    let is_tcp = |seen: &SentFrame| {
         seen.packet().next_header() == protocol::TCP && seen.packet().payload().len() >= 20
     };
     let Some(seen) = recent(site, fields.u8(), is_tcp) else { return };
@@ -119,7 +119,7 @@ pub fn replay(site: &mut Site, mut fields: Fields) {
 }
 
 /// One of the latest frames of the present node.
-fn recent(site: &Site, back: u8, suits: impl Fn(&Seen) -> bool) -> Option<Seen> {
+fn recent(site: &Site, back: u8, suits: impl Fn(&SentFrame) -> bool) -> Option<SentFrame> {
     let suitable = site.seen.iter().rev().filter(|seen| seen.node == site.node && suits(seen));
     suitable.take(1 + usize::from(back % 8)).last().cloned()
 }

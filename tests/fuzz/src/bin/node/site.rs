@@ -9,7 +9,7 @@ use sixhop_proto::{
     report::NeighborState,
     wire::{Mac, address},
 };
-use sixhop_tests::sim::{LinkId, Net, NodeId, Seen, ip, parse, secs, setup};
+use sixhop_tests::sim::{LinkId, Net, NodeId, SentFrame, ip, parse, secs, setup};
 
 /// Small, so that a short input fills every table.
 const LIMITS: Limits = {
@@ -39,7 +39,7 @@ pub struct Site {
     pub interface: u16,
     pub worker: usize,
     /// The frames that the nodes sent last, oldest first.
-    pub seen: Vec<Seen>,
+    pub seen: Vec<SentFrame>,
     /// The gateways that routes have had. The limits on neighbours do not hold for them.
     pub gateways: BTreeSet<Ipv6Addr>,
     pub streams: Vec<Stream>,

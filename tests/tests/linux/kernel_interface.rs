@@ -84,7 +84,7 @@ fn a_mirror_follows_its_port_and_the_port_the_kernels_groups() -> Result<()> {
     skip_unless!(require(&[Need::Xdp, Need::Program("ping")]));
     let lan = Lan::new()?;
     let (site, switch) = (lan.site()?, &lan.switch);
-    let peer = lan.static_station("peer", &["fe80::9/64"])?;
+    let peer = lan.static_host("peer", &["fe80::9/64"])?;
     let node = site.start_with(
         "role = 'router'\n[interface.eth0]\ndriver = 'xdp'\nlink_local = 'fe80::1'\n\
          addresses = ['fd00:1::1/64']\nkernel_interface = 'm'",

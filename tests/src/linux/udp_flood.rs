@@ -1,25 +1,25 @@
-//! Traffic in the background that nobody answers or waits for.
+//! Background UDP traffic that expects no replies.
 
 use std::net::{Ipv6Addr, UdpSocket};
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use crossbeam_channel::{RecvTimeoutError, Sender, unbounded};
 use sixhop_netns::{Namespace, PATIENCE};
 
-/// Sends 10,000 datagrams a second at most, until it is dropped or five minutes have passed.
-pub struct Barrage {
-    stop: mpsc::Sender<()>,
+/// Sends at most 10,000 datagrams per second, until it is dropped or five minutes have passed.
+pub struct UdpFlood {
+    stop: Sender<()>,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Barrage {
-    /// From one of the test's namespaces to the discard port of `to`.
+impl UdpFlood {
+    /// Starts sending from one of the test's namespaces to the discard port of `to`.
     pub fn start(from: &Namespace, to: Ipv6Addr) -> Result<Self> {
         let socket = from.enter(|| UdpSocket::bind("[::]:0"))??;
         socket.set_nonblocking(true)?;
-        let ((stop, stopped), end) = (mpsc::channel(), Instant::now() + 5 * PATIENCE);
+        let ((stop, stopped), end) = (unbounded(), Instant::now() + 5 * PATIENCE);
         let thread = thread::spawn(move || {
             while stopped.recv_timeout(Duration::from_millis(5)) == Err(RecvTimeoutError::Timeout)
                 && Instant::now() < end
@@ -32,7 +32,7 @@ impl Barrage {
     }
 }
 
-impl Drop for Barrage {
+impl Drop for UdpFlood {
     fn drop(&mut self) {
         _ = self.stop.send(());
         _ = self.thread.take().map(JoinHandle::join);

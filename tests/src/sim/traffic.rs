@@ -1,4 +1,4 @@
-//! Frames that nodes have sent, and the questions that tests ask of them.
+//! The frames that nodes have sent, with accessors and filters for tests.
 
 use std::{net::Ipv6Addr, ops::Deref};
 
@@ -16,18 +16,18 @@ use sixhop_proto::{
 
 use super::NodeId;
 
-/// One frame.
+/// A frame that a node has sent.
 #[derive(Debug, Clone)]
 #[allow(missing_docs)]
-pub struct Seen {
+pub struct SentFrame {
     pub at: Instant,
     pub node: NodeId,
     pub interface: u16,
     pub frame: Vec<u8>,
 }
 
-#[allow(missing_docs, reason = "each gives the part that it is named for, and panics without one")]
-impl Seen {
+#[allow(missing_docs, reason = "each returns the part that it names, or panics")]
+impl SentFrame {
     pub fn to_mac(&self) -> Mac {
         ethernet::parse(&self.frame).unwrap().0
     }
@@ -75,7 +75,7 @@ impl Seen {
         Error::parse(self.icmp().unwrap()).unwrap().0
     }
 
-    /// What must hold of every frame that a node sends on a link in `state`.
+    /// Asserts the invariants of every frame that a node sends on a link in `state`.
     pub(super) fn check(&self, state: LinkState, origin: Origin) {
         let packet = self.packet();
         assert_eq!(self.frame.len(), ethernet::HEADER + packet.bytes().len());
@@ -98,52 +98,52 @@ impl Seen {
 
 /// Frames in the order in which they were sent.
 #[derive(Debug, Clone)]
-pub struct Traffic(pub(super) Vec<Seen>);
+pub struct Traffic(pub(super) Vec<SentFrame>);
 
 impl Deref for Traffic {
-    type Target = [Seen];
+    type Target = [SentFrame];
 
-    fn deref(&self) -> &[Seen] {
+    fn deref(&self) -> &[SentFrame] {
         &self.0
     }
 }
 
 impl Traffic {
-    /// Those that `keep` holds for.
-    pub fn such_that(&self, keep: impl Fn(&Seen) -> bool) -> Self {
-        Self(self.iter().filter(|seen| keep(seen)).cloned().collect())
+    /// Returns the frames for which `keep` is true.
+    pub fn such_that(&self, keep: impl Fn(&SentFrame) -> bool) -> Self {
+        Self(self.iter().filter(|sent| keep(sent)).cloned().collect())
     }
 
     /// The ICMPv6 messages of one type.
     pub fn of(&self, kind: u8) -> Self {
-        self.such_that(|seen| seen.icmp().is_some_and(|message| message[0] == kind))
+        self.such_that(|sent| sent.icmp().is_some_and(|message| message[0] == kind))
     }
 
-    /// Those that one node sent.
+    /// Returns the frames that one node sent.
     pub fn by(&self, node: NodeId) -> Self {
-        self.such_that(|seen| seen.node == node)
+        self.such_that(|sent| sent.node == node)
     }
 
     /// The ICMPv6 errors.
     pub fn errors(&self) -> Self {
-        self.such_that(|seen| seen.icmp().is_some_and(|message| kind::is_error(message[0])))
+        self.such_that(|sent| sent.icmp().is_some_and(|message| kind::is_error(message[0])))
     }
 
     /// The Neighbor Solicitations for `target`.
     pub fn soliciting(&self, target: Ipv6Addr) -> Self {
         let all = self.of(kind::NEIGHBOR_SOLICITATION);
-        all.such_that(|seen| seen.nd().body == Body::NeighborSolicitation { target })
+        all.such_that(|sent| sent.nd().body == Body::NeighborSolicitation { target })
     }
 
-    /// The only frame.
+    /// Asserts that there is exactly one frame, and returns it.
     #[track_caller]
-    pub fn one(&self) -> Seen {
+    pub fn one(&self) -> SentFrame {
         assert_eq!(self.len(), 1, "one frame was expected: {self:?}");
         self[0].clone()
     }
 
-    /// Something of each frame.
-    pub fn each<T>(&self, what: impl Fn(&Seen) -> T) -> Vec<T> {
+    /// Maps each frame to a value.
+    pub fn each<T>(&self, what: impl Fn(&SentFrame) -> T) -> Vec<T> {
         self.iter().map(what).collect()
     }
 

@@ -17,8 +17,8 @@ use crate::prelude::*;
 
 const OSPF: u8 = 89;
 
-fn mirrored() -> (Alone, KernelInterface) {
-    let node = Alone::new(with(two_links(), |it| it.services.echo = Some(7)));
+fn mirrored() -> (SingleNode, KernelInterface) {
+    let node = SingleNode::new(with(two_links(), |it| it.services.echo = Some(7)));
     let mirror = KernelInterface::new(node.stack(node.id).transport().clone(), ETH0, || {});
     (node, mirror)
 }
@@ -50,7 +50,7 @@ fn the_kernel_gets_only_what_is_its_own() {
         icmp(ECHO_REPLY),
         icmp(155),
     ] {
-        assert!(node.hear(peer.frame(&theirs)).is_empty());
+        assert!(node.receive(peer.frame(&theirs)).is_empty());
         assert_eq!(mirror.receive(), Some(theirs));
     }
     // A service, an echo, a port without a mirror, and an anycast address: each is answered.
@@ -60,16 +60,16 @@ fn the_kernel_gets_only_what_is_its_own() {
         udp(&peer, "fd00:2::1", 3784, 8),
         udp(&peer, "fd00:1::", 3784, 8),
     ] {
-        assert_eq!(node.hear(peer.frame(&ours)).len(), 1);
+        assert_eq!(node.receive(peer.frame(&ours)).len(), 1);
     }
-    node.hear(peer.solicit(ip("fd00:1::1"))).of(NEIGHBOR_ADVERTISEMENT).one();
-    node.refuses(peer.frame(&packet(&peer, "ff02::6", OSPF, 1, vec![3; 16])), "not_listening");
+    node.receive(peer.solicit(ip("fd00:1::1"))).of(NEIGHBOR_ADVERTISEMENT).one();
+    node.assert_drops(peer.frame(&packet(&peer, "ff02::6", OSPF, 1, vec![3; 16])), "not_listening");
     assert_eq!(mirror.receive(), None);
 
     drop(mirror);
     node.watch(secs(5));
-    node.refuses(peer.frame(&packet(&peer, "ff02::5", OSPF, 1, vec![3; 16])), "not_listening");
-    node.refuses(peer.frame(&udp(&peer, "fd00:1::1", 3784, 8)), "no_listener");
+    node.assert_drops(peer.frame(&packet(&peer, "ff02::5", OSPF, 1, vec![3; 16])), "not_listening");
+    node.assert_drops(peer.frame(&udp(&peer, "fd00:1::1", 3784, 8)), "no_listener");
 }
 
 #[test]
@@ -78,10 +78,10 @@ fn a_flood_from_afar_leaves_room_for_neighbors() {
     let (near, far) = (node.peer("fd00:1::9"), node.peer("fd00:9::9"));
     let flood = |peer: &Peer| vec![peer.frame(&udp(peer, "fd00:1::1", 179, 1400)); 4000];
     node.feed_to(0, 0, flood(&far));
-    let taken = node.counted("mirrored_in");
-    assert_eq!(taken + node.counted("mirror_full"), 4000);
+    let taken = node.counter("mirrored_in");
+    assert_eq!(taken + node.counter("mirror_full"), 4000);
     node.feed_to(1, 0, flood(&near));
-    assert!(node.counted("mirrored_in") > taken + 600);
+    assert!(node.counter("mirrored_in") > taken + 600);
     let bytes: usize = std::iter::from_fn(|| mirror.receive()).map(|it| it.len()).sum();
     assert!(bytes <= 4 << 20);
     node.feed_to(0, 0, flood(&far)[..1].into());
@@ -96,7 +96,7 @@ fn the_kernels_packets_leave_unchanged_through_our_nd() {
     let sent = udp(&kernel, "fd00:9::1", 179, 8);
     assert!(!mirror.send(&sent));
     node.watch(Duration::ZERO).soliciting(gateway.address).one();
-    let seen = node.hear(gateway.advertise(ip("fd00:1::1"), "RSO", Some(gateway.mac))).one();
+    let seen = node.receive(gateway.advertise(ip("fd00:1::1"), "RSO", Some(gateway.mac))).one();
     assert_eq!((seen.to_mac(), &seen.frame[ethernet::HEADER..]), (gateway.mac, &sent[..]));
 
     assert!(mirror.send(&kernel.solicit(gateway.address)[ethernet::HEADER..]));
@@ -119,7 +119,7 @@ fn the_kernels_packets_leave_unchanged_through_our_nd() {
 /// Every sequence of five changes to one prefix by the three who can give it a route.
 #[test]
 fn connected_hides_configured_hides_the_kernels_in_any_order() {
-    let mut node = Alone::router();
+    let mut node = SingleNode::router();
     let (prefix, address) = (parse("fd00:9::/64"), parse("fd00:9::1/64"));
     let origins = [RouteOrigin::Connected, RouteOrigin::Static, RouteOrigin::Kernel];
     let mut present = [false; 3];
