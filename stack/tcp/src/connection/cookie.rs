@@ -3,7 +3,7 @@
 //! The cookie is our initial sequence number. Its low byte holds the peer's MSS, window scale and
 //! SACK permission, and the rest is a keyed hash. The low bit of our timestamp holds ECN.
 
-use std::time::Duration;
+use std::{hash::BuildHasher, time::Duration};
 
 use super::{
     options::{MIN_MSS, Options},
@@ -36,7 +36,7 @@ fn period(now: Instant) -> u64 {
 }
 
 fn sign(secret: &Secret, period: u64, peer_sequence: u32, encoded: u8) -> u32 {
-    (secret.hash((period, peer_sequence, encoded)) as u32) << 8 | u32::from(encoded)
+    (secret.hash_one((period, peer_sequence, encoded)) as u32) << 8 | u32::from(encoded)
 }
 
 impl Cookie {

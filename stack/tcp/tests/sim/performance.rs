@@ -6,7 +6,7 @@ use sixhop_bottleneck::Profile;
 
 use crate::{
     millis,
-    network::{CLIENT, MSS, Network, SERVER},
+    network::{CLIENT, MSS, Network, SERVER, Tally},
     secs,
 };
 
@@ -21,16 +21,8 @@ fn paths() -> impl Iterator<Item = Profile> {
 fn goodput(profile: Profile) -> f64 {
     let mut network = Network::downloading(profile, 1, ENDLESS);
     let goodput = network.goodputs(secs(10))[0];
-    let tally = &network.tally;
-        "{profile:?}\n{goodput:.3} {} {} {} {statistics:?}",
-        tally.sent, tally.dropped, tally.needless
-    );
-    assert!(
-        tally.needless * 100 < tally.sent,
-        "{} of {} segments were needless",
-        tally.needless,
-        tally.sent
-    );
+    let Tally { needless, sent, .. } = network.tally;
+    assert!(needless * 100 < sent, "{needless} of {sent} segments were needless");
     goodput
 }
 
