@@ -199,11 +199,21 @@ pub struct Mode {
     pub busy_poll: bool,
     /// Checksum and segmentation offloads are on.
     pub offloads: bool,
+    /// For generic XDP, whether frames are received through packet sockets instead of AF_XDP.
+    pub packet_sockets: bool,
 }
 
 impl Mode {
     pub(crate) fn copying(driver: &'static str, queues: usize) -> Self {
-        Self { driver, queues, zero_copy: false, native: None, busy_poll: false, offloads: false }
+        Self {
+            driver,
+            queues,
+            zero_copy: false,
+            native: None,
+            busy_poll: false,
+            offloads: false,
+            packet_sockets: false,
+        }
     }
 }
 
@@ -214,6 +224,7 @@ impl fmt::Display for Mode {
         }
         let copy = if self.zero_copy { "zero-copy" } else { "copy" };
         write!(f, "{copy}, {} queue{}", self.queues, if self.queues == 1 { "" } else { "s" })?;
+        f.write_str(if self.packet_sockets { ", packet sockets" } else { "" })?;
         f.write_str(if self.offloads { ", offloads" } else { "" })?;
         f.write_str(if self.busy_poll { ", busy polling" } else { "" })
     }

@@ -24,10 +24,10 @@ pub enum Error {
     Busy { device: String, holder: &'static str },
 
     #[error(
-        "{device}: an MTU of {mtu} is too large, the largest here is {largest}: configure a \
-         smaller one, or run `sudo ip link set {device} mtu {largest}`"
+        "{device}: an MTU of {mtu} is too large, the largest here is {largest} ({limit}): \
+         configure a smaller one, or run `sudo ip link set {device} mtu {largest}`"
     )]
-    Mtu { device: String, mtu: u32, largest: u32 },
+    Mtu { device: String, mtu: u32, largest: u32, limit: &'static str },
 
     #[error("{device}: {reason}")]
     Unsuitable { device: String, reason: String },

@@ -14,9 +14,12 @@ use rustix::thread::{
 const FOR_DEVICES: CapabilitySet = CapabilitySet::NET_ADMIN
     .union(CapabilitySet::DAC_OVERRIDE)
     .union(if cfg!(feature = "xdp") { FOR_AF_XDP } else { CapabilitySet::empty() });
-/// The sockets, the program, and locking the UMEM.
-const FOR_AF_XDP: CapabilitySet =
-    CapabilitySet::NET_RAW.union(CapabilitySet::BPF).union(CapabilitySet::IPC_LOCK);
+/// For the sockets, the program, and locking the UMEM. Before Linux 6.1, the verifier also requires
+/// `PERFMON` of a program that reads packets.
+const FOR_AF_XDP: CapabilitySet = CapabilitySet::NET_RAW
+    .union(CapabilitySet::BPF)
+    .union(CapabilitySet::PERFMON)
+    .union(CapabilitySet::IPC_LOCK);
 
 /// What a thread goes on to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

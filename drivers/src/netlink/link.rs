@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 
 use rustix::io::Errno;
 
-use super::{Netlink, attribute, push_attribute, u32_at};
+use super::{Netlink, attribute, push_attribute, text, u32_at};
 use crate::error::Context;
 use crate::{Error, LinkState};
 
@@ -37,7 +37,7 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    fn parse(body: &[u8]) -> Option<Self> {
+    pub(super) fn parse(body: &[u8]) -> Option<Self> {
         let attributes = body.get(LINK_HEADER..)?.to_vec();
         let mtu = u32_at(attribute(&attributes, libc::IFLA_MTU)?, 0)?;
         Some(Self {
@@ -54,9 +54,9 @@ impl Link {
         attribute(&self.attributes, kind)
     }
 
-    #[cfg(feature = "xdp")]
-    pub fn name(&self) -> Option<&str> {
-        str::from_utf8(self.attribute(libc::IFLA_IFNAME)?.strip_suffix(b"\0")?).ok()
+    /// Returns the value of a 32-bit attribute.
+    pub fn number(&self, kind: u16) -> Option<u32> {
+        u32_at(self.attribute(kind)?, 0)
     }
 
     pub fn is_admin_up(&self) -> bool {
@@ -74,12 +74,24 @@ impl Link {
         LinkState { present: true, up, mtu: self.mtu, device_mtu: self.mtu, mac }
     }
 
-    /// Whether it is a virtual device of this kind, such as `veth`.
+    /// Returns the kind of a virtual device, such as `veth`. A NIC has none.
+    pub fn kind(&self) -> Option<&str> {
+        text(attribute(self.attribute(libc::IFLA_LINKINFO)?, libc::IFLA_INFO_KIND)?)
+    }
+
     pub fn is_kind(&self, kind: &str) -> bool {
-        let found = self.attribute(libc::IFLA_LINKINFO).and_then(|info| {
-            attribute(info, libc::IFLA_INFO_KIND).and_then(|kind| kind.strip_suffix(b"\0"))
-        });
-        found == Some(kind.as_bytes())
+        self.kind() == Some(kind)
+    }
+
+    /// Fails if `mtu` is above the largest that the link's driver supports.
+    pub fn check_mtu(&self, name: &str, mtu: u32) -> Result<(), Error> {
+        match self.number(libc::IFLA_MAX_MTU) {
+            Some(largest) if largest != 0 && mtu > largest => {
+                let limit = "the limit of the device's driver";
+                Err(Error::Mtu { device: name.into(), mtu, largest, limit })
+            }
+            _ => Ok(()),
+        }
     }
 
     /// For a TAP with several queues, how many are attached.
@@ -90,12 +102,18 @@ impl Link {
 
     /// The frames that the kernel dropped instead of sending them.
     pub fn transmit_dropped(&self) -> u64 {
-        let counter = self.attribute(libc::IFLA_STATS64).and_then(|all| all.as_chunks().0.get(7));
+        self.counter(7)
+    }
+
+    /// Returns a field of `struct rtnl_link_stats64` by its position.
+    pub(super) fn counter(&self, field: usize) -> u64 {
+        let counter =
+            self.attribute(libc::IFLA_STATS64).and_then(|all| all.as_chunks().0.get(field));
         counter.map_or(0, |bytes| u64::from_ne_bytes(*bytes))
     }
 }
 
-fn header(index: u32, flags: u32, changed_flags: u32) -> Vec<u8> {
+pub(super) fn header(index: u32, flags: u32, changed_flags: u32) -> Vec<u8> {
     [0, index, flags, changed_flags].map(u32::to_ne_bytes).concat()
 }
 
@@ -136,12 +154,14 @@ impl Netlink {
     /// Gives `link` an MTU, unless it has that one.
     pub fn change_mtu(&mut self, name: &str, link: &Link, mtu: u32) -> Result<(), Error> {
         if mtu != link.mtu {
-            let largest = link.attribute(libc::IFLA_MAX_MTU).and_then(|value| u32_at(value, 0));
-            if let Some(largest) = largest.filter(|&largest| largest != 0 && mtu > largest) {
-                return Err(Error::Mtu { device: name.into(), mtu, largest });
-            }
+            link.check_mtu(name, mtu)?;
             let cure = || format!("set it first with `sudo ip link set {name} mtu {mtu}`");
-            self.set_mtu(link.index, mtu).context_or(name, "set the MTU", cure)?;
+            let result = self.set_mtu(link.index, mtu);
+            if let Some(explanation) = self.explanation.take().filter(|_| result.is_err()) {
+                let reason = format!("cannot set the MTU to {mtu}: {explanation}");
+                return Err(Error::Unsuitable { device: name.into(), reason });
+            }
+            result.context_or(name, "set the MTU", cure)?;
         }
         Ok(())
     }

@@ -1,6 +1,8 @@
 //! As much of rtnetlink as the drivers need: requests, their answers, and news of links.
 
 mod link;
+#[cfg(feature = "xdp")]
+mod xdp;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -34,11 +36,18 @@ pub(crate) struct Netlink {
     socket: OwnedFd,
     sequence: u32,
     buffer: Vec<u8>,
+    /// The kernel's explanation of why the last request failed (its extended acknowledgment).
+    explanation: Option<String>,
 }
 
 impl Netlink {
     pub fn new() -> io::Result<Self> {
-        Ok(Self { socket: open()?, sequence: 0, buffer: vec![0; 1 << 16] })
+        let socket = open()?;
+        // Errors then carry an explanation, directly after the header of the request.
+        for option in [libc::NETLINK_EXT_ACK, libc::NETLINK_CAP_ACK] {
+            let _ = set_option(socket.as_fd(), libc::SOL_NETLINK, option, &1i32);
+        }
+        Ok(Self { socket, sequence: 0, buffer: vec![0; 1 << 16], explanation: None })
     }
 
     /// Sends a request and returns the body of its last answer, which is empty if it had none.
@@ -56,7 +65,7 @@ impl Netlink {
         body: &[u8],
         mut each: impl FnMut(&[u8]),
     ) -> io::Result<()> {
-        self.sequence = self.sequence.wrapping_add(1);
+        (self.sequence, self.explanation) = (self.sequence.wrapping_add(1), None);
         let request = [
             &((HEADER + body.len()) as u32).to_ne_bytes()[..],
             &kind.to_ne_bytes(),
@@ -76,6 +85,7 @@ impl Netlink {
                     continue;
                 }
                 if [libc::NLMSG_ERROR, libc::NLMSG_DONE].contains(&kind.into()) {
+                    self.explanation = explanation(body);
                     return match u32_at(body, 0).unwrap_or(0) as i32 {
                         0 => Ok(()),
                         code => Err(io::Error::from_raw_os_error(-code)),
@@ -93,6 +103,17 @@ impl Netlink {
         let _ = set_option(socket, libc::SOL_NETLINK, libc::NETLINK_GET_STRICT_CHK, &1i32);
         self.exchange(kind, libc::NLM_F_DUMP, body, each)
     }
+}
+
+/// Returns the text in the body of an error message.
+fn explanation(error: &[u8]) -> Option<String> {
+    const NLMSGERR_ATTR_MSG: u16 = 1;
+    text(attribute(error.get(size_of::<i32>() + HEADER..)?, NLMSGERR_ATTR_MSG)?).map(String::from)
+}
+
+/// Decodes a string attribute.
+fn text(value: &[u8]) -> Option<&str> {
+    str::from_utf8(value.strip_suffix(b"\0")?).ok()
 }
 
 /// One message from the kernel.

@@ -23,25 +23,42 @@ use crate::{Error, Frame};
 const HEADROOM: usize = 256;
 
 /// What sockets must agree on to share a UMEM.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct UmemKind {
     /// The size of a buffer with its headroom: 2048 or 4096.
     pub chunk: usize,
     pub zero_copy: bool,
+    /// A frame may span several chunks.
+    pub multi_buffer: bool,
+    /// The number of entries in each socket's fill ring, a power of two.
+    pub fill_ring: usize,
 }
 
 impl UmemKind {
+    /// The most basic kind, which every device and kernel supports.
+    pub const PLAIN: Self =
+        Self { chunk: 2048, zero_copy: false, multi_buffer: false, fill_ring: Umem::RING };
+
+    /// Returns a kind that suits the sockets of both kinds, if they can share a UMEM.
+    fn shared_with(self, other: Self) -> Option<Self> {
+        let (chunk, fill_ring) = (self.chunk.max(other.chunk), self.fill_ring.max(other.fill_ring));
+        let same_mode =
+            (self.zero_copy, self.multi_buffer) == (other.zero_copy, other.multi_buffer);
+        same_mode.then_some(Self { chunk, fill_ring, ..self })
+    }
+
+    /// The longest frame that fits in one chunk.
     pub fn longest_frame(self) -> usize {
         self.chunk - HEADROOM
     }
 
     /// Registers fresh memory with the kernel.
     pub fn register(self, frames: usize) -> Result<(xsk_rs::Umem, Vec<FrameDesc>), Error> {
-        let ring = QueueSize::new(Umem::RING as u32).expect("a power of two");
+        let ring = |entries| QueueSize::new(entries as u32).expect("a power of two");
         let config = UmemConfig::builder()
             .frame_size(FrameSize::new(self.chunk as u32).expect("at least 2048"))
-            .fill_queue_size(ring)
-            .comp_queue_size(ring)
+            .fill_queue_size(ring(self.fill_ring))
+            .comp_queue_size(ring(Umem::RING))
             .build()
             .expect("there is no headroom of ours");
         let frames = NonZeroU32::new(frames as u32).expect("a UMEM has frames");
@@ -85,7 +102,7 @@ unsafe impl Send for Umem {}
 unsafe impl Sync for Umem {}
 
 impl Umem {
-    /// The entries in each ring.
+    /// The usual number of entries in a ring.
     pub const RING: usize = 1024;
 
     /// Takes note of a socket that has just been bound to it.
@@ -156,15 +173,16 @@ impl Umem {
 
 impl Pool {
     pub(super) fn add_umems(&mut self, needs: &[Needs]) -> Result<(), Error> {
-        for zero_copy in [true, false] {
-            let alike = needs.iter().filter_map(|needs| Some((needs.umem?, needs.frames)));
-            let alike = alike.filter(|(kind, _)| kind.zero_copy == zero_copy);
-            if let Some(chunk) = alike.clone().map(|(kind, _)| kind.chunk).max() {
-                let frames = alike.map(|(_, frames)| frames).sum();
-                self.add_umem(UmemKind { chunk, zero_copy }, frames)?;
+        let mut umems: Vec<(UmemKind, usize)> = Vec::new();
+        for (kind, frames) in needs.iter().filter_map(|needs| Some((needs.umem?, needs.frames))) {
+            match umems.iter_mut().find_map(|umem| Some((umem.0.shared_with(kind)?, umem))) {
+                Some((shared, umem)) => *umem = (shared, umem.1 + frames),
+                None => umems.push((kind, frames)),
             }
         }
-        Ok(())
+        // New frames come from the first region, and a zero-copy port sends those without a copy.
+        umems.sort_by_key(|(kind, _)| !kind.zero_copy);
+        umems.into_iter().try_for_each(|(kind, frames)| self.add_umem(kind, frames))
     }
 
     fn add_umem(&mut self, kind: UmemKind, unreserved: usize) -> Result<(), Error> {
@@ -188,9 +206,7 @@ impl Pool {
     pub(crate) fn reserve(&mut self, kind: UmemKind, frames: usize) -> Result<Arc<Umem>, Error> {
         let mut all = self.regions.iter_mut().filter_map(|region| region.registration.as_mut());
         let suitable = all.find(|Registration { umem, unreserved }| {
-            umem.kind.zero_copy == kind.zero_copy
-                && umem.kind.chunk >= kind.chunk
-                && *unreserved >= frames
+            umem.kind.shared_with(kind) == Some(umem.kind) && *unreserved >= frames
         });
         if let Some(registration) = suitable {
             registration.unreserved -= frames;
@@ -200,7 +216,13 @@ impl Pool {
         self.reserve(kind, frames)
     }
 
-    /// A frame that is in `umem`.
+    /// Returns the number of free frames in `umem`.
+    pub(crate) fn available_in(&self, umem: &Umem) -> usize {
+        let region = self.regions.iter().find(|region| region.memory.start() == umem.start);
+        region.map_or(0, |region| region.free.len())
+    }
+
+    /// Takes a frame that is in `umem`.
     #[inline]
     pub(crate) fn take_in(&mut self, umem: &Umem) -> Option<Frame> {
         self.regions.iter_mut().find(|region| region.memory.start() == umem.start)?.free.pop()

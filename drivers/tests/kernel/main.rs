@@ -5,7 +5,6 @@ mod memif;
 mod memory;
 mod rig;
 #[cfg(feature = "xdp")]
-mod takeover;
 mod tap;
 #[cfg(feature = "xdp")]
 mod xdp;

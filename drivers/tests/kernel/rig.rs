@@ -2,14 +2,15 @@
 
 #![allow(unsafe_code)]
 
+use std::io::Write;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
+use rustix::net::{self, AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
 use sixhop_drivers::{Device, Driver, LinkState, Options, Poller, Pool, Port};
-use sixhop_netns::{Namespace, PATIENCE};
+use sixhop_netns::{Namespace, PATIENCE, wait_until};
 
 /// An IPv6 frame for nobody, which carries a number in its flow label and a pattern as its payload.
 pub fn frame(number: u16, len: usize) -> Vec<u8> {
@@ -22,6 +23,54 @@ pub fn frame(number: u16, len: usize) -> Vec<u8> {
 
 pub fn frames(numbers: Range<u16>, len: usize) -> Vec<Vec<u8>> {
     numbers.map(|number| frame(number, len)).collect()
+}
+
+/// A frame that a bridge lets through even if it checks the IPv6 header.
+pub fn well_formed_frame(number: u16) -> Vec<u8> {
+    let mut frame = frame(number, 64);
+    frame[18..21].copy_from_slice(&[0, 10, 59]);
+    frame
+}
+
+/// Inserts an 802.1Q tag with the control information `tci`.
+pub fn tagged(tci: u16, mut frame: Vec<u8>) -> Vec<u8> {
+    frame.splice(12..12, [[0x81, 0], tci.to_be_bytes()].concat());
+    frame
+}
+
+/// Creates br0 over `members`, and waits until it forwards.
+pub fn add_bridge(namespace: &Namespace, members: &[&str]) -> Result<()> {
+    namespace.run("ip link add br0 up type bridge")?;
+    for member in members {
+        namespace.run(&format!("ip link set {member} master br0"))?;
+        wait_until("the bridge port", PATIENCE, || {
+            Ok(namespace.run(&format!("ip -details link show {member}"))?.contains("forwarding"))
+        })?;
+    }
+    Ok(())
+}
+
+/// Whether the kernel is new enough for a feature. If it is not, the test's output says so.
+pub fn kernel_is_at_least(major: u32, minor: u32) -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let numbers =
+        release.split(|c: char| !c.is_ascii_digit()).map_while(|it| it.parse::<u32>().ok());
+    let is_new_enough = numbers.ge([major, minor]);
+    if !is_new_enough {
+        let _ = writeln!(std::io::stderr(), "skipped in part: it needs Linux {major}.{minor}");
+    }
+    is_new_enough
+}
+
+pub fn warns_of(device: &dyn Device, text: &str) -> bool {
+    device.warnings().iter().any(|warning| warning.to_string().contains(text))
+}
+
+pub fn set_option(socket: &impl AsRawFd, level: i32, name: i32, value: i32) -> Result<()> {
+    let (value, len) = ((&raw const value).cast(), size_of_val(&value) as _);
+    // SAFETY: the kernel reads `len` bytes at `value`.
+    ensure!(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value, len) } == 0);
+    Ok(())
 }
 
 /// Tells a test's frames from what the kernel sends of its own accord.
@@ -148,6 +197,7 @@ impl Peer {
         // SAFETY: the kernel reads `len` bytes at `to`.
         ensure!(unsafe { libc::bind(socket.as_raw_fd(), to, len) } == 0, "cannot bind");
         sockopt::set_socket_timeout(&socket, sockopt::Timeout::Recv, Some(PATIENCE))?;
+        set_option(&socket, libc::SOL_PACKET, libc::PACKET_AUXDATA, 1)?;
         // Only real root may; the tests that run without it send less than the default holds.
         let _ = sockopt::set_socket_recv_buffer_size_force(&socket, 1 << 23);
         Ok(Self(socket))
@@ -163,10 +213,27 @@ impl Peer {
     pub fn receive(&self, count: usize) -> Result<Vec<Vec<u8>>> {
         let (mut found, mut buffer) = (Vec::new(), vec![0; 1 << 17]);
         while found.len() < count {
-            let (len, _) = net::recv(&self.0, &mut buffer[..], RecvFlags::empty())?;
-            found.extend(is_ours(&buffer).then(|| buffer[..len].to_vec()));
+            found.extend(Some(self.read(&mut buffer)?).filter(|frame| is_ours(frame)));
         }
         Ok(found)
+    }
+
+    /// Reads one frame, and puts back the VLAN tag that the kernel has moved into its metadata.
+    fn read(&self, buffer: &mut [u8]) -> Result<Vec<u8>> {
+        #[repr(C)]
+        struct Control(libc::cmsghdr, libc::tpacket_auxdata);
+        // SAFETY: both structures are valid when zeroed.
+        let (mut message, mut control): (libc::msghdr, Control) = unsafe { std::mem::zeroed() };
+        let mut part = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+        (message.msg_iov, message.msg_iovlen) = (&raw mut part, 1);
+        message.msg_control = (&raw mut control).cast();
+        message.msg_controllen = size_of::<Control>() as _;
+        // SAFETY: the message points to buffers of the stated sizes.
+        let len = unsafe { libc::recvmsg(self.0.as_raw_fd(), &raw mut message, 0) };
+        let frame =
+            buffer[..usize::try_from(len).map_err(|_| std::io::Error::last_os_error())?].to_vec();
+        let has_tag = control.1.tp_status & libc::TP_STATUS_VLAN_VALID != 0;
+        Ok(if has_tag { tagged(control.1.tp_vlan_tci, frame) } else { frame })
     }
 }
 

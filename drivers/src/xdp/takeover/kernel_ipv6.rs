@@ -1,6 +1,6 @@
 //! The kernel's IPv6 on a device, and the static entries that turning it off flushes.
 //!
-//! An entry is kept as the netlink message that described it, and put back by sending that again.
+//! An entry is kept as the netlink message that described it, and restored by sending that message.
 
 use std::fs::File;
 use std::io;
@@ -32,7 +32,7 @@ impl KernelIpv6 {
         match File::options().read(true).write(true).open(&path) {
             Ok(file) => Ok(Some(Self(file))),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            // /proc/sys is read-only in many containers, which is no matter if IPv6 is off.
+            // /proc/sys is read-only in many containers, which does not matter if IPv6 is off.
             Err(_) if File::open(&path).is_ok_and(|file| !Self(file).is_on()) => Ok(None),
             Err(error) => Err(error),
         }
@@ -48,8 +48,8 @@ impl KernelIpv6 {
     }
 }
 
-/// What an operator configured on a device. The kernel and routing daemons make the rest again.
-#[derive(Deserialize, Serialize)]
+/// What an operator configured on a device. The kernel and routing daemons recreate all else.
+#[derive(Debug, Deserialize, Serialize)]
 pub(super) struct StaticEntries {
     addresses: Vec<Vec<u8>>,
     routes: Vec<Vec<u8>>,
@@ -58,14 +58,19 @@ pub(super) struct StaticEntries {
 
 impl StaticEntries {
     pub fn read(netlink: &mut Netlink, index: u32) -> io::Result<Self> {
-        let mut read = |kind, is_static: fn(&[u8], u32) -> Option<bool>| {
-            dump(netlink, kind, libc::AF_INET6, |entry| is_static(entry, index) == Some(true))
+        let mut read = |kind, flags, is_static: fn(&[u8], u32) -> Option<bool>| {
+            dump(netlink, kind, libc::AF_INET6, flags, |entry| {
+                is_static(entry, index) == Some(true)
+            })
         };
         let mut entries = Self {
-            addresses: read(libc::RTM_GETADDR, is_static_address)?,
-            routes: read(libc::RTM_GETROUTE, is_static_route)?,
-            neighbors: read(libc::RTM_GETNEIGH, is_static_neighbor)?,
+            addresses: read(libc::RTM_GETADDR, 0, is_static_address)?,
+            routes: read(libc::RTM_GETROUTE, 0, is_static_route)?,
+            neighbors: read(libc::RTM_GETNEIGH, 0, is_static_neighbor)?,
         };
+        // The kernel lists proxy entries only on request. All of them are static.
+        let is_on_device = |entry: &[u8], index| Some(u32_at(entry, 4)? == index);
+        entries.neighbors.extend(read(libc::RTM_GETNEIGH, libc::NTF_PROXY, is_on_device)?);
         // The kernel lists the newest address first, and prefers it as a source.
         entries.addresses.reverse();
         // A gateway must be reachable before a route can use it.
@@ -114,17 +119,18 @@ impl StaticEntries {
 
 pub(super) fn has_ipv4(netlink: &mut Netlink, index: u32) -> bool {
     let on_device = |address: &[u8]| u32_at(address, 4) == Some(index);
-    !dump(netlink, libc::RTM_GETADDR, libc::AF_INET, on_device).is_ok_and(|all| all.is_empty())
+    !dump(netlink, libc::RTM_GETADDR, libc::AF_INET, 0, on_device).is_ok_and(|all| all.is_empty())
 }
 
 fn dump(
     netlink: &mut Netlink,
     kind: u16,
     family: i32,
+    neighbor_flags: u8,
     wanted: impl Fn(&[u8]) -> bool,
 ) -> io::Result<Vec<Vec<u8>>> {
     let (mut request, mut entries) = ([0; ROUTE_HEADER], Vec::new());
-    request[0] = family as u8;
+    (request[0], request[10]) = (family as u8, neighbor_flags);
     netlink.exchange(kind, libc::NLM_F_DUMP, &request, |entry| {
         if is_of(entry, family) && wanted(entry) {
             entries.push(entry.to_vec());

@@ -3,6 +3,10 @@
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::net::xdp::{SocketAddrXdp, SocketAddrXdpFlags};
+use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 use xsk_rs::config::{BindFlags, Interface, LibxdpFlags, QueueSize, SocketConfig};
 use xsk_rs::socket::Fd;
 use xsk_rs::{CompQueue, FillQueue, RxQueue, TxQueue};
@@ -10,7 +14,7 @@ use xsk_rs::{CompQueue, FillQueue, RxQueue, TxQueue};
 use crate::BATCH;
 use crate::error::os_cause;
 use crate::netlink::set_option;
-use crate::pool::Umem;
+use crate::pool::{Umem, UmemKind};
 
 const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
 const BUSY_POLL_MICROSECONDS: i32 = 20;
@@ -28,7 +32,7 @@ pub struct Rings {
 }
 
 impl Rings {
-    /// The entries in the receive and transmit rings.
+    /// The number of entries in a transmit ring, and the least in a receive ring.
     pub const SIZE: usize = Umem::RING;
 
     /// Binds a socket to a queue, with need-wakeup. If `umem` has a socket already, the kernel
@@ -39,11 +43,22 @@ impl Rings {
         queue: u32,
         zero_copy: bool,
     ) -> io::Result<Self> {
-        let size = QueueSize::new(Self::SIZE as u32).expect("a power of two");
-        let mode = if zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
+        Self::bind_as(umem, device, queue, UmemKind { zero_copy, ..UmemKind::PLAIN })
+    }
+
+    /// Binds a socket in the mode of `kind`, with a receive ring as large as its fill ring.
+    pub(in crate::xdp) fn bind_as(
+        umem: &xsk_rs::Umem,
+        device: &str,
+        queue: u32,
+        kind: UmemKind,
+    ) -> io::Result<Self> {
+        let size = |entries| QueueSize::new(entries as u32).expect("a power of two");
+        let mut mode = if kind.zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
+        mode.set(BindFlags::XDP_USE_SG, kind.multi_buffer);
         let config = SocketConfig::builder()
-            .rx_queue_size(size)
-            .tx_queue_size(size)
+            .rx_queue_size(size(kind.fill_ring))
+            .tx_queue_size(size(Self::SIZE))
             .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
             .bind_flags(mode | BindFlags::XDP_USE_NEED_WAKEUP)
             .build();
@@ -52,7 +67,7 @@ impl Rings {
         let socket = unsafe { xsk_rs::Socket::new(config, umem, &device, queue) };
         let (transmit, receive, rest) = socket.map_err(|error| os_cause(&error))?;
         // Without rings of its own, it is a second socket on a queue that has one.
-        let (fill, completion) = rest.ok_or(rustix::io::Errno::BUSY)?;
+        let (fill, completion) = rest.ok_or(Errno::BUSY)?;
         let socket = borrow(receive.fd());
         // libxdp opens its sockets so that children would inherit them, and hold the queue.
         rustix::io::fcntl_setfd(socket, rustix::io::FdFlags::CLOEXEC)?;
@@ -63,8 +78,8 @@ impl Rings {
         Ok(Self { fill, receive, transmit, completion })
     }
 
-    /// Has each call on the socket run the queue's driver, in place of interrupts.
-    pub(super) fn prefer_busy_polling(&self) -> io::Result<()> {
+    /// Makes each call on the socket run the queue's driver, in place of interrupts.
+    pub(in crate::xdp) fn prefer_busy_polling(&self) -> io::Result<()> {
         let set = |name, value: i32| set_option(self.socket(), libc::SOL_SOCKET, name, &value);
         set(libc::SO_PREFER_BUSY_POLL, 1)?;
         set(libc::SO_BUSY_POLL, BUSY_POLL_MICROSECONDS)?;
@@ -82,13 +97,31 @@ pub(super) fn borrow(socket: &Fd) -> BorrowedFd<'_> {
     unsafe { BorrowedFd::borrow_raw(socket.as_raw_fd()) }
 }
 
-/// What the kernel dropped on a socket: on receiving, and on transmitting.
-pub(super) fn kernel_drops(socket: BorrowedFd) -> (u64, u64) {
-    let mut counters = [0u64; 6];
-    let mut len = size_of_val(&counters) as libc::socklen_t;
-    let (socket, to) = (socket.as_raw_fd(), counters.as_mut_ptr().cast());
-    // SAFETY: the kernel writes at most `len` bytes. If it fails, the counters stay 0.
-    unsafe { libc::getsockopt(socket, libc::SOL_XDP, libc::XDP_STATISTICS, to, &raw mut len) };
-    let [receive_dropped, _, transmit_invalid, receive_ring_full, ..] = counters;
-    (receive_dropped + receive_ring_full, transmit_invalid)
+/// Whether the kernel supports frames that span several buffers, as Linux does from 6.6.
+pub(in crate::xdp) fn has_multi_buffer() -> bool {
+    // A kernel rejects a flag that it does not know before it checks that device 0 exists.
+    let flags = SocketAddrXdpFlags::from_bits_retain(BindFlags::XDP_USE_SG.bits());
+    let socket = net::socket_with(AddressFamily::XDP, SocketType::RAW, SocketFlags::CLOEXEC, None);
+    socket.and_then(|socket| net::bind(socket, &SocketAddrXdp::new(flags, 0, 0)))
+        == Err(Errno::NODEV)
+}
+
+/// Polls a socket without waiting. This also wakes its driver, even under preferred busy polling.
+pub(super) fn poll_now(socket: BorrowedFd) -> PollFlags {
+    let mut sockets = [PollFd::new(&socket, PollFlags::IN)];
+    let _ = poll(&mut sockets, Some(&Timespec::default()));
+    sockets[0].revents()
+}
+
+/// Reads a socket option that consists of integers. They are all 0 if that fails.
+pub(super) fn read_integers<T: bytemuck::Pod, const N: usize>(
+    socket: BorrowedFd,
+    level: i32,
+    name: i32,
+) -> [T; N] {
+    let mut values = [T::zeroed(); N];
+    let (to, mut len) = (values.as_mut_ptr().cast(), size_of_val(&values) as libc::socklen_t);
+    // SAFETY: the kernel writes at most `len` bytes, and any bytes are a valid `T`.
+    unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, to, &raw mut len) };
+    values
 }

@@ -1,4 +1,4 @@
-//! What AF_XDP changes on a device, and puts back.
+//! What AF_XDP changes on a device, and restores.
 
 use std::net::UdpSocket;
 
@@ -6,8 +6,8 @@ use anyhow::Result;
 use sixhop_drivers::{Driver, Options};
 use sixhop_netns::{Namespace, PATIENCE, Process, Signal, wait_until};
 
+use super::{eth0, on_cable};
 use crate::rig::*;
-use crate::xdp::{eth0, on_cable};
 
 const DISABLED: &str = "net.ipv6.conf.eth0.disable_ipv6";
 
@@ -25,6 +25,7 @@ fn configure(home: &Namespace) -> Result<Vec<String>> {
         "ip route add fd00:2::/48 dev eth0 metric 7 table 9",
         "ip route add fd00:3::/48 nexthop via fd00::3 nexthop via fd00::4 weight 2",
         "ip neighbor add fd00::5 lladdr 02:00:00:00:00:05 dev eth0",
+        "ip neighbor add proxy fd00::6 dev eth0",
     ] {
         home.run(line)?;
     }
@@ -42,6 +43,7 @@ fn settings(home: &Namespace) -> Result<Vec<String>> {
     let mut all = home.run("ip address show dev eth0")?;
     all += &home.run("ip -6 route show table all")?;
     all += &home.run("ip -6 neighbor show nud permanent")?;
+    all += &home.run("ip -6 neighbor show proxy")?;
     all += &home.run("ethtool --show-offload eth0")?;
     all += &deferral(home)?;
     let mut lines: Vec<_> = all.lines().map(String::from).collect();
@@ -107,7 +109,7 @@ fn the_start_after_a_kill_works_and_its_stop_puts_everything_back() -> Result<()
     on_cable(1, |cable| {
         let before = configure(&cable.home)?;
         let mut command = cable.home.command(std::env::current_exe()?);
-        command.args(["takeover::victim", "--exact", "--ignored", "--nocapture"]);
+        command.args(["xdp::takeover::victim", "--exact", "--ignored", "--nocapture"]);
         let mut victim = Process::spawn(command.env("SIXHOP_TEST_VICTIM", "1"))?;
         victim.wait_for_line("holding the device", PATIENCE)?;
         victim.signal(Signal::KILL)?;

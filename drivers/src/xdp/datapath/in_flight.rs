@@ -10,14 +10,15 @@ use xsk_rs::FrameDesc;
 use crate::Frame;
 use crate::pool::Umem;
 
-pub(super) struct Loans {
+/// Records which chunks of a UMEM the kernel holds through one pair of rings.
+pub(super) struct InFlight {
     pub umem: Arc<Umem>,
-    /// By chunk.
+    /// Indexed by chunk.
     lent: Vec<bool>,
     count: usize,
 }
 
-impl Loans {
+impl InFlight {
     pub fn new(umem: Arc<Umem>) -> Self {
         Self { lent: vec![false; umem.chunks()], umem, count: 0 }
     }
@@ -36,22 +37,22 @@ impl Loans {
         Ok(self.umem.descriptor(&frame))
     }
 
-    /// The frame of a descriptor from the receive or completion ring, with no length yet.
+    /// Returns the frame of a descriptor from the receive or completion ring, with no length yet.
     ///
     /// # Safety
     /// The kernel must have given the descriptor back.
     #[inline]
     pub unsafe fn reclaim(&mut self, descriptor: &FrameDesc) -> Option<Frame> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: guaranteed by the caller.
         unsafe { self.reclaim_chunk(self.umem.chunk_at(descriptor.addr())) }
     }
 
-    /// Every frame that is still lent.
+    /// Returns every frame that is still lent.
     ///
     /// # Safety
     /// The frames must not be used while the kernel may still write to them.
     pub unsafe fn reclaim_all(mut self) -> impl Iterator<Item = Frame> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: guaranteed by the caller.
         (0..self.lent.len()).filter_map(move |chunk| unsafe { self.reclaim_chunk(chunk) })
     }
 
@@ -59,7 +60,7 @@ impl Loans {
     unsafe fn reclaim_chunk(&mut self, chunk: usize) -> Option<Frame> {
         std::mem::take(self.lent.get_mut(chunk)?).then(|| {
             self.count -= 1;
-            // SAFETY: `lend` consumed this frame, and the caller vouches for the kernel.
+            // SAFETY: `lend` consumed this frame, and the caller guarantees that the kernel is done with it.
             unsafe { self.umem.frame(chunk) }
         })
     }

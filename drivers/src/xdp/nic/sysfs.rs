@@ -1,23 +1,21 @@
-//! The two settings that keep a device's interrupts off while it is being busy-polled.
+//! A device's directory in sysfs: its queues, and the settings that defer its interrupts.
 
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 
-use rustix::fs::{CWD, Mode, OFlags, openat};
+use rustix::fs::{CWD, Dir, Mode, OFlags, openat};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
 
+use super::QueueCounts;
 use crate::netlink::Link;
 
-const SETTINGS: [&str; 2] = ["napi_defer_hard_irqs", "gro_flush_timeout"];
+const DEFERRAL: [&str; 2] = ["napi_defer_hard_irqs", "gro_flush_timeout"];
 
-/// The device's folder in sysfs.
-pub(super) struct Deferral(OwnedFd);
+/// An open handle to a device's directory, which stays valid if the device is renamed.
+pub(in crate::xdp) struct Sysfs(OwnedFd);
 
-impl Deferral {
-    /// Interrupts come back after two empty polls, 200 µs apart.
-    pub const BUSY: [u64; 2] = [2, 200_000];
-
+impl Sysfs {
     /// /sys shows the network namespace in which it was mounted, where the same name may belong to
     /// another device. In that case this mounts a sysfs that nobody else can see.
     pub fn open(link: &Link) -> Option<Self> {
@@ -25,9 +23,9 @@ impl Deferral {
         let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
         let mac = link.state().mac?.map(|byte| format!("{byte:02x}")).join(":");
         let mounted = openat(CWD, format!("/sys/{path}"), flags, Mode::empty()).ok().map(Self);
-        let is_ours = |folder: &Self| {
-            folder.read("ifindex") == Some(link.index.to_string())
-                && folder.read("address").as_ref() == Some(&mac)
+        let is_ours = |directory: &Self| {
+            directory.read("ifindex") == Some(link.index.to_string())
+                && directory.read("address").as_ref() == Some(&mac)
         };
         mounted.filter(is_ours).or_else(|| {
             let sysfs = fsopen("sysfs", FsOpenFlags::FSOPEN_CLOEXEC).ok()?;
@@ -38,13 +36,24 @@ impl Deferral {
         })
     }
 
-    pub fn get(&self) -> Option<[u64; 2]> {
-        let [count, timeout] = SETTINGS.map(|name| self.read(name)?.parse().ok());
+    /// Returns the queues in use. Unlike ethtool's channels, these are exact for every driver.
+    pub fn queues(&self) -> Option<QueueCounts> {
+        let directory = Dir::new(self.file("queues", OFlags::DIRECTORY).ok()?).ok()?;
+        let entries = directory.collect::<Result<Vec<_>, _>>().ok()?;
+        let count = |prefix: &[u8]| {
+            entries.iter().filter(|entry| entry.file_name().to_bytes().starts_with(prefix)).count()
+        };
+        QueueCounts::new(count(b"rx-"), count(b"tx-"))
+    }
+
+    /// Returns `napi_defer_hard_irqs` and `gro_flush_timeout`.
+    pub fn deferral(&self) -> Option<[u64; 2]> {
+        let [count, timeout] = DEFERRAL.map(|name| self.read(name)?.parse().ok());
         Some([count?, timeout?])
     }
 
-    pub fn set(&self, values: [u64; 2]) -> io::Result<()> {
-        SETTINGS.into_iter().zip(values).try_for_each(|(name, value)| {
+    pub fn set_deferral(&self, values: [u64; 2]) -> io::Result<()> {
+        DEFERRAL.into_iter().zip(values).try_for_each(|(name, value)| {
             self.file(name, OFlags::WRONLY)?.write_all(value.to_string().as_bytes())
         })
     }

@@ -1,3 +1,11 @@
+//! The AF_XDP driver, on veth pairs.
+
+mod jumbo;
+mod modes;
+mod repair;
+mod takeover;
+mod vlan;
+
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
@@ -26,6 +34,36 @@ impl Cable {
         let worker = Worker::new(&self.home, 0, &mut [&mut device])?;
         Ok((device, worker))
     }
+
+    /// Lets the peer's kernel send to fd00::1, which stands for the device under test.
+    pub fn give_the_peer_a_route(&self) -> Result<()> {
+        self.away.run("ip address replace fd00::2/64 dev eth0 nodad")?;
+        self.away.run("ip neighbor replace fd00::1 lladdr 02:00:00:00:00:01 dev eth0").map(drop)
+    }
+
+    /// Makes the ports of `count` workers, and checks that each gets some of 200 flows, and that
+    /// together they get all of them.
+    pub fn assert_spreads_flows(&self, device: &mut Box<dyn Device>, count: usize) -> Result<()> {
+        let workers = (0..count).map(|number| Worker::new(&self.home, number, &mut [device]));
+        let mut workers = workers.collect::<Result<Vec<_>>>()?;
+        self.give_the_peer_a_route()?;
+        let socket = self.away.enter(|| UdpSocket::bind("[::]:0"))??;
+        for port in 1..=200 {
+            socket.send_to(b"a flow", ("fd00::1", port))?;
+        }
+        let (mut counts, mut batch) = (vec![0; count], Vec::new());
+        wait_until("every flow", PATIENCE, || {
+            for (worker, count) in workers.iter_mut().zip(&mut counts) {
+                worker.ports[0].receive(&mut worker.pool, &mut batch);
+                *count += batch.iter().filter(|frame| frame.ends_with(b"a flow")).count();
+                worker.pool.give_all(&mut batch);
+            }
+            Ok(counts.iter().sum::<usize>() == 200)
+        })?;
+        assert!(!counts.contains(&0), "{counts:?}");
+        workers.into_iter().for_each(Worker::finish);
+        Ok(())
+    }
 }
 
 pub fn eth0() -> Options {
@@ -38,7 +76,7 @@ pub fn on_cable(queues: usize, test: impl FnOnce(Cable) -> Result<()>) -> Result
 }
 
 #[test]
-fn a_card_without_zero_copy_runs_in_copy_mode_and_loses_no_buffer() -> Result<()> {
+fn a_nic_without_zero_copy_runs_in_copy_mode_and_loses_no_buffer() -> Result<()> {
     on_cable(1, |cable| {
         let (device, mut worker) = cable.start(eth0())?;
         assert_eq!(device.mode().to_string(), "native XDP, copy, 1 queue");
@@ -49,22 +87,6 @@ fn a_card_without_zero_copy_runs_in_copy_mode_and_loses_no_buffer() -> Result<()
         assert_eq!(worker.transmit(&[Vec::new(), frame(0, 3000)]), 2);
         worker.assert_sleeps();
         worker.finish();
-        Ok(())
-    })
-}
-
-#[test]
-fn a_device_without_native_xdp_runs_it_generically() -> Result<()> {
-    on_cable(1, |cable| {
-        cable.home.run("ip link add br0 address 02:00:00:00:00:01 up type bridge")?;
-        cable.home.run("ip link set eth0 master br0")?;
-        let (device, mut worker) = cable.start(Options::new("br0"))?;
-        assert_eq!(device.mode().native, Some(false));
-        // The bridge drops what is not well-formed IPv6 if it is set up to filter.
-        let mut sent = frame(0, 64);
-        sent[18..21].copy_from_slice(&[0, 10, 59]);
-        cable.peer.send(&[sent.clone()])?;
-        assert_eq!(worker.receive(1)?, [sent]);
         Ok(())
     })
 }
@@ -82,25 +104,7 @@ fn every_queue_is_served_by_fewer_workers() -> Result<()> {
     on_cable(4, |cable| {
         let mut device = open(&cable.home, Driver::Xdp, &Options { workers: 3, ..eth0() })?;
         assert!(device.mode().queues == 4 && device.unfinished_checksums());
-        let workers = (0..3).map(|number| Worker::new(&cable.home, number, &mut [&mut device]));
-        let mut workers = workers.collect::<Result<Vec<_>>>()?;
-        cable.away.run("ip address add fd00::2/64 dev eth0 nodad")?;
-        cable.away.run("ip neighbor add fd00::1 lladdr 02:00:00:00:00:01 dev eth0")?;
-        let socket = cable.away.enter(|| UdpSocket::bind("[::]:0"))??;
-        for port in 1..=200 {
-            socket.send_to(b"a flow", ("fd00::1", port))?;
-        }
-        let (mut counts, mut batch) = ([0; 3], Vec::new());
-        wait_until("every flow", PATIENCE, || {
-            for (worker, count) in workers.iter_mut().zip(&mut counts) {
-                worker.ports[0].receive(&mut worker.pool, &mut batch);
-                *count += batch.iter().filter(|frame| frame.ends_with(b"a flow")).count();
-                worker.pool.give_all(&mut batch);
-            }
-            Ok(counts.iter().sum::<usize>() == 200)
-        })?;
-        assert!(!counts.contains(&0), "{counts:?}");
-        Ok(())
+        cable.assert_spreads_flows(&mut device, 3)
     })
 }
 
@@ -123,23 +127,6 @@ fn a_worker_without_a_queue_transmits_in_order_through_another() -> Result<()> {
 }
 
 #[test]
-fn tagged_frames_and_ipv4_are_left_to_the_kernel() -> Result<()> {
-    on_cable(1, |cable| {
-        stay_on_this_core()?;
-        let (_device, mut worker) = cable.start(eth0())?;
-        let kernel = Peer::on(&cable.home, "eth0")?;
-        let (mut tagged, mut ipv4) = (frame(1, 64), frame(2, 64));
-        tagged.splice(12..12, [0x81, 0, 0, 7]);
-        ipv4[12..14].copy_from_slice(&[8, 0]);
-        cable.peer.send(&[tagged, ipv4.clone(), frame(3, 64)])?;
-        assert_eq!(worker.receive(1)?, [frame(3, 64)]);
-        // The kernel shows a packet socket the frame without its tag.
-        assert_eq!(kernel.receive(2)?, [frame(1, 64), ipv4]);
-        Ok(())
-    })
-}
-
-#[test]
 fn groups_and_a_foreign_address_enter_the_filter_and_leave_it() -> Result<()> {
     on_cable(1, |cable| {
         let (mut device, worker) = cable.start(eth0())?;
@@ -157,27 +144,6 @@ fn groups_and_a_foreign_address_enter_the_filter_and_leave_it() -> Result<()> {
         assert!(details()?.contains("promiscuity 0") && details()?.contains("allmulti 1"));
         drop((worker, device));
         wait_until("the filter's end", PATIENCE, || Ok(details()?.contains("allmulti 0")))
-    })
-}
-
-#[test]
-fn an_mtu_past_a_frame_is_refused_at_the_start_and_survived_later() -> Result<()> {
-    on_cable(1, |cable| {
-        let message = refusal(&cable.home, Driver::Xdp, &Options { mtu: Some(9000), ..eth0() })?;
-        assert!(message.contains("the largest here is 3822"), "{message}");
-
-        cable.away.run("ip link set eth0 mtu 3000")?;
-        let (mut device, mut worker) = cable.start(Options { mtu: Some(3000), ..eth0() })?;
-        assert_carries(&mut worker, &cable.peer, &frames(0..3, 3014))?;
-        drop((worker, device));
-
-        (device, worker) = cable.start(eth0())?;
-        cable.home.run("ip link set eth0 mtu 3000")?;
-        wait_for_link(&mut *device, |link| (link.mtu, link.device_mtu) == (1774, 3000))?;
-        cable.peer.send(&[frame(0, 1793)])?;
-        assert_carries(&mut worker, &cable.peer, &frames(0..3, 1792))?;
-        assert_eq!(device.statistics().receive_dropped, 1);
-        Ok(())
     })
 }
 
@@ -237,7 +203,7 @@ fn a_worker_that_held_every_frame_receives_again() -> Result<()> {
 }
 
 #[test]
-fn a_missing_device_or_privilege_is_named_with_its_cure() -> Result<()> {
+fn a_missing_device_or_privilege_is_named_with_its_fix() -> Result<()> {
     on_cable(1, |cable| {
         let missing = refusal(&cable.home, Driver::Xdp, &Options::new("eth9"))?;
         assert!(missing.contains("sudo ip link add eth9"), "{missing}");

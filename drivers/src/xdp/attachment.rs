@@ -1,0 +1,375 @@
+//! Chooses the mode in which a device runs, and attaches the XDP program.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+
+use super::busy::{holder, when_released};
+use super::datapath::{Rings, has_multi_buffer};
+use super::nic::feature;
+use super::program::{Maps, Program, Variant};
+use super::takeover::Takeover;
+use crate::bpf::Hook;
+use crate::error::{Context, grant};
+use crate::netlink::Link;
+use crate::pool::UmemKind;
+use crate::{BATCH, ETHERNET_HEADER, Error, TAGGED_HEADER, VLAN_TAG, Warning, XdpMode};
+
+/// The largest MTU with multi-buffer frames.
+const LARGEST_MTU: u32 = 16384;
+/// The largest MTU in one 4096-byte chunk.
+const LARGEST_SINGLE_BUFFER_MTU: u32 = (4096 - 256 - ETHERNET_HEADER) as u32;
+/// The same in zero-copy mode, where drivers keep room for two tags and the frame check sequence.
+const LARGEST_ZERO_COPY_MTU: u32 = LARGEST_SINGLE_BUFFER_MTU - 12;
+
+/// Why a faster mode than the current one is not in use.
+#[derive(Clone, Debug)]
+pub(super) struct Refusal {
+    pub warning: Warning,
+    /// The driver simply lacks the mode, so nothing is misconfigured.
+    pub is_routine: bool,
+}
+
+impl Refusal {
+    pub fn new(mode: &str, reason: impl AsRef<str>, fix: impl Into<String>) -> Self {
+        let problem =
+            format!("{mode} is not available ({})", reason.as_ref().trim_end_matches('.'));
+        Self { warning: Warning { problem, fix: fix.into() }, is_routine: false }
+    }
+
+    fn unsupported(mode: &str, reason: impl AsRef<str>) -> Self {
+        let fix = "for more speed, use a NIC and a kernel that support it";
+        Self { is_routine: true, ..Self::new(mode, reason, fix) }
+    }
+}
+
+pub(super) const NATIVE: &str = "native XDP";
+pub(super) const ZERO_COPY: &str = "zero-copy";
+
+/// What the choice of a mode must respect.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Constraints {
+    pub mode: XdpMode,
+    /// Some VLANs are ours, so their tags must be visible.
+    pub needs_tags: bool,
+    /// Native XDP was attached earlier, and lost traffic.
+    pub no_native: Option<Refusal>,
+    /// Zero-copy was chosen earlier, and a queue refused it.
+    pub no_zero_copy: Option<Refusal>,
+}
+
+/// An attached XDP program, and the mode that the sockets must use with it.
+pub(super) struct Attachment {
+    pub program: Program,
+    pub layout: Layout,
+    pub refusal: Option<Refusal>,
+}
+
+/// The properties of a mode.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Layout {
+    pub native: bool,
+    /// Frames are received through packet sockets, and AF_XDP only transmits.
+    pub packet_sockets: bool,
+    pub kind: UmemKind,
+    /// The MTU for which the mode was chosen.
+    pub mtu: u32,
+}
+
+impl Layout {
+    /// Returns the largest MTU that the sockets carry.
+    pub fn largest_mtu(&self, with_tags: bool) -> u32 {
+        let header = if with_tags { TAGGED_HEADER } else { ETHERNET_HEADER };
+        match self.kind {
+            UmemKind { multi_buffer: true, .. } => LARGEST_MTU,
+            UmemKind { zero_copy: true, .. } => LARGEST_ZERO_COPY_MTU,
+            kind => (kind.longest_frame() - header) as u32,
+        }
+    }
+
+    /// Returns the length of the longest frame that the sockets carry.
+    pub fn longest_frame(&self) -> usize {
+        self.largest_mtu(false) as usize + ETHERNET_HEADER + VLAN_TAG
+    }
+}
+
+/// Fails if no mode can carry `mtu` on this kernel.
+pub(super) fn check_mtu(device: &str, mtu: u32) -> Result<(), Error> {
+    let (largest, limit) = match mtu <= LARGEST_SINGLE_BUFFER_MTU || has_multi_buffer() {
+        true => (LARGEST_MTU, "the limit of the AF_XDP driver"),
+        false => {
+            (LARGEST_SINGLE_BUFFER_MTU, "jumbo frames need the multi-buffer AF_XDP of Linux 6.6")
+        }
+    };
+    if mtu > largest {
+        Err(Error::Mtu { device: device.into(), mtu, largest, limit })
+    } else {
+        Ok(())
+    }
+}
+
+/// Attaches the program in the fastest mode that works at the device's current MTU.
+pub(super) fn attach(
+    takeover: &mut Takeover,
+    maps: &Arc<Maps>,
+    constraints: &Constraints,
+) -> Result<Attachment, Error> {
+    let link = takeover.link()?;
+    let (driver, multi_buffer) = (takeover.ethtool.driver(link.index), has_multi_buffer());
+    Chooser { takeover, maps, constraints, link, driver, multi_buffer }.attach()
+}
+
+/// The facts about a device from which its mode is chosen.
+struct Chooser<'a> {
+    takeover: &'a mut Takeover,
+    maps: &'a Arc<Maps>,
+    constraints: &'a Constraints,
+    link: Link,
+    driver: String,
+    /// The kernel supports multi-buffer frames.
+    multi_buffer: bool,
+}
+
+impl Chooser<'_> {
+    fn attach(mut self) -> Result<Attachment, Error> {
+        let (mode, mtu) = (self.constraints.mode, self.link.mtu);
+        let fits_small_chunk = mtu as usize + TAGGED_HEADER <= UmemKind::PLAIN.longest_frame();
+        let chunk = if fits_small_chunk { 2048 } else { 4096 };
+        let kind = UmemKind { chunk, multi_buffer: self.multi_buffer, ..UmemKind::PLAIN };
+        let mut layout = Layout { native: true, packet_sockets: false, kind, mtu };
+
+        let mut refusal = None;
+        if mode != XdpMode::Generic {
+            match self.attach_native()? {
+                Ok(program) => {
+                    if mode != XdpMode::Copy {
+                        match self.try_zero_copy()? {
+                            Ok(kind) => layout.kind = kind,
+                            Err(why) => refusal = Some(self.fall_back(why)?),
+                        }
+                    }
+                    return Ok(Attachment { program, layout, refusal });
+                }
+                Err(why) => refusal = Some(self.fall_back(why)?),
+            }
+        }
+        let program;
+        (program, layout.packet_sockets) = self.attach_generic()?;
+        Ok(Attachment { program, layout: Layout { native: false, ..layout }, refusal })
+    }
+
+    /// Turns a refusal into an error if the configuration names a mode.
+    fn fall_back(&self, refusal: Refusal) -> Result<Refusal, Error> {
+        let Warning { problem, fix } = &refusal.warning;
+        let reason = format!("{problem}: {fix}, or set `xdp_mode = \"auto\"`");
+        match self.constraints.mode {
+            XdpMode::Auto => Ok(refusal),
+            _ => Err(Error::Unsuitable { device: self.takeover.name.clone(), reason }),
+        }
+    }
+
+    fn is_on(&self, feature: &str) -> bool {
+        self.takeover.ethtool.is_on(self.link.index, feature)
+    }
+
+    /// Whether the device receives through others, as a bond does. Native XDP then runs on those,
+    /// and the kernel refuses to redirect their frames to a socket of this device.
+    fn has_members(&self) -> bool {
+        matches!(self.link.kind(), Some("bond" | "team"))
+            || matches!(&*self.driver, "hv_netvsc" | "net_failover")
+    }
+
+    fn attach_native(&mut self) -> Result<Result<Program, Refusal>, Error> {
+        if let Some(refusal) = &self.constraints.no_native {
+            return Ok(Err(refusal.clone()));
+        }
+        if self.has_members() {
+            let reason = "it would run on the member devices, whose frames cannot reach this one";
+            let refusal =
+                Refusal::new(NATIVE, reason, "for more speed, use a member device directly");
+            return Ok(Err(Refusal { is_routine: true, ..refusal }));
+        }
+        if self.constraints.needs_tags && self.is_on(feature::VLAN_STRIPPING) {
+            let reason = "the NIC always strips VLAN tags, which hides them from XDP";
+            return Ok(Err(Refusal::unsupported(NATIVE, reason)));
+        }
+        let metadata_tags = self.link.is_kind("veth").then_some(self.link.index);
+        let variant = Variant { multi_buffer: self.multi_buffer, metadata_tags, pass_all: false };
+        let Some(loaded) = self.load(variant)? else {
+            let reason = "this kernel lets a program read packets only with CAP_PERFMON";
+            let fix = grant("cap_net_admin,cap_net_raw,cap_bpf,cap_ipc_lock,cap_perfmon");
+            return Ok(Err(Refusal::new(NATIVE, reason, fix)));
+        };
+        let attached = self.link_program(&loaded, variant, Hook::NativeXdp)?;
+        Ok(attached.map_err(|error| self.explain_native(&loaded, &error)))
+    }
+
+    /// Returns the program, and whether frames must be received through packet sockets.
+    fn attach_generic(&mut self) -> Result<(Program, bool), Error> {
+        // A virtual device gets frames that another device has merged or stripped of their tag.
+        let hides_information = self.link.kind().is_some()
+            || self.has_members()
+            || [feature::VLAN_STRIPPING, feature::LRO, feature::HARDWARE_GRO]
+                .iter()
+                .any(|feature| self.is_on(feature));
+        let mut variant = Variant { multi_buffer: self.multi_buffer, ..Variant::default() };
+        let redirecting = if hides_information { None } else { self.load(variant)? };
+        variant.pass_all = redirecting.is_none();
+        let name = &self.takeover.name;
+        let loaded = redirecting.map_or_else(|| variant.load(self.maps), Ok);
+        let loaded = loaded.context(name, "load an XDP program")?;
+        let program = self.link_program(&loaded, variant, Hook::GenericXdp)?;
+        Ok((program.context(name, "attach an XDP program")?, variant.pass_all))
+    }
+
+    /// Returns `None` if the verifier rejects the program.
+    fn load(&self, variant: Variant) -> Result<Option<OwnedFd>, Error> {
+        match variant.load(self.maps) {
+            Err(error) if error.raw_os_error() == Some(libc::EACCES) => Ok(None),
+            result => result.map(Some).context(&self.takeover.name, "load an XDP program"),
+        }
+    }
+
+    fn link_program(
+        &self,
+        loaded: &OwnedFd,
+        variant: Variant,
+        hook: Hook,
+    ) -> Result<io::Result<Program>, Error> {
+        when_released(&self.takeover.name, holder::PROGRAM, || {
+            Program::link(loaded, variant, self.maps, hook, self.link.index)
+        })
+    }
+
+    /// Asks the kernel why the driver refused native XDP, and works out what would help.
+    fn explain_native(&mut self, loaded: &OwnedFd, error: &io::Error) -> Refusal {
+        let (name, index) = (self.takeover.name.clone(), self.link.index);
+        let reason = self.takeover.netlink.explain_xdp_refusal(index, loaded.as_fd());
+        let reason = reason.unwrap_or_else(|| error.to_string());
+        let fix = match Cause::of(&reason, &self.driver, self.link.mtu) {
+            Cause::Unsupported => return Refusal::unsupported(NATIVE, reason),
+            Cause::Mtu if self.link.is_kind("veth") => "lower the MTU of the veth's peer".into(),
+            Cause::Mtu => format!("lower the MTU from {}", self.link.mtu),
+            Cause::Queues if self.link.is_kind("veth") => {
+                "give both ends of the veth the same number of queues with `ethtool -L`".into()
+            }
+            Cause::Queues => {
+                let half = self.takeover.ethtool.half_of_the_channels(index).unwrap_or_default();
+                format!("run `sudo ethtool -L {name} {half}` and restart sixhop")
+            }
+            Cause::Offloads if self.driver == "virtio_net" => {
+                "let the guest control its offloads (`ctrl_guest_offloads=on` in QEMU), or turn \
+                 them off on the hypervisor"
+                    .into()
+            }
+            Cause::Offloads => format!("run `sudo ethtool -K {name} lro off rx-gro-hw off`"),
+            Cause::Unknown => SEE_KERNEL_LOG.into(),
+        };
+        Refusal::new(NATIVE, reason, fix)
+    }
+
+    /// Binds a trial socket, because the mode must be known before a UMEM is shared.
+    fn try_zero_copy(&self) -> Result<Result<UmemKind, Refusal>, Error> {
+        if let Some(refusal) = &self.constraints.no_zero_copy {
+            return Ok(Err(refusal.clone()));
+        }
+        let (name, mtu) = (self.link.name().unwrap_or(&self.takeover.name), self.link.mtu);
+        // igb and ixgbe round a buffer down to whole kilobytes, which leaves 1024 bytes of a
+        // 2048-byte chunk. Few drivers support multi-buffer frames, so only jumbo frames use them.
+        let multi_buffer = mtu > LARGEST_ZERO_COPY_MTU;
+        let kind = UmemKind { chunk: 4096, zero_copy: true, multi_buffer, ..UmemKind::PLAIN };
+        let (umem, _) = kind.register(BATCH)?;
+        let bound = when_released(name, holder::SOCKET, || Rings::bind_as(&umem, name, 0, kind))?;
+        Ok(bound.map(|_| kind).map_err(|error| match error.raw_os_error() {
+            _ if multi_buffer && !self.link.is_kind("veth") => {
+                let reason = format!("the driver refuses it for multi-buffer frames: {error}");
+                let fix =
+                    format!("if the driver has it, an MTU up to {LARGEST_ZERO_COPY_MTU} allows it");
+                Refusal::new(ZERO_COPY, reason, fix)
+            }
+            Some(libc::EOPNOTSUPP) => Refusal::unsupported(
+                ZERO_COPY,
+                format!("the {} driver lacks it: {error}", self.driver),
+            ),
+            _ if self.driver == "virtio_net" => {
+                let fix = "for more speed, give the NIC `iommu_platform=on` and mergeable buffers";
+                let reason = format!("virtio_net refuses it: {error}");
+                Refusal { is_routine: true, ..Refusal::new(ZERO_COPY, reason, fix) }
+            }
+            _ => Refusal::new(ZERO_COPY, format!("the driver refuses it: {error}"), SEE_KERNEL_LOG),
+        }))
+    }
+}
+
+pub(super) const SEE_KERNEL_LOG: &str = "see `sudo dmesg` for the driver's reason";
+
+/// Why a driver refuses native XDP.
+#[derive(Debug, PartialEq, Eq)]
+enum Cause {
+    Unsupported,
+    Mtu,
+    Queues,
+    Offloads,
+    Unknown,
+}
+
+impl Cause {
+    /// Classifies the kernel's explanation. mlx5 and older versions of gve explain themselves only
+    /// in the kernel's log.
+    fn of(reason: &str, driver: &str, mtu: u32) -> Self {
+        let reason = reason.to_lowercase();
+        let mentions = |words: &[&str]| words.iter().any(|word| reason.contains(word));
+        if mentions(&["mtu", "frame size"]) {
+            Self::Mtu
+        } else if mentions(&["does not support", "queue format"]) {
+            Self::Unsupported
+        } else if mentions(&["queues", "rings", "tx resources"]) {
+            Self::Queues
+        } else if mentions(&["lro", "gro"]) {
+            Self::Offloads
+        } else if mtu > 1500 {
+            Self::Mtu
+        } else if driver == "gve" {
+            Self::Queues
+        } else {
+            Self::Unknown
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_drivers_refusal_is_classified() {
+        for (driver, mtu, reason, cause) in [
+            (
+                "e1000e",
+                9000,
+                "Underlying driver does not support XDP in native mode",
+                Cause::Unsupported,
+            ),
+            ("ena", 1500, "there is no enough space for allocating XDP queues", Cause::Queues),
+            ("ena", 9001, "the current MTU is larger than the maximum allowed MTU", Cause::Mtu),
+            ("gve", 1460, "Invalid argument (os error 22)", Cause::Queues),
+            ("gve", 1460, "XDP is not supported when HW-GRO is on.", Cause::Offloads),
+            (
+                "ice",
+                9000,
+                "MTU is too large for linear frames and XDP prog does not support frags",
+                Cause::Mtu,
+            ),
+            ("igb", 3826, "The RX buffer size is too small for the frame size", Cause::Mtu),
+            ("mlx5_core", 9000, "Invalid argument (os error 22)", Cause::Mtu),
+            (
+                "virtio_net",
+                1500,
+                "Can't set XDP while host is implementing GRO_HW/CSUM",
+                Cause::Offloads,
+            ),
+        ] {
+            assert_eq!(Cause::of(reason, driver, mtu), cause, "{driver}: {reason}");
+        }
+    }
+}
