@@ -63,6 +63,8 @@ pub struct Card {
     pub upper: Option<Upper>,
     /// The mode that sixhop must at least reach, on each kernel from the oldest to the newest.
     pub modes: [Mode; 3],
+    /// Words of the reason for which the driver refuses native XDP, which sixhop must pass on.
+    pub refusal: Option<&'static str>,
 }
 
 impl Card {
@@ -77,6 +79,7 @@ const VIRTIO: Card = Card {
     module: "virtio_net",
     tap_queues: 1,
     upper: None,
+    refusal: None,
     modes: [Mode::Generic, Mode::Copy, Mode::Copy],
 };
 
@@ -105,7 +108,12 @@ pub const CARDS: &[Card] = &[
         tap_queues: 8,
         ..VIRTIO
     },
-    Card { name: "virtio-fixed", model: "virtio-net-pci,ctrl_guest_offloads=off", ..GENERIC },
+    Card {
+        name: "virtio-fixed",
+        model: "virtio-net-pci,ctrl_guest_offloads=off",
+        refusal: Some("while host is implementing"),
+        ..GENERIC
+    },
     Card {
         name: "virtio-dma",
         model: "virtio-net-pci,disable-legacy=on,iommu_platform=on",

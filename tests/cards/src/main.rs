@@ -6,25 +6,24 @@ mod config;
 mod guest;
 mod network;
 mod router;
+mod runner;
 mod steps;
 mod table;
 mod testbed;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Instant;
 
 use anyhow::Result;
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::{Parser, ValueEnum};
 use sixhop_netns::Need;
 
-use crate::catalog::{CARDS, Card, Kernel};
-use crate::checks::{CHECKS, Outcome};
-use crate::guest::{Cache, Image};
-use crate::router::Router;
-use crate::table::{Row, Table};
-use crate::testbed::Testbed;
+use crate::catalog::{CARDS, Kernel};
+use crate::checks::{CHECKS, systemd};
+use crate::guest::Cache;
+use crate::runner::Runner;
+use crate::table::Table;
 
 /// Tests sixhop as a router between two Linux hosts, on real NIC drivers in QEMU guests.
 ///
@@ -54,12 +53,22 @@ struct Arguments {
     steps: Vec<String>,
 }
 
+impl Arguments {
+    /// Unless it is named, the systemd check runs only in the stable kernel's complete table.
+    fn selects_systemd(&self, kernel: Kernel) -> bool {
+        let complete = self.check.is_empty() && self.card.is_empty() && self.steps.is_empty();
+        self.check.iter().any(|name| name == systemd::NAME) || complete && kernel == Kernel::Stable
+    }
+}
+
 fn card_names() -> PossibleValuesParser {
     CARDS.iter().map(|card| card.name).into()
 }
 
 fn check_names() -> PossibleValuesParser {
-    CHECKS.iter().map(|check| PossibleValue::new(check.name).help(check.claim)).into()
+    let checks = CHECKS.iter().map(|check| (check.name, check.claim));
+    let all = checks.chain([(systemd::NAME, systemd::CLAIM)]);
+    all.map(|(name, claim)| PossibleValue::new(name).help(claim)).into()
 }
 
 fn selects(selection: &[String], name: &str) -> bool {
@@ -74,70 +83,22 @@ fn main() -> Result<ExitCode> {
         [] => Kernel::value_variants(),
         selected => selected,
     };
+    let checks: Vec<_> = CHECKS.iter().filter(|it| selects(&arguments.check, it.name)).collect();
     let mut table = Table::default();
     for &kernel in kernels {
         let image = cache.image(kernel.suite(), &arguments.program)?;
-        for card in CARDS.iter().filter(|card| selects(&arguments.card, card.name)) {
-            eprintln!("{} on Linux {}", card.name, image.release);
-            let results = if arguments.steps.is_empty() {
-                run_checks(&arguments, &image, kernel, card)?
-            } else {
-                run_steps(&arguments.steps, Router::new(Testbed::boot(&image, kernel, card)?))
-            };
-            let release = image.release.split(['+', '-']).next().unwrap_or_default().to_owned();
-            table.rows.push(Row { release, card: card.name, results });
+        let mut runner = Runner::new(&image, kernel, arguments.verbose);
+        let cards = CARDS.iter().filter(|card| selects(&arguments.card, card.name));
+        for card in cards.filter(|_| !checks.is_empty()) {
+            table.rows.push(match arguments.steps.as_slice() {
+                [] => runner.checks(card, &checks),
+                steps => runner.steps(card, steps)?,
+            });
+        }
+        if arguments.selects_systemd(kernel) {
+            table.rows.push(runner.systemd(&cache, &arguments.program));
         }
     }
     println!("\n{table}");
     Ok(if table.failures().is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-}
-
-type Results = Vec<(&'static str, Result<Outcome, String>)>;
-
-/// Runs the selected checks in one guest. The check after a failure gets a new guest, so that one
-/// fault does not show as several.
-fn run_checks(
-    arguments: &Arguments,
-    image: &Image,
-    kernel: Kernel,
-    card: &'static Card,
-) -> Result<Results> {
-    let mut results = Vec::new();
-    let mut reusable = None;
-    for check in CHECKS.iter().filter(|check| selects(&arguments.check, check.name)) {
-        let start = Instant::now();
-        let mut router = match reusable.take() {
-            Some(router) => router,
-            None => Router::new(Testbed::boot(image, kernel, card)?),
-        };
-        let result = (check.run)(&mut router).map_err(|why| format!("{why:#}"));
-        let summary = match &result {
-            Ok(Outcome::Passed) => "ok".into(),
-            Ok(Outcome::Found(word)) => format!("ok: {word}"),
-            Ok(Outcome::NotApplicable(why)) => format!("not applicable: {why}"),
-            Err(why) => format!("FAIL: {why}"),
-        };
-        eprintln!("  {:9} {:5.1} s  {summary}", check.name, start.elapsed().as_secs_f64());
-        if result.is_err() || arguments.verbose {
-            eprintln!("{}", router.diagnosis());
-        }
-        reusable = result.is_ok().then_some(router);
-        results.push((check.name, result));
-    }
-    Ok(results)
-}
-
-fn run_steps(steps: &[String], mut router: Router) -> Results {
-    let mut result = Ok(Outcome::Passed);
-    for step in steps {
-        println!("$ {step}");
-        match steps::run(&mut router, step) {
-            Ok(output) => print!("{output}"),
-            Err(why) => {
-                println!("FAIL: {why:#}");
-                result = Err(format!("`{step}` failed"));
-            }
-        }
-    }
-    vec![("steps", result)]
 }

@@ -6,6 +6,7 @@ use sixhop_netns::{PATIENCE, wait_for_slaac, wait_until};
 
 use crate::catalog::Mode;
 use crate::config::Config;
+use crate::guest::Guest;
 use crate::network::{Side, udp};
 use crate::testbed::Testbed;
 
@@ -83,6 +84,19 @@ impl Router {
         );
         let status = self.testbed.guest.run(&script).context("sixhop did not stop")?;
         Ok(status.trim().to_owned())
+    }
+
+    /// Stops sixhop and removes the NICs. Returns the guest, for the next card.
+    pub fn finish(mut self) -> Result<Guest> {
+        self.stop()?;
+        self.testbed.guest.run("rm -rf /run/log /run/old-log /run/sixhop")?;
+        self.testbed.unplug()
+    }
+
+    /// Waits until sixhop reports that the links of both interfaces are up, or down.
+    pub fn wait_for_links(&self, up: bool) -> Result<()> {
+        let what = format!("sixhop to see its links go {}", if up { "up" } else { "down" });
+        wait_until(&what, PATIENCE, || Ok(self.query("interface")?.iter().all(|it| it["up"] == up)))
     }
 
     /// Waits for SLAAC on the LAN, routes the LAN's prefixes to sixhop on the WAN, and waits until

@@ -4,12 +4,15 @@ use std::fmt;
 
 use crate::checks::Outcome;
 
+/// A check's outcome, or the reason for its failure.
+pub type Cell = Result<Outcome, String>;
+
 /// The results of one card under one kernel.
 pub struct Row {
     pub release: String,
     pub card: &'static str,
-    /// Each check's name, with its outcome or the reason for its failure.
-    pub results: Vec<(&'static str, Result<Outcome, String>)>,
+    /// Each check's name and result.
+    pub results: Vec<(&'static str, Cell)>,
 }
 
 /// Displays as the table, followed by the reason for each failure.
@@ -54,7 +57,7 @@ impl Row {
             Some(Ok(Outcome::Found(word))) => word,
             Some(Ok(Outcome::NotApplicable(_))) => "n/a",
             Some(Err(_)) => "FAIL",
-            None => "",
+            Some(Ok(Outcome::Skipped)) | None => "",
         }
     }
 }

@@ -1,11 +1,14 @@
 //! A guest with two NICs, and a Linux host behind each.
 
 use anyhow::Result;
-use sixhop_netns::Namespace;
+use sixhop_netns::{PATIENCE, wait_until};
 
 use crate::catalog::{Card, Kernel, Upper};
-use crate::guest::{Guest, Image};
+use crate::guest::Guest;
 use crate::network::{Endpoint, Host, LAN, Side, WAN};
+
+/// The VLAN ID of an [`Upper::Vlan`].
+const UPPER_VLAN: u16 = 10;
 
 /// The network in which the router runs.
 pub struct Testbed {
@@ -17,29 +20,46 @@ pub struct Testbed {
 }
 
 impl Testbed {
-    /// Boots the guest, and brings its devices up with IPv4 addresses.
-    pub fn boot(image: &Image, kernel: Kernel, card: &'static Card) -> Result<Self> {
-        let qemu = Namespace::new()?;
-        let arguments = [WAN, LAN].map(|side| nic_arguments(card, side)).concat();
-        let guest = Guest::boot(image, &qemu, &arguments)?;
-        let host = |side: Side| {
-            let namespace = Namespace::new()?;
-            qemu.move_device(side.name, (&namespace, "eth0"))?;
-            Host::new(side, namespace)
-        };
-        let mut testbed = Self { kernel, card, guest, lan: host(LAN)?, wan: host(WAN)? };
-
+    /// Plugs two NICs into the guest, and brings them up with IPv4 addresses.
+    pub fn plug(guest: Guest, kernel: Kernel, card: &'static Card) -> Result<Self> {
+        guest.run(&format!(
+            "ip link set lo up; test -d /sys/module/{0} || modprobe {0}",
+            card.module
+        ))?;
+        let (mut wan, lan) = (plug_nic(&guest, card, WAN)?, plug_nic(&guest, card, LAN)?);
         // The upstream router of the README's configuration.
-        testbed.wan.address = "2001:db8:ffff::2".parse()?;
-        for address in [testbed.wan.address.to_string().as_str(), "fe80::1"] {
-            testbed.wan.namespace.run(&format!("ip address add {address}/64 dev eth0 nodad"))?;
-        }
-
-        testbed.guest.run(&format!("ip link set lo up; modprobe {}", card.module))?;
+        wan.set_ipv6("fe80::1")?;
+        wan.set_ipv6("2001:db8:ffff::2")?;
+        let testbed = Self { kernel, card, guest, lan, wan };
         for side in [WAN, LAN] {
             testbed.set_up_device(side)?;
         }
         Ok(testbed)
+    }
+
+    /// Removes the NICs, and returns the guest.
+    pub fn unplug(self) -> Result<Guest> {
+        if self.card.upper.is_some() {
+            self.on_both_sides("ip link delete $device")?;
+        }
+        for Side { name, .. } in [WAN, LAN] {
+            self.guest.monitor(&format!("device_del {name}-nic"))?;
+            self.guest.monitor(&format!("netdev_del {name}"))?;
+        }
+        wait_until("the guest to release its NICs", PATIENCE, || {
+            Ok(!self.guest.monitor("info pci")?.contains("-nic"))
+        })?;
+        Ok(self.guest)
+    }
+
+    /// Sets the MTU of both hosts, and of the NICs under a bridge or a VLAN device, which do not
+    /// follow their upper device as the members of a bond do.
+    pub fn set_link_mtu(&self, mtu: usize) -> Result<()> {
+        if matches!(self.card.upper, Some(Upper::Bridge | Upper::Vlan)) {
+            self.on_both_sides(&format!("ip link set $nic mtu {mtu}"))?;
+        }
+        self.lan.set_mtu(mtu)?;
+        self.wan.set_mtu(mtu)
     }
 
     /// Returns the name of the device that sixhop is given.
@@ -83,7 +103,7 @@ impl Testbed {
             ),
             Some(Upper::Vlan) => format!(
                 "modprobe 8021q; ip link set {nic} up
-                 ip link add {device} link {nic} type vlan id 10"
+                 ip link add {device} link {nic} type vlan id {UPPER_VLAN}"
             ),
         };
         let script =
@@ -92,15 +112,30 @@ impl Testbed {
     }
 }
 
-/// Returns QEMU's arguments for a NIC and the TAP device behind it.
-fn nic_arguments(card: &Card, side: Side) -> Vec<String> {
-    let (name, mac, model, queues) = (side.name, side.mac(), card.model, card.tap_queues);
-    // An igb reserves the following slots for its virtual functions.
-    let slot = 4 + 4 * side.index;
-    vec![
-        "-netdev".into(),
-        format!("tap,id={name},ifname={name},script=no,downscript=no,queues={queues}"),
-        "-device".into(),
-        format!("{model},netdev={name},mac={mac},addr={slot:x},romfile="),
-    ]
+/// Plugs in a NIC with a TAP device behind it, and returns the host on that TAP device.
+fn plug_nic(guest: &Guest, card: &Card, side: Side) -> Result<Host> {
+    let (Side { name, index }, mac) = (side, side.mac());
+    let Card { model, tap_queues, .. } = card;
+    guest.monitor(&format!(
+        "netdev_add tap,id={name},ifname={name},script=no,downscript=no,queues={tap_queues}"
+    ))?;
+    guest.monitor(&format!(
+        "device_add {model},id={name}-nic,netdev={name},mac={mac},bus=slot{index},romfile="
+    ))?;
+    guest.wait_until(
+        "the guest to find its NIC",
+        &format!("test -e /sys/class/net/{}", side.nic()),
+    )?;
+
+    let tap = (&guest.namespace, name);
+    let mut host = if card.upper == Some(Upper::Vlan) {
+        let trunk = Host::new("trunk", tap)?;
+        trunk.namespace.set_sysctl("net.ipv6.conf.eth0.disable_ipv6", 1)?;
+        trunk.set_mtu(9216)?;
+        Host::on_vlan(name, &trunk.namespace, UPPER_VLAN)?
+    } else {
+        Host::new(name, tap)?
+    };
+    host.set_ipv4(side.ipv4(2))?;
+    Ok(host)
 }

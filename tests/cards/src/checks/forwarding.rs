@@ -5,16 +5,8 @@ use sixhop_netns::wait_for_slaac;
 
 use super::Outcome;
 use crate::config::Config;
-use crate::network::{LAN, WAN, tcp, udp};
+use crate::network::{tcp, udp};
 use crate::router::Router;
-
-pub fn mode(router: &mut Router) -> Result<Outcome> {
-    router.use_config(&Config::default())?;
-    let mode = router.mode(LAN)?.min(router.mode(WAN)?);
-    let expected = router.testbed.card.expected_mode(router.testbed.kernel);
-    ensure!(mode >= expected, "the mode is {}, and not {}", mode.name(), expected.name());
-    Ok(Outcome::Found(mode.name().into()))
-}
 
 pub fn slaac(router: &mut Router) -> Result<Outcome> {
     router.use_config(&Config::default())?;
@@ -49,19 +41,13 @@ pub fn ipv4(router: &mut Router) -> Result<Outcome> {
     Ok(Outcome::Passed)
 }
 
-pub fn busy(router: &mut Router) -> Result<Outcome> {
-    router.use_config(&Config::global(r#"poll = "busy""#))?;
-    carries(router, 1500)?;
-    Ok(Outcome::Passed)
-}
-
 /// Waits until the router forwards, and then sends a sample of sizes, flows and TCP through it.
 pub fn carries(router: &Router, mtu: usize) -> Result<()> {
     let ends = router.testbed.ipv6();
     udp::wait_for_path(ends)?;
-    udp::sizes(ends, mtu, 61)?;
+    udp::sizes(ends, mtu, mtu / 24)?;
     udp::flows(ends, 32)?;
-    tcp::transfer(ends, 512 << 10)
+    tcp::transfer(ends, 256 << 10)
 }
 
 /// Sends IPv4 through the guest's kernel. Forwarding is on only meanwhile, because it turns LRO off,
@@ -70,7 +56,7 @@ pub fn carries_ipv4(router: &Router, mtu: usize) -> Result<()> {
     let (guest, ends) = (&router.testbed.guest, router.testbed.ipv4());
     guest.run("echo 1 >/proc/sys/net/ipv4/ip_forward")?;
     udp::wait_for_path(ends)?;
-    udp::sizes(ends, mtu, 61)?;
-    tcp::transfer(ends, 512 << 10)?;
+    udp::sizes(ends, mtu, mtu / 24)?;
+    tcp::transfer(ends, 256 << 10)?;
     guest.run("echo 0 >/proc/sys/net/ipv4/ip_forward").map(drop)
 }

@@ -6,18 +6,22 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use sixhop_netns::{Namespace, PATIENCE, Process, wait_for};
+use sixhop_netns::{Namespace, PATIENCE, Process, wait_for, wait_until};
 use tempfile::TempDir;
 
 use super::shell::{Monitor, Shell};
 
+/// NICs are hot-plugged into the two slots, because a boot takes longer than most checks.
 const MACHINE: &str = "-machine q35 -accel tcg -cpu Nehalem -smp 2 -m 1024 -nodefaults \
-                       -no-user-config -no-reboot -display none";
+                       -no-user-config -no-reboot -display none \
+                       -device pcie-root-port,id=slot0,chassis=1 \
+                       -device pcie-root-port,id=slot1,chassis=2";
 
 /// The options after `panic` skip work that is slow under emulation, and timer tests that fail on a
 /// loaded machine.
-const KERNEL_OPTIONS: &str = "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests \
-                              init_on_alloc=0 no_timer_check tsc=reliable nowatchdog";
+const KERNEL_OPTIONS: &str = "console=ttyS0 quiet net.ifnames=0 panic=-1 mitigations=off \
+                              cryptomgr.notests init_on_alloc=0 no_timer_check tsc=reliable \
+                              nowatchdog";
 
 /// The files from which a guest boots.
 pub struct Image {
@@ -32,6 +36,8 @@ pub struct Image {
 
 /// A QEMU process whose guest has booted. Dropping it kills the process.
 pub struct Guest {
+    /// The namespace in which QEMU makes its TAP devices.
+    pub namespace: Namespace,
     shell: RefCell<Shell>,
     monitor: RefCell<Monitor>,
     _qemu: Process,
@@ -39,8 +45,9 @@ pub struct Guest {
 }
 
 impl Guest {
-    /// Boots a guest with the given further arguments. QEMU makes its TAP devices in `namespace`.
-    pub fn boot(image: &Image, namespace: &Namespace, arguments: &[String]) -> Result<Self> {
+    /// Boots a guest that has no NICs yet, with further arguments for QEMU.
+    pub fn boot(image: &Image, arguments: &[String]) -> Result<Self> {
+        let namespace = Namespace::new()?;
         let directory = tempfile::tempdir_in(&image.directory)?;
         let libraries = image.tools.join("usr/lib/x86_64-linux-gnu");
         // QEMU is unpacked and not installed, so it runs under the loader that came with it.
@@ -69,7 +76,7 @@ impl Guest {
         let (shell, monitor) = connected.with_context(|| {
             format!("the guest did not boot:\n{}{}", qemu.stderr(), console(&directory))
         })?;
-        Ok(Self { shell: shell.into(), monitor: monitor.into(), _qemu: qemu, directory })
+        Ok(Self { namespace, shell: shell.into(), monitor: monitor.into(), _qemu: qemu, directory })
     }
 
     /// Runs a shell script as root, which must succeed, and returns what it printed.
@@ -82,6 +89,11 @@ impl Guest {
     /// Runs a shell script as root, and returns whether it succeeded and what it printed.
     pub fn try_run(&self, script: &str) -> Result<(bool, String)> {
         self.shell.borrow_mut().run(script).with_context(|| format!("cannot run `{script}`"))
+    }
+
+    /// Waits until a shell command succeeds. `what` ends the sentence "waiting for ...".
+    pub fn wait_until(&self, what: &str, condition: &str) -> Result<()> {
+        wait_until(what, PATIENCE, || Ok(self.try_run(condition)?.0))
     }
 
     /// Writes a text file in the guest.

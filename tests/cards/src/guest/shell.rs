@@ -61,7 +61,7 @@ impl Monitor {
         let request =
             json!({ "execute": "human-monitor-command", "arguments": { "command-line": line } });
         let output = self.execute(request)?.as_str().unwrap_or_default().to_owned();
-        ensure!(!output.starts_with("Error"), "QEMU refused `{line}`: {output}");
+        ensure!(!output.contains("Error: "), "QEMU refused `{line}`: {output}");
         Ok(output)
     }
 

@@ -5,6 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use anyhow::Result;
 use sixhop_netns::Namespace;
 
+use super::vlan::VlanRelay;
+
 /// One of the router's two links.
 #[derive(Clone, Copy, Debug)]
 pub struct Side {
@@ -44,25 +46,57 @@ pub struct Endpoint<'a> {
 
 /// A Linux host whose device is called eth0.
 pub struct Host {
-    pub side: Side,
+    name: String,
     pub namespace: Namespace,
     /// The global address, which is unspecified until the host is configured.
     pub address: Ipv6Addr,
+    ipv4: Ipv4Addr,
+    /// Tags and untags the frames of a host on a VLAN.
+    relay: Option<VlanRelay>,
 }
 
 impl Host {
-    /// Gives the host its IPv4 address, with the guest's kernel as its IPv4 router.
-    pub fn new(side: Side, namespace: Namespace) -> Result<Self> {
-        namespace.run(&format!("ip address add {}/24 dev eth0", side.ipv4(2)))?;
-        namespace.run(&format!("ip route add default via {}", side.ipv4(1)))?;
-        Ok(Self { side, namespace, address: Ipv6Addr::UNSPECIFIED })
+    /// Makes a host with a device that is taken from another namespace.
+    pub fn new(name: &str, (owner, device): (&Namespace, &str)) -> Result<Self> {
+        let namespace = Namespace::new()?;
+        owner.move_device(device, (&namespace, "eth0"))?;
+        let (address, ipv4) = (Ipv6Addr::UNSPECIFIED, Ipv4Addr::UNSPECIFIED);
+        Ok(Self { name: name.into(), namespace, address, ipv4, relay: None })
+    }
+
+    /// Makes a host on a VLAN of the link to which `trunk`'s eth0 is attached.
+    pub fn on_vlan(name: &str, trunk: &Namespace, vlan: u16) -> Result<Self> {
+        let (relay, device) = VlanRelay::start(trunk, vlan)?;
+        let mut host = Self::new(name, (&relay.switch, device))?;
+        host.relay = Some(relay);
+        Ok(host)
+    }
+
+    /// Gives the host an address in a /24, and a default route through node 1 of that network.
+    pub fn set_ipv4(&mut self, address: Ipv4Addr) -> Result<()> {
+        let [a, b, c, _] = address.octets();
+        self.ipv4 = address;
+        self.namespace.run(&format!("ip address add {address}/24 dev eth0"))?;
+        self.namespace.run(&format!("ip route add default via {a}.{b}.{c}.1")).map(drop)
+    }
+
+    /// Gives the host a static address in a /64.
+    pub fn set_ipv6(&mut self, address: &str) -> Result<()> {
+        self.address = address.parse()?;
+        self.namespace.run(&format!("ip address add {address}/64 dev eth0 nodad")).map(drop)
+    }
+
+    /// Sets the link's MTU, and forgets the path MTUs that the host has learned.
+    pub fn set_mtu(&self, mtu: usize) -> Result<()> {
+        self.namespace.run(&format!("ip link set eth0 mtu {mtu}"))?;
+        self.namespace.run("ip -6 route flush cache").map(drop)
     }
 
     pub fn ipv6(&self) -> Endpoint<'_> {
-        Endpoint { name: self.side.name, namespace: &self.namespace, address: self.address.into() }
+        Endpoint { name: &self.name, namespace: &self.namespace, address: self.address.into() }
     }
 
     pub fn ipv4(&self) -> Endpoint<'_> {
-        Endpoint { address: self.side.ipv4(2).into(), ..self.ipv6() }
+        Endpoint { address: self.ipv4.into(), ..self.ipv6() }
     }
 }

@@ -2,10 +2,13 @@
 //! overflow and any loss is a fault.
 
 use std::io::ErrorKind;
-use std::net::UdpSocket;
+use std::net::{IpAddr, UdpSocket};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use rustix::net::sockopt::{
+    Ipv4PathMtuDiscovery, Ipv6PathMtuDiscovery, set_ip_mtu_discover, set_ipv6_mtu_discover,
+};
 use sixhop_netns::tcp::noise;
 use sixhop_netns::{PATIENCE, wait_until};
 
@@ -26,7 +29,7 @@ pub fn sizes(ends: [Endpoint; 2], mtu: usize, step: usize) -> Result<()> {
         for window in lengths.chunks(WINDOW) {
             let datagrams: Vec<_> = window.iter().map(|&length| (&sender, length)).collect();
             if let Some(length) = exchange(&datagrams, &receiver, LOSS_LIMIT)?.first() {
-                anyhow::bail!("a packet of {} bytes was lost", length + headers(from));
+                bail!("a packet of {} bytes was lost", length + headers(from));
             }
         }
         Ok(())
@@ -52,7 +55,7 @@ pub fn wait_for_path(ends: [Endpoint; 2]) -> Result<()> {
         let mut in_a_row = 0;
         wait_until("the router to forward every flow", PATIENCE, || {
             // A send fails while the host has no route.
-            let lost = new_flows(from, &bind(to)?, 0, Duration::from_millis(500));
+            let lost = new_flows(from, &bind(to)?, 0, Duration::from_millis(300));
             in_a_row = if matches!(lost, Ok(0)) { in_a_row + 1 } else { 0 };
             Ok(in_a_row == 4)
         })
@@ -109,7 +112,13 @@ fn payload(length: usize) -> Vec<u8> {
 
 fn bind(end: Endpoint) -> Result<UdpSocket> {
     let socket = end.namespace.enter(|| UdpSocket::bind((end.address, 0)))?;
-    socket.with_context(|| format!("cannot bind to {}", end.address))
+    let socket = socket.with_context(|| format!("cannot bind to {}", end.address))?;
+    // Fragments would hide the loss of long packets.
+    match end.address {
+        IpAddr::V4(_) => set_ip_mtu_discover(&socket, Ipv4PathMtuDiscovery::PROBE)?,
+        IpAddr::V6(_) => set_ipv6_mtu_discover(&socket, Ipv6PathMtuDiscovery::PROBE)?,
+    }
+    Ok(socket)
 }
 
 /// Returns the size of the IP and UDP headers.
