@@ -47,7 +47,7 @@ pub fn carries(router: &Router, mtu: usize) -> Result<()> {
     udp::wait_for_path(ends)?;
     udp::sizes(ends, mtu, mtu / 24)?;
     udp::flows(ends, 32)?;
-    tcp::transfer(ends, 256 << 10)
+    tcp::transfer(ends, 1 << 20)
 }
 
 /// Sends IPv4 through the guest's kernel. Forwarding is on only meanwhile, because it turns LRO off,
@@ -57,6 +57,6 @@ pub fn carries_ipv4(router: &Router, mtu: usize) -> Result<()> {
     guest.run("echo 1 >/proc/sys/net/ipv4/ip_forward")?;
     udp::wait_for_path(ends)?;
     udp::sizes(ends, mtu, mtu / 24)?;
-    tcp::transfer(ends, 256 << 10)?;
+    tcp::transfer(ends, 1 << 20)?;
     guest.run("echo 0 >/proc/sys/net/ipv4/ip_forward").map(drop)
 }

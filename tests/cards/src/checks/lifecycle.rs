@@ -40,7 +40,8 @@ pub fn ordinary_user(router: &mut Router) -> Result<Outcome> {
     // As for the service, the control socket is where root's commands look for it.
     router.testbed.guest.run("mkdir -p /run/sixhop; chown -R 1000 /run/sixhop")?;
     router.launcher = format!(
-        "XDG_RUNTIME_DIR=/run /usr/bin/setpriv --reuid 1000 --regid 1000 --clear-groups \
+        "SIXHOP_SOCKET=/run/sixhop/sixhop.sock XDG_RUNTIME_DIR=/run \
+         /usr/bin/setpriv --reuid 1000 --regid 1000 --clear-groups \
          --inh-caps {CAPABILITIES} --ambient-caps {CAPABILITIES} --bounding-set {CAPABILITIES}"
     );
     router.use_config(&Config::global("# As an ordinary user."))?;

@@ -59,6 +59,9 @@ fn boot_with_service(cache: &Cache, image: &Image, program: &Path) -> Result<Gue
         "/mnt/etc/systemd/system/agent.service",
         include_str!("../../guest/agent.service"),
     )?;
+    // Under emulation, failures are too slow to reach the start limit in its default interval. A
+    // unit's own setting takes precedence.
+    guest.run("echo DefaultStartLimitIntervalSec=1h >>/mnt/etc/systemd/system.conf")?;
     guest.run("chroot /mnt systemctl enable agent sixhop")?;
     // The answer comes from the agent that systemd starts.
     guest.run("kill $$").with_context(|| format!("systemd did not start: {}", guest.console()))?;
@@ -66,15 +69,9 @@ fn boot_with_service(cache: &Cache, image: &Image, program: &Path) -> Result<Gue
 }
 
 fn keeps_trying(guest: &Guest) -> Result<()> {
-    // Under emulation the failures are too slow to reach the default limit, so widen its interval.
-    // The unit's own setting takes precedence.
-    guest.run(
-        "echo DefaultStartLimitIntervalSec=1h >>/etc/systemd/system.conf; systemctl daemon-reload",
-    )?;
-    let enough = restarts(guest)? + START_LIMIT + 1;
     wait_until("the service to try again and again", 3 * PATIENCE, || {
         ensure!(!guest.try_run("sleep 1; systemctl is-failed sixhop")?.0, "systemd gave up");
-        Ok(restarts(guest)? >= enough)
+        Ok(restarts(guest)? > START_LIMIT)
     })
 }
 

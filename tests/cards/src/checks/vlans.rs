@@ -42,7 +42,7 @@ pub fn tagged(router: &mut Router) -> Result<Outcome> {
     for ends in [[sixhops.ipv6(), router.testbed.wan.ipv6()], [sixhops.ipv6(), shared.ipv6()]] {
         udp::wait_for_path(ends)?;
         udp::sizes(ends, 1500, 61)?;
-        tcp::transfer(ends, 256 << 10)?;
+        tcp::transfer(ends, 1 << 20)?;
     }
     carries(router, 1500).context("untagged")?;
     let leaked = router

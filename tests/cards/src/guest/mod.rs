@@ -3,6 +3,7 @@
 mod cache;
 mod qemu;
 mod shell;
+mod tsc;
 
 pub use cache::Cache;
 pub use qemu::{Guest, Image};

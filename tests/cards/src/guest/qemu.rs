@@ -10,6 +10,7 @@ use sixhop_netns::{Namespace, PATIENCE, Process, wait_for, wait_until};
 use tempfile::TempDir;
 
 use super::shell::{Monitor, Shell};
+use super::tsc;
 
 /// NICs are hot-plugged into the two slots, because a boot takes longer than most checks.
 const MACHINE: &str = "-machine q35 -accel tcg -cpu Nehalem -smp 2 -m 1024 -nodefaults \
@@ -58,7 +59,8 @@ impl Guest {
             command.arg("-L").arg(image.tools.join(firmware));
         }
         command.current_dir(&directory).env("QEMU_MODULE_DIR", libraries.join("qemu"));
-        command.args(MACHINE.split_whitespace()).args(["-append", KERNEL_OPTIONS]);
+        command.args(MACHINE.split_whitespace());
+        command.args(["-append", &format!("{KERNEL_OPTIONS} {}", tsc::kernel_option())]);
         command.arg("-kernel").arg(&image.kernel).arg("-initrd").arg(&image.initramfs);
         command.args(["-serial", "file:console", "-serial", "unix:shell,server=on,wait=on"]);
         command.args(["-qmp", "unix:monitor,server=on,wait=off"]).args(arguments);
