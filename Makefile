@@ -5,7 +5,7 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 # The tests against real peers mostly wait for protocol timers.
 export RUST_TEST_THREADS ?= 6
 
-.PHONY: build deb demo test models fuzz soak bench lint
+.PHONY: build deb demo test cards models fuzz soak bench lint
 
 build:
 	@.ci/need build xdp
@@ -26,6 +26,13 @@ demo:
 test: models
 	@.ci/need build xdp demo deb test
 	SIXHOP_PROGRAM="$(TARGET)/debug/sixhop" cargo test --locked --workspace --no-fail-fast $(TEST_ARGS)
+
+# `make cards CARDS_ARGS="--kernel newest --card igb"` runs one row of the table.
+cards: export SIXHOP_CARDS_CACHE ?= $(TARGET)/cards
+cards: export SIXHOP_PROGRAM ?= $(TARGET)/release/sixhop
+cards: build
+	@.ci/need cards systemd-guest deb
+	cargo run --locked -p sixhop-cards -- $(CARDS_ARGS)
 
 models:
 	@.ci/need build
@@ -50,6 +57,7 @@ lint:
 	cargo fmt --all --check --manifest-path tests/loom/Cargo.toml
 	cppcheck --quiet --error-exitcode=1 --enable=warning,style,performance,portability bench/peers
 	shellcheck apps/packaging/build-deb apps/packaging/debian/p* .ci/run .ci/need .ci/fuzz .ci/ruff
+	shellcheck tests/cards/fetch tests/cards/make-initramfs tests/cards/guest/agent tests/cards/guest/init
 	.ci/ruff check
 	.ci/ruff format --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings

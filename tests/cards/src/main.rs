@@ -14,7 +14,7 @@ mod testbed;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::{Parser, ValueEnum};
 use sixhop_netns::Need;
@@ -77,6 +77,7 @@ fn selects(selection: &[String], name: &str) -> bool {
 
 fn main() -> Result<ExitCode> {
     let arguments = Arguments::parse();
+    ensure!(arguments.program.is_file(), "there is no program {}", arguments.program.display());
     Need::Tap.check()?;
     let cache = Cache::new(&arguments.cache)?;
     let kernels = match arguments.kernel.as_slice() {
