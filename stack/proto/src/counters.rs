@@ -1,9 +1,16 @@
-//! What is counted. Every dropped packet has exactly one reason.
+//! The node's counters. Every dropped packet has exactly one reason.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{
+    collections::BTreeMap,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 pub use crate::base::DropReason;
-use crate::{base::named, config::InterfaceId, report};
+use crate::{
+    base::{memory::Table, named},
+    config::InterfaceId,
+    report,
+};
 
 named! {
     /// Something that happened, other than a packet's fate.
@@ -52,22 +59,22 @@ named! {
     }
 }
 
-/// Whose packet a frame carries.
+/// Where the packet in a frame comes from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
-    /// Another node's, received and being forwarded.
+    /// The packet was received and is being forwarded.
     Transit,
-    /// This node's.
+    /// The packet is locally originated.
     Local,
 }
 
-/// A number with one writer at a time, so that adding needs no atomic read-modify-write.
+/// A counter with one writer at a time, so that adding needs no atomic read-modify-write.
 #[derive(Debug, Default)]
 struct Count(AtomicU64);
 
 impl Count {
     fn add(&self, amount: usize) {
-        self.0.store(self.get().wrapping_add(amount as u64), Relaxed);
+        add(&self.0, amount);
     }
 
     fn get(&self) -> u64 {
@@ -75,17 +82,50 @@ impl Count {
     }
 }
 
-#[derive(Debug, Default)]
-#[repr(align(64))]
-struct InterfaceCounts {
-    received: Count,
-    received_bytes: Count,
-    forwarded: Count,
-    originated: Count,
-    sent_bytes: Count,
+#[inline]
+fn add(counter: &AtomicU64, amount: usize) {
+    counter.store(counter.load(Relaxed).wrapping_add(amount as u64), Relaxed);
 }
 
-/// The frames and bytes of one interface.
+/// The counters of one interface slot, which fill one cache line. The constants below index it.
+type SlotCounts = [AtomicU64; 8];
+const RECEIVED: usize = 0;
+const RECEIVED_BYTES: usize = 1;
+const FORWARDED: usize = 2;
+const ORIGINATED: usize = 3;
+const SENT_BYTES: usize = 4;
+
+/// A worker's frame and byte counters for every interface.
+#[derive(Clone, Copy)]
+pub struct TrafficCounters<'a>(&'a [SlotCounts; InterfaceId::SLOTS]);
+
+impl TrafficCounters<'_> {
+    #[inline]
+    pub(crate) fn received(self, interface: InterfaceId, frames: usize, bytes: usize) {
+        let counts = &self.0[interface.index()];
+        add(&counts[RECEIVED], frames);
+        add(&counts[RECEIVED_BYTES], bytes);
+    }
+
+    /// Counts frames that a device has accepted.
+    #[inline]
+    pub fn sent(self, interface: InterfaceId, origin: Origin, frames: usize, bytes: usize) {
+        let counts = &self.0[interface.index()];
+        add(&counts[if origin == Origin::Transit { FORWARDED } else { ORIGINATED }], frames);
+        add(&counts[SENT_BYTES], bytes);
+    }
+
+    /// Returns the counts of all the interfaces that the slot of `interface` has held.
+    pub(crate) fn of_slot(self, interface: InterfaceId) -> Traffic {
+        let counts = &self.0[interface.index()];
+        let [received, received_bytes, forwarded, originated, sent_bytes] =
+            [RECEIVED, RECEIVED_BYTES, FORWARDED, ORIGINATED, SENT_BYTES]
+                .map(|index| counts[index].load(Relaxed));
+        Traffic { received, received_bytes, sent: forwarded + originated, sent_bytes, forwarded }
+    }
+}
+
+/// The frames and bytes of one interface. The bytes do not include VLAN tags.
 #[derive(Debug, Clone, Copy, Default)]
 #[allow(missing_docs)]
 pub struct Traffic {
@@ -93,13 +133,35 @@ pub struct Traffic {
     pub received_bytes: u64,
     pub sent: u64,
     pub sent_bytes: u64,
+    /// The part of `sent` that is transit traffic.
+    pub forwarded: u64,
 }
 
-/// One writer's counts: a worker's, or those made under one interface's lock. Anyone may read.
-#[derive(Debug)]
+impl Traffic {
+    /// Applies `operation` to each pair of counts.
+    pub(crate) fn combine(self, other: Self, operation: fn(u64, u64) -> u64) -> Self {
+        Self {
+            received: operation(self.received, other.received),
+            received_bytes: operation(self.received_bytes, other.received_bytes),
+            sent: operation(self.sent, other.sent),
+            sent_bytes: operation(self.sent_bytes, other.sent_bytes),
+            forwarded: operation(self.forwarded, other.forwarded),
+        }
+    }
+}
+
+impl std::iter::Sum for Traffic {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), |sum, part| sum.combine(part, u64::wrapping_add))
+    }
+}
+
+/// The counters of one writer: a worker, or the holder of one interface's lock. Any thread may read
+/// them.
 #[repr(align(128))]
 pub struct Counters {
-    interfaces: Box<[InterfaceCounts]>,
+    /// Only a worker has these. The pages of unused slots take no memory.
+    traffic: Option<Table<AtomicU64>>,
     delivered: Count,
     dropped: [Count; DropReason::ALL.len()],
     unsent: [Count; DropReason::ALL.len()],
@@ -107,9 +169,9 @@ pub struct Counters {
 }
 
 impl Counters {
-    pub(crate) fn new(interfaces: usize) -> Self {
+    pub(crate) fn for_interface() -> Self {
         Self {
-            interfaces: (0..interfaces).map(|_| InterfaceCounts::default()).collect(),
+            traffic: None,
             delivered: Count::default(),
             dropped: std::array::from_fn(|_| Count::default()),
             unsent: std::array::from_fn(|_| Count::default()),
@@ -117,10 +179,16 @@ impl Counters {
         }
     }
 
-    pub(crate) fn received(&self, interface: InterfaceId, frames: usize, bytes: usize) {
-        let counts = &self.interfaces[interface.index()];
-        counts.received.add(frames);
-        counts.received_bytes.add(bytes);
+    pub(crate) fn for_worker() -> Self {
+        let words = InterfaceId::SLOTS * size_of::<SlotCounts>() / size_of::<AtomicU64>();
+        Self { traffic: Some(Table::zeroed(words)), ..Self::for_interface() }
+    }
+
+    /// Returns a worker's counters for each interface.
+    #[inline]
+    pub fn traffic(&self) -> TrafficCounters<'_> {
+        let slots = self.traffic.as_ref().and_then(|it| it.all().as_chunks().0.first_chunk());
+        TrafficCounters(slots.expect("only a worker counts traffic"))
     }
 
     pub(crate) fn delivered(&self) {
@@ -131,17 +199,7 @@ impl Counters {
         self.events[event as usize].add(1);
     }
 
-    /// Counts frames that a device took.
-    pub fn sent(&self, interface: InterfaceId, origin: Origin, frames: usize, bytes: usize) {
-        let counts = &self.interfaces[interface.index()];
-        match origin {
-            Origin::Transit => counts.forwarded.add(frames),
-            Origin::Local => counts.originated.add(frames),
-        }
-        counts.sent_bytes.add(bytes);
-    }
-
-    /// Counts frames that went no further.
+    /// Counts dropped frames.
     pub fn dropped(&self, origin: Origin, reason: DropReason, frames: usize) {
         match origin {
             Origin::Transit => self.dropped[reason as usize].add(frames),
@@ -149,41 +207,25 @@ impl Counters {
         }
     }
 
-    /// The received frames that were dropped for `reason`.
+    /// Returns the number of received frames that were dropped for `reason`.
     pub fn drops(&self, reason: DropReason) -> u64 {
         self.dropped[reason as usize].get()
     }
 
-    /// Frames received on all interfaces.
-    pub fn total_received(&self) -> u64 {
-        self.interfaces.iter().map(|counts| counts.received.get()).sum()
-    }
-
-    pub(crate) fn add_traffic_to(&self, interface: InterfaceId, total: &mut Traffic) {
-        let counts = &self.interfaces[interface.index()];
-        total.received += counts.received.get();
-        total.received_bytes += counts.received_bytes.get();
-        total.sent += counts.forwarded.get() + counts.originated.get();
-        total.sent_bytes += counts.sent_bytes.get();
-    }
-
+    /// Adds all counters except the [traffic](Self::traffic) to `total`.
     pub(crate) fn add_to(&self, total: &mut report::Counters) {
-        for counts in &self.interfaces {
-            total.received += counts.received.get();
-            total.forwarded += counts.forwarded.get();
-            total.originated += counts.originated.get();
-        }
         total.delivered += self.delivered.get();
-        let reasons: Vec<_> = DropReason::ALL.iter().map(|reason| reason.name()).collect();
-        let events: Vec<_> = Event::ALL.iter().map(|event| event.name()).collect();
-        for (sums, names, counts) in [
-            (&mut total.dropped, &reasons, &self.dropped[..]),
-            (&mut total.unsent, &reasons, &self.unsent[..]),
-            (&mut total.events, &events, &self.events[..]),
-        ] {
-            for (name, count) in names.iter().zip(counts).filter(|(_, count)| count.get() > 0) {
-                *sums.entry((*name).to_owned()).or_default() += count.get();
+        let add = |sums: &mut BTreeMap<String, u64>, name: &str, count: &Count| {
+            if count.get() > 0 {
+                *sums.entry(name.to_owned()).or_default() += count.get();
             }
+        };
+        for &reason in DropReason::ALL {
+            add(&mut total.dropped, reason.name(), &self.dropped[reason as usize]);
+            add(&mut total.unsent, reason.name(), &self.unsent[reason as usize]);
+        }
+        for &event in Event::ALL {
+            add(&mut total.events, event.name(), &self.events[event as usize]);
         }
     }
 }

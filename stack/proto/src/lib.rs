@@ -48,7 +48,7 @@ pub use base::{log_limit::LogLimit, time};
 pub use interface::{LinkState, ReceiveFilter};
 pub use ip::Egress;
 pub use link::{LogRecord, RuntimeHooks};
-pub use metadata::Forward;
+pub use metadata::{Forward, Ingress, RxInterface};
 pub use pipeline::{BATCH, Envelope, Pipeline, Stopwatch};
 pub use stack::{DeviceSetup, InterfaceSummary, Setup, Sizes, Stack};
 pub use transport::{

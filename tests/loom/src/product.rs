@@ -145,10 +145,10 @@ pub mod interface {
         }
     }
 
-    impl Index<usize> for Interfaces {
+    impl Index<crate::config::InterfaceId> for Interfaces {
         type Output = Interface;
 
-        fn index(&self, _: usize) -> &Interface {
+        fn index(&self, _: crate::config::InterfaceId) -> &Interface {
             &Interface
         }
     }

@@ -181,7 +181,7 @@ impl Net {
         let Node { stack, ports, .. } = &mut self.nodes[node.0];
         let state = &mut ports[usize::from(interface)].1;
         change(state);
-        stack.set_link(self.now, InterfaceId(interface), *state);
+        stack.set_link(self.now, InterfaceId(interface.into()), *state);
         self.run(Duration::ZERO);
     }
 
@@ -238,7 +238,7 @@ impl Net {
                     Some(ring) => {
                         ring.extend((ring.len() < RING_SIZE).then_some((interface, frame)))
                     }
-                    None => self.feed_worker(node, 0, interface.0, vec![frame]),
+                    None => self.feed_worker(node, 0, interface.index() as u16, vec![frame]),
                 }
             }
         }
@@ -256,8 +256,8 @@ impl Net {
         let result = call(&mut self.nodes[node.0].workers[worker], self.now, &mut frames);
         for (interface, origin, frame) in frames.0 {
             let pipeline = &mut self.nodes[node.0].workers[worker];
-            pipeline.transmit_traced(interface, origin, &mut vec![&frame[..]], |_| 0);
-            pipeline.counters().sent(interface, origin, 1, frame.len());
+            pipeline.transmit_traced(|_| interface, origin, &mut vec![&frame[..]], |_| 0);
+            pipeline.counters().traffic().sent(interface, origin, 1, frame.len());
             self.transmit(node, interface, origin, frame);
         }
         let Node { stack, hooks, .. } = &self.nodes[node.0];
@@ -277,7 +277,7 @@ impl Net {
     ) {
         for batch in frames.chunks_mut(BATCH) {
             self.with_worker(node, worker, |pipeline, now, out| {
-                let verdicts = pipeline.receive(now, InterfaceId(interface), batch, out);
+                let verdicts = pipeline.receive(now, InterfaceId(interface.into()), batch, out);
                 for (frame, forward) in batch.iter().zip(verdicts) {
                     let Some(forward) = forward else { continue };
                     let length = forward.length as usize;
@@ -321,7 +321,8 @@ impl Net {
 
     fn transmit(&mut self, sender: NodeId, interface: InterfaceId, origin: Origin, frame: Vec<u8>) {
         let (link, state) = self.nodes[sender.0].ports[interface.index()];
-        let sent = SentFrame { at: self.now, node: sender, interface: interface.0, frame };
+        let sent =
+            SentFrame { at: self.now, node: sender, interface: interface.index() as u16, frame };
         sent.check(state, origin);
         let from = sent.source_mac();
         assert!(from == state.mac || self.nodes[sender.0].extra_macs.contains(&from));

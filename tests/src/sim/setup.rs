@@ -39,7 +39,7 @@ pub fn router(interfaces: impl Into<Vec<InterfaceConfig>>) -> StackConfig {
 /// A route through `gateways` on one interface, all of equal weight.
 pub fn route(prefix: &str, interface: u16, gateways: &[&str]) -> Route {
     let path = |gateway: &&str| Path {
-        interface: InterfaceId(interface),
+        interface: InterfaceId(interface.into()),
         gateway: ip(gateway),
         weight: 1,
     };

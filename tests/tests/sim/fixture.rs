@@ -60,7 +60,7 @@ impl SingleNode {
         let peer = self.peer_on(interface, address);
         assert!(self.change(|stack, now| stack.add_neighbor(
             now,
-            InterfaceId(interface),
+            InterfaceId(interface.into()),
             peer.address,
             peer.mac
         )));

@@ -154,8 +154,8 @@ fn a_full_device_and_an_empty_pool_are_named() {
     node.with_worker(id, 0, |pipeline, now, out| {
         let mut batch = Vec::from([1, 2, 3].map(|port| udp(sender, "fd09::1", port)));
         pipeline.receive(now, ETH0, &mut batch, out);
-        pipeline.transmit_traced(ETH1, Origin::Transit, &mut batch, |_| 1);
-        pipeline.counters().sent(ETH1, Origin::Transit, 3, 0);
+        pipeline.transmit_traced(|_| ETH1, Origin::Transit, &mut batch, |_| 1);
+        pipeline.counters().traffic().sent(ETH1, Origin::Transit, 3, 0);
         let to = Envelope {
             source: None,
             destination: ip("fd09::1"),

@@ -156,7 +156,7 @@ fn a_removed_interface_takes_its_routes_along_and_returns_as_new() {
     let mut node = settled(advertising(ADDRESSES));
     node.known_peer(0, "fe80::a");
     node.add_routes([route("fd01::/16", 0, &["fe80::a"]), route("fd02::/16", 1, &["fe80::a"])]);
-    node.change(|stack, now| stack.remove_interface(now, ETH0));
+    node.change(|stack, now| stack.remove_interfaces(now, &[ETH0]));
     let last = node.watch(secs(3600)).such_that(|it| it.interface == 0).one();
     assert_eq!(last.router_advertisement().router_lifetime, Lifetime::ZERO);
     let is_routed = |to| node.stack(node.id).route_to(ip(to)).is_some();

@@ -87,3 +87,8 @@ pub fn duration(time: Duration) -> String {
         seconds => span(seconds),
     }
 }
+
+/// Returns the name of an interface, followed by the VLAN if there is one.
+pub fn with_vlan(interface: &str, vlan: Option<u16>) -> String {
+    vlan.map_or(interface.into(), |vlan| format!("{interface} (VLAN {vlan})"))
+}

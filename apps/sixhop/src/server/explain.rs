@@ -32,7 +32,7 @@ pub fn explain(node: &Node, query: ExplainQuery) -> Result<Explanation> {
         let mut all = stack.interfaces();
         all.next().filter(|_| all.next().is_none()).map(|(id, _)| id)
     };
-    let example = stack.interfaces().next().map_or("NAME", |(_, name)| name);
+    let example = stack.interfaces().next().map_or("NAME".into(), |(_, name)| name);
 
     let is_own = |source: Ipv6Addr| {
         let is_there = |name: &str| {

@@ -7,7 +7,8 @@ named! {
     DropReason {
         Truncated = "truncated": "The frame is shorter than its headers say.",
         NotIpv6 = "not_ipv6": "The frame carries another protocol.",
-        VlanTagged = "vlan_tagged": "The frame has a VLAN tag.",
+        VlanTagged = "vlan_tagged": "The frame has a VLAN tag that no interface on its device has, or a second tag.",
+        VlanUntagged = "vlan_untagged": "The frame has no VLAN tag, and every interface on its device has a VLAN.",
         OtherStation = "other_station": "The frame is addressed to another MAC.",
         BadVersion = "bad_version": "The version field is not 6.",
         BadSource = "bad_source": "The source address cannot be a sender's.",

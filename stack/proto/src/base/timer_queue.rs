@@ -84,6 +84,11 @@ impl<K: Ord + Copy, V> TimerQueue<K, V> {
         self.order.first().map_or(Instant::NEVER, |(due, _)| *due)
     }
 
+    /// Returns the keys of the entries that are due by `now`, the earliest first.
+    pub fn due_by(&self, now: Instant) -> impl Iterator<Item = K> {
+        self.order.iter().take_while(move |(due, _)| *due <= now).map(|(_, key)| *key)
+    }
+
     pub fn pop_first(&mut self) -> Option<(K, V)> {
         let (_, key) = self.order.pop_first()?;
         self.entries.remove(&key).map(|(_, value)| (key, value))

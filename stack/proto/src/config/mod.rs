@@ -16,20 +16,38 @@ use crate::wire::{InterfaceAddress, Mac, Prefix};
 pub use crate::wire::{Key, Preference, Secret};
 
 /// The most interfaces that a node can have.
-pub const MAX_INTERFACES: usize = 256;
+pub const MAX_INTERFACES: usize = 4096;
 /// The most workers that a node can have.
 pub const MAX_WORKERS: usize = 64;
 /// The most entries in each of an interface's configured lists.
 pub const MAX_LIST: usize = 256;
 
-/// An interface's place: first those of [`StackConfig::interfaces`], then those added later.
+/// Identifies an interface.
+///
+/// The low bits are a slot in the table of interfaces. The interfaces of [`StackConfig`] get the
+/// first slots, in order. The high bits are a generation, which is incremented when the slot of a
+/// removed interface is reused. An id that is left in a route, a socket or a queued frame therefore
+/// does not refer to the slot's next interface.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct InterfaceId(pub u16);
+pub struct InterfaceId(pub u32);
 
 impl InterfaceId {
-    /// The id as an index.
+    const SLOT_BITS: u32 = 14;
+    /// The number of slots. A reload adds interfaces before it removes others, so there are enough
+    /// for two full sets, and one more for [`Self::NONE`].
+    pub const SLOTS: usize = 2 * MAX_INTERFACES + 1;
+    /// No interface. It is the ingress of frames whose VLAN no interface has.
+    pub const NONE: Self = Self(Self::SLOTS as u32 - 1);
+
+    /// Returns the slot, which is below [`Self::SLOTS`].
+    #[inline]
     pub fn index(self) -> usize {
-        self.0.into()
+        (self.0 % (1 << Self::SLOT_BITS)) as usize
+    }
+
+    /// Returns the id of the next interface in the same slot.
+    pub(crate) fn next_generation(self) -> Self {
+        Self(self.0.wrapping_add(1 << Self::SLOT_BITS))
     }
 }
 
@@ -67,6 +85,9 @@ pub struct StackConfig {
 pub struct InterfaceConfig {
     /// `NAME`.
     pub name: String,
+    /// The 802.1Q VLAN ID, 1 to 4094. The runtime removes and inserts the tags, so the protocols
+    /// use this only for reports.
+    pub vlan: Option<u16>,
     /// IsRouter (RFC 4861 §6.2.1). `"host"` on a router keeps this interface out of forwarding,
     /// in both directions. The default is the node's role; `"router"` on a host is an error.
     pub role: Option<Role>,

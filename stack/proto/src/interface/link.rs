@@ -256,7 +256,7 @@ impl Link {
         let had_link_local = cx.link_local.is_some();
         cx.link_local = self.addresses.link_local();
         cx.source = cx.link_local.or_else(|| self.addresses.any_source());
-        cx.fast_path.set_addresses(self.addresses.usable());
+        cx.publish_addresses(self.addresses.usable());
         cx.publish_link_state();
         if cx.up {
             let groups = self.groups(Addresses::joined);
@@ -270,7 +270,7 @@ impl Link {
         }
         self.nd.rs_sender.update(cx);
         self.nd.advertiser.update(cx, self.addresses.prefixes_of(AddressOrigin::Static));
-        cx.shared.hooks.changed();
+        cx.shared.interface_changed(cx.id);
     }
 
     /// The groups that the addresses in `which`, the role and sockets call for, less all-nodes.

@@ -43,17 +43,17 @@ pub(crate) fn forward(
     let (ip, ingress) = (cx.ip, cx.ip.interface(rx.interface));
     admit(ingress, rx, packet)?;
     let found = cx.state.routes.lookup_one(packet.destination());
-    cx.state.tracer.routed(|| routing(ip, ingress.id, packet, found));
-    let (interface, next_hop) = route(ip, ingress.id, packet, found.1)?;
+    cx.state.tracer.routed(|| routing(ip, ingress.id(), packet, found));
+    let (interface, next_hop) = route(ip, ingress.id(), packet, found.1)?;
     let from = check(ip, ingress, packet, (interface, next_hop))?;
-    if interface == ingress.id {
+    if interface == ingress.id() {
         consider_redirect(cx, interface, packet, next_hop);
     }
     let (worker, trace) = (cx.state.worker, cx.state.tracer.for_copy());
     let to = output::resolve(cx, interface, next_hop, Some(packet.source()), || {
         let mut frame = ethernet::blank_frame(packet.bytes());
         transit::rewrite(&mut frame, 0, 0);
-        PendingPacket { frame, worker, ingress: Some(ingress.id), trace: trace.map(Box::new) }
+        PendingPacket { frame, worker, ingress: Some(ingress.id()), trace: trace.map(Box::new) }
     })?;
     let length = (ethernet::HEADER + packet.bytes().len()) as u32;
     Ok(to.map(|to| Forwardable { forward: Forward { interface, length }, from, to }))
@@ -81,13 +81,14 @@ pub(crate) fn check(
     let mac_and_mtu = egress.mac_and_mtu();
     let (error, reason) = if packet.hop_limit() <= 1 {
         (Error::HOP_LIMIT_EXCEEDED, DropReason::HopLimit)
-    } else if packet.source().is_unicast_link_local() && interface != ingress.id {
+    } else if packet.source().is_unicast_link_local() && interface != ingress.id() {
         (Error::BEYOND_SCOPE, DropReason::BeyondScope)
     } else if egress.is_host() {
         (Error::PROHIBITED, DropReason::Prohibited)
     } else if !mac_and_mtu.is_up() {
         (Error::ADDRESS_UNREACHABLE, DropReason::LinkDown)
-    } else if interface == ingress.id && would_bounce(ingress) && next_hop == packet.destination() {
+    } else if interface == ingress.id() && would_bounce(ingress) && next_hop == packet.destination()
+    {
         (Error::ADDRESS_UNREACHABLE, DropReason::PingPong)
     } else if packet.bytes().len() > mac_and_mtu.mtu().into() {
         (Error::too_big(mac_and_mtu.mtu()), DropReason::TooBig)

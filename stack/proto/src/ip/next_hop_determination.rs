@@ -208,12 +208,12 @@ fn choose(
     reasons: &mut Reasons,
 ) -> Result<RouteCandidate, DropReason> {
     let on_link = |interface: &Interface| RouteCandidate {
-        interface: interface.id,
+        interface: interface.id(),
         router: None,
         length,
         alive: interface.fast_path.mac_and_mtu().is_up(),
     };
-    let mut allowed = ip.interfaces.iter().filter(|interface| is_eligible(key, interface));
+    let mut allowed = ip.interfaces.in_zone(key.zone).filter(|it| is_up(it));
     if address::needs_zone(key.destination) {
         reasons.route_source = RouteSource::Zone;
         return allowed.next().map(on_link).ok_or(DropReason::LinkDown);
@@ -251,9 +251,8 @@ fn choose(
     });
     let (route_source, offer) = match (configured, learned) {
         (Err(DropReason::NoRoute), None) => {
-            let assumes =
-                |it: &&Interface| it.fast_path.is_host() && it.config().host.assume_on_link;
-            match allowed.find(assumes) {
+            let assumes = |it: &&Interface| is_up(it) && it.config().host.assume_on_link;
+            match ip.interfaces.hosts_in_zone(key.zone).find(assumes) {
                 Some(interface) => (RouteSource::Assumption, Ok(on_link(interface))),
                 None => (RouteSource::Table, Err(DropReason::NoRoute)),
             }
@@ -292,9 +291,7 @@ pub(crate) fn best_learned(
 
 fn weigh_advertised(ip: &IpState, key: RouteKey, reasons: &mut Reasons) -> Option<RouteCandidate> {
     let mut offers = Vec::new();
-    for interface in
-        ip.interfaces.iter().filter(|it| it.fast_path.is_host() && is_eligible(key, it))
-    {
+    for interface in ip.interfaces.hosts_in_zone(key.zone).filter(|it| is_up(it)) {
         let link = interface.read();
         let has_source = key.source.is_some_and(|it| interface.fast_path.address(it).is_some());
         let rank = |prefix: Prefix| Rank {
@@ -309,7 +306,7 @@ fn weigh_advertised(ip: &IpState, key: RouteKey, reasons: &mut Reasons) -> Optio
         let on_link = link.nd.learned.on_link_prefix(key.destination);
         offers.extend(on_link.map(|prefix| Advertised {
             rank: rank(prefix),
-            interface: interface.id,
+            interface: interface.id(),
             router: None,
         }));
         for router in link.nd.learned.routers.iter() {
@@ -326,7 +323,7 @@ fn weigh_advertised(ip: &IpState, key: RouteKey, reasons: &mut Reasons) -> Optio
             };
             offers.push(Advertised {
                 rank,
-                interface: interface.id,
+                interface: interface.id(),
                 router: Some(router.gateway.clone()),
             });
         }
@@ -352,8 +349,15 @@ fn candidates(
 ) -> Vec<SourceCandidate> {
     let router = outgoing.nd.learned.routers.get(next_hop);
     let mut candidates = Vec::new();
-    for interface in ip.interfaces.iter() {
-        let on_outgoing_interface = interface.id == outgoing.cx.id;
+    // If the outgoing interface has a preferred address of the destination's scope, RFC 6724 §5
+    // rule 5 excludes all other interfaces. A few are listed anyway, for `sixhop explain`.
+    let suits = |it: &crate::link::AssignedAddress| {
+        it.preferred && !it.anycast && address::scope(it.address) == address::scope(destination)
+    };
+    let only_outgoing = address::needs_zone(destination)
+        || (ip.interfaces.occupied() > 8 && outgoing.cx.fast_path.addresses().iter().any(suits));
+    for interface in ip.interfaces.in_zone(only_outgoing.then_some(outgoing.cx.id)) {
+        let on_outgoing_interface = interface.id() == outgoing.cx.id;
         for &usable in interface.fast_path.addresses().iter() {
             // Scoped traffic takes its addresses from its own link (RFC 6724 §4).
             let scoped = address::needs_zone(destination) || address::needs_zone(usable.address);
@@ -371,7 +375,6 @@ fn candidates(
     candidates
 }
 
-/// Returns whether a packet with this `key` may leave through `interface`.
-fn is_eligible(key: RouteKey, interface: &Interface) -> bool {
-    key.zone.is_none_or(|zone| zone == interface.id) && interface.fast_path.mac_and_mtu().is_up()
+fn is_up(interface: &Interface) -> bool {
+    interface.fast_path.mac_and_mtu().is_up()
 }

@@ -8,17 +8,17 @@ use rand::Rng;
 use super::{destination_cache::DestinationCache, fragment::Reassembler};
 use crate::{
     base::{time::Instant, timer_queue::Timed},
-    config::{IcmpConfig, InterfaceId, Limits, MAX_INTERFACES},
+    config::{IcmpConfig, InterfaceId, Limits},
     counters::Counters,
     interface::{Interface, Interfaces, Link},
-    link::{AssignedAddress, RuntimeHooks, SharedState},
+    link::{AssignedAddress, SharedState},
     route::RouteTable,
 };
 
 /// The interfaces, the routes and the other tables below the transport layer.
 ///
-/// Locks are taken in this order: the routes, one socket or connection, one interface, a mailbox.
-/// No other lock is taken while a Destination Cache or the reassembler is locked.
+/// Locks are taken in this order: the routes, one socket or connection, one interface, and then
+/// a mailbox or the interfaces' timer queue. No other lock is taken while a Destination Cache or the reassembler is locked.
 pub(crate) struct IpState {
     pub interfaces: Interfaces,
     pub routes: Mutex<RouteTable>,
@@ -40,24 +40,20 @@ pub(crate) struct WorkerSlot {
 }
 
 impl IpState {
-    /// Returns the state of a node without interfaces or routes.
-    pub fn new(
-        workers: usize,
-        hooks: Arc<dyn RuntimeHooks>,
-        icmp: IcmpConfig,
-        limits: Limits,
-        rng: &mut impl Rng,
-    ) -> Self {
+    /// Returns the state of a node without interfaces or routes. `placeholder` is the link of
+    /// [`InterfaceId::NONE`].
+    pub fn new(placeholder: Link, icmp: IcmpConfig, limits: Limits, rng: &mut impl Rng) -> Self {
+        let shared = placeholder.cx.shared.clone();
         let worker = |_| WorkerSlot {
-            counters: Counters::new(MAX_INTERFACES),
+            counters: Counters::for_worker(),
             destinations: Mutex::default(),
             seed: rng.random(),
         };
         Self {
-            workers: (0..workers).map(worker).collect(),
-            interfaces: Interfaces::new(),
+            workers: shared.mailboxes.iter().map(worker).collect(),
+            interfaces: Interfaces::new(placeholder),
             routes: Mutex::new(RouteTable::new()),
-            shared: Arc::new(SharedState::new(hooks, workers)),
+            shared,
             reassembler: Timed::new(Reassembler::default()),
             flow_key: rng.random(),
             icmp,
@@ -67,15 +63,19 @@ impl IpState {
 
     #[inline]
     pub fn interface(&self, id: InterfaceId) -> &Interface {
-        &self.interfaces[id.index()]
+        &self.interfaces[id]
     }
 
     /// Looks `address` up among the node's own addresses. A link-local address is looked up only on
     /// `ingress`.
     pub fn own_address(&self, address: Ipv6Addr, ingress: InterfaceId) -> Option<AssignedAddress> {
-        let elsewhere = || self.interfaces.iter().find_map(|it| it.fast_path.address(address));
-        let here = self.interface(ingress).fast_path.address(address);
-        if address.is_unicast_link_local() { here } else { here.or_else(elsewhere) }
+        match address.is_unicast_link_local() {
+            true => self.interface(ingress).fast_path.address(address),
+            false => {
+                let anywhere = self.shared.addresses.find(address, |_, _| true)?;
+                self.interface(ingress).fast_path.address(address).or(Some(anywhere))
+            }
+        }
     }
 
     /// Changes an interface from a thread that is not a worker, and wakes a worker to transmit
@@ -86,7 +86,14 @@ impl IpState {
         id: InterfaceId,
         change: impl FnOnce(&mut Link) -> R,
     ) -> R {
-        let result = self.interface(id).change(now, change);
+        let mut change = Some(change);
+        let mut apply = |link: &mut Link| change.take().map(|change| change(link));
+        // The slot may be reused between the lookup and the lock.
+        let is_current = |link: &Link| link.cx.id == id;
+        let result =
+            self.interface(id).change(now, |link| is_current(link).then(|| apply(link))?);
+        let result = result.or_else(|| self.interface(InterfaceId::NONE).change(now, apply));
+        let result = result.expect("the change has run once");
         self.shared.hooks.wake(0);
         result
     }

@@ -8,7 +8,7 @@ use std::{
     sync::{
         OnceLock,
         atomic::{
-            AtomicU64,
+            AtomicU64, AtomicUsize,
             Ordering::{Acquire, Relaxed, Release},
             fence,
         },
@@ -23,17 +23,18 @@ use crate::base::{
 
 /// A neighbour lies at most this far from its hash's slot.
 const BUCKET_SLOTS: usize = 16;
-/// The slots that serve an ordinary link.
-const FEW_SLOTS: usize = 4096;
+/// The sizes through which a table grows before it gets its full size. A router can have thousands
+/// of VLAN interfaces, most of them with few neighbors.
+const SMALL_SIZES: [usize; 3] = [64, 512, 4096];
 
 /// A version, the address's two halves and the word. The version is odd while the address changes.
 type Slot = [AtomicU64; 4];
 
 pub(crate) struct AdjacencyTable {
-    small: Table<AtomicU64>,
-    /// Takes the small table's place when that overflows. It starts empty, since a worker has no
-    /// time to fill it: each neighbour in use is put back by its next packet.
-    large: OnceLock<Table<AtomicU64>>,
+    /// The tables in order of size. Each is allocated when the one before it overflows.
+    tables: [OnceLock<Table<AtomicU64>>; SMALL_SIZES.len() + 1],
+    /// The index of the table that is in use.
+    current: AtomicUsize,
     most_slots: usize,
     key: [u64; 2],
 }
@@ -48,7 +49,15 @@ impl AdjacencyTable {
     /// Room for `limit` neighbours. `key` keeps outsiders from choosing addresses that collide.
     pub fn new(limit: usize, key: [u64; 2]) -> Self {
         let most_slots = (2 * limit).max(2 * BUCKET_SLOTS);
-        Self { small: table(most_slots.min(FEW_SLOTS)), large: OnceLock::new(), most_slots, key }
+        let tables: [OnceLock<_>; _] = std::array::from_fn(|_| OnceLock::new());
+        tables[0].get_or_init(|| table(most_slots.min(SMALL_SIZES[0])));
+        Self { tables, current: AtomicUsize::new(0), most_slots, key }
+    }
+
+    #[inline]
+    fn table(&self) -> &Table<AtomicU64> {
+        let current = self.current.load(Acquire) % self.tables.len();
+        self.tables[current].get().expect("a table is allocated before it is published")
     }
 
     #[inline]
@@ -63,7 +72,7 @@ impl AdjacencyTable {
     /// Where `address` is to be looked for. That memory is then on its way into the cache.
     #[inline]
     pub fn bucket(&self, address: u128) -> Bucket<'_> {
-        let bucket = self.bucket_in(self.large.get().unwrap_or(&self.small), address);
+        let bucket = self.bucket_in(self.table(), address);
         memory::prefetch(&bucket.slots[0]);
         memory::prefetch(&bucket.slots[1]);
         bucket
@@ -77,10 +86,29 @@ impl AdjacencyTable {
     /// Sets a neighbour's word. [`Adjacency::UNKNOWN`] frees its slot.
     pub fn set(&self, address: Ipv6Addr, adjacency: Adjacency) {
         let address = address.to_bits();
-        if !self.bucket(address).set(address, adjacency) && self.most_slots > FEW_SLOTS {
-            let large = self.large.get_or_init(|| table(self.most_slots));
-            self.bucket_in(large, address).set(address, adjacency);
+        while !self.bucket(address).set(address, adjacency) && self.grow() {}
+    }
+
+    /// Switches to the next larger table, and returns whether there was one.
+    ///
+    /// The full-sized table starts empty, because filling it would stall a worker. Each neighbor
+    /// that is in use is entered again by its next packet.
+    fn grow(&self) -> bool {
+        let current = self.current.load(Relaxed);
+        if SMALL_SIZES.get(current).is_none_or(|size| *size >= self.most_slots) {
+            return false;
         }
+        let small_size = SMALL_SIZES.get(current + 1);
+        let size = small_size.map_or(self.most_slots, |size| self.most_slots.min(*size));
+        let larger = self.tables[current + 1].get_or_init(|| table(size));
+        if small_size.is_some() {
+            for [_, high, low, adjacency] in self.table().all().as_chunks().0 {
+                let address = u128::from(high.load(Relaxed)) << 64 | u128::from(low.load(Relaxed));
+                self.bucket_in(larger, address).set(address, Adjacency(adjacency.load(Relaxed)));
+            }
+        }
+        self.current.store(current + 1, Release);
+        true
     }
 }
 
@@ -152,7 +180,7 @@ mod tests {
     fn a_full_table_finds_nearly_all_and_confuses_none() {
         let index = AdjacencyTable::new(65_536, [0x243f_6a88_85a3_08d3, 0x1319_8a2e_0370_7344]);
         // The first ones are lost when the table grows.
-        let all = (1..=65_536).chain(1..=FEW_SLOTS as u64);
+        let all = (1..=65_536).chain(1..=SMALL_SIZES[2] as u64);
         all.map(neighbor).for_each(|(address, adjacency)| index.set(address, adjacency));
         let found = |range: std::ops::RangeInclusive<u64>| {
             let words =

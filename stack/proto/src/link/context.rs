@@ -76,7 +76,14 @@ impl Context {
     pub fn publish_link_state(&self) {
         let mtu = if self.up { self.mtu() } else { 0 };
         self.fast_path.set_mac_and_mtu(self.mac, mtu, !self.is_router());
+        self.shared.link_states.set(self.id, self.fast_path.mac_and_mtu(), !self.is_router());
         self.shared.paths_changed();
+    }
+
+    /// Publishes the addresses that are in use, which must be sorted.
+    pub fn publish_addresses(&self, addresses: Vec<super::AssignedAddress>) {
+        self.shared.addresses.update(self.id, &self.fast_path.addresses(), &addresses);
+        self.fast_path.set_addresses(addresses);
     }
 
     /// The MAC that `peer` is told to use for this interface.

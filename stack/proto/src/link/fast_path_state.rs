@@ -16,7 +16,6 @@ use crate::wire::Mac;
 pub(crate) struct FastPathState {
     pub neighbors: AdjacencyTable,
     mac_and_mtu: AtomicU64,
-    forwarding: AtomicU64,
     host: AtomicBool,
     addresses: ArcSwap<Vec<AssignedAddress>>,
 }
@@ -48,7 +47,6 @@ impl FastPathState {
         Self {
             neighbors,
             mac_and_mtu: AtomicU64::new(0),
-            forwarding: AtomicU64::new(0),
             host: AtomicBool::new(false),
             addresses: ArcSwap::default(),
         }
@@ -56,21 +54,13 @@ impl FastPathState {
 
     /// `mtu` is zero for a link that is down.
     pub fn set_mac_and_mtu(&self, mac: Mac, mtu: u16, host: bool) {
-        let adjacency = |mtu: u16| mac.to_word() | u64::from(mtu) << 48;
-        self.mac_and_mtu.store(adjacency(mtu), Ordering::Release);
-        self.forwarding.store(adjacency(if host { 0 } else { mtu }), Ordering::Release);
+        self.mac_and_mtu.store(mac.to_word() | u64::from(mtu) << 48, Ordering::Release);
         self.host.store(host, Ordering::Release);
     }
 
     #[inline]
     pub fn mac_and_mtu(&self) -> MacAndMtu {
         MacAndMtu(self.mac_and_mtu.load(Ordering::Acquire))
-    }
-
-    /// The interface as transit traffic sees it: down unless it is a router's.
-    #[inline]
-    pub fn forwarding(&self) -> MacAndMtu {
-        MacAndMtu(self.forwarding.load(Ordering::Acquire))
     }
 
     pub fn is_host(&self) -> bool {

@@ -1,10 +1,12 @@
 //! What all the protocols of one interface share, and what workers read of an interface without
 //! taking its lock.
 
+mod address_index;
 mod adjacency;
 mod adjacency_table;
 mod context;
 mod fast_path_state;
+mod link_states;
 mod pending_packet;
 mod shared_state;
 mod variables;
@@ -12,7 +14,7 @@ mod variables;
 pub(crate) use adjacency::Adjacency;
 pub(crate) use adjacency_table::{AdjacencyTable, Bucket};
 pub(crate) use context::{Context, Output};
-pub(crate) use fast_path_state::{AssignedAddress, FastPathState};
+pub(crate) use fast_path_state::{AssignedAddress, FastPathState, MacAndMtu};
 pub(crate) use pending_packet::PendingPacket;
 pub use shared_state::{LogRecord, RuntimeHooks};
 pub(crate) use shared_state::{Outgoing, SharedState};

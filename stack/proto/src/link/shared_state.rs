@@ -1,12 +1,16 @@
 //! How one thread's work reaches the others, and the world outside the engine.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, AtomicU64, Ordering},
+use std::{
+    collections::BTreeSet,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
 };
 
 use parking_lot::Mutex;
 
+use super::{address_index::AddressIndex, link_states::LinkStates};
 use crate::{
     config::InterfaceId,
     counters::Origin,
@@ -76,13 +80,35 @@ pub(crate) struct SharedState {
     pub hooks: Arc<dyn RuntimeHooks>,
     pub mailboxes: Box<[Mailbox]>,
     pub subscriptions: Arc<Subscriptions>,
+    pub addresses: AddressIndex,
+    pub link_states: LinkStates,
+    /// The slots of the interfaces whose connected routes may be out of date.
+    pub changed_for_routes: Mutex<BTreeSet<usize>>,
+    /// The slots of the interfaces that have changed since the runtime last asked.
+    pub changed_for_runtime: Mutex<BTreeSet<usize>>,
     generation: AtomicU64,
 }
 
 impl SharedState {
     pub fn new(hooks: Arc<dyn RuntimeHooks>, workers: usize) -> Self {
         let mailboxes = (0..workers).map(|_| Mailbox::default()).collect();
-        Self { hooks, mailboxes, subscriptions: Arc::default(), generation: AtomicU64::new(0) }
+        Self {
+            hooks,
+            mailboxes,
+            subscriptions: Arc::default(),
+            addresses: AddressIndex::default(),
+            link_states: LinkStates::default(),
+            changed_for_routes: Mutex::default(),
+            changed_for_runtime: Mutex::default(),
+            generation: AtomicU64::new(0),
+        }
+    }
+
+    /// Records that the addresses, groups or link state of `interface` may have changed.
+    pub fn interface_changed(&self, interface: InterfaceId) {
+        self.changed_for_routes.lock().insert(interface.index());
+        self.changed_for_runtime.lock().insert(interface.index());
+        self.hooks.changed();
     }
 
     pub fn post(&self, worker: usize, frame: Outgoing) {

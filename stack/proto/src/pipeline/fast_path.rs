@@ -1,7 +1,8 @@
-//! The fast lane: plain transit packets for resolved neighbours, a stage at a time over a batch.
+//! The fast path, which forwards ordinary transit packets to resolved neighbors. Each stage runs over
+//! the whole batch, so that cache misses overlap.
 //!
-//! It takes no lock, allocates nothing and writes only its own memory and the frames. Whatever it
-//! is not sure of it leaves untouched for the slow lane, which alone drops packets.
+//! It takes no lock, allocates nothing and writes only its own memory and the frames. It never drops
+//! a packet: any frame that it cannot forward is left unchanged for the slow path.
 
 use std::net::Ipv6Addr;
 
@@ -9,11 +10,11 @@ use sixhop_fib::Match;
 
 use super::{BATCH, Stopwatch};
 use crate::{
-    config::InterfaceId,
+    config::{InterfaceConfig, InterfaceId},
     interface::Interface,
     ip::IpState,
-    link::{Adjacency, Bucket},
-    metadata::Forward,
+    link::{Adjacency, Bucket, MacAndMtu},
+    metadata::{Forward, Ingress},
     nd::neighbor_cache::Gateway,
     route::{NextHopGroup, RouteReader, flow_hash},
     wire::{
@@ -24,11 +25,12 @@ use crate::{
     },
 };
 
+/// The results and the scratch arrays for one batch.
 pub(super) struct FastPath {
     pub verdicts: [Option<Forward>; BATCH],
-    /// Neighbours that must hear that they were used.
+    /// Neighbors whose use must be reported to Neighbor Unreachability Detection.
     pub to_probe: Vec<(InterfaceId, Ipv6Addr)>,
-    /// The frames that leave by the link that they came from, with their next hops.
+    /// The frames that leave through their ingress interface, with their next hops.
     pub to_redirect: Vec<(usize, Ipv6Addr)>,
     // For each frame that passed validation:
     places: [u8; BATCH],
@@ -56,25 +58,28 @@ impl Default for FastPath {
 enum Next<'a> {
     SlowPath,
     Gateway(&'a Gateway),
-    /// To its destination, which is to be found in this window of the interface's neighbours.
+    /// The destination is on-link. Its adjacency, if any, is in this bucket.
     OnLink(InterfaceId, Bucket<'a>),
 }
 
 impl FastPath {
-    /// Sets the verdicts, and says how many frames it forwarded.
+    /// Sets the verdicts, and returns the number of frames that it forwarded.
     #[inline]
     pub fn run<F: AsMut<[u8]>>(
         &mut self,
         ip: &IpState,
         routes: &mut RouteReader,
-        ingress: &Interface,
+        ingress: impl Ingress,
         frames: &mut [F],
         watch: &mut impl Stopwatch,
     ) -> usize {
         self.verdicts[..frames.len()].fill(None);
         self.to_probe.clear();
         self.to_redirect.clear();
-        let count = self.validate(ingress, frames);
+        let count = match ingress.uniform() {
+            Some(interface) => self.validate_uniform(ip, interface, frames),
+            None => self.validate_mixed(ip, ingress, frames),
+        };
         watch.lap("validate");
         if count == 0 {
             return 0;
@@ -89,27 +94,61 @@ impl FastPath {
         forwarded
     }
 
+    /// Validates a batch from one interface.
     #[inline(never)]
-    fn validate<F: AsMut<[u8]>>(&mut self, ingress: &Interface, frames: &mut [F]) -> usize {
-        let mac_and_mtu = ingress.fast_path.forwarding();
-        if !mac_and_mtu.is_up() {
+    fn validate_uniform<F: AsMut<[u8]>>(
+        &mut self,
+        ip: &IpState,
+        ingress: InterfaceId,
+        frames: &mut [F],
+    ) -> usize {
+        let link = ip.shared.link_states.forwarding(ingress);
+        if !link.is_up() {
             return 0;
         }
-        let config = ingress.extra_match_config();
-        let extra_macs = config.as_ref().map_or(&[][..], |it| &it.extra_macs);
-        let proxies = config.as_ref().is_some_and(|it| !it.proxy.is_empty());
-        // A probe for a proxied address looks like transit traffic, but for its hop limit.
-        let highest_hop_limit = nd::HOP_LIMIT - u8::from(proxies);
+        match ip.interface(ingress).extra_match_config() {
+            None => self.validate(frames, |_, headers| is_transit(headers, link, nd::HOP_LIMIT)),
+            Some(config) => {
+                self.validate(frames, |_, headers| is_transit_with(headers, link, &config))
+            }
+        }
+    }
+
+    /// Validates a batch in which each frame has its own ingress interface.
+    #[inline(never)]
+    fn validate_mixed<F: AsMut<[u8]>>(
+        &mut self,
+        ip: &IpState,
+        ingress: impl Ingress,
+        frames: &mut [F],
+    ) -> usize {
+        let links = &ip.shared.link_states;
+        self.validate(frames, |place, headers| {
+            let interface = ingress.at(place).interface;
+            let link = links.forwarding(interface);
+            // Only another MAC address or the hop limit of ND makes the configuration matter.
+            link.is_up()
+                && (is_transit(headers, link, nd::HOP_LIMIT - 1)
+                    || is_unusual_transit(headers, link, ip.interface(interface)))
+        })
+    }
+
+    /// Collects the frames that hold a whole packet between global addresses and that `is_transit`
+    /// accepts. Returns their number.
+    #[inline(always)]
+    fn validate<F: AsMut<[u8]>>(
+        &mut self,
+        frames: &mut [F],
+        is_transit: impl Fn(usize, Headers<'_>) -> bool,
+    ) -> usize {
         let mut count = 0;
         for (place, frame) in frames.iter_mut().enumerate() {
             let frame = &*frame.as_mut();
             let Some(headers) = Headers::new(frame) else { continue };
             let length = headers.length();
-            if (headers.is_for(mac_and_mtu.0)
-                || extra_macs.iter().any(|mac| headers.is_for(mac.to_word())))
-                && ethernet::HEADER + length <= frame.len()
-                && (2..=highest_hop_limit).contains(&headers.hop_limit())
+            if ethernet::HEADER + length <= frame.len()
                 && headers.is_global()
+                && is_transit(place, headers)
             {
                 let at = count % BATCH;
                 (self.places[at], self.lengths[at]) = (place as u8, length as u32);
@@ -120,7 +159,7 @@ impl FastPath {
         count
     }
 
-    /// On-link neighbours are only asked for here, so that their cache misses overlap.
+    /// Picks each packet's next hop. For an on-link destination, the adjacency is only prefetched.
     #[inline]
     fn find_neighbors<'a, F: AsMut<[u8]>>(
         &mut self,
@@ -155,28 +194,26 @@ impl FastPath {
     fn rewrite<F: AsMut<[u8]>>(
         &mut self,
         ip: &IpState,
-        ingress: &Interface,
+        ingress: impl Ingress,
         frames: &mut [F],
         next: &[Next<'_>],
     ) -> usize {
-        let (ingress_id, mut forwarded) = (ingress.id, 0);
-        // Most of a batch leaves by the same interface as the frame before.
-        let (mut egress, mut mac_and_mtu) = (ingress_id, ingress.fast_path.forwarding());
+        let (links, mut forwarded) = (&ip.shared.link_states, 0);
         for (at, &next) in (0..BATCH).zip(next) {
             let (interface, adjacency) = match next {
                 Next::Gateway(gateway) => (gateway.interface, gateway.adjacency()),
                 Next::OnLink(id, bucket) => (id, bucket.get(self.destinations[at])),
                 Next::SlowPath => continue,
             };
-            if interface != egress {
-                (egress, mac_and_mtu) = (interface, ip.interface(interface).fast_path.forwarding());
-            }
+            // An id whose slot has been reused has no usable adjacency, so it fails the check below.
+            let mac_and_mtu = links.forwarding(interface);
             let (place, length) = (usize::from(self.places[at]) % BATCH, self.lengths[at]);
             if !adjacency.is_usable() || length > mac_and_mtu.mtu().into() {
                 continue;
             }
-            if (interface == ingress_id || adjacency.needs_probe())
-                && !self.note(ingress, at, next, adjacency)
+            let ingress = ingress.at(place).interface;
+            if (interface == ingress || adjacency.needs_probe())
+                && !self.note(ip.interface(ingress), at, next, adjacency)
             {
                 continue;
             }
@@ -188,7 +225,8 @@ impl FastPath {
         forwarded
     }
 
-    /// Lists what the slow lane must hear of a frame, and says whether that may be forwarded.
+    /// Records the redirect or the probe that a frame calls for, and returns whether the frame may
+    /// be forwarded.
     #[cold]
     fn note(
         &mut self,
@@ -202,7 +240,7 @@ impl FastPath {
             Next::OnLink(id, _) => (id, self.destinations[at].into()),
             Next::SlowPath => return false,
         };
-        if interface == ingress.id {
+        if interface == ingress.id() {
             if crate::ip::forward::would_bounce(ingress) {
                 return false;
             }
@@ -219,5 +257,31 @@ impl FastPath {
         if self.to_probe.last() != Some(&(interface, neighbor)) {
             self.to_probe.push((interface, neighbor));
         }
+    }
+}
+
+/// Returns whether a frame is addressed to the MAC of `link` and has a hop limit that allows
+/// forwarding.
+#[inline]
+fn is_transit(headers: Headers<'_>, link: MacAndMtu, highest_hop_limit: u8) -> bool {
+    headers.is_for(link.0) && (2..=highest_hop_limit).contains(&headers.hop_limit())
+}
+
+/// Like [`is_transit`], for an interface with extra MAC addresses or proxied prefixes.
+#[inline]
+fn is_transit_with(headers: Headers<'_>, link: MacAndMtu, config: &InterfaceConfig) -> bool {
+    // A unicast Neighbor Solicitation for a proxied address (RFC 4861 §7.2.8) differs from transit
+    // traffic only in its hop limit.
+    let highest_hop_limit = nd::HOP_LIMIT - u8::from(!config.proxy.is_empty());
+    let mut links =
+        [link].into_iter().chain(config.extra_macs.iter().map(|it| MacAndMtu(it.to_word())));
+    links.any(|link| is_transit(headers, link, highest_hop_limit))
+}
+
+#[cold]
+fn is_unusual_transit(headers: Headers<'_>, link: MacAndMtu, ingress: &Interface) -> bool {
+    match ingress.extra_match_config() {
+        None => is_transit(headers, link, nd::HOP_LIMIT),
+        Some(config) => is_transit_with(headers, link, &config),
     }
 }

@@ -1,7 +1,7 @@
-//! Frames that a device hands over in place of several TCP segments.
+//! Received GSO packets, each of which stands for several TCP segments.
 //!
-//! One for the node itself is delivered whole. One in transit fares as its first segment does, and
-//! stays whole only if the outgoing device can cut it.
+//! A GSO packet for this node is delivered whole. One in transit is routed like its first segment.
+//! It stays whole if the egress device supports GSO, and is segmented otherwise.
 
 use super::{input, local};
 use crate::{
@@ -14,7 +14,7 @@ use crate::{
 
 const HOP_LIMIT: usize = ethernet::HEADER + ipv6::HOP_LIMIT;
 
-/// Deals with one bundle, and counts what became of it.
+/// Processes one GSO packet, and counts its outcome.
 pub(super) fn receive(
     cx: &mut TransportContext<'_>,
     ingress: &Interface,
@@ -33,7 +33,7 @@ pub(super) fn receive(
     verdict
 }
 
-/// If the bundle is to go on whole, `segment` is left holding its first one, ready to be sent.
+/// If the packet is to be forwarded whole, `segment` is left holding its rewritten first segment.
 fn decide(
     cx: &mut TransportContext<'_>,
     ingress: &Interface,
@@ -69,11 +69,11 @@ fn decide(
         let length = (ethernet::HEADER + packet.bytes().len()) as u32;
         return Ok(Some(Forward { interface, length }));
     }
-    // From here on each segment has a fate of its own, and so counts as received.
+    // From here on each segment has an outcome of its own, so each counts as received.
     let rest = 1..gso.count();
-    cx.counters.received(ingress.id, rest.len(), 0);
+    cx.counters.traffic().received(ingress.id(), rest.len(), 0);
     match first {
-        // They wait for the neighbour too, or earn the same error.
+        // The other segments also wait for address resolution, or are dropped for the same reason.
         None => rest.for_each(|number| _ = route(cx, number)),
         Some((interface, _)) => rest.for_each(|number| {
             let length = ethernet::HEADER + gso.length(number);
@@ -86,7 +86,7 @@ fn decide(
     Ok(None)
 }
 
-/// Gives `frame` the MACs and the hop limit of one that has been forwarded.
+/// Copies the MAC addresses and the hop limit of a `forwarded` frame to `frame`.
 fn copy_rewriting(forwarded: &[u8], frame: &mut [u8]) {
     frame[..ethernet::HEADER].copy_from_slice(&forwarded[..ethernet::HEADER]);
     frame[HOP_LIMIT] = forwarded[HOP_LIMIT];

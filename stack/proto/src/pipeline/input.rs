@@ -2,6 +2,7 @@
 
 use super::local;
 use crate::{
+    config::InterfaceId,
     counters::DropReason,
     interface::Interface,
     ip::{IpState, forward, icmp_error},
@@ -47,6 +48,9 @@ pub(crate) fn validate<'a>(
 ) -> Result<(RxMeta, Packet<'a>), DropReason> {
     let mac_and_mtu = ingress.fast_path.mac_and_mtu();
     let (mac, packet) = ethernet::parse(frame)?;
+    if ingress.id() == InterfaceId::NONE {
+        return Err(DropReason::VlanUntagged);
+    }
     let link_multicast = mac.is_group();
     if !(link_multicast || mac == mac_and_mtu.mac() || ingress.config().extra_macs.contains(&mac)) {
         return Err(DropReason::OtherStation);
@@ -62,7 +66,7 @@ pub(crate) fn validate<'a>(
     if !mac_and_mtu.is_up() {
         return Err(DropReason::LinkDown);
     }
-    Ok((RxMeta { interface: ingress.id, link_multicast, checksum_trusted: false }, packet))
+    Ok((RxMeta { interface: ingress.id(), link_multicast, checksum_trusted: false }, packet))
 }
 
 pub(crate) fn is_local(
@@ -72,7 +76,7 @@ pub(crate) fn is_local(
 ) -> Result<bool, DropReason> {
     let destination = packet.destination();
     // A socket would answer itself. ICMPv6 has its own rules for what a link sends back.
-    if ip.own_address(packet.source(), ingress.id).is_some_and(|own| !own.anycast)
+    if ip.own_address(packet.source(), ingress.id()).is_some_and(|own| !own.anycast)
         && matches!(extension::upper_layer(packet), Some((protocol::TCP | protocol::UDP, _)))
     {
         return Err(DropReason::BadSource);
@@ -92,5 +96,5 @@ pub(crate) fn is_local(
         ingress.config().proxy.iter().any(|prefix| prefix.contains(destination))
             && extension::upper_layer(packet).is_some_and(is_solicitation)
     };
-    Ok(ip.own_address(destination, ingress.id).is_some() || is_proxied_probe())
+    Ok(ip.own_address(destination, ingress.id()).is_some() || is_proxied_probe())
 }

@@ -1,4 +1,5 @@
-//! One worker's way for packets: the fast lane over a whole batch, then the slow lane for the rest.
+//! A worker's packet processing: the fast path over a whole batch, then the slow path for the frames
+//! that the fast path has left.
 
 mod fast_path;
 mod gso;
@@ -15,15 +16,17 @@ use crate::{
     config::InterfaceId,
     counters::{Counters, DropReason, Origin},
     ip::{Egress, IpState, WorkerContext, WorkerState, forward, fragment, output},
-    metadata::{Forward, RouteKey},
+    metadata::{Forward, Ingress, RouteKey},
     transport::{Transport, TransportContext, jobs, tcp},
     wire::{checksum, ethernet},
 };
 
 /// The most frames in one batch.
 pub const BATCH: usize = 64;
+/// The most interfaces whose timers run between two batches.
+const INTERFACES_AT_ONCE: usize = 32;
 
-/// Told when each stage of a batch ends. Workers use `()`, which compiles to nothing.
+/// Is called at the end of each stage of a batch. Workers use `()`, which compiles to nothing.
 pub trait Stopwatch {
     /// The stage called `stage` has just ended.
     fn lap(&mut self, stage: &'static str);
@@ -34,10 +37,12 @@ impl Stopwatch for () {
     fn lap(&mut self, _: &'static str) {}
 }
 
-/// One worker's part of a [`Stack`].
+/// One worker's access to a [`Stack`](crate::Stack). It processes received frames and runs timers.
 pub struct Pipeline {
     fast: Box<FastPath>,
     slow: SlowPath,
+    /// The number of interface slots that [`Self::shut_down`] has handled.
+    stopped_slots: usize,
 }
 
 /// The shared state and the worker's own state from which each batch's context is made.
@@ -57,57 +62,67 @@ impl SlowPath {
 }
 
 impl Pipeline {
-    /// The pipeline of `worker`. Make one for each worker, and no more.
+    /// Returns the pipeline of `worker`. Each worker must have exactly one.
     pub(crate) fn new(transport: Arc<Transport>, worker: usize) -> Self {
         let (ip, state) = (transport.ip.clone(), WorkerState::new(&transport.ip, worker));
-        Self { fast: Box::default(), slow: SlowPath { ip, transport, state, touched: Vec::new() } }
+        Self {
+            fast: Box::default(),
+            slow: SlowPath { ip, transport, state, touched: Vec::new() },
+            stopped_slots: 0,
+        }
     }
 
-    /// This worker's counters, in which its owner notes what the devices did with its frames.
+    /// Returns this worker's counters. The caller records transmitted frames in them.
     pub fn counters(&self) -> &Counters {
         &self.slow.ip.workers[self.slow.state.worker].counters
     }
 
-    /// Takes up to [`BATCH`] frames from `ingress`, and says of each whether it is to be sent on.
-    /// The others are done with.
+    /// Processes up to [`BATCH`] received frames, whose VLAN tags have been removed. Returns a
+    /// verdict for each: where to transmit it, or `None` if its buffer can be freed.
     pub fn receive<F: AsMut<[u8]>>(
         &mut self,
         now: Instant,
-        ingress: InterfaceId,
+        ingress: impl Ingress,
         frames: &mut [F],
         egress: &mut dyn Egress,
     ) -> &[Option<Forward>] {
         self.receive_timed(now, ingress, frames, egress, &mut ())
     }
 
-    /// [`Self::receive`], for a benchmark that times its stages.
+    /// Like [`Self::receive`], for a benchmark that times each stage.
     #[inline]
     pub fn receive_timed<F: AsMut<[u8]>>(
         &mut self,
         now: Instant,
-        ingress: InterfaceId,
+        ingress: impl Ingress,
         frames: &mut [F],
         egress: &mut dyn Egress,
         watch: &mut impl Stopwatch,
     ) -> &[Option<Forward>] {
         let (fast, mut cx) = (&mut self.fast, self.slow.context(now, egress));
-        let (ip, interface) = (cx.ip, cx.ip.interface(ingress));
-        let bytes = frames.iter_mut().map(|frame| frame.as_mut().len()).sum();
-        cx.counters.received(ingress, frames.len(), bytes);
+        let ip = cx.ip;
+        count_received(cx.counters, ingress, frames);
         cx.state.tracer.arrive(ingress, frames);
-        if interface.has_offloaded_checksums() {
+        let mut interfaces = (0..frames.len()).map(|position| ingress.at(position).interface);
+        let on_this_device = interfaces.find(|id| *id != InterfaceId::NONE);
+        if on_this_device.is_some_and(|id| ip.interface(id).has_offloaded_checksums()) {
             let packets =
                 frames.iter_mut().filter_map(|it| it.as_mut().get_mut(ethernet::HEADER..));
             packets.for_each(checksum::finish_offloaded);
         }
 
-        let forwarded = fast.run(ip, &mut cx.state.routes, interface, frames, watch);
+        let forwarded = fast.run(ip, &mut cx.state.routes, ingress, frames, watch);
 
         for &(interface, neighbor) in &fast.to_probe {
             output::note_use(&mut cx, interface, neighbor);
         }
         for &(place, next_hop) in &fast.to_redirect {
-            forward::redirect(&mut cx, ingress, frames[place].as_mut(), next_hop);
+            forward::redirect(
+                &mut cx,
+                ingress.at(place).interface,
+                frames[place].as_mut(),
+                next_hop,
+            );
         }
         let verdicts = &mut fast.verdicts[..frames.len()];
         if forwarded < frames.len() {
@@ -115,6 +130,7 @@ impl Pipeline {
             {
                 if verdict.is_none() {
                     cx.state.tracer.turn_to(place);
+                    let interface = ip.interface(ingress.at(place).interface);
                     *verdict = input::receive(&mut cx, interface, frame.as_mut());
                 }
             }
@@ -126,12 +142,12 @@ impl Pipeline {
         verdicts
     }
 
-    /// Like [`Self::receive`], for frames that hold [bundles](crate::wire::tcp::GsoPacket). One is
-    /// sent on only to an interface that takes bundles.
+    /// Like [`Self::receive`], for frames that hold [GSO packets](crate::wire::tcp::GsoPacket). A GSO
+    /// packet is forwarded whole only if the egress device supports GSO.
     pub fn receive_gso<F: AsMut<[u8]>>(
         &mut self,
         now: Instant,
-        ingress: InterfaceId,
+        ingress: impl Ingress,
         frames: &mut [F],
         segment_size: impl Fn(&F) -> u16,
         egress: &mut dyn Egress,
@@ -143,7 +159,8 @@ impl Pipeline {
         for (place, (frame, verdict)) in frames.iter_mut().zip(verdicts.iter_mut()).enumerate() {
             cx.state.tracer.turn_to(place);
             let (size, frame) = (segment_size(frame), frame.as_mut());
-            cx.counters.received(ingress, 1, frame.len());
+            let ingress = ingress.at(place).interface;
+            cx.counters.traffic().received(ingress, 1, frame.len());
             *verdict = gso::receive(&mut cx, ip.interface(ingress), frame, size);
         }
         tcp::flush(&mut cx);
@@ -152,12 +169,13 @@ impl Pipeline {
         verdicts
     }
 
-    /// Has `transmit` give `frames` to an interface's device, and tells those who watch. It says
-    /// how many the device did not take, and so does this.
+    /// Calls `transmit` and records the frames for trace and capture. `egress_at` returns the
+    /// interface of the frame at a position. `transmit` returns the number of frames that the device
+    /// rejected, and so does this method.
     #[inline]
     pub fn transmit_traced<F: Deref<Target = [u8]>>(
         &mut self,
-        interface: InterfaceId,
+        egress_at: impl Fn(usize) -> InterfaceId,
         origin: Origin,
         frames: &mut Vec<F>,
         transmit: impl FnOnce(&mut Vec<F>) -> usize,
@@ -166,15 +184,15 @@ impl Pipeline {
         if !tracer.is_on() {
             return transmit(frames);
         }
-        tracer.leave(interface, origin, frames, |ingress, packet| {
+        tracer.leave(egress_at, origin, frames, |ingress, packet| {
             forward::routing(ip, ingress, packet, routes.lookup_one(packet.destination()))
         });
         let refused = transmit(frames);
-        tracer.left(interface, refused);
+        tracer.left(refused);
         refused
     }
 
-    /// When [`Self::poll`] is next needed.
+    /// Returns when [`Self::poll`] must next be called.
     pub fn deadline(&self) -> Instant {
         let SlowPath { ip, transport, state, .. } = &self.slow;
         let worker = state.worker;
@@ -184,15 +202,15 @@ impl Pipeline {
         {
             return Instant::START;
         }
-        let links = ip.interfaces.with_removed().map(|interface| interface.deadline());
-        links.fold(ip.reassembler.deadline().min(transport.connections.deadline()), Instant::min)
+        let timers = ip.interfaces.deadline().min(ip.reassembler.deadline());
+        timers.min(transport.connections.deadline())
     }
 
-    /// Does a bounded share of the work that is due.
+    /// Does a bounded amount of the work that is due.
     pub fn poll(&mut self, now: Instant, egress: &mut dyn Egress) {
         let mut cx = self.slow.context(now, egress);
-        for interface in cx.ip.interfaces.with_removed().filter(|it| it.deadline() <= now) {
-            cx.with_link(interface.id, |link| link.expire());
+        for interface in cx.ip.interfaces.due(now, INTERFACES_AT_ONCE) {
+            cx.with_link(interface, |link| link.expire());
         }
         fragment::expire(&mut cx);
         tcp::expire(&mut cx);
@@ -201,8 +219,7 @@ impl Pipeline {
         cx.drain_mailbox();
     }
 
-    /// Sends an upper-layer `message` of the node's own, and sets its checksum. Without a `source`,
-    /// one is chosen. `zone` is the interface for a link-local or multicast address.
+    /// Sets the checksum of a locally originated upper-layer `message` and sends it.
     pub fn send(
         &mut self,
         now: Instant,
@@ -215,17 +232,31 @@ impl Pipeline {
         output::send(&mut cx, RouteKey { source, destination, zone }, protocol, message)
     }
 
-    /// Says goodbye: resets the connections and sends the final Router Advertisements. Every
-    /// worker may call it; the first does the work. While it returns true, transmit and call again.
+    /// Resets the TCP connections and sends the final Router Advertisements (RFC 4861 §6.2.5). Every
+    /// worker may call it. While it returns true, transmit the queued frames and call it again.
     pub fn shut_down(&mut self, now: Instant, egress: &mut dyn Egress) -> bool {
         let mut cx = self.slow.context(now, egress);
         if tcp::abort_some(&mut cx) {
             return true;
         }
-        for interface in cx.ip.interfaces.iter() {
-            cx.with_link(interface.id, |link| link.nd.advertiser.stop(&mut link.cx));
+        let (interfaces, first) = (&cx.ip.interfaces, self.stopped_slots);
+        self.stopped_slots = interfaces.occupied().min(first + INTERFACES_AT_ONCE);
+        for interface in (first..self.stopped_slots).filter_map(|slot| interfaces.in_slot(slot)) {
+            cx.with_link(interface.id(), |link| link.nd.advertiser.stop(&mut link.cx));
         }
-        false
+        self.stopped_slots < interfaces.occupied()
+    }
+}
+
+#[inline]
+fn count_received<F: AsMut<[u8]>>(counters: &Counters, ingress: impl Ingress, frames: &mut [F]) {
+    let (traffic, count) = (counters.traffic(), frames.len());
+    let lengths = frames.iter_mut().map(|frame| frame.as_mut().len());
+    match ingress.uniform() {
+        Some(interface) => traffic.received(interface, count, lengths.sum()),
+        None => lengths.enumerate().for_each(|(position, length)| {
+            traffic.received(ingress.at(position).interface, 1, length);
+        }),
     }
 }
 
@@ -233,8 +264,10 @@ impl Pipeline {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub struct Envelope {
+    /// Without a source, source address selection chooses one.
     pub source: Option<Ipv6Addr>,
     pub destination: Ipv6Addr,
+    /// The interface for a link-local or multicast destination.
     pub zone: Option<InterfaceId>,
     pub protocol: u8,
 }

@@ -134,7 +134,7 @@ impl Groups {
 
 fn hop_for(interfaces: &Interfaces, now: Instant, action: &Action) -> NextHopGroup {
     let watch = |path: &Path| {
-        let interface = &interfaces[path.interface.index()];
+        let interface = &interfaces[path.interface];
         interface.change(now, |link| link.nd.neighbors.watch(&link.cx, path.gateway))
     };
     let target = match action {

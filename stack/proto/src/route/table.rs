@@ -154,23 +154,28 @@ impl RouteTable {
         Ok(())
     }
 
-    /// Replaces the routes that come with the interfaces' addresses.
+    /// Sets or removes the connected route of each prefix.
     pub fn set_connected(
         &mut self,
         interfaces: &Interfaces,
         now: Instant,
-        wanted: BTreeMap<Prefix, Action>,
+        changes: Vec<(Prefix, Option<Action>)>,
     ) {
+        let acquire = |(prefix, action): (_, Option<_>)| {
+            (prefix, action.and_then(|action| self.groups.acquire(interfaces, now, action)))
+        };
+        let changes: Vec<_> = changes.into_iter().map(acquire).collect();
+        self.groups.publish();
         let mut replaced = Vec::new();
-        for (prefix, hidden) in self.connected.extract_if(.., |it, _| !wanted.contains_key(it)) {
-            replaced.extend(match hidden {
-                Some(hidden) => self.fib.insert(prefix, hidden.0),
-                None => self.fib.remove(prefix),
-            });
-        }
-        for (prefix, action) in wanted {
-            let Some(group) = self.groups.acquire(interfaces, now, action) else { continue };
-            self.groups.publish();
+        for (prefix, group) in changes {
+            let Some(group) = group else {
+                replaced.extend(match self.connected.remove(&prefix) {
+                    Some(Some(hidden)) => self.fib.insert(prefix, hidden.0),
+                    Some(None) => self.fib.remove(prefix),
+                    None => None,
+                });
+                continue;
+            };
             let old = self.fib.insert(prefix, group.into());
             match self.connected.entry(prefix) {
                 Entry::Occupied(_) => replaced.extend(old),

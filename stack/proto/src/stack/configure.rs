@@ -1,67 +1,40 @@
-//! Adding, changing and removing interfaces.
+//! The calls that change a running stack: its interfaces, addresses, neighbors and routes.
 
-use std::{collections::BTreeMap, net::Ipv6Addr, sync::Arc};
-
-use rand::{Rng, SeedableRng, rngs::StdRng};
+use std::net::Ipv6Addr;
 
 use super::{DeviceSetup, PAGE, Stack};
 use crate::{
-    address::Addresses,
-    base::{log_limit::LogLimit, time::Instant},
-    config::{InterfaceConfig, InterfaceId, Role, Secret},
-    counters::Counters,
-    interface::{Interface, Link, LinkState},
-    link::{AdjacencyTable, Context, FastPathState, Variables},
-    report::{AddressOrigin, NeighborState},
-    route::{Action, NextHopGroup, Route, TableError, Target},
+    base::time::Instant,
+    config::{InterfaceConfig, InterfaceId, Role},
+    interface::{Link, LinkState},
+    report::NeighborState,
+    route::{NextHopGroup, Route, TableError, Target},
     wire::{InterfaceAddress, Mac, Prefix},
 };
 
-/// The limit on each interface's log lines, for each level.
-const LOG_PERIOD: std::time::Duration = std::time::Duration::from_secs(5);
-const LOG_BURST: u32 = 30;
-
-/// What new interfaces are made from.
-pub(super) struct InterfaceSeeds {
-    pub rng: StdRng,
-    pub secret: Secret,
-}
-
 impl Stack {
-    /// Brings the connected routes into line with the interfaces' addresses. Call it after
-    /// [`RuntimeHooks::changed`], on a thread that may wait: workers never touch the table.
+    /// Updates the connected routes of the interfaces that have changed. Call it after
+    /// [`RuntimeHooks::changed`](crate::RuntimeHooks::changed), on a thread that may block, because
+    /// workers never change the routing table.
     pub fn connect_routes(&self, now: Instant) {
-        use AddressOrigin::*;
-        // Only the fast lane needs routes to the addresses that the node made itself.
-        let forwards = self.ip.interfaces.iter().any(|interface| !interface.fast_path.is_host());
-        let seeds: &[_] =
-            if forwards { &[Static, Anycast, Slaac, Temporary] } else { &[Static, Anycast] };
-        let mut routes = self.ip.routes.lock();
-        let mut wanted = BTreeMap::new();
-        for interface in self.ip.interfaces.iter() {
-            let addresses = &interface.read().addresses;
-            for prefix in addresses.prefixes_of(Static) {
-                wanted.entry(prefix).or_insert(Action::Route(Target::OnLink(interface.id)));
-            }
-            for own in seeds.iter().flat_map(|origin| addresses.claimed(*origin)) {
-                wanted.insert(Prefix::host(own), Action::Local(interface.id));
-            }
-        }
-        routes.set_connected(&self.ip.interfaces, now, wanted);
+        let mut connected = self.connected_routes.lock();
+        let slots = std::mem::take(&mut *self.ip.shared.changed_for_routes.lock());
+        let changes = connected.update(&self.ip.interfaces, slots);
+        self.ip.routes.lock().set_connected(&self.ip.interfaces, now, changes);
         self.ip.shared.paths_changed();
     }
 
-    /// Follows a device.
+    /// Applies a change of the device's link state.
     pub fn set_link(&self, now: Instant, interface: InterfaceId, state: LinkState) {
         self.ip.change(now, interface, |link| link.set_state(state));
     }
 
-    /// Becomes a host or a router.
+    /// Makes the node a host or a router.
     pub fn set_role(&self, now: Instant, role: Role) {
         let mut current = self.role.lock();
         *current = role;
         for interface in self.ip.interfaces.iter() {
-            self.ip.change(now, interface.id, |link| link.set_role(role));
+            self.ip.change(now, interface.id(), |link| link.set_role(role));
         }
         self.connect_routes(now);
     }
@@ -74,7 +47,7 @@ impl Stack {
         Ok(())
     }
 
-    /// Takes from `routes` those that the table has just so, and checks that the rest would fit.
+    /// Removes from `routes` those already installed unchanged. Fails if the rest would not fit.
     pub fn keep_new_routes(&self, routes: &mut Vec<Route>) -> Result<(), TableError> {
         self.ip.routes.lock().keep_new(routes)
     }
@@ -86,7 +59,7 @@ impl Stack {
         Ok(())
     }
 
-    /// Adds a unicast address. Says whether there was room.
+    /// Adds a unicast address. Returns false if there is no room.
     pub fn add_address(
         &self,
         now: Instant,
@@ -99,7 +72,7 @@ impl Stack {
         added
     }
 
-    /// Removes a unicast address other than the link-local one. Says whether there was one.
+    /// Removes a unicast address other than the link-local one. Returns whether it existed.
     pub fn remove_address(&self, now: Instant, interface: InterfaceId, address: Ipv6Addr) -> bool {
         let removed = self
             .ip
@@ -113,7 +86,7 @@ impl Stack {
         self.ip.change(now, interface, |link| link.set_link_local(address));
     }
 
-    /// Adds a static neighbour. Says whether there was room.
+    /// Adds a static neighbor. Returns false if there is no room.
     pub fn add_neighbor(
         &self,
         now: Instant,
@@ -125,12 +98,12 @@ impl Stack {
             .change(now, interface, |link| link.nd.neighbors.add_static(&mut link.cx, address, mac))
     }
 
-    /// Removes a neighbour, static or not. Says whether there was one.
+    /// Removes a neighbor, static or not. Returns whether it existed.
     pub fn remove_neighbor(&self, now: Instant, interface: InterfaceId, address: Ipv6Addr) -> bool {
         self.ip.change(now, interface, |link| link.nd.neighbors.remove(&mut link.cx, address))
     }
 
-    /// Removes the neighbours that are not static, and says how many.
+    /// Removes the neighbors that are not static, and returns their number.
     pub fn flush_neighbors(&self, now: Instant, interface: InterfaceId) -> usize {
         let mut learned = self.neighbors(now, interface);
         learned.retain(|neighbor| neighbor.state != NeighborState::Static);
@@ -144,100 +117,107 @@ impl Stack {
 
     /// Sets the kernel's route for each prefix, or removes it. No prefix may be given twice.
     ///
-    /// Says how many routes found no room. Their prefixes are left with no route of the kernel's.
+    /// Returns the number of routes that did not fit. Their prefixes are left without a kernel route.
     pub fn set_kernel_routes(&self, now: Instant, routes: Vec<(Prefix, Option<Target>)>) -> usize {
         let refused = self.ip.routes.lock().set_kernel(&self.ip.interfaces, now, routes);
         self.ip.shared.paths_changed();
         refused
     }
 
-    /// The name of each interface that the node has ever had, in the order of their ids.
-    pub fn interface_places(&self) -> impl Iterator<Item = &str> {
-        self.ip.interfaces.with_removed().map(|interface| &*interface.name)
-    }
-
-    /// Adds an interface whose name no present one has. It gets the id that this name had before,
-    /// or else the next one. Call [`Self::connect_routes`] afterwards.
+    /// Returns the id of each of `names`: the one that it has, or else the one to pass to
+    /// [`Self::add_interface_as`]. The new interfaces must be added in this order.
     ///
     /// # Panics
-    /// If [`MAX_INTERFACES`](crate::config::MAX_INTERFACES) other names have been used.
+    /// If there are more than [`MAX_INTERFACES`](crate::config::MAX_INTERFACES) names or interfaces.
+    pub fn plan_ids<'a>(&self, names: impl IntoIterator<Item = &'a str>) -> Vec<InterfaceId> {
+        self.ip.interfaces.plan_ids(names.into_iter())
+    }
+
+    /// Adds an interface whose name is not in use, and returns its id. Call
+    /// [`Self::connect_routes`] afterwards.
     pub fn add_interface(
         &self,
         now: Instant,
         config: InterfaceConfig,
         device: DeviceSetup,
     ) -> InterfaceId {
-        let (role, mut seeds) = (self.role.lock(), self.seeds.lock());
-        if let Some(former) = self.ip.interfaces.with_removed().find(|it| it.name == config.name) {
-            former.reconfigure(now, config, *role);
-            self.ip.change(now, former.id, |link| link.resume(device.link.mac));
-            former.set_removed(false);
-            self.set_device(now, former.id, device);
-            return former.id;
-        }
-        let InterfaceSeeds { rng, secret } = &mut *seeds;
-        let id = InterfaceId(self.interface_places().count() as u16);
-        let role = config.role_in(*role);
-        let cx = Context {
-            id,
-            limits: self.ip.limits,
-            shared: self.ip.shared.clone(),
-            fast_path: Arc::new(FastPathState::new(AdjacencyTable::new(
-                self.ip.limits.neighbors,
-                rng.random(),
-            ))),
-            counters: Counters::new(0),
-            now,
-            rng: StdRng::from_rng(rng),
-            role,
-            mac: device.link.mac,
-            up: false,
-            device_mtu: 0,
-            variables: Variables::new(&config, role),
-            link_local: None,
-            source: None,
-            outputs: Vec::new(),
-            unaddressed: Vec::new(),
-            sequence: 0,
-            log_limits: [(); 2].map(|()| LogLimit::new(LOG_BURST, LOG_PERIOD)),
-            config: Arc::new(config),
-        };
-        self.ip.interfaces.push(Interface::new(Link::new(cx, Addresses::new(secret.clone()))));
-        self.set_device(now, id, device);
+        let id = self.plan_ids([&*config.name])[0];
+        self.add_interface_as(now, id, config, device);
         id
     }
 
-    /// Gives an interface another device.
+    /// Like [`Self::add_interface`], with an id from [`Self::plan_ids`]. If the id reuses a slot,
+    /// every worker must have finished a batch since the slot's last interface was removed.
+    pub fn add_interface_as(
+        &self,
+        now: Instant,
+        id: InterfaceId,
+        config: InterfaceConfig,
+        device: DeviceSetup,
+    ) {
+        let (role, mut factory) = (self.role.lock(), self.link_factory.lock());
+        let (interfaces, mac) = (&self.ip.interfaces, device.link.mac);
+        let in_slot = interfaces.in_slot(id.index());
+        let former = in_slot.map(|it| (it.id(), it.name()));
+        match in_slot {
+            None => interfaces.push(factory.create(now, id, config, (*role, mac), None)),
+            Some(same) if same.id() == id => {
+                same.reconfigure(now, config, *role);
+                self.ip.change(now, id, |link| link.resume(mac));
+            }
+            Some(other) => {
+                // The lock keeps a route from being tied to the old id and the new link.
+                let _routes = self.ip.routes.lock();
+                // A call that raced with the removal may have added a static neighbor since.
+                self.remove_all_neighbors(now, other.id());
+                let fast_path = Some(other.fast_path.clone());
+                let link = factory.create(now, id, config, (*role, mac), fast_path);
+                other.reuse(link, self.traffic_of_slot(id));
+            }
+        }
+        interfaces.mark_present(id, former);
+        self.set_device(now, id, device);
+    }
+
+    /// Applies the link state and the offloads of an interface's device.
     pub fn set_device(&self, now: Instant, id: InterfaceId, device: DeviceSetup) {
         self.ip.interface(id).set_offloaded_checksums(device.offloaded_checksums);
         self.set_link(now, id, device.link);
     }
 
-    /// Brings an interface into line with `config`, and keeps all that this does not touch. Call
+    /// Applies `config` to an interface. State that the change does not affect is kept. Call
     /// [`Self::connect_routes`] afterwards.
     pub fn reconfigure(&self, now: Instant, id: InterfaceId, config: InterfaceConfig) {
         self.ip.interface(id).reconfigure(now, config, *self.role.lock());
         self.ip.shared.hooks.wake(0);
     }
 
-    /// Removes an interface, with its addresses, its neighbours and the routes that have no other
-    /// way out. Its final advertisement leaves at the next poll.
-    pub fn remove_interface(&self, now: Instant, id: InterfaceId) {
-        let interface = self.ip.interface(id);
-        interface.set_removed(true);
-        self.ip.change(now, id, Link::retire);
-        for neighbor in self.neighbors(now, id) {
-            self.remove_neighbor(now, id, neighbor.address);
+    /// Removes interfaces, with their addresses, their neighbors and the routes that have no other
+    /// next hop. Their final Router Advertisements are sent at the next polls.
+    pub fn remove_interfaces(&self, now: Instant, ids: &[InterfaceId]) {
+        if ids.is_empty() {
+            return;
+        }
+        for &id in ids {
+            self.ip.interfaces.mark_removed(id);
+            self.ip.change(now, id, Link::retire);
+            self.remove_all_neighbors(now, id);
         }
         self.connect_routes(now);
         let mut last = None;
         while let Some(stranded) = self.stranded_routes(&mut last) {
-            // Whoever removed one meanwhile has done the job.
+            // Another thread may have removed a route in the meantime.
             stranded.into_iter().for_each(|prefix| _ = self.remove_route(now, prefix));
         }
     }
 
-    /// Of the page of routes after `last`, those that lead only to removed interfaces.
+    fn remove_all_neighbors(&self, now: Instant, id: InterfaceId) {
+        for neighbor in self.neighbors(now, id) {
+            self.remove_neighbor(now, id, neighbor.address);
+        }
+    }
+
+    /// Reads the page of routes after `last`, and returns those that lead only to removed interfaces.
     fn stranded_routes(&self, last: &mut Option<Prefix>) -> Option<Vec<Prefix>> {
         let is_removed = |id| self.ip.interface(id).is_removed();
         let is_stranded = |hop: &NextHopGroup| match hop {

@@ -111,11 +111,13 @@ impl<'a> Explainer<'a> {
         let zone = zone.filter(|_| destination.is_unicast_link_local());
         let is_destination = |it: &report::Address| {
             it.address == destination
-                && zone.is_none_or(|id| stack.ip.interface(id).name == it.interface)
+                && zone.is_none_or(|id| stack.ip.interface(id).name() == it.interface)
         };
         let answer = Explanation {
             destination,
             ingress: None,
+            ingress_vlan: None,
+            egress_vlan: None,
             outcome: Outcome::Sent,
             dropped: None,
             error: None,
@@ -162,7 +164,7 @@ impl<'a> Explainer<'a> {
         forward::admit(ingress, rx, packet)?;
         let (_, hop, shown) = self.look_up();
         self.answer.route = shown.filter(|_| !packet.destination().is_unicast_link_local());
-        let (interface, next_hop) = forward::route(&stack.ip, ingress.id, packet, &hop)?;
+        let (interface, next_hop) = forward::route(&stack.ip, ingress.id(), packet, &hop)?;
         let (choice, instead_of) = self.transit_choice(packet, &hop);
         self.note_next_hop(interface, next_hop, choice, instead_of);
         let link = stack.ip.interface(interface).read().cx.mtu();

@@ -1,4 +1,4 @@
-//! Reading a stack's state. No lock that a worker needs is held for long.
+//! The calls that report a stack's state. No lock that a worker needs is held for long.
 
 use std::{collections::BTreeSet, net::Ipv6Addr};
 
@@ -16,7 +16,7 @@ use crate::{
     wire::{Prefix, address},
 };
 
-/// How much the tables hold.
+/// The sizes of the tables.
 #[derive(Debug, Clone, Copy)]
 #[allow(missing_docs)]
 pub struct Sizes {
@@ -26,7 +26,7 @@ pub struct Sizes {
     pub connections: usize,
 }
 
-/// One interface at a glance.
+/// The state and the counters of one interface.
 #[derive(Debug, Clone, Copy)]
 pub struct InterfaceSummary {
     /// Its role now.
@@ -37,16 +37,43 @@ pub struct InterfaceSummary {
     pub disabled: bool,
     /// Whether it sends Router Advertisements.
     pub advertising: bool,
-    /// What it has carried.
+    /// Its frame and byte counts.
     pub traffic: Traffic,
-    /// How many neighbours are in each state.
+    /// How many neighbors are in each state.
     pub neighbors: [(report::NeighborState, usize); 6],
 }
 
 impl Stack {
-    /// The interfaces' ids and names.
-    pub fn interfaces(&self) -> impl Iterator<Item = (InterfaceId, &str)> {
+    /// Returns the id and the name of each interface.
+    pub fn interfaces(&self) -> impl Iterator<Item = (InterfaceId, String)> {
         self.transport.interfaces()
+    }
+
+    /// Returns the id of the interface that has this name.
+    pub fn interface_id(&self, name: &str) -> Option<InterfaceId> {
+        self.transport.interface_id(name)
+    }
+
+    /// Returns the name of an interface, which may have been removed recently, or else `(none)`.
+    pub fn interface_name(&self, id: InterfaceId) -> String {
+        self.ip.interface(id).name()
+    }
+
+    /// Returns the VLAN ID of an interface.
+    pub fn vlan(&self, id: InterfaceId) -> Option<u16> {
+        self.ip.interface(id).config().vlan
+    }
+
+    /// Returns the interfaces whose addresses, groups or link state may have changed since the last
+    /// call.
+    pub fn take_changed_interfaces(&self) -> Vec<InterfaceId> {
+        let slots = std::mem::take(&mut *self.ip.shared.changed_for_runtime.lock());
+        let interfaces = slots.into_iter().filter_map(|slot| self.ip.interfaces.in_slot(slot));
+        interfaces.filter(|it| !it.is_removed()).map(|it| it.id()).collect()
+    }
+
+    pub(super) fn traffic_of_slot(&self, id: InterfaceId) -> Traffic {
+        self.ip.workers.iter().map(|worker| worker.counters.traffic().of_slot(id)).sum()
     }
 
     /// Returns the number of subscriptions that are switched on.
@@ -54,17 +81,17 @@ impl Stack {
         self.ip.shared.subscriptions.len()
     }
 
-    /// The node's role.
+    /// Returns the node's role.
     pub fn role(&self) -> Role {
         *self.role.lock()
     }
 
-    /// Whether no address is being checked for duplicates.
+    /// Returns whether Duplicate Address Detection has finished for all addresses.
     pub fn is_ready(&self) -> bool {
         self.ip.interfaces.iter().all(|interface| !interface.read().addresses.is_checking())
     }
 
-    /// How much the tables hold.
+    /// Returns the sizes of the tables.
     pub fn sizes(&self) -> Sizes {
         let neighbors = self.ip.interfaces.iter().map(|it| it.read().nd.neighbors.len()).sum();
         let routes = self.ip.routes.lock();
@@ -72,14 +99,12 @@ impl Stack {
         Sizes { routes: routes.len(), lookup_bytes: routes.lookup_bytes(), neighbors, connections }
     }
 
-    /// One interface at a glance.
+    /// Returns the state and the counters of one interface.
     pub fn summary(&self, interface: InterfaceId) -> InterfaceSummary {
-        let mut traffic = Traffic::default();
-        self.ip
-            .workers
-            .iter()
-            .for_each(|worker| worker.counters.add_traffic_to(interface, &mut traffic));
-        let link = self.ip.interface(interface).read();
+        let interface = self.ip.interface(interface);
+        let earlier = interface.earlier_traffic();
+        let traffic = self.traffic_of_slot(interface.id()).combine(earlier, u64::wrapping_sub);
+        let link = interface.read();
         InterfaceSummary {
             role: link.cx.role,
             link: LinkState {
@@ -94,21 +119,28 @@ impl Stack {
         }
     }
 
-    /// The frames that an interface's device must let through.
+    /// Returns the MAC addresses that an interface's device must accept.
     pub fn receive_filter(&self, interface: InterfaceId) -> ReceiveFilter {
         self.ip.interface(interface).read().receive_filter()
     }
 
-    /// The frames that each worker has received.
+    /// Returns the number of frames that each worker has received.
     pub fn received_by_workers(&self) -> impl Iterator<Item = u64> {
-        self.ip.workers.iter().map(|worker| worker.counters.total_received())
+        self.ip.workers.iter().map(|worker| {
+            let (traffic, interfaces) = (worker.counters.traffic(), &self.ip.interfaces);
+            interfaces.with_removed().map(|it| traffic.of_slot(it.id()).received).sum()
+        })
     }
 
-    /// All counts, summed.
+    /// Returns the sums of all counters.
     pub fn counters(&self) -> report::Counters {
         let mut total = report::Counters::default();
         self.ip.workers.iter().for_each(|worker| worker.counters.add_to(&mut total));
         for interface in self.ip.interfaces.with_removed() {
+            let traffic = self.traffic_of_slot(interface.id());
+            total.received += traffic.received;
+            total.forwarded += traffic.forwarded;
+            total.originated += traffic.sent - traffic.forwarded;
             let link = interface.read();
             link.cx.counters.add_to(&mut total);
             total.queued += link.nd.neighbors.queued_transit_packets() as u64;
@@ -118,12 +150,16 @@ impl Stack {
         total
     }
 
-    /// Every interface's addresses.
+    /// Returns the addresses of all interfaces.
     pub fn addresses(&self, now: Instant) -> Vec<report::Address> {
-        self.ip.interfaces.iter().flat_map(|it| it.read().addresses.report(&it.name, now)).collect()
+        self.ip
+            .interfaces
+            .iter()
+            .flat_map(|it| it.read().addresses.report(&it.name(), now))
+            .collect()
     }
 
-    /// One interface's Neighbor Cache.
+    /// Returns one interface's Neighbor Cache.
     pub fn neighbors(&self, now: Instant, interface: InterfaceId) -> Vec<report::Neighbor> {
         let mut all: Vec<report::Neighbor> = Vec::new();
         loop {
@@ -139,17 +175,17 @@ impl Stack {
         }
     }
 
-    /// What each host interface has learned from routers.
+    /// Returns what each host interface has learned from routers.
     pub fn learned(&self, now: Instant) -> Vec<report::Learned> {
-        let hosts = self.ip.interfaces.iter().filter(|interface| interface.fast_path.is_host());
+        let hosts = self.ip.interfaces.hosts_in_zone(None);
         hosts
             .map(|it| it.read())
             .map(|link| link.nd.learned.report(&link.cx, now, &link.nd.neighbors))
             .collect()
     }
 
-    /// The way that the node's own packets would now take to each destination that it has sent to
-    /// lately, or has a redirect or a path MTU for.
+    /// Returns the current next hop for each destination that is in a Destination Cache, or that has
+    /// a redirect or a path MTU.
     pub fn destinations(&self) -> Vec<report::Destination> {
         let mut keys = BTreeSet::new();
         for worker in &self.ip.workers {
@@ -162,7 +198,7 @@ impl Stack {
             keys.extend(known.map(|it| RouteKey {
                 destination: it,
                 source: None,
-                zone: Some(interface.id),
+                zone: Some(interface.id()),
             }));
         }
         let routes = self.ip.routes.lock();
@@ -192,14 +228,14 @@ impl Stack {
         entries.into_iter().map(report).collect()
     }
 
-    /// Up to `limit` routes of the table that sort after `last`.
+    /// Returns up to `limit` routes of the table that sort after `last`.
     pub fn routes(&self, last: Option<Prefix>, limit: usize) -> Vec<report::Route> {
         let routes = self.ip.routes.lock();
         let page = routes.iter_after(last).take(limit);
         page.map(|(prefix, hop)| self.describe(prefix, hop, routes.origin(prefix))).collect()
     }
 
-    /// The longest match for `address`, among the table's routes and the advertised ones.
+    /// Returns the longest match for `destination`, among the table's routes and the advertised ones.
     pub fn route_to(&self, destination: Ipv6Addr) -> Option<report::Route> {
         if address::needs_zone(destination) {
             return None;

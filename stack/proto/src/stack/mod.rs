@@ -1,13 +1,16 @@
-//! What all the workers of one node share, and how it is changed from outside.
+//! The stack of one node, with the calls that configure and inspect it.
 
 mod configure;
+mod connected_routes;
 mod explain;
 mod inspect;
+mod link_factory;
 
 use std::{net::Ipv6Addr, sync::Arc};
 
-use configure::InterfaceSeeds;
+use connected_routes::ConnectedRoutes;
 pub use inspect::{InterfaceSummary, Sizes};
+use link_factory::LinkFactory;
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
@@ -16,7 +19,7 @@ use crate::{
     config::{InterfaceId, Role, Secret, StackConfig},
     interface::LinkState,
     ip::IpState,
-    link::RuntimeHooks,
+    link::{RuntimeHooks, SharedState},
     pipeline::Pipeline,
     trace::{Subscription, Topic, Transit, explanation::Explanation},
     transport::Transport,
@@ -54,7 +57,8 @@ pub struct Stack {
     ip: Arc<IpState>,
     transport: Arc<Transport>,
     role: Mutex<Role>,
-    seeds: Mutex<InterfaceSeeds>,
+    link_factory: Mutex<LinkFactory>,
+    connected_routes: Mutex<ConnectedRoutes>,
 }
 
 impl Stack {
@@ -64,15 +68,18 @@ impl Stack {
         let StackConfig { role, interfaces, services, icmp, limits, secret } = config;
         let mut rng = StdRng::from_seed(setup.seed);
         let secret = secret.unwrap_or_else(|| Secret(rng.random::<[u8; 32]>().to_vec()));
-        let ip = Arc::new(IpState::new(setup.workers, setup.hooks, icmp, limits, &mut rng));
+        let shared = Arc::new(SharedState::new(setup.hooks, setup.workers));
+        let mut factory = LinkFactory { rng, secret, limits, shared };
+        let ip = Arc::new(IpState::new(factory.placeholder(now), icmp, limits, &mut factory.rng));
         let stack = Self {
-            transport: Arc::new(Transport::new(ip.clone(), services, rng.random())),
+            transport: Arc::new(Transport::new(ip.clone(), services, factory.rng.random())),
             ip,
             role: Mutex::new(role),
-            seeds: Mutex::new(InterfaceSeeds { rng, secret }),
+            link_factory: Mutex::new(factory),
+            connected_routes: Mutex::default(),
         };
-        for (config, device) in interfaces.into_iter().zip(setup.devices) {
-            stack.add_interface(now, config, device);
+        for ((id, config), device) in (0..).zip(interfaces).zip(setup.devices) {
+            stack.add_interface_as(now, InterfaceId(id), config, device);
         }
         stack.connect_routes(now);
         stack
@@ -102,11 +109,19 @@ impl Stack {
         destination: Ipv6Addr,
         zone: Option<InterfaceId>,
     ) -> Explanation {
-        explain::local(self, now, source, destination, zone)
+        self.with_vlans(explain::local(self, now, source, destination, zone))
     }
 
     /// Explains what would happen to a received packet.
     pub fn explain_transit(&self, now: Instant, transit: Transit) -> Explanation {
-        explain::transit(self, now, transit)
+        self.with_vlans(explain::transit(self, now, transit))
+    }
+
+    fn with_vlans(&self, mut explanation: Explanation) -> Explanation {
+        let vlan_of = |name: &str| self.vlan(self.interface_id(name)?);
+        explanation.ingress_vlan = explanation.ingress.as_deref().and_then(vlan_of);
+        explanation.egress_vlan =
+            explanation.next_hop.as_ref().and_then(|it| vlan_of(&it.interface));
+        explanation
     }
 }

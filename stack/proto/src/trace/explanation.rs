@@ -30,6 +30,9 @@ pub struct Explanation {
     pub destination: Ipv6Addr,
     /// Where the packet comes in. `None` for the node's own.
     pub ingress: Option<String>,
+    /// The VLAN of `ingress`, and that of the next hop's interface.
+    pub ingress_vlan: Option<u16>,
+    pub egress_vlan: Option<u16>,
     pub outcome: Outcome,
     pub dropped: Option<Why>,
     /// The type and the code of the ICMPv6 error that its sender would get.

@@ -57,10 +57,14 @@ pub struct PacketTrace {
 pub struct Arrived {
     /// Where.
     pub interface: InterfaceId,
-    /// The frame's length.
+    /// The control information of the 802.1Q tag that was removed from the frame.
+    pub vlan_tag: Option<u16>,
+    /// The frame's length, without that tag.
     pub length: usize,
     /// Its Ethernet header, filled up with zeros.
     header: [u8; ethernet::HEADER],
+    /// The two bytes after that header, which hold any tag that was not removed.
+    remaining_tag: [u8; 2],
 }
 
 /// How a journey ended.
@@ -129,8 +133,17 @@ impl PacketTrace {
 }
 
 impl Arrived {
-    pub(super) fn new(interface: InterfaceId, frame: &[u8]) -> Self {
-        Self { interface, length: frame.len(), header: padded(frame) }
+    pub(super) fn new(ingress: crate::metadata::RxInterface, frame: &[u8]) -> Self {
+        let (interface, vlan_tag) = (ingress.interface, ingress.vlan_tag);
+        let remaining_tag = frame.get(ethernet::HEADER..).map_or([0; 2], padded);
+        Self { interface, vlan_tag, length: frame.len(), header: padded(frame), remaining_tag }
+    }
+
+    /// Returns the VLAN ID in the frame's outer 802.1Q tag, even if no interface has that VLAN.
+    pub fn vlan(&self) -> Option<u16> {
+        let remaining =
+            (self.ether_type() == 0x8100).then(|| u16::from_be_bytes(self.remaining_tag));
+        self.vlan_tag.or(remaining).map(|tag| tag & 0xfff)
     }
 
     /// The MAC that sent it.

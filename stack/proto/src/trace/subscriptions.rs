@@ -56,6 +56,8 @@ pub struct Captured {
     pub length: usize,
     pub bytes: Vec<u8>,
     pub dropped: Option<DropReason>,
+    /// The 802.1Q tag that was removed from a received frame. `bytes` and `length` lack it.
+    pub vlan_tag: Option<u16>,
 }
 
 impl Record {
@@ -240,7 +242,17 @@ impl Subscribers {
                 if direction == Direction::In || trace.frame.is_none() {
                     trace.restore(&mut bytes);
                 }
-                Record::Frame(Captured { at, interface, direction, length, bytes, dropped })
+                let vlan_tag =
+                    trace.arrived.filter(|_| direction == Direction::In).and_then(|it| it.vlan_tag);
+                Record::Frame(Captured {
+                    at,
+                    interface,
+                    direction,
+                    length,
+                    bytes,
+                    dropped,
+                    vlan_tag,
+                })
             });
         }
     }

@@ -14,7 +14,7 @@ use crate::{
     base::time::Instant,
     config::InterfaceId,
     counters::{DropReason, Origin},
-    metadata::{Forward, MatchedRoute, ResolvedRoute},
+    metadata::{Forward, Ingress, MatchedRoute, ResolvedRoute, RxInterface},
     wire::{
         Mac, ethernet,
         icmp::Error,
@@ -85,14 +85,16 @@ impl Tracer {
 
     /// Notes a batch before anything has touched it.
     #[inline]
-    pub fn arrive<F: AsMut<[u8]>>(&mut self, ingress: InterfaceId, frames: &mut [F]) {
+    pub fn arrive<F: AsMut<[u8]>>(&mut self, ingress: impl Ingress, frames: &mut [F]) {
         if self.on {
-            frames.iter_mut().for_each(|frame| self.arrive_one(ingress, frame.as_mut()));
+            for (position, frame) in frames.iter_mut().enumerate() {
+                self.arrive_one(ingress.at(position), frame.as_mut());
+            }
         }
     }
 
     #[cold]
-    fn arrive_one(&mut self, ingress: InterfaceId, frame: &[u8]) {
+    fn arrive_one(&mut self, ingress: RxInterface, frame: &[u8]) {
         let (arrived, packet) = (Some(Arrived::new(ingress, frame)), Summary::of_frame(frame));
         let trace = PacketTrace { arrived, packet, fast: true, ..self.blank(Origin::Transit) };
         self.arrivals.push((trace, false));
@@ -288,15 +290,18 @@ impl Tracer {
     #[cold]
     pub fn leave<F: Deref<Target = [u8]>>(
         &mut self,
-        egress: InterfaceId,
+        egress_at: impl Fn(usize) -> InterfaceId,
         origin: Origin,
         frames: &[F],
         mut route: impl FnMut(InterfaceId, Packet<'_>) -> Routing,
     ) {
         let (subscribers, blank) = (self.subscribers(), self.blank(origin));
-        let is_next = |it: &mut PacketTrace| (it.egress, it.origin) == (Some(egress), origin);
+        let wanted = std::cell::Cell::new(None);
+        let is_next = |it: &mut PacketTrace| (it.egress, it.origin) == (wanted.get(), origin);
         let mut traces = self.departures.extract_if(.., is_next);
-        for frame in frames {
+        for (position, frame) in frames.iter().enumerate() {
+            let egress = egress_at(position);
+            wanted.set(Some(egress));
             let mut trace = traces.next().unwrap_or(PacketTrace { egress: Some(egress), ..blank });
             trace.packet = trace.packet.or_else(|| Summary::of_frame(frame));
             trace.frame = Some((Mac(padded(frame)), frame.len()));
@@ -317,7 +322,7 @@ impl Tracer {
 
     /// Ends the journeys of those frames, the last `refused` of which the device did not take.
     #[cold]
-    pub fn left(&mut self, interface: InterfaceId, refused: usize) {
+    pub fn left(&mut self, refused: usize) {
         let (subscribers, at, direction) = (self.subscribers(), self.now, Direction::Out);
         let (taken, mut copies) = (self.leaving.len().saturating_sub(refused), &self.copies[..]);
         for (place, (trace, copied)) in self.leaving.iter_mut().enumerate() {
@@ -325,7 +330,9 @@ impl Tracer {
             if !crosses {
                 trace.verdict = Verdict::Dropped(DropReason::TransmitFull);
             }
-            if let Some((_, length)) = trace.frame.filter(|_| !bytes.is_empty()) {
+            if let Some(((_, length), interface)) =
+                trace.frame.zip(trace.egress).filter(|_| !bytes.is_empty())
+            {
                 subscribers
                     .show(trace, CapturePoint { at, interface, direction, bytes, length, crosses });
             }

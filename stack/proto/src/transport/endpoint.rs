@@ -15,7 +15,7 @@ use crate::{
 
 /// The `scope_id` that names an interface. Zero names none.
 pub fn scope_id(interface: InterfaceId) -> u32 {
-    u32::from(interface.0) + 1
+    interface.0 + 1
 }
 
 /// The interface that `scope_id` names for `address`.
@@ -27,15 +27,15 @@ pub(super) fn zone(
     let needed = address::needs_zone(address) && address::scope(address) <= LINK_SCOPE;
     let mut all = transport.ip.interfaces.iter();
     if scope_id != 0 {
-        let named = all.find(|interface| self::scope_id(interface.id) == scope_id);
+        let named = transport.ip.interfaces.get(InterfaceId(scope_id - 1));
         let missing = || invalid(format!("the node has no interface with the zone {scope_id}"));
-        return named.map(|interface| Some(interface.id)).ok_or_else(missing);
+        return named.map(|interface| Some(interface.id())).ok_or_else(missing);
     }
     match (all.next().filter(|_| needed), all.next()) {
         (Some(first), Some(_)) => {
-            Err(invalid(format!("{address} needs a zone: write it as {address}%{}", first.name)))
+            Err(invalid(format!("{address} needs a zone: write it as {address}%{}", first.name())))
         }
-        (only, _) => Ok(only.map(|only| only.id)),
+        (only, _) => Ok(only.map(|only| only.id())),
     }
 }
 

@@ -118,8 +118,13 @@ fn route(transport: &Transport, key: RouteKey) -> Result<ResolvedRoute, Failure>
 
 impl Transport {
     /// Returns the id and the name of each interface, by which zones are resolved.
-    pub fn interfaces(&self) -> impl Iterator<Item = (InterfaceId, &str)> {
-        self.ip.interfaces.iter().map(|interface| (interface.id, &*interface.name))
+    pub fn interfaces(&self) -> impl Iterator<Item = (InterfaceId, String)> {
+        self.ip.interfaces.iter().map(|interface| (interface.id(), interface.name()))
+    }
+
+    /// Returns the id of the interface that has this name.
+    pub fn interface_id(&self, name: &str) -> Option<InterfaceId> {
+        self.ip.interfaces.id_of(name)
     }
 
     /// The address that a packet to `destination` would come from.

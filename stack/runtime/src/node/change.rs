@@ -35,7 +35,7 @@ impl Node {
         read: impl FnOnce(&[&str]) -> Result<Vec<Route>, Error>,
     ) -> Result<usize, Error> {
         let (ids, names): (Vec<_>, Vec<_>) = self.handle().stack.interfaces().unzip();
-        let mut routes = read(&names)?;
+        let mut routes = read(&Vec::from_iter(names.iter().map(String::as_str)))?;
         renumber(&mut routes, &ids);
         let count = routes.len();
         self.handle().stack.add_routes(self.handle().clock.now(), routes).map_err(Error::table)?;
@@ -119,13 +119,12 @@ impl Node {
         Ok(())
     }
 
-    fn interface_names(&self) -> Vec<&str> {
+    fn interface_names(&self) -> Vec<String> {
         self.handle().stack.interfaces().map(|(_, name)| name).collect()
     }
 
     fn interface_id(&self, name: &str) -> Result<InterfaceId, Error> {
-        let found = self.handle().stack.interfaces().find(|(_, its_name)| *its_name == name);
-        found.map(|(id, _)| id).ok_or_else(|| {
+        self.handle().stack.interface_id(name).ok_or_else(|| {
             let names = self.interface_names().join(", ");
             Error::input(format!("there is no interface {name:?}: the node has {names}"))
         })

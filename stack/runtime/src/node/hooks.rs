@@ -37,7 +37,7 @@ impl Hooks {
 
     pub fn write_log(&self, stack: &Stack) {
         for LogRecord { interface, warning, text } in self.log.1.try_iter().take(LOG_BACKLOG) {
-            let name = stack.interface_places().nth(interface.index()).unwrap_or_default();
+            let name = stack.interface_name(interface);
             if warning {
                 tracing::warn!(target: TARGET, "{name}: {text}");
             } else {

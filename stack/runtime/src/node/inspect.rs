@@ -90,13 +90,12 @@ impl Reports for NodeState {
 
     fn interfaces(&self) -> Vec<report::Interface> {
         let mut links = self.devices.lock();
-        let names: Vec<_> = self.handle.stack.interface_places().collect();
         let reports = links.iter_mut().map(|link| {
             let summary = self.handle.stack.summary(link.interface);
             let statistics = link.device().map(|it| it.statistics()).unwrap_or_default();
             let warnings = link.device().map(|it| it.warnings()).unwrap_or_default();
             report::Interface {
-                name: names[link.interface.index()].into(),
+                name: self.handle.stack.interface_name(link.interface),
                 driver: link.config.driver,
                 device: link.config.device.clone(),
                 mode: link.device().map_or("gone".into(), |it| it.mode().to_string()),

@@ -63,7 +63,7 @@ impl<T: AddressForm + ?Sized> AddressForm for &T {
 
 /// Returns the scope ID of the interface with this name.
 pub(super) fn zone(transport: &Transport, name: &str) -> Option<u32> {
-    transport.interfaces().find(|(_, its_name)| *its_name == name).map(|(id, _)| scope_id(id))
+    transport.interface_id(name).map(scope_id)
 }
 
 /// Converts `address` to a socket address, with its zone as a scope ID.

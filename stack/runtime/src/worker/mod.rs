@@ -78,7 +78,7 @@ impl Worker {
     fn turn(&mut self, now: Instant) -> bool {
         let Self { pipeline, queues, received, .. } = self;
         let mut busy = false;
-        for ingress in (0..queues.len()).map(|index| InterfaceId(index as u16)) {
+        for ingress in (0..queues.len()).map(|index| InterfaceId(index as u32)) {
             busy |= queues.receive(ingress, received) > 0;
             // Bundles and other frames take turns, so that flows keep their order.
             while let Some(bundles) = received.first().map(is_gso) {

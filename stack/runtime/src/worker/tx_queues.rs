@@ -116,10 +116,15 @@ impl TxQueues {
                 let (count, bytes) =
                     (frames.len(), frames.iter().map(|it| it.len()).sum::<usize>());
                 let transmit = |frames: &mut _| port.transmit(&mut self.pool, frames);
-                let dropped = pipeline.transmit_traced(interface, origin, frames, transmit);
+                let dropped = pipeline.transmit_traced(|_| interface, origin, frames, transmit);
                 let counters = pipeline.counters();
                 // A port says how many it dropped but not which, so their bytes are an estimate.
-                counters.sent(interface, origin, count - dropped, bytes - bytes * dropped / count);
+                counters.traffic().sent(
+                    interface,
+                    origin,
+                    count - dropped,
+                    bytes - bytes * dropped / count,
+                );
                 if dropped > 0 {
                     counters.dropped(origin, DropReason::TransmitFull, dropped);
                 }

@@ -35,6 +35,7 @@ pub fn of(it: &Explanation) -> String {
 fn outcome(it: &Explanation) -> String {
     let packet = match (&it.ingress, &it.source) {
         (Some(ingress), Some(source)) => {
+            let ingress = packets::with_vlan(ingress, it.ingress_vlan);
             format!(
                 "A packet from {} to {} that comes in on {ingress}",
                 source.address, it.destination
@@ -46,12 +47,13 @@ fn outcome(it: &Explanation) -> String {
         (_, _, Some(reason)) => format!("is dropped: {}", reason.name),
         (Outcome::Delivered, ..) | (_, None, _) => "is delivered to the node itself".into(),
         (_, Some(NextHop { interface, address, mac: None, .. }), _) => {
+            let interface = packets::with_vlan(interface, it.egress_vlan);
             format!("waits until {address} on {interface} answers a solicitation")
         }
         (_, Some(NextHop { interface, address, mac: Some(mac), .. }), _) => {
             let via =
                 if *address == it.destination { String::new() } else { format!(" via {address}") };
-            format!("leaves by {interface}{via}, to {mac}")
+            format!("leaves by {}{via}, to {mac}", packets::with_vlan(interface, it.egress_vlan))
         }
     };
     format!("{packet} {verdict}.")

@@ -44,9 +44,9 @@ impl Display for Time {
 }
 
 #[derive(Serialize)]
-pub struct NeighborChange<'a> {
+pub struct NeighborChange {
     time: Time,
-    interface: &'a str,
+    interface: String,
     address: Ipv6Addr,
     from: Option<NeighborState>,
     to: Option<NeighborState>,
@@ -55,9 +55,9 @@ pub struct NeighborChange<'a> {
     cause: Why,
 }
 
-impl<'a> NeighborChange<'a> {
+impl NeighborChange {
     pub fn new(
-        stack: &'a Stack,
+        stack: &Stack,
         time: SystemTime,
         (interface, address): (InterfaceId, Ipv6Addr),
         change: Change,
@@ -68,10 +68,10 @@ impl<'a> NeighborChange<'a> {
     }
 }
 
-impl Display for NeighborChange<'_> {
+impl Display for NeighborChange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { time, address, cause, .. } = self;
-        let neighbor = format!("{address} on {}", printable(self.interface));
+        let neighbor = format!("{address} on {}", printable(&self.interface));
         let (states, mac) =
             (packets::states(self.from, self.to), packets::new_mac(self.old_mac, self.mac));
         writeln!(f, "{time}  {neighbor:34}  {states:22}  {}{mac}", cause.meaning)
@@ -79,15 +79,16 @@ impl Display for NeighborChange<'_> {
 }
 
 #[derive(Serialize)]
-pub struct Trace<'a> {
+pub struct Trace {
     time: Time,
     worker: usize,
     own: bool,
     fast_lane: bool,
     packet: Option<Packet>,
-    received: Option<Received<'a>>,
+    received: Option<Received>,
     route: Option<Route>,
-    egress: Option<&'a str>,
+    egress: Option<String>,
+    egress_vlan: Option<u16>,
     next_hop: Option<Ipv6Addr>,
     redirected_from: Option<Ipv6Addr>,
     queued_milliseconds: Option<f64>,
@@ -113,8 +114,9 @@ struct Packet {
 }
 
 #[derive(Serialize)]
-struct Received<'a> {
-    interface: &'a str,
+struct Received {
+    interface: String,
+    vlan: Option<u16>,
     from_mac: Mac,
     to_mac: Mac,
     ether_type: u16,
@@ -128,10 +130,11 @@ struct Route {
     paths: u8,
 }
 
-impl<'a> Trace<'a> {
-    pub fn new(stack: &'a Stack, time: SystemTime, trace: &PacketTrace) -> Self {
+impl Trace {
+    pub fn new(stack: &Stack, time: SystemTime, trace: &PacketTrace) -> Self {
         let received = trace.arrived.map(|it| Received {
             interface: interface_name(stack, it.interface),
+            vlan: it.vlan(),
             from_mac: it.from(),
             to_mac: it.to(),
             ether_type: it.ether_type(),
@@ -150,6 +153,7 @@ impl<'a> Trace<'a> {
             received,
             route,
             egress: trace.egress.map(|id| interface_name(stack, id)),
+            egress_vlan: trace.egress.and_then(|id| stack.vlan(id)),
             next_hop: trace.next_hop,
             redirected_from: trace.redirected_from,
             queued_milliseconds: trace
@@ -188,9 +192,10 @@ impl<'a> Trace<'a> {
 
     /// Each stage that the packet met, and what happened there.
     fn stages(&self) -> impl Iterator<Item = (&'static str, String)> {
-        let (worker, egress) = (self.worker, self.egress.unwrap_or_default());
+        let (worker, egress) = (self.worker, self.egress.as_deref().unwrap_or_default());
         let start = match &self.received {
-            Some(Received { interface, from_mac, to_mac, .. }) => {
+            Some(Received { interface, vlan, from_mac, to_mac, .. }) => {
+                let interface = packets::with_vlan(interface, *vlan);
                 let path = if self.fast_lane { "fast" } else { "slow" };
                 (
                     "received",
@@ -217,13 +222,15 @@ impl<'a> Trace<'a> {
             };
             format!("for {time}, while its next hop was solicited")
         });
-        let to = self.to_mac.map(|mac| format!("on {egress} to {mac}"));
+        let to = self
+            .to_mac
+            .map(|mac| format!("on {} to {mac}", packets::with_vlan(egress, self.egress_vlan)));
         let is_fragment = self.packet.as_ref().is_some_and(|it| it.fragment);
         let (handed, end) = match (&self.dropped, to) {
             (Some(Why { name, meaning }), to) => (to, ("dropped", format!("{name}: {meaning}"))),
             (None, Some(to)) => (None, ("sent", to)),
             (None, None) if self.mirrored => {
-                (None, ("delivered", "to the kernel, through the mirror interface".into()))
+                (None, ("delivered", "to the kernel, through the kernel interface".into()))
             }
             (None, None) if is_fragment => {
                 (None, ("delivered", "to the node itself, for reassembly".into()))
@@ -240,7 +247,7 @@ impl<'a> Trace<'a> {
     }
 }
 
-impl Display for Trace<'_> {
+impl Display for Trace {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}  {}", self.time, self.heading())?;
         self.stages().try_for_each(|(stage, text)| writeln!(f, "  {stage:9}  {}", printable(&text)))

@@ -1,5 +1,6 @@
 //! Captured frames as a pcapng file, made a block at a time.
 
+use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
@@ -20,12 +21,15 @@ use crate::server::interfaces::interface_name;
 /// The low bits of a packet's flags.
 const INBOUND: u32 = 1;
 const OUTBOUND: u32 = 2;
+/// The length of the two MAC addresses, and the EtherType of the 802.1Q tag that follows them.
+const MAC_ADDRESSES: usize = 12;
+const TPID: u16 = 0x8100;
 
 pub struct Pcapng {
     writer: PcapNgWriter<Vec<u8>>,
     snap_length: u32,
-    /// The interfaces that the file has described, in its order.
-    described: Vec<InterfaceId>,
+    /// The interfaces that the file has described, with their numbers in it.
+    described: HashMap<InterfaceId, u32>,
 }
 
 impl Pcapng {
@@ -35,7 +39,7 @@ impl Pcapng {
         let options = vec![SectionHeaderOption::UserApplication(program.into())];
         let header = SectionHeaderBlock { options, ..Default::default() };
         let writer = PcapNgWriter::with_section_header(Vec::new(), header)?;
-        let mut file = Self { writer, snap_length, described: Vec::new() };
+        let mut file = Self { writer, snap_length, described: HashMap::new() };
         for (id, _) in stack.interfaces().filter(|(id, _)| only.is_none_or(|only| only == *id)) {
             file.number_of(stack, id)?;
         }
@@ -44,15 +48,15 @@ impl Pcapng {
 
     /// An interface's number in the file. One that a reload has added is described now.
     fn number_of(&mut self, stack: &Stack, id: InterfaceId) -> Result<u32> {
-        if let Some(number) = self.described.iter().position(|it| *it == id) {
-            return Ok(number as u32);
+        if let Some(number) = self.described.get(&id) {
+            return Ok(*number);
         }
         self.writer.write_pcapng_block(InterfaceDescriptionBlock {
             linktype: DataLink::ETHERNET,
             snaplen: self.snap_length,
             options: vec![InterfaceDescriptionOption::IfName(interface_name(stack, id).into())],
         })?;
-        self.described.push(id);
+        self.described.insert(id, self.described.len() as u32);
         Ok(self.described.len() as u32 - 1)
     }
 
@@ -65,11 +69,23 @@ impl Pcapng {
             let comment = format!("dropped: {}", reason.name());
             EnhancedPacketOption::Common(CommonOption::Comment(comment.into()))
         }));
+        let (mut data, mut length) = (frame.bytes.clone(), frame.length);
+        let tag = match frame.direction {
+            Direction::In => frame.vlan_tag,
+            Direction::Out => stack.vlan(frame.interface),
+        };
+        // The workers record frames without their tags. The file shows them as they are on the wire.
+        if let Some(tag) = tag {
+            let position = data.len().min(MAC_ADDRESSES);
+            data.splice(position..position, [TPID, tag].into_iter().flat_map(u16::to_be_bytes));
+            data.truncate(self.snap_length as usize);
+            length += 4;
+        }
         let block = EnhancedPacketBlock {
             interface_id: self.number_of(stack, frame.interface)?,
             timestamp: since_1970(time),
-            original_len: frame.length as u32,
-            data: frame.bytes.as_slice().into(),
+            original_len: length as u32,
+            data: data.into(),
             options,
         };
         self.writer.write_pcapng_block(block)?;

@@ -72,8 +72,9 @@ fn is_mirrored(
 ) -> bool {
     let has =
         |id| transport.ip.interface(id).fast_path.address(address).is_some_and(|it| !it.anycast);
-    has(ingress)
-        || (!address.is_unicast_link_local() && kernel_interfaces.keys().any(|id| has(*id)))
+    let is_shared =
+        |id, it: &crate::link::AssignedAddress| !it.anycast && kernel_interfaces.contains_key(&id);
+    has(ingress) || transport.ip.shared.addresses.find(address, is_shared).is_some()
 }
 
 fn recipient(

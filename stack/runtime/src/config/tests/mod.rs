@@ -111,6 +111,7 @@ fn an_interfaces_keys_reach_their_settings() {
     let key = |spi| Key { spi, secret: Secret((0..32).collect()) };
     let wan = InterfaceConfig {
         name: "wan".into(),
+        vlan: None,
         role: Some(Role::Host),
         addresses: vec![parsed("fd00:2::1/64")],
         link_local: Some(parsed("fe80::1")),

@@ -39,7 +39,7 @@ pub(super) fn of_interface(old: &InterfaceConfig, new: &InterfaceConfig) -> Vec<
         }};
     }
     differing! {
-        role, addresses, link_local, address_mode, anycast, proxy, extra_macs, link_type, peers, nd,
+        vlan, role, addresses, link_local, address_mode, anycast, proxy, extra_macs, link_type, peers, nd,
         host, advertise, authentication
     }
 }

@@ -8,10 +8,7 @@ mod routes;
 
 use std::{collections::BTreeSet, net::Ipv6Addr};
 
-use sixhop_proto::{
-    config::{InterfaceId, MAX_INTERFACES},
-    route::Route,
-};
+use sixhop_proto::{config::InterfaceId, route::Route};
 
 use super::{Node, manager::Manager, renumber::renumber};
 use crate::{
@@ -85,7 +82,7 @@ impl Manager {
     pub fn reload(&mut self, mut config: Config) -> Result<Reload, Error> {
         let mut report = Reload::default();
         differences::keep_fixed(&self.applied.config, &mut config, &mut report.needs_restart);
-        let ids = self.ids_for(&config)?;
+        let ids = self.node.handle.stack.plan_ids(config.interface_names());
         check_neighbors(&config)?;
         config.neighbors.iter_mut().for_each(|it| it.interface = ids[it.interface.index()]);
         let mut routes = routes::last_of_each_prefix(std::mem::take(&mut config.routes));
@@ -113,30 +110,12 @@ impl Manager {
             self.kernel_interfaces.apply(kernel_interfaces, &mut report.changes);
         let Handle { stack, clock, .. } = &self.node.handle;
         for (id, name) in stack.interfaces().filter(|(id, _)| !ids.contains(id)) {
-            stack.remove_interface(clock.now(), id);
+            stack.remove_interfaces(clock.now(), &[id]);
             report.changes.push(format!("interface {name}: removed"));
         }
         self.apply_devices(&mut links, device_plan)?;
         let partly = |error| Error::Refused(format!("{error}. The rest has been applied"));
         neighbors.and(routes).and(kernel_interfaces).map(|()| report).map_err(partly)
-    }
-
-    /// The id that each interface of `config` has in the engine, or will get.
-    fn ids_for(&self, config: &Config) -> Result<Vec<InterfaceId>, Error> {
-        let mut places: Vec<_> = self.node.handle.stack.interface_places().collect();
-        let mut ids = Vec::new();
-        for name in config.interface_names() {
-            let place = places.iter().position(|it| *it == name).unwrap_or(places.len());
-            places.extend((place == places.len()).then_some(name));
-            ids.push(InterfaceId(place as u16));
-        }
-        if places.len() > MAX_INTERFACES {
-            return Err(Error::Refused(format!(
-                "a node can use {MAX_INTERFACES} interface names between two starts: restart \
-                 sixhop, or use the names of removed interfaces"
-            )));
-        }
-        Ok(ids)
     }
 
     fn set_interfaces(
@@ -163,7 +142,7 @@ impl Manager {
                 let keys = differences::of_interface(old, config).join(", ");
                 changes.extend((!keys.is_empty()).then(|| format!("interface {name}: {keys}")));
             } else {
-                stack.add_interface(clock.now(), config.clone(), device_of(id));
+                stack.add_interface_as(clock.now(), id, config.clone(), device_of(id));
                 changes.push(format!("interface {name}: added"));
             }
         }

@@ -35,16 +35,16 @@ pub fn change_link(site: &mut Site, mut fields: Fields) {
 
 /// A reload that changes the interface, or two that remove it and bring it back.
 pub fn reload(site: &mut Site, mut fields: Fields) {
-    let (stack, id) = (site.stack(), InterfaceId(site.interface));
+    let (stack, id) = (site.stack(), InterfaceId(site.interface.into()));
     let config = interfaces(fields.u8())[site.port].clone();
     let config = InterfaceConfig { name: format!("eth{}", id.0), ..config };
     if fields.flag() {
         stack.reconfigure(site.net.now(), id, config);
     } else {
-        stack.remove_interface(site.net.now(), id);
+        stack.remove_interfaces(site.net.now(), &[id]);
         site.run(secs(fields.u8().into()));
         let mut device = None;
-        site.net.set_link(site.node, id.0, |link| device = Some(*link));
+        site.net.set_link(site.node, id.index() as u16, |link| device = Some(*link));
         let device = DeviceSetup { link: device.unwrap(), offloaded_checksums: fields.flag() };
         stack.add_interface(site.net.now(), config, device);
     }
@@ -53,7 +53,8 @@ pub fn reload(site: &mut Site, mut fields: Fields) {
 
 /// With the checks that the library makes first.
 pub fn change_tables(site: &mut Site, mut fields: Fields) {
-    let (stack, now, interface) = (site.stack(), site.net.now(), InterfaceId(site.interface));
+    let (stack, now, interface) =
+        (site.stack(), site.net.now(), InterfaceId(site.interface.into()));
     let (command, it) = (fields.u8() % 9, some_address(&mut fields));
     let length = fields.one_of(&[64, 128, 127, 16, 0]);
     let prefix = Prefix::new(it, length).unwrap();

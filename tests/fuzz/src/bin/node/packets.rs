@@ -62,7 +62,7 @@ pub fn any(site: &mut Site, mut fields: Fields) {
 }
 
 fn feed_gso(site: &mut Site, frame: Vec<u8>, segment_size: u16) {
-    let (ingress, mut frames) = (InterfaceId(site.interface), [frame]);
+    let (ingress, mut frames) = (InterfaceId(site.interface.into()), [frame]);
     site.net.with_worker(site.node, site.worker, |pipeline, now, out| {
         let verdicts = pipeline.receive_gso(now, ingress, &mut frames, |_| segment_size, out);
         if let [Some(forward)] = *verdicts {

@@ -114,7 +114,7 @@ impl Site {
         let (stack, now) = (self.stack(), self.net.now());
         assert!(stack.sizes().connections <= LIMITS.connections);
         for interface in [0, self.interface] {
-            let mut neighbors = stack.neighbors(now, InterfaceId(interface));
+            let mut neighbors = stack.neighbors(now, InterfaceId(interface.into()));
             assert!(neighbors.len() <= LIMITS.neighbors + self.gateways.len() + MOST_ROUTERS);
             // Any link-local neighbour may be an advertised router.
             neighbors.retain(|it| {
