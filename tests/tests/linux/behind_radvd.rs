@@ -182,3 +182,50 @@ fn the_host_fails_over_to_the_second_router_and_back() -> Result<()> {
     network.ping_until("", "next_hop", "fe80::1")?;
     node.stop()
 }
+
+#[test]
+fn the_host_follows_a_router_that_comes_back_with_another_prefix() -> Result<()> {
+    skip_unless!(require(NEEDS));
+    let network = Network::new(1)?;
+    let (host, router) = (&network.host, network.router(1)?);
+    let dns = |server| format!("RDNSS {server} {{ AdvRDNSSLifetime 9000; }};");
+    let radvd = network.radvd(&router, "old.conf", &dns("fd00:1::53"))?;
+    let node = network.start_host()?;
+
+    // As after a power cut, the old prefix is never deprecated.
+    radvd.stop(Signal::KILL).ok();
+    let settings = "AdvSendAdvert on; MinRtrAdvInterval 3; MaxRtrAdvInterval 4;";
+    let options = format!("prefix fc00:3::/64 {{}}; {}", dns("fc00:3::53"));
+    host.write("new.conf", format!("interface eth0 {{ {settings} {options} }};\n"))?;
+    let file = host.path("new.conf").display().to_string();
+    let _radvd = router.spawn(&format!("radvd -n -m stderr -C {file} -p {file}.pid"))?;
+    wait_until("the new address to become the source", PATIENCE, || {
+        let explanation = host.json(&format!("explain {FAR}"))?;
+        Ok(explanation["source"]["address"] == "fc00:3::ff:fe00:9")
+    })?;
+    assert_eq!(host.json("router")?[0]["dns"][0]["value"], "fc00:3::53");
+    node.stop()
+}
+
+#[test]
+fn a_border_routers_route_is_chosen_as_linux_chooses_it() -> Result<()> {
+    skip_unless!(require(NEEDS));
+    let network = Network::new(1)?;
+    let (first, border) = (network.router(1)?, network.router(2)?);
+    let linux = network.near.static_host("control", &["fe80::8/64"])?;
+    linux.set_sysctl("net.ipv6.conf.eth0.accept_ra", 1)?;
+    linux.set_sysctl("net.ipv6.conf.eth0.accept_ra_rt_info_max_plen", 64)?;
+    let _default = network.radvd(&first, "first.conf", "")?;
+    let settings = "AdvSendAdvert on; MinRtrAdvInterval 3; MaxRtrAdvInterval 4;";
+    let route = "AdvDefaultLifetime 0; route fd00:7::/64 { AdvRouteLifetime 600; };";
+    network.host.write("border.conf", format!("interface eth0 {{ {settings} {route} }};\n"))?;
+    let file = network.host.path("border.conf").display().to_string();
+    let _border = border.spawn(&format!("radvd -n -m stderr -C {file} -p {file}.pid"))?;
+    let node = network.start_host()?;
+
+    wait_for_output(&linux, "ip -6 route show fd00:7::/64", "via fe80::2")?;
+    wait_until("the route to be learned", PATIENCE, || {
+        Ok(network.host.json("explain fd00:7::1")?["next_hop"]["address"] == "fe80::2")
+    })?;
+    node.stop()
+}

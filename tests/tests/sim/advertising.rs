@@ -381,3 +381,21 @@ fn another_routers_contradictions_are_logged_and_its_silences_are_not() {
             && node.stack(node.id).route_to(ip("fd09::1")).is_none()
     );
 }
+
+#[test]
+fn a_router_sends_with_the_hop_limit_that_it_advertises() {
+    for (configured, advertised, used) in
+        [(64, 100, 100), (32, 100, 100), (32, 0, 32), (32, 64, 32)]
+    {
+        let mut config = advertising("fe80::1 fd00:1::1/64");
+        config.nd.hop_limit = configured;
+        let mut node = SingleNode::new(router([config.clone()]));
+        config.name = "eth0".into();
+        config.advertise.as_mut().unwrap().hop_limit = advertised;
+        node.change(|stack, now| stack.reconfigure(now, ETH0, config));
+        let peer = node.known_peer(0, "fd00:1::7");
+        let reply = node.receive(peer.echo(ip("fd00:1::1"), &[])).of(ECHO_REPLY).one();
+        let error = node.receive(peer.echo(ip("fd09::1"), &[])).errors().one();
+        assert_eq!([reply, error].map(|it| it.packet().hop_limit()), [used; 2]);
+    }
+}

@@ -2,10 +2,12 @@
 
 mod advertising;
 mod authentication;
+mod changing_network;
 mod chaos;
 mod dad;
 mod explaining;
 mod faults;
+mod first_packet;
 mod fixture;
 mod floods;
 mod forwarding;

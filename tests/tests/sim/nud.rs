@@ -27,8 +27,11 @@ fn in_state(role: Role, state: Option<NeighborState>) -> (SingleNode, Peer) {
         node.send_to(THEM);
     }
     if state.is_some_and(|state| state != Incomplete) {
-        let flags = if state == Some(Reachable) { "S" } else { "" };
-        node.receive(peer.advertise(ip(US), flags, Some(peer.mac)));
+        node.receive(peer.advertise(ip(US), "S", Some(peer.mac)));
+    }
+    if matches!(state, Some(Stale | Delay | Probe)) {
+        // A different MAC address without the Override flag only makes the entry STALE.
+        node.receive(peer.advertise(ip(US), "", Some(OTHER_MAC)));
     }
     if matches!(state, Some(Delay | Probe)) {
         node.send_to(THEM);
@@ -63,7 +66,8 @@ fn appendix_c_rows_for_neighbor_advertisements() {
     // From these states, with these flags and this option: to this state (or none for
     // "unchanged"), with this MAC cached, and whether the Router flag is taken.
     let rows: &[(States, &[&str], _, _, _, _)] = &[
-        (incomplete, &["", "O"], Same, Some(Stale), Same, true),
+        // The entry becomes STALE, and the packet that waited moves it on to DELAY.
+        (incomplete, &["", "O"], Same, Some(Delay), Same, true),
         (incomplete, &["S", "SO"], Same, Some(Reachable), Same, true),
         (incomplete, &["", "O", "S", "SO"], Nothing, None, Nothing, true),
         (RESOLVED, &["S"], Same, Some(Reachable), Same, true),
@@ -102,7 +106,8 @@ fn appendix_c_rows_for_neighbor_advertisements() {
 fn appendix_c_rows_for_other_messages() {
     use Offered::*;
     let rows: &[(States, _, _, _)] = &[
-        (&[None, Some(Incomplete)], Same, Some(Stale), Same),
+        (&[None], Same, Some(Stale), Same),
+        (&[Some(Incomplete)], Same, Some(Delay), Same),
         (&[None, Some(Incomplete)], Nothing, None, Nothing),
         (RESOLVED, Other, Some(Stale), Other),
         (RESOLVED, Same, None, Same),

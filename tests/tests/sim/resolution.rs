@@ -213,8 +213,10 @@ fn a_scan_causes_no_flood_of_solicitations_and_shuts_no_real_neighbor_out() {
     let limits = Limits { unresolved_neighbors: 100, ..Limits::default() };
     let mut node = SingleNode::new(StackConfig { limits, ..two_links() });
     let (scanner, real) = (node.peer("fd00:1::7"), node.peer_on(1, "fd00:2::7"));
-    node.receive(scanner.echo(real.address, &[]));
     for millisecond in 0..3000 {
+        if millisecond == 5 {
+            node.feed_to(0, 0, vec![scanner.echo(real.address, &[])]);
+        }
         let address = |number| ip(&format!("fd00:2::{number}:{millisecond}"));
         node.feed_to(0, 0, (1..=10).map(|it| scanner.echo(address(it), &[])).collect());
         if millisecond == 900 {

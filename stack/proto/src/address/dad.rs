@@ -15,15 +15,16 @@ use crate::{
 };
 
 const MAX_RTR_SOLICITATION_DELAY: Duration = Duration::from_secs(1);
-/// How many of the latest probes are recognised if the link sends them back.
+/// How many of the latest probes are recognized if the link reflects them.
 const NONCES_KEPT: usize = 8;
 
+/// How far DAD has come for one address.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub(super) enum Phase {
     /// The link is down.
     #[default]
-    PendingPacket,
-    /// A random time passes before the address's group is reported.
+    LinkDown,
+    /// The node waits a random time before it joins the address's solicited-node group (§5.4.2).
     Delaying,
     Probing {
         left: u8,
@@ -33,7 +34,7 @@ pub(super) enum Phase {
     Duplicate,
 }
 
-/// Whether the link has sent one of our probes back.
+/// Whether the link has reflected one of our own probes back to us.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Reflection {
     Unseen,
@@ -43,6 +44,7 @@ pub(super) enum Reflection {
     Allowed,
 }
 
+/// The DAD state of one address, with the nonces of its latest probes.
 #[derive(Debug, Default)]
 pub(super) struct Dad {
     pub phase: Phase,
@@ -50,7 +52,7 @@ pub(super) struct Dad {
 }
 
 impl Dad {
-    /// Begins, and says when to call [`Self::step`].
+    /// Starts DAD, and returns when to call [`Self::step`].
     pub fn start(&mut self, cx: &mut Context, delay: bool) -> Instant {
         self.phase = Phase::Delaying;
         if delay && cx.config.nd.dad_transmits > 0 {
@@ -60,10 +62,12 @@ impl Dad {
         }
     }
 
-    /// Goes on after its timer, and says when to call again.
+    /// Takes the next step after the timer has expired. Returns when to call again, or `None` if
+    /// DAD has ended.
     pub fn step(&mut self, cx: &mut Context, target: Ipv6Addr) -> Option<Instant> {
         match self.phase {
-            // The first probe is a step of its own, so that the group is reported before it.
+            // The first probe is a separate step, so that the MLD report for the group is sent
+            // before it.
             Phase::Delaying => {
                 let left = cx.config.nd.dad_transmits;
                 self.phase = Phase::Probing { left, reflection: Reflection::Unseen };
@@ -83,7 +87,7 @@ impl Dad {
                 self.probe(cx, target);
                 Some(cx.now + cx.variables.retrans_timer)
             }
-            Phase::PendingPacket | Phase::Unique | Phase::Duplicate => None,
+            Phase::LinkDown | Phase::Unique | Phase::Duplicate => None,
         }
     }
 
@@ -96,8 +100,8 @@ impl Dad {
         cx.send_nd(Ipv6Addr::UNSPECIFIED, address::solicited_node(target), &message);
     }
 
-    /// Whether a probe with `nonce` is one of ours that came back.
-    pub fn recognise(&mut self, cx: &mut Context, nonce: [u8; 6]) -> bool {
+    /// Returns whether a received probe with `nonce` is one of our own, reflected by the link.
+    pub fn recognize(&mut self, cx: &mut Context, nonce: [u8; 6]) -> bool {
         let ours = self.nonces.contains(&nonce);
         if let (true, Phase::Probing { reflection: seen @ Reflection::Unseen, .. }) =
             (ours, &mut self.phase)

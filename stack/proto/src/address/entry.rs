@@ -25,18 +25,21 @@ impl Expiry {
     }
 }
 
+/// One address of an interface, with its lifetimes and its DAD state.
 #[derive(Debug)]
 pub(super) struct Entry {
     pub assignment: InterfaceAddress,
     pub origin: AddressOrigin,
     pub dad: Dad,
-    /// Whether it may be used while it is checked (RFC 4429).
+    /// Whether the address may be used while DAD is running (RFC 4429).
     pub optimistic: bool,
     pub expiry: Expiry,
-    /// What advertisements cannot extend: only a temporary address has such limits.
+    /// The limits beyond which advertisements cannot extend the lifetimes. Only a temporary address
+    /// has finite ones.
     pub latest: Expiry,
     pub deprecated: bool,
-    /// For an address that the node made: how many before it were duplicates.
+    /// For an address that the node generated itself, the number of earlier attempts that were
+    /// duplicates.
     pub attempt: Option<u8>,
 }
 

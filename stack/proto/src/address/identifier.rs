@@ -11,7 +11,7 @@ use crate::{
     wire::{InterfaceAddress, Mac, Prefix},
 };
 
-/// The length of a prefix that an identifier completes (RFC 2464 §4).
+/// The length of the prefix to which an interface identifier is appended (RFC 2464 §4).
 pub(super) const PREFIX_LENGTH: u8 = 64;
 
 pub(super) fn address_in(prefix: Prefix, identifier: u64) -> InterfaceAddress {
@@ -19,13 +19,14 @@ pub(super) fn address_in(prefix: Prefix, identifier: u64) -> InterfaceAddress {
     InterfaceAddress::in_prefix(address, prefix)
 }
 
-/// The modified EUI-64 of a MAC (RFC 4291 appendix A).
+/// Returns the modified EUI-64 identifier of a MAC address (RFC 4291 appendix A).
 pub(super) fn eui64(mac: Mac) -> u64 {
     let [a, b, c, d, e, f] = mac.0;
     u64::from_be_bytes([a ^ 2, b, c, 0xff, 0xfe, d, e, f])
 }
 
-/// The same in one network and unrelated in another (RFC 7217 §5). `attempt` counts conflicts.
+/// Returns an identifier that is stable within one network and unrelated to the identifier in any
+/// other (RFC 7217 §5). `attempt` is the DAD counter.
 pub(super) fn stable_private(secret: &Secret, prefix: Prefix, interface: &str, attempt: u8) -> u64 {
     let keyed = Hmac::<Sha256>::new_from_slice(&secret.0).expect("HMAC takes a key of any length");
     let keyed = keyed.chain_update(prefix.address().octets()).chain_update(interface);
@@ -37,12 +38,12 @@ pub(super) fn stable_private(secret: &Secret, prefix: Prefix, interface: &str, a
     })
 }
 
-/// For a temporary address (RFC 8981 §3.3.1).
+/// Returns the identifier of a temporary address (RFC 8981 §3.3.1).
 pub(super) fn random(rng: &mut impl Rng) -> u64 {
     unreserved(|| rng.random())
 }
 
-/// The first candidate that is not reserved (RFC 5453).
+/// Returns the first candidate that is not a reserved identifier (RFC 5453).
 fn unreserved(mut candidate: impl FnMut() -> u64) -> u64 {
     loop {
         match candidate() {

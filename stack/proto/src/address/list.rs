@@ -28,31 +28,32 @@ use crate::{
     },
 };
 
-/// How often a duplicate is replaced by another address (RFC 7217 §6, RFC 8981 §3.8).
+/// How many times a duplicate address is replaced by a new one (RFC 7217 §6, RFC 8981 §3.8).
 const IDGEN_RETRIES: u8 = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
     Dad,
-    /// A temporary address needs its successor.
+    /// A temporary address will soon be deprecated, so the next one must be generated.
     Regenerate,
     Deprecate,
     Invalidate,
 }
 
+/// All the addresses of one interface, whatever their origin and state.
 pub(crate) struct Addresses {
     entries: BTreeMap<Ipv6Addr, Entry>,
     timers: TimerQueue<(Ipv6Addr, Timer)>,
     secret: Secret,
     changed: bool,
-    /// What has become usable since the last [`Self::take_changes`].
+    /// The addresses that have become usable since the last [`Self::take_changes`].
     assigned: Vec<Ipv6Addr>,
-    /// Whether the link-local address that was made from the MAC is a duplicate.
+    /// Whether DAD failed for a link-local address that was derived from the MAC address.
     hardware_duplicate: bool,
 }
 
 impl Addresses {
-    /// `secret` is the key of stable private identifiers.
+    /// Returns an empty list. `secret` is the key for stable private identifiers.
     pub fn new(secret: Secret) -> Self {
         Self {
             entries: BTreeMap::new(),
@@ -64,7 +65,7 @@ impl Addresses {
         }
     }
 
-    /// Adds what the configuration names.
+    /// Adds the link-local address and the configured addresses.
     pub fn configure(&mut self, cx: &mut Context) {
         match cx.config.link_local {
             Some(address) => self.replace_link_local(cx, address),
@@ -76,7 +77,8 @@ impl Addresses {
         self.sync_anycast(cx);
     }
 
-    /// Follows a change from the configuration `old`. Says whether a new link-local address comes.
+    /// Applies the differences between the `old` configuration and the current one. Returns whether
+    /// the interface gets a new link-local address.
     pub fn reconfigure(&mut self, cx: &mut Context, old: &InterfaceConfig) -> bool {
         let config = cx.config.clone();
         let is_dropped = |it: &InterfaceAddress| {
@@ -93,7 +95,7 @@ impl Addresses {
         });
         for &assignment in &config.addresses {
             match self.entries.get_mut(&assignment.address()) {
-                // Only its prefix can differ, so it is as unique as it was.
+                // Only the prefix length can have changed, so DAD need not run again.
                 Some(entry) if entry.origin == Static && entry.dad.phase != Phase::Duplicate => {
                     entry.assignment = assignment;
                 }
@@ -122,7 +124,7 @@ impl Addresses {
         self.hardware_duplicate = false;
     }
 
-    /// The address that this interface makes for itself in `prefix`.
+    /// Returns the stable address that this interface generates in `prefix`.
     pub(super) fn stable(
         &self,
         cx: &Context,
@@ -140,7 +142,7 @@ impl Addresses {
         Entry { attempt: Some(attempt), ..Entry::new(assignment, origin) }
     }
 
-    /// Adds an address, unless the interface has it, and begins to check it.
+    /// Adds an address and starts DAD for it, unless the interface already has it.
     pub(super) fn insert(&mut self, cx: &mut Context, entry: Entry, delay: bool) {
         let (address, expiry) = (entry.address(), entry.expiry);
         if !self.entries.contains_key(&address) {
@@ -155,7 +157,7 @@ impl Addresses {
         self.changed = true;
         let Some(entry) = self.entries.get_mut(&address).filter(|_| cx.up) else { return };
         if entry.origin == Anycast {
-            // Others are meant to have it too (RFC 4862 §5.4).
+            // DAD is not performed for an anycast address (RFC 4862 §5.4).
             entry.dad.phase = Phase::Unique;
         } else {
             let due = entry.dad.start(cx, delay && !entry.optimistic);
@@ -196,7 +198,8 @@ impl Addresses {
         unwanted.into_iter().for_each(|address| _ = self.remove(address));
     }
 
-    /// Adds an operator's address, in place of any equal one. Says whether there was room.
+    /// Adds a static address, replacing any entry for the same address. Returns false if the list
+    /// is full.
     pub fn add_static(&mut self, cx: &mut Context, assignment: InterfaceAddress) -> bool {
         let address = assignment.address();
         match self.entries.get(&address) {
@@ -212,7 +215,7 @@ impl Addresses {
         true
     }
 
-    /// Removes an operator's or an autoconfigured address. Says whether there was one.
+    /// Removes a static or autoconfigured address. Returns whether the interface had it.
     pub fn remove_unicast(&mut self, cx: &mut Context, address: Ipv6Addr) -> bool {
         let found =
             self.entries.get(&address).is_some_and(|it| !matches!(it.origin, LinkLocal | Anycast));
@@ -223,7 +226,8 @@ impl Addresses {
         found
     }
 
-    /// Begins to check a new link-local address. The old one serves until this one is assigned.
+    /// Starts DAD for a new link-local address. The old address stays in use until the new one is
+    /// assigned.
     pub fn replace_link_local(&mut self, cx: &mut Context, address: Ipv6Addr) {
         self.succeed_link_local(cx, given_link_local(address));
     }
@@ -237,7 +241,8 @@ impl Addresses {
         self.insert(cx, new, true);
     }
 
-    /// Makes the link-local address anew after a change of MAC, unless the operator gave it.
+    /// Regenerates the link-local address after the MAC address has changed, unless it was
+    /// configured.
     pub fn remake_link_local(&mut self, cx: &mut Context) {
         if self.of_origin(LinkLocal).all(|it| it.attempt.is_some()) {
             self.remove_all(|it| it.origin == LinkLocal);
@@ -245,8 +250,8 @@ impl Addresses {
         }
     }
 
-    /// Keeps the anycast addresses: the configured ones, and a router's subnet-router addresses
-    /// (RFC 4291 §2.6.1), which a /127 does not have (RFC 6164 §6).
+    /// Updates the anycast addresses. These are the configured ones and a router's Subnet-Router
+    /// anycast addresses (RFC 4291 §2.6.1). A /127 has none (RFC 6164 §6).
     pub fn sync_anycast(&mut self, cx: &mut Context) {
         let subnets = self.prefixes_of(Static).into_iter();
         let subnets =
@@ -260,15 +265,15 @@ impl Addresses {
         }
     }
 
-    /// Checks every address afresh, when the link has come up.
+    /// Restarts DAD for every address. Call it when the link comes up.
     pub fn start(&mut self, cx: &mut Context) {
         self.hardware_duplicate = false;
         self.all().into_iter().for_each(|address| self.check(cx, address, true));
     }
 
-    /// Takes every address out of use, when the link has gone down.
+    /// Takes every address out of use. Call it when the link goes down.
     pub fn stop(&mut self) {
-        // A link-local address that was to be replaced has now served for the last time.
+        // If the link-local address was being replaced, the old one is no longer needed.
         if self.of_origin(LinkLocal).any(|it| it.dad.is_running()) {
             self.remove_all(|it| it.origin == LinkLocal && it.dad.phase == Phase::Unique);
         }
@@ -276,13 +281,14 @@ impl Addresses {
             self.timers.remove(&(*address, Timer::Dad));
             entry.optimistic = false;
             if entry.dad.phase != Phase::Duplicate {
-                entry.dad.phase = Phase::PendingPacket;
+                entry.dad.phase = Phase::LinkDown;
             }
         }
         self.changed = true;
     }
 
-    /// Runs one timer that is due, so that the link can act on each change before the next.
+    /// Runs at most one timer that is due, so that the interface can react to each change before
+    /// the next.
     pub fn expire(&mut self, cx: &mut Context) {
         let Some(((address, timer), ())) = self.timers.pop_due(cx.now) else { return };
         let Some(entry) = self.entries.get_mut(&address) else { return };
@@ -311,14 +317,14 @@ impl Addresses {
         }
     }
 
-    /// Whether a probe for `target` is one of ours that the link sent back.
+    /// Returns whether a received DAD probe for `target` is one of our own, reflected by the link.
     pub fn is_own_probe(&mut self, cx: &mut Context, target: Ipv6Addr, nonce: [u8; 6]) -> bool {
-        self.entries.get_mut(&target).is_some_and(|entry| entry.dad.recognise(cx, nonce))
+        self.entries.get_mut(&target).is_some_and(|entry| entry.dad.recognize(cx, nonce))
     }
 
-    /// Another node has or wants `address`. If it is being checked it is given up (RFC 4862
-    /// §5.4.5), and the answer is true.
-    pub fn contest(&mut self, cx: &mut Context, address: Ipv6Addr) -> bool {
+    /// Handles a message that shows that another node has or wants `address`. If DAD is running for
+    /// the address, it is marked as a duplicate (RFC 4862 §5.4.5), and this returns true.
+    pub fn handle_conflict(&mut self, cx: &mut Context, address: Ipv6Addr) -> bool {
         let Some(entry) = self.entries.get_mut(&address).filter(|it| it.dad.is_running()) else {
             return false;
         };
@@ -350,7 +356,8 @@ impl Addresses {
         self.changed
     }
 
-    /// Marks the changes as seen, and gives the addresses that have newly become usable.
+    /// Clears the "changed" flag, and returns the addresses that have become usable since the last
+    /// call.
     pub fn take_changes(&mut self) -> Vec<Ipv6Addr> {
         self.changed = false;
         std::mem::take(&mut self.assigned)
@@ -376,7 +383,7 @@ impl Addresses {
         self.entries.keys().copied().collect()
     }
 
-    /// The addresses whose solicited-node groups are reported.
+    /// Returns the addresses whose solicited-node groups the interface has joined with MLD.
     pub fn joined(&self) -> Vec<Ipv6Addr> {
         let joined =
             self.iter().filter(|it| matches!(it.dad.phase, Phase::Probing { .. } | Phase::Unique));
@@ -405,12 +412,13 @@ impl Addresses {
         self.of_origin(origin).filter(|it| !address::needs_zone(it.address()))
     }
 
-    /// The addresses of one origin that routes can lead to, less those that other nodes have.
+    /// Returns the addresses of one origin that need a local route. Link-local and duplicate
+    /// addresses are left out.
     pub fn claimed(&self, origin: AddressOrigin) -> impl Iterator<Item = Ipv6Addr> {
         self.routable(origin).filter(|it| it.dad.phase != Phase::Duplicate).map(Entry::address)
     }
 
-    /// The prefixes of the addresses of one origin, each once, less the link-local one.
+    /// Returns the distinct prefixes of the addresses of one origin, without the link-local prefix.
     pub fn prefixes_of(&self, origin: AddressOrigin) -> Vec<Prefix> {
         let prefixes: BTreeSet<_> =
             self.routable(origin).map(|it| it.assignment.prefix()).collect();

@@ -1,4 +1,5 @@
-//! An interface's addresses: how they are made, checked, aged and chosen between.
+//! An interface's addresses: their generation, Duplicate Address Detection (DAD), lifetimes, and
+//! source address selection.
 
 mod dad;
 mod entry;

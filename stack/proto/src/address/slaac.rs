@@ -1,6 +1,7 @@
-//! Addresses made from advertised prefixes (RFC 4862 §5.5), and temporary ones (RFC 8981).
+//! Stateless Address Autoconfiguration, or SLAAC (RFC 4862 §5.5), and temporary addresses (RFC
+//! 8981).
 
-use std::time::Duration;
+use std::{net::Ipv6Addr, time::Duration};
 
 use rand::Rng;
 
@@ -12,32 +13,34 @@ use super::{
 use crate::{
     base::time::{Instant, Lifetime},
     link::Context,
-    report::AddressOrigin::{Slaac, Temporary},
+    report::AddressOrigin::{self, Slaac, Temporary},
     wire::{Prefix, address, nd_option::PrefixInformation},
 };
 
 const TWO_HOURS: Duration = Duration::from_secs(2 * 3600);
-/// The most prefixes in which an interface makes addresses.
+/// The most prefixes in which an interface autoconfigures addresses.
 pub(crate) const MAX_PREFIXES: usize = 16;
-/// The most temporary addresses in one prefix. The oldest makes room.
+/// The most temporary addresses in one prefix. Beyond that, the oldest is evicted.
 const MAX_TEMPORARY: usize = 8;
 
-/// How a prefix arrived.
+/// The facts about a Router Advertisement that affect SLAAC.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Circumstances {
+pub(crate) struct AdvertisementContext {
     pub authenticated: bool,
-    /// Whether other hosts heard it at the same moment.
+    /// Whether it was multicast, in which case DAD starts after a random delay (RFC 4862 §5.4.2).
     pub multicast: bool,
-    /// Whether a default router's MAC is known, as optimistic addresses need (RFC 4429 §3.3).
+    /// Whether the MAC address of a default router is known. Optimistic DAD requires that (RFC 4429
+    /// §3.3).
     pub router_is_resolved: bool,
 }
 
-/// Processes one Prefix Information option (RFC 4862 §5.5.3). Says whether there was room.
+/// Processes one Prefix Information option (RFC 4862 §5.5.3). Returns false if there is no room for
+/// another prefix.
 pub(crate) fn take_prefix(
     addresses: &mut Addresses,
     cx: &mut Context,
     information: &PrefixInformation,
-    circumstances: Circumstances,
+    context: AdvertisementContext,
 ) -> bool {
     let &PrefixInformation { prefix, autonomous, valid, preferred, .. } = information;
     if !cx.config.host.slaac
@@ -48,13 +51,11 @@ pub(crate) fn take_prefix(
     {
         return true;
     }
-    let optimistic = cx.config.nd.optimistic_dad && circumstances.router_is_resolved;
+    let optimistic = cx.config.nd.optimistic_dad && context.router_is_resolved;
     let offered = Expiry { preferred: cx.now + preferred, valid: cx.now + valid };
-    let made = addresses.of_origin(Slaac).chain(addresses.of_origin(Temporary));
-    let made = made.filter(|it| it.assignment.prefix() == prefix);
-    let made: Vec<_> = made.map(|it| (it.address(), it.origin, it.expiry.valid)).collect();
+    let made = made_in(addresses, prefix);
     for &(address, _, until) in &made {
-        let valid = match circumstances.authenticated {
+        let valid = match context.authenticated {
             true => offered.valid,
             false => two_hour_rule(cx.now, until, offered.valid),
         };
@@ -65,15 +66,30 @@ pub(crate) fn take_prefix(
             return false;
         }
         let entry = Entry { expiry: offered, optimistic, ..addresses.stable(cx, prefix, Slaac, 0) };
-        addresses.insert(cx, entry, circumstances.multicast);
+        addresses.insert(cx, entry, context.multicast);
     }
     keep_temporary(addresses, cx, prefix, 0, optimistic);
     true
 }
 
-/// The prefixes in which addresses have been made.
+/// Returns the prefixes in which the interface has autoconfigured addresses.
 pub(crate) fn prefixes(addresses: &Addresses) -> impl Iterator<Item = Prefix> {
     addresses.of_origin(Slaac).map(|it| it.assignment.prefix())
+}
+
+/// Deprecates the addresses that were made in `prefix`, and has them expire within two hours.
+pub(crate) fn deprecate_prefix(addresses: &mut Addresses, cx: &Context, prefix: Prefix) {
+    for (address, _, valid) in made_in(addresses, prefix) {
+        let expiry = Expiry { preferred: cx.now, valid: valid.min(cx.now + TWO_HOURS) };
+        addresses.set_expiry(cx, address, expiry);
+    }
+}
+
+/// Returns each address that was made in `prefix`, with its origin and the end of its validity.
+fn made_in(addresses: &Addresses, prefix: Prefix) -> Vec<(Ipv6Addr, AddressOrigin, Instant)> {
+    let made = addresses.of_origin(Slaac).chain(addresses.of_origin(Temporary));
+    let made = made.filter(|it| it.assignment.prefix() == prefix);
+    made.map(|it| (it.address(), it.origin, it.expiry.valid)).collect()
 }
 
 /// Removes the addresses that were made in `prefix`.
@@ -83,8 +99,8 @@ pub(crate) fn forget_prefix(addresses: &mut Addresses, prefix: Prefix) {
     });
 }
 
-/// Says whether there is room for one more prefix. Only a deprecated one gives way, so that old
-/// prefixes cannot block a renumbering and a flood cannot take away those in use.
+/// Returns whether there is room for one more prefix. Only a deprecated prefix is evicted, so old
+/// prefixes cannot block a renumbering and a flood cannot remove the prefixes in use.
 fn make_room(addresses: &mut Addresses) -> bool {
     if addresses.of_origin(Slaac).count() < MAX_PREFIXES {
         return true;
@@ -95,18 +111,20 @@ fn make_room(addresses: &mut Addresses) -> bool {
     true
 }
 
-/// An advertisement that anyone could have sent cannot cut an address's life below two hours.
+/// An unauthenticated advertisement cannot shorten a valid lifetime to less than two hours (RFC
+/// 4862 §5.5.3 e).
 fn two_hour_rule(now: Instant, current: Instant, offered: Instant) -> Instant {
     offered.max(current.min(now + TWO_HOURS))
 }
 
-/// How long before a temporary address is deprecated its successor is made (RFC 8981 §3.8).
+/// Returns REGEN_ADVANCE: how long before a temporary address is deprecated the next one is
+/// generated (RFC 8981 §3.8).
 pub(super) fn regen_advance(cx: &Context) -> Duration {
     Duration::from_secs(2) + cx.variables.retrans_timer * 3 * cx.config.nd.dad_transmits.into()
 }
 
-/// Makes a temporary address in `prefix`, unless one will be preferred for a while yet
-/// (RFC 8981 §3.4). `attempt` counts the duplicates before it.
+/// Generates a temporary address in `prefix`, unless an existing one stays preferred for long
+/// enough (RFC 8981 §3.4). `attempt` counts the earlier ones that were duplicates.
 pub(super) fn keep_temporary(
     addresses: &mut Addresses,
     cx: &mut Context,

@@ -5,7 +5,8 @@ use std::{cmp::Reverse, net::Ipv6Addr};
 use crate::{base::named, link::AssignedAddress, wire::address::scope};
 
 named! {
-    /// The rules of §5 in order, each as what the better address has. Rule 4 is about Mobile IPv6.
+    /// The rules of §5 in order, with two of our own for renumbered networks. Each is worded as a
+    /// property of the better address. Rule 4 concerns only Mobile IPv6.
     Rule {
         SameAddress = "same-address": "rule 1, it is the destination",
         Scope = "scope": "rule 2, its scope suits the destination",
@@ -13,56 +14,108 @@ named! {
         OutgoingInterface = "outgoing-interface": "rule 5, it is on the outgoing interface",
         NextHopPrefix = "next-hop-prefix": "rule 5.5, the next hop advertised its prefix",
         Label = "label": "rule 6, it has the destination's label",
+        StillAdvertised = "still-advertised": "its prefix is still being advertised",
         Temporary = "temporary": "rule 7, it is temporary",
         LongestMatch = "longest-match": "rule 8, it shares more bits with the destination",
+        Newest = "newest-prefix": "its prefix was advertised more recently",
     }
+}
+
+/// Which router advertised the prefix of an address.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum AssignedBy {
+    /// The router to which the packet goes.
+    NextHop,
+    /// Only other routers.
+    OtherRouter,
+    /// None that could be a next hop, as for a static address.
+    NoRouter,
 }
 
 /// An address that could be the source.
 #[derive(Clone, Copy)]
 pub(crate) struct SourceCandidate {
     pub usable: AssignedAddress,
-    /// Whether it belongs to the interface by which the packet leaves.
+    /// Whether it belongs to the interface through which the packet leaves.
     pub on_outgoing_interface: bool,
-    /// Whether the first hop advertised its prefix.
-    pub advertised_by_next_hop: bool,
+    pub assigned_by: AssignedBy,
+    /// False if its router now advertises other prefixes, or the host may have left its network.
+    pub still_advertised: bool,
+    /// Greater for a prefix that a router began to advertise more recently.
+    pub recency: u64,
 }
 
-/// The best source for `destination`. Of equals, the first.
-pub(crate) fn select(
+/// A candidate's score under each [`Rule`]. Greater is better.
+type Scores = [u64; Rule::ALL.len()];
+
+/// Returns the best source for `destination`. Of equal candidates, it returns the first.
+pub(crate) fn select(destination: Ipv6Addr, candidates: &[SourceCandidate]) -> Option<Ipv6Addr> {
+    let scores = scorer(destination, candidates);
+    let unicast = candidates.iter().filter(|candidate| !candidate.usable.anycast);
+    unicast.min_by_key(|it| Reverse(scores(it))).map(|best| best.usable.address)
+}
+
+/// Returns the first rule that tells apart a `pair` of the `candidates`.
+pub(crate) fn deciding_rule(
     destination: Ipv6Addr,
-    candidates: impl Iterator<Item = SourceCandidate>,
-) -> Option<Ipv6Addr> {
-    let unicast = candidates.filter(|candidate| !candidate.usable.anycast);
-    unicast.min_by_key(|it| Reverse(rank(destination, it))).map(|best| best.usable.address)
-}
-
-/// The first rule that tells two candidates apart.
-pub(crate) fn deciding_rule(destination: Ipv6Addr, pair: [&SourceCandidate; 2]) -> Option<Rule> {
-    let [one, other] = pair.map(|candidate| rank(destination, candidate));
+    candidates: &[SourceCandidate],
+    pair: [&SourceCandidate; 2],
+) -> Option<Rule> {
+    let [one, other] = pair.map(scorer(destination, candidates));
     Rule::ALL.iter().copied().find(|&rule| one[rule as usize] != other[rule as usize])
 }
 
-/// How a candidate fares under each [`Rule`]. More is better.
-fn rank(destination: Ipv6Addr, candidate: &SourceCandidate) -> [u8; Rule::ALL.len()] {
+/// Returns a function that scores each of the `candidates` under all the rules.
+///
+/// Rule 5.5 only prefers an address from the next hop to one from a different router. It says
+/// nothing about other addresses, and nothing unless the next hop assigned a rival that ties under
+/// the earlier rules. We also require that rival to be as good under rule 6: otherwise a ULA would
+/// be chosen for a global destination, although another router offers a global prefix.
+fn scorer(
+    destination: Ipv6Addr,
+    candidates: &[SourceCandidate],
+) -> impl Fn(&SourceCandidate) -> Scores {
+    const RULE_5_5: usize = Rule::NextHopPrefix as usize;
+    const LABEL: usize = Rule::Label as usize;
+    let from_next_hop =
+        candidates.iter().filter(|it| it.assigned_by == AssignedBy::NextHop && !it.usable.anycast);
+    let rival = from_next_hop.map(|it| own_scores(destination, it)).max();
+    move |candidate| {
+        let mut scores = own_scores(destination, candidate);
+        let loses = |rival: Scores| {
+            rival[..RULE_5_5] == scores[..RULE_5_5] && rival[LABEL] >= scores[LABEL]
+        };
+        if candidate.assigned_by == AssignedBy::OtherRouter && rival.is_some_and(loses) {
+            scores[RULE_5_5] = 0;
+        }
+        scores
+    }
+}
+
+/// Scores a candidate without regard to the others, so that it passes rule 5.5.
+fn own_scores(destination: Ipv6Addr, candidate: &SourceCandidate) -> Scores {
     let AssignedAddress { address, prefix_length, preferred, temporary, .. } = candidate.usable;
-    // The smallest scope that reaches the destination, or else the largest.
+    // Rule 2 prefers the smallest scope that reaches the destination, or else the largest.
     let reaches = scope(address) >= scope(destination);
-    let fit = if reaches { u8::MAX - scope(address) } else { scope(address) };
+    let scope_score = if reaches { u8::MAX - scope(address) } else { scope(address) };
     let shared_bits = (address.to_bits() ^ destination.to_bits()).leading_zeros() as u8;
+    // An address in an old prefix still suits a destination in that same prefix.
+    let in_same_prefix = shared_bits >= prefix_length;
     [
         (address == destination).into(),
-        fit,
+        scope_score.into(),
         preferred.into(),
         candidate.on_outgoing_interface.into(),
-        candidate.advertised_by_next_hop.into(),
+        1,
         (label(address) == label(destination)).into(),
+        (candidate.still_advertised || in_same_prefix).into(),
         temporary.into(),
-        shared_bits.min(prefix_length),
+        shared_bits.min(prefix_length).into(),
+        candidate.recency,
     ]
 }
 
-/// §2.1.
+/// Returns the label of `address` in the default policy table (§2.1).
 fn label(address: Ipv6Addr) -> u8 {
     match address.segments() {
         [0, 0, 0, 0, 0, 0, 0, 1] => 0,
@@ -82,7 +135,7 @@ mod tests {
     use super::*;
 
     /// Each candidate is an address with flags: `d`eprecated, `t`emporary, `a`nycast, on an`o`ther
-    /// interface, advertised by the `n`ext hop.
+    /// interface, advertised by the `n`ext hop or by another `r`outer, `s`tale, ne`w`.
     fn chosen(destination: &str, candidates: [&str; 2]) -> String {
         let candidate = |text: &str| {
             let (address, flags) = text.split_once(' ').unwrap_or((text, ""));
@@ -97,12 +150,16 @@ mod tests {
             SourceCandidate {
                 usable,
                 on_outgoing_interface: !flags.contains('o'),
-                advertised_by_next_hop: flags.contains('n'),
+                assigned_by: match (flags.contains('n'), flags.contains('r')) {
+                    (true, _) => AssignedBy::NextHop,
+                    (_, true) => AssignedBy::OtherRouter,
+                    _ => AssignedBy::NoRouter,
+                },
+                still_advertised: !flags.contains('s'),
+                recency: flags.contains('w').into(),
             }
         };
-        select(destination.parse().unwrap(), candidates.into_iter().map(candidate))
-            .unwrap()
-            .to_string()
+        select(destination.parse().unwrap(), &candidates.map(candidate)).unwrap().to_string()
     }
 
     #[test]
@@ -114,7 +171,13 @@ mod tests {
             ("ff05::1", "2001:db8:3::1", "fe80::1"),
             ("2001:db8:1::1", "2001:db8:3::2 o", "2001:db8:1::2 d"),
             ("2001:db8:1::1", "2001:db8:3::2", "2001:db8:1::2 on"),
-            ("2001:db8:1::1", "fd00::2 n", "2001:db8:1::2"),
+            ("2001:db8:1::1", "2001:db8:3::2 n", "2001:db8:1::2 r"),
+            ("2001:db8:1::1", "2001:db8:1::2", "2001:db8:3::2 n"),
+            ("2001:db8:1::1", "2001:db8:3::2 r", "fd00::2 n"),
+            ("2001:db8:1::1", "2001:db8:3::2 s", "fd00::2"),
+            ("2001:db8:1:1::1", "2001:db8:3::2", "2001:db8:1::2 st"),
+            ("2001:db8:1::1", "2001:db8:1::2 s", "2001:db8:3::2 w"),
+            ("2001:db9::1", "2001:db8:3::2 w", "2001:db8:1::2"),
             ("2002:c633:6401::1", "2002:c633:6401::2", "2001:db8:1::2 t"),
             ("2001:db8:1::1", "2001:db8:3::2 t", "2001:db8:1::2"),
             ("2001:db8:1::1", "2001:db8:1::2", "2001:db8:3::2"),

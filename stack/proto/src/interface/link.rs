@@ -1,4 +1,5 @@
-//! The state of one interface behind its lock, and how a change in one part reaches the others.
+//! The protocol state of one interface, which its lock protects. This file passes each change in
+//! one protocol on to the others.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,10 +14,9 @@ use crate::{
     link::{Context, PendingPacket, Variables},
     mld::MldHost,
     nd::{
-        NeighborDiscovery, address_resolution,
+        NeighborDiscovery,
+        address_resolution::{self, Prompt},
         host::{Learned, RsSender},
-        na_sender::NaSender,
-        path_mtu::PathMtus,
         redirect::Redirects,
         router::Advertiser,
     },
@@ -31,47 +31,48 @@ use crate::{
 /// The shortest proxied prefix whose solicited-node groups are joined one by one.
 const SHORTEST_JOINED_PREFIX: u8 = 120;
 
-/// What the device says of a link.
+/// The state of a link, as its device reports it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct LinkState {
-    /// Whether it has carrier.
+    /// Whether the link has carrier.
     pub up: bool,
-    /// Below 1280, IPv6 cannot run and the link counts as down.
+    /// The MTU. Below 1280, IPv6 cannot run and the link is treated as down.
     pub mtu: u16,
-    /// The interface's MAC.
+    /// The interface's MAC address.
     pub mac: Mac,
 }
 
-/// The frames that an interface needs its device to let through.
+/// The destination MAC addresses that an interface needs its device to accept.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ReceiveFilter {
-    /// Its own MACs.
+    /// The interface's own MAC addresses.
     pub unicast: Vec<Mac>,
-    /// The MACs of its groups.
+    /// The MAC addresses of its multicast groups.
     pub multicast: Vec<Mac>,
-    /// Whether it needs more groups than can be listed.
+    /// Whether it needs all multicast, because its groups are too many to list.
     pub all_multicast: bool,
 }
 
+/// The addresses, Neighbor Discovery and MLD of one interface. The interface's lock protects it.
 pub(crate) struct Link {
     pub cx: Context,
     pub addresses: Addresses,
     pub nd: NeighborDiscovery,
     pub mld: MldHost,
-    /// The groups that sockets have joined, with how many have.
+    /// The groups that sockets have joined, each with the number of those sockets.
     joined: BTreeMap<Ipv6Addr, usize>,
     /// Whether the device is able to carry IPv6.
     carrier: bool,
 }
 
 impl Link {
-    /// A link that is down.
+    /// Returns the state of an interface whose link is down.
     pub fn new(mut cx: Context, mut addresses: Addresses) -> Self {
         addresses.configure(&mut cx);
         let mut link = Self {
+            nd: NeighborDiscovery::new(&mut cx.rng),
             cx,
             addresses,
-            nd: NeighborDiscovery::new(),
             mld: MldHost::default(),
             joined: BTreeMap::new(),
             carrier: false,
@@ -80,7 +81,7 @@ impl Link {
         link
     }
 
-    /// Follows the device.
+    /// Applies a change of carrier, MTU or MAC address.
     pub fn set_state(&mut self, state: LinkState) {
         let carrier = state.up && state.mtu >= ipv6::MIN_MTU;
         let (mtu_before, cx) = (self.cx.device_mtu, &mut self.cx);
@@ -100,23 +101,22 @@ impl Link {
             self.nd.na_sender.announce_all(&mut self.cx);
         }
         if state.mtu != mtu_before {
-            self.nd.advertiser.start_over(&mut self.cx);
+            self.nd.advertiser.restart_initial_advertisements(&mut self.cx);
         }
         self.reconcile();
     }
 
-    /// Whether IPv6 is off although the device is up (RFC 4862 §5.4.5).
+    /// Returns whether IPv6 is disabled because the link-local address is a duplicate (RFC 4862
+    /// §5.4.5).
     pub fn is_disabled(&self) -> bool {
         self.carrier && !self.cx.up
     }
 
     fn set_up(&mut self, up: bool) {
         self.cx.up = up;
+        self.nd.link_changed(&mut self.cx, &mut self.addresses);
         self.cx.publish_link_state();
-        self.nd.neighbors.restart(&mut self.cx);
-        self.nd.na_sender = NaSender::default();
         self.mld = MldHost::default();
-        self.nd.redirects = Redirects::default();
         if up {
             self.addresses.start(&mut self.cx);
         } else {
@@ -124,7 +124,7 @@ impl Link {
         }
     }
 
-    /// Takes `address` as the link-local address, as soon as it is known to be unique.
+    /// Changes the link-local address to `address` as soon as DAD succeeds.
     pub fn set_link_local(&mut self, address: Ipv6Addr) {
         self.addresses.replace_link_local(&mut self.cx, address);
         if self.is_disabled() {
@@ -132,7 +132,7 @@ impl Link {
         }
     }
 
-    /// Follows the node's role, unless this interface is always a host's.
+    /// Applies the node's role, unless the interface is configured to always be a host.
     pub fn set_role(&mut self, role: Role) {
         let role = self.cx.config.role_in(role);
         if std::mem::replace(&mut self.cx.role, role) == role {
@@ -144,17 +144,18 @@ impl Link {
         self.nd.neighbors.release_gateways();
         self.addresses.sync_anycast(&mut self.cx);
         self.reconcile();
-        // Neighbours learn the new Router flag at once (RFC 4861 §6.2.5).
+        // Neighbors learn the new Router flag immediately (RFC 4861 §6.2.5).
         self.nd.na_sender.announce_all(&mut self.cx);
     }
 
-    /// Takes a new configuration. Neighbours stay, and so do the addresses that it does not touch.
+    /// Applies a new configuration. The Neighbor Cache and the unchanged addresses are kept.
     pub(super) fn reconfigure(&mut self, config: Arc<InterfaceConfig>, role: Role) {
         let old = std::mem::replace(&mut self.cx.config, config.clone());
         self.set_role(role);
         let cx = &mut self.cx;
         let timers = |it: &InterfaceConfig| {
-            let advertised = it.advertise.as_ref().map(|it| (it.reachable_time, it.retrans_timer));
+            let advertised =
+                it.advertise.as_ref().map(|it| (it.hop_limit, it.reachable_time, it.retrans_timer));
             (it.nd.hop_limit, it.nd.base_reachable_time, it.nd.retrans_timer, advertised)
         };
         if timers(&old) != timers(&config) {
@@ -166,7 +167,8 @@ impl Link {
             self.nd.redirects = Redirects::default();
         }
         if old.host != config.host || old.address_mode != config.address_mode {
-            // A fresh advertisement is used under the new rules.
+            // Routers are solicited again, so that their advertisements are processed under the new
+            // settings.
             self.nd.rs_sender = RsSender::default();
         }
         if !config.host.accept_advertisements {
@@ -183,14 +185,14 @@ impl Link {
         }
     }
 
-    /// Says goodbye, goes down, and forgets its addresses and what routers have said.
+    /// Sends the final Router Advertisement, takes the link down, and forgets the addresses and
+    /// everything that was learned.
     pub fn retire(&mut self) {
         self.nd.advertiser.stop(&mut self.cx);
         self.carrier = false;
         self.set_up(false);
         self.addresses.clear();
         self.nd.learned = Learned::default();
-        self.nd.path_mtus = PathMtus::default();
         self.nd.neighbors.release_gateways();
     }
 
@@ -203,7 +205,7 @@ impl Link {
         self.addresses.configure(&mut self.cx);
     }
 
-    /// Listens to `group` for one more socket.
+    /// Joins `group` on behalf of one socket.
     pub fn join(&mut self, group: Ipv6Addr) {
         *self.joined.entry(group).or_default() += 1;
         self.reconcile();
@@ -225,7 +227,8 @@ impl Link {
         cx.release_log();
     }
 
-    /// Finishes what the last change began. It runs before every unlock.
+    /// Completes the consequences of the last change. It runs every time before the lock is
+    /// released.
     pub(super) fn settle(&mut self) {
         if self.addresses.has_changed() {
             self.reconcile();
@@ -234,10 +237,14 @@ impl Link {
             self.nd.redirects.forget_router(&self.cx, router);
             self.nd.neighbors.release_gateways();
         }
-        for (neighbor, frame) in std::mem::take(&mut self.cx.unaddressed) {
+        for (source, neighbor, frame) in std::mem::take(&mut self.cx.unaddressed) {
             let waiting = |frame| PendingPacket { frame, worker: 0, ingress: None, trace: None };
-            match address_resolution::resolve(&mut self.nd.neighbors, &mut self.cx, neighbor, None)
-            {
+            match address_resolution::resolve(
+                &mut self.nd.neighbors,
+                &mut self.cx,
+                neighbor,
+                Prompt::NdMessage(source),
+            ) {
                 Ok(Some(mac)) => self.cx.send_frame(mac, frame),
                 Ok(None) => self.nd.neighbors.enqueue(&mut self.cx, neighbor, waiting(frame)),
                 Err(reason) => waiting(frame).count_dropped(&self.cx, neighbor, reason),
@@ -245,7 +252,7 @@ impl Link {
         }
     }
 
-    /// Brings all that depends on the addresses, the role and the link's state into line.
+    /// Updates everything that depends on the addresses, the role and the link state.
     fn reconcile(&mut self) {
         if self.cx.up && self.addresses.hardware_address_is_duplicate() {
             self.cx.warn(format_args!("IPv6 is off: another node seems to have the same MAC"));
@@ -260,7 +267,8 @@ impl Link {
         cx.publish_link_state();
         if cx.up {
             let groups = self.groups(Addresses::joined);
-            // Reports from `::` reach switches but not routers (RFC 3590 §4).
+            // Routers ignore MLD reports from `::`, so the groups are reported again once there is
+            // a link-local address (RFC 3590 §4).
             let again = !had_link_local && self.cx.link_local.is_some();
             self.mld.set_groups(&mut self.cx, groups, again);
         }
@@ -273,7 +281,8 @@ impl Link {
         cx.shared.interface_changed(cx.id);
     }
 
-    /// The groups that the addresses in `which`, the role and sockets call for, less all-nodes.
+    /// Returns the groups that are needed for the addresses that `which` selects, for the role and
+    /// for sockets. The all-nodes group is left out.
     fn groups(&self, which: fn(&Addresses) -> Vec<Ipv6Addr>) -> BTreeSet<Ipv6Addr> {
         let listed = self.cx.config.proxy.iter().filter(|it| it.length() >= SHORTEST_JOINED_PREFIX);
         let proxied = listed.flat_map(|prefix| {
@@ -290,8 +299,8 @@ impl Link {
         self.cx.config.proxy.iter().any(|prefix| prefix.length() < SHORTEST_JOINED_PREFIX)
     }
 
-    /// Whether packets for `group` are taken. That starts before the group is reported
-    /// (RFC 4862 §5.4.2).
+    /// Returns whether packets for `group` are accepted. For a tentative address, that is so even
+    /// before its group is reported (RFC 4862 §5.4.2).
     pub fn listens_to(&self, group: Ipv6Addr) -> bool {
         group == ALL_NODES
             || self.mld.is_member(group)

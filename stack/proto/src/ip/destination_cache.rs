@@ -6,7 +6,7 @@
 use std::{collections::VecDeque, net::Ipv6Addr};
 
 use crate::{
-    base::hash::WireMap,
+    base::hash::{WireHasher, WireMap},
     config::InterfaceId,
     metadata::{CachePriority, ResolvedRoute, RouteKey},
 };
@@ -18,7 +18,6 @@ struct Entry {
     priority: CachePriority,
 }
 
-#[derive(Default)]
 pub(crate) struct DestinationCache {
     entries: WireMap<RouteKey, Entry>,
     /// Oldest first. An entry whose interest has grown moves over when its turn to go comes.
@@ -27,6 +26,11 @@ pub(crate) struct DestinationCache {
 }
 
 impl DestinationCache {
+    pub fn new(rng: &mut impl rand::Rng) -> Self {
+        let entries = WireMap::with_hasher(WireHasher::new(rng));
+        Self { entries, for_replies: VecDeque::new(), for_sockets: VecDeque::new() }
+    }
+
     pub fn get(
         &mut self,
         key: &RouteKey,

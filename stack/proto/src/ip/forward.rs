@@ -50,7 +50,7 @@ pub(crate) fn forward(
         consider_redirect(cx, interface, packet, next_hop);
     }
     let (worker, trace) = (cx.state.worker, cx.state.tracer.for_copy());
-    let to = output::resolve(cx, interface, next_hop, Some(packet.source()), || {
+    let to = output::resolve(cx, interface, next_hop, packet.source(), || {
         let mut frame = ethernet::blank_frame(packet.bytes());
         transit::rewrite(&mut frame, 0, 0);
         PendingPacket { frame, worker, ingress: Some(ingress.id()), trace: trace.map(Box::new) }

@@ -6,7 +6,7 @@ use std::{cmp::Reverse, net::Ipv6Addr, sync::Arc};
 
 use super::IpState;
 use crate::{
-    address::source::{self, SourceCandidate},
+    address::source::{self, AssignedBy, SourceCandidate},
     base::{named, time::Instant},
     config::{InterfaceId, Preference},
     counters::DropReason,
@@ -34,11 +34,14 @@ pub(crate) struct Rank {
     /// A live router is first. Among dead ones the one that failed longest ago is, so that they
     /// take turns.
     failed_at: Reverse<Option<Instant>>,
-    on_link: bool,
-    /// The exit that suits the source (RFC 8028 §3.2).
-    advertised_source_prefix: bool,
-    has_source: bool,
     pub length: u8,
+    /// False if the route has not been advertised since the network may have changed.
+    current: bool,
+    on_link: bool,
+    /// Whether the router advertised the prefix of the source address (RFC 8028 §3.2).
+    advertised_source_prefix: bool,
+    /// Whether the source address is on the route's interface.
+    has_source: bool,
     pub preference: Preference,
     resolved: bool,
 }
@@ -48,6 +51,7 @@ named! {
     TieBreak {
         Alive = "alive": "it is not known to be unreachable",
         FailedEarlier = "failed-earlier": "neither answers, and it is its turn",
+        StillAdvertised = "still-advertised": "it has been advertised since the network last changed",
         OnLink = "on-link": "it needs no router",
         SourcePrefix = "source-prefix": "its router advertised the source's prefix",
         SourceInterface = "source-interface": "it is on the source's interface",
@@ -68,6 +72,7 @@ impl Rank {
     pub fn tie_break_over(&self, other: &Self) -> TieBreak {
         let Self {
             failed_at,
+            current,
             on_link,
             advertised_source_prefix,
             has_source,
@@ -78,10 +83,11 @@ impl Rank {
         let differences = [
             (self.is_alive() != other.is_alive(), TieBreak::Alive),
             (failed_at != other.failed_at, TieBreak::FailedEarlier),
+            (length != other.length, TieBreak::Longer),
+            (current != other.current, TieBreak::StillAdvertised),
             (on_link != other.on_link, TieBreak::OnLink),
             (advertised_source_prefix != other.advertised_source_prefix, TieBreak::SourcePrefix),
             (has_source != other.has_source, TieBreak::SourceInterface),
-            (length != other.length, TieBreak::Longer),
             (preference != other.preference, TieBreak::Preferred),
             (resolved != other.resolved, TieBreak::Resolved),
         ];
@@ -163,7 +169,7 @@ pub(crate) fn reason(
     let mut routed_hop = offer.router.unwrap_or(key.destination);
     let Some(source) = key.source else {
         reasons.candidates = candidates(ip, &link, key.destination, routed_hop);
-        let source = source::select(key.destination, reasons.candidates.iter().copied());
+        let source = source::select(key.destination, &reasons.candidates);
         let source = source.ok_or(DropReason::NoSource)?;
         drop(link);
         // Another router may be the right exit for that source (RFC 8028 §3.2).
@@ -294,7 +300,8 @@ fn weigh_advertised(ip: &IpState, key: RouteKey, reasons: &mut Reasons) -> Optio
     for interface in ip.interfaces.hosts_in_zone(key.zone).filter(|it| is_up(it)) {
         let link = interface.read();
         let has_source = key.source.is_some_and(|it| interface.fast_path.address(it).is_some());
-        let rank = |prefix: Prefix| Rank {
+        let rank = |prefix: Prefix, current| Rank {
+            current,
             failed_at: Reverse(None),
             on_link: true,
             advertised_source_prefix: false,
@@ -304,13 +311,15 @@ fn weigh_advertised(ip: &IpState, key: RouteKey, reasons: &mut Reasons) -> Optio
             resolved: false,
         };
         let on_link = link.nd.learned.on_link_prefix(key.destination);
-        offers.extend(on_link.map(|prefix| Advertised {
-            rank: rank(prefix),
+        offers.extend(on_link.map(|(prefix, current)| Advertised {
+            rank: rank(prefix, current),
             interface: interface.id(),
             router: None,
         }));
         for router in link.nd.learned.routers.iter() {
-            let Some((prefix, preference)) = router.route_to(key.destination) else { continue };
+            let Some((prefix, preference, current)) = router.route_to(key.destination) else {
+                continue;
+            };
             let rank = Rank {
                 failed_at: Reverse(link.nd.neighbors.failed_at(router.gateway.address)),
                 on_link: false,
@@ -319,7 +328,7 @@ fn weigh_advertised(ip: &IpState, key: RouteKey, reasons: &mut Reasons) -> Optio
                     .is_some_and(|it| router.advertised_prefix_of(it)),
                 preference,
                 resolved: router.gateway.adjacency().mac().is_some(),
-                ..rank(prefix)
+                ..rank(prefix, current)
             };
             offers.push(Advertised {
                 rank,
@@ -347,7 +356,15 @@ fn candidates(
     destination: Ipv6Addr,
     next_hop: Ipv6Addr,
 ) -> Vec<SourceCandidate> {
-    let router = outgoing.nd.learned.routers.get(next_hop);
+    let learned = &outgoing.nd.learned;
+    let assigned_by = |address| {
+        let routers = || learned.routers.iter().filter(|it| it.advertised_prefix_of(address));
+        match routers().next() {
+            None => AssignedBy::NoRouter,
+            Some(_) if routers().any(|it| it.gateway.address == next_hop) => AssignedBy::NextHop,
+            Some(_) => AssignedBy::OtherRouter,
+        }
+    };
     let mut candidates = Vec::new();
     // If the outgoing interface has a preferred address of the destination's scope, RFC 6724 §5
     // rule 5 excludes all other interfaces. A few are listed anyway, for `sixhop explain`.
@@ -362,12 +379,13 @@ fn candidates(
             // Scoped traffic takes its addresses from its own link (RFC 6724 §4).
             let scoped = address::needs_zone(destination) || address::needs_zone(usable.address);
             if on_outgoing_interface || !scoped {
-                let advertised_by_next_hop =
-                    router.is_some_and(|it| it.advertised_prefix_of(usable.address));
+                let (still_advertised, recency) = learned.freshness_of(usable.address);
                 candidates.push(SourceCandidate {
                     usable,
                     on_outgoing_interface,
-                    advertised_by_next_hop,
+                    assigned_by: assigned_by(usable.address),
+                    still_advertised,
+                    recency,
                 });
             }
         }

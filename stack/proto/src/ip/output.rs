@@ -10,7 +10,10 @@ use crate::{
     counters::{DropReason, Event, Origin},
     link::PendingPacket,
     metadata::{CachePriority, ResolvedRoute, RouteKey},
-    nd::{address_resolution, unreachability_detection},
+    nd::{
+        address_resolution::{self, Prompt},
+        unreachability_detection,
+    },
     wire::{
         Mac, checksum, ethernet,
         ipv6::{self, Header},
@@ -196,7 +199,7 @@ pub(crate) fn emit(
             ingress: None,
             trace: trace.map(Box::new),
         };
-        let resolved = resolve(cx, route.interface, route.next_hop, Some(route.source), waiting);
+        let resolved = resolve(cx, route.interface, route.next_hop, route.source, waiting);
         let resolved = resolved.inspect_err(|&reason| {
             cx.counters.dropped(Origin::Local, reason, 1);
             cx.state.tracer.unsent_frame(trace, &frame, reason);
@@ -215,12 +218,16 @@ pub(super) fn resolve(
     cx: &mut WorkerContext<'_>,
     interface: InterfaceId,
     neighbor: Ipv6Addr,
-    source: Option<Ipv6Addr>,
+    source: Ipv6Addr,
     waiting: impl FnOnce() -> PendingPacket,
 ) -> Result<Option<Mac>, DropReason> {
     cx.with_link(interface, |link| {
-        let mac =
-            address_resolution::resolve(&mut link.nd.neighbors, &mut link.cx, neighbor, source)?;
+        let mac = address_resolution::resolve(
+            &mut link.nd.neighbors,
+            &mut link.cx,
+            neighbor,
+            Prompt::Packet(source),
+        )?;
         if mac.is_none() {
             link.nd.neighbors.enqueue(&mut link.cx, neighbor, waiting());
         }

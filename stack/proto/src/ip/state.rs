@@ -46,7 +46,7 @@ impl IpState {
         let shared = placeholder.cx.shared.clone();
         let worker = |_| WorkerSlot {
             counters: Counters::for_worker(),
-            destinations: Mutex::default(),
+            destinations: Mutex::new(DestinationCache::new(rng)),
             seed: rng.random(),
         };
         Self {

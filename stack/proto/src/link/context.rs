@@ -51,7 +51,7 @@ pub(crate) struct Context {
     pub source: Option<Ipv6Addr>,
     pub outputs: Vec<Output>,
     /// Frames that still need their neighbour's MAC, with that neighbour.
-    pub unaddressed: Vec<(Ipv6Addr, Vec<u8>)>,
+    pub unaddressed: Vec<(Ipv6Addr, Ipv6Addr, Vec<u8>)>,
     /// The last sequence number of an Authentication Header.
     pub sequence: u32,
     /// For news, and then for warnings, which a flood of news must not crowd out.
@@ -146,7 +146,7 @@ impl Context {
         if destination.is_multicast() {
             self.send_frame(Mac::of_group(destination), frame);
         } else {
-            self.unaddressed.push((destination, frame));
+            self.unaddressed.push((source, destination, frame));
         }
     }
 

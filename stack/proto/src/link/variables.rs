@@ -6,7 +6,7 @@ use rand::Rng;
 
 use crate::{
     base::time::Instant,
-    config::{InterfaceConfig, Role},
+    config::{InterfaceConfig, NdConfig, Role},
     wire::nd::RouterAdvertisement,
 };
 
@@ -40,6 +40,10 @@ impl Variables {
         // A router behaves as it tells its hosts to (§6.2.1).
         if let (Role::Router, Some(advertise)) = (role, &config.advertise) {
             variables.adopt_timers(advertise.reachable_time, advertise.retrans_timer);
+            // Zero means "unspecified". The default value must not override `nd.hop_limit`.
+            if ![0, NdConfig::default().hop_limit].contains(&advertise.hop_limit) {
+                variables.hop_limit = advertise.hop_limit;
+            }
         }
         variables
     }

@@ -1,5 +1,5 @@
-//! The listener's part of Multicast Listener Discovery: MLDv2 (RFC 3810 §6), falling back to
-//! MLDv1 (RFC 2710) while an older querier is present. Groups are joined for all sources.
+//! The host part of Multicast Listener Discovery. It speaks MLDv2 (RFC 3810 §6), and falls back to
+//! MLDv1 (RFC 2710) while an MLDv1 querier is present. Groups are joined for all sources.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -22,22 +22,24 @@ use crate::{
 
 const DEFAULT_ROBUSTNESS: u8 = 2;
 const UNSOLICITED_REPORT_INTERVAL: Duration = Duration::from_secs(1);
-/// Two query intervals and the time to answer (RFC 3810 §9.12).
+/// Two query intervals plus the query response interval (RFC 3810 §9.12).
 const OLDER_QUERIER_TIMEOUT: Duration = Duration::from_secs(260);
-/// As many records, or sources in one record, as fit the minimum MTU.
+/// The most records in a report, and the most sources in a record. Both fit the minimum MTU.
 const RECORDS_IN_REPORT: usize = 60;
 const MAX_SOURCES: usize = 64;
 
+/// One interface's group memberships, and the reports that it has yet to send.
 pub(crate) struct MldHost {
     groups: BTreeSet<Ipv6Addr>,
-    /// Groups joined or left, with how many more times that is to be reported.
+    /// The groups that have been joined or left, each with the number of reports still to be sent.
     changes: BTreeMap<Ipv6Addr, u8>,
     report_changes_at: Instant,
     answer_general_at: Instant,
-    /// Answers about single groups, with the sources that were asked about. None means all.
+    /// Pending responses to queries for single groups, each with the queried sources. An empty set
+    /// means all sources.
     answers: TimerQueue<Ipv6Addr, BTreeSet<Ipv6Addr>>,
     robustness: u8,
-    /// Until when MLDv1 is spoken.
+    /// When MLDv1 compatibility mode ends, if the interface is in it.
     v1_until: Option<Instant>,
 }
 
@@ -60,7 +62,8 @@ impl MldHost {
         self.groups.contains(&group)
     }
 
-    /// Joins and leaves so as to be in `groups`. With `again`, all of them are reported anew.
+    /// Joins and leaves groups so that the interface is a member of exactly `groups`. If `again` is
+    /// set, it also reports the groups that it had already joined.
     pub fn set_groups(&mut self, cx: &mut Context, groups: BTreeSet<Ipv6Addr>, again: bool) {
         let changed = if again { &self.groups | &groups } else { &self.groups ^ &groups };
         self.groups = groups;
@@ -104,7 +107,7 @@ impl MldHost {
         }
     }
 
-    /// Schedules the answer to a query, merged with those that are pending (RFC 3810 §6.2).
+    /// Schedules the response to a query, and merges it with pending responses (RFC 3810 §6.2).
     pub fn receive_query(&mut self, cx: &mut Context, query: Query) {
         match &query.v2 {
             None => self.set_v1_until(Some(cx.now + OLDER_QUERIER_TIMEOUT)),
@@ -139,14 +142,14 @@ impl MldHost {
         self.answers.insert(group, due, asked);
     }
 
-    /// In MLDv1, another listener's report makes ours needless (RFC 2710 §4).
+    /// In MLDv1, another listener's report suppresses ours (RFC 2710 §4).
     pub fn receive_v1_report(&mut self, group: Ipv6Addr) {
         if self.v1_until.is_some() {
             self.answers.remove(&group);
         }
     }
 
-    /// A change of version cancels all that is pending (RFC 3810 §8.2.1).
+    /// A change of compatibility mode cancels all pending reports (RFC 3810 §8.2.1).
     fn set_v1_until(&mut self, until: Option<Instant>) {
         if self.v1_until.is_some() != until.is_some() {
             *self = Self { groups: std::mem::take(&mut self.groups), ..Self::default() };

@@ -38,7 +38,7 @@ use crate::{
         timer_queue::{Deadline, PAUSE},
     },
     counters::{DropReason, Event},
-    link::Context,
+    link::{Context, Variables},
     metadata::CachePriority,
     wire::nd::{Body, Message},
 };
@@ -65,18 +65,21 @@ pub(crate) struct NeighborDiscovery {
     pub redirects: Redirects,
     pub path_mtus: PathMtus,
     pub advertiser: Advertiser,
+    /// When [`Self::reattach`] last ran.
+    reattached: Instant,
 }
 
 impl NeighborDiscovery {
-    pub fn new() -> Self {
+    pub fn new(rng: &mut impl rand::Rng) -> Self {
         Self {
-            neighbors: NeighborCache::default(),
+            neighbors: NeighborCache::new(rng),
             na_sender: NaSender::default(),
             rs_sender: RsSender::default(),
             learned: Learned::default(),
             redirects: Redirects::default(),
             path_mtus: PathMtus::default(),
             advertiser: Advertiser::new(),
+            reattached: Instant::START,
         }
     }
 
@@ -98,8 +101,11 @@ impl NeighborDiscovery {
         let source_is_ours = cx.fast_path.address(received.source).is_some_and(|it| !it.anycast);
         match body {
             Body::NeighborAdvertisement(it) => {
-                host::receive_answer(self, cx, addresses, it);
-                address_resolution::receive_advertisement(self, cx, addresses, received, it)
+                let awaited = host::receive_answer(self, cx, addresses, it);
+                match address_resolution::receive_advertisement(self, cx, addresses, received, it) {
+                    Err(DropReason::NdUnknownNeighbor) if awaited => Ok(()),
+                    result => result,
+                }
             }
             _ if source_is_ours => Err(DropReason::NdLoopedBack),
             Body::NeighborSolicitation { target } => {
@@ -118,18 +124,41 @@ impl NeighborDiscovery {
         }
     }
 
+    /// Forgets what holds only while the link stays up. Call it when the link goes up or down.
+    pub fn link_changed(&mut self, cx: &mut Context, addresses: &mut Addresses) {
+        self.neighbors.restart(cx);
+        self.na_sender = NaSender::default();
+        self.redirects = Redirects::default();
+        self.path_mtus = PathMtus::default();
+        // The next network may advertise no MTU, hop limit or timers of its own.
+        cx.variables = Variables::new(&cx.config, cx.role);
+        self.learned.check_attachment(cx, addresses);
+    }
+
+    /// Solicits routers and checks what they advertised, as after attaching to the link (§6.3.7).
+    fn reattach(&mut self, cx: &mut Context, addresses: &mut Addresses) {
+        self.learned.check_attachment(cx, addresses);
+        self.rs_sender.restart(cx);
+        self.reattached = cx.now;
+    }
+
     /// Runs the timers that are due.
     pub fn expire(&mut self, cx: &mut Context, addresses: &mut Addresses) {
-        // If something expired while the process was paused, the host solicits routers again as if
-        // it had just attached to the link (§6.3.7).
-        if cx.now - self.learned.deadline() > PAUSE {
-            self.rs_sender = RsSender::Off;
-            self.rs_sender.update(cx);
+        // A timer that is long overdue shows that the process or the machine was suspended.
+        let first_due = self.learned.deadline().min(self.neighbors.deadline());
+        if cx.now - first_due.max(self.reattached) > PAUSE {
+            self.reattach(cx, addresses);
         }
         for unreachable in unreachability_detection::expire(&mut self.neighbors, cx) {
             self.redirects.forget_target(cx, unreachable);
+            // The host may have been moved to another network without a loss of carrier.
+            if self.learned.routers.was_last_default(unreachable)
+                && !self.learned.awaits_advertisement()
+            {
+                self.reattach(cx, addresses);
+            }
         }
-        self.learned.expire(cx, addresses);
+        self.learned.expire(cx, addresses, &self.neighbors);
         self.redirects.expire(cx);
         self.path_mtus.expire(cx);
         self.na_sender.expire(cx);
@@ -140,8 +169,16 @@ impl NeighborDiscovery {
 
 impl Deadline for NeighborDiscovery {
     fn deadline(&self) -> Instant {
-        let Self { neighbors, na_sender, rs_sender, learned, redirects, path_mtus, advertiser } =
-            self;
+        let Self {
+            neighbors,
+            na_sender,
+            rs_sender,
+            learned,
+            redirects,
+            path_mtus,
+            advertiser,
+            reattached: _,
+        } = self;
         let parts: [&dyn Deadline; _] =
             [neighbors, na_sender, rs_sender, learned, redirects, path_mtus, advertiser];
         parts.iter().map(|part| part.deadline()).fold(Instant::NEVER, Instant::min)

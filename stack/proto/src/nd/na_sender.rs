@@ -19,22 +19,22 @@ use crate::{
 
 const MAX_ANYCAST_DELAY_TIME: Duration = Duration::from_secs(1);
 const MAX_NEIGHBOR_ADVERTISEMENT: u8 = 3;
-/// The pause between the announcements of an interface's several addresses.
+/// The delay between the unsolicited advertisements for an interface's addresses (§7.2.6).
 const STAGGER: Duration = Duration::from_millis(10);
 const MAX_DELAYED_ANSWERS: usize = 1024;
 
-/// By what right the node answers for an address.
+/// Why the node answers solicitations for an address.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Claim {
-    /// It is the node's alone.
+pub(super) enum Ownership {
+    /// The address is assigned to this node alone.
     Sole,
-    /// It is probably the node's alone (RFC 4429).
+    /// The address is optimistic: DAD has not finished (RFC 4429).
     Optimistic,
-    /// It is anycast or proxied, so others may answer too.
+    /// The address is anycast or proxied, so other nodes may answer too.
     Shared,
 }
 
-impl Claim {
+impl Ownership {
     pub fn of(cx: &Context, target: Ipv6Addr) -> Option<Self> {
         match cx.fast_path.address(target) {
             Some(own) if own.anycast => Some(Self::Shared),
@@ -54,15 +54,18 @@ pub(super) struct Answer {
 }
 
 impl Answer {
-    /// Sends it if the node still answers for the target: to `mac`, or else as the cache says.
+    /// Sends the advertisement, if the node still answers for its target. Without a `mac`, the
+    /// destination is looked up in the Neighbor Cache.
     pub fn send(self, cx: &mut Context, mac: Option<Mac>) {
         let Self { target, to, solicited } = self;
-        let Some(claim) = Claim::of(cx, target) else { return };
-        let Some(source) = (if claim == Claim::Shared { cx.source } else { Some(target) }) else {
+        let Some(ownership) = Ownership::of(cx, target) else { return };
+        let Some(source) = (if ownership == Ownership::Shared { cx.source } else { Some(target) })
+        else {
             return;
         };
-        // An announcement to routers must not displace an entry that they have (RFC 9131 §6.1.2).
-        let overrides = claim == Claim::Sole && to != ALL_ROUTERS;
+        // An advertisement to all routers must not override an entry that they have (RFC 9131
+        // §6.1.2).
+        let overrides = ownership == Ownership::Sole && to != ALL_ROUTERS;
         let advertisement =
             NeighborAdvertisement { target, router: cx.is_router(), solicited, overrides };
         let message = Message {
@@ -76,15 +79,17 @@ impl Answer {
     }
 }
 
-/// The advertisements that wait for their time, each with how often it is still to be sent.
+/// The advertisements that are scheduled, each with the number of times that it is still to be
+/// sent.
 #[derive(Default)]
 pub(crate) struct NaSender {
     pending: TimerQueue<Answer, u8>,
 }
 
 impl NaSender {
-    /// Answers after a random time, so that the several holders of an address do not collide.
-    /// In a flood it answers at once, or a real asker would get no answer.
+    /// Answers after a random delay, so that the answers of several nodes with the same address do
+    /// not collide (§7.2.7). If too many answers are waiting, it answers immediately, so that a
+    /// flood cannot crowd out a real solicitation.
     pub(super) fn answer_later(&mut self, cx: &mut Context, answer: Answer) {
         if self.pending.len() >= MAX_DELAYED_ANSWERS {
             cx.count(Event::AnswersHurried);
@@ -94,7 +99,7 @@ impl NaSender {
         }
     }
 
-    /// Tells all nodes the MAC and the Router flag of each address (§7.2.6).
+    /// Schedules unsolicited advertisements of every address to all nodes (§7.2.6).
     pub fn announce_all(&mut self, cx: &mut Context) {
         let own = cx.fast_path.addresses();
         let proxied = cx.config.proxy.iter().filter(|it| it.length() == 128).map(|it| it.address());
@@ -106,7 +111,8 @@ impl NaSender {
         }
     }
 
-    /// Tells the routers of a host's new global address (RFC 9131 §6.1.2).
+    /// Schedules unsolicited advertisements of a host's new global address to all routers (RFC 9131
+    /// §6.1.2).
     pub fn announce_new(&mut self, cx: &mut Context, target: Ipv6Addr) {
         if !cx.is_router() && !target.is_unicast_link_local() {
             let answer = Answer { target, to: ALL_ROUTERS, solicited: false };

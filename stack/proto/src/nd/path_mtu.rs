@@ -13,21 +13,22 @@ use crate::{
     metadata::CachePriority,
 };
 
-/// How long a reported MTU holds before a larger one is tried (§4).
+/// How long a reported MTU is used before a larger one is tried (§4).
 const LIFETIME: Duration = Duration::from_secs(600);
 
+/// The path MTUs of one interface that are below its link MTU.
 #[derive(Default)]
 pub(crate) struct PathMtus {
     entries: PerDestinationTable<u16>,
 }
 
 impl PathMtus {
-    /// The largest packet that can be sent to `destination` through this interface.
+    /// Returns the largest packet that can be sent to `destination` through this interface.
     pub fn get(&self, cx: &Context, destination: Ipv6Addr) -> u16 {
         self.entries.get(destination).map_or(cx.mtu(), |mtu| cx.mtu().min(*mtu))
     }
 
-    /// Lowers the MTU of a path. A report never raises it.
+    /// Lowers the path MTU to `destination`. A Packet Too Big never raises it.
     pub fn lower(
         &mut self,
         cx: &Context,
@@ -44,7 +45,7 @@ impl PathMtus {
         }
     }
 
-    /// When a larger MTU will be tried for `destination` again.
+    /// Returns when the path MTU to `destination` expires.
     pub fn until(&self, destination: Ipv6Addr) -> Instant {
         self.entries.until(destination)
     }

@@ -7,8 +7,9 @@ use crate::{
     metadata::CachePriority,
 };
 
-/// What routers have said about destinations, for a time. In a full table, what is of passing
-/// interest gives way first, so that a flood cannot push out what the node's own flows rely on.
+/// Values that routers have reported for single destinations, each with an expiry time. Entries
+/// with [`CachePriority::Reply`] are evicted first, so that a flood cannot evict the entries that
+/// sockets rely on.
 pub(super) struct PerDestinationTable<V> {
     entries: TimerQueue<Ipv6Addr, V>,
     for_replies: TimerQueue<Ipv6Addr>,
@@ -33,7 +34,7 @@ impl<V> PerDestinationTable<V> {
         self.entries.keys()
     }
 
-    /// Takes out the entry that must go, if one must, before `destination` can be inserted.
+    /// Evicts an entry if `destination` would not fit otherwise, and returns it.
     pub fn make_room(&mut self, limit: usize, destination: Ipv6Addr) -> Option<(Ipv6Addr, V)> {
         if self.entries.len() < limit || self.entries.contains(&destination) {
             return None;
@@ -63,7 +64,7 @@ impl<V> PerDestinationTable<V> {
         self.entries.remove(&destination)
     }
 
-    /// Takes out an entry whose time is over.
+    /// Removes an entry that has expired, and returns it.
     pub fn pop_due(&mut self, now: Instant) -> Option<(Ipv6Addr, V)> {
         self.entries
             .pop_due(now)

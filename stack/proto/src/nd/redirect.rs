@@ -22,26 +22,28 @@ use crate::{
     },
 };
 
-/// How long a redirect is followed. Afterwards the router is asked again (§5.3).
+/// How long a redirect is followed. After that, packets go to the original router again (§5.3).
 const LIFETIME: Duration = Duration::from_secs(600);
-/// The least time between two redirects to one host about one destination.
+/// The shortest time between two redirects to one host about one destination.
 const REPEAT_AFTER: Duration = Duration::from_secs(1);
-/// The redirects a second, and in a burst, that one interface sends.
+/// The rate per second, and the burst, of the redirects that one interface sends.
 const RATE: u32 = 100;
 
 #[derive(Debug, Clone, Copy)]
 struct Redirect {
-    /// The router that the routes choose. A source that chooses another router is not redirected
-    /// (RFC 8028 §3.4), and neither is anyone once that router is gone.
+    /// The router that the routes chose. The redirect applies only to packets that would go to this
+    /// router (RFC 8028 §3.4).
     instead_of: Ipv6Addr,
     target: Ipv6Addr,
 }
 
+/// The redirects that one interface follows, and the rate limit on those that it sends.
 pub(crate) struct Redirects {
     followed: PerDestinationTable<Redirect>,
-    /// The target and the destination of each of `followed`.
+    /// An index of `followed`: the target and the destination of each redirect.
     by_target: BTreeSet<(Ipv6Addr, Ipv6Addr)>,
-    /// The host and the destination of what was sent lately. `limit` bounds it.
+    /// The host and the destination of each recently sent redirect. The rate `limit` bounds its
+    /// size.
     sent: TimerQueue<(Ipv6Addr, Ipv6Addr)>,
     limit: TokenBucket,
 }
@@ -58,12 +60,13 @@ impl Default for Redirects {
 }
 
 impl Redirects {
-    /// The better first hop for packets to `destination` that would go to `router`.
+    /// Returns the redirect target for packets to `destination` that would otherwise go to
+    /// `router`.
     pub fn target(&self, destination: Ipv6Addr, router: Ipv6Addr) -> Option<Ipv6Addr> {
         self.followed.get(destination).filter(|it| it.instead_of == router).map(|it| it.target)
     }
 
-    /// When the redirect for `destination` ends.
+    /// Returns when the redirect for `destination` expires.
     pub fn until(&self, destination: Ipv6Addr) -> Instant {
         self.followed.until(destination)
     }
@@ -103,12 +106,12 @@ impl Redirects {
         self.by_target.range(all).map(|(_, destination)| *destination).collect()
     }
 
-    /// Drops the redirects to a neighbour that has died.
+    /// Removes the redirects whose target has become unreachable.
     pub fn forget_target(&mut self, cx: &Context, target: Ipv6Addr) {
         self.destinations_of(target).into_iter().for_each(|it| self.remove(cx, it));
     }
 
-    /// Drops the redirects through a neighbour that is no longer a router.
+    /// Removes the redirects through a neighbor that is no longer a router (§7.3.3).
     pub fn forget_router(&mut self, cx: &Context, router: Ipv6Addr) {
         let beyond = self.destinations_of(router).into_iter().filter(|it| *it != router);
         beyond.for_each(|it| self.remove(cx, it));
@@ -155,8 +158,9 @@ pub(super) fn receive(
     Ok(())
 }
 
-/// Tells the sender of `packet`, which leaves by the link that it came from, to send to `next_hop`
-/// itself (§8.2). `source_is_on_link` is what the routes say; the Neighbor Cache may know better.
+/// Sends a Redirect to the source of `packet`, which is being forwarded to `next_hop` on the link
+/// that it came from (§8.2). The source counts as a neighbor if the routes say so
+/// (`source_is_on_link`), or if it is in the Neighbor Cache.
 pub(crate) fn send(
     nd: &mut NeighborDiscovery,
     cx: &mut Context,
@@ -167,9 +171,10 @@ pub(crate) fn send(
     let NeighborDiscovery { neighbors, redirects, .. } = nd;
     let (host, destination) = (packet.source(), packet.destination());
     let from_neighbor = source_is_on_link || neighbors.mac_of(host).is_some();
-    // A host knows a router by its link-local address alone.
+    // A Redirect must name a router by its link-local address.
     let can_be_named = (next_hop == destination || next_hop.is_unicast_link_local())
-        // Without multicast it may have no other way to learn the MAC (§4.5).
+        // On a link without multicast, the Redirect must also carry the target's MAC address
+        // (§4.5).
         && (cx.config.link_type != LinkType::NonMulticast || neighbors.mac_of(next_hop).is_some());
     let Some(source) = cx.link_local.filter(|_| from_neighbor && can_be_named && host != next_hop)
     else {

@@ -1,4 +1,4 @@
-//! Packets that wait for a neighbour's link-layer address (RFC 4861 §7.2.2).
+//! The queues of packets that wait for address resolution (RFC 4861 §7.2.2).
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -11,12 +11,13 @@ use crate::{
     wire::{Mac, ethernet, icmp::Error},
 };
 
-/// Past this much on one interface, each of its neighbours keeps only its newest packet.
+/// When the queues of one interface hold more than this, each neighbor keeps only its newest
+/// packet.
 const MAX_BYTES: usize = 8 << 20;
-/// What a frame costs beside its bytes.
+/// The memory that a queued frame is assumed to take in addition to its bytes.
 const OVERHEAD: usize = 64;
 
-/// A queue for each unresolved neighbour.
+/// One queue for each neighbor that is being resolved.
 #[derive(Default)]
 pub(super) struct Queues {
     queues: BTreeMap<Ipv6Addr, VecDeque<PendingPacket>>,
@@ -24,7 +25,7 @@ pub(super) struct Queues {
 }
 
 impl Queues {
-    /// Queues `waiting`. Where there is no room, the neighbour's oldest packets make it.
+    /// Queues a packet. If the queue overflows, its oldest packets are dropped.
     pub fn push(&mut self, cx: &Context, neighbor: Ipv6Addr, waiting: PendingPacket) {
         let queue = self.queues.entry(neighbor).or_default();
         self.bytes += cost(&waiting);
@@ -52,10 +53,12 @@ impl Queues {
         queue
     }
 
-    /// Sends the neighbour's packets to `mac`, in order, each by the worker that queued it.
-    pub fn release(&mut self, cx: &mut Context, neighbor: Ipv6Addr, mac: Mac) {
+    /// Sends the neighbor's packets to `mac` in order, each through the worker that queued it.
+    /// Returns whether any was sent.
+    pub fn release(&mut self, cx: &mut Context, neighbor: Ipv6Addr, mac: Mac) -> bool {
+        let mut sent = false;
         for mut waiting in self.take(neighbor) {
-            // The MTU may have shrunk while it waited.
+            // The MTU may have been lowered while the packet waited.
             if waiting.packet().len() > cx.mtu().into() {
                 waiting.count_dropped(cx, neighbor, DropReason::TooBig);
                 cx.outputs.push(Output::Undelivered(waiting, Error::too_big(cx.mtu())));
@@ -64,10 +67,13 @@ impl Queues {
             ethernet::write_header(&mut waiting.frame, mac, cx.mac);
             let (origin, PendingPacket { frame, worker, trace, .. }) = (waiting.origin(), waiting);
             cx.shared.post(worker, Outgoing { interface: cx.id, origin, frame, trace });
+            sent = true;
         }
+        sent
     }
 
-    /// Drops the neighbour's packets. If it is unreachable, their senders are told.
+    /// Drops the neighbor's packets. If address resolution failed, each one triggers an ICMPv6
+    /// Address Unreachable.
     pub fn discard(&mut self, cx: &mut Context, neighbor: Ipv6Addr, reason: DropReason) {
         for waiting in self.take(neighbor) {
             waiting.count_dropped(cx, neighbor, reason);

@@ -6,7 +6,7 @@
 use std::net::Ipv6Addr;
 
 use super::{
-    address_resolution,
+    address_resolution::{self, Prompt},
     neighbor_cache::{NeighborCache, Reachability::*},
 };
 use crate::{
@@ -16,11 +16,12 @@ use crate::{
     trace::Cause,
 };
 
-/// Acts on a word that said "needs a probe": a packet went to `address`, or would have if that
-/// gateway were alive. A dead one is sent a single solicitation (RFC 4191 §3.5).
+/// Handles an adjacency that needs a probe: the fast path sent a packet to `address`, or avoided it
+/// as a dead gateway. A STALE entry moves to DELAY (§7.3.3). A dead gateway is sent a single
+/// solicitation (RFC 4191 §3.5).
 pub(crate) fn note_use(cache: &mut NeighborCache, cx: &mut Context, address: Ipv6Addr) {
     if !cx.up || cache.failed_at(address).is_none() {
-        _ = address_resolution::resolve(cache, cx, address, None);
+        _ = address_resolution::resolve(cache, cx, address, Prompt::None);
         return;
     }
     let nd = &cx.config.nd;
@@ -32,7 +33,8 @@ pub(crate) fn note_use(cache: &mut NeighborCache, cx: &mut Context, address: Ipv
     cache.enter(cx, address, last_try, Cause::Retry);
 }
 
-/// Takes an upper layer's word that packets reach `address` (§7.3.1).
+/// Applies a reachability confirmation from an upper layer (§7.3.1). It has no effect on an
+/// INCOMPLETE entry.
 pub(crate) fn confirm(cache: &mut NeighborCache, cx: &mut Context, address: Ipv6Addr) {
     if let Some(Reachable { mac } | Stale { mac } | Delay { mac } | Probe { mac, .. }) =
         cache.state(address)
@@ -41,7 +43,7 @@ pub(crate) fn confirm(cache: &mut NeighborCache, cx: &mut Context, address: Ipv6
     }
 }
 
-/// Runs the timers that are due, and says which neighbours turned out to be unreachable.
+/// Runs the timers that are due, and returns the neighbors that have been found unreachable.
 pub(crate) fn expire(cache: &mut NeighborCache, cx: &mut Context) -> Vec<Ipv6Addr> {
     let mut unreachable = Vec::new();
     for _ in 0..EXPIRIES_AT_ONCE {
@@ -60,9 +62,10 @@ pub(crate) fn expire(cache: &mut NeighborCache, cx: &mut Context) -> Vec<Ipv6Add
             Probe { mac, probes } if probes < cx.config.nd.unicast_solicits => {
                 cache.enter(cx, address, Probe { mac, probes: probes + 1 }, Cause::NoAnswer);
             }
+            // The last solicitation was not answered, so the entry is deleted (§7.2.2, §7.3.3).
             Incomplete { .. } | Probe { .. } => {
                 cx.count(Event::NeighborsUnreachable);
-                // Without an address to solicit from, it was never asked.
+                // Without a source address no solicitation was sent, so the gateway has not failed.
                 if cx.source.is_some() {
                     cache.mark_dead(cx, address);
                 }

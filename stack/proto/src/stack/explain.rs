@@ -339,7 +339,7 @@ fn chosen_source(
         .map(|it| {
             (
                 it.usable.address,
-                winner.and_then(|won| source::deciding_rule(destination, [won, it])),
+                winner.and_then(|won| source::deciding_rule(destination, candidates, [won, it])),
             )
         })
         .collect();

@@ -66,6 +66,7 @@ pub struct Transport {
 impl Transport {
     pub(crate) fn new(ip: Arc<IpState>, services: Services, seed: [u8; 32]) -> Self {
         let (workers, limits) = (ip.workers.len(), ip.limits);
+        let mut rng = StdRng::from_seed(seed);
         Self {
             connections: tcp::Connections::new(workers, limits.connections),
             buffers: tcp::Budget::new(limits.tcp_buffer_megabytes),
@@ -74,8 +75,8 @@ impl Transport {
             udp: Ports::default(),
             echo: Ports::default(),
             kernel_interfaces: kernel_interface::KernelInterfaces::default(),
-            destinations: Mutex::default(),
-            rng: Mutex::new(StdRng::from_seed(seed)),
+            destinations: Mutex::new(DestinationCache::new(&mut rng)),
+            rng: Mutex::new(rng),
             stopped: AtomicBool::new(false),
             services,
             ip,

@@ -1,12 +1,12 @@
 //! Which socket has which port.
 
-use std::{io, net::Ipv6Addr, ops::RangeInclusive, sync::Arc};
+use std::{collections::BTreeMap, io, net::Ipv6Addr, ops::RangeInclusive, sync::Arc};
 
 use parking_lot::RwLock;
 use rand::Rng;
 
 use super::{Endpoint, service::Service};
-use crate::{base::hash::WireMap, config::InterfaceId, transport::Transport};
+use crate::{config::InterfaceId, transport::Transport};
 
 const EPHEMERAL: RangeInclusive<u16> = 32768..=u16::MAX;
 
@@ -20,7 +20,7 @@ pub(super) fn ephemeral(transport: &Transport) -> impl Iterator<Item = u16> {
 
 type Bound<T> = Vec<(Endpoint, Arc<T>)>;
 
-pub(super) struct Ports<T>(RwLock<WireMap<u16, Bound<T>>>);
+pub(super) struct Ports<T>(RwLock<BTreeMap<u16, Bound<T>>>);
 
 impl<T> Default for Ports<T> {
     fn default() -> Self {

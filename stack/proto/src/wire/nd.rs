@@ -184,8 +184,8 @@ impl Body {
     fn emit(&self) -> Vec<u8> {
         let flags = |a, b, c| u8::from(a) << 7 | u8::from(b) << 6 | u8::from(c) << 5;
         let millis = |time: Duration| u32::try_from(time.as_millis()).unwrap_or(u32::MAX);
-        let join = |kind, adjacency: [u8; 4], rest: &[&[u8]]| {
-            [&[kind, 0, 0, 0][..], &adjacency, &rest.concat()].concat()
+        let join = |kind, word: [u8; 4], rest: &[&[u8]]| {
+            [&[kind, 0, 0, 0][..], &word, &rest.concat()].concat()
         };
         match *self {
             Self::RouterSolicitation => join(kind::ROUTER_SOLICITATION, [0; 4], &[]),
@@ -194,15 +194,15 @@ impl Body {
                     | nd_option::preference_bits(it.preference);
                 let [high, low] = (it.router_lifetime.0.min(0xffff) as u16).to_be_bytes();
                 let times = [it.reachable_time, it.retrans_timer].map(|t| millis(t).to_be_bytes());
-                let adjacency = [it.hop_limit, flags, high, low];
-                join(kind::ROUTER_ADVERTISEMENT, adjacency, &[times.as_flattened()])
+                let word = [it.hop_limit, flags, high, low];
+                join(kind::ROUTER_ADVERTISEMENT, word, &[times.as_flattened()])
             }
             Self::NeighborSolicitation { target } => {
                 join(kind::NEIGHBOR_SOLICITATION, [0; 4], &[&target.octets()])
             }
             Self::NeighborAdvertisement(it) => {
-                let adjacency = [flags(it.router, it.solicited, it.overrides), 0, 0, 0];
-                join(kind::NEIGHBOR_ADVERTISEMENT, adjacency, &[&it.target.octets()])
+                let word = [flags(it.router, it.solicited, it.overrides), 0, 0, 0];
+                join(kind::NEIGHBOR_ADVERTISEMENT, word, &[&it.target.octets()])
             }
             Self::Redirect { target, destination } => {
                 join(kind::REDIRECT, [0; 4], &[&target.octets(), &destination.octets()])

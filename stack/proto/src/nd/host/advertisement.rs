@@ -2,10 +2,10 @@
 
 use std::{cell::Cell, net::Ipv6Addr, time::Duration};
 
-use super::{RsSender, advertised_list::Sender};
+use super::advertised_list::Sender;
 use crate::{
     address::Addresses,
-    address::slaac::Circumstances,
+    address::slaac::AdvertisementContext,
     counters::DropReason,
     link::Context,
     link::Variables,
@@ -18,6 +18,7 @@ use crate::{
     },
 };
 
+/// Processes an advertisement, unless the flood guard holds it back.
 pub(in crate::nd) fn receive_advertisement(
     nd: &mut NeighborDiscovery,
     cx: &mut Context,
@@ -32,23 +33,29 @@ pub(in crate::nd) fn receive_advertisement(
     if confirmed || !nd.learned.flood_guard.is_active(cx.now) {
         take(nd, cx, addresses, received, advertisement, confirmed);
     }
-    // Also if this very advertisement has made the host wary: a part of it found no room.
+    // This advertisement itself may have started flood protection by overflowing a list.
     let is_held = !confirmed && nd.learned.flood_guard.is_active(cx.now);
     let result = if is_held { nd.learned.flood_guard.hold(cx, received) } else { Ok(()) };
     nd.learned.settle(cx);
     result
 }
 
-/// Clears a suspect that has answered, and takes its advertisement if that was held back. The
-/// Neighbor Cache is to see the answer afterwards, and so comes to know the router as proven.
+/// Passes a Neighbor Advertisement to the attachment check and the flood guard, and returns whether
+/// either had asked for it. If the flood guard held the router's advertisement back, that is now
+/// processed. The Neighbor Cache must see the answer afterwards, to record the router as confirmed.
 pub(in crate::nd) fn receive_answer(
     nd: &mut NeighborDiscovery,
     cx: &mut Context,
     addresses: &mut Addresses,
     answer: NeighborAdvertisement,
-) {
-    if !answer.solicited || !nd.learned.flood_guard.awaits(answer.target) {
-        return;
+) -> bool {
+    if !answer.solicited {
+        return false;
+    }
+    let step = nd.learned.attachment.note_answer(answer.target);
+    step.into_iter().for_each(|step| nd.learned.apply(cx, addresses, step));
+    if step.is_none() && !nd.learned.flood_guard.awaits(answer.target) {
+        return false;
     }
     if let Some(held) = nd.learned.flood_guard.clear(answer.target)
         && let Body::RouterAdvertisement(advertisement) = held.message.body
@@ -56,8 +63,10 @@ pub(in crate::nd) fn receive_answer(
         take(nd, cx, addresses, &held, advertisement, true);
     }
     nd.learned.settle(cx);
+    true
 }
 
+/// Applies an advertisement to the host variables, the lists and the addresses.
 fn take(
     nd: &mut NeighborDiscovery,
     cx: &mut Context,
@@ -86,9 +95,9 @@ fn take(
         Cause::RouterAdvertisement,
     );
     if let Some(lifetime) = learned.routers.default_route_of(address, cx.now) {
-        rs_sender.hear_router(cx, lifetime);
+        rs_sender.note_default_router(cx, lifetime);
     }
-    let circumstances = Circumstances {
+    let context = AdvertisementContext {
         authenticated: received.authenticated,
         multicast: received.destination.is_multicast(),
         router_is_resolved: learned.routers.resolved_default().is_some(),
@@ -96,15 +105,18 @@ fn take(
     for option in options {
         learned.options.take(cx, &sender, option);
         if let NdOption::Prefix(information) = option {
-            learned.options.autoconfigure(cx, addresses, &sender, (information, circumstances));
+            learned.options.autoconfigure(cx, addresses, &sender, (information, context));
         }
     }
+    learned.options.order_as_listed(cx, &sender, options);
+    let has_prefix = options.iter().any(|option| matches!(option, NdOption::Prefix(_)));
+    learned.attachment.note_advertisement(cx.now, address, has_prefix || advertisement.managed);
     if sender.overflowed.get() {
         start_flood_protection(nd, cx, address);
     }
 }
 
-/// Acts on an advertisement from `sender` that has overflowed a list.
+/// Starts or prolongs flood protection, after an advertisement from `sender` has overflowed a list.
 fn start_flood_protection(nd: &mut NeighborDiscovery, cx: &mut Context, sender: Ipv6Addr) {
     let NeighborDiscovery { neighbors, learned, rs_sender, .. } = nd;
     if learned.flood_guard.is_active(cx.now) {
@@ -112,7 +124,8 @@ fn start_flood_protection(nd: &mut NeighborDiscovery, cx: &mut Context, sender: 
     }
     let mut advertisers = learned.advertisers();
     advertisers.insert(sender);
-    // A lone router crowds nobody out. A host that never probes, as in a replay, gets no answers.
+    // A single router cannot crowd out any other. A host that never probes, as in a replay, could
+    // never confirm a router.
     if advertisers.len() == 1 || cx.config.nd.delay_first_probe == Duration::MAX {
         return;
     }
@@ -121,13 +134,15 @@ fn start_flood_protection(nd: &mut NeighborDiscovery, cx: &mut Context, sender: 
     if advertisers.is_empty() {
         return;
     }
-    cx.warn(format_args!("too much is advertised: only routers that answer are believed"));
+    cx.warn(format_args!(
+        "too much is advertised: only routers that answer a solicitation are accepted"
+    ));
     for address in advertisers {
-        learned.flood_guard.suspect(cx.now, address, neighbors.mac_of(address));
+        learned.flood_guard.add_unconfirmed(cx.now, address, neighbors.mac_of(address));
     }
-    // A suspect may have set these. The real routers are asked to say them again.
+    // A forged advertisement may have set the variables, so they are reset and the real routers are
+    // solicited.
     cx.variables = Variables::new(&cx.config, cx.role);
     cx.publish_link_state();
-    *rs_sender = RsSender::Off;
-    rs_sender.update(cx);
+    rs_sender.restart(cx);
 }

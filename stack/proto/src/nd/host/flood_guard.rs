@@ -1,8 +1,10 @@
-//! Tells real routers from a flood of forged advertisements: a real one answers a solicitation.
+//! Protection against floods of forged Router Advertisements. It relies on the fact that a real
+//! router answers a Neighbor Solicitation.
 //!
-//! When advertisements overflow one of its lists, a host becomes wary. Those who have filled the
-//! lists and have never answered become suspects, and are forgotten unless they answer now. While
-//! it is wary, an advertisement from a stranger is held back until its sender has answered.
+//! The protection becomes active when advertisements overflow one of the host's lists. Every router
+//! in the lists that has never answered is then probed, and is forgotten unless it answers. While
+//! the protection is active, an advertisement from an unknown router is held back until that router
+//! has answered a probe.
 
 use std::{net::Ipv6Addr, time::Duration};
 
@@ -19,19 +21,21 @@ use crate::{
     wire::Mac,
 };
 
-/// How long a host stays wary after the last overflow or stranger.
+/// How long the protection stays active after the last overflow or unknown router.
 const ACTIVE_FOR: Duration = Duration::from_secs(60);
-/// The wait for an answer. It is not RetransTimer, which the flood may have set.
+/// How long to wait for the answer to a probe. RetransTimer is not used, because the flood may have
+/// set it.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 const TRIES: u8 = 3;
-/// The advertisements that are held back. The oldest makes room.
+/// The most advertisements that are held back. Beyond that, the oldest is evicted.
 const MAX_HELD: usize = 256;
 const MAX_HELD_BYTES: usize = 2048;
-/// The strangers that are asked in a second for an advertisement that every host has heard.
-const QUESTION_RATE: u32 = 20;
+/// The most probes per second that multicast advertisements from unknown routers may cause. Every
+/// host on the link receives those, so their probes add up.
+const PROBE_RATE: u32 = 20;
 
-/// Those whose advertisements were taken and who have yet to answer, each with its MAC if that is
-/// known, and how often it has been asked.
+/// The routers whose advertisements were accepted and that have not yet answered a probe. Each has
+/// its MAC address, if known, and the number of probes sent.
 #[derive(Default)]
 pub(super) struct UnconfirmedRouters(TimerQueue<Ipv6Addr, (Option<Mac>, u8)>);
 
@@ -41,11 +45,12 @@ impl UnconfirmedRouters {
     }
 }
 
+/// One interface's protection against floods of Router Advertisements.
 pub(super) struct RaFloodGuard {
     active_until: Instant,
     pub unconfirmed: UnconfirmedRouters,
     held: TimerQueue<Ipv6Addr, Received>,
-    questions: TokenBucket,
+    probes: TokenBucket,
     fair_limiter: FairRateLimiter,
 }
 
@@ -55,8 +60,8 @@ impl Default for RaFloodGuard {
             active_until: Instant::START,
             unconfirmed: UnconfirmedRouters::default(),
             held: TimerQueue::default(),
-            questions: TokenBucket::new(QUESTION_RATE, QUESTION_RATE),
-            fair_limiter: FairRateLimiter::new(QUESTION_RATE, QUESTION_RATE),
+            probes: TokenBucket::new(PROBE_RATE, PROBE_RATE),
+            fair_limiter: FairRateLimiter::new(PROBE_RATE, PROBE_RATE),
         }
     }
 }
@@ -70,23 +75,25 @@ impl RaFloodGuard {
         self.active_until = now + ACTIVE_FOR;
     }
 
-    pub fn suspect(&mut self, now: Instant, address: Ipv6Addr, mac: Option<Mac>) {
+    pub fn add_unconfirmed(&mut self, now: Instant, address: Ipv6Addr, mac: Option<Mac>) {
         self.unconfirmed.0.insert(address, now, (mac, 0));
     }
 
-    /// Keeps a stranger's advertisement and solicits the stranger, if the rate limit allows.
+    /// Holds back an unknown router's advertisement and probes that router, if the rate limit
+    /// allows.
     pub fn hold(&mut self, cx: &mut Context, received: &Received) -> Result<(), DropReason> {
         self.activate(cx.now);
         let (router, mac) = (received.source, received.message.source_mac());
-        // A unicast question for a unicast advertisement multiplies nothing.
-        let is_private = mac.is_some() && !received.destination.is_multicast();
-        let may_ask = cx.source.is_some()
+        // A unicast probe in response to a unicast advertisement does not amplify the flood, so it
+        // is not limited.
+        let is_unicast = mac.is_some() && !received.destination.is_multicast();
+        let may_probe = cx.source.is_some()
             && !self.held.contains(&router)
-            && (is_private
-                || self.questions.take(cx.now)
+            && (is_unicast
+                || self.probes.take(cx.now)
                 || self.fair_limiter.admits(cx.now, &mut cx.rng, router, router))
             && received.message.emit().len() <= MAX_HELD_BYTES;
-        if !may_ask {
+        if !may_probe {
             return Err(DropReason::NdUnprovenRouter);
         }
         self.held.insert_within(MAX_HELD, router, cx.now + ANSWER_TIMEOUT, received.clone());
@@ -98,19 +105,20 @@ impl RaFloodGuard {
         self.unconfirmed.contains(address) || self.held.contains(&address)
     }
 
-    /// Notes an answer from `address`, and gives its advertisement if one was held back.
+    /// Records an answer from `address`, and returns its advertisement if one was held back.
     pub fn clear(&mut self, address: Ipv6Addr) -> Option<Received> {
         self.unconfirmed.0.remove(&address);
         self.held.remove(&address)
     }
 
-    /// Asks the suspects that are due, and gives those that have not answered.
+    /// Probes the unconfirmed routers that are due, and returns those that have answered none of
+    /// their probes.
     pub fn expire(&mut self, cx: &mut Context) -> Vec<Ipv6Addr> {
         while self.held.pop_due(cx.now).is_some() {}
         let mut silent = Vec::new();
         while let Some((address, (mac, tries))) = self.unconfirmed.0.pop_due(cx.now) {
             if !cx.up || (cx.source.is_none() && !self.is_active(cx.now)) {
-                // It cannot be asked. The next overflow begins afresh.
+                // The router cannot be probed now. The next overflow starts the protection again.
                 self.active_until = Instant::START;
             } else if tries == TRIES {
                 silent.push(address);

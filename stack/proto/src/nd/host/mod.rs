@@ -2,6 +2,7 @@
 
 mod advertised_list;
 mod advertisement;
+mod attachment;
 mod flood_guard;
 mod options;
 mod routers;
@@ -10,6 +11,7 @@ mod rs_sender;
 use std::{collections::BTreeSet, net::Ipv6Addr};
 
 pub(super) use advertisement::{receive_advertisement, receive_answer};
+use attachment::{AttachmentCheck, CheckStep};
 use flood_guard::RaFloodGuard;
 use options::Options;
 use routers::Routers;
@@ -25,10 +27,12 @@ use crate::{
     wire::Prefix,
 };
 
+/// Everything that one interface has learned from Router Advertisements.
 pub(crate) struct Learned {
     pub routers: Routers,
     options: Options,
     flood_guard: RaFloodGuard,
+    attachment: AttachmentCheck,
     managed: bool,
     other_config: bool,
     deadline: Instant,
@@ -40,6 +44,7 @@ impl Default for Learned {
             routers: Routers::default(),
             options: Options::default(),
             flood_guard: RaFloodGuard::default(),
+            attachment: AttachmentCheck::default(),
             managed: false,
             other_config: false,
             deadline: Instant::NEVER,
@@ -48,14 +53,44 @@ impl Default for Learned {
 }
 
 impl Learned {
-    /// The longest prefix of the Prefix List that covers `address`.
-    pub fn on_link_prefix(&self, address: Ipv6Addr) -> Option<Prefix> {
-        let covering = self.options.prefixes.keys().filter(|prefix| prefix.contains(address));
-        covering.max_by_key(|prefix| prefix.length()).copied()
+    /// Returns the longest prefix of the Prefix List that covers `address`, and whether it is current.
+    pub fn on_link_prefix(&self, address: Ipv6Addr) -> Option<(Prefix, bool)> {
+        let covering = self.options.prefixes.iter().filter(|entry| entry.key.contains(address));
+        covering.max_by_key(|entry| entry.key.length()).map(|it| (it.key, it.freshness.current))
     }
 
-    /// Removes what has expired (§6.3.5), and all that suspects who stay silent have advertised.
-    pub fn expire(&mut self, cx: &mut Context, addresses: &mut Addresses) {
+    /// Returns whether the prefix of `address` is still advertised, and how recently it appeared.
+    pub fn freshness_of(&self, address: Ipv6Addr) -> (bool, u64) {
+        let freshness = self.options.freshness_of(address);
+        (freshness.current, freshness.rank)
+    }
+
+    /// Starts the [`attachment`] check, because the network may have changed.
+    pub(super) fn check_attachment(&mut self, cx: &mut Context, addresses: &mut Addresses) {
+        self.attachment = AttachmentCheck::of(self.advertisers());
+        self.apply(cx, addresses, CheckStep::MarkStale);
+        self.settle(cx);
+    }
+
+    /// Returns whether the attachment check has started, and no router has advertised since.
+    pub(super) fn awaits_advertisement(&self) -> bool {
+        self.attachment.awaits_advertisement()
+    }
+
+    fn apply(&mut self, cx: &mut Context, addresses: &mut Addresses, step: CheckStep) {
+        self.routers.apply(cx, step);
+        self.options.apply(cx, addresses, step);
+        cx.shared.paths_changed();
+    }
+
+    /// Removes what has expired (§6.3.5), and what was advertised by routers that fail the flood
+    /// guard's probes or the attachment check.
+    pub fn expire(
+        &mut self,
+        cx: &mut Context,
+        addresses: &mut Addresses,
+        neighbors: &NeighborCache,
+    ) {
         if self.deadline > cx.now {
             return;
         }
@@ -64,20 +99,24 @@ impl Learned {
             self.routers.remove(cx, silent);
             self.options.forget(addresses, silent);
         }
+        for step in self.attachment.expire(cx, |router| neighbors.failed_at(router).is_some()) {
+            self.apply(cx, addresses, step);
+        }
         self.routers.expire(cx);
         self.options.expire(cx.now);
         self.settle(cx);
         cx.shared.paths_changed();
     }
 
-    /// Finishes a change.
+    /// Updates the derived state after any change to the lists.
     fn settle(&mut self, cx: &Context) {
-        self.routers.shun(cx, &self.flood_guard.unconfirmed);
-        self.deadline =
-            self.routers.deadline().min(self.options.deadline()).min(self.flood_guard.deadline());
+        self.routers.avoid_unconfirmed(cx, &self.flood_guard.unconfirmed);
+        let parts: [&dyn Deadline; _] =
+            [&self.routers, &self.options, &self.flood_guard, &self.attachment];
+        self.deadline = parts.iter().map(|part| part.deadline()).fold(Instant::NEVER, Instant::min);
     }
 
-    /// All who have something in one of the lists.
+    /// Returns every router that has an entry in one of the lists.
     fn advertisers(&self) -> BTreeSet<Ipv6Addr> {
         self.routers.iter().map(|it| it.gateway.address).chain(self.options.senders()).collect()
     }

@@ -1,12 +1,16 @@
-//! What advertisements say of the link itself, whichever router sent them.
+//! The options of Router Advertisements that describe the link rather than one router: prefixes,
+//! the MTU, DNS and NAT64.
 
 use std::net::Ipv6Addr;
 
-use super::advertised_list::{AdvertisedList, Sender};
+use super::{
+    advertised_list::{AdvertisedList, Freshness, Sender},
+    attachment::CheckStep,
+};
 use crate::{
     address::{
         Addresses,
-        slaac::{self, Circumstances},
+        slaac::{self, AdvertisementContext},
     },
     base::{
         time::{Instant, Lifetime},
@@ -19,6 +23,7 @@ use crate::{
     },
 };
 
+/// The link's prefixes, DNS settings and NAT64 prefixes, from all its routers.
 #[derive(Default)]
 pub(super) struct Options {
     /// The Prefix List.
@@ -26,7 +31,8 @@ pub(super) struct Options {
     pub dns: AdvertisedList<Ipv6Addr, 16>,
     pub search: AdvertisedList<DomainName, 16>,
     pub nat64: AdvertisedList<Prefix, 8>,
-    /// Who gave the prefixes in which addresses were made. The addresses keep the lifetimes.
+    /// The prefixes in which addresses were autoconfigured, with their routers. The lifetimes are
+    /// kept with the addresses.
     addressed: AdvertisedList<Prefix, { slaac::MAX_PREFIXES }>,
 }
 
@@ -64,21 +70,23 @@ impl Options {
         }
     }
 
-    /// Makes or renews the addresses in a prefix.
+    /// Autoconfigures addresses in an advertised prefix, or renews their lifetimes.
     pub fn autoconfigure(
         &mut self,
         cx: &mut Context,
         addresses: &mut Addresses,
         sender: &Sender<'_>,
-        (information, circumstances): (&PrefixInformation, Circumstances),
+        (information, context): (&PrefixInformation, AdvertisementContext),
     ) {
         if !is_usable(information) {
             return;
         }
-        if !slaac::take_prefix(addresses, cx, information, circumstances) {
-            let Some(displaced) = self.addressed.displace(sender) else { return sender.refuse(cx) };
-            slaac::forget_prefix(addresses, displaced);
-            slaac::take_prefix(addresses, cx, information, circumstances);
+        if !slaac::take_prefix(addresses, cx, information, context) {
+            let Some(evicted) = self.addressed.evict(cx.now, sender) else {
+                return sender.refuse(cx);
+            };
+            slaac::forget_prefix(addresses, evicted);
+            slaac::take_prefix(addresses, cx, information, context);
         }
         let in_use: Vec<_> = slaac::prefixes(addresses).collect();
         self.addressed.retain(|prefix| in_use.contains(prefix));
@@ -87,12 +95,53 @@ impl Options {
         }
     }
 
+    /// Finishes an advertisement whose `options` have all been taken, by ordering each list.
+    pub fn order_as_listed(&mut self, cx: &Context, sender: &Sender<'_>, options: &[NdOption]) {
+        let (mut prefixes, mut dns, mut search, mut nat64) = (vec![], vec![], vec![], vec![]);
+        for option in options {
+            match option {
+                NdOption::Prefix(it) if it.autonomous => prefixes.push(&it.prefix),
+                NdOption::DnsServers { servers, .. } => dns.extend(servers),
+                NdOption::SearchList { names, .. } => search.extend(names),
+                NdOption::Nat64 { prefix, .. } => nat64.push(prefix),
+                _ => {}
+            }
+        }
+        self.dns.order_as_listed(cx.now, sender, &dns);
+        self.search.order_as_listed(cx.now, sender, &search);
+        self.nat64.order_as_listed(cx.now, sender, &nat64);
+        if self.addressed.order_as_listed(cx.now, sender, &prefixes) {
+            cx.shared.paths_changed();
+        }
+    }
+
+    /// Returns the freshness of the prefix of one of the interface's addresses.
+    pub fn freshness_of(&self, address: Ipv6Addr) -> Freshness {
+        let entry = self.addressed.iter().find(|entry| entry.key.contains(address));
+        entry.map_or(Freshness::CONFIGURED, |entry| entry.freshness)
+    }
+
+    /// Applies a step of the attachment check. Addresses in a removed prefix are only deprecated,
+    /// so that their connections survive if the host returns to that network.
+    pub fn apply(&mut self, cx: &mut Context, addresses: &mut Addresses, step: CheckStep) {
+        self.prefixes.apply(step);
+        self.dns.apply(step);
+        self.search.apply(step);
+        self.nat64.apply(step);
+        for prefix in self.addressed.apply(step) {
+            cx.inform(format_args!(
+                "{prefix} is no longer advertised: its addresses are deprecated"
+            ));
+            slaac::deprecate_prefix(addresses, cx, prefix);
+        }
+    }
+
     pub fn senders(&self) -> impl Iterator<Item = Ipv6Addr> {
         let prefixes = self.prefixes.senders().chain(self.addressed.senders());
         prefixes.chain(self.dns.senders()).chain(self.search.senders()).chain(self.nat64.senders())
     }
 
-    /// Removes all that `router` has advertised, and the addresses made from that.
+    /// Removes everything that `router` has advertised, and the addresses in its prefixes.
     pub fn forget(&mut self, addresses: &mut Addresses, router: Ipv6Addr) {
         self.addressed.advertised_by(router).for_each(|it| slaac::forget_prefix(addresses, *it));
         self.addressed.forget(router);

@@ -3,7 +3,8 @@
 use std::{net::Ipv6Addr, sync::Arc};
 
 use super::{
-    advertised_list::{AdvertisedList, Sender},
+    advertised_list::{AdvertisedEntry, AdvertisedList, Sender},
+    attachment::CheckStep,
     flood_guard::UnconfirmedRouters,
 };
 use crate::{
@@ -23,36 +24,39 @@ const MAX_ROUTERS: usize = 16;
 /// A router that offers at least one route.
 pub(crate) struct Router {
     pub gateway: Arc<Gateway>,
-    /// Kept apart, so that many specific routes cannot crowd it out.
+    /// The default route. It has a list of its own, so that more-specific routes cannot crowd it
+    /// out.
     default: AdvertisedList<Prefix, 1, Preference>,
     specific: AdvertisedList<Prefix, 128, Preference>,
-    /// The prefixes that it has advertised, whose addresses it is the right exit for (RFC 8028).
+    /// The prefixes that the router has advertised. It is the preferred first hop for sources in
+    /// them (RFC 8028).
     prefixes: AdvertisedList<Prefix, 64>,
-    /// Whether it is passed over as a suspect, in favour of a router that is none.
-    shunned: bool,
+    /// Whether the router is not used, because it is unconfirmed during a flood and a confirmed
+    /// router exists.
+    avoided: bool,
 }
 
 impl Router {
-    fn routes(&self) -> impl Iterator<Item = (Prefix, Preference, Instant)> {
-        self.default.iter().chain(self.specific.iter()).map(|it| (it.key, it.value, it.until))
+    fn routes(&self) -> impl Iterator<Item = &AdvertisedEntry<Prefix, Preference>> {
+        self.default.iter().chain(self.specific.iter())
+    }
+
+    /// Returns its longest route that covers `destination`, and whether that route is current.
+    pub fn route_to(&self, destination: Ipv6Addr) -> Option<(Prefix, Preference, bool)> {
+        let covering = self.routes().filter(|it| !self.avoided && it.key.contains(destination));
+        let longest = covering.max_by_key(|it| it.key.length())?;
+        Some((longest.key, longest.value, longest.freshness.current))
     }
 
     fn has_routes(&self) -> bool {
         !(self.default.is_empty() && self.specific.is_empty())
     }
 
-    /// Its longest route that covers `destination`.
-    pub fn route_to(&self, destination: Ipv6Addr) -> Option<(Prefix, Preference)> {
-        let routes = self.routes().filter(|_| !self.shunned);
-        let covering = routes.filter(|(prefix, ..)| prefix.contains(destination));
-        covering.max_by_key(|(prefix, ..)| prefix.length()).map(|(prefix, it, _)| (prefix, it))
-    }
-
     pub fn advertised_prefix_of(&self, address: Ipv6Addr) -> bool {
         self.prefixes.keys().any(|prefix| prefix.contains(address))
     }
 
-    /// Takes an advertisement, and says whether more than lifetimes changed.
+    /// Processes an advertisement, and returns whether anything other than lifetimes changed.
     fn update(
         &mut self,
         cx: &Context,
@@ -60,7 +64,7 @@ impl Router {
         header: &RouterAdvertisement,
         options: &[NdOption],
     ) -> bool {
-        // A route option for ::/0 overrides the header.
+        // A Route Information option for ::/0 overrides the header (RFC 4191 §3.1).
         let mut default = (header.preference, header.router_lifetime);
         let mut changed = false;
         for option in options {
@@ -87,7 +91,7 @@ impl Router {
 #[derive(Default)]
 pub(crate) struct Routers {
     list: Vec<Router>,
-    /// Those removed since [`Self::take_departed`].
+    /// The routers that have been removed since the last [`Self::take_departed`].
     departed: Vec<Ipv6Addr>,
 }
 
@@ -100,12 +104,12 @@ impl Routers {
         self.list.iter().find(|router| router.gateway.address == address)
     }
 
-    /// What is left of the default route through `address`, if there is one.
+    /// Returns the remaining lifetime of the default route through `address`, if there is one.
     pub fn default_route_of(&self, address: Ipv6Addr, now: Instant) -> Option<Lifetime> {
         Some(self.get(address)?.default.iter().next()?.until.left_at(now))
     }
 
-    /// Takes the routes and the prefixes of an advertisement.
+    /// Processes the routes and the prefixes of an advertisement.
     pub(super) fn update(
         &mut self,
         cx: &mut Context,
@@ -129,7 +133,7 @@ impl Routers {
                 default: AdvertisedList::default(),
                 specific: AdvertisedList::default(),
                 prefixes: AdvertisedList::default(),
-                shunned: false,
+                avoided: false,
             };
             router.update(cx, sender, header, options);
             if router.has_routes() && self.make_room(cx, sender) {
@@ -143,7 +147,7 @@ impl Routers {
         }
     }
 
-    /// A default router that packets can be sent to without address resolution.
+    /// Returns a live default router whose MAC address is known.
     pub fn resolved_default(&self) -> Option<Ipv6Addr> {
         let is_ready = |adjacency: Adjacency| !adjacency.is_dead() && adjacency.mac().is_some();
         let ready =
@@ -151,11 +155,33 @@ impl Routers {
         ready.map(|router| router.gateway.address)
     }
 
+    /// Returns whether `address` is a default router, and no default router is alive.
+    pub fn was_last_default(&self, address: Ipv6Addr) -> bool {
+        let mut defaults = self.iter().filter(|router| !router.default.is_empty());
+        self.get(address).is_some_and(|router| !router.default.is_empty())
+            && defaults.all(|router| router.gateway.adjacency().is_dead())
+    }
+
+    /// Applies a step of the attachment check.
+    pub(super) fn apply(&mut self, cx: &mut Context, step: CheckStep) {
+        for router in &mut self.list {
+            router.default.apply(step);
+            router.specific.apply(step);
+            router.prefixes.apply(step);
+        }
+        if let CheckStep::RemoveStale(address) = step
+            && self.get(address).is_some_and(|router| !router.has_routes())
+        {
+            self.remove(cx, address);
+        }
+    }
+
     pub fn take_departed(&mut self) -> Vec<Ipv6Addr> {
         std::mem::take(&mut self.departed)
     }
 
-    /// In a full list, only a dead router gives way, or a suspect.
+    /// Returns whether there is room for another router. Only a dead or unconfirmed router is
+    /// evicted from a full list.
     fn make_room(&mut self, cx: &mut Context, sender: &Sender<'_>) -> bool {
         if self.list.len() < MAX_ROUTERS {
             return true;
@@ -172,19 +198,19 @@ impl Routers {
         }
     }
 
-    /// Keeps traffic away from `unconfirmed` while there is another router.
-    pub(super) fn shun(&mut self, cx: &Context, unconfirmed: &UnconfirmedRouters) {
-        let is_suspect = |router: &Router| unconfirmed.contains(router.gateway.address);
-        let has_choice = !self.list.iter().all(is_suspect);
+    /// Keeps traffic away from the `unconfirmed` routers as long as there is any other router.
+    pub(super) fn avoid_unconfirmed(&mut self, cx: &Context, unconfirmed: &UnconfirmedRouters) {
+        let is_unconfirmed = |router: &Router| unconfirmed.contains(router.gateway.address);
+        let has_choice = !self.list.iter().all(is_unconfirmed);
         for router in &mut self.list {
-            let shunned = has_choice && is_suspect(router);
-            if std::mem::replace(&mut router.shunned, shunned) != shunned {
+            let avoided = has_choice && is_unconfirmed(router);
+            if std::mem::replace(&mut router.avoided, avoided) != avoided {
                 cx.shared.paths_changed();
             }
         }
     }
 
-    /// Says whether `address` was in the list.
+    /// Removes a router, and returns whether it was in the list.
     pub fn remove(&mut self, cx: &mut Context, address: Ipv6Addr) -> bool {
         let found =
             self.list.extract_if(.., |router| router.gateway.address == address).count() > 0;
@@ -211,12 +237,12 @@ impl Routers {
     pub(super) fn report(&self, now: Instant, neighbors: &NeighborCache) -> Vec<LearnedRoute> {
         let routes = self.list.iter().flat_map(|router| {
             let address = router.gateway.address;
-            router.routes().map(move |(prefix, preference, until)| LearnedRoute {
-                prefix,
+            router.routes().map(move |route| LearnedRoute {
+                prefix: route.key,
                 router: address,
-                preference,
+                preference: route.value,
                 alive: neighbors.failed_at(address).is_none(),
-                lifetime_seconds: until.left_at(now).seconds(),
+                lifetime_seconds: route.until.left_at(now).seconds(),
             })
         });
         routes.collect()

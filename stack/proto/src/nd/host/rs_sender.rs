@@ -22,9 +22,10 @@ const MAX_RTR_SOLICITATION_DELAY: Duration = Duration::from_secs(1);
 const RTR_SOLICITATION_INTERVAL: Duration = Duration::from_secs(4);
 const MAX_RTR_SOLICITATION_INTERVAL: Duration = Duration::from_secs(3600);
 
+/// Whether, and when, an interface sends Router Solicitations.
 #[derive(Debug, Default, Clone, Copy)]
 pub(crate) enum RsSender {
-    /// The interface is not a host's, or has no address to solicit from.
+    /// The interface is not in the host role, or has no address to solicit from.
     #[default]
     Off,
     /// `interval` is the wait that led to `next`, or `None` before the first solicitation.
@@ -34,7 +35,7 @@ pub(crate) enum RsSender {
 }
 
 impl RsSender {
-    /// Starts or stops as the interface's state asks.
+    /// Starts or stops soliciting, to match the interface's role and addresses.
     pub fn update(&mut self, cx: &mut Context) {
         if cx.is_router() || cx.source.is_none() || !cx.config.host.accept_advertisements {
             *self = Self::Off;
@@ -46,14 +47,21 @@ impl RsSender {
         }
     }
 
-    /// Notes an advertisement that gave a default route for `lifetime`.
-    pub fn hear_router(&mut self, cx: &Context, lifetime: Lifetime) {
-        // One solicitation is always sent: its answer may say more than what was overheard.
+    /// Solicits again from the beginning, without the back-off so far.
+    pub fn restart(&mut self, cx: &mut Context) {
+        *self = Self::Off;
+        self.update(cx);
+    }
+
+    /// Records an advertisement that offered a default route for `lifetime`.
+    pub fn note_default_router(&mut self, cx: &Context, lifetime: Lifetime) {
+        // At least one solicitation is always sent, because a solicited advertisement may carry
+        // more information (§6.3.7).
         if !matches!(self, Self::Soliciting { interval: Some(_), .. }) {
             return;
         }
         *self = match cx.config.link_type {
-            // Here an advertisement may come only when asked for (RFC 7559 §2.1).
+            // On such a link, routers may advertise only when they are solicited (RFC 7559 §2.1).
             LinkType::NonMulticast => {
                 let half = Duration::from_secs(lifetime.0.into()) / 2;
                 let wait = half.clamp(RTR_SOLICITATION_INTERVAL, MAX_RTR_SOLICITATION_INTERVAL);
@@ -76,7 +84,8 @@ impl RsSender {
     }
 }
 
-/// The wait after `previous`: about twice as long, up to an hour (RFC 3315 §14).
+/// Returns the interval that follows `previous`: about twice as long, and at most an hour (RFC 3315
+/// §14).
 fn back_off(previous: Duration, jitter: f64) -> Duration {
     if previous.is_zero() {
         return RTR_SOLICITATION_INTERVAL.mul_f64(1.0 + jitter.abs());

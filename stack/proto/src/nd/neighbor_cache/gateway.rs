@@ -1,4 +1,4 @@
-//! Neighbours that routes lead through, and whether they are alive.
+//! Gateways: the neighbors that are the next hops of routes, and whether NUD finds them alive.
 
 use std::{
     collections::BTreeMap,
@@ -19,12 +19,13 @@ use crate::{
     link::{Adjacency, Context},
 };
 
-/// How long a router leaves a dead equal-cost path alone before traffic makes it ask again.
+/// How long a router waits before traffic triggers another probe of a dead gateway.
 const ROUTER_HOLD_DOWN: Duration = Duration::from_secs(2);
 /// A host probes a dead router at most once a minute (RFC 4191 §3.5).
 const HOST_HOLD_DOWN: Duration = Duration::from_secs(60);
 
-/// A gateway as routes see it. However many share it, its change or death is one write.
+/// A gateway as routes see it. All routes through it share this value, so one atomic write changes
+/// its MAC address or marks it dead for all of them.
 #[derive(Debug)]
 pub(crate) struct Gateway {
     pub interface: InterfaceId,
@@ -41,7 +42,7 @@ impl Gateway {
 
 struct Watched {
     gateway: Arc<Gateway>,
-    /// When it last failed to answer, unless it has answered since.
+    /// When the gateway last failed NUD, unless it has answered since.
     failed_at: Option<Instant>,
 }
 
@@ -53,7 +54,7 @@ pub(super) struct Gateways {
 }
 
 impl Gateways {
-    /// The handle for `address`. The caller publishes its word.
+    /// Returns the shared handle for `address`. The caller must then publish its adjacency.
     pub fn watch(&mut self, interface: InterfaceId, address: Ipv6Addr) -> Arc<Gateway> {
         let new = || Watched {
             gateway: Arc::new(Gateway { interface, address, adjacency: AtomicU64::new(0) }),
@@ -62,7 +63,7 @@ impl Gateways {
         self.watched.entry(address).or_insert_with(new).gateway.clone()
     }
 
-    /// Forgets the gateways that no route holds any more, and says which they were.
+    /// Forgets the gateways that no route uses any more, and returns their addresses.
     pub fn release(&mut self) -> Vec<Ipv6Addr> {
         let unused = self.watched.extract_if(.., |_, it| Arc::strong_count(&it.gateway) == 1);
         let unused: Vec<_> = unused.map(|(address, _)| address).collect();
@@ -91,37 +92,38 @@ impl Gateways {
         self.held_down.insert(address, cx.now + hold_down, ());
     }
 
-    /// Says whether it had failed.
+    /// Marks a gateway as alive, and returns whether it was dead.
     pub fn revive(&mut self, address: Ipv6Addr) -> bool {
         self.held_down.remove(&address);
         self.watched.get_mut(&address).and_then(|watched| watched.failed_at.take()).is_some()
     }
 
-    /// A dead gateway that may now be asked again.
-    pub fn pop_rested(&mut self, now: Instant) -> Option<Ipv6Addr> {
+    /// Returns a dead gateway whose hold-down time has ended, so that it may be probed again.
+    pub fn pop_held_down(&mut self, now: Instant) -> Option<Ipv6Addr> {
         self.held_down.pop_due(now).map(|(address, ())| address)
     }
 
-    /// Publishes `adjacency`, the cache's entry for `address` if it has one, with the gateway's health.
+    /// Publishes the gateway's `adjacency` together with its dead flag. `adjacency` is `None` if
+    /// the Neighbor Cache has no entry for `address`.
     pub fn publish(&self, cx: &Context, address: Ipv6Addr, adjacency: Option<Adjacency>) {
         let Some(watched) = self.watched.get(&address) else { return };
         let failed = watched.failed_at.is_some();
-        let rested = failed && !self.held_down.contains(&address);
+        let hold_down_over = failed && !self.held_down.contains(&address);
         let new = match adjacency {
-            None => Adjacency::UNKNOWN.needing_probe(rested),
-            // Hearing from a dead router does not shorten a host's pause.
-            Some(adjacency) if failed && !rested && !cx.is_router() => {
+            None => Adjacency::UNKNOWN.needing_probe(hold_down_over),
+            // A host does not probe a dead router sooner because it has received a message from it.
+            Some(adjacency) if failed && !hold_down_over && !cx.is_router() => {
                 adjacency.mac().map_or(adjacency, Adjacency::usable)
             }
             Some(adjacency) => adjacency,
         };
         let new = new.dead(failed || !cx.up);
         let old = Adjacency(watched.gateway.adjacency.swap(new.0, Ordering::AcqRel));
-        // All that the choice between routers depends on.
-        let standing =
+        // The choice between routers depends only on these properties.
+        let properties =
             |it: Adjacency| (it.is_dead(), it.is_dead() && it.needs_probe(), it.mac().is_some());
         let failed_again = failed && adjacency.is_none();
-        if standing(old) != standing(new) || failed_again {
+        if properties(old) != properties(new) || failed_again {
             cx.shared.paths_changed();
         }
     }

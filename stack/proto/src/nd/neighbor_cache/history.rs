@@ -1,38 +1,45 @@
-//! Each neighbour's last changes with their causes, kept for a while after its entry is gone.
+//! The recent state changes of each neighbor, with their causes. They are kept for a while after
+//! the entry is removed.
 
 use std::{collections::VecDeque, net::Ipv6Addr};
 
 use super::table::Reachability;
 use crate::{
-    base::hash::WireMap,
+    base::hash::{WireHasher, WireMap},
     link::Context,
     report::NeighborState,
     trace::{Cause, Change},
 };
 
-/// The changes kept of one entry.
+/// The most changes that are kept for one entry.
 const DEPTH: usize = 8;
-/// The removed entries that are remembered, of those that once answered and of the others each.
+/// The most removed entries that are remembered in each of the two lists.
 const REMEMBERED: usize = 512;
 
-/// One entry's life.
+/// The recent changes of one entry, and whether the neighbor ever answered.
 #[derive(Default)]
-struct Life {
+struct EntryHistory {
     changes: Vec<Change>,
     answered: bool,
 }
 
-#[derive(Default)]
+/// The recent changes of one interface's neighbors.
 pub(super) struct History {
-    living: WireMap<Ipv6Addr, Life>,
-    /// Newest last. They are kept apart, so that a scan cannot wipe out the memory of real
-    /// neighbours, nor fruitless retries that of how one died.
-    answered: VecDeque<(Ipv6Addr, Life)>,
-    silent: VecDeque<(Ipv6Addr, Life)>,
+    current: WireMap<Ipv6Addr, EntryHistory>,
+    /// The removed entries, newest last. Those that never answered are in a separate list, so that
+    /// neither a scan nor failed retries can evict the history of a real neighbor.
+    answered: VecDeque<(Ipv6Addr, EntryHistory)>,
+    silent: VecDeque<(Ipv6Addr, EntryHistory)>,
 }
 
 impl History {
-    /// Records a change and tells those who watch, unless both the state and the MAC stay.
+    pub fn new(rng: &mut impl rand::Rng) -> Self {
+        let current = WireMap::with_hasher(WireHasher::new(rng));
+        Self { current, answered: VecDeque::new(), silent: VecDeque::new() }
+    }
+
+    /// Records a change and notifies subscribers, unless neither the state nor the MAC address
+    /// changed.
     pub fn record(
         &mut self,
         cx: &Context,
@@ -48,37 +55,37 @@ impl History {
         let change = Change { at: cx.now, from, to, old_mac, mac, cause };
         cx.shared.subscriptions.neighbor_changed(cx.id, address, change);
         if to.is_some() {
-            return self.living.entry(address).or_default().add(change);
+            return self.current.entry(address).or_default().add(change);
         }
-        let mut life = self.living.remove(&address).unwrap_or_default();
-        life.add(change);
-        let removed = if life.answered { &mut self.answered } else { &mut self.silent };
+        let mut history = self.current.remove(&address).unwrap_or_default();
+        history.add(change);
+        let removed = if history.answered { &mut self.answered } else { &mut self.silent };
         if removed.len() == REMEMBERED {
             removed.pop_front();
         }
-        removed.push_back((address, life));
+        removed.push_back((address, history));
     }
 
-    /// The changes of the present entry, of the last that answered and of the last that did not,
-    /// oldest first.
+    /// Returns the changes for `address`, oldest first. They come from the current entry, the last
+    /// removed entry that answered, and the last removed entry that did not.
     pub fn of(&self, address: Ipv6Addr) -> Vec<Change> {
-        let mut lives: Vec<&Life> = [&self.answered, &self.silent]
+        let mut histories: Vec<&EntryHistory> = [&self.answered, &self.silent]
             .into_iter()
             .filter_map(|removed| removed.iter().rfind(|(it, _)| *it == address))
-            .map(|(_, life)| life)
+            .map(|(_, history)| history)
             .collect();
-        lives.sort_by_key(|life| life.changes.last().map(|change| change.at));
-        lives.extend(self.living.get(&address));
-        lives.into_iter().flat_map(|life| life.changes.iter().copied()).collect()
+        histories.sort_by_key(|history| history.changes.last().map(|change| change.at));
+        histories.extend(self.current.get(&address));
+        histories.into_iter().flat_map(|history| history.changes.iter().copied()).collect()
     }
 }
 
-impl Life {
+impl EntryHistory {
     fn add(&mut self, change: Change) {
         if self.changes.len() == DEPTH {
             self.changes.remove(0);
         }
-        // Most entries of a flood never change again.
+        // Most entries that a flood creates never change again, so only one slot is allocated.
         if self.changes.is_empty() {
             self.changes.reserve_exact(1);
         }

@@ -1,4 +1,7 @@
-//! The reachability state machine (RFC 4861 §7.3.3 and appendix C).
+//! The Neighbor Cache (RFC 4861 §5.1): its entries, their timers, and eviction.
+//!
+//! [Address resolution](super::address_resolution) and [NUD](super::unreachability_detection)
+//! decide on state changes, and make them through [`NeighborCache::enter`].
 
 mod gateway;
 mod history;
@@ -27,22 +30,24 @@ use crate::{
     wire::Mac,
 };
 
-/// How long an entry that nothing uses is kept (§5.3).
+/// How long an unused STALE entry is kept (§5.3).
 const STALE_LIFETIME: Duration = Duration::from_secs(4 * 3600);
 
-/// How many resolutions a second may start while a scan fills the cache: for the node's own
-/// packets, and as many for each class of the [`FairRateLimiter`].
+/// How many resolutions per second get priority while a scan fills the cache. The rate applies to
+/// locally originated packets, and again to each class of the [`FairRateLimiter`].
 const PRIORITY_RATE: u32 = 100;
-/// How long an unresolved entry is safe even from those. Most neighbours answer in less.
-const LEAST_CHANCE: Duration = Duration::from_millis(20);
-/// How many entries a second may be made for neighbours that speak first, and how many at once. An
-/// entry costs as much as forwarding a hundred packets.
+/// How long an INCOMPLETE entry is safe from eviction, even by a resolution with priority. Most
+/// neighbors answer sooner.
+const MIN_RESOLUTION_TIME: Duration = Duration::from_millis(20);
+/// The rate and the burst at which received ND messages may create entries. Creating an entry costs
+/// as much as forwarding a hundred packets.
 const NEW_ENTRY_RATE: u32 = 5000;
 const NEW_ENTRY_BURST: u32 = 1000;
 
+/// One interface's neighbors, with their timers and the packets that wait for them.
 pub(crate) struct NeighborCache {
     table: Table,
-    /// By the bits of each address, which compare faster than it does.
+    /// Keyed by the address as an integer, which compares faster.
     timers: TimerQueue<u128>,
     queues: Queues,
     gateways: Gateways,
@@ -52,31 +57,29 @@ pub(crate) struct NeighborCache {
     new_entries: TokenBucket,
 }
 
-impl Default for NeighborCache {
-    fn default() -> Self {
+/// The kind of entry for which room is needed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Need {
+    /// An entry whose MAC address is already known.
+    Entry,
+    /// An INCOMPLETE entry. If there is a `source`, the packet from that source may get priority.
+    Resolution { source: Option<Ipv6Addr> },
+}
+
+impl NeighborCache {
+    pub fn new(rng: &mut impl rand::Rng) -> Self {
         Self {
             table: Table::default(),
             timers: TimerQueue::default(),
             queues: Queues::default(),
             gateways: Gateways::default(),
-            history: History::default(),
+            history: History::new(rng),
             own_priority: TokenBucket::new(PRIORITY_RATE, PRIORITY_RATE),
             fair_limiter: FairRateLimiter::new(PRIORITY_RATE, PRIORITY_RATE),
             new_entries: TokenBucket::new(NEW_ENTRY_RATE, NEW_ENTRY_BURST),
         }
     }
-}
 
-/// Why a new entry is wanted.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Need {
-    /// The MAC is known.
-    Entry,
-    /// For a packet from `source`, if for a packet.
-    Resolution { source: Option<Ipv6Addr> },
-}
-
-impl NeighborCache {
     /// Returns the state of the entry for `address`, if there is one.
     pub(super) fn state(&self, address: Ipv6Addr) -> Option<Reachability> {
         self.table.get(address).map(|neighbor| neighbor.state)
@@ -95,7 +98,7 @@ impl NeighborCache {
 
     /// Lets traffic trigger a probe of each dead gateway whose hold-down time is over.
     pub(super) fn end_hold_downs(&mut self, cx: &Context) {
-        while let Some(address) = self.gateways.pop_rested(cx.now) {
+        while let Some(address) = self.gateways.pop_held_down(cx.now) {
             self.publish(cx, address);
         }
     }
@@ -104,18 +107,18 @@ impl NeighborCache {
         self.queues.push(cx, address, waiting);
     }
 
-    /// The cached MAC, without counting as a use.
+    /// Returns the cached MAC address. This does not count as sending a packet to the neighbor.
     pub fn mac_of(&self, address: Ipv6Addr) -> Option<Mac> {
         self.table.get(address)?.state.mac()
     }
 
-    /// Whether `address` has an entry that has ever been confirmed.
+    /// Returns whether `address` has an entry whose reachability has ever been confirmed.
     pub fn is_confirmed(&self, address: Ipv6Addr) -> bool {
         self.table.get(address).is_some_and(|neighbor| neighbor.confirmed)
     }
 
-    /// Records what a solicitation, Router Advertisement or Redirect says of `address`: its MAC
-    /// and, in some of them, whether it is a router.
+    /// Records the MAC address, and perhaps the IsRouter flag, from a solicitation, a Router
+    /// Advertisement or a Redirect. A new or changed MAC address makes the entry STALE (§7.3.3).
     pub fn update_link_address(
         &mut self,
         cx: &mut Context,
@@ -138,7 +141,8 @@ impl NeighborCache {
         }
     }
 
-    /// Moves `address` to `state`, and does what entering that state involves.
+    /// Moves the entry for `address` to `state`. This sends the state's solicitation, starts its
+    /// timer, releases queued packets and updates the fast path.
     pub(super) fn enter(
         &mut self,
         cx: &mut Context,
@@ -165,14 +169,17 @@ impl NeighborCache {
             Static { .. } => Duration::MAX,
         };
         self.timers.insert(address.into(), cx.now + wait, ());
-        if let Some(mac) = state.mac() {
-            self.queues.release(cx, address, mac);
-        }
-        // Only an answer shows that both directions work: being heard from does not.
+        let sent = state.mac().is_some_and(|mac| self.queues.release(cx, address, mac));
+        // Only a confirmation shows that the gateway receives our packets. Other messages from it
+        // do not (§7.3.1).
         if confirmed && self.gateways.revive(address) {
             cx.inform(format_args!("router {address} answers again"));
         }
-        self.publish_as(cx, address, Some(state));
+        match state {
+            // The packets that waited are the first ones sent to this STALE entry (§7.3.3).
+            Stale { mac } if sent => self.enter(cx, address, Delay { mac }, Cause::PacketSent),
+            _ => self.publish_as(cx, address, Some(state)),
+        }
     }
 
     pub(super) fn set_router(&mut self, address: Ipv6Addr, router: bool) {
@@ -195,22 +202,23 @@ impl NeighborCache {
         self.gateways.publish(cx, address, adjacency);
     }
 
-    /// Says whether a new entry for `address` may be made. A gateway's always may.
+    /// Evicts an entry if necessary, and returns whether an entry for `address` may be created. A
+    /// gateway always gets one.
     ///
-    /// An unresolved entry normally stays for one RetransTimer, so that a scan can neither turn
-    /// into a flood of solicitations nor push a real neighbour out before it answers (RFC 6583).
+    /// An INCOMPLETE entry normally stays for one RetransTimer. So a scan can neither cause a flood
+    /// of solicitations nor evict a real neighbor before it answers (RFC 6583).
     pub(super) fn make_room(&mut self, cx: &mut Context, address: Ipv6Addr, need: Need) -> bool {
-        let has_had_its_chance = |since| {
-            let (age, full_chance) = (cx.now - since, cx.variables.retrans_timer);
+        let is_evictable = |since| {
+            let (age, retrans_timer) = (cx.now - since, cx.variables.retrans_timer);
             let mut has_priority = |source| {
                 (cx.fast_path.address(source).is_some() && self.own_priority.take(cx.now))
                     || self.fair_limiter.admits(cx.now, &mut cx.rng, source, address)
             };
-            age >= full_chance
+            age >= retrans_timer
                 || matches!(need, Need::Resolution { source: Some(source) }
-                    if has_priority(source) && age >= LEAST_CHANCE)
+                    if has_priority(source) && age >= MIN_RESOLUTION_TIME)
         };
-        match self.table.room(&cx.limits, need != Need::Entry, has_had_its_chance) {
+        match self.table.room(&cx.limits, need != Need::Entry, is_evictable) {
             Room::Free => {}
             Room::InPlaceOf(victim) => {
                 cx.count(Event::NeighborsEvicted);
@@ -240,12 +248,12 @@ impl NeighborCache {
         old.is_some()
     }
 
-    /// Removes an entry, static or not. Says whether there was one.
+    /// Removes an entry, even a static one. Returns whether there was one.
     pub fn remove(&mut self, cx: &mut Context, address: Ipv6Addr) -> bool {
         self.discard(cx, address, DropReason::NeighborRemoved, Cause::Operator)
     }
 
-    /// Adds a static entry. Says whether there was room.
+    /// Adds a static entry. Returns false if the cache has no room.
     pub fn add_static(&mut self, cx: &mut Context, address: Ipv6Addr, mac: Mac) -> bool {
         let room = self.table.get(address).is_some() || self.make_room(cx, address, Need::Entry);
         if room {
@@ -254,7 +262,7 @@ impl NeighborCache {
         room
     }
 
-    /// Forgets all that was learned, when the link has gone down or come up.
+    /// Removes all entries except static ones. Call it when the link goes down or comes up.
     pub fn restart(&mut self, cx: &mut Context) {
         let learned =
             self.table.iter_after(None).filter(|(_, it)| !matches!(it.state, Static { .. }));
@@ -267,7 +275,8 @@ impl NeighborCache {
         }
     }
 
-    /// A handle by which routes follow `address`. Its entry is never evicted while one is held.
+    /// Returns a handle through which routes follow the gateway `address`. Its entry is never
+    /// evicted while a handle exists.
     pub fn watch(&mut self, cx: &Context, address: Ipv6Addr) -> Arc<Gateway> {
         let gateway = self.gateways.watch(cx.id, address);
         if let Some(neighbor) = self.table.get(address) {
@@ -277,7 +286,7 @@ impl NeighborCache {
         gateway
     }
 
-    /// Treats gateways whose handles have all been dropped as ordinary neighbours again.
+    /// Makes the entries of gateways that no route uses any more evictable again.
     pub fn release_gateways(&mut self) {
         for address in self.gateways.release() {
             if let Some(neighbor) = self.table.get(address) {
@@ -286,12 +295,12 @@ impl NeighborCache {
         }
     }
 
-    /// When a gateway last failed to answer, unless it has answered since.
+    /// Returns when a gateway last failed NUD, unless it has answered since.
     pub fn failed_at(&self, gateway: Ipv6Addr) -> Option<Instant> {
         self.gateways.failed_at(gateway)
     }
 
-    /// The last changes of `address`, oldest first, also if it has no entry any more.
+    /// Returns the recent changes for `address`, oldest first, even if its entry has been removed.
     pub fn history_of(&self, address: Ipv6Addr) -> Vec<Change> {
         self.history.of(address)
     }
@@ -308,7 +317,7 @@ impl NeighborCache {
         self.queues.transit_packets()
     }
 
-    /// The entries after `last`, in order.
+    /// Returns the entries whose addresses sort after `last`, in order.
     pub fn report(
         &self,
         cx: &Context,

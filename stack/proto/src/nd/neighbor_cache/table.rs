@@ -1,4 +1,4 @@
-//! The entries of a Neighbor Cache, and the order in which they give way to new ones.
+//! The entries of a Neighbor Cache, and the order in which they are evicted.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,7 +13,8 @@ use crate::{
 /// The states of RFC 4861 §7.3.2.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(in crate::nd) enum Reachability {
-    /// `source` is that of the packet that prompted the solicitations, if there is one.
+    /// `source` is the source address of the packet that prompted the solicitations, if there was
+    /// one.
     Incomplete {
         solicitations: u8,
         source: Option<Ipv6Addr>,
@@ -65,14 +66,16 @@ impl Reachability {
     }
 }
 
+/// One entry of the Neighbor Cache.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Neighbor {
     pub state: Reachability,
-    /// When it entered that state.
+    /// When the entry entered that state.
     pub since: Instant,
-    /// IsRouter.
+    /// The IsRouter flag.
     pub router: bool,
-    /// Whether it has ever been confirmed reachable. Anyone can make an entry that has not.
+    /// Whether reachability has ever been confirmed (§7.3.1). Any sender on the link can create an
+    /// unconfirmed entry.
     pub confirmed: bool,
 }
 
@@ -81,19 +84,20 @@ const STATES: [NeighborState; 6] = {
     [Incomplete, Reachable, Stale, Delay, Probe, Static]
 };
 
-/// An address, as a number: that compares several times faster.
+/// An address as an integer, which compares several times faster.
 type Key = u128;
 type ByAge = BTreeSet<(Instant, Key)>;
 
+/// The entries, and a list by age for each class of entries that can be evicted.
 #[derive(Default)]
 pub(super) struct Table {
     entries: BTreeMap<Key, Neighbor>,
     /// How many entries are in each state, in the order of [`STATES`].
     counts: [usize; STATES.len()],
     unresolved: ByAge,
-    /// Those that have a MAC and are not proven.
+    /// The entries that have a MAC address and have never been confirmed.
     unconfirmed: ByAge,
-    /// The proven ones that are not in use.
+    /// The confirmed entries that are STALE.
     idle: ByAge,
 }
 
@@ -115,7 +119,7 @@ impl Table {
         self.entries.range((start, Bound::Unbounded)).map(|(&key, &entry)| (key.into(), entry))
     }
 
-    /// Adds or replaces an entry. A `pinned` one is never chosen to make room.
+    /// Adds or replaces an entry. A `pinned` entry is never evicted.
     pub fn put(&mut self, address: Ipv6Addr, neighbor: Neighbor, pinned: bool) {
         let key = address.into();
         if let Some(old) = self.entries.insert(key, neighbor) {
@@ -139,7 +143,7 @@ impl Table {
         }
     }
 
-    /// Those among which it waits its turn to make room, unless it never does.
+    /// Returns the eviction list to which the entry belongs, or `None` if it is never evicted.
     fn class_of(&mut self, neighbor: Neighbor) -> Option<&mut ByAge> {
         match neighbor.state {
             Reachability::Static { .. } => None,
@@ -150,22 +154,25 @@ impl Table {
         }
     }
 
-    /// What stands in the way of a new entry, which is `unresolved` or not. An unresolved entry
-    /// gives way only if `has_had_its_chance` holds for the moment when it was made.
+    /// Finds room for a new entry, which is INCOMPLETE if `unresolved` is set. An existing
+    /// INCOMPLETE entry is evicted only if `is_evictable` returns true for the time of its
+    /// creation.
     pub fn room(
         &self,
         limits: &Limits,
         unresolved: bool,
-        has_had_its_chance: impl FnOnce(Instant) -> bool,
+        is_evictable: impl FnOnce(Instant) -> bool,
     ) -> Room {
         let oldest_unresolved =
-            || self.unresolved.first().filter(|(since, _)| has_had_its_chance(*since));
+            || self.unresolved.first().filter(|(since, _)| is_evictable(*since));
         let victim = if unresolved && self.unresolved.len() >= limits.unresolved_neighbors {
             oldest_unresolved()
         } else if self.len() >= limits.neighbors {
-            // The unproven keep a part of the table, or no new neighbour could live to be proven.
-            let unproven = self.unconfirmed.len() + self.unresolved.len();
-            let idle = self.idle.first().filter(|_| unproven <= limits.neighbors / 8);
+            // While unconfirmed entries fill at most an eighth of the cache, a confirmed STALE
+            // entry is evicted first. Otherwise no new neighbor could stay long enough to be
+            // confirmed.
+            let unconfirmed = self.unconfirmed.len() + self.unresolved.len();
+            let idle = self.idle.first().filter(|_| unconfirmed <= limits.neighbors / 8);
             idle.or(self.unconfirmed.first()).or_else(oldest_unresolved)
         } else {
             return Room::Free;
@@ -174,6 +181,7 @@ impl Table {
     }
 }
 
+/// Whether a new entry fits, and which entry must be evicted for it.
 pub(super) enum Room {
     Free,
     InPlaceOf(Ipv6Addr),

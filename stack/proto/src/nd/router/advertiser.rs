@@ -1,4 +1,4 @@
-//! When Router Advertisements are sent (RFC 4861 §6.2.4 to §6.2.6, §6.2.8).
+//! The timing of Router Advertisements (RFC 4861 §6.2.4 to §6.2.6, §6.2.8).
 
 use std::{net::Ipv6Addr, time::Duration};
 
@@ -20,23 +20,25 @@ const MAX_INITIAL_RTR_ADVERTISEMENTS: u8 = 3;
 const MAX_FINAL_RTR_ADVERTISEMENTS: u8 = 3;
 const MIN_DELAY_BETWEEN_RAS: Duration = Duration::from_secs(3);
 const MAX_RA_DELAY_TIME: Duration = Duration::from_millis(500);
-/// When more hosts than this wait for an answer, one multicast advertisement serves them.
+/// When more hosts than this wait for an answer, one multicast advertisement answers the rest.
 const MAX_UNICAST_ANSWERS: usize = 64;
-/// Other routers' advertisements that are checked in a second.
+/// The most advertisements of other routers that are checked for consistency per second.
 const COMPARISON_RATE: u32 = 20;
 
+/// Schedules and sends one interface's Router Advertisements.
 pub(crate) struct Advertiser {
-    /// Kept after the interface has ceased to advertise, for the final advertisements.
+    /// This is kept after the interface has stopped advertising, for the final advertisements.
     content: Option<Content>,
     active: Option<Active>,
-    /// The addresses that are being withdrawn, with why and how many more times.
-    farewells: TimerQueue<Ipv6Addr, (Purpose, u8)>,
+    /// The source addresses from which final advertisements are due, each with the purpose and the
+    /// number still to be sent.
+    final_advertisements: TimerQueue<Ipv6Addr, (Purpose, u8)>,
     /// The node is stopping, and will not advertise again.
     stopped: bool,
     comparisons: TokenBucket,
 }
 
-/// An advertising interface.
+/// The state of an advertising interface (§6.2.2).
 struct Active {
     source: Ipv6Addr,
     next_multicast: Instant,
@@ -48,7 +50,7 @@ struct Active {
 }
 
 impl Active {
-    /// The first moment at which another multicast advertisement may go.
+    /// Returns the earliest time at which the rate limit allows another multicast advertisement.
     fn earliest(&self, now: Instant) -> Instant {
         self.last_multicast.map_or(now, |last| now.max(last + MIN_DELAY_BETWEEN_RAS))
     }
@@ -59,7 +61,7 @@ impl Advertiser {
         Self {
             content: None,
             active: None,
-            farewells: TimerQueue::default(),
+            final_advertisements: TimerQueue::default(),
             stopped: false,
             comparisons: TokenBucket::new(COMPARISON_RATE, COMPARISON_RATE),
         }
@@ -69,17 +71,18 @@ impl Advertiser {
         self.active.is_some()
     }
 
-    /// Starts, moves or ceases as the interface's state asks. `connected` are its own prefixes.
+    /// Starts or stops advertising, or changes the source address, to match the interface's state.
+    /// `connected` are the prefixes of the interface's addresses.
     pub fn update(&mut self, cx: &mut Context, connected: Vec<Prefix>) {
         if let Some(config) = &cx.config.advertise {
             let content = self.content.get_or_insert_with(|| Content::new(config));
             if content.update(cx.now, config, &connected) {
-                self.start_over(cx);
+                self.restart_initial_advertisements(cx);
             }
         }
         if !cx.up {
             self.active = None;
-            return self.farewells.clear();
+            return self.final_advertisements.clear();
         }
         let advertises = cx.is_router() && cx.config.advertise.is_some() && !self.stopped;
         let source = cx.link_local.filter(|_| advertises);
@@ -88,7 +91,7 @@ impl Advertiser {
         }
         let old = self.active.take();
         if let Some(source) = source {
-            self.farewells.remove(&source);
+            self.final_advertisements.remove(&source);
             self.active = Some(Active {
                 source,
                 next_multicast: cx.now,
@@ -100,11 +103,15 @@ impl Advertiser {
         }
         if let Some(old) = old {
             let purpose = if source.is_some() { Purpose::Moved } else { Purpose::Final };
-            self.farewells.insert(old.source, cx.now, (purpose, MAX_FINAL_RTR_ADVERTISEMENTS));
+            self.final_advertisements.insert(
+                old.source,
+                cx.now,
+                (purpose, MAX_FINAL_RTR_ADVERTISEMENTS),
+            );
         }
     }
 
-    /// Ceases for good.
+    /// Sends one final advertisement, and never advertises again.
     pub fn stop(&mut self, cx: &mut Context) {
         self.stopped = true;
         if let Some(active) = self.active.take() {
@@ -113,14 +120,15 @@ impl Advertiser {
     }
 
     /// Sends the initial advertisements again, because their content has changed.
-    pub fn start_over(&mut self, cx: &mut Context) {
+    pub fn restart_initial_advertisements(&mut self, cx: &mut Context) {
         if let Some(active) = &mut self.active {
             active.initial_left = MAX_INITIAL_RTR_ADVERTISEMENTS;
             active.next_multicast = active.next_multicast.min(active.earliest(cx.now));
         }
     }
 
-    /// Schedules the answer to a solicitation. `host` is its sender, if unicast can reach that.
+    /// Schedules the answer to a Router Solicitation (§6.2.6). `host` is the sender, if a unicast
+    /// answer can reach it.
     pub fn answer(&mut self, cx: &mut Context, host: Option<Ipv6Addr>) {
         let (Some(active), Some(config)) = (&mut self.active, &cx.config.advertise) else { return };
         let delay = cx.rng.random_range(Duration::ZERO..=MAX_RA_DELAY_TIME);
@@ -136,19 +144,24 @@ impl Advertiser {
     }
 
     pub fn expire(&mut self, cx: &mut Context) {
-        // The new address goes first, so that hosts are never without a router.
+        // The advertisement from a new address is sent before the final one from the old address,
+        // so that hosts are never without a router.
         while let Some((source, destination)) = self.pop_due(cx) {
-            self.send(cx, source, destination, Purpose::RouteCandidate);
+            self.send(cx, source, destination, Purpose::Regular);
         }
-        while let Some((source, (purpose, times))) = self.farewells.pop_due(cx.now) {
+        while let Some((source, (purpose, times))) = self.final_advertisements.pop_due(cx.now) {
             self.send(cx, source, ALL_NODES, purpose);
             if times > 1 {
-                self.farewells.insert(source, cx.now + MIN_DELAY_BETWEEN_RAS, (purpose, times - 1));
+                self.final_advertisements.insert(
+                    source,
+                    cx.now + MIN_DELAY_BETWEEN_RAS,
+                    (purpose, times - 1),
+                );
             }
         }
     }
 
-    /// The source and the destination of an advertisement that is due.
+    /// Returns the source and the destination of an advertisement that is due.
     fn pop_due(&mut self, cx: &mut Context) -> Option<(Ipv6Addr, Ipv6Addr)> {
         let (active, config) = (self.active.as_mut()?, cx.config.advertise.as_ref()?);
         if active.next_multicast > cx.now {
@@ -175,19 +188,19 @@ impl Advertiser {
         }
     }
 
-    /// What would be advertised now, for comparison with another router's advertisement. That is
-    /// done on an advertising interface, and not for each message of a flood.
+    /// Returns what this interface would advertise now, for comparison with another router's
+    /// advertisement. Returns `None` if the interface does not advertise, or the rate limit is
+    /// reached.
     pub fn for_comparison(&mut self, cx: &Context) -> Option<(RouterAdvertisement, Vec<NdOption>)> {
         let content = self.content.as_ref()?;
-        (self.active.is_some() && self.comparisons.take(cx.now)).then(|| {
-            (content.header(Purpose::RouteCandidate), content.options(cx, Purpose::RouteCandidate))
-        })
+        (self.active.is_some() && self.comparisons.take(cx.now))
+            .then(|| (content.header(Purpose::Regular), content.options(cx, Purpose::Regular)))
     }
 }
 
 impl Deadline for Advertiser {
     fn deadline(&self) -> Instant {
         let offers = self.active.as_ref().map(|it| it.next_multicast.min(it.answers.deadline()));
-        self.farewells.deadline().min(offers.unwrap_or(Instant::NEVER))
+        self.final_advertisements.deadline().min(offers.unwrap_or(Instant::NEVER))
     }
 }

@@ -9,14 +9,14 @@ use crate::{
 
 /// By how many seconds two lifetimes may differ, since either may be counting down.
 const SKEW: u32 = 5;
-/// The most conflicts that are named for one advertisement.
+/// The most conflicts in options that are logged for one advertisement.
 const MAX_NAMED: usize = 4;
 
 fn conflict<T: PartialEq + Debug>(what: &str, ours: T, theirs: T) -> Option<String> {
     (ours != theirs).then(|| format!("{what} {theirs:?}, and we {ours:?}"))
 }
 
-/// For a value whose zero means "unspecified".
+/// Compares two values for which zero means "unspecified".
 fn if_specified<T: PartialEq + Debug + Default>(what: &str, ours: T, theirs: T) -> Option<String> {
     if ours == T::default() || theirs == T::default() { None } else { conflict(what, ours, theirs) }
 }

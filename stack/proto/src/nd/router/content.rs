@@ -1,4 +1,4 @@
-//! What goes into Router Advertisements (RFC 4861 §6.2.3).
+//! The content of Router Advertisements (RFC 4861 §6.2.3).
 
 use std::{net::Ipv6Addr, time::Duration};
 
@@ -15,20 +15,21 @@ use crate::{
     },
 };
 
-/// How long a removed prefix is still advertised as deprecated. Hosts keep their addresses that
-/// long whatever they are told (RFC 4862 §5.5.3 e).
-pub(super) const RETIREMENT: Duration = Duration::from_secs(2 * 3600);
-/// Servers and names in one option, chosen so that every option fits the minimum MTU.
+/// How long a removed prefix is still advertised as deprecated. Hosts keep their addresses for this
+/// long whatever the advertised lifetime is (RFC 4862 §5.5.3 e).
+pub(super) const WITHDRAWAL_TIME: Duration = Duration::from_secs(2 * 3600);
+/// The most DNS servers and search domains in one option. With these limits every option fits the
+/// minimum MTU.
 const SERVERS_IN_OPTION: usize = 32;
 const NAMES_IN_OPTION: usize = 4;
 
 /// What an advertisement is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
-    RouteCandidate,
-    /// Withdraws the routes through an old link-local address.
+    Regular,
+    /// Withdraws the routes through the router's previous link-local address (§6.2.8).
     Moved,
-    /// Withdraws the routes, the servers and the NAT64 prefixes.
+    /// Withdraws the routes, the DNS options and the NAT64 prefixes (§6.2.5).
     Final,
 }
 
@@ -48,7 +49,8 @@ impl Content {
         }
     }
 
-    /// Follows the configuration and the interface's own prefixes. Says whether anything changed.
+    /// Applies the configuration and the interface's own prefixes. Returns whether anything
+    /// changed.
     pub fn update(&mut self, now: Instant, config: &AdvertiseConfig, connected: &[Prefix]) -> bool {
         let is_new = self.config != *config;
         if is_new {
@@ -64,16 +66,13 @@ impl Content {
 
     pub fn header(&self, purpose: Purpose) -> RouterAdvertisement {
         let config = &self.config;
-        let router_lifetime = if purpose == Purpose::RouteCandidate {
-            config.router_lifetime
-        } else {
-            Lifetime::ZERO
-        };
+        let router_lifetime =
+            if purpose == Purpose::Regular { config.router_lifetime } else { Lifetime::ZERO };
         RouterAdvertisement {
             hop_limit: config.hop_limit,
             managed: config.managed,
             other_config: config.other_config,
-            // RFC 4191 §2.2.
+            // With a lifetime of zero, the preference must be medium (RFC 4191 §2.2).
             preference: match router_lifetime {
                 Lifetime::ZERO => Preference::Medium,
                 _ => config.preference,
@@ -84,7 +83,7 @@ impl Content {
         }
     }
 
-    /// All the options but the link-layer address.
+    /// Returns all options except the Source Link-Layer Address.
     pub fn options(&self, cx: &Context, purpose: Purpose) -> Vec<NdOption> {
         let Self { config, prefixes, withdrawals } = self;
         let unless = |withdrawn: bool, lifetime| if withdrawn { Lifetime::ZERO } else { lifetime };
@@ -92,7 +91,7 @@ impl Content {
         let routes = config.route.iter().map(|route| NdOption::Route {
             prefix: route.prefix,
             preference: route.preference,
-            lifetime: unless(purpose != Purpose::RouteCandidate, route.lifetime),
+            lifetime: unless(purpose != Purpose::Regular, route.lifetime),
         });
         let lifetime = unless(purpose == Purpose::Final, config.dns_lifetime);
         let servers = config.dns.chunks(SERVERS_IN_OPTION);
@@ -114,14 +113,16 @@ impl Content {
         first.chain(routes).chain(servers).chain(search).chain(nat64).collect()
     }
 
-    /// The advertisement for `destination`: several messages if its options exceed the MTU.
+    /// Returns the advertisement for `destination`. It is split into several messages if its
+    /// options exceed the MTU.
     pub fn messages(&self, cx: &Context, purpose: Purpose, destination: Ipv6Addr) -> Vec<Message> {
         let body = Body::RouterAdvertisement(self.header(purpose));
         let mut options = self.options(cx, purpose);
-        // Each message's header sets the default route afresh, so its override goes in each too.
+        // A route option for ::/0 overrides the header, so it must be repeated in every message.
         let is_default =
             |it: &mut NdOption| matches!(it, NdOption::Route { prefix: Prefix::DEFAULT, .. });
-        // One MAC for all hosts would undo the spreading of load.
+        // With extra MAC addresses, a multicast advertisement omits the option, so that hosts
+        // resolve the router and are spread over them.
         let spreads = destination.is_multicast() && !cx.config.extra_macs.is_empty();
         let mac = (self.config.link_layer_address && !spreads)
             .then(|| NdOption::SourceLinkAddress(cx.mac_for(destination)));

@@ -1,4 +1,4 @@
-//! A router's side of Router Discovery (RFC 4861 §6.2).
+//! The router's part of Router Discovery (RFC 4861 §6.2).
 
 mod advertiser;
 mod consistency;
@@ -24,11 +24,8 @@ pub(super) fn receive_solicitation(
     received: &Received,
 ) -> Result<(), DropReason> {
     let NeighborDiscovery { neighbors, advertiser, .. } = nd;
-    if !advertiser.is_advertising() {
-        return Err(DropReason::NdIgnored);
-    }
     let host = received.source;
-    if !host.is_unspecified() {
+    if cx.is_router() && !host.is_unspecified() {
         neighbors.update_link_address(
             cx,
             host,
@@ -37,7 +34,11 @@ pub(super) fn receive_solicitation(
             Cause::RouterSolicitation,
         );
     }
-    // Multicast is quicker than resolving the host first, where it is allowed.
+    // An interface that does not advertise only updates its Neighbor Cache.
+    if !advertiser.is_advertising() {
+        return Err(DropReason::NdIgnored);
+    }
+    // For a host that is not in the cache, multicast is quicker than address resolution.
     let must_resolve = cx.config.advertise.as_ref().is_some_and(|it| it.unicast_only);
     let by_unicast = neighbors.mac_of(host).is_some() || (must_resolve && !host.is_unspecified());
     advertiser.answer(cx, by_unicast.then_some(host));
@@ -53,8 +54,9 @@ pub(super) fn receive_advertisement(
 ) -> Result<(), DropReason> {
     let NeighborDiscovery { neighbors, advertiser, .. } = nd;
     let router = received.source;
-    // Its MAC is taken only for an entry that exists, so that strangers make none this way.
-    let mac = received.message.source_mac().filter(|_| neighbors.mac_of(router).is_some());
+    // The MAC address only updates an existing entry, so that forged advertisements cannot fill the
+    // cache.
+    let mac = received.message.source_mac().filter(|_| neighbors.state(router).is_some());
     neighbors.update_link_address(cx, router, mac, Some(true), Cause::RouterAdvertisement);
     let (ours, our_options) = advertiser.for_comparison(cx).ok_or(DropReason::NdIgnored)?;
     let mut conflicts = consistency::of_headers(&ours, &theirs);

@@ -1,8 +1,9 @@
-//! The prefixes that are advertised, and those that have just been removed.
+//! The prefixes that are advertised, including recently removed ones, which are advertised as
+//! deprecated.
 
 use std::collections::BTreeMap;
 
-use super::content::{Purpose, RETIREMENT};
+use super::content::{Purpose, WITHDRAWAL_TIME};
 use crate::{
     base::time::{Instant, Lifetime},
     config::{AdvertiseConfig, AdvertisedPrefix, MAX_LIST},
@@ -14,19 +15,19 @@ use crate::{
 
 #[derive(Default)]
 pub(super) struct Prefixes {
-    current: Vec<RouteCandidate>,
-    /// Removed prefixes, and until when they are advertised as deprecated.
-    retired: BTreeMap<Prefix, (RouteCandidate, Instant)>,
+    current: Vec<Advertised>,
+    /// The removed prefixes, each with the time until which it is advertised as deprecated.
+    withdrawn: BTreeMap<Prefix, (Advertised, Instant)>,
 }
 
 #[derive(Clone, Copy)]
-struct RouteCandidate {
+struct Advertised {
     config: AdvertisedPrefix,
-    /// From when decrementing lifetimes count.
+    /// The time from which decrementing lifetimes count down.
     since: Instant,
 }
 
-impl RouteCandidate {
+impl Advertised {
     fn information(&self, now: Instant) -> PrefixInformation {
         let Self { config, since } = *self;
         let left = |lifetime: Lifetime| {
@@ -61,27 +62,27 @@ fn wanted(config: &AdvertiseConfig, connected: &[Prefix]) -> Vec<AdvertisedPrefi
 }
 
 impl Prefixes {
-    /// Takes the configured list, or else the prefixes `connected` to the interface. Says whether
-    /// that is a change.
+    /// Switches to the configured prefixes, which default to the interface's `connected` ones.
+    /// Returns whether the list changed.
     pub fn update(&mut self, now: Instant, config: &AdvertiseConfig, connected: &[Prefix]) -> bool {
         let wanted = wanted(config, connected);
         if wanted.iter().eq(self.current.iter().map(|it| &it.config)) {
             return false;
         }
-        let offer = |config| {
+        let advertised = |config| {
             let unchanged = self.current.iter().find(|it| it.config == config);
-            unchanged.copied().unwrap_or(RouteCandidate { config, since: now })
+            unchanged.copied().unwrap_or(Advertised { config, since: now })
         };
-        let wanted = wanted.into_iter().map(offer).collect();
+        let wanted = wanted.into_iter().map(advertised).collect();
         for old in std::mem::replace(&mut self.current, wanted) {
-            let until = (now + old.information(now).valid).min(now + RETIREMENT);
-            self.retired.insert(old.config.prefix, (old, until));
+            let until = (now + old.information(now).valid).min(now + WITHDRAWAL_TIME);
+            self.withdrawn.insert(old.config.prefix, (old, until));
         }
         let is_current =
             |prefix: &Prefix| self.current.iter().any(|it| it.config.prefix == *prefix);
-        self.retired.retain(|prefix, (_, until)| *until > now && !is_current(prefix));
-        while self.retired.len() > MAX_LIST {
-            self.retired.pop_first();
+        self.withdrawn.retain(|prefix, (_, until)| *until > now && !is_current(prefix));
+        while self.withdrawn.len() > MAX_LIST {
+            self.withdrawn.pop_first();
         }
         true
     }
@@ -90,17 +91,18 @@ impl Prefixes {
         let current = self.current.iter().map(move |it| {
             let mut information = it.information(now);
             if purpose == Purpose::Final && it.config.deprecate_on_stop {
-                information.valid = information.valid.min(Lifetime(RETIREMENT.as_secs() as u32));
+                information.valid =
+                    information.valid.min(Lifetime(WITHDRAWAL_TIME.as_secs() as u32));
                 information.preferred = Lifetime::ZERO;
             }
             information
         });
-        let retired = self.retired.values().filter(move |(_, until)| *until > now);
-        let retired = retired.map(move |(it, until)| PrefixInformation {
+        let withdrawn = self.withdrawn.values().filter(move |(_, until)| *until > now);
+        let withdrawn = withdrawn.map(move |(it, until)| PrefixInformation {
             valid: until.left_at(now),
             preferred: Lifetime::ZERO,
             ..it.information(now)
         });
-        current.chain(retired).map(NdOption::Prefix)
+        current.chain(withdrawn).map(NdOption::Prefix)
     }
 }

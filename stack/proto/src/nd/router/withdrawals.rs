@@ -1,10 +1,12 @@
-//! Routes, servers, names and NAT64 prefixes that are no longer configured.
+//! Routes, DNS servers, search domains and NAT64 prefixes that have been removed from the
+//! configuration.
 //!
-//! Hosts would keep each until its lifetime ends, so until then it is sent with a lifetime of zero.
+//! Hosts would keep each one until its lifetime ends, so until then it is advertised with a
+//! lifetime of zero.
 
 use std::{collections::BTreeMap, net::Ipv6Addr};
 
-use super::content::RETIREMENT;
+use super::content::WITHDRAWAL_TIME;
 use crate::{
     base::time::{Instant, Lifetime},
     config::{AdvertiseConfig, MAX_LIST, Preference},
@@ -23,7 +25,8 @@ enum Item {
 }
 
 fn items(config: &AdvertiseConfig) -> impl Iterator<Item = (Item, Lifetime)> {
-    // Each advertisement's header sets the default route afresh, and an option would cancel that.
+    // The default route is never withdrawn by an option, because that would override the lifetime
+    // in the header.
     let routes = config.route.iter().filter(|it| it.prefix != Prefix::DEFAULT);
     let routes = routes.map(|it| (Item::Route(it.prefix), it.lifetime));
     let servers = config.dns.iter().map(|it| (Item::Server(*it), config.dns_lifetime));
@@ -33,13 +36,13 @@ fn items(config: &AdvertiseConfig) -> impl Iterator<Item = (Item, Lifetime)> {
     routes.chain(servers).chain(names).chain(nat64)
 }
 
-/// Each with the time until which it is sent.
+/// The withdrawn items, each with the time until which it is advertised.
 #[derive(Default)]
 pub(super) struct Withdrawals(BTreeMap<Item, Instant>);
 
 impl Withdrawals {
     pub fn update(&mut self, now: Instant, old: &AdvertiseConfig, new: &AdvertiseConfig) {
-        let until = |lifetime: Lifetime| (now + lifetime).min(now + RETIREMENT);
+        let until = |lifetime: Lifetime| (now + lifetime).min(now + WITHDRAWAL_TIME);
         self.0.extend(items(old).map(|(item, lifetime)| (item, until(lifetime))));
         items(new).for_each(|(item, _)| _ = self.0.remove(&item));
         self.0.retain(|_, until| *until > now);

@@ -8,7 +8,6 @@ use super::{
 };
 use crate::{
     base::{
-        hash::WireMap,
         time::Instant,
         timer_queue::{Deadline, Timed, TimerQueue},
     },
@@ -154,7 +153,7 @@ impl Connections {
 
 #[derive(Default)]
 struct Shard {
-    connections: WireMap<Tuple, Arc<Shared>>,
+    connections: std::collections::HashMap<Tuple, Arc<Shared>>,
     timers: TimerQueue<Tuple>,
     /// Those that give way when the table is full, by when they became so.
     half_open: TimerQueue<Tuple>,
