@@ -1,4 +1,4 @@
-//! The `sixhop` program. All of it is in `lib.rs`.
+//! The `sixhop` program. All of its code is in the library of this crate.
 
 fn main() -> std::process::ExitCode {
     sixhop_cli::main()

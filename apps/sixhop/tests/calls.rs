@@ -1,4 +1,4 @@
-//! What the program does without a node, a device or a privilege.
+//! Tests of the program that need no node, device or privilege.
 
 use std::fs;
 use std::path::Path;
@@ -8,9 +8,9 @@ use serde_json::{Value, json};
 use sixhop_netns::{Output, PATIENCE, command, output};
 use tempfile::TempDir;
 
-fn sixhop(folder: &Path, arguments: &str) -> Result<Output> {
+fn sixhop(directory: &Path, arguments: &str) -> Result<Output> {
     let mut sixhop = command(env!("CARGO_BIN_EXE_sixhop"));
-    sixhop.current_dir(folder).env("SIXHOP_SOCKET", "absent.sock");
+    sixhop.current_dir(directory).env("SIXHOP_SOCKET", "absent.sock");
     output(sixhop.args(arguments.split(' ')), PATIENCE)
 }
 
@@ -23,7 +23,7 @@ fn every_sample_configuration_is_valid() -> Result<()> {
             assert!(sixhop(&samples, &format!("check {name}"))?.success()?.contains("is valid"));
         }
     }
-    // From another folder, since the route file's path starts at the configuration.
+    // Run from another directory, because the route file's path is relative to the configuration.
     let report =
         sixhop(&samples.join(".."), "check examples/core-router.toml --json")?.success()?;
     assert_eq!(report.parse::<Value>()?, json!({ "interfaces": ["east", "west"], "routes": 4 }));
@@ -31,9 +31,9 @@ fn every_sample_configuration_is_valid() -> Result<()> {
 }
 
 #[test]
-fn each_failure_has_its_status_and_says_what_to_do() -> Result<()> {
-    let folder = TempDir::new()?;
-    fs::write(folder.path().join("wrong.toml"), "\nroll = 'router'\n")?;
+fn each_failure_has_its_status_and_advice() -> Result<()> {
+    let directory = TempDir::new()?;
+    fs::write(directory.path().join("wrong.toml"), "\nroll = 'router'\n")?;
     let too_long = format!("status --socket {}", "x".repeat(200));
     for (arguments, status, advice) in [
         ("status", 1, "no node is running on absent.sock"),
@@ -55,9 +55,18 @@ fn each_failure_has_its_status_and_says_what_to_do() -> Result<()> {
         ("neighbor add fd00::1 dev lan", 2, "lladdr MAC dev NAME"),
         ("neighbor add fd00::1 dev lan lladdr 2:0", 2, "six pairs"),
         ("address add fd00::1/64 lan", 2, "dev NAME"),
+        ("-4 address", 2, "only IPv6"),
+        ("a add 192.0.2.1/24 dev lan", 2, "only IPv6"),
+        ("a add fd00::1/64 dev lan valid_lft 60", 2, "until it is removed"),
+        ("a add fd00::1/64 dev lan noprefixroute", 2, "/128"),
+        ("a add fd00::1/64 dev lan dev wan", 2, "given twice"),
+        ("a add fd00::1/64 dev lan nodab", 2, "did you mean `nodad`"),
+        ("n add fd00::1 dev lan lladdr 02:00:00:00:00:01 nud stale", 2, "always permanent"),
+        ("n add proxy fd00::1 dev lan", 2, "`proxy` key"),
+        ("-br ping ::1", 2, "apply only"),
         ("demo --json", 2, "no --json"),
     ] {
-        let output = sixhop(folder.path(), arguments)?;
+        let output = sixhop(directory.path(), arguments)?;
         assert_eq!(output.status.code(), Some(status), "{output}");
         assert!(output.stdout.is_empty() && output.stderr.contains(advice), "{output}");
     }

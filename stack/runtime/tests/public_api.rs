@@ -321,6 +321,7 @@ mod additions {
             Other,
         ]
     };
+    functions! { Node: add_address_without_dad: fn(&Node, &str, InterfaceAddress) -> Result<(), Error>; }
     functions! { Error: kind: fn(&Error) -> ErrorKind; }
     functions! { InputError:
         file: fn(&InputError) -> Option<&str>;

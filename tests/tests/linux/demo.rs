@@ -15,7 +15,7 @@ const STORY: &[&str] = &[
     "ttl=63",
     "Mbit/s, intact",
     "ADDRESS INTERFACE MAC STATE",
-    "packets a second arrived",
+    "packets per second arrived",
     "nothing is left behind",
 ];
 

@@ -12,6 +12,7 @@ mod examples;
 mod faults;
 mod icmp;
 mod import_radvd;
+mod iproute2;
 mod irdp;
 mod kernel_interface;
 mod kernel_routes;

@@ -136,7 +136,7 @@ impl<'a> Terminal<'a> {
         );
         self.site.write("top.sh", script)?;
         self.tmux(&format!("send-keys 'sh {}' Enter", self.site.path("top.sh").display()))?;
-        self.wait_for(&["NEIGHBOURS", "worker 0"]).map(drop)
+        self.wait_for(&["NEIGHBORS", "worker 0"]).map(drop)
     }
 
     fn wait_for(&self, words: &[&str]) -> Result<String> {

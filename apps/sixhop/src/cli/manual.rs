@@ -1,4 +1,4 @@
-//! Help outside the program: man pages and shell completions, both made from the argument parser.
+//! Man pages and shell completions, both generated from the argument parser.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -14,14 +14,14 @@ use crate::output::{self, Format};
 
 #[derive(Debug, Subcommand)]
 pub enum ManualCommand {
-    /// Print a script with which a shell completes sixhop's commands
+    /// Print a completion script for a shell
     Completions {
         /// The shell
         shell: Shell,
     },
     /// Write a man page for each command
     ManPages {
-        /// Where to put them, such as ~/.local/share/man/man1
+        /// The directory for the pages, such as ~/.local/share/man/man1
         directory: PathBuf,
     },
 }
@@ -33,14 +33,14 @@ pub enum Shell {
     Fish,
 }
 
-/// The sections with which sixhop(1) ends: a title, and terms with their meanings.
+/// The last sections of sixhop(1). Each has a title, and terms with their descriptions.
 const CLOSING_SECTIONS: &[(&str, &[(&str, &str)])] = &[
     (
         "EXIT STATUS",
         &[
             ("0", "Success."),
-            ("1", "The job failed: no node, no such route, a missing device or privilege."),
-            ("2", "A wrong call or configuration."),
+            ("1", "The operation failed: no node, no such route, a missing device or privilege."),
+            ("2", "Invalid arguments or configuration."),
         ],
     ),
     (
@@ -85,7 +85,7 @@ fn write_man_pages(directory: &Path) -> Result<()> {
 /// Writes the page of `command`, and those of its subcommands.
 fn write_page_tree(command: &Command, parent: Option<&str>, directory: &Path) -> Result<()> {
     let name = command.get_display_name().unwrap_or(command.get_name());
-    // clap_mangen's own synopsis leaves out the options' values.
+    // clap_mangen's own synopsis omits the options' values.
     let usage = command.clone().render_usage().to_string().replacen("Usage: ", "", 1);
     let man = Man::new(command.clone().override_usage(usage))
         .title(name.to_uppercase())

@@ -1,5 +1,6 @@
-//! The command line. Doc comments here are the text of `--help`.
+//! The argument parser and the dispatch to commands. Doc comments here are the text of `--help`.
 
+mod iproute2;
 mod manual;
 #[cfg(test)]
 mod tests;
@@ -15,7 +16,7 @@ use tracing::level_filters::LevelFilter;
 
 use crate::client::Client;
 use crate::command::{check, demo, explain, import, irdp, node, observe, replay, run, tools, top};
-use crate::output::failure::Failure;
+use crate::output::failure::{Failure, usage_error};
 use crate::output::log::{Log, Style};
 use crate::output::{self, Format, OutputClosed};
 use crate::protocol::SocketPath;
@@ -23,13 +24,17 @@ use crate::protocol::explain::ExplainQuery;
 
 /// A userspace IPv6 host and router over TAP, AF_XDP and memif.
 #[derive(Debug, Parser)]
-#[command(name = "sixhop", version, after_help = "New here? Try `sixhop demo`.")]
+#[command(name = "sixhop", version, infer_subcommands = true)]
+#[command(
+    after_help = "`address`, `route`, `neighbor` and `link` accept the syntax of `ip -6`, with its \
+    abbreviations and its options -6, -j, -br and -c.\n\nNew here? Try `sixhop demo`."
+)]
 pub struct Arguments {
     /// The control socket [default: sixhop.sock in /run/sixhop for root, else in $XDG_RUNTIME_DIR]
     #[arg(long, global = true, env = "SIXHOP_SOCKET", value_name = "PATH", display_order = 100)]
     pub socket: Option<PathBuf>,
-    /// Print JSON in place of tables
-    #[arg(long, global = true, display_order = 101)]
+    /// Print JSON instead of tables
+    #[arg(short, long, global = true, display_order = 101)]
     pub json: bool,
     #[command(subcommand)]
     pub command: Command,
@@ -44,9 +49,9 @@ pub enum Command {
         /// The configuration file
         config: PathBuf,
     },
-    /// Show a router at work between two Linux hosts, in private namespaces
+    /// Demonstrate a router between two Linux hosts, in private namespaces
     Demo {
-        /// Afterwards, stay in a shell on one of the hosts
+        /// Afterward, open a shell on one of the hosts
         #[arg(long)]
         shell: bool,
     },
@@ -54,11 +59,11 @@ pub enum Command {
     Replay {
         /// A pcap or pcapng file, plain or gzip; `-` is standard input
         capture: PathBuf,
-        /// Be the station with this MAC [default: the host of which the capture tells most]
+        /// Simulate the node with this MAC address [default: the most likely host in the capture]
         #[arg(long)]
         mac: Option<Mac>,
     },
-    /// Turn another program's configuration into one for sixhop
+    /// Convert another program's configuration into one for sixhop
     Import {
         #[command(subcommand)]
         source: import::Source,
@@ -82,9 +87,10 @@ pub enum Command {
     Manual(manual::ManualCommand),
 }
 
-/// Does what the command line says.
+/// Runs the command line, and returns the exit status.
 pub fn main() -> ExitCode {
-    match execute(Arguments::parse()) {
+    let translated = iproute2::translate(std::env::args_os());
+    match translated.and_then(|(line, style)| execute(Arguments::parse_from(line), style)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<OutputClosed>() => ExitCode::SUCCESS,
         Err(error) => {
@@ -99,7 +105,12 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn execute(arguments: Arguments) -> Result<()> {
+fn execute(arguments: Arguments, style: node::Style) -> Result<()> {
+    if style != node::Style::default() && !matches!(arguments.command, Command::Node(_)) {
+        return Err(usage_error(
+            "-brief, -color, -details and -stats apply only to the commands that show tables, such as `address`",
+        ));
+    }
     let format = if arguments.json { Format::Json } else { Format::Text };
     let socket = SocketPath::new(arguments.socket);
     let _log = match &arguments.command {
@@ -121,6 +132,6 @@ fn execute(arguments: Arguments) -> Result<()> {
         Command::Explain(query) => explain::explain(query, &Client::new(socket), format),
         Command::Top(options) => top::top(options, Client::new(socket), format),
         Command::Tool(command) => tools::execute(command, &Client::new(socket), format),
-        Command::Node(command) => node::execute(command, &Client::new(socket), format),
+        Command::Node(command) => node::execute(command, &Client::new(socket), format, style),
     }
 }

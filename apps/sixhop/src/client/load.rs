@@ -1,5 +1,5 @@
-//! `sixhop route load`, which may take long: before its reply, the node sends a line with each
-//! further per cent of the file that it has read.
+//! The client's side of `sixhop route load`. Before its reply, the node sends one line for each
+//! percent of the file that it has read.
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
@@ -15,7 +15,7 @@ use crate::protocol::Request;
 
 const TICK: Duration = Duration::from_secs(1);
 
-/// Loads `file`, and says how many routes it held. A load that takes over a second shows its
+/// Loads `file`, and returns the number of routes in it. A load that takes over a second shows its
 /// progress on standard error.
 pub fn load_routes(client: &Client, name: &str, file: &[u8]) -> Result<usize> {
     let request = Request::LoadRoutes { name: name.into(), bytes: file.len() as u64 };

@@ -1,4 +1,4 @@
-//! The commands' side of the control socket.
+//! The client's side of the control socket.
 
 mod load;
 
@@ -19,10 +19,11 @@ use crate::protocol::channel::{Channel, Frame};
 use crate::protocol::tool::{ClientMessage, ServerMessage, Tool};
 use crate::protocol::{DeadlineStream, Request, SocketPath};
 
-/// Long enough for the largest route file on a busy machine.
+/// The time limit for a request. It is enough for the largest route file on a busy host.
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 const GONE: &str = "the node has stopped";
 
+/// Sends requests to a running node, each on a new connection.
 pub struct Client {
     socket: SocketPath,
 }
@@ -32,12 +33,13 @@ impl Client {
         Self { socket }
     }
 
+    /// Sends a request, and returns the reply.
     pub fn request<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
         self.request_with(request, &[], drop)
     }
 
-    /// Asks, and sends `rest` after the request's line. `progress` hears how many per cent of it
-    /// the node has read.
+    /// Sends a request, with `rest` after its line, and returns the reply. `progress` is called
+    /// with the percentage of `rest` that the node has read.
     pub fn request_with<T: DeserializeOwned>(
         &self,
         request: &Request,
@@ -47,11 +49,11 @@ impl Client {
         self.request_on(&self.connect()?, request, rest, progress)
     }
 
-    /// Starts a tool's work in the node.
+    /// Starts a tool's session in the node.
     pub fn open(&self, tool: Tool) -> Result<ToolConnection> {
         let stream = self.connect()?;
         self.request_on::<()>(&stream, &Request::Tool(tool), &[], drop)?;
-        // The node waits for this, so that no frame is read ahead with the reply.
+        // The node waits for this byte, so that no frame is buffered together with the reply.
         (&stream).write_all(b"\n").context(GONE)?;
         Ok(ToolConnection(Channel::new(stream)?))
     }
@@ -69,7 +71,7 @@ impl Client {
         let socket = &self.socket;
         let mut stream = DeadlineStream::new(stream, TIME_LIMIT);
         let line = serde_json::to_string(request)? + "\n";
-        // A node that refuses closes early, and its reply says more than the broken pipe does.
+        // A node that rejects a request closes early, and its reply is more useful than EPIPE.
         let _ = stream.write_all(line.as_bytes()).and_then(|()| stream.write_all(rest));
 
         let (mut input, mut reply) = (BufReader::new(stream), Vec::new());
@@ -110,7 +112,7 @@ impl Client {
     }
 }
 
-/// A tool's end of its channel. [`ServerMessage::Failed`] comes as an error.
+/// The client's end of a tool's channel. [`ServerMessage::Failed`] is returned as an error.
 pub struct ToolConnection(Channel);
 
 impl ToolConnection {
@@ -125,7 +127,7 @@ impl ToolConnection {
         }
     }
 
-    /// For when no data can come.
+    /// Receives the next message, at a point where the node sends no data.
     pub fn message(&self) -> Result<ServerMessage> {
         match self.receive(&mut Vec::new())? {
             Frame::Message(message) => Ok(message),
@@ -151,5 +153,5 @@ fn lost(error: std::io::Error) -> anyhow::Error {
 
 /// Returns the error message for a message that the client did not expect.
 pub fn unexpected(message: &ServerMessage) -> String {
-    format!("the node is not this version of sixhop: it said {message:?}")
+    format!("the node is not this version of sixhop: it sent {message:?}")
 }

@@ -1,4 +1,4 @@
-//! `sixhop import`: another program's configuration, as one of ours.
+//! `sixhop import`: converts another program's configuration.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -12,7 +12,7 @@ use crate::output::{Format, printable};
 
 #[derive(Debug, Subcommand)]
 pub enum Source {
-    /// Print the configuration that advertises what a radvd.conf does
+    /// Print a configuration that sends the same advertisements as a radvd.conf
     #[command(after_help = "Example: sixhop import radvd /etc/radvd.conf > sixhop.toml")]
     Radvd {
         /// radvd's configuration; `-` is standard input

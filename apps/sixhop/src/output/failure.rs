@@ -1,10 +1,10 @@
-//! How an error becomes an exit status, on either side of the control socket.
+//! Maps errors to exit statuses, on both sides of the control socket.
 
 use serde::{Deserialize, Serialize};
 
 use crate::output::OutputClosed;
 
-/// An error's whole message, and the status with which the program ends.
+/// An error's full message, and the program's exit status.
 #[derive(Debug, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
 pub struct Failure {
@@ -12,22 +12,22 @@ pub struct Failure {
     pub message: String,
 }
 
-const JOB_FAILED: u8 = 1;
+const OPERATION_FAILED: u8 = 1;
 const USAGE_ERROR: u8 = 2;
 
-/// An error in the command line or in a file that it names.
+/// Returns an error in the command line or in a file that it names, with exit status 2.
 pub fn usage_error(message: impl Into<String>) -> anyhow::Error {
     Failure { status: USAGE_ERROR, message: message.into() }.into()
 }
 
-/// For the tools whose originals keep status 1 for something else.
+/// Changes the exit status to 2, for `ping` and `traceroute`, whose originals do the same.
 pub fn with_status_2(error: anyhow::Error) -> anyhow::Error {
     if error.is::<OutputClosed>() { error } else { usage_error(full_message(&error)) }
 }
 
-/// A failure of the job, of which the output has said enough.
+/// Returns a failure without a message, for when the output has already explained it.
 pub fn already_reported() -> anyhow::Error {
-    Failure { status: JOB_FAILED, message: String::new() }.into()
+    Failure { status: OPERATION_FAILED, message: String::new() }.into()
 }
 
 impl From<anyhow::Error> for Failure {
@@ -37,7 +37,7 @@ impl From<anyhow::Error> for Failure {
         let status = match error.downcast_ref::<Self>() {
             Some(failure) => failure.status,
             None if is_input => USAGE_ERROR,
-            None => JOB_FAILED,
+            None => OPERATION_FAILED,
         };
         Self { status, message: full_message(&error) }
     }

@@ -1,6 +1,6 @@
-//! The program's log, on standard error: one escaped line for each event, within rate limits.
+//! The program's log on standard error: one escaped line for each event, with rate limits.
 //!
-//! A thread of its own does the writing, so a pipe that nobody reads holds up nothing else.
+//! A separate thread writes the log, so a pipe that nobody reads blocks nothing else.
 
 use std::collections::HashMap;
 use std::fmt::{self, Write as _};
@@ -22,15 +22,15 @@ use tracing::{Event, Level, Metadata, Subscriber};
 
 use crate::output::printable;
 
-/// The limit for each place in the code that logs.
+/// The rate limit for each call site.
 const BURST: u32 = 50;
 const PERIOD: Duration = Duration::from_secs(5);
-/// The target of the protocols' lines, which come with a limit for each interface.
+/// The target of the protocols' messages, which are already limited for each interface.
 const ALREADY_LIMITED: &str = "sixhop::interface";
-/// Lines that can wait to be written. More are counted.
+/// The number of lines that can be queued. Further lines are only counted.
 const BACKLOG: usize = 4096;
 const MAX_LINE: usize = 4096;
-/// For the last lines to be written when the program ends.
+/// How long the program waits at exit for the last lines to be written.
 const TIME_TO_FLUSH: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Clone, Copy)]
@@ -61,7 +61,8 @@ impl Style {
     }
 }
 
-/// The variable is inherited, so it counts only if it names our own standard error.
+/// Returns whether standard error is systemd's journal. `JOURNAL_STREAM` is inherited by child
+/// processes, so it must match our own standard error.
 fn stderr_is_the_journal() -> bool {
     let ours = rustix::fs::fstat(io::stderr()).map(|it| format!("{}:{}", it.st_dev, it.st_ino));
     ours.is_ok_and(|ours| env::var("JOURNAL_STREAM") == Ok(ours))
@@ -69,11 +70,11 @@ fn stderr_is_the_journal() -> bool {
 
 enum Message {
     ToolConnection(&'static Metadata<'static>, SystemTime, String),
-    /// The writer drops this when it has written all that it holds.
+    /// The writer drops this sender after it has written everything that it holds.
     Flush(Sender<()>),
 }
 
-/// The log is written out when this is dropped.
+/// The running log. Dropping this flushes it.
 pub struct Log(Sender<Message>);
 
 impl Log {
@@ -198,14 +199,14 @@ impl<W: Write> Writer<W> {
         if let lost @ 1.. = self.lost.swap(0, Relaxed) {
             lines.push((
                 Level::WARN,
-                format!("{lost} lines were lost, as the log was not read in time"),
+                format!("{lost} lines were lost, because the log was not read in time"),
             ));
         }
         lines.iter().for_each(|(level, text)| self.write(*level, SystemTime::now(), text));
     }
 
     fn write(&mut self, level: Level, time: SystemTime, text: &str) {
-        // The node goes on even if nobody reads this.
+        // The node keeps running even if standard error is closed.
         _ = self.output.write_all(self.style.line(level, time, text).as_bytes());
     }
 }
@@ -214,7 +215,7 @@ impl<W: Write> Writer<W> {
 mod tests {
     use super::*;
 
-    /// The log of `events`, none of which is written before the last has come.
+    /// Returns the log of `events`. Nothing is written until all of them have been queued.
     fn log_of(events: impl FnOnce()) -> String {
         let mut output = Vec::new();
         let writer = Writer::new(&mut output, Style::Journal);
@@ -228,7 +229,7 @@ mod tests {
     }
 
     #[test]
-    fn floods_are_cut_and_counted_and_text_stays_on_its_line() {
+    fn the_log_is_rate_limited_and_escaped() {
         let log = log_of(|| {
             (1..=1000).for_each(|number| tracing::info!("flood {number}"));
             tracing::debug!("below the level");

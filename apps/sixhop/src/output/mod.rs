@@ -1,5 +1,6 @@
-//! Printing: tables for people, JSON for programs.
+//! Output: tables for people, JSON for programs, the log, and exit statuses.
 
+mod color;
 pub mod failure;
 mod learned;
 pub mod log;
@@ -14,13 +15,17 @@ use std::io::{self, ErrorKind, Write};
 use anyhow::{Context, Result};
 use serde::Serialize;
 
+pub use color::colorize;
 pub use learned::learned;
-pub use reports::{addresses, counters, destinations, interfaces, neighbors, status};
+pub use reports::{
+    addresses, counters, destinations, interfaces, interfaces_briefly, neighbors, status,
+};
 pub use routes::{RouteList, route};
 pub use table::Table;
 pub(crate) use table::row;
 pub use values::{count_of, grouped, lifetime, or_dash, printable, span, variant_name};
 
+/// The output format that `--json` selects.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {
     Text,
@@ -28,7 +33,7 @@ pub enum Format {
 }
 
 impl Format {
-    /// Prints `value` as JSON, or else what `text` makes.
+    /// Prints `value` as JSON, or the result of `text`.
     pub fn print(self, value: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
         match self {
             Format::Text => print(&text()),
@@ -37,7 +42,7 @@ impl Format {
     }
 }
 
-/// The reader of standard output has had enough, as `head` does. That is no failure.
+/// The reader has closed standard output, as `head` does. This is not a failure.
 #[derive(Debug, thiserror::Error)]
 #[error("standard output is closed")]
 pub struct OutputClosed;
@@ -50,7 +55,7 @@ pub fn print(text: &str) -> Result<()> {
     }
 }
 
-/// A line on standard error, which does not end the tool.
+/// Prints one escaped line on standard error.
 pub fn print_stderr(line: &str) {
     let _ = writeln!(io::stderr(), "{}", printable(line));
 }

@@ -1,4 +1,4 @@
-//! Packets and neighbours as people read them.
+//! Formats packets and neighbor changes as text.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use sixhop_proto::wire::{icmp::kind, ipv6::protocol, tcp};
 
 use crate::output::{span, variant_name};
 
-/// The name of an ICMPv6 message.
+/// Returns the name of an ICMPv6 message.
 pub fn icmp(kind: u8, code: u8) -> String {
     let name = match (kind, code) {
         (kind::DESTINATION_UNREACHABLE, 0) => "Destination Unreachable (no route)",
@@ -34,7 +34,7 @@ pub fn icmp(kind: u8, code: u8) -> String {
     name.into()
 }
 
-/// What a packet carries: `TCP 40000 > 80 [SYN]`, `Echo Request seq 3`.
+/// Describes a packet's payload, as in `TCP 40000 > 80 [SYN]` or `Echo Request seq 3`.
 pub fn content(packet: &Summary) -> String {
     let head = packet.head();
     let content = match (packet.protocol, packet.icmp(), packet.ports()) {
@@ -61,7 +61,7 @@ pub fn content(packet: &Summary) -> String {
     if packet.fragment { content + ", first fragment" } else { content }
 }
 
-/// `incomplete > reachable`.
+/// Formats a state change, as in `incomplete > reachable`.
 pub fn states(from: Option<NeighborState>, to: Option<NeighborState>) -> String {
     format!(
         "{} > {}",
@@ -70,16 +70,16 @@ pub fn states(from: Option<NeighborState>, to: Option<NeighborState>) -> String 
     )
 }
 
-/// What a change says of the MAC: nothing, if that is as it was.
+/// Describes a change of MAC address. Returns an empty string if the address is unchanged.
 pub fn new_mac(old: Option<Mac>, new: Option<Mac>) -> String {
     match (old, new) {
         (None, Some(new)) => format!(", MAC {new}"),
-        (Some(old), Some(new)) if old != new => format!(", MAC {new} in place of {old}"),
+        (Some(old), Some(new)) if old != new => format!(", MAC {new} instead of {old}"),
         _ => String::new(),
     }
 }
 
-/// `0.2 ms`, `3.0s`, `5m 3s`.
+/// Formats a duration, as in `0.2 ms`, `3.0s` or `5m 3s`.
 pub fn duration(time: Duration) -> String {
     match time.as_secs() {
         0 => format!("{:.1} ms", time.as_secs_f64() * 1000.0),

@@ -1,4 +1,4 @@
-//! The text of the reports that fit one table.
+//! The text form of the status, interface, address, neighbor, destination and counter reports.
 
 use sixhop::report::{Address, Counters, Destination, Interface, Neighbor, Status};
 
@@ -7,7 +7,7 @@ use super::values::{grouped, lifetime, or_dash, size, span, variant_name, yes_no
 
 pub fn status(status: &Status) -> String {
     let routes = format!(
-        "{} (lookup structure {}; configured ones loaded in {:.2} s)",
+        "{} (FIB {}; configured routes loaded in {:.2} s)",
         grouped(status.routes as u64),
         size(status.lookup_bytes as u64),
         status.route_load_seconds
@@ -19,7 +19,7 @@ pub fn status(status: &Status) -> String {
         row!["uptime", span(status.uptime_seconds)],
         row!["interfaces", format!("{} of {} up", status.interfaces_up, status.interfaces)],
         row!["routes", routes],
-        row!["neighbours", grouped(status.neighbors as u64)],
+        row!["neighbors", grouped(status.neighbors as u64)],
         row!["connections", grouped(status.connections as u64)],
         row!["observers", status.observers],
     ];
@@ -31,7 +31,8 @@ pub fn status(status: &Status) -> String {
     Table::without_headings().render(facts.into_iter().chain(workers))
 }
 
-pub fn interfaces(interfaces: &[Interface]) -> String {
+/// Returns the first table of [`interfaces`], which has one line for each interface.
+pub fn interfaces_briefly(interfaces: &[Interface]) -> String {
     let links = interfaces.iter().map(|it| {
         let state = match (it.up, it.disabled) {
             (_, true) => "disabled",
@@ -41,6 +42,11 @@ pub fn interfaces(interfaces: &[Interface]) -> String {
         let role = variant_name(it.role) + if it.advertising { ", advertising" } else { "" };
         row![it.name, state, role, it.mac, it.mtu, it.device, variant_name(it.driver), it.mode]
     });
+    let headings = ["INTERFACE", "STATE", "ROLE", "MAC", ">MTU", "DEVICE", "DRIVER", "MODE"];
+    Table::new(headings).render(links)
+}
+
+pub fn interfaces(interfaces: &[Interface]) -> String {
     let traffic = interfaces.iter().map(|it| {
         let (received, sent, missed) = (grouped(it.received), grouped(it.sent), grouped(it.missed));
         row![
@@ -53,9 +59,8 @@ pub fn interfaces(interfaces: &[Interface]) -> String {
             grouped(it.lost)
         ]
     });
-    let headings = ["INTERFACE", "STATE", "ROLE", "MAC", ">MTU", "DEVICE", "DRIVER", "MODE"];
     let counts = ["INTERFACE", ">RECEIVED", ">BYTES", ">SENT", ">BYTES", ">MISSED", ">LOST"];
-    let tables = Table::new(headings).render(links) + "\n" + &Table::new(counts).render(traffic);
+    let tables = interfaces_briefly(interfaces) + "\n" + &Table::new(counts).render(traffic);
     tables + &device_warnings(interfaces)
 }
 

@@ -1,15 +1,16 @@
-//! Aligned columns.
+//! Text tables with aligned columns.
 
 use std::iter::repeat_n;
 
 use super::printable;
 
-/// Makes a table's row from values of any types that display.
+/// Builds a table row from values of any types that implement `Display`.
 macro_rules! row {
     ($($cell:expr),+ $(,)?) => { [$($cell.to_string()),+] };
 }
 pub(crate) use row;
 
+/// A table with `N` columns, whose cells are escaped for the terminal.
 pub struct Table<const N: usize> {
     rows: Vec<[String; N]>,
     widths: [usize; N],
@@ -17,7 +18,7 @@ pub struct Table<const N: usize> {
 }
 
 impl<const N: usize> Table<N> {
-    /// A heading that starts with `>` is that of a column of numbers, aligned to the right.
+    /// Creates a table. A heading that starts with `>` marks a right-aligned column.
     pub fn new(headings: [&str; N]) -> Self {
         let mut table = Self::without_headings();
         table.align_right = headings.map(|heading| heading.starts_with('>'));
@@ -37,7 +38,7 @@ impl<const N: usize> Table<N> {
         self.rows.push(row);
     }
 
-    /// Adds `rows`, and gives the text of every row that has not been given yet. Columns never
+    /// Adds `rows`, and returns the text of all rows that have not been returned yet. Columns never
     /// shrink, so that a long table can be printed in parts.
     pub fn render(&mut self, rows: impl IntoIterator<Item = [String; N]>) -> String {
         rows.into_iter().for_each(|row| self.add(row));

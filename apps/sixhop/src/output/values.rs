@@ -1,9 +1,9 @@
-//! Numbers, times and names as people read them.
+//! Formats numbers, times and names as text.
 
 use serde::Serialize;
 pub use sixhop_text::printable;
 
-/// `1,234,567`.
+/// Formats a number with thousands separators, as in `1,234,567`.
 pub fn grouped(number: u64) -> String {
     match number {
         ..1000 => number.to_string(),
@@ -11,12 +11,12 @@ pub fn grouped(number: u64) -> String {
     }
 }
 
-/// `1 route`, `2 routes`.
+/// Formats a count with its noun, as in `1 route` or `2 routes`.
 pub fn count_of(count: usize, noun: &str) -> String {
     format!("{} {noun}{}", grouped(count as u64), if count == 1 { "" } else { "s" })
 }
 
-/// `999 B`, `1.5 MB`.
+/// Formats a size, as in `999 B` or `1.5 MB`.
 pub fn size(bytes: u64) -> String {
     let units = [(1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB")];
     match units.into_iter().find(|(unit, _)| bytes as f64 >= *unit) {
@@ -25,7 +25,7 @@ pub fn size(bytes: u64) -> String {
     }
 }
 
-/// The two largest units of a time: `29d 23h`, `5m 3s`.
+/// Formats the two largest units of a time, as in `29d 23h` or `5m 3s`.
 pub fn span(seconds: u64) -> String {
     match seconds {
         ..60 => format!("{seconds}s"),
@@ -47,7 +47,7 @@ pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
 
-/// The word that JSON has for a variant, so that tables and JSON agree.
+/// Returns the JSON name of an enum variant, so that tables and JSON agree.
 pub fn variant_name(variant: impl Serialize) -> String {
     match serde_json::to_value(variant) {
         Ok(serde_json::Value::String(name)) => name,

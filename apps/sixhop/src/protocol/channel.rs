@@ -1,6 +1,6 @@
-//! A tool's connection after its request: frames, in both directions.
+//! The framing of a tool's connection, in both directions, after its request.
 //!
-//! A frame is a byte for its kind, four for its length, and then data or a message in JSON.
+//! A frame is one byte for its type, four bytes for its length, and then data or a JSON message.
 
 use std::io::{self, ErrorKind, PipeReader, Read, Write};
 use std::os::unix::net::UnixStream;
@@ -12,11 +12,12 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use serde::{Serialize, de::DeserializeOwned};
 
-/// The most data in one frame.
+/// The maximum length of a frame's body.
 pub const MAX_DATA: usize = 128 << 10;
 const DATA: u8 = 0;
 const MESSAGE: u8 = 1;
 
+/// One frame, which holds raw data or a message of type `M`.
 pub enum Frame<'a, M> {
     Data(&'a [u8]),
     Message(M),
@@ -32,7 +33,8 @@ impl<M: Serialize> Frame<'_, M> {
     }
 }
 
-/// Any thread may send, and one receives. Nothing is read ahead, so the socket can be polled.
+/// A framed connection. Any thread may send, and one thread receives. Nothing is buffered, so the
+/// socket can be polled.
 pub struct Channel {
     socket: UnixStream,
     sending: Mutex<()>,
@@ -71,7 +73,10 @@ impl Channel {
         let [kind, length @ ..] = header;
         let length = u32::from_be_bytes(length) as usize;
         if kind > MESSAGE || length > MAX_DATA {
-            return Err(io::Error::new(ErrorKind::InvalidData, "a frame makes no sense"));
+            return Err(io::Error::new(
+                ErrorKind::InvalidData,
+                "a frame has an invalid type or length",
+            ));
         }
         buffer.resize(length.max(buffer.len()), 0);
         let body = &mut buffer[..length];
@@ -83,14 +88,14 @@ impl Channel {
         })
     }
 
-    /// Fails if the other side has gone away.
+    /// Fails if the other side has closed the connection.
     pub fn check_open(&self) -> io::Result<()> {
         let mut waits = [PollFd::new(&self.socket, PollFlags::empty())];
         wait(&mut waits, Some(Duration::ZERO))?;
         if waits[0].revents().is_empty() { Ok(()) } else { Err(ErrorKind::BrokenPipe.into()) }
     }
 
-    /// Runs `work`, and calls `interrupt` if the other side goes away meanwhile.
+    /// Runs `work`, and calls `interrupt` if the other side closes the connection meanwhile.
     pub fn watching<T>(
         &self,
         interrupt: impl FnOnce() + Send,
@@ -114,7 +119,7 @@ impl Channel {
     }
 }
 
-/// Waits until a descriptor is ready, the time is up or a signal has come.
+/// Waits until a descriptor is ready, `limit` has passed or a signal arrives.
 pub fn wait(waits: &mut [PollFd], limit: Option<Duration>) -> io::Result<()> {
     let limit = limit.and_then(|limit| Timespec::try_from(limit).ok());
     match poll(waits, limit.as_ref()) {

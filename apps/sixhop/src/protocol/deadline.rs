@@ -1,9 +1,10 @@
-//! A socket with one deadline for a whole exchange, which a trickle of bytes cannot put off.
+//! A socket with one deadline for a whole exchange, which a slow peer cannot extend.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
+/// A stream whose reads and writes fail after a fixed time.
 pub struct DeadlineStream<'a> {
     stream: &'a UnixStream,
     deadline: Instant,
@@ -36,7 +37,7 @@ impl Read for DeadlineStream<'_> {
 
 impl Write for DeadlineStream<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        // The kernel's timeout starts afresh for each of its buffers, so keep to about one.
+        // The kernel restarts its timeout for each socket buffer, so write about one at a time.
         self.in_time(|mut stream| stream.write(&bytes[..bytes.len().min(32 << 10)]))
     }
 

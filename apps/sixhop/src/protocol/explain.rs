@@ -10,10 +10,10 @@ use super::tool::ScopedAddress;
 #[command(after_help = "Examples:\n  sixhop explain 2001:db8::7\n  sixhop explain fe80::2%lan\n  \
     sixhop explain 2001:db8::7 --from 2001:db8:1::9 --size 1500")]
 pub struct ExplainQuery {
-    /// The destination. A link-local one may need its interface: fe80::2%lan
+    /// The destination. A link-local address may need its interface, as in fe80::2%lan
     #[arg(value_name = "ADDRESS", value_parser = host)]
     pub destination: ScopedAddress,
-    /// The source. Unless it is the node's own, the packet is one that comes in
+    /// The source. Unless it is the node's own address, the packet is an incoming one
     #[arg(long, value_name = "ADDRESS", value_parser = host)]
     pub from: Option<ScopedAddress>,
     #[command(flatten)]
@@ -21,27 +21,27 @@ pub struct ExplainQuery {
 }
 
 #[derive(Debug, Default, PartialEq, Args, Serialize, Deserialize)]
-#[command(next_help_heading = "A packet that comes in")]
+#[command(next_help_heading = "An incoming packet")]
 pub struct Incoming {
-    /// Where it comes in [default: the interface that leads to its source]
+    /// The ingress interface [default: the interface that leads to the source]
     #[arg(long = "in", value_name = "NAME")]
     pub ingress: Option<String>,
-    /// Its flow label, which chooses among equal-cost paths [default: 0]
+    /// The flow label, which selects among ECMP paths [default: 0]
     #[arg(long, value_name = "LABEL", value_parser = flow_label)]
     pub flow_label: Option<u32>,
-    /// Its TCP or UDP source port. Without a flow label, the ports choose [default: 0]
+    /// The TCP or UDP source port. Without a flow label, the ports select the path [default: 0]
     #[arg(long, value_name = "PORT")]
     pub source_port: Option<u16>,
-    /// Its destination port [default: 0]
+    /// The destination port [default: 0]
     #[arg(long)]
     pub port: Option<u16>,
-    /// Its upper layer: tcp, udp, icmp or a number [default: tcp]
+    /// The upper-layer protocol: tcp, udp, icmp or a number [default: tcp]
     #[arg(long, value_parser = protocol_number)]
     pub protocol: Option<u8>,
-    /// Its length, with the IPv6 header [default: 64]
+    /// The length, including the IPv6 header [default: 64]
     #[arg(long, value_name = "BYTES", value_parser = value_parser!(u16).range(44..))]
     pub size: Option<u16>,
-    /// Its hop limit [default: 64]
+    /// The hop limit [default: 64]
     #[arg(long, value_name = "HOPS")]
     pub hop_limit: Option<u8>,
 }
@@ -53,7 +53,7 @@ fn host(text: &str) -> Result<ScopedAddress, &'static str> {
     Ok(ScopedAddress { address, zone: zone.map(String::from) })
 }
 
-/// tcpdump and Wireshark show it in hexadecimal.
+/// Parses a flow label, which tcpdump and Wireshark show in hexadecimal.
 fn flow_label(text: &str) -> Result<u32, &'static str> {
     let label = text.strip_prefix("0x").map_or(text.parse(), |it| u32::from_str_radix(it, 16));
     label.ok().filter(|label| *label <= 0xf_ffff).ok_or("write a number up to 0xfffff")

@@ -1,4 +1,4 @@
-//! The options by which `trace` and `capture` choose packets.
+//! The options with which `trace` and `capture` select packets.
 
 use clap::{Args, ValueEnum, builder::PossibleValuesParser};
 use serde::{Deserialize, Serialize};
@@ -7,36 +7,37 @@ use sixhop_proto::counters::DropReason;
 use sixhop_proto::wire::ipv6::protocol;
 
 #[derive(Debug, Args, Serialize, Deserialize)]
-#[command(next_help_heading = "Filter (a packet must meet all that are given)")]
+#[command(next_help_heading = "Filter (a packet must match every option that is given)")]
 pub struct FilterOptions {
-    /// It comes in or leaves by this interface
+    /// Received or sent on this interface
     #[arg(short, long, value_name = "NAME")]
     pub interface: Option<String>,
-    /// It comes in, or it leaves
+    /// Only received packets, or only sent ones
     #[arg(long)]
     pub direction: Option<Direction>,
-    /// Its source is this address, or in this prefix
+    /// The source is this address, or in this prefix
     #[arg(long, value_name = "PREFIX", aliases = ["source", "src"])]
     pub from: Option<Prefix>,
-    /// Its destination is this address, or in this prefix
+    /// The destination is this address, or in this prefix
     #[arg(long, value_name = "PREFIX", aliases = ["destination", "dst"])]
     pub to: Option<Prefix>,
-    /// Its source, its destination or its Neighbor Discovery target is this
+    /// The source, the destination or the Neighbor Discovery target is this address, or in this
+    /// prefix
     #[arg(short, long, value_name = "PREFIX", aliases = ["host", "prefix"])]
     pub address: Option<Prefix>,
-    /// Its upper layer is tcp, udp, icmp, nd (Neighbor Discovery), or has this number
+    /// The upper-layer protocol: tcp, udp, icmp, nd (Neighbor Discovery) or a number
     #[arg(long, value_parser = parse_protocol)]
     pub protocol: Option<Protocol>,
-    /// Either of its TCP or UDP ports is this
+    /// The TCP or UDP source or destination port
     #[arg(short, long)]
     pub port: Option<u16>,
-    /// The node itself made it
+    /// Locally originated
     #[arg(long)]
     pub own: bool,
-    /// It is dropped
+    /// Dropped for any reason
     #[arg(long)]
     pub dropped: bool,
-    /// It is dropped for this reason, as `sixhop counters` names it
+    /// Dropped for this reason, as `sixhop counters` names it
     #[arg(long, hide_possible_values = true)]
     #[arg(value_parser = PossibleValuesParser::new(DropReason::ALL.iter().map(|it| it.name())))]
     pub reason: Option<String>,

@@ -1,9 +1,9 @@
-//! The control socket, between `sixhop run` and the other commands.
+//! The protocol of the control socket, between `sixhop run` and the other commands.
 //!
-//! A connection carries one [`Request`] and one reply, `Result<_, Failure>`, each a line of JSON.
-//! That of a [`tool`] then goes on as a [`channel`]. The node keeps nothing between connections, so
-//! a client can go away at any point. The protocol is private to one version of the program:
-//! scripts use `--json`.
+//! A connection carries one [`Request`] and one reply, `Result<_, Failure>`, each as a line of
+//! JSON. The connection of a [`tool`] then continues as a [`channel`]. The node keeps no state
+//! between connections, so a client can disconnect at any point. The protocol is private to one
+//! version of the program, and scripts use `--json` instead.
 
 pub mod channel;
 mod deadline;
@@ -16,6 +16,7 @@ pub mod tool;
 use std::net::Ipv6Addr;
 
 use serde::{Deserialize, Serialize};
+use sixhop::report::{Neighbor, NeighborState};
 use sixhop::{InterfaceAddress, Mac, Prefix, Role};
 
 pub use deadline::DeadlineStream;
@@ -24,11 +25,12 @@ pub use path::SocketPath;
 /// The largest route file that can be sent: about twenty full tables as plain text.
 pub const MAX_ROUTE_FILE_BYTES: u64 = 256 << 20;
 
+/// The first line that a client sends.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Request {
     Status,
-    /// The reply is empty. The tool confirms it with one byte, and frames follow.
+    /// The reply is empty. The client acknowledges it with one byte, and frames follow.
     Tool(tool::Tool),
     Interfaces,
     Addresses,
@@ -50,7 +52,7 @@ pub enum Request {
     RemoveRoute {
         prefix: Prefix,
     },
-    /// The file's `bytes` follow the line. Their number tells a whole file from a cut one.
+    /// The file's `bytes` follow the line. The count lets the node detect a truncated file.
     LoadRoutes {
         name: String,
         bytes: u64,
@@ -64,12 +66,13 @@ pub enum Request {
         interface: String,
         address: Ipv6Addr,
     },
-    FlushNeighbors {
-        interface: Option<String>,
-    },
+    /// Without `states`, the static neighbors stay.
+    FlushNeighbors(NeighborSelector),
     AddAddress {
         interface: String,
         address: InterfaceAddress,
+        #[serde(default)]
+        skip_dad: bool,
     },
     RemoveAddress {
         interface: String,
@@ -83,4 +86,20 @@ pub enum Request {
     SetRole {
         role: Role,
     },
+}
+
+/// The conditions that a neighbor must meet. `None` matches every neighbor.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct NeighborSelector {
+    pub interface: Option<String>,
+    pub prefix: Option<Prefix>,
+    pub states: Option<Vec<NeighborState>>,
+}
+
+impl NeighborSelector {
+    pub fn matches(&self, neighbor: &Neighbor) -> bool {
+        self.interface.as_ref().is_none_or(|name| *name == neighbor.interface)
+            && self.prefix.is_none_or(|prefix| prefix.contains(neighbor.address))
+            && self.states.as_ref().is_none_or(|states| states.contains(&neighbor.state))
+    }
 }

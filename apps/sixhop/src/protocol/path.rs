@@ -1,4 +1,4 @@
-//! Where the control socket is.
+//! The location of the control socket.
 
 use std::fs::{self, DirBuilder};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -11,6 +11,7 @@ use rustix::process::geteuid;
 
 use crate::output::failure::usage_error;
 
+/// The path of the control socket.
 #[derive(Debug, Clone)]
 pub struct SocketPath {
     path: PathBuf,
@@ -18,7 +19,7 @@ pub struct SocketPath {
 }
 
 impl SocketPath {
-    /// The path that the user chose, or else the default.
+    /// Uses the path that the user chose, or else the default.
     pub fn new(chosen: Option<PathBuf>) -> Self {
         let is_default = chosen.is_none();
         Self { path: chosen.unwrap_or_else(|| default_directory().join("sixhop.sock")), is_default }
@@ -34,15 +35,15 @@ impl SocketPath {
         })
     }
 
-    /// Makes the socket's folder, for its owner alone, unless it exists.
+    /// Creates the socket's directory with mode 0700, unless it exists.
     pub fn make_directory(&self) -> Result<&Path> {
         let parent = self.path.parent().filter(|directory| !directory.as_os_str().is_empty());
         let directory = parent.unwrap_or(Path::new("."));
         let name = directory.display();
         DirBuilder::new().recursive(true).mode(0o700).create(directory).with_context(|| {
-            format!("cannot make {name} for the control socket (choose another with --socket)")
+            format!("cannot create {name} for the control socket (choose another with --socket)")
         })?;
-        // Whoever can write to the folder can replace the socket. A chosen one is the user's care.
+        // Whoever can write to the directory can replace the socket. Only the default is checked.
         if self.is_default {
             let found = fs::metadata(directory)?;
             ensure!(

@@ -1,7 +1,7 @@
-//! The commands that go on: a stream of records from the node's engine to a file or a pipe.
+//! The messages of a stream: the records of `trace`, `capture` or `neighbor watch`.
 //!
-//! The command asks for each part, and the node answers within a moment even if it has nothing. So
-//! the node notices a command that has stalled, and switches its subscription off until it asks again.
+//! The client requests each part, and the node replies promptly even if it has no records. The node
+//! can therefore detect a stalled client, and pauses the subscription until the next request.
 
 use std::time::Duration;
 
@@ -10,11 +10,11 @@ use sixhop::Prefix;
 
 use super::filter::FilterOptions;
 
-/// What a command wants to hear.
+/// The records that a client subscribes to.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct StreamRequest {
     pub subject: Topic,
-    /// Zero is without end.
+    /// The number of records after which the stream ends. Zero means no limit.
     pub count: u64,
 }
 
@@ -25,12 +25,12 @@ pub enum Topic {
     Capture { filter: FilterOptions, snap_length: u32 },
 }
 
-/// How far a stream has come. One opens it, and one follows the data of each part.
+/// The state of a stream. It is sent when the stream opens, and after the data of each part.
 #[derive(Debug, Default, Clone, Copy, Serialize, Deserialize)]
 pub struct Progress {
     pub records: u64,
     pub lost: u64,
-    /// For how long the subscription was off before this part.
+    /// How long the subscription was paused before this part.
     pub paused: Option<Duration>,
     pub ended: bool,
 }

@@ -1,6 +1,6 @@
-//! What `ping`, `traceroute` and `nc` say to a node, and what it says to them.
+//! The messages between a node and its tools: `ping`, `traceroute`, `nc` and the streams.
 //!
-//! The node only lends them its sockets. Pace, statistics and wording are theirs.
+//! The node only provides its sockets. Pacing, statistics and output are done by the client.
 
 use std::fmt;
 use std::net::Ipv6Addr;
@@ -11,26 +11,28 @@ use serde::{Deserialize, Serialize};
 use crate::output::failure::Failure;
 use crate::protocol::stream::{Progress, StreamRequest};
 
-/// A request that can take long. It is answered in frames, and ends when the tool goes away.
+/// A long-running request. It is answered in frames, and ends when the client disconnects.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Tool {
-    /// Gives [`ServerMessage::Hosts`]. `name` may be an address, and may have a zone.
+    /// Answered with [`ServerMessage::Hosts`]. `name` may be an address, and may have a zone.
     Resolve { name: String },
-    /// Gives [`ServerMessage::Name`].
+    /// Answered with [`ServerMessage::Name`].
     ReverseLookup { address: Ipv6Addr },
-    /// Gives [`ServerMessage::Bound`], then [`ServerMessage::Echo`] for what each [`ClientMessage::Probe`] brings.
-    /// `from` is an interface's name or an address.
+    /// Answered with [`ServerMessage::Bound`], and then with a [`ServerMessage::Echo`] for each
+    /// response to a [`ClientMessage::Probe`]. `from` is an interface's name or an address.
     Echo { to: ScopedAddress, from: Option<String>, size: u16 },
-    /// Gives [`ServerMessage::Connected`], and carries data until [`ClientMessage::Close`].
+    /// Answered with [`ServerMessage::Connected`]. Data flows until [`ClientMessage::Close`].
     Connect { udp: bool, from: Endpoint, to: Endpoint, limit: Duration },
-    /// Gives [`ServerMessage::Bound`], then goes on as `Connect` does, for each peer if `keep` is set.
+    /// Answered with [`ServerMessage::Bound`]. Then it continues like `Connect`, once for each peer
+    /// if `keep` is set.
     Listen { udp: bool, on: Endpoint, keep: bool },
-    /// Gives [`ServerMessage::Progress`], and then data and another for each [`ClientMessage::More`] or
-    /// [`ClientMessage::Close`].
+    /// Answered with [`ServerMessage::Progress`]. Each [`ClientMessage::More`] or
+    /// [`ClientMessage::Close`] is answered with data and another `Progress`.
     Observe(Box<StreamRequest>),
 }
 
+/// A message from a tool to the node.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ClientMessage {
@@ -38,14 +40,15 @@ pub enum ClientMessage {
         sequence: u16,
         hop_limit: Option<u8>,
     },
-    /// No more data follows, and the peer is to be told.
+    /// Shuts down the sending side of the connection.
     Shutdown,
-    /// Gives [`ServerMessage::Closed`] when all data is acknowledged, or never will be.
+    /// Answered with [`ServerMessage::Closed`] when all data is acknowledged or has failed.
     Close,
-    /// The next part of a stream.
+    /// Requests the next part of a stream.
     More,
 }
 
+/// A message from the node to a tool.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ServerMessage {
@@ -53,13 +56,13 @@ pub enum ServerMessage {
     Name(String),
     Bound(Endpoint),
     Echo(Echo),
-    /// A probe could not leave.
+    /// A probe could not be sent.
     Unsent(String),
-    /// With the peer's end.
+    /// A connection to this peer is established.
     Connected(Endpoint),
-    /// The peer sends no more.
+    /// The peer has shut down its sending side.
     Ended,
-    /// The connection has failed, and waits for [`ClientMessage::Close`].
+    /// The connection has failed. The node waits for [`ClientMessage::Close`].
     Broken(String),
     Closed {
         failure: Option<String>,
@@ -69,16 +72,17 @@ pub enum ServerMessage {
     Failed(String),
 }
 
-/// What came back for a probe.
+/// The response to a probe.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Echo {
     pub sequence: u16,
     pub from: ScopedAddress,
-    /// Measured in the node, so that the control socket is no part of it.
+    /// Measured in the node, so that it excludes the control socket's latency.
     pub round_trip: Duration,
     pub outcome: Outcome,
 }
 
+/// An Echo Reply or an ICMPv6 error.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Outcome {
@@ -89,7 +93,7 @@ pub enum Outcome {
     ParameterProblem { code: u8 },
 }
 
-/// An address, with its zone by name.
+/// An address, with the name of its zone.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScopedAddress {
     pub address: Ipv6Addr,
@@ -109,6 +113,7 @@ impl fmt::Display for ScopedAddress {
     }
 }
 
+/// An address and a port.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Endpoint {
     pub host: ScopedAddress,

@@ -1,4 +1,4 @@
-//! `sixhop explain`: the question, and how the node puts it to its engine.
+//! The node's side of `sixhop explain`.
 
 use std::net::Ipv6Addr;
 
@@ -14,7 +14,7 @@ use crate::output::failure::usage_error;
 use crate::protocol::explain::{ExplainQuery, Incoming};
 use crate::protocol::tool::ScopedAddress;
 
-/// The node's side.
+/// Determines the packet that `query` describes, and returns the engine's explanation for it.
 pub fn explain(node: &Node, query: ExplainQuery) -> Result<Explanation> {
     let (stack, now) = node.engine();
     let ExplainQuery { destination: ScopedAddress { address: destination, zone }, from, incoming } =
@@ -27,7 +27,7 @@ pub fn explain(node: &Node, query: ExplainQuery) -> Result<Explanation> {
     if zones.any(|other| Some(other) != zone) {
         return Err(usage_error("--in and the addresses' zones must name the same interface"));
     }
-    // With one interface there is nothing to say.
+    // A node with only one interface needs no zone.
     let only = || {
         let mut all = stack.interfaces();
         all.next().filter(|_| all.next().is_none()).map(|(id, _)| id)
@@ -46,7 +46,7 @@ pub fn explain(node: &Node, query: ExplainQuery) -> Result<Explanation> {
     let Some(source) = source.filter(|it| incoming.ingress.is_some() || !is_own(*it)) else {
         if incoming != Incoming::default() {
             return Err(usage_error(
-                "those options describe a packet that comes in: give another node's address with --from",
+                "those options describe an incoming packet: give another node's address with --from",
             ));
         }
         if destination.is_unspecified()
@@ -72,7 +72,7 @@ pub fn explain(node: &Node, query: ExplainQuery) -> Result<Explanation> {
     };
     let ingress = zone.or_else(only).or_else(reverse_path).ok_or_else(|| {
         usage_error(format!(
-            "no route shows where a packet from {source} comes in: add --in {example}"
+            "no route shows the ingress interface of a packet from {source}: add --in {example}"
         ))
     })?;
     let transit = Transit {

@@ -1,7 +1,7 @@
 //! The thread that keeps root's access to other users' files.
 //!
-//! `sudo sixhop run router.toml` in a private home folder must still be able to reload that file,
-//! and to remove a control socket there, though the threads that ask for it hold no capability.
+//! `sudo sixhop run router.toml` in a private home directory must still be able to reload that file
+//! and to remove a control socket there, although the threads that request it hold no capabilities.
 
 use std::sync::{Arc, OnceLock};
 use std::thread;
@@ -16,7 +16,7 @@ type Task = Box<dyn FnOnce(&Node) + Send>;
 
 static TASKS: OnceLock<crossbeam_channel::Sender<Task>> = OnceLock::new();
 
-/// Starts the thread. Call it before the caller gives up its own capabilities.
+/// Starts the thread. Call this before the calling thread drops its own capabilities.
 pub fn start(node: Arc<Node>) -> Result<()> {
     let (sender, tasks) = crossbeam_channel::unbounded::<Task>();
     TASKS.get_or_init(|| sender);

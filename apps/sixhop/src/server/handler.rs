@@ -1,17 +1,18 @@
-//! What each request does to the node.
+//! Executes requests on the node.
 
 use std::io::{Read, Write};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::value::{RawValue, to_raw_value as json};
 use sixhop::Node;
+use sixhop::report::{Neighbor, NeighborState};
 
-use super::{explain::explain, files, progress::ProgressReader};
-use crate::protocol::{MAX_ROUTE_FILE_BYTES, Request};
+use super::{explain::explain, files, interfaces::interface_id, progress::ProgressReader};
+use crate::protocol::{MAX_ROUTE_FILE_BYTES, NeighborSelector, Request};
 
 const ROUTES_PER_PAGE: usize = 4096;
 
-/// Carries out a request. `rest` is what follows its line, and `client` takes news of progress.
+/// Executes a request. `rest` is the input after its line, and progress is written to `client`.
 pub fn handle(
     node: &Node,
     request: Request,
@@ -41,8 +42,13 @@ pub fn handle(
         Request::RemoveNeighbor { interface, address } => {
             json(&node.remove_neighbor(&interface, address)?)
         }
-        Request::FlushNeighbors { interface } => json(&node.flush_neighbors(interface.as_deref())?),
-        Request::AddAddress { interface, address } => json(&node.add_address(&interface, address)?),
+        Request::FlushNeighbors(selector) => json(&flush_neighbors(node, &selector)?),
+        Request::AddAddress { interface, address, skip_dad: false } => {
+            json(&node.add_address(&interface, address)?)
+        }
+        Request::AddAddress { interface, address, skip_dad: true } => {
+            json(&node.add_address_without_dad(&interface, address)?)
+        }
         Request::RemoveAddress { interface, address } => {
             json(&node.remove_address(&interface, address)?)
         }
@@ -55,6 +61,20 @@ pub fn handle(
             json(&())
         }
     }?)
+}
+
+/// Removes the neighbors that match, and returns their number.
+fn flush_neighbors(node: &Node, selector: &NeighborSelector) -> Result<usize> {
+    let interface = selector.interface.as_deref();
+    if selector.prefix.is_none() && selector.states.is_none() {
+        return Ok(node.flush_neighbors(interface)?);
+    }
+    interface.map(|name| interface_id(node.engine().0, name)).transpose()?;
+    let is_selected = |it: &&Neighbor| {
+        selector.matches(it) && (selector.states.is_some() || it.state != NeighborState::Static)
+    };
+    let remove = |it: &&Neighbor| node.remove_neighbor(&it.interface, it.address).is_ok();
+    Ok(node.neighbors().iter().filter(is_selected).filter(remove).count())
 }
 
 fn receive_file(source: impl Read, bytes: u64) -> Result<Vec<u8>> {

@@ -1,4 +1,4 @@
-//! The node's side of the control socket: who may connect, and what a client may cost.
+//! The node's side of the control socket, with its access control and its limits on clients.
 
 mod explain;
 pub mod files;
@@ -33,10 +33,10 @@ use crate::protocol::tool::Tool;
 use crate::protocol::{DeadlineStream, Request, SocketPath};
 
 static CLIENTS: Semaphore = Semaphore::new(64, "clients");
-/// Tools stay for long, so they do not count as clients, whom they could keep out.
+/// Tools run for a long time, so they have their own limit and cannot lock out other clients.
 static TOOLS: Semaphore = Semaphore::new(128, "tools");
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
-/// For a client to send its request, and again to take its reply.
+/// The time for a client to send its request, and again to read the reply.
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 
 /// A bound control socket, whose file is removed on drop.
@@ -46,7 +46,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// Takes the path, unless something alive has it.
+    /// Binds the socket, unless a running process already listens on its path.
     pub fn bind(socket: &SocketPath) -> Result<Self> {
         let address = socket.address()?;
         let _lock = lock_directory(socket.make_directory()?);
@@ -54,18 +54,18 @@ impl Server {
         let listen = || {
             let flags = SocketFlags::CLOEXEC;
             let fd = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
-            // The file is born with the socket's mode, so it is never open to others.
+            // The file inherits the socket's mode, so other users can never connect.
             fchmod(&fd, Mode::RUSR | Mode::WUSR)?;
             net::bind(&fd, &address)?;
             net::listen(&fd, 1024).map(|()| UnixListener::from(fd))
         };
         let listener = listen().with_context(|| {
-            format!("cannot make the control socket {socket} (choose another with --socket)")
+            format!("cannot create the control socket {socket} (choose another with --socket)")
         })?;
         Ok(Self { socket: socket.clone(), listener })
     }
 
-    /// Answers clients in the background, for as long as the process lives.
+    /// Serves clients in the background until the process exits.
     pub fn serve(&self, node: Arc<Node>) -> Result<()> {
         let listener = self.listener.try_clone()?;
         thread::Builder::new().name("control".into()).spawn(move || accept(&listener, &node))?;
@@ -79,8 +79,8 @@ impl Drop for Server {
     }
 }
 
-/// Locks the folder, so that of two nodes that start together the second sees the first one's
-/// socket alive. The folder may be shared with strangers, so the wait is short.
+/// Locks the directory, so that the second of two nodes that start together sees the first one's
+/// socket. Other users may be able to hold the lock, so the wait is short.
 fn lock_directory(directory: &Path) -> Option<File> {
     let directory = File::open(directory).ok()?;
     for _ in 0..200 {
@@ -126,7 +126,7 @@ fn accept(listener: &UnixListener, node: &Arc<Node>) {
         });
         if let Err(error) = started {
             warn!("cannot serve the control socket: {error}");
-            // Out of descriptors or threads: trying again at once would only spin.
+            // The process is out of descriptors or threads, so an immediate retry would fail too.
             thread::sleep(Duration::from_secs(1));
         }
     }
@@ -149,7 +149,7 @@ fn serve_client(stream: UnixStream, permit: Permit, node: &Node) {
             Ok(_tool_permit) => {
                 drop(permit);
                 if let Err(error) = serve_tool(stream, tool, node) {
-                    debug!("a tool went away before it began: {error}");
+                    debug!("a tool disconnected before its session began: {error}");
                 }
             }
             Err(refusal) => reply(&stream, Err(refusal)),
@@ -186,6 +186,6 @@ fn reply(stream: &UnixStream, reply: Result<Box<RawValue>>) {
         DeadlineStream::new(stream, TIME_LIMIT).write_all(&line)
     };
     if let Err(error) = send() {
-        debug!("a client of the control socket did not take its reply: {error}");
+        debug!("a client of the control socket did not read its reply: {error}");
     }
 }

@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Write};
 
-/// The node's side: a file that tells the client how far it has been read.
+/// Reads a file, and writes the percentage that has been read to the client.
 pub struct ProgressReader<'a, W> {
     file: io::Cursor<&'a [u8]>,
     reported: u64,
@@ -20,7 +20,7 @@ impl<W: Write> Read for ProgressReader<'_, W> {
         let count = self.file.read(buffer)?;
         let percent = 100 * self.file.position() / self.file.get_ref().len().max(1) as u64;
         if std::mem::replace(&mut self.reported, percent) != percent {
-            // The load goes on even if the client has gone.
+            // The load continues even if the client has disconnected.
             _ = self.client.write_all(format!("{percent}\n").as_bytes());
         }
         Ok(count)

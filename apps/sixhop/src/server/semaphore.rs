@@ -1,17 +1,18 @@
-//! A bound on the clients of one kind.
+//! Limits the number of concurrent clients of one kind.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use anyhow::{Result, anyhow};
 
+/// A counting semaphore that fails instead of waiting.
 pub struct Semaphore {
     taken: AtomicUsize,
     limit: usize,
-    /// Who sits there, in the plural.
+    /// The plural noun for these clients, for the error message.
     kind: &'static str,
 }
 
-/// Taken until it is dropped.
+/// One client's share of a [`Semaphore`]. Dropping it releases the share.
 pub struct Permit(&'static Semaphore);
 
 impl Semaphore {

@@ -1,4 +1,4 @@
-//! Frames, and capture files that hold them, written without the crate that reads them.
+//! Builds frames and capture files, independently of the code that reads them.
 
 use std::net::Ipv6Addr;
 use std::time::Duration;
@@ -18,7 +18,7 @@ pub fn ip(text: &str) -> Ipv6Addr {
     text.parse().unwrap()
 }
 
-/// A station's MAC ends as its addresses do.
+/// Returns a node's MAC, which ends with the same byte as its addresses.
 pub fn mac(address: &str) -> Mac {
     match ip(address).octets() {
         [0xff, .., c, d, e, f] => Mac([0x33, 0x33, c, d, e, f]),
@@ -27,10 +27,13 @@ pub fn mac(address: &str) -> Mac {
 }
 
 pub fn nd(from: &str, to: &str, body: Body, options: Vec<NdOption>) -> Vec<u8> {
-    let (source, destination, protocol) = (ip(from), ip(to), ipv6::protocol::ICMP);
-    let mut message = Message { body, options }.emit();
+    frame(from, to, ipv6::protocol::ICMP, 255, Message { body, options }.emit())
+}
+
+pub fn frame(from: &str, to: &str, protocol: u8, hop_limit: u8, mut message: Vec<u8>) -> Vec<u8> {
+    let (source, destination) = (ip(from), ip(to));
     checksum::fill(source, destination, protocol, &mut message);
-    let header = ipv6::Header { source, destination, protocol, hop_limit: 255 };
+    let header = ipv6::Header { source, destination, protocol, hop_limit };
     let mut frame = ethernet::blank_frame(&header.packet(&message));
     ethernet::write_header(&mut frame, mac(to), mac(from));
     frame
@@ -40,7 +43,8 @@ pub fn solicitation(from: &str) -> Vec<u8> {
     nd(from, "ff02::2", Body::RouterSolicitation, vec![NdOption::SourceLinkAddress(mac(from))])
 }
 
-/// Offers a default route for 100 s, fd00:1::/64 for 1000 s, and `more`.
+/// Returns a Router Advertisement with a default route for 100 s, fd00:1::/64 for 1000 s, and
+/// `more`.
 pub fn advertisement(from: &str, to: &str, more: &[NdOption]) -> Vec<u8> {
     let body = Body::RouterAdvertisement(RouterAdvertisement {
         hop_limit: 33,
@@ -61,7 +65,7 @@ pub fn advertisement(from: &str, to: &str, more: &[NdOption]) -> Vec<u8> {
     nd(from, to, body, [&[NdOption::SourceLinkAddress(mac(from)), prefix], more].concat())
 }
 
-/// How a file is written.
+/// The format options of a capture file.
 #[derive(Clone, Copy, Debug)]
 pub struct Style {
     pub big_endian: bool,
@@ -79,7 +83,7 @@ impl Style {
         words.iter().copied().flat_map(bytes).collect()
     }
 
-    /// The word that holds two 16-bit fields.
+    /// Returns the word that holds two 16-bit fields.
     fn pair(self, first: u16, second: u16) -> u32 {
         let (high, low) = if self.big_endian { (first, second) } else { (second, first) };
         u32::from(high) << 16 | u32::from(low)
@@ -89,7 +93,7 @@ impl Style {
         if self.nanoseconds { 1_000_000 } else { 1000 }
     }
 
-    /// A frame's two lengths, and what is kept of it.
+    /// Returns a frame's captured and original lengths, followed by its captured bytes.
     fn snapped(self, frame: &[u8]) -> Vec<u8> {
         let kept = &frame[..frame.len().min(self.snap_length as usize)];
         [&self.words(&[kept.len() as u32, frame.len() as u32]), kept].concat()
@@ -107,18 +111,33 @@ impl Style {
         file
     }
 
+    /// Returns a pcapng option. `length` may differ from the length of `value`.
+    pub fn option(self, code: u16, length: u16, value: &[u8]) -> Vec<u8> {
+        let mut option = [&self.words(&[self.pair(code, length)]), value].concat();
+        option.resize(option.len().next_multiple_of(4), 0);
+        option
+    }
+
     pub fn pcapng(self, frames: &Frames) -> Vec<u8> {
+        self.pcapng_with(frames, &[])
+    }
+
+    /// Returns a pcapng file in which every block ends with `options`.
+    pub fn pcapng_with(self, frames: &Frames, options: &[u8]) -> Vec<u8> {
         let block = |kind, mut body: Vec<u8>| {
             body.resize(body.len().next_multiple_of(4), 0);
+            body.extend(options);
             let length = body.len() as u32 + 12;
             [self.words(&[kind, length]), body, self.words(&[length])].concat()
         };
         let mut file = block(0x0a0d_0d0a, self.words(&[0x1a2b_3c4d, self.pair(1, 0), !0, !0]));
         let mut interface =
             self.words(&[self.pair(self.link_type, 0), self.snap_length, self.pair(9, 1)]);
-        interface.extend([if self.nanoseconds { 9 } else { 6 }, 0, 0, 0, 0, 0, 0, 0]);
+        interface.extend([if self.nanoseconds { 9 } else { 6 }, 0, 0, 0]);
         file.extend(block(1, interface));
         file.extend(block(0x7777, b"a kind of block that nobody knows".to_vec()));
+        // A name resolution block without records, and an interface statistics block.
+        file.extend([block(4, vec![0; 4]), block(5, vec![0; 12])].concat());
         for (time, frame) in frames {
             let ticks = time * self.ticks_per_millisecond();
             let head = self.words(&[0, (ticks >> 32) as u32, ticks as u32]);

@@ -1,4 +1,4 @@
-//! The forms in which captures come, whole and broken.
+//! The formats of capture files, intact and damaged.
 
 use std::fs::File;
 use std::io::{Seek, Write};
@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use sixhop_netns::{PATIENCE, command, output};
 
 use crate::build::{PLAIN, Style, advertisement};
-use crate::{columns, replay, report, story};
+use crate::{columns, replay, report, scenario};
 
 fn gzip(bytes: &[u8]) -> Result<Vec<u8>> {
     let mut packer = GzEncoder::new(Vec::new(), Compression::fast());
@@ -24,21 +24,21 @@ fn notes(report: &Value) -> Value {
 
 #[test]
 fn every_format_gives_the_same_report() -> Result<()> {
-    let expected = report(&PLAIN.pcap(&story()))?;
+    let expected = report(&PLAIN.pcap(&scenario()))?;
     for (big_endian, nanoseconds) in [(false, false), (false, true), (true, false), (true, true)] {
         let style = Style { big_endian, nanoseconds, ..PLAIN };
-        for file in [style.pcap(&story()), style.pcapng(&story())] {
+        for file in [style.pcap(&scenario()), style.pcapng(&scenario())] {
             assert_eq!(report(&file)?, expected, "{style:?}");
             assert_eq!(report(&gzip(&file)?)?, expected, "{style:?}");
         }
     }
-    let story = story();
+    let scenario = scenario();
     let sections =
-        [PLAIN.pcapng(&story[..2]), Style { nanoseconds: true, ..PLAIN }.pcapng(&story[2..])];
+        [PLAIN.pcapng(&scenario[..2]), Style { nanoseconds: true, ..PLAIN }.pcapng(&scenario[2..])];
     assert_eq!(report(&sections.concat())?, expected);
 
     let mut input: File = tempfile::tempfile()?;
-    input.write_all(&PLAIN.pcapng(&story))?;
+    input.write_all(&PLAIN.pcapng(&scenario))?;
     input.rewind()?;
     let mut sixhop = command(env!("CARGO_BIN_EXE_sixhop"));
     let piped = output(sixhop.args(["replay", "-", "--json"]).stdin(input), PATIENCE)?;
@@ -48,32 +48,110 @@ fn every_format_gives_the_same_report() -> Result<()> {
 
 #[test]
 fn every_link_type_gives_the_same_report() -> Result<()> {
-    type Header = fn(&[u8]) -> Vec<u8>;
-    let headers: [(u16, Header); 5] = [
-        (1, |old| [&old[..12], &[0x81, 0, 0, 5], &old[12..]].concat()),
-        (113, |old| [&[0, 0, 0, 1, 0, 6], &old[6..12], &[0, 0], &old[12..]].concat()),
-        (276, |old| [&old[12..], &[0, 0, 0, 0, 0, 2, 0, 1, 0, 6], &old[6..12], &[0, 0]].concat()),
-        (101, |_| Vec::new()),
-        (229, |_| Vec::new()),
-    ];
-    let expected = report(&PLAIN.pcap(&story()))?;
-    for (link_type, header) in headers {
-        let mut frames = story();
+    let expected = report(&PLAIN.pcap(&scenario()))?;
+    for index in 0..link_headers(&[0; 14]).len() {
+        let (mut frames, link_type) = (scenario(), link_headers(&[0; 14])[index].0);
         for (_, frame) in &mut frames {
-            *frame = [&header(&frame[..14]), &frame[14..]].concat();
+            *frame = [&link_headers(frame)[index].1, &frame[14..]].concat();
         }
-        assert_eq!(report(&Style { link_type, ..PLAIN }.pcap(&frames))?, expected, "{link_type}");
+        let style = Style { link_type, ..PLAIN };
+        let file = if index % 2 == 0 { style.pcap(&frames) } else { style.pcapng(&frames) };
+        assert_eq!(report(&file)?, expected, "header {index}, of link type {link_type}");
+    }
+    Ok(())
+}
+
+/// Returns the equivalents of the Ethernet header of `frame`, each with its link type.
+fn link_headers(frame: &[u8]) -> Vec<(u16, Vec<u8>)> {
+    let (to, from, macs, ipv6) = (&frame[..6], &frame[6..12], &frame[..12], &[0x86, 0xdd][..]);
+    let (snap, access_point) = (&[0xaa, 0xaa, 3, 0, 0, 0, 0x86, 0xdd][..], &[6; 6][..]);
+    let (pppoe, radiotap) = (&[0x11, 0, 0, 1, 0, 0, 0, 0x57][..], &[0, 0, 8, 0, 0, 0, 0, 0][..]);
+    let headers: &[(u16, &[&[u8]])] = &[
+        (0, &[&[30, 0, 0, 0]]),
+        (0, &[&[0, 0, 0, 28]]),
+        (0, &[&[24, 0, 0, 0]]),
+        (108, &[&[0, 0, 0, 24]]),
+        (1, &[macs, &[0x81, 0, 0, 5], ipv6]),
+        (1, &[macs, &[0x88, 0xa8, 0, 7, 0x81, 0, 0, 5], ipv6]),
+        (1, &[macs, &[0, 200], snap]),
+        (1, &[macs, &[0x88, 0x64], pppoe]),
+        (1, &[macs, &[0x88, 0x47, 0, 1, 0, 64, 0, 2, 1, 64]]),
+        (1, &[&[0; 12], ipv6]),
+        (8, &[&[0; 16]]),
+        (9, &[&[0xff, 3, 0, 0x57]]),
+        (9, &[&[0x57]]),
+        (10, &[&[0x50], macs, snap]),
+        (12, &[]),
+        (50, &[&[0x0f, 0], ipv6]),
+        (51, &[pppoe]),
+        (100, &[snap]),
+        (101, &[]),
+        (104, &[&[0x0f, 0], ipv6]),
+        (105, &[&[8, 1, 0, 0], access_point, from, to, &[0, 0], snap]),
+        (107, &[&[0x18, 0x41, 3, 0x8e]]),
+        (107, &[&[0x18, 0x41], ipv6]),
+        (109, &[&[24, 0, 0, 0], &[0; 8]]),
+        (113, &[&[0, 0, 0, 1, 0, 6], from, &[0, 0], ipv6]),
+        (113, &[&[0, 0, 0, 1, 0, 6], from, &[0, 0, 0x81, 0, 0, 5], ipv6]),
+        (117, &[&[61, 28], &[0; 62]]),
+        (127, &[radiotap, &[0x88, 2, 0, 0], to, access_point, from, &[0; 4], snap]),
+        (192, &[&[0, 0, 8, 0, 1, 0, 0, 0], macs, ipv6]),
+        (204, &[&[1, 0xff, 3, 0, 0x57]]),
+        (229, &[]),
+        (239, &[&[10, 0, 0, 0], &[5, 0, 10, 0, 0, 0, 0, 0], &[0, 1, 9, 0]]),
+        (258, &[&[108, 0, 0, 0, 1, 0, 0, 0, 1], &[0; 99], macs, ipv6]),
+        (276, &[ipv6, &[0, 0, 0, 0, 0, 2, 0, 1, 0, 6], from, &[0, 0]]),
+    ];
+    headers.iter().map(|(link_type, parts)| (*link_type, parts.concat())).collect()
+}
+
+#[test]
+fn encrypted_wifi_frames_are_noted() -> Result<()> {
+    let frames = [(0, [&[8, 0x41][..], &[0; 100]].concat())];
+    let report = report(&Style { link_type: 105, ..PLAIN }.pcap(&frames))?;
+    assert_eq!(notes(&report), json!([["encrypted", 1, 1]]));
+    Ok(())
+}
+
+#[test]
+fn malformed_options_do_not_change_the_report() -> Result<()> {
+    let expected = report(&PLAIN.pcap(&scenario()))?;
+    for style in [PLAIN, Style { big_endian: true, ..PLAIN }] {
+        for (code, length, value) in [
+            // A comment in Latin-1; an interface name or flags; a description or a hash.
+            (1, 5, &b"Gr\xfc\xdfe"[..]),
+            (2, 3, b"\xff\xfe\0"),
+            (3, 0, b""),
+            // A custom string option, an unknown option, and one that is longer than its block.
+            (2988, 6, b"\0\0\0\0\xc3("),
+            (777, 1, b"x"),
+            (1, 400, b"cut"),
+        ] {
+            let file = style.pcapng_with(&scenario(), &style.option(code, length, value));
+            assert_eq!(report(&file)?, expected, "option {code} of {length} bytes, {style:?}");
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn time_stamps_follow_the_interfaces_resolution() -> Result<()> {
+    let frames = [(0, vec![0; 60]), (1024, vec![0; 60])];
+    // The file counts 1,024,000 ticks between the frames.
+    for (resolution, seconds) in [(3, 1024.0), (0x80 + 10, 1000.0)] {
+        let file = PLAIN.pcapng_with(&frames, &PLAIN.option(9, 1, &[resolution]));
+        assert_eq!(report(&file)?["seconds"], seconds);
     }
     Ok(())
 }
 
 #[test]
 fn snapped_frames_and_a_cut_are_noted_and_the_rest_is_used() -> Result<()> {
-    let snapped = report(&Style { snap_length: 96, ..PLAIN }.pcap(&story()))?;
+    let snapped = report(&Style { snap_length: 96, ..PLAIN }.pcap(&scenario()))?;
     assert_eq!(notes(&snapped), json!([["snapped", 2, 2]]));
     assert_eq!(snapped["refused"]["truncated"], Value::Null);
 
-    for file in [PLAIN.pcap(&story()), PLAIN.pcapng(&story())] {
+    for file in [PLAIN.pcap(&scenario()), PLAIN.pcapng(&scenario())] {
         let cut = report(&file[..file.len() - 9])?;
         assert_eq!(notes(&cut), json!([["cut_off", 6, 1]]));
         assert_eq!(cut["learned"]["routes"][0]["router"], "fe80::1");
@@ -97,15 +175,15 @@ fn a_clock_that_is_set_or_out_of_order_expires_nothing() -> Result<()> {
 }
 
 #[test]
-fn what_is_no_capture_is_named() -> Result<()> {
-    let pcap = PLAIN.pcap(&story());
+fn a_file_that_is_not_a_capture_is_explained() -> Result<()> {
+    let pcap = PLAIN.pcap(&scenario());
     for (file, cause) in [
         (&b""[..], "empty"),
         (b"12:00:00.000000 IP6 fe80::1 > ff02::1", "neither pcap nor pcapng"),
         (b"\xff\xfe\xd4\x00", "saved as text"),
         (b"\x28\xb5\x2f\xfd", "unpack it"),
         (&pcap[..10], "ends inside its header"),
-        (&Style { link_type: 127, ..PLAIN }.pcap(&story()), "link type"),
+        (&Style { link_type: 189, ..PLAIN }.pcap(&scenario()), "link type 189"),
     ] {
         let output = replay(file, "--json")?;
         assert_eq!((output.status.code(), &*output.stdout), (Some(2), ""), "{output}");
@@ -119,7 +197,8 @@ fn what_is_no_capture_is_named() -> Result<()> {
 fn no_damage_causes_a_crash_or_loses_count_of_a_frame() -> Result<()> {
     let mut rng = StdRng::seed_from_u64(1);
     for round in 0..150 {
-        let mut file = if round % 2 == 0 { PLAIN.pcap(&story()) } else { PLAIN.pcapng(&story()) };
+        let mut file =
+            if round % 2 == 0 { PLAIN.pcap(&scenario()) } else { PLAIN.pcapng(&scenario()) };
         for _ in 0..3 {
             let place = rng.random_range(0..file.len());
             file[place] = rng.random();

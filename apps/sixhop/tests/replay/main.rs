@@ -2,6 +2,7 @@
 
 mod build;
 mod files;
+mod path_mtu;
 mod real;
 
 use std::fs;
@@ -31,14 +32,14 @@ fn report(file: &[u8]) -> Result<Value> {
     Ok(replay(file, "--json")?.success()?.parse()?)
 }
 
-/// These fields of each entry of a list.
+/// Returns `fields` of each entry of a list.
 fn columns(list: &Value, fields: &[&str]) -> Value {
     let row = |entry: &Value| fields.iter().map(|field| entry[field].clone()).collect::<Value>();
     list.as_array().into_iter().flatten().map(row).collect()
 }
 
-/// A host solicits, is answered by unicast, and is redirected, once rightly and once not.
-fn story() -> Box<Frames> {
+/// A host solicits, gets a unicast advertisement, and receives one invalid and one valid Redirect.
+fn scenario() -> Box<Frames> {
     let redirect = |from| {
         let body = Body::Redirect { target: ip("fe80::2"), destination: ip("fd00:9::9") };
         nd(from, "fd00:1::7", body, Vec::new())
@@ -59,7 +60,7 @@ fn story() -> Box<Frames> {
 
 #[test]
 fn the_host_that_solicits_learns_and_refuses() -> Result<()> {
-    let file = PLAIN.pcap(&story());
+    let file = PLAIN.pcap(&scenario());
     let report = report(&file)?;
     let learned = &report["learned"];
     assert_eq!([&report["mac"], &report["chosen"]], ["02:00:00:00:00:07", "addressed-by-router"]);
@@ -88,8 +89,8 @@ fn the_host_that_solicits_learns_and_refuses() -> Result<()> {
 }
 
 #[test]
-fn another_station_sees_only_what_is_for_it_or_for_nobody() -> Result<()> {
-    let file = PLAIN.pcap(&story());
+fn another_node_sees_only_what_is_for_it_or_for_nobody() -> Result<()> {
+    let file = PLAIN.pcap(&scenario());
     let report: Value = replay(&file, "--json --mac 02:00:00:00:00:08")?.success()?.parse()?;
     assert_eq!(report["learned"]["routes"], json!([]));
     assert_eq!(report["passed_over"], json!({ "not_listening": 2, "other_station": 3 }));
@@ -108,7 +109,7 @@ fn what_expires_during_the_capture_is_listed_apart() -> Result<()> {
 }
 
 #[test]
-fn a_claim_to_the_hosts_address_is_warned_of() -> Result<()> {
+fn a_claim_to_the_hosts_address_causes_a_warning() -> Result<()> {
     let (target, router, solicited, overrides) = (ip("fe80::7"), false, false, true);
     let claim = NeighborAdvertisement { target, router, solicited, overrides };
     let claim = nd("fe80::8", "ff02::1", Body::NeighborAdvertisement(claim), Vec::new());

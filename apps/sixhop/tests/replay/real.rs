@@ -12,8 +12,8 @@ use crate::replay_path;
 
 #[test]
 fn every_real_capture_replays() -> Result<()> {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/data/captures");
-    let Ok(entries) = fs::read_dir(folder) else {
+    let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/data/captures");
+    let Ok(entries) = fs::read_dir(directory) else {
         writeln!(io::stderr(), "skipped every_real_capture_replays: no ../shared/data/captures")?;
         return Ok(());
     };

@@ -48,6 +48,8 @@ pub(super) enum Reflection {
 #[derive(Debug, Default)]
 pub(super) struct Dad {
     pub phase: Phase,
+    /// Whether the operator has turned DAD off for this address.
+    pub disabled: bool,
     nonces: VecDeque<[u8; 6]>,
 }
 
@@ -55,7 +57,7 @@ impl Dad {
     /// Starts DAD, and returns when to call [`Self::step`].
     pub fn start(&mut self, cx: &mut Context, delay: bool) -> Instant {
         self.phase = Phase::Delaying;
-        if delay && cx.config.nd.dad_transmits > 0 {
+        if delay && !self.disabled && cx.config.nd.dad_transmits > 0 {
             cx.within(MAX_RTR_SOLICITATION_DELAY)
         } else {
             cx.now
@@ -69,7 +71,7 @@ impl Dad {
             // The first probe is a separate step, so that the MLD report for the group is sent
             // before it.
             Phase::Delaying => {
-                let left = cx.config.nd.dad_transmits;
+                let left = if self.disabled { 0 } else { cx.config.nd.dad_transmits };
                 self.phase = Phase::Probing { left, reflection: Reflection::Unseen };
                 Some(cx.now)
             }

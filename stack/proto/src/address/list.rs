@@ -201,16 +201,29 @@ impl Addresses {
     /// Adds a static address, replacing any entry for the same address. Returns false if the list
     /// is full.
     pub fn add_static(&mut self, cx: &mut Context, assignment: InterfaceAddress) -> bool {
+        self.add_static_with(cx, assignment, true)
+    }
+
+    /// Like [`Self::add_static`]. Unless `with_dad`, the address is assigned without any probe.
+    pub fn add_static_with(
+        &mut self,
+        cx: &mut Context,
+        assignment: InterfaceAddress,
+        with_dad: bool,
+    ) -> bool {
         let address = assignment.address();
         match self.entries.get(&address) {
             Some(old) if old.dad.phase == Phase::Duplicate => {}
             Some(old) if old.origin == LinkLocal => return true,
+            Some(old) if !with_dad && old.dad.is_running() => {}
             Some(old) if (old.origin, old.assignment) == (Static, assignment) => return true,
             None if self.of_origin(Static).count() >= MAX_LIST => return false,
             _ => {}
         }
         self.remove(address);
-        self.insert(cx, Entry::new(assignment, Static), true);
+        let mut entry = Entry::new(assignment, Static);
+        entry.dad.disabled = !with_dad;
+        self.insert(cx, entry, true);
         self.sync_anycast(cx);
         true
     }

@@ -66,8 +66,20 @@ impl Stack {
         interface: InterfaceId,
         address: InterfaceAddress,
     ) -> bool {
-        let added =
-            self.ip.change(now, interface, |link| link.addresses.add_static(&mut link.cx, address));
+        self.add_address_with(now, interface, address, true)
+    }
+
+    /// Like [`Self::add_address`]. Unless `with_dad`, Duplicate Address Detection is skipped.
+    pub fn add_address_with(
+        &self,
+        now: Instant,
+        interface: InterfaceId,
+        address: InterfaceAddress,
+        with_dad: bool,
+    ) -> bool {
+        let added = self.ip.change(now, interface, |link| {
+            link.addresses.add_static_with(&mut link.cx, address, with_dad)
+        });
         self.connect_routes(now);
         added
     }

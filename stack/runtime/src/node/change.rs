@@ -82,11 +82,30 @@ impl Node {
 
     /// Adds an address, whose prefix becomes on-link. It is used once it is known to be unique.
     pub fn add_address(&self, interface: &str, address: InterfaceAddress) -> Result<(), Error> {
+        self.add_address_with(interface, address, true)
+    }
+
+    /// Adds an address that is used at once, without Duplicate Address Detection.
+    pub fn add_address_without_dad(
+        &self,
+        interface: &str,
+        address: InterfaceAddress,
+    ) -> Result<(), Error> {
+        self.add_address_with(interface, address, false)
+    }
+
+    fn add_address_with(
+        &self,
+        interface: &str,
+        address: InterfaceAddress,
+        with_dad: bool,
+    ) -> Result<(), Error> {
         require_unicast(address.address())?;
-        let added = self.handle().stack.add_address(
+        let added = self.handle().stack.add_address_with(
             self.handle().clock.now(),
             self.interface_id(interface)?,
             address,
+            with_dad,
         );
         let full = || format!("{interface} has {MAX_LIST} addresses, which is the most");
         added.then_some(()).ok_or_else(|| Error::Refused(full()))

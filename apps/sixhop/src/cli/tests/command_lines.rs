@@ -1,19 +1,19 @@
-//! Every `sixhop ...` in the manual is one that the argument parser takes.
+//! Checks that the argument parser accepts every `sixhop ...` in the manual.
 //!
 //! A synopsis is tried in each of its forms: with and without each `[part]`, and with each of
-//! `a|b`. Where a line has a placeholder in capitals, any value passes.
+//! `a|b`. In a line with a placeholder in capitals, any value is accepted.
 
 use clap::builder::ValueParser;
 use clap::error::ErrorKind;
 use clap::{Command, CommandFactory, Parser};
 
 use super::{Code, code_in, code_in_the_manual};
-use crate::cli::Arguments;
+use crate::cli::{Arguments, iproute2};
 
 /// Programs that run the rest of their line.
 const WRAPPERS: &[&str] = &["sudo", "ip", "setpriv", "taskset", "timeout", "time", "watch", "exec"];
 
-/// The arguments of each call of the program in a line of a shell script.
+/// Returns the arguments of each call of the program in one line of a shell script.
 fn calls(line: &str) -> Vec<Vec<String>> {
     let line = line.trim_start().trim_start_matches("$ ");
     let mut commands = vec![Vec::new()];
@@ -50,7 +50,7 @@ fn takes_names(program: &String) -> bool {
     programs.contains(&&**program)
 }
 
-/// Each form of a synopsis.
+/// Returns every form of a synopsis.
 fn forms(words: &[String]) -> Vec<Vec<String>> {
     let Some((first, rest)) = words.split_first() else { return vec![Vec::new()] };
     let is_address = first.contains("]:");
@@ -91,18 +91,20 @@ fn with_any_values(command: Command) -> Command {
 
 fn parse(arguments: &[String]) -> Result<(), clap::Error> {
     let line = ["sixhop"].into_iter().chain(arguments.iter().map(String::as_str));
+    let (line, _) = iproute2::translate(line.map(Into::into))
+        .map_err(|error| clap::Error::raw(ErrorKind::InvalidValue, error))?;
     match arguments.iter().any(|word| is_placeholder(word)) {
         true => with_any_values(Arguments::command()).try_get_matches_from(line).map(drop),
         false => Arguments::try_parse_from(line).map(drop),
     }
 }
 
-/// How many calls `code` has, and what is wrong with them.
+/// Returns the number of calls in `code`, and their errors.
 fn check(code: &Code) -> (usize, Vec<String>) {
     let text = code.text.replace("\\\n", " ");
     let lines = text.lines().filter(|line| match code.language.as_deref() {
         None | Some("" | "sh" | "bash") => true,
-        // What the program prints may begin with its name too.
+        // The program's output may also begin with its name.
         Some(_) => line.trim_start().starts_with("$ "),
     });
     let calls = Vec::from_iter(lines.flat_map(calls));
@@ -129,7 +131,7 @@ fn every_command_line_in_the_manual_parses() {
 }
 
 #[test]
-fn a_wrong_command_line_is_found_however_it_is_written() {
+fn an_invalid_command_line_is_found_however_it_is_written() {
     for markdown in [
         "Try `sixhop stauts`.",
         "```sh\nsudo target/release/sixhop run --tap tap0 \\\n  --adress fd00::1/64 &\n```",

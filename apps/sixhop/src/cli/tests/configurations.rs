@@ -1,4 +1,4 @@
-//! Every configuration in the manual is one that the reader takes.
+//! Checks that every configuration in the manual is valid.
 
 use std::fs;
 use std::path::Path;
@@ -8,8 +8,8 @@ use sixhop::Config;
 
 use super::code_in_the_manual;
 
-/// Reads an example in a folder of its own, with a stand-in for each file that it names. One that
-/// shows only a part of a file is given an interface.
+/// Reads an example in its own directory, with a stub for each file that it names. An example
+/// without an interface is given one.
 fn check(example: &str) -> Result<()> {
     let directory = tempfile::tempdir()?;
     let mut text = example.to_owned();

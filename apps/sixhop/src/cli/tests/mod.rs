@@ -1,4 +1,5 @@
-//! The examples in the README and in docs/ work. A new page or example is found by itself.
+//! Tests of the examples in the README and in docs/. New pages and examples are found
+//! automatically.
 
 mod command_lines;
 mod configurations;
@@ -10,7 +11,7 @@ use std::path::{Path, PathBuf};
 struct Code {
     /// The page and the line.
     place: String,
-    /// What follows a block's opening fence. A span has none.
+    /// The text after a block's opening fence. `None` for a span.
     language: Option<String>,
     text: String,
 }
@@ -49,7 +50,7 @@ fn code_in(page: &str, markdown: &str) -> Vec<Code> {
             found.push(Code { place, language, text });
             continue;
         }
-        // A span may go on in the next line.
+        // A span may continue on the next line.
         let mut prose = line.replace("\\|", "|");
         while prose.matches('`').count() % 2 == 1
             && let Some((more, _)) = lines.next_if(|(line, _)| !is_fence(line))

@@ -1,4 +1,4 @@
-//! `sixhop demo`: a router between two Linux hosts, in namespaces that vanish with this process.
+//! `sixhop demo`: a router between two Linux hosts, in namespaces that end with this process.
 
 mod network;
 mod rate;
@@ -22,7 +22,7 @@ use crate::output::failure::usage_error;
 
 pub fn demo(with_shell: bool, format: Format) -> Result<()> {
     if format == Format::Json {
-        return Err(usage_error("the demo is for people to read, and has no --json"));
+        return Err(usage_error("the demo has no --json"));
     }
     Need::Program("ip").check()?;
     Need::Program("ping").check()?;
@@ -39,7 +39,8 @@ pub fn demo(with_shell: bool, format: Format) -> Result<()> {
 
     let signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
     let directory = tempfile::Builder::new().prefix("sixhop-demo-").tempdir();
-    let directory = directory.context("cannot make a folder for the demo (cure: set TMPDIR)")?;
+    let directory = directory
+        .context("cannot create a directory for the demo: set TMPDIR to a writable one")?;
     let in_shell = clean_up_on(signals, directory.path());
 
     let mut network = steps::run(directory.path(), no_xdp)?;
@@ -51,8 +52,8 @@ pub fn demo(with_shell: bool, format: Format) -> Result<()> {
     steps::finish(with_shell)
 }
 
-/// The folder is all that needs removing: children and namespaces go with the process. While the
-/// returned flag is set, Ctrl-C belongs to the shell.
+/// Removes `directory` when a signal ends the program. Child processes and namespaces end by
+/// themselves. While the returned flag is set, Ctrl-C is left to the shell.
 fn clean_up_on(mut signals: Signals, directory: &Path) -> Arc<AtomicBool> {
     let in_shell = Arc::new(AtomicBool::new(false));
     let (flag, directory) = (in_shell.clone(), directory.to_owned());

@@ -1,4 +1,4 @@
-//! The demo's network: this very program as the router, and two namespaces as hosts.
+//! The demo's network: this program as the router, and two namespaces as hosts.
 
 use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
@@ -43,7 +43,7 @@ impl Network {
         let mut process = Process::spawn(run.arg("run").arg(config).arg("--socket").arg(&socket))?;
         process.wait_for_line(" ready ", PATIENCE)?;
 
-        // The router keeps the TAP's descriptor, and the host gets its kernel side.
+        // The router keeps the TAP's descriptor, and the host gets the kernel's side of the device.
         middle.move_device("right", (&right, "eth0"))?;
         if !with_xdp {
             middle.move_device("left", (&left, "eth0"))?;
@@ -60,13 +60,13 @@ impl Host {
 }
 
 impl Router {
-    /// What `sixhop SUBCOMMAND` prints.
+    /// Returns the output of `sixhop SUBCOMMAND`.
     pub fn request(&self, subcommand: &str) -> Result<String> {
         let mut request = command(env::current_exe()?);
         output(request.arg(subcommand).arg("--socket").arg(&self.socket), PATIENCE)?.success()
     }
 
-    /// Fails with the router's log unless it stops cleanly.
+    /// Stops the router. If it does not exit cleanly, the error contains its log.
     pub fn stop(&mut self) -> Result<()> {
         self.process.take().map_or(Ok(()), |it| it.stop(Signal::TERM)?.success().map(drop))
     }

@@ -1,4 +1,4 @@
-//! A packet rate that needs no outside program: UDP from one host's socket to the other's.
+//! Measures a packet rate without an external program, with UDP from one host to the other.
 
 use std::net::UdpSocket;
 use std::thread;
@@ -12,7 +12,7 @@ const DURATION: Duration = Duration::from_secs(1);
 /// With the Ethernet, IPv6 and UDP headers, this makes a frame of 64 bytes.
 const PAYLOAD: [u8; 2] = [0; 2];
 
-/// Packets a second.
+/// Packets per second.
 pub struct Rate {
     pub sent: u64,
     pub arrived: u64,
@@ -20,7 +20,7 @@ pub struct Rate {
 
 pub fn measure(from: &Host, to: &Host) -> Result<Rate> {
     let sink = to.namespace.enter(|| UdpSocket::bind((to.slaac.address, 0)))??;
-    // The kernel cuts this down to its own limit.
+    // The kernel reduces this to its own limit.
     rustix::net::sockopt::set_socket_recv_buffer_size(&sink, 4 << 20)?;
     sink.set_read_timeout(Some(Duration::from_millis(50)))?;
     let source = from.namespace.enter(|| UdpSocket::bind("[::]:0"))??;

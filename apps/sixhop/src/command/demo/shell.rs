@@ -30,7 +30,7 @@ pub fn run(network: &Network, directory: &Path) -> Result<()> {
          exit                                      remove it all"
     ))?;
 
-    // Without the user's start-up files, which would replace the prompt and perhaps the PATH.
+    // Skip the user's startup files, which would replace the prompt and perhaps the PATH.
     let mut shell = match find_program("bash") {
         Some(bash) => {
             let mut shell = network.left.namespace.command(bash);

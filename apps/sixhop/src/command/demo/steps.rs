@@ -1,4 +1,4 @@
-//! What the demo shows, step by step. Every figure is measured as it is printed.
+//! The steps of the demo. Every figure that it prints is measured.
 
 use std::env;
 use std::io::{self, IsTerminal};
@@ -15,7 +15,8 @@ use crate::output::{grouped, print};
 
 const TRANSFER_MEGABYTES: usize = 50;
 
-/// Builds the network and shows it at work. `no_xdp` is the reason to do without AF_XDP, if any.
+/// Builds the network and runs each step. `no_xdp` is the reason why AF_XDP is unavailable, if it
+/// is.
 pub fn run(directory: &Path, no_xdp: Option<&str>) -> Result<Network> {
     heading("A sixhop router between two Linux hosts, in private namespaces")?;
     let link = if no_xdp.is_none() { " veth, AF_XDP " } else { " TAP " };
@@ -37,15 +38,15 @@ pub fn run(directory: &Path, no_xdp: Option<&str>) -> Result<Network> {
     ping(&network)?;
     transfers(&network)?;
 
-    heading("The router has found its neighbours")?;
+    heading("The router has resolved its neighbors")?;
     print_transcript("$ sixhop neighbor", &network.router.request("neighbor")?)?;
 
     heading("Small packets, for one second")?;
     let rate = rate::measure(&network.left, &network.right)?;
     print_indented(&format!(
-        "{} packets a second arrived, of {} sent (UDP, 64-byte frames).\n\
-         That is from one Linux socket to another, sharing this machine with the router.\n\
-         `make bench` measures the router alone, beside Linux's own forwarding.",
+        "{} packets per second arrived, of {} sent (UDP, 64-byte frames).\n\
+         That is from one Linux socket to another, sharing this host with the router.\n\
+         `make bench` measures the router alone, and compares it with Linux.",
         grouped(rate.arrived),
         grouped(rate.sent)
     ))?;

@@ -1,4 +1,4 @@
-//! An explanation for a person: the outcome first, and then each step with its reason.
+//! The text of `sixhop explain`: first the outcome, and then each step with its reason.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use sixhop_proto::trace::explanation::{Explanation, NextHop, Outcome, Source};
 use crate::output::packets::{self, duration};
 use crate::output::{Table, count_of, printable, row, span, variant_name};
 
-/// How many of the source's rivals are shown. JSON has all.
+/// The number of rejected source addresses that the text shows. JSON has all of them.
 const MAX_ALTERNATIVES: usize = 4;
 
 pub fn of(it: &Explanation) -> String {
@@ -20,7 +20,7 @@ pub fn of(it: &Explanation) -> String {
         ("route", route(it)),
         ("next hop", it.next_hop.iter().flat_map(next_hop).collect()),
         (if it.ingress.is_some() { "link MTU" } else { "path MTU" }, mtu(it)),
-        ("neighbour", neighbor(it)),
+        ("neighbor", neighbor(it)),
         ("history", history(it)),
         ("dropped", dropped(it)),
     ];
@@ -79,7 +79,7 @@ fn own_address(it: &Explanation) -> Vec<String> {
 fn group(it: &Explanation) -> Vec<String> {
     let line = it.member.map(|member| match (member, it.ingress.is_some()) {
         (true, true) => "the node is a member on this link",
-        (true, false) => "the node is a member on this link, and hears what its sockets send",
+        (true, false) => "the node is a member on this link, and receives what its sockets send",
         (false, true) => "the node is not a member on this link, and forwards no multicast",
         (false, false) => "the node is not a member on this link",
     });
@@ -95,7 +95,7 @@ fn source(source: &Source) -> Vec<String> {
     }];
     let alternatives = others.iter().take(MAX_ALTERNATIVES);
     lines.extend(
-        alternatives.map(|it| format!("  it beats {}: {}", it.address, it.lost_to.meaning)),
+        alternatives.map(|it| format!("  preferred over {}: {}", it.address, it.lost_to.meaning)),
     );
     lines.extend(
         (others.len() > MAX_ALTERNATIVES)
@@ -108,14 +108,14 @@ fn route(it: &Explanation) -> Vec<String> {
     let has_no_route = it.dropped.as_ref().is_some_and(|reason| reason.name == "no_route");
     let Some(route) = &it.route else {
         let none = match it.ingress {
-            Some(_) => "none in the table covers it",
-            None => "none covers it: not in the table, and none that a router has advertised",
+            Some(_) => "no route in the table matches",
+            None => "no route matches, in the table or from a Router Advertisement",
         };
         return Vec::from_iter(has_no_route.then(|| none.into()));
     };
     let mut lines = vec![describe(route.prefix, route.kind, route.origin, &route.paths)];
     if has_no_route {
-        lines.push("  but it leads out of another interface than the zone's".into());
+        lines.push("  but its interface is not the one that the zone names".into());
     }
     for it_path in route.paths.iter().filter(|_| route.paths.len() > 1) {
         let is_taken = it.next_hop.as_ref().is_some_and(|hop| {
@@ -128,7 +128,11 @@ fn route(it: &Explanation) -> Vec<String> {
     lines.extend(it.other_routes.iter().map(|other| {
         let route = describe(other.prefix, other.kind, other.origin, &other.paths);
         let preference = other.preference.map(|it| format!(", {} preference", variant_name(it)));
-        format!("  it beats {route}{}: {}", preference.unwrap_or_default(), other.lost_to.meaning)
+        format!(
+            "  preferred over {route}{}: {}",
+            preference.unwrap_or_default(),
+            other.lost_to.meaning
+        )
     }));
     lines
 }
@@ -138,7 +142,7 @@ fn describe(prefix: Prefix, kind: RouteKind, origin: RouteOrigin, paths: &[Path]
         [] => variant_name(kind),
         [only] if only.via.is_none() => format!("{} {}", variant_name(kind), path(only)),
         [only] => path(only),
-        _ => format!("with {} equal-cost paths", paths.len()),
+        _ => format!("with {} ECMP paths", paths.len()),
     };
     format!("{prefix} {action}, {}", variant_name(origin))
 }
@@ -155,8 +159,8 @@ fn path(path: &Path) -> String {
 fn next_hop(hop: &NextHop) -> Vec<String> {
     let mut lines = vec![format!("{} on {}: {}", hop.address, hop.interface, hop.why.meaning)];
     lines.extend(hop.instead_of.map(|router| match hop.redirect_seconds {
-        Some(seconds) => format!("  in place of {router}, for {} more", span(seconds)),
-        None => format!("  in place of {router}"),
+        Some(seconds) => format!("  instead of {router}, for {} more", span(seconds)),
+        None => format!("  instead of {router}"),
     }));
     lines
 }
@@ -190,7 +194,7 @@ fn neighbor(it: &Explanation) -> Vec<String> {
         facts.into_iter().flatten().collect::<Vec<_>>().join(", ")
     });
     let failed = it.failed_seconds_ago.map(|seconds| {
-        format!("  given up as a router: it last failed to answer {}", ago(seconds))
+        format!("  marked dead as a router: it last failed to answer {}", ago(seconds))
     });
     [entry].into_iter().chain(failed).collect()
 }
@@ -205,7 +209,7 @@ fn history(it: &Explanation) -> Vec<String> {
 
 fn dropped(it: &Explanation) -> Vec<String> {
     let error =
-        it.error.map(|(kind, code)| format!("Its sender is told: {}.", packets::icmp(kind, code)));
+        it.error.map(|(kind, code)| format!("The sender gets {}.", packets::icmp(kind, code)));
     it.dropped.iter().map(|reason| reason.meaning.clone()).chain(error).collect()
 }
 

@@ -1,4 +1,4 @@
-//! What both roles need of the machine: the device, the clock and the signal to stop.
+//! The I/O that both roles share: the device, the clock and the signals that stop the program.
 
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
@@ -18,17 +18,18 @@ use super::event::{Event, warn};
 use crate::output::Format;
 use crate::output::failure::usage_error;
 
-/// The most packets that are taken before the timers have a turn.
+/// The maximum number of packets that are received before the timers run.
 const BURST: usize = 64;
 
 /// Why a wait ended.
 pub enum Wakeup {
     Stop,
     Changed(Link),
-    /// Packets may wait, or a timer be due.
+    /// Packets may be waiting, or a timer may be due.
     Work,
 }
 
+/// The device on which `sixhop irdp` runs.
 pub struct IrdpDevice {
     pub interface: Interface,
     device: String,
@@ -60,7 +61,7 @@ impl IrdpDevice {
         Instant::START + self.started.elapsed()
     }
 
-    /// Prints the `ready` line, and gives the link as it is at the start.
+    /// Prints the `ready` line, and returns the link's initial state.
     pub fn announce(&mut self) -> Result<Link> {
         let (link, device) = (self.link()?, &self.device);
         if !link.up {
@@ -101,7 +102,7 @@ impl IrdpDevice {
         })
     }
 
-    /// Hands the waiting packets to `take`, and counts those that it discards.
+    /// Passes the waiting packets to `take`, and counts those that it discards.
     pub fn receive(&mut self, mut take: impl FnMut(&[u8]) -> Result<(), Discard>) {
         for _ in 0..BURST {
             let Some(packet) = self.interface.receive(&mut self.buffer) else { return };
@@ -111,7 +112,7 @@ impl IrdpDevice {
         }
     }
 
-    /// A message that cannot be sent is lost, as it might be on the link.
+    /// Sends `datagrams`. A failure is only logged, because the protocol tolerates loss.
     pub fn send(&self, datagrams: impl IntoIterator<Item = Datagram>) {
         for datagram in datagrams {
             let (device, to) = (&self.device, datagram.destination);

@@ -1,4 +1,4 @@
-//! What `sixhop irdp` prints: a line of text or JSON for each event.
+//! The output of `sixhop irdp`: one line of text or JSON for each event.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -46,7 +46,7 @@ impl<'a> Event<'a> {
         }
     }
 
-    /// Discovery goes on even if nobody reads this.
+    /// Prints the event. Discovery continues even if standard output is closed.
     pub fn print(&self, format: Format) {
         let line = match format {
             Format::Text => printable(&self.text()),

@@ -1,4 +1,4 @@
-//! `sixhop irdp`: ICMP Router Discovery for the IPv4 that stays with the kernel.
+//! `sixhop irdp`: ICMP Router Discovery (RFC 1256) for the kernel's IPv4.
 
 mod device;
 mod event;
@@ -36,7 +36,7 @@ fn router(options: &RouterOptions, seed: [u8; 32], format: Format) -> Result<()>
     let link = link_device.announce()?;
     if !link.forwarding {
         warn(format_args!(
-            "{device} does not forward IPv4, so hosts that choose it get no further: \
+            "{device} does not forward IPv4, so hosts cannot use it as a router: \
              turn that on with `sudo sysctl net.ipv4.ip_forward=1`"
         ));
     }
@@ -61,7 +61,7 @@ fn router(options: &RouterOptions, seed: [u8; 32], format: Format) -> Result<()>
             {
                 warn(format_args!(
                     "{host} solicits by broadcast, but advertisements are multicast: \
-                     if it cannot hear those, use --broadcast"
+                     if it cannot receive those, use --broadcast"
                 ));
             }
             Ok(())
@@ -74,7 +74,7 @@ fn router(options: &RouterOptions, seed: [u8; 32], format: Format) -> Result<()>
     Ok(())
 }
 
-/// What stands for the events that a flood of advertisements has crowded out.
+/// The log text that replaces the events that were suppressed during a flood of advertisements.
 const CHANGED: &str = "the routers keep changing";
 
 fn host(options: &HostOptions, seed: [u8; 32], format: Format) -> Result<()> {
@@ -86,7 +86,7 @@ fn host(options: &HostOptions, seed: [u8; 32], format: Format) -> Result<()> {
     let (mut shown, mut limit) = ((None, Vec::new()), LogLimit::new(30, Duration::from_secs(5)));
     let mut wake = Wakeup::Changed(link_device.announce()?);
     loop {
-        // The kernel removes routes with their address or link, and so may an operator.
+        // The kernel removes routes together with their address or link, and so may an operator.
         let route_may_be_gone = matches!(wake, Wakeup::Changed(_));
         match wake {
             Wakeup::Stop => break,

@@ -13,7 +13,7 @@ use crate::output::failure::usage_error;
 pub enum Role {
     /// Advertise a device's IPv4 addresses
     Router(RouterOptions),
-    /// Solicit IPv4 routers, and keep their list
+    /// Solicit IPv4 routers, and maintain the default router list
     Host(HostOptions),
 }
 
@@ -21,20 +21,22 @@ pub enum Role {
 pub struct RouterOptions {
     /// The network device
     pub device: String,
-    /// Advertise to 255.255.255.255 in place of 224.0.0.1
+    /// Advertise to 255.255.255.255 instead of 224.0.0.1
     #[arg(long)]
     broadcast: bool,
-    /// The longest time between advertisements, 4s to 1800s [default: 600s]
+    /// The maximum time between advertisements, 4s to 1800s [default: 600s]
     #[arg(long, value_name = "TIME", value_parser = time)]
     max_interval: Option<Duration>,
-    /// The shortest, 3s to the longest [default: 3/4 of the longest]
+    /// The minimum time between advertisements, from 3s to the maximum [default: 3/4 of the
+    /// maximum]
     #[arg(long, value_name = "TIME", value_parser = time)]
     min_interval: Option<Duration>,
-    /// How long hosts keep the addresses, the longest interval to 9000s [default: 3 times that]
+    /// How long hosts keep the addresses, from the maximum interval to 9000s [default: 3 times the
+    /// maximum interval]
     #[arg(long, value_name = "TIME", value_parser = time)]
     lifetime: Option<Duration>,
-    /// The preference of one address, or of all the others. Higher is better, and `never` is not
-    /// a default router. Repeatable [default: 0]
+    /// The preference of one address, or of all the others. Higher is better, and `never` means
+    /// that it is not a default router. Repeatable [default: 0]
     #[arg(long, value_name = "[ADDRESS=]LEVEL", value_parser = preference)]
     #[arg(allow_negative_numbers = true)]
     preference: Vec<(Option<Ipv4Addr>, i32)>,
@@ -50,10 +52,10 @@ pub struct HostOptions {
     /// Keep a default route through the best router in the kernel
     #[arg(long)]
     pub install: bool,
-    /// That route's metric. A default route with a lower one wins over it
+    /// That route's metric. A default route with a lower metric takes precedence
     #[arg(long, requires = "install", default_value_t = 1256, value_parser = value_parser!(u32).range(1..))]
     pub metric: u32,
-    /// Solicit at 255.255.255.255 in place of 224.0.0.2
+    /// Solicit at 255.255.255.255 instead of 224.0.0.2
     #[arg(long)]
     broadcast: bool,
     /// A router that never expires, and its preference. Repeatable

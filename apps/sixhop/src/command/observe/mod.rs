@@ -1,4 +1,4 @@
-//! `explain`, `trace`, `capture` and `neighbor watch`: why a packet goes where it does.
+//! `trace`, `capture` and `neighbor watch`: the commands that stream records from a node.
 
 mod reader;
 
@@ -18,29 +18,29 @@ use crate::protocol::filter::FilterOptions;
 use crate::protocol::stream::{StreamRequest, Topic};
 use reader::{Output, StreamReader};
 
-/// More than any frame has. It is the number that capture tools use for that.
+/// The snap length that capture tools use to mean the whole frame.
 const WHOLE_FRAME: u32 = 262_144;
 
 #[derive(Debug, Subcommand)]
 pub enum ObserveCommand {
-    /// Follow the next packets through the node, each to its port or its drop reason
+    /// Trace the next packets through the node, each to its interface or its drop reason
     #[command(
         after_help = "Examples:\n  sixhop trace --address 2001:db8::7\n  sixhop trace --dropped -c 0"
     )]
     Trace {
-        /// How many packets to follow; 0 is until Ctrl-C
+        /// The number of packets to trace; 0 means until Ctrl-C
         #[arg(short, long, value_name = "N", default_value_t = 10)]
         count: u64,
         #[command(flatten)]
         filter: FilterOptions,
     },
-    /// Write the frames that come in and go out as pcapng, for tcpdump and Wireshark
+    /// Write the received and transmitted frames as pcapng, for tcpdump and Wireshark
     #[command(after_help = "Examples:\n  sixhop capture lan.pcapng -i lan -c 1000\n  \
         sixhop capture - --protocol nd | tcpdump -nlr -")]
     Capture {
-        /// Where to write; `-` is standard output
+        /// The output file; `-` is standard output
         file: PathBuf,
-        /// How many frames to write; 0 is until Ctrl-C
+        /// The number of frames to write; 0 means until Ctrl-C
         #[arg(short, long, value_name = "N", default_value_t = 0)]
         count: u64,
         /// Keep at most this many bytes of each frame; 0 keeps all
@@ -55,10 +55,10 @@ pub enum ObserveCommand {
 #[derive(Debug, Args)]
 #[command(override_usage = "sixhop neighbor watch [OPTIONS] [ADDRESS | PREFIX] [dev NAME]")]
 pub struct WatchOptions {
-    /// An address or a prefix, and `dev NAME`, to see those neighbours only
+    /// An address or a prefix, and `dev NAME`, to show only those neighbors
     #[arg(value_name = "WHICH")]
     words: Vec<String>,
-    /// How many changes to show; 0 is until Ctrl-C
+    /// The number of changes to show; 0 means until Ctrl-C
     #[arg(short, long, value_name = "N", default_value_t = 0)]
     count: u64,
 }
@@ -83,7 +83,7 @@ pub fn execute(command: ObserveCommand, client: &Client, format: Format) -> Resu
             }
             let snap_length = if snap_length == 0 { WHOLE_FRAME } else { snap_length };
             let subject = Topic::Capture { filter, snap_length };
-            // The node agrees first, so that a wrong call does not empty an earlier capture.
+            // Open the stream first, so that a usage error does not truncate an earlier capture.
             StreamReader::open(client, StreamRequest { subject, count })?.follow(create(&file)?)
         }
     }
@@ -115,7 +115,7 @@ pub fn watch_neighbors(options: WatchOptions, client: &Client, format: Format) -
         .follow(Output::standard()?)
 }
 
-/// A new capture is its owner's alone, since it holds other people's traffic.
+/// Creates the output file. Only its owner may read it, because it holds other people's traffic.
 fn create(path: &Path) -> Result<Output> {
     if path == Path::new("-") {
         return Output::standard();

@@ -1,4 +1,4 @@
-//! The command's side of a stream: it copies the parts, and says what was lost.
+//! The client's side of a stream. It copies the records to the output, and reports losses.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
@@ -20,13 +20,13 @@ use crate::protocol::channel::{Frame, wait};
 use crate::protocol::stream::{Progress, StreamRequest, Topic};
 use crate::protocol::tool::{ClientMessage, ServerMessage, Tool};
 
-/// The least time between two remarks on losses.
+/// The minimum time between two warnings about lost records.
 const LOSS_INTERVAL: Duration = Duration::from_secs(1);
 
-/// `timeout` sends its one signal twice, within this time.
-const ECHO_TIME: Duration = Duration::from_millis(500);
+/// `timeout` sends each signal twice. A second signal within this time is ignored.
+const REPEAT_WINDOW: Duration = Duration::from_millis(500);
 
-/// Where a stream goes. Nothing is buffered, so a reader sees each record at once.
+/// The destination of a stream. It is unbuffered, so that a reader sees each record at once.
 pub struct Output {
     pub file: File,
     pub name: String,
@@ -38,7 +38,7 @@ impl Output {
         Ok(Self { file, name: "standard output".into() })
     }
 
-    /// Says whether anybody still reads. That is found out also when there is nothing to write.
+    /// Writes `data`, which may be empty. Returns false if the reader has closed the output.
     fn write(&mut self, data: &[u8]) -> Result<bool> {
         match self.file.write_all(data) {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => return Ok(false),
@@ -50,10 +50,11 @@ impl Output {
     }
 }
 
+/// An open stream of records from a node.
 pub struct StreamReader {
     connection: ToolConnection,
     opening: String,
-    /// What a record is, and what was done with it.
+    /// The noun for a record and the verb for the summary, such as "packet" and "traced".
     words: (&'static str, &'static str),
 }
 
@@ -118,7 +119,7 @@ impl StreamReader {
                 && reported.1.is_none_or(|at| at.elapsed() > LOSS_INTERVAL)
             {
                 let lost = count_of(now.lost as usize, self.words.0);
-                print_stderr(&format!("{lost} lost so far: they come faster than they are read"));
+                print_stderr(&format!("{lost} lost so far: they arrive faster than they are read"));
                 reported = (now.lost, Some(Instant::now()));
             }
         }
@@ -126,7 +127,8 @@ impl StreamReader {
     }
 }
 
-/// A flag that Ctrl-C sets. A later one ends the program, whose output may be stuck.
+/// Returns a flag that the first Ctrl-C sets. A second Ctrl-C ends the program, whose output may be
+/// blocked.
 fn watch_for_interrupt() -> Result<Arc<AtomicBool>> {
     let (mut signals, interrupted) =
         (Signals::new([SIGINT, SIGTERM])?, Arc::<AtomicBool>::default());
@@ -135,7 +137,7 @@ fn watch_for_interrupt() -> Result<Arc<AtomicBool>> {
         signals.forever().next();
         flag.store(true, Relaxed);
         let first = Instant::now();
-        let again = signals.forever().find(|_| first.elapsed() > ECHO_TIME);
+        let again = signals.forever().find(|_| first.elapsed() > REPEAT_WINDOW);
         again.map(emulate_default_handler)
     })?;
     Ok(interrupted)

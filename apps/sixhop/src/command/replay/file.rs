@@ -1,4 +1,4 @@
-//! Reading records from a pcap or pcapng file, plain or packed with gzip.
+//! Reads records from a pcap or pcapng file, plain or compressed with gzip.
 
 use std::error::Error;
 use std::fs::File;
@@ -9,15 +9,14 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use flate2::read::MultiGzDecoder;
 use pcap_file::pcap::{PcapReader, PcapTsResolution};
-use pcap_file::pcapng::{Block, PcapNgReader};
 
-const MAX_INTERFACES: usize = 4096;
+use super::pcapng::PcapNgReader;
 
 pub type Input = Box<dyn Read>;
 
-/// One frame as the file has it.
+/// One frame as it is stored in the file.
 pub struct Record {
-    /// Since 1970, if the file says.
+    /// The time since 1970, if the file records it.
     pub stamp: Option<Duration>,
     pub interface: u32,
     pub link_type: u16,
@@ -26,13 +25,14 @@ pub struct Record {
     pub length: u32,
 }
 
+/// An open capture file in either format.
 pub enum Reader {
     Pcap(PcapReader<Input>),
-    PcapNg(Box<PcapNgReader<Input>>),
+    PcapNg(PcapNgReader),
 }
 
 impl Reader {
-    /// `-` is standard input.
+    /// Opens a capture. `-` is standard input.
     pub fn open(path: &Path) -> Result<Self> {
         Self::new(match path.to_str() {
             Some("-") => Box::new(io::stdin()),
@@ -51,7 +51,7 @@ impl Reader {
                 PcapReader::new(input).map(Self::Pcap).map_err(anyhow::Error::from)
             }
             [0x0a, 0x0d, 0x0d, 0x0a] => {
-                PcapNgReader::new(input).map(|it| Self::PcapNg(it.into())).map_err(Into::into)
+                PcapNgReader::new(input).map(Self::PcapNg)
             }
             [] => bail!("it is empty"),
             [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0xef, 0xbb, 0xbf, _] => bail!(
@@ -59,9 +59,9 @@ impl Reader {
             ),
             [0x28, 0xb5, 0x2f, 0xfd] | [0xfd, b'7', b'z', b'X'] | [b'B', b'Z', b'h', _]
             | [b'P', b'K', 3, 4] | [4, 0x22, 0x4d, 0x18] => {
-                bail!("it is packed with something other than gzip: unpack it first")
+                bail!("it is compressed with something other than gzip: unpack it first")
             }
-            _ => bail!("it is neither pcap nor pcapng: make a capture with `tcpdump -w FILE`"),
+            _ => bail!("it is neither pcap nor pcapng: create a capture with `tcpdump -w FILE`"),
         };
         opened.or_else(|why| match is_cut_off(&why) {
             true => bail!("it ends inside its header"),
@@ -69,29 +69,29 @@ impl Reader {
         })
     }
 
-    /// After an error there is no reading on.
+    /// Returns the next record. Reading cannot continue after an error.
     pub fn next_record(&mut self) -> Result<Option<Record>> {
         match self {
             Self::Pcap(reader) => next_in_pcap(reader),
-            Self::PcapNg(reader) => next_in_pcapng(reader),
+            Self::PcapNg(reader) => reader.next_record(),
         }
     }
 }
 
-/// Whether an error means that the file ended too soon.
+/// Returns whether `error` means that the file is truncated.
 pub fn is_cut_off(error: &anyhow::Error) -> bool {
     let kind = |cause: &(dyn Error + 'static)| cause.downcast_ref().map(io::Error::kind);
     error.chain().any(|cause| kind(cause) == Some(ErrorKind::UnexpectedEof))
 }
 
-/// The first bytes, and the input with those put back.
+/// Returns the first four bytes, and an input that still begins with them.
 fn peek(mut input: Input) -> io::Result<(Vec<u8>, Input)> {
     let mut magic = Vec::new();
     input.by_ref().take(4).read_to_end(&mut magic)?;
     Ok((magic.clone(), Box::new(Cursor::new(magic).chain(input))))
 }
 
-/// Takes the raw record, since real files break the rules about the snap length.
+/// Reads the raw record, because real files violate the rules for the snap length.
 fn next_in_pcap(reader: &mut PcapReader<Input>) -> Result<Option<Record>> {
     let header = reader.header();
     let Some(packet) = reader.next_raw_packet().transpose()? else { return Ok(None) };
@@ -103,32 +103,9 @@ fn next_in_pcap(reader: &mut PcapReader<Input>) -> Result<Option<Record>> {
     Ok(Some(Record {
         stamp: Some(Duration::from_secs(packet.ts_sec.into()) + fraction),
         interface: 0,
-        // The upper bits tell of a frame check sequence, which is cut off as padding is.
+        // The upper bits announce a frame check sequence, which is ignored like any padding.
         link_type: u32::from(header.datalink) as u16,
         bytes: packet.data.into_owned(),
         length: packet.orig_len,
     }))
-}
-
-fn next_in_pcapng(reader: &mut PcapNgReader<Input>) -> Result<Option<Record>> {
-    while let Some((block, state)) = reader.next_block().transpose()? {
-        let interfaces = state.interfaces();
-        ensure!(interfaces.len() <= MAX_INTERFACES, "it has over {MAX_INTERFACES} interfaces");
-        let (stamp, interface, bytes, length) = match block {
-            Block::EnhancedPacket(it) => {
-                (Some(it.timestamp), it.interface_id, it.data, it.original_len)
-            }
-            Block::Packet(it) => {
-                (Some(it.timestamp), it.interface_id.into(), it.data, it.original_len)
-            }
-            Block::SimplePacket(it) => (None, 0, it.data, it.original_len),
-            _ => continue,
-        };
-        let Some(description) = interfaces.get(interface as usize) else {
-            bail!("a frame is from an interface that is not described")
-        };
-        let link_type = u32::from(description.linktype) as u16;
-        return Ok(Some(Record { stamp, interface, link_type, bytes: bytes.into_owned(), length }));
-    }
-    Ok(None)
 }

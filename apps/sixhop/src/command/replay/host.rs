@@ -1,4 +1,4 @@
-//! The engine as the chosen host, in virtual time. What it sends goes nowhere.
+//! Simulates the selected host with the real engine, in virtual time. Its output is discarded.
 
 use std::net::Ipv6Addr;
 use std::sync::Arc;
@@ -11,6 +11,7 @@ use sixhop_proto::counters::{DropReason, Origin};
 use sixhop_proto::report::AddressOrigin;
 use sixhop_proto::time::{Instant, Lifetime};
 use sixhop_proto::wire::address::ALL_NODES;
+use sixhop_proto::wire::icmp::kind;
 use sixhop_proto::wire::ipv6::{Packet, protocol};
 use sixhop_proto::wire::nd::{Body, Message};
 use sixhop_proto::wire::nd_option::NdOption;
@@ -26,8 +27,9 @@ use super::selection::{ReplayHost, mac_in, own_address};
 
 const LINK: InterfaceId = InterfaceId(0);
 
-/// Reasons that find no fault with a packet: it is another's, or of no use to a host.
-const NO_FAULT: &[DropReason] = {
+/// The drop reasons that do not mean that a packet is invalid: it is for another node, or of no use
+/// to a host.
+const NOT_INVALID: &[DropReason] = {
     use DropReason::*;
     &[
         OtherStation,
@@ -42,6 +44,7 @@ const NO_FAULT: &[DropReason] = {
     ]
 };
 
+/// The simulated host.
 pub struct Host {
     identity: ReplayHost,
     stack: Arc<Stack>,
@@ -58,13 +61,13 @@ impl Host {
         let interface = InterfaceConfig {
             name: "capture".into(),
             link_local: identity.addresses.iter().copied().find(Ipv6Addr::is_unicast_link_local),
-            // A capture cannot answer probes, so its silence must not count as an answer.
+            // A capture cannot answer probes, so DAD and NUD are turned off.
             nd: NdConfig {
                 dad_transmits: 0,
                 delay_first_probe: Duration::MAX,
                 ..NdConfig::default()
             },
-            // The advertisement that put a solicited neighbour on-link may have come earlier.
+            // The advertisement that made a neighbor on-link may precede the capture.
             host: HostConfig { assume_on_link: true, ..HostConfig::default() },
             ..InterfaceConfig::default()
         };
@@ -100,7 +103,7 @@ impl Host {
         self.now = end;
     }
 
-    /// Shows the host an IPv6 frame, and writes down what became of it.
+    /// Passes an IPv6 frame to the host, and records the outcome in `log`.
     pub fn take(&mut self, frame: &Frame, log: &mut FrameLog) {
         self.advance(frame.time);
         let packet = match frame.ipv6() {
@@ -134,18 +137,31 @@ impl Host {
             }
             _ => {}
         }
-        let mut bytes = ethernet::blank_frame(packet.bytes());
+        let too_big = message::error(packet).filter(|(error, quoted)| {
+            error.kind == kind::PACKET_TOO_BIG && quoted.source() == packet.destination()
+        });
+        let too_big = too_big.map(|(_, quoted)| quoted).filter(|_| to == self.identity.mac);
+        let mut bytes = match too_big {
+            // The engine accepts Packet Too Big only for traffic that it has sent, and for TCP only
+            // if it has the connection. The simulated host has no sockets, and a filtered capture
+            // may lack the host's own packets, so the quoted packet has to serve as the evidence.
+            Some(quoted) => {
+                self.record_destination(quoted);
+                ethernet::blank_frame(&message::without_quoted_protocol(packet))
+            }
+            None => ethernet::blank_frame(packet.bytes()),
+        };
         ethernet::write_header(&mut bytes, to, from);
         self.pipeline.receive(self.now, LINK, &mut [bytes], &mut self.egress);
         match self.new_drop() {
-            Some(reason) if NO_FAULT.contains(&reason) => log.skip(reason.name()),
+            Some(reason) if NOT_INVALID.contains(&reason) => log.skip(reason.name()),
             Some(reason) => log.reject_ipv6(frame, reason),
-            None => log.accept(frame, self.facts_after(body)),
+            None => log.accept(frame, self.facts_after(body, too_big)),
         }
         self.warnings.try_iter().for_each(|warning| log.warn(frame, warning));
     }
 
-    /// Does as the real host did, so that the answers that it got make sense.
+    /// Repeats an ND message of the real host, so that the simulated host expects the replies.
     fn imitate(&mut self, frame: &Frame, packet: Packet<'_>, nd: &Message) {
         if let Some(address) = own_address(packet, nd) {
             self.adopt(frame, address);
@@ -159,7 +175,21 @@ impl Host {
         }
     }
 
-    /// Takes one of the real host's addresses at its first use, unless SLAAC has made it by then.
+    /// Puts the destination of a packet that the real host sent into the Destination Cache.
+    fn record_destination(&mut self, sent: Packet<'_>) {
+        let (source, destination, zone) = (Some(sent.source()), sent.destination(), Some(LINK));
+        let before = self.stack.explain_own(self.now, source, destination, zone);
+        let envelope = Envelope { source, destination, zone, protocol: protocol::NONE };
+        _ = self.pipeline.send(self.now, envelope, &mut [], &mut self.egress);
+        // Sending has started address resolution, of which the capture shows nothing.
+        if let (Some(next_hop), None) = (before.next_hop, before.neighbor) {
+            self.stack.remove_neighbor(self.now, LINK, next_hop.address);
+        }
+        while self.new_drop().is_some() {}
+    }
+
+    /// Assigns one of the real host's addresses at its first use, unless SLAAC has already created
+    /// it.
     fn adopt(&mut self, frame: &Frame, address: Ipv6Addr) {
         if self.identity.addresses.remove(&address)
             && !self.stack.addresses(self.now).iter().any(|own| own.address == address)
@@ -170,7 +200,8 @@ impl Host {
         }
     }
 
-    /// Gives up the adopted addresses that these options are about to make again, with lifetimes.
+    /// Removes the adopted addresses that SLAAC is about to create again from `options`, with
+    /// lifetimes.
     fn leave_to_slaac(&mut self, options: &[NdOption]) {
         let is_offered = |address| {
             options.iter().any(|option| {
@@ -187,8 +218,8 @@ impl Host {
         }
     }
 
-    /// What is known of the things that an accepted message is about.
-    fn facts_after(&self, body: Option<Body>) -> Vec<Fact> {
+    /// Returns the current facts of the kind that an accepted message can change.
+    fn facts_after(&self, body: Option<Body>, too_big: Option<Packet<'_>>) -> Vec<Fact> {
         match body {
             Some(Body::RouterAdvertisement(_)) => {
                 Fact::advertised(&self.stack.learned(self.now)[0], &self.stack.addresses(self.now))
@@ -196,8 +227,13 @@ impl Host {
             Some(Body::Redirect { target, destination }) => {
                 vec![Fact::redirect(destination, target)]
             }
-            _ => Vec::new(),
+            _ => Vec::from_iter(too_big.and_then(|quoted| self.path_mtu(quoted.destination()))),
         }
+    }
+
+    fn path_mtu(&self, destination: Ipv6Addr) -> Option<Fact> {
+        let mtu = self.stack.explain_own(self.now, None, destination, Some(LINK)).mtu?;
+        (mtu.path < mtu.link).then(|| Fact::path_mtu(destination, mtu.path))
     }
 
     fn new_drop(&mut self) -> Option<DropReason> {
@@ -209,7 +245,7 @@ impl Host {
         })
     }
 
-    /// What the host knows now.
+    /// Returns the host's current state.
     pub fn state(&self) -> HostState {
         let learned = self.stack.learned(self.now).remove(0);
         let mut destinations = self.stack.destinations();

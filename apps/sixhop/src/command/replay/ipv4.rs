@@ -11,7 +11,7 @@ use super::capture::Frame;
 use super::report::{Fact, FrameLog};
 use crate::command::irdp::RouterEntry;
 
-/// A host whose subnet is not known, and to which every router is therefore a neighbour.
+/// An IPv4 host whose subnet is unknown, so that every router counts as a neighbor.
 pub struct Ipv4Host(Host);
 
 impl Ipv4Host {
@@ -39,7 +39,7 @@ impl Ipv4Host {
         }
     }
 
-    /// The default router list at `time` after the first frame.
+    /// Returns the default router list at `time` after the first frame.
     pub fn routers(mut self, time: Duration) -> Vec<RouterEntry> {
         let now = Instant::START + time;
         self.0.poll(now);

@@ -1,11 +1,13 @@
-//! `sixhop replay`: what a host would learn from a capture, and what it would refuse.
+//! `sixhop replay`: shows what a host would learn from a capture, and what it would refuse.
 
 mod capture;
 mod clock;
 mod file;
 mod host;
 mod ipv4;
+mod link_layer;
 mod message;
+mod pcapng;
 mod report;
 mod selection;
 mod text;
@@ -23,29 +25,30 @@ use sixhop::Mac;
 use crate::output::Format;
 use crate::output::failure::usage_error;
 
-/// How many bytes of the capture's start are held in memory, to choose the host from.
+/// The number of bytes at the start of the capture that are held in memory to select the host.
 const LOOK_AHEAD: usize = 64 << 20;
 
 pub fn replay(path: &Path, mac: Option<Mac>, format: Format) -> Result<()> {
     if let Some(mac) = mac.filter(|mac| !mac.is_unicast()) {
-        return Err(usage_error(format!("--mac {mac} is not one station's: give a unicast MAC")));
+        return Err(usage_error(format!("--mac {mac} is not a unicast MAC address")));
     }
     let name = path.display();
     let reader = Reader::open(path).map_err(|why| usage_error(format!("{name}: {why}")))?;
     let mut capture = Capture::new(reader);
     let report = run(&mut capture, mac);
     if report.log.passed_over.get(CaptureWarning::UnknownLinkType.name()) == Some(&report.frames) {
-        return Err(usage_error(format!("{name}: {}", CaptureWarning::UnknownLinkType.meaning())));
+        let (meaning, number) = (CaptureWarning::UnknownLinkType.meaning(), capture.link_type);
+        return Err(usage_error(format!("{name} has the link type {number}. {meaning}")));
     }
     format.print(&report, || text::text(&report))?;
     if let Some(why) = capture.damage {
         let (frames, why) = (report.frames, why.root_cause());
-        bail!("{name} is damaged after frame {frames}, and the rest is left out: {why}");
+        bail!("{name} is damaged after frame {frames}, and the rest was skipped: {why}");
     }
     Ok(())
 }
 
-/// The report as text and as JSON, for the fuzz target.
+/// Returns the report as text and as JSON, for the fuzz target.
 pub fn both_reports(input: file::Input) -> Result<(String, serde_json::Value)> {
     let report = run(&mut Capture::new(Reader::new(input)?), None);
     Ok((text::text(&report), serde_json::to_value(&report)?))

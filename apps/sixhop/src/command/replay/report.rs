@@ -1,4 +1,4 @@
-//! What a replay finds. These types are its JSON.
+//! The results of a replay. These types define its JSON.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -14,9 +14,10 @@ use super::message;
 use super::selection::Choice;
 use crate::command::irdp::RouterEntry;
 
-/// The most entries in each list that grows with the capture. The counts go on.
+/// The maximum length of each list that grows with the capture. The counts are not limited.
 const MAX_LISTED: usize = 10_000;
 
+/// The whole result of a replay.
 #[derive(Serialize)]
 pub struct Report {
     pub frames: u64,
@@ -31,7 +32,7 @@ pub struct Report {
     pub log: FrameLog,
 }
 
-/// What the host knows at the end.
+/// The host's state after the last frame.
 #[derive(Serialize)]
 pub struct HostState {
     pub learned: Learned,
@@ -40,7 +41,7 @@ pub struct HostState {
     pub destinations: Vec<Destination>,
 }
 
-/// One thing that a router has told.
+/// One item that the host has learned from a router.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Fact {
     pub kind: &'static str,
@@ -70,6 +71,10 @@ impl Fact {
         Fact { kind: "redirect", value: format!("{destination} via {target}") }
     }
 
+    pub fn path_mtu(destination: Ipv6Addr, mtu: u16) -> Fact {
+        Fact { kind: "path-mtu", value: format!("{destination} mtu {mtu}") }
+    }
+
     pub fn ipv4_router(address: Ipv4Addr) -> Fact {
         Fact { kind: "ipv4-router", value: address.to_string() }
     }
@@ -80,6 +85,7 @@ impl HostState {
         let redirected = self.destinations.iter().filter(|it| it.redirected);
         redirected
             .map(|it| Fact::redirect(it.destination, it.next_hop))
+            .chain(self.destinations.iter().map(|it| Fact::path_mtu(it.destination, it.mtu)))
             .chain(ipv4_routers.iter().map(|it| Fact::ipv4_router(it.entry.address)))
             .chain(Fact::advertised(&self.learned, &self.addresses))
             .collect()
@@ -89,12 +95,13 @@ impl HostState {
 /// Something that was learned, and has expired or been withdrawn since.
 #[derive(Serialize)]
 pub struct Forgotten {
-    /// The frame that first told it.
+    /// The first frame that contained it.
     pub frame: u64,
     #[serde(flatten)]
     pub fact: Fact,
 }
 
+/// A frame that the host refused, with the reason.
 #[derive(Serialize)]
 pub struct Rejection {
     pub frame: u64,
@@ -112,12 +119,13 @@ pub struct Warning {
     pub text: String,
 }
 
-/// Something about the capture itself that bears on the result.
+/// A problem of the capture itself that affects the result.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum CaptureWarning {
     CutOff,
     Snapped,
     UnknownLinkType,
+    Encrypted,
     SeveralLinks,
     TimeWentBack,
     TimeJumped,
@@ -129,6 +137,7 @@ impl CaptureWarning {
             Self::CutOff => "cut_off",
             Self::Snapped => "snapped",
             Self::UnknownLinkType => "unknown_link_type",
+            Self::Encrypted => "encrypted",
             Self::SeveralLinks => "several_links",
             Self::TimeWentBack => "time_went_back",
             Self::TimeJumped => "time_jumped",
@@ -139,20 +148,26 @@ impl CaptureWarning {
         match self {
             Self::CutOff => "The file ends inside this frame, or the frame's length is damaged.",
             Self::Snapped => {
-                "Only the frame's start was captured, so it is left out: use `tcpdump -s 0`."
+                "Only the frame's start was captured, so it is skipped: use `tcpdump -s 0`."
             }
-            Self::UnknownLinkType => "The link type is not Ethernet, Linux cooked or raw IP.",
+            Self::UnknownLinkType => {
+                "This link type is not supported: capture on a network interface, such as Ethernet."
+            }
+            Self::Encrypted => {
+                "The Wi-Fi frame is encrypted, so it is skipped: capture without monitor mode."
+            }
             Self::SeveralLinks => {
                 "The frame is from another interface or VLAN. All count as one link."
             }
-            Self::TimeWentBack => "The time stamp goes back. No time is taken to pass.",
+            Self::TimeWentBack => "The time stamp goes backward. The clock does not advance.",
             Self::TimeJumped => {
-                "The time stamp is years ahead, as when a clock is set. No time is taken to pass."
+                "The time stamp is years ahead, as when a clock is set. The clock does not advance."
             }
         }
     }
 }
 
+/// A [`CaptureWarning`] and the frames that it applies to.
 #[derive(Serialize)]
 pub struct Note {
     pub name: &'static str,
@@ -161,7 +176,7 @@ pub struct Note {
     pub frames: u64,
 }
 
-/// What became of the frames. Each is accepted, refused or passed over.
+/// The outcome of every frame: accepted, refused or skipped.
 #[derive(Default, Serialize)]
 pub struct FrameLog {
     pub accepted: u64,
@@ -175,7 +190,7 @@ pub struct FrameLog {
 }
 
 impl FrameLog {
-    /// Keeps the `facts` that are known after `frame`, since they may be gone by the end.
+    /// Counts an accepted frame, and remembers `facts`, which may have expired by the end.
     pub fn accept(&mut self, frame: &Frame, facts: impl IntoIterator<Item = Fact>) {
         self.accepted += 1;
         for fact in facts.into_iter().take(MAX_LISTED - self.first_seen.len()) {
@@ -222,7 +237,7 @@ impl FrameLog {
         }
     }
 
-    /// What was known once, and is not in `known`.
+    /// Returns the facts that were known at some time and are not in `known`.
     pub fn forgotten(&self, known: &BTreeSet<Fact>) -> Vec<Forgotten> {
         let gone = self.first_seen.iter().filter(|(fact, _)| !known.contains(fact));
         let mut gone: Vec<_> =

@@ -1,11 +1,12 @@
-//! Choosing the station through whose eyes a capture is seen.
+//! Selects the node in a capture that the simulated host replaces.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
 
 use serde::Serialize;
-use sixhop_proto::wire::ipv6::Packet;
+use sixhop_proto::wire::icmp::kind;
+use sixhop_proto::wire::ipv6::{self, Packet};
 use sixhop_proto::wire::nd::{Body, Message};
 use sixhop_proto::wire::nd_option::NdOption;
 use sixhop_proto::wire::{Mac, address};
@@ -19,7 +20,7 @@ const ETHERNET_MTU: u16 = 1500;
 /// The hop limits with which packets usually start.
 const FRESH_HOP_LIMITS: [u8; 3] = [64, 128, 255];
 
-/// Why a station is the host. A later reason promises more than an earlier one.
+/// The reason why a node was selected. Later variants take precedence over earlier ones.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Choice {
@@ -36,18 +37,18 @@ pub enum Choice {
 #[derive(Default)]
 struct Candidate {
     choice: Choice,
-    /// The frame that gave `choice`.
+    /// The frame that determined `choice`.
     since: u64,
     is_router: bool,
     addresses: BTreeSet<Ipv6Addr>,
 }
 
-/// The host, as the capture shows it.
+/// The identity of the selected host.
 pub struct ReplayHost {
     pub mac: Mac,
     pub choice: Choice,
     pub addresses: BTreeSet<Ipv6Addr>,
-    /// Large enough for whatever the routers advertise.
+    /// The link MTU. It is large enough for everything that the routers advertise.
     pub mtu: u16,
     pub mac_table: MacTable,
 }
@@ -57,13 +58,31 @@ pub struct ReplayHost {
 pub struct MacTable(BTreeMap<Ipv6Addr, Mac>);
 
 impl MacTable {
-    /// The MACs of a frame's sender and receiver.
+    /// Returns the MAC addresses of a frame's sender and receiver.
     pub fn macs(&self, frame: &Frame, packet: Packet<'_>) -> (Mac, Mac) {
         let from = frame.from.unwrap_or_else(|| self.mac_of(packet.source()));
         (from, frame.to.unwrap_or_else(|| self.mac_of(packet.destination())))
     }
 
-    /// What ND has said, or else the MAC in the address, or else one made up from it.
+    /// Gives different MACs to global addresses that end in the same bytes, as 2001:db8:1::1 and
+    /// 2001:db8:2::1 do. Otherwise the two ends of a connection would be taken for one node.
+    fn separate(&mut self, addresses: impl Iterator<Item = Ipv6Addr>) {
+        let mut owners = BTreeMap::new();
+        for (address, number) in addresses.zip(0u32..) {
+            let is_global = !address.is_unicast_link_local() && address::is_unicast(address);
+            if is_global
+                && !self.0.contains_key(&address)
+                && mac_in(address).is_none()
+                && *owners.entry(self.mac_of(address)).or_insert(address) != address
+            {
+                let [a, b, c, d] = number.to_be_bytes();
+                self.0.insert(address, Mac([6, 0, a, b, c, d]));
+            }
+        }
+    }
+
+    /// Returns the MAC that ND has announced, or else the one in the address, or else a synthetic
+    /// one.
     fn mac_of(&self, address: Ipv6Addr) -> Mac {
         let known = self.0.get(&address).copied().or(mac_in(address));
         match address.octets() {
@@ -73,13 +92,13 @@ impl MacTable {
     }
 }
 
-/// The MAC from which an address was made, if it looks as if it was (RFC 2464 §4).
+/// Returns the MAC from which an address appears to be derived (RFC 2464 §4).
 pub fn mac_in(address: Ipv6Addr) -> Option<Mac> {
     let [.., a, b, c, 0xff, 0xfe, d, e, f] = address.octets() else { return None };
     Some(Mac([a ^ 2, b, c, d, e, f]))
 }
 
-/// Looks through `frames` for the station with the MAC `named`, or else for the most telling host.
+/// Selects the node with the MAC `named`, or else the most likely host in `frames`.
 pub fn select_host(frames: &[Frame], named: Option<Mac>) -> ReplayHost {
     let packets = || {
         frames.iter().filter_map(|frame| {
@@ -89,6 +108,13 @@ pub fn select_host(frames: &[Frame], named: Option<Mac>) -> ReplayHost {
     };
     let (mut mac_table, mut mtu) = (MacTable::default(), ETHERNET_MTU);
     for (frame, packet, nd) in packets() {
+        // A path MTU that is not below the link's shows that the link has jumbo frames.
+        if let Some((error, quoted)) = message::error(packet)
+            && error.kind == kind::PACKET_TOO_BIG
+            && error.parameter >= mtu.into()
+        {
+            mtu = mtu.max(u16::try_from(ipv6::stated_length(quoted.bytes())).unwrap_or(u16::MAX));
+        }
         let Some(nd) = nd else { continue };
         mac_table.0.extend(own_address(packet, &nd).zip(frame.from.or(nd.source_mac())));
         for option in &nd.options {
@@ -97,6 +123,11 @@ pub fn select_host(frames: &[Frame], named: Option<Mac>) -> ReplayHost {
             }
         }
     }
+
+    let unresolved = packets().flat_map(|(frame, packet, _)| {
+        [(frame.from, packet.source()), (frame.to, packet.destination())]
+    });
+    mac_table.separate(unresolved.filter(|(mac, _)| mac.is_none()).map(|(_, address)| address));
 
     let mut candidates = BTreeMap::<Mac, Candidate>::new();
     for (frame, packet, nd) in packets() {
@@ -123,6 +154,13 @@ pub fn select_host(frames: &[Frame], named: Option<Mac>) -> ReplayHost {
             };
             credit(from, sender, own_address(packet, nd), is_router);
         }
+        match message::error(packet) {
+            Some((error, _)) if error.kind == kind::PACKET_TOO_BIG => {
+                receiver = Choice::AddressedByRouter;
+            }
+            Some(_) => receiver = Choice::ReceivesFromAfar,
+            None => {}
+        }
         if !packet.destination().is_multicast() {
             credit(to, receiver, Some(packet.destination()), false);
         }
@@ -141,7 +179,7 @@ pub fn select_host(frames: &[Frame], named: Option<Mac>) -> ReplayHost {
     ReplayHost { mac, choice, addresses, mtu, mac_table }
 }
 
-/// The address that a message's sender has, or is about to take.
+/// Returns the address that a message's sender has, or is checking with DAD.
 pub fn own_address(packet: Packet<'_>, nd: &Message) -> Option<Ipv6Addr> {
     match nd.body {
         _ if !packet.source().is_unspecified() => Some(packet.source()),

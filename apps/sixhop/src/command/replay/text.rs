@@ -1,4 +1,4 @@
-//! A replay's report for people.
+//! The text form of a replay's report.
 
 use std::collections::BTreeMap;
 
@@ -30,7 +30,7 @@ pub fn text(report: &Report) -> String {
     parts.into_iter().flatten().collect::<Vec<_>>().join("\n")
 }
 
-/// A table, unless it would be empty.
+/// Renders a table, unless it would be empty.
 fn table<const N: usize>(
     headings: [&str; N],
     rows: impl ExactSizeIterator<Item = [String; N]>,
@@ -40,16 +40,16 @@ fn table<const N: usize>(
 
 fn summary(report: &Report) -> String {
     let who = match report.chosen {
-        Choice::Newcomer => "a newcomer to the link",
+        Choice::Newcomer => "a new node on the link",
         Choice::Receives | Choice::ReceivesFromAfar => "which receives packets",
-        Choice::SolicitsNeighbors => "which solicits neighbours",
+        Choice::SolicitsNeighbors => "which solicits neighbors",
         Choice::SolicitsRouters => "which solicits routers",
-        Choice::AddressedByRouter => "to which a router speaks",
-        Choice::Named => "as --mac says",
+        Choice::AddressedByRouter => "which a router addresses directly",
+        Choice::Named => "selected by --mac",
     };
     let FrameLog { accepted, refused, passed_over, .. } = &report.log;
     format!(
-        "{} over {:.3} s, seen by {}, {who}.\nAccepted {}, refused {}, passed over {}.\n",
+        "{} over {:.3} s, seen by {}, {who}.\nAccepted {}, refused {}, skipped {}.\n",
         count_of(report.frames as usize, "frame"),
         report.seconds,
         report.mac,
@@ -59,7 +59,7 @@ fn summary(report: &Report) -> String {
     )
 }
 
-/// `3 (1 data, 2 not_ipv6)`.
+/// Formats counts by reason, as in `3 (1 data, 2 not_ipv6)`.
 fn total(counts: &BTreeMap<&str, u64>) -> String {
     let each: Vec<_> = counts.iter().map(|(why, &n)| format!("{} {why}", grouped(n))).collect();
     match counts.values().sum() {

@@ -9,13 +9,13 @@ use sixhop::{Config, InterfaceAddress};
 
 use crate::output::failure::usage_error;
 
-/// The interfaces that the command line names. Parsed by hand, since the order of flags matters.
+/// The interfaces on the command line. They are parsed by hand, because the order of flags matters.
 #[derive(Debug)]
 pub struct Devices(Vec<Device>);
 
 #[derive(Debug)]
 struct Device {
-    /// Where its flag stands on the command line.
+    /// The position of the device's flag on the command line.
     position: usize,
     driver: &'static str,
     name: String,
@@ -27,7 +27,7 @@ impl Devices {
         self.0.is_empty()
     }
 
-    /// Writes the configuration file that says the same, and reads that.
+    /// Generates the equivalent configuration file, and reads it.
     pub fn to_config(&self, router: bool) -> Result<Config> {
         let mut text = String::from(if router { "role = \"router\"\n" } else { "" });
         for device in &self.0 {
@@ -40,7 +40,7 @@ impl Devices {
             }
         }
         Config::from_toml(&text).map_err(|error| {
-            // The line that it names is in a text that the user never saw.
+            // Remove the line number, because the user never saw the generated text.
             let message = error.to_string();
             usage_error(message.split_once(": ").map_or(&*message, |(_place, problem)| problem))
         })
@@ -52,11 +52,11 @@ impl Args for Devices {
         let flag =
             |name, value| Arg::new(name).long(name).value_name(value).action(ArgAction::Append);
         command.args([
-            flag("tap", "NAME").help("Make or attach a TAP device"),
+            flag("tap", "NAME").help("Create a TAP device, or open an existing one"),
             flag("xdp", "NAME").help("Take over a network device's IPv6 with AF_XDP"),
             flag("address", "ADDRESS/LENGTH")
                 .value_parser(value_parser!(InterfaceAddress))
-                .help("Give an address to the device named before it"),
+                .help("Assign an address to the device named before it"),
         ])
     }
 
@@ -95,7 +95,7 @@ impl FromArgMatches for Devices {
     }
 }
 
-/// Each value of a flag, with its position.
+/// Returns each value of a flag with its position.
 fn values<T: Clone + Send + Sync + 'static>(matches: &ArgMatches, flag: &str) -> Vec<(usize, T)> {
     let positions = matches.indices_of(flag).into_iter().flatten();
     positions.zip(matches.get_many::<T>(flag).into_iter().flatten().cloned()).collect()

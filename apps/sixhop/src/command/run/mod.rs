@@ -1,4 +1,4 @@
-//! `sixhop run`: a node's life, from its configuration to a clean stop.
+//! `sixhop run`: starts a node, supervises it, and stops it cleanly.
 
 mod devices;
 mod notify;
@@ -42,14 +42,14 @@ pub struct RunOptions {
     /// Forward between the interfaces, and advertise their prefixes
     #[arg(long)]
     pub router: bool,
-    /// The least level to log: off, error, warn, info, debug or trace
+    /// The minimum level to log: off, error, warn, info, debug or trace
     #[arg(long, env = "SIXHOP_LOG", value_name = "LEVEL", default_value = "info")]
     pub log: tracing::level_filters::LevelFilter,
 }
 
 pub fn run(options: &RunOptions, socket: &SocketPath) -> Result<()> {
-    // A signal ends the program at once while there is nothing to put back. After that it waits
-    // its turn in `signals`.
+    // While there is nothing to restore, a signal ends the program at once. After that, signals are
+    // queued in `signals`.
     let nothing_to_undo = Arc::new(AtomicBool::new(true));
     for signal in [SIGTERM, SIGINT] {
         register_conditional_shutdown(signal, 0, nothing_to_undo.clone())?;
@@ -62,12 +62,13 @@ pub fn run(options: &RunOptions, socket: &SocketPath) -> Result<()> {
 
     allow_many_descriptors();
 
-    // The socket comes first: it is what keeps a second instance away from the devices.
+    // Bind the socket first, because that keeps a second instance away from the devices.
     let server = Server::bind(socket)?;
     let node = Arc::new(Node::start(config)?);
     let ready = printable(&format!("sixhop is ready on {names} (control socket {socket})"));
     let served = files::start(node.clone()).and_then(|()| {
-        // The node's threads have what they need, and each one made from here on has nothing.
+        // The node's threads keep what they need. Threads created from here on have no
+        // capabilities.
         CapabilityProfile::Unprivileged.confine_this_thread();
         server.serve(node.clone())?;
         supervise(&node, signals, ready)
@@ -78,8 +79,8 @@ pub fn run(options: &RunOptions, socket: &SocketPath) -> Result<()> {
     served?.join().unwrap_or_else(|why| panic::resume_unwind(why))
 }
 
-/// Says when the node is `ready`, and follows the signals until it is to stop or has failed. The
-/// thread that is returned tells which, once the node has stopped.
+/// Prints `ready` when the node is ready, and handles signals until the node must stop or has
+/// failed. After the node has stopped, the returned thread yields its result.
 fn supervise(
     node: &Arc<Node>,
     mut signals: Signals,
@@ -91,7 +92,7 @@ fn supervise(
         move || {
             if node.wait_ready().is_ok() {
                 notify::ready(&ready);
-                // Forwarding goes on even if nobody reads this.
+                // Forwarding continues even if standard output is closed.
                 let _ = writeln!(io::stdout(), "{ready}");
             }
             let end = node.wait();
@@ -111,7 +112,7 @@ fn supervise(
     Ok(watcher)
 }
 
-/// Forwarded connections must not use up the descriptors that the control socket needs.
+/// Raises the limit on descriptors, so that port forwards cannot starve the control socket.
 fn allow_many_descriptors() {
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });

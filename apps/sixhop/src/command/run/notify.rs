@@ -1,4 +1,4 @@
-//! Telling a service manager how the node is, as `sd_notify(3)` does.
+//! Reports the node's state to a service manager, as `sd_notify(3)` does.
 
 use std::ffi::OsStr;
 use std::os::linux::net::SocketAddrExt;
@@ -12,14 +12,14 @@ use tracing::warn;
 /// A manager that does not read must not keep the node from stopping.
 const TIME_LIMIT: Duration = Duration::from_secs(5);
 
-/// The node forwards. `status` is one line, for `systemctl status`.
+/// Reports that the node is ready. `status` is one line for `systemctl status`.
 pub fn ready(status: &str) {
     notify(&format!("READY=1\nSTATUS={status}\n"));
 }
 
-/// The node has begun to stop.
+/// Reports that the node has begun to stop.
 pub fn stopping() {
-    notify("STOPPING=1\nSTATUS=putting the devices back\n");
+    notify("STOPPING=1\nSTATUS=restoring the devices\n");
 }
 
 fn notify(message: &str) {

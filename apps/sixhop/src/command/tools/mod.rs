@@ -22,7 +22,7 @@ pub enum ToolCommand {
     /// Show the routers between the running node and a host
     #[command(alias = "traceroute6")]
     Traceroute(traceroute::Options),
-    /// Join standard input and output to a TCP or UDP socket of the running node
+    /// Connect standard input and output to a TCP or UDP socket of the running node
     Nc(nc::Options),
 }
 
@@ -34,7 +34,7 @@ pub fn execute(command: ToolCommand, client: &Client, format: Format) -> Result<
     }
 }
 
-/// At least one host for a name or an address, which may have a zone.
+/// Resolves a name or an address, which may have a zone. Returns at least one address.
 fn resolve(client: &Client, name: &str) -> Result<Vec<ScopedAddress>> {
     match client.open(Tool::Resolve { name: name.into() })?.message()? {
         ServerMessage::Hosts(hosts) if !hosts.is_empty() => Ok(hosts),
@@ -42,13 +42,13 @@ fn resolve(client: &Client, name: &str) -> Result<Vec<ScopedAddress>> {
     }
 }
 
-/// For clap: a number of seconds, which may have a fraction.
+/// Parses a number of seconds, which may have a fraction.
 fn seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|seconds| (0.0..=1e9).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("write a number of seconds, such as 2 or 0.5")
 }
 
-/// To the microsecond.
+/// Converts `time` to milliseconds, with a resolution of one microsecond.
 fn milliseconds(time: Duration) -> f64 {
     time.as_micros() as f64 / 1000.0
 }

@@ -1,4 +1,4 @@
-//! Echo Requests through the node, for `ping` and `traceroute`.
+//! Sends Echo Requests through the node, for `ping` and `traceroute`.
 
 use std::os::fd::BorrowedFd;
 use std::time::Instant;
@@ -10,22 +10,23 @@ use crate::client::{Client, ToolConnection, unexpected};
 use crate::protocol::channel::wait;
 use crate::protocol::tool::{ClientMessage, Echo, ScopedAddress, ServerMessage, Tool};
 
+/// An open echo session in the node.
 pub struct Probes {
     connection: ToolConnection,
-    /// The address that they are sent from.
+    /// The source address of the probes.
     pub source: ScopedAddress,
 }
 
 pub enum Event {
     Echo(Echo),
-    /// A probe could not leave, for this reason.
+    /// A probe could not be sent, for this reason.
     Unsent(String),
     Interrupted,
     Nothing,
 }
 
 impl Probes {
-    /// `from` is an interface or an address, and `size` that of each payload.
+    /// Opens a session. `from` is an interface or an address, and `size` is the payload length.
     pub fn open(
         client: &Client,
         to: &ScopedAddress,
@@ -43,7 +44,7 @@ impl Probes {
         self.connection.send(ClientMessage::Probe { sequence, hop_limit })
     }
 
-    /// Waits for one event, but not past `until`, or once `interrupt` can be read.
+    /// Waits for one event, at most until `until` or until `interrupt` is readable.
     pub fn next(&self, until: Option<Instant>, interrupt: Option<BorrowedFd>) -> Result<Event> {
         let mut waits = vec![PollFd::new(&self.connection, PollFlags::IN)];
         waits.extend(interrupt.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)));

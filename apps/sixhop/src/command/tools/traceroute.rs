@@ -1,4 +1,4 @@
-//! `sixhop traceroute`, after `traceroute -I` on Linux.
+//! `sixhop traceroute`, modeled on Linux's `traceroute -I`.
 
 use std::collections::HashMap;
 use std::net::Ipv6Addr;
@@ -16,9 +16,9 @@ use crate::output::{Format, print};
 use crate::protocol::tool::{Echo, Outcome, ScopedAddress, ServerMessage, Tool};
 
 const PACKET_BYTES: u16 = 80;
-/// Of IPv6 and of an echo.
+/// The length of the IPv6 header and the echo header.
 const HEADERS: u16 = 48;
-/// Probes that are out at once, so that silent routers are waited for together.
+/// The number of probes in flight, so that the timeouts of silent routers overlap.
 const WINDOW: usize = 16;
 
 #[derive(Debug, Args)]
@@ -32,24 +32,24 @@ pub struct Options {
     /// The hop limit to start with
     #[arg(short, long, value_name = "HOPS", default_value_t = 1, value_parser = value_parser!(u8).range(1..))]
     first: u8,
-    /// The probes for each hop
+    /// The number of probes for each hop
     #[arg(short, long, value_name = "COUNT", default_value_t = 3, value_parser = value_parser!(u8).range(1..=10))]
     queries: u8,
     /// How long to wait for each answer
     #[arg(short, long, value_name = "SECONDS", default_value = "5", value_parser = longest_wait)]
     wait: Duration,
-    /// Look up no names
+    /// Do not look up names
     #[arg(short)]
     numeric: bool,
-    /// Changes nothing: probes are always Echo Requests
+    /// Has no effect, because probes are always Echo Requests
     #[arg(short = 'I', long = "icmp")]
     _icmp: bool,
-    /// Changes nothing: all is IPv6
+    /// Has no effect, because sixhop always uses IPv6
     #[arg(short = '6')]
     _ipv6: bool,
 }
 
-/// The original also takes factors that shorten the wait, as in `5,3,10`.
+/// Parses `-w`. Linux's traceroute also accepts factors that shorten the wait, as in `5,3,10`.
 fn longest_wait(text: &str) -> Result<Duration, &'static str> {
     seconds(text.split_once(',').map_or(text, |(longest, _)| longest))
 }
@@ -90,7 +90,7 @@ pub fn traceroute(options: &Options, client: &Client, format: Format) -> Result<
 struct Trace<'a> {
     options: &'a Options,
     probes: Probes,
-    /// By sequence number.
+    /// The probes, indexed by sequence number.
     sent: Vec<Probe>,
 }
 
@@ -151,7 +151,7 @@ fn mark(outcome: Outcome) -> Option<String> {
     })
 }
 
-/// A router is named where it is not the one that answered before.
+/// Formats one hop. A router is named only if it differs from the one that answered before.
 fn line(hop: u8, answers: &[Option<Echo>], names: &mut Names) -> String {
     let (mut line, mut last) = (format!("{hop:2} "), None);
     for answer in answers {
@@ -182,7 +182,7 @@ fn as_json(hop: u8, answers: &[Option<Echo>], names: &mut Names) -> Value {
     json!({ "hop": hop, "probes": answers.iter().map(probe).collect::<Vec<_>>() })
 }
 
-/// Looks each router's name up once.
+/// A cache of reverse lookups.
 struct Names<'a> {
     /// `None` if names are not wanted.
     client: Option<&'a Client>,

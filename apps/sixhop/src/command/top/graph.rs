@@ -1,11 +1,11 @@
-//! Rates as bars and as short numbers.
+//! Draws rates as bars, and formats them as short numbers.
 
 use ratatui_core::{buffer::Buffer, layout::Rect, style::Color};
 
 const EIGHTHS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 
-/// Draws `rates` from the right edge leftwards, with `peak` at the top. Zero is a dim base line,
-/// and any other rate shows in colour, however small it is.
+/// Draws `rates` from the right edge leftward, with `peak` at the top. Zero is a dim baseline, and
+/// any other rate is shown in color, however small it is.
 pub fn bars(page: &mut Buffer, area: Rect, rates: &[f64], peak: f64, color: Color) {
     for (age, x) in (area.left()..area.right()).rev().enumerate() {
         let rate = rates.get(age).copied().unwrap_or(0.0);
@@ -20,7 +20,7 @@ pub fn bars(page: &mut Buffer, area: Rect, rates: &[f64], peak: f64, color: Colo
     }
 }
 
-/// Three figures and a prefix, with `unit` after them: `1.25 Mpps`.
+/// Formats `value` with three digits, an SI prefix and `unit`, as in `1.25 Mpps`.
 pub fn scaled(mut value: f64, unit: &str) -> String {
     let mut prefixes = ["", "k", "M", "G", "T", "P", "E"].as_slice();
     while value >= 999.5 && prefixes.len() > 1 {

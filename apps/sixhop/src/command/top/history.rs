@@ -1,13 +1,14 @@
-//! Turns a node's running counts into rates.
+//! Converts a node's counters into rates.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
 use sixhop::report::{Counters, Interface, Status};
 
-/// More samples than a graph can be wide.
+/// The number of samples to keep, which is more than the width of any graph.
 const KEPT: usize = 512;
 
+/// The node's counters at one time.
 pub struct Sample {
     pub time: Instant,
     pub status: Status,
@@ -15,7 +16,7 @@ pub struct Sample {
     pub counters: Counters,
 }
 
-/// Something that is counted.
+/// Identifies one counter.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Count {
     Received,
@@ -25,7 +26,7 @@ pub enum Count {
     Frames(String, Direction),
     Bytes(String, Direction),
     Worker(usize),
-    /// With the reason, as [`Sample::drops`] names it.
+    /// Drops for the reason that [`Sample::drops`] names.
     Dropped(String),
 }
 
@@ -36,7 +37,7 @@ pub enum Direction {
 }
 
 impl Sample {
-    /// Every loss that has occurred, the devices' own included.
+    /// Returns every nonzero drop counter, including those of the devices.
     pub fn drops(&self) -> impl Iterator<Item = (String, u64)> {
         let Counters { dropped, unsent, .. } = &self.counters;
         let dropped = dropped.iter().map(|(reason, count)| (reason.clone(), *count));
@@ -73,9 +74,10 @@ impl Sample {
     }
 }
 
+/// The latest sample, and the recent rates of every counter.
 pub struct History {
     pub latest: Sample,
-    /// For each second, with the newest first.
+    /// The rates per second, newest first.
     rates: BTreeMap<Count, VecDeque<f64>>,
 }
 
@@ -89,7 +91,8 @@ impl History {
         let (before, now) = (self.latest.counts(), sample.counts());
         self.rates.retain(|count, _| now.contains_key(count));
         for (count, value) in now {
-            // A reason appears with its first drop, but an interface may return with its old counts.
+            // A drop reason appears with its first drop, but an interface may return with old
+            // counts.
             let unseen = if matches!(count, Count::Dropped(_)) { 0 } else { value };
             let rise = value.saturating_sub(before.get(&count).copied().unwrap_or(unseen));
             let rates = self.rates.entry(count).or_default();
@@ -99,7 +102,7 @@ impl History {
         self.latest = sample;
     }
 
-    /// With the newest first.
+    /// Returns the rates of one counter, newest first.
     pub fn rates(&self, count: &Count) -> impl Iterator<Item = f64> {
         self.rates.get(count).into_iter().flatten().copied()
     }

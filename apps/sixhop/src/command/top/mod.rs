@@ -1,4 +1,4 @@
-//! `sixhop top`: a node's rates, live.
+//! `sixhop top`: shows a node's rates live.
 
 mod graph;
 mod history;
@@ -22,7 +22,7 @@ use crate::protocol::Request;
 use history::{History, Sample};
 use screen::Screen;
 
-/// How long past its time a sample may be before the screen says so.
+/// How late a sample may be before the screen shows a warning.
 const LATE: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Args)]
@@ -76,9 +76,9 @@ pub fn top(Options { interval }: Options, client: Client, format: Format) -> Res
     watch(history, interval, &events)
 }
 
-/// Only counts are asked for, so the cost does not grow with the node's tables.
+/// Takes a sample. It requests only counters, so its cost does not grow with the node's tables.
 fn sample(client: &Client) -> Result<Box<Sample>> {
-    // The status alone may have to wait, for a load of routes, so the time is taken after it.
+    // Only the status request can wait for a route load, so the time is taken after it.
     Ok(Box::new(Sample {
         status: client.request(&Request::Status)?,
         time: Instant::now(),
@@ -118,7 +118,7 @@ fn watch(mut history: History, interval: Duration, events: &Receiver<Event>) -> 
     }
 }
 
-/// Advice on how to start a node would be out of place here.
+/// Shortens a connection error, because advice on starting a node would be wrong here.
 fn lost(error: anyhow::Error) -> anyhow::Error {
     let cause = format!("{error:#}");
     anyhow::anyhow!("the node has stopped answering: {}", cause.lines().next().unwrap_or_default())

@@ -1,4 +1,4 @@
-//! What is on the screen: two fixed lines, and under them a page that may scroll.
+//! The layout of the screen: two fixed lines, and a scrolling page below them.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,10 +20,10 @@ const SMALLEST: (u16, u16) = (40, 5);
 const WIDE: u16 = 76;
 const TALLEST_GRAPH: u16 = 4;
 const NAME: u16 = 12;
-/// Room for `1.25 Gbit/s`, and for `peak 1.25 M`.
+/// The width of a rate such as `1.25 Gbit/s` or `peak 1.25 M`.
 const RATE: u16 = 11;
 
-/// The whole screen. `scroll` is cut to what the page allows.
+/// Draws the whole screen, and limits `scroll` to the length of the page.
 pub fn frame(history: &History, area: Rect, scroll: &mut u16, silence: Option<Duration>) -> Buffer {
     let mut frame = Buffer::empty(area);
     if area.width < SMALLEST.0 || area.height < SMALLEST.1 {
@@ -50,7 +50,7 @@ pub fn frame(history: &History, area: Rect, scroll: &mut u16, silence: Option<Du
     frame
 }
 
-/// The same figures, without graphs or colours.
+/// Returns the same figures as plain text, without graphs or colors.
 pub fn plain(history: &History) -> String {
     let page = Page::draw(history, WIDE - 1, 2);
     let rows = page.content.chunks(page.area.width.into());
@@ -84,16 +84,16 @@ fn line_of(area: Rect, number: u16) -> Rect {
     Rect { y: area.y + number, height: 1, ..area }.intersection(area)
 }
 
-/// A buffer that grows downwards as it is drawn on.
+/// A buffer that grows downward as it is drawn on.
 struct Page<'a> {
     history: &'a History,
     buffer: Buffer,
-    /// The lines that each port and worker gets.
+    /// The number of lines for each port and each worker.
     tall: u16,
 }
 
 impl<'a> Page<'a> {
-    /// With the tallest graphs that fit in `room`.
+    /// Draws the page with the tallest graphs that fit in `room` lines.
     fn fitted(history: &'a History, width: u16, room: u16) -> Buffer {
         let least = Self::draw(history, width, 1);
         let graphs = history.latest.interfaces.len() + history.latest.status.workers.len();
@@ -176,7 +176,7 @@ impl<'a> Page<'a> {
         }
     }
 
-    /// A packet rate, with what else there is room for: `detail`, the peak, and the graph.
+    /// Draws a packet rate and, if there is room, `detail`, the peak and the graph.
     fn rate(&mut self, area: Rect, count: &Count, detail: Option<String>, color: Color) {
         let figures = Rect { width: RATE, ..area }.intersection(area);
         let graph = Rect { x: figures.right() + 1, ..area }.intersection(area);
@@ -204,7 +204,7 @@ impl<'a> Page<'a> {
         let total = grouped(self.history.latest.status.neighbors as u64);
         let drop_figures = format!("{:>11}{:>16}", "RATE", "TOTAL");
         self.table(left, ("DROPS".into(), drop_figures).into(), drops);
-        self.table(right, ("NEIGHBOURS".into(), total).into(), neighbors);
+        self.table(right, ("NEIGHBORS".into(), total).into(), neighbors);
     }
 
     fn table(&mut self, area: Rect, heading: Row, rows: Vec<Row>) {
@@ -244,7 +244,7 @@ impl From<(String, String)> for Row {
     }
 }
 
-/// What is being dropped now comes first, in red.
+/// Returns the rows of the drop table. Reasons with current drops come first, in red.
 fn drops(history: &History) -> Vec<Row> {
     let with_rate = |(reason, total): (String, u64)| {
         (history.rate(&Count::Dropped(reason.clone())), total, printable(&reason))
@@ -282,7 +282,7 @@ mod tests {
     use super::super::history::Sample;
     use super::*;
 
-    /// Two ports, on each of which `frames` have come and gone.
+    /// Returns a sample with two ports, each of which has received and sent `frames` frames.
     fn sample(time: Instant, frames: u64) -> Sample {
         let port = |name| {
             json!({

@@ -1,4 +1,4 @@
-//! The terminal: takes it over, sends it what has changed, and gives it back as it was.
+//! Sets up the terminal, writes the cells that have changed, and restores the terminal.
 
 use std::fmt::Write;
 use std::{env, io};
@@ -17,6 +17,7 @@ const ENTER: &str = "\x1b[?1049h\x1b[0m\x1b[2J\x1b[?25l\x1b[?7l";
 const LEAVE: &str = "\x1b[0m\x1b[?7h\x1b[?25h\x1b[?1049l";
 const CLEAR: &str = "\x1b[0m\x1b[2J";
 
+/// The terminal in full-screen mode. Dropping this restores the terminal.
 pub struct Screen {
     modes: Termios,
     shown: Buffer,
@@ -32,9 +33,9 @@ impl Screen {
         Ok(screen)
     }
 
-    /// For when something else may have had the terminal.
+    /// Sets the terminal up again, after another program may have used it.
     pub fn reinitialize(&mut self) -> Result<()> {
-        // Keys come one by one and unseen, but Ctrl-C and Ctrl-Z still send their signals.
+        // Read keys one at a time without echo. Ctrl-C and Ctrl-Z still send their signals.
         let mut modes = self.modes.clone();
         modes.local_modes -= LocalModes::ICANON | LocalModes::ECHO;
         modes.special_codes[SpecialCodeIndex::VMIN] = 1;
@@ -44,7 +45,7 @@ impl Screen {
         print(if was_left { ENTER } else { CLEAR })
     }
 
-    /// Returns when the shell lets the program go on.
+    /// Suspends the program, and returns when the shell resumes it.
     pub fn suspend(&mut self) -> Result<()> {
         self.leave();
         emulate_default_handler(SIGTSTP)?;
@@ -57,7 +58,7 @@ impl Screen {
         _ = termios::tcsetattr(io::stdout(), OptionalActions::Flush, &self.modes);
     }
 
-    /// A serial line tells no size.
+    /// Returns the terminal's size, or 80 by 24 for a serial line that reports none.
     pub fn area(&self) -> Rect {
         let size = termios::tcgetwinsize(io::stdout()).ok();
         let size = size.map(|it| (it.ws_col, it.ws_row)).filter(|size| size.0 > 0 && size.1 > 0);

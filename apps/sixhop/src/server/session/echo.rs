@@ -61,7 +61,8 @@ impl Prober<'_> {
         self.sent.lock()
     }
 
-    /// Ends only with an error: the usual one is that the tool has gone.
+    /// Sends the probes that the client requests. It ends only with an error, usually a
+    /// disconnection.
     fn handle_messages(&self) -> io::Result<()> {
         let (channel, mut buffer) = (self.session.channel, Vec::new());
         while let Frame::Message(ClientMessage::Probe { sequence, hop_limit }) =
@@ -87,7 +88,7 @@ impl Prober<'_> {
         Ok(())
     }
 
-    /// `None` for an answer to something that was never sent.
+    /// Converts `event`. Returns `None` for a response to a probe that was never sent.
     fn echo_of(&self, event: IcmpEvent) -> Option<Echo> {
         let (sender, sequence, arrived, outcome) = match event {
             IcmpEvent::Reply { sender, sequence, hop_limit, payload, arrived, .. } => {

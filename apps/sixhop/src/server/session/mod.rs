@@ -1,4 +1,4 @@
-//! The node's side of a tool: its sockets live for as long as the tool's connection does.
+//! The node's side of a tool. The tool's sockets stay open for as long as its connection does.
 
 mod echo;
 mod tcp;
@@ -14,7 +14,7 @@ use sixhop::Node;
 use crate::protocol::channel::Channel;
 use crate::protocol::tool::{Endpoint, ScopedAddress, ServerMessage, Tool};
 
-/// How often a wait that nothing can interrupt checks whether it is still wanted.
+/// How often an uninterruptible wait checks whether the client is still connected.
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 
 pub fn serve(node: &Node, tool: Tool, channel: &Channel) {
@@ -75,7 +75,7 @@ impl Session<'_> {
         }
     }
 
-    /// Calls `attempt` until it does not time out, unless the tool goes away.
+    /// Calls `attempt` until it does not time out, or until the client disconnects.
     fn retry_on_timeout<T>(self, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
         loop {
             match attempt() {
@@ -85,8 +85,8 @@ impl Session<'_> {
         }
     }
 
-    /// Has `inward` tell the tool what arrives, while `outward` follows its orders. `inward` is
-    /// to end once `outward` has.
+    /// Runs `inward`, which passes received data to the client, on a second thread while `outward`
+    /// handles the client's messages. `inward` must end after `outward` has.
     fn run_duplex<T>(
         self,
         inward: impl FnOnce() -> io::Result<()> + Send,
@@ -98,7 +98,7 @@ impl Session<'_> {
         thread::scope(|scope| {
             let inward = thread::Builder::new().spawn_scoped(scope, inward)?;
             let outcome = outward();
-            // That the tool has gone, `outward` has found too.
+            // `inward` fails only if the client has disconnected, which `outward` also reports.
             let _ = inward.join().unwrap_or_else(|why| panic::resume_unwind(why));
             outcome
         })
@@ -110,5 +110,5 @@ fn is_timeout(error: &io::Error) -> bool {
 }
 
 fn unexpected_message() -> io::Error {
-    io::Error::new(ErrorKind::InvalidData, "the node did not expect that from this tool")
+    io::Error::new(ErrorKind::InvalidData, "the node received an unexpected message")
 }

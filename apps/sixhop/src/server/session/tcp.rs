@@ -10,7 +10,7 @@ use super::{CHECK_INTERVAL, Session, is_timeout, unexpected_message};
 use crate::protocol::channel::{Frame, MAX_DATA};
 use crate::protocol::tool::{ClientMessage, Endpoint, ServerMessage};
 
-/// A handshake cannot be interrupted, so a longer wait is made of several of this length.
+/// A handshake cannot be interrupted, so a longer wait consists of several attempts of this length.
 const ATTEMPT_LIMIT: Duration = Duration::from_secs(5);
 
 pub fn connect(
@@ -49,7 +49,8 @@ pub fn listen(session: Session, on: &Endpoint, keep: bool) -> io::Result<()> {
     }
 }
 
-/// The peer of a tool that goes away gets a reset, so that a stream cut short does not look whole.
+/// Relays data between the client and `stream`. If the client disconnects, the peer gets a reset,
+/// so that a truncated stream does not look complete.
 fn relay(session: Session, stream: &TcpStream) -> io::Result<()> {
     let channel = session.channel;
     let inward = || {
@@ -71,7 +72,7 @@ fn relay(session: Session, stream: &TcpStream) -> io::Result<()> {
     channel.send(ServerMessage::Closed { failure: failure.map(|error| error.to_string()) })
 }
 
-/// Gives the reason, if not all data was delivered.
+/// Handles the client's messages until it closes. Returns the error if not all data was delivered.
 fn handle_messages(session: Session, mut stream: &TcpStream) -> io::Result<Option<io::Error>> {
     let (mut buffer, mut failure) = (Vec::new(), None);
     loop {
@@ -83,7 +84,7 @@ fn handle_messages(session: Session, mut stream: &TcpStream) -> io::Result<Optio
                     failure = Some(error);
                 }
             }
-            // If that fails, closing will say what was lost.
+            // If this fails, closing the stream reports the error.
             Frame::Message(ClientMessage::Shutdown) => _ = stream.shutdown(Shutdown::Write),
             Frame::Message(ClientMessage::Close) => {
                 return Ok(failure.or(stream.try_clone()?.close().err()));

@@ -18,7 +18,7 @@ pub fn connect(session: Session, from: &Endpoint, to: &Endpoint) -> io::Result<(
     relay(session, &socket, &mut vec![0; MAX_DATAGRAM])
 }
 
-/// Hears only the first sender, unless `keep` is set.
+/// Receives only from the first sender, unless `keep` is set.
 pub fn listen(session: Session, on: &Endpoint, keep: bool) -> io::Result<()> {
     let (socket, mut buffer) = (bind(session, on)?, vec![0; MAX_DATAGRAM]);
     session.channel.send(ServerMessage::Bound(session.endpoint(socket.local_addr()?)))?;

@@ -11,7 +11,7 @@ use crate::server::interfaces::interface_id;
 pub fn resolve(options: &FilterOptions, stack: &Stack) -> Result<CaptureFilter> {
     let reason = options.reason.as_deref().map(|name| {
         let known = DropReason::ALL.iter().find(|reason| reason.name() == name);
-        known.copied().with_context(|| format!("the node knows no reason {name:?}"))
+        known.copied().with_context(|| format!("there is no drop reason {name:?}"))
     });
     Ok(CaptureFilter {
         interface: options.interface.as_ref().map(|name| interface_id(stack, name)).transpose()?,

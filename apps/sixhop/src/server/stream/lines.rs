@@ -1,4 +1,4 @@
-//! Traces and changes of neighbours: as text, and as JSON whose fields are kept for ever.
+//! Formats traces and neighbor changes as text, and as JSON whose fields are stable.
 
 use std::fmt::{self, Display};
 use std::io::Write;
@@ -27,7 +27,7 @@ pub fn write(record: &(impl Serialize + Display), json: bool, part: &mut Vec<u8>
     Ok(())
 }
 
-/// RFC 3339, in UTC. It displays as the time of day alone.
+/// A time in RFC 3339 format, in UTC. The text form shows only the time of day.
 #[derive(Serialize)]
 struct Time(String);
 
@@ -175,7 +175,7 @@ impl Trace {
         match (&self.packet, &self.received) {
             (Some(it), _) => {
                 let Packet { source, destination, content, length, .. } = it;
-                // A message that found no way never got a hop limit.
+                // A locally originated packet without a route never got a hop limit.
                 let has_header = it.hop_limit != 0 || !self.own;
                 let hop_limit = has_header.then(|| format!(", hop limit {}", it.hop_limit));
                 let label =
@@ -190,7 +190,7 @@ impl Trace {
         }
     }
 
-    /// Each stage that the packet met, and what happened there.
+    /// Returns each stage that the packet passed, and what happened there.
     fn stages(&self) -> impl Iterator<Item = (&'static str, String)> {
         let (worker, egress) = (self.worker, self.egress.as_deref().unwrap_or_default());
         let start = match &self.received {
@@ -204,12 +204,12 @@ impl Trace {
                     ),
                 )
             }
-            None if self.own => ("made", format!("by the node itself, worker {worker}")),
+            None if self.own => ("created", format!("by the node itself, worker {worker}")),
             None => ("received", "before the trace began".into()),
         };
         let route = self.route.as_ref().map(|Route { prefix, kind, paths }| match paths {
             1 => format!("{prefix} {}", variant_name(kind)),
-            _ => format!("{prefix}, one of {paths} equal-cost paths"),
+            _ => format!("{prefix}, one of {paths} ECMP paths"),
         });
         let next_hop = self.next_hop.map(|next_hop| match self.redirected_from {
             Some(router) => format!("{next_hop} on {egress}, redirected from {router}"),
@@ -241,7 +241,7 @@ impl Trace {
             .error
             .map(|(kind, code)| ("answered", format!("with {}", packets::icmp(kind, code))));
         let middle =
-            [("route", route), ("next hop", next_hop), ("queued", queued), ("to leave", handed)];
+            [("route", route), ("next hop", next_hop), ("queued", queued), ("egress", handed)];
         let middle = middle.into_iter().filter_map(|(stage, text)| Some((stage, text?)));
         [start].into_iter().chain(middle).chain([end]).chain(error)
     }

@@ -1,4 +1,4 @@
-//! The node's side of a stream. It runs on the client's own thread, far from the workers.
+//! The node's side of a stream. It runs on the client's thread, not on a worker.
 
 mod filter;
 mod lines;
@@ -21,14 +21,14 @@ use crate::protocol::tool::{ClientMessage, ServerMessage};
 use crate::server::interfaces::interface_id;
 use crate::server::semaphore::Semaphore;
 
-/// Each costs every packet a comparison, and may hold 16 MiB.
+/// Each observer costs a comparison for every packet, and may hold 16 MiB.
 static OBSERVERS: Semaphore = Semaphore::new(16, "traces, captures and watches");
-/// A command that has asked for nothing for this long has stalled.
+/// A client that has requested nothing for this long has stalled.
 const STALL: Duration = Duration::from_secs(3);
-/// The longest that a command waits for a part, and so for the end after Ctrl-C.
-const LONGEST_WAIT: Duration = Duration::from_millis(100);
+/// The maximum time that a client waits for a part, which also bounds the delay after Ctrl-C.
+const MAX_WAIT: Duration = Duration::from_millis(100);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
-/// A part is sent once it is this long. With the longest frame after it, it still fits the channel.
+/// A part is sent once it is this long. With one more frame of any size, it still fits the channel.
 const PART: usize = 56 << 10;
 
 pub fn serve(node: &Node, request: StreamRequest, channel: &Channel) -> io::Result<()> {
@@ -45,7 +45,7 @@ enum Form {
 
 struct Stream<'a> {
     stack: &'a Stack,
-    /// The time of day at which the engine's clock began.
+    /// The wall-clock time at which the engine's clock started.
     epoch: SystemTime,
     subscription: Subscription,
     form: Form,
@@ -78,7 +78,7 @@ impl<'a> Stream<'a> {
     }
 
     fn serve(&mut self, channel: &Channel) -> Result<()> {
-        // A command takes what it has asked for at once, and sends its orders whole.
+        // A working client reads each reply at once, and sends each message in one piece.
         channel.socket().set_write_timeout(Some(STALL))?;
         channel.socket().set_read_timeout(Some(STALL))?;
         channel.send(ServerMessage::Progress(Ok(self.progress)))?;
@@ -90,7 +90,7 @@ impl<'a> Stream<'a> {
         Ok(())
     }
 
-    /// Says whether the command wants only what is left.
+    /// Waits for the client's next message. Returns true if it asks to close the stream.
     fn wait_for_client(&mut self, channel: &Channel) -> Result<bool> {
         let is_readable = |limit| {
             let mut waits = [PollFd::new(channel.socket(), PollFlags::IN)];
@@ -106,7 +106,7 @@ impl<'a> Stream<'a> {
         let closing = match channel.receive(&mut Vec::new())? {
             Frame::Message(ClientMessage::More) => false,
             Frame::Message(ClientMessage::Close) => true,
-            _ => bail!("the node did not expect that from this command"),
+            _ => bail!("the node received an unexpected message"),
         };
         if closing || self.progress.paused.is_some() {
             self.subscription.switch(!closing);
@@ -115,7 +115,7 @@ impl<'a> Stream<'a> {
     }
 
     fn next_part(&mut self, closing: bool) -> Result<Vec<u8>> {
-        let (mut part, deadline) = (Vec::new(), Instant::now() + LONGEST_WAIT);
+        let (mut part, deadline) = (Vec::new(), Instant::now() + MAX_WAIT);
         if let Form::Pcapng(file) = &mut self.form {
             file.move_to(&mut part);
         }
@@ -151,7 +151,7 @@ impl<'a> Stream<'a> {
                 file.write(stack, time(frame.at), &frame)?;
                 file.move_to(part);
             }
-            (Record::Frame(_), _) => bail!("a frame came for a stream of lines"),
+            (Record::Frame(_), _) => bail!("a captured frame arrived on a text stream"),
             (Record::PacketTrace(trace), _) => {
                 let trace = lines::Trace::new(stack, time(trace.began), &trace);
                 lines::write(&trace, json, part)?;

@@ -1,4 +1,4 @@
-//! Captured frames as a pcapng file, made a block at a time.
+//! Writes captured frames as a pcapng file, one block at a time.
 
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
@@ -33,7 +33,8 @@ pub struct Pcapng {
 }
 
 impl Pcapng {
-    /// A file that describes all interfaces, or `only` one. Readers wait until they have one.
+    /// Starts a file that describes all interfaces, or `only` one. Readers such as tcpdump block
+    /// until they have read an interface description.
     pub fn new(stack: &Stack, only: Option<InterfaceId>, snap_length: u32) -> Result<Self> {
         let program = concat!("sixhop ", env!("CARGO_PKG_VERSION"));
         let options = vec![SectionHeaderOption::UserApplication(program.into())];
@@ -46,7 +47,8 @@ impl Pcapng {
         Ok(file)
     }
 
-    /// An interface's number in the file. One that a reload has added is described now.
+    /// Returns an interface's number in the file. An interface that a reload has added is described
+    /// first.
     fn number_of(&mut self, stack: &Stack, id: InterfaceId) -> Result<u32> {
         if let Some(number) = self.described.get(&id) {
             return Ok(*number);
@@ -92,7 +94,8 @@ impl Pcapng {
         Ok(())
     }
 
-    /// Notes how many frames were lost. That is not known by interface, so the first one has all.
+    /// Records the number of lost frames. It is not known per interface, so the first one gets the
+    /// total.
     pub fn finish(&mut self, lost: u64) -> Result<()> {
         if !self.described.is_empty() {
             self.writer.write_pcapng_block(InterfaceStatisticsBlock {
@@ -104,7 +107,7 @@ impl Pcapng {
         Ok(())
     }
 
-    /// Hands over the blocks that have been made.
+    /// Moves the blocks that have been written so far to `part`.
     pub fn move_to(&mut self, part: &mut Vec<u8>) {
         part.append(self.writer.get_mut());
     }

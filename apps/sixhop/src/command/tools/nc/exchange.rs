@@ -1,4 +1,5 @@
-//! One connection of `nc`: standard input goes to the node, and what comes back to standard output.
+//! Runs one connection of `nc`. Standard input is sent to the node, and received data is written to
+//! standard output.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
@@ -15,38 +16,41 @@ use crate::output::OutputClosed;
 use crate::protocol::channel::{Frame, MAX_DATA, wait};
 use crate::protocol::tool::{ClientMessage, ServerMessage};
 
-/// The most input in one datagram, as in the original.
+/// The maximum input per datagram, as in OpenBSD's netcat.
 const MAX_DATAGRAM: usize = 16 << 10;
 
+/// What is sent to the peer.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Input {
     Stream,
     Datagrams,
-    /// One byte, in place of standard input.
+    /// Sends one byte instead of standard input.
     Probe,
     None,
 }
 
+/// The options that determine when a connection ends.
 #[derive(Clone, Copy)]
 pub struct Rules {
     pub input: Input,
     pub prints: bool,
-    /// Whether the peer is told of the end of the input.
+    /// Whether the sending side is shut down at the end of the input.
     pub shut_down: bool,
-    /// How long the connection outlasts the input.
+    /// How long the connection stays open after the end of the input.
     pub quit: Option<Duration>,
-    /// How long it outlasts its last progress.
+    /// How long the connection stays open without progress.
     pub idle: Option<Duration>,
-    /// Whether it ends with the peer's data, unless input is waiting.
+    /// Whether the connection ends when the peer's data does, unless input is waiting.
     pub ends_with_peer: bool,
 }
 
-/// Gives the reason if the connection failed. An error means that `connection` is of no more use.
+/// Runs the connection, and returns the reason if it failed. An error means that `connection` can
+/// no longer be used.
 pub fn exchange(connection: &ToolConnection, rules: Rules) -> Result<Option<String>> {
     let mut exchange = Exchange {
         connection,
         rules,
-        // Copies of the descriptors have no buffer to hide bytes from `poll`.
+        // Use unbuffered copies of the descriptors, so that `poll` sees all pending bytes.
         stdin: io::stdin().as_fd().try_clone_to_owned()?.into(),
         stdout: io::stdout().as_fd().try_clone_to_owned()?.into(),
         buffer: vec![0; MAX_DATA],
@@ -76,7 +80,7 @@ struct Exchange<'a> {
     stdin: File,
     stdout: File,
     buffer: Vec<u8>,
-    /// Frames that the node has not taken yet. Waiting for it to would block the other direction.
+    /// Frames that the node has not read yet. A blocking write would stall the other direction.
     unsent: Vec<u8>,
     input_ended: Option<Instant>,
     peer_ended: bool,
@@ -175,7 +179,7 @@ impl Exchange<'_> {
         if !self.unsent.is_empty() {
             match send(self.connection, &self.unsent, SendFlags::DONTWAIT | SendFlags::NOSIGNAL) {
                 Ok(length) => _ = self.unsent.drain(..length),
-                // Reading will tell why the node has hung up.
+                // The next read reports why the node has closed the connection.
                 Err(Errno::AGAIN | Errno::INTR | Errno::PIPE | Errno::CONNRESET) => {}
                 Err(error) => return Err(error).context("cannot write to the node"),
             }
@@ -184,7 +188,7 @@ impl Exchange<'_> {
     }
 }
 
-/// Whoever shares standard output may have made it non-blocking.
+/// Writes all of `data`. Another process that shares standard output may have made it non-blocking.
 fn write_out(mut stdout: &File, mut data: &[u8]) -> Result<()> {
     while !data.is_empty() {
         match stdout.write(data) {

@@ -1,4 +1,4 @@
-//! `sixhop nc`, after OpenBSD's netcat as Debian has it.
+//! `sixhop nc`, modeled on Debian's version of OpenBSD's netcat.
 
 mod exchange;
 
@@ -31,16 +31,16 @@ pub struct Options {
     /// Wait for a connection
     #[arg(short)]
     listen: bool,
-    /// With -l, go on to the next connection; with -u too, hear every sender
+    /// With -l, accept further connections; with -u too, receive from every sender
     #[arg(short, requires = "listen")]
     keep: bool,
     /// Use UDP
     #[arg(short)]
     udp: bool,
-    /// Only find out whether the ports are open
+    /// Only check whether the ports are open
     #[arg(short = 'z', conflicts_with = "listen")]
     scan: bool,
-    /// Tell of connections on standard error
+    /// Report connections on standard error
     #[arg(short)]
     verbose: bool,
     /// Give up connecting, or end an idle connection, after this time
@@ -49,7 +49,7 @@ pub struct Options {
     /// Close the sending side at the end of the input
     #[arg(short = 'N')]
     shut_down: bool,
-    /// As -N, and quit this long after the end of the input; negative is never
+    /// Like -N, and quit this long after the end of the input; negative means never
     #[arg(short, value_name = "SECONDS", allow_negative_numbers = true, value_parser = seconds_or_never)]
     quit: Option<QuitAfter>,
     /// The local port
@@ -61,10 +61,10 @@ pub struct Options {
     /// Do not read standard input
     #[arg(short = 'd')]
     detach: bool,
-    /// Take only addresses, no names
+    /// Accept only addresses, not names
     #[arg(short)]
     numeric: bool,
-    /// Changes nothing: all is IPv6
+    /// Has no effect, because sixhop always uses IPv6
     #[arg(short = '6')]
     _ipv6: bool,
 }
@@ -86,7 +86,7 @@ impl Options {
         let quit = self.quit.and_then(|quit| quit.0);
         let input = match self.udp {
             true if self.scan => Input::Probe,
-            // With every sender heard, there is no one peer to send to.
+            // When receiving from every sender, there is no single peer to send to.
             _ if self.scan || self.detach || (self.udp && self.keep) => Input::None,
             true => Input::Datagrams,
             false => Input::Stream,
@@ -120,7 +120,7 @@ impl Options {
 
 pub fn nc(options: &Options, client: &Client, format: Format) -> Result<()> {
     if format == Format::Json {
-        return Err(usage_error("nc carries bytes as they are, and has no --json"));
+        return Err(usage_error("nc passes raw bytes, and has no --json"));
     }
     if options.listen { listen(options, client) } else { connect(options, client) }
 }
@@ -158,7 +158,7 @@ fn listen(options: &Options, client: &Client) -> Result<()> {
     }
 }
 
-/// Succeeds if any port was open.
+/// Connects to each port in turn. Succeeds if any port was open.
 fn connect(options: &Options, client: &Client) -> Result<()> {
     let Some((name, ranges @ [_, ..])) = options.words.split_first() else {
         return Err(usage_error("give a host and a port, as in `sixhop nc fd00::1 80`"));
@@ -197,7 +197,7 @@ fn connect(options: &Options, client: &Client) -> Result<()> {
     if any_was_open { Ok(()) } else { Err(already_reported()) }
 }
 
-/// The inner error is the one connection's. For a scan the connection is closed again.
+/// Opens one connection. The inner result is that connection's. A scan closes it again.
 fn open(
     options: &Options,
     client: &Client,
@@ -209,7 +209,7 @@ fn open(
         client.open(Tool::Connect { udp: options.udp, from: from.clone(), to, limit })?;
     let mut outcome = wait_for_peer(&connection).map(drop);
     if options.scan && outcome.is_ok() {
-        // Only UDP has to send something to find out.
+        // Only UDP has to send data to find out whether the port is open.
         let failure = exchange(&connection, options.rules());
         let failure = failure.unwrap_or_else(|error| Some(error.to_string()));
         outcome = failure.filter(|_| options.udp).map_or(Ok(()), |why| Err(anyhow!(why)));

@@ -1,4 +1,4 @@
-//! `sixhop ping`, after the `ping` of iputils.
+//! `sixhop ping`, modeled on the `ping` of iputils.
 
 mod report;
 mod statistics;
@@ -20,9 +20,9 @@ use crate::output::{Format, print_stderr};
 use report::Report;
 use statistics::Statistics;
 
-/// The wait after the last request, if nothing has answered.
+/// How long to wait after the last request if there has been no reply.
 const LINGER: Duration = Duration::from_secs(10);
-const LEAST_INTERVAL: Duration = Duration::from_millis(1);
+const MIN_INTERVAL: Duration = Duration::from_millis(1);
 
 #[derive(Debug, Args)]
 #[command(args_override_self = true)]
@@ -41,7 +41,7 @@ pub struct Options {
     /// The hop limit
     #[arg(short = 't', value_name = "HOPS", value_parser = value_parser!(u8).range(1..))]
     hop_limit: Option<u8>,
-    /// How long to wait for replies after the last request; 0 is for ever
+    /// How long to wait for replies after the last request; 0 means forever
     #[arg(short = 'W', value_name = "SECONDS", value_parser = seconds)]
     linger: Option<Duration>,
     /// Stop after this time, or at the first error
@@ -53,13 +53,13 @@ pub struct Options {
     /// Print only the first line and the statistics
     #[arg(short)]
     quiet: bool,
-    /// Print no names
+    /// Print only addresses, not names
     #[arg(short)]
     numeric: bool,
     /// Print the time before each line
     #[arg(short = 'D')]
     timestamps: bool,
-    /// Changes nothing: all is IPv6
+    /// Has no effect, because sixhop always uses IPv6
     #[arg(short = '6')]
     _ipv6: bool,
 }
@@ -70,7 +70,7 @@ impl Options {
     }
 }
 
-/// Status 1 means only that replies were missing.
+/// Runs `ping`. Exit status 1 means only that replies were missing.
 pub fn ping(options: &Options, client: &Client, format: Format) -> Result<()> {
     let statistics = run(options, client, format).map_err(with_status_2)?;
     let due = options.deadline().and(options.count).unwrap_or(1);
@@ -107,8 +107,8 @@ fn exchange(
         }
         if let Some(due) = next_request.filter(|due| now >= *due) {
             probes.send(statistics.count_request(), options.hop_limit)?;
-            // After a pause the pace starts afresh, with no burst to catch up.
-            let interval = options.interval.max(LEAST_INTERVAL);
+            // After a pause, restart the schedule instead of sending a burst.
+            let interval = options.interval.max(MIN_INTERVAL);
             next_request = Some(if now < due + interval { due } else { now } + interval);
             if options.deadline().is_none() && options.count == Some(statistics.transmitted) {
                 (next_request, end) = (None, linger(options, statistics).map(|it| now + it));

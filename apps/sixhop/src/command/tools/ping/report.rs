@@ -1,4 +1,4 @@
-//! What `ping` prints. JSON is one object, whose answers are printed as they come.
+//! The output of `ping`. JSON is one object, whose answers are printed as they arrive.
 
 use std::net::Ipv6Addr;
 use std::time::{Duration, SystemTime};
@@ -12,7 +12,7 @@ use crate::command::tools::milliseconds;
 use crate::output::{Format, print};
 use crate::protocol::tool::{Echo, Outcome, ScopedAddress};
 
-/// Of an echo message, before its data.
+/// The length of an echo message's header.
 const HEADER: usize = 8;
 
 pub struct Report<'a> {
@@ -79,7 +79,7 @@ impl<'a> Report<'a> {
         };
         let time = milliseconds(echo.round_trip);
         let places = [0.9995, 9.995, 99.95].into_iter().filter(|&limit| time < limit).count();
-        // Several answers are what a group is expected to give.
+        // Several replies to a multicast request are normal.
         let duplicate =
             if is_duplicate && !self.host.address.is_multicast() { " (DUP!)" } else { "" };
         format!(
@@ -137,7 +137,7 @@ fn as_json(echo: &Echo, is_duplicate: bool) -> serde_json::Value {
     answer
 }
 
-/// An ICMPv6 error, in the words that scripts look for (RFC 4443 §3).
+/// Returns the text for an ICMPv6 error (RFC 4443 §3), in the words of iputils that scripts expect.
 fn icmp_error_text(outcome: Outcome) -> String {
     let reason = |reasons: &[&str], code: u8| {
         reasons.get(usize::from(code)).map_or(format!("Unknown code {code}"), |it| it.to_string())

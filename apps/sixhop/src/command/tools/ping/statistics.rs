@@ -1,4 +1,4 @@
-//! What `ping` counts.
+//! The statistics of `ping`.
 
 use std::time::{Duration, Instant};
 
@@ -13,18 +13,18 @@ pub struct Statistics {
     pub duplicates: u64,
     pub damaged: u64,
     pub errors: u64,
-    /// From the first request to the last.
+    /// The time from the first request to the last.
     pub span: Duration,
     started: Instant,
-    /// By sequence number.
+    /// Whether each sequence number has been answered.
     answered: Vec<bool>,
     fastest: Duration,
     slowest: Duration,
-    /// Of the round trips in milliseconds, and of their squares.
+    /// The sum of the round-trip times in milliseconds, and the sum of their squares.
     sums: (f64, f64),
 }
 
-/// In milliseconds.
+/// The round-trip times in milliseconds.
 #[derive(Debug, PartialEq, Serialize)]
 pub struct RoundTrips {
     pub min: f64,
@@ -50,7 +50,7 @@ impl Statistics {
         }
     }
 
-    /// Gives the request's sequence number.
+    /// Counts a request, and returns its sequence number.
     pub fn count_request(&mut self) -> u16 {
         self.transmitted += 1;
         self.span = self.started.elapsed();
@@ -59,7 +59,7 @@ impl Statistics {
         sequence
     }
 
-    /// Says whether it is a duplicate.
+    /// Counts a reply or an error, and returns whether it is a duplicate.
     pub fn count_answer(&mut self, echo: &Echo) -> bool {
         let Outcome::Reply { intact, .. } = echo.outcome else {
             self.errors += 1;
@@ -79,7 +79,7 @@ impl Statistics {
         (self.received > 0).then_some(self.slowest)
     }
 
-    /// To four decimal places.
+    /// Returns the loss, rounded to four decimal places.
     pub fn loss_percent(&self) -> f64 {
         let lost = self.transmitted.saturating_sub(self.received) as f64;
         (1e6 * lost / self.transmitted.max(1) as f64).round() / 1e4
@@ -121,7 +121,7 @@ mod tests {
     }
 
     #[test]
-    fn sequence_numbers_come_round_again() {
+    fn sequence_numbers_wrap_around() {
         let mut statistics = Statistics::new();
         for _ in 0..70_000 {
             let sequence = statistics.count_request();
