@@ -5,6 +5,7 @@ use std::process::Command;
 use anyhow::Result;
 use serde_json::Value;
 use sixhop_netns::{Namespace, Need, Output, PATIENCE, Veth, command, output, require};
+use sixhop_tests::linux::program;
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_sixhop-bench");
 
@@ -15,63 +16,87 @@ fn bench(table: &str, arguments: &str) -> Result<Output> {
 fn run(mut bench: Command, table: &str, arguments: &str) -> Result<Output> {
     let file = tempfile::NamedTempFile::new()?;
     std::fs::write(&file, table)?;
-    output(bench.arg("--table").arg(file.path()).args(arguments.split(' ')), PATIENCE)
+    bench.arg("--sixhop").arg(program());
+    output(bench.arg("--table").arg(file.path()).args(arguments.split(' ')), 3 * PATIENCE)
 }
 
-/// Returns the figures in `unit`, from all the cases in `report`.
-fn figures(report: &str, unit: &str) -> Result<Vec<f64>> {
+/// Returns the labels and medians of the figures in `unit`, from all the cases in `report`.
+fn labeled_figures(report: &str, unit: &str) -> Result<Vec<(String, f64)>> {
     let report: Value = serde_json::from_str(report)?;
     let cases = report["cases"].as_array().into_iter().flatten();
     let figures = cases.flat_map(|case| case["figures"].as_array().into_iter().flatten());
-    Ok(figures.filter(|it| it["unit"] == unit).filter_map(|it| it["median"].as_f64()).collect())
+    Ok(figures
+        .filter(|it| it["unit"] == unit)
+        .filter_map(|it| Some((it["label"].as_str()?.into(), it["median"].as_f64()?)))
+        .collect())
+}
+
+fn figures(report: &str, unit: &str) -> Result<Vec<f64>> {
+    Ok(labeled_figures(report, unit)?.into_iter().map(|(_, median)| median).collect())
+}
+
+/// Returns the labels of the figures in `unit` that are above zero.
+fn measured(report: &str, unit: &str) -> Result<Vec<String>> {
+    let figures = labeled_figures(report, unit)?.into_iter();
+    Ok(figures.filter(|(_, median)| *median > 0.0).map(|(label, _)| label).collect())
 }
 
 const TABLE: &str = "fd01::/32\nfd01:0:7::/48\nfd02::/48\n";
 
 #[test]
-fn the_peers_route_a_table_of_the_users_own() -> Result<()> {
+fn each_subject_routes_the_users_table_on_veth() -> Result<()> {
     if !require(&[Need::Xdp, Need::Cores(2)]) {
         return Ok(());
     }
-    let arguments = "--case veth --subject linux,bare-loop --rounds 1 --seconds 0.5 --json";
-    let rates = figures(&bench(TABLE, arguments)?.success()?, "Mpps")?;
-    assert!(rates.len() == 2 && rates.iter().all(|&rate| rate > 0.0), "{rates:?}");
+    let arguments = "--case veth --subject sixhop,linux,bare-loop --rounds 1 --seconds 0.5 --json";
+    let report = bench(TABLE, arguments)?.success()?;
+    assert_eq!(measured(&report, "Mpps")?, ["sixhop", "Linux", "bare loop"]);
     Ok(())
 }
 
 #[test]
-fn the_cases_in_memory_run_and_leave_their_charts() -> Result<()> {
+fn sixhop_routes_the_users_table_on_memif() -> Result<()> {
     if !require(&[Need::Cores(2)]) {
         return Ok(());
     }
-    let folder = tempfile::tempdir()?;
-    let arguments = format!(
-        "--case memif-sizes,updates,pipeline --subject bare-loop --rounds 1 --seconds 0.3 --json --output {}",
-        folder.path().display()
-    );
-    let rates = figures(&bench(TABLE, &arguments)?.success()?, "Mpps")?;
-    assert!(rates.len() == 7 && rates.iter().all(|&rate| rate > 0.0), "{rates:?}");
-    assert!(std::fs::read_to_string(folder.path().join("pipeline.svg"))?.contains("two workers"));
+    let arguments = "--case memif,memif-sizes --subject sixhop --rounds 1 --seconds 0.3 --json";
+    let report = bench(TABLE, arguments)?.success()?;
+    assert_eq!(measured(&report, "Mpps")?, ["sixhop", "mixed: sixhop", "1500 bytes: sixhop"]);
     Ok(())
 }
 
 #[test]
-fn a_flow_is_measured_beside_floods() -> Result<()> {
+fn the_in_memory_cases_save_their_charts() -> Result<()> {
+    if !require(&[Need::Cores(2)]) {
+        return Ok(());
+    }
+    let directory = tempfile::tempdir()?;
+    let arguments = format!(
+        "--case memif-sizes,updates,pipeline --subject bare-loop --rounds 1 --seconds 0.3 --json --output {}",
+        directory.path().display()
+    );
+    let rates = figures(&bench(TABLE, &arguments)?.success()?, "Mpps")?;
+    assert!(rates.len() == 7 && rates.iter().all(|&rate| rate > 0.0), "{rates:?}");
+    assert!(
+        std::fs::read_to_string(directory.path().join("pipeline.svg"))?.contains("two workers")
+    );
+    Ok(())
+}
+
+#[test]
+fn a_flow_is_measured_during_floods() -> Result<()> {
     if !require(&[Need::Xdp, Need::Cores(2)]) {
         return Ok(());
     }
     // Neither flood fills the neighbor table, which Linux shares with the other tests.
-    let arguments = "--case flood --flood syns,errors --rounds 1 --seconds 0.3 --json";
-    let mut command = command(PROGRAM);
-    match std::env::var_os("SIXHOP_PROGRAM") {
-        Some(program) => command.args(["--subject", "sixhop,linux", "--sixhop"]).arg(program),
-        None => command.args(["--subject", "linux"]),
-    };
-    let report = run(command, TABLE, arguments)?.success()?;
-    let subjects = figures(&report, "Mpps")?.len();
+    let arguments =
+        "--case flood --subject sixhop,linux --flood syns,errors --rounds 1 --seconds 0.3 --json";
+    let report = bench(TABLE, arguments)?.success()?;
+    assert_eq!(measured(&report, "Mpps")?, ["sixhop", "Linux"]);
     let (losses, answers) = (figures(&report, "% lost")?, figures(&report, "answers")?);
-    assert!(subjects > 0 && losses.len() == 3 * subjects, "{report}");
-    assert!(answers[subjects..].iter().sum::<f64>() > 0.0, "{report}");
+    assert_eq!(losses.len(), 6, "{report}");
+    // Both floods make sixhop reply, so the replies show that the floods reached it.
+    assert!(answers[2] > 0.0 && answers[4] > 0.0, "{report}");
     Ok(())
 }
 

@@ -96,7 +96,7 @@ fn addresses_and_the_role_change_while_running() -> Result<()> {
     router.sixhop("address del fd00:1::2/64 dev left")?;
     assert!(state("fd00:1::2")?.is_null());
     assert_fails(&router.try_sixhop("address del fd00:1::2 dev left")?, 1, &["fd00:1::2"]);
-    assert_fails(&router.try_sixhop("address add fd00:1::2 dev left")?, 2, &["fd00:1::2/64"]);
+    assert_has(&router.try_sixhop("address add fd00:1::2 dev left")?.stderr, &["fd00:1::2/64"]);
 
     router.sixhop("role host")?;
     assert_eq!(router.json("status")?["role"], "host");

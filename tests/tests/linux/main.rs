@@ -14,6 +14,7 @@ mod icmp;
 mod import_radvd;
 mod iproute2;
 mod irdp;
+mod json_fields;
 mod kernel_interface;
 mod kernel_routes;
 mod library;

@@ -160,6 +160,11 @@ fn addition(words: &Words) -> Result<Request> {
     {
         return Err(usage_error(format!("{} does not have the scope {name}", address.address())));
     }
+    if let Some(bare) = words.text("local").filter(|text| !text.contains('/')) {
+        print_stderr(&format!(
+            "sixhop: adding {bare}/128: write {bare}/64 to make its prefix on-link"
+        ));
+    }
     Ok(Request::AddAddress { interface, address, skip_dad: words.has("nodad") })
 }
 

@@ -93,10 +93,6 @@ impl Syntax {
 }
 
 impl<'a> Words<'a> {
-    pub fn is_empty(&self) -> bool {
-        self.pairs.is_empty()
-    }
-
     pub fn has(&self, keyword: &str) -> bool {
         self.text(keyword).is_some()
     }
