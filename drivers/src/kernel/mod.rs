@@ -1,9 +1,9 @@
-//! The kernel as routing daemons use it: a TUN that mirrors a port, and the IPv6 routes.
+//! What routing daemons use of the kernel: the TUN device of a kernel interface, and the IPv6 routes.
 
 mod change;
 mod routes;
 mod tun;
 
-pub use change::{Change, Condition, Leg, NextHop, Route, Way};
-pub use routes::{Heard, Routes, changes_in};
+pub use change::{Action, Attributes, Change, Link, NextHop, NextHopObject, Route};
+pub use routes::{Received, RouteMonitor, changes_in};
 pub use tun::{Address, Tun};

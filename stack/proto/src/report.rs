@@ -103,7 +103,7 @@ pub enum NeighborState {
     Static,
 }
 
-/// One route of the table.
+/// One route, with the other routes for its prefix.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Route {
@@ -115,6 +115,44 @@ pub struct Route {
     pub origin: RouteOrigin,
     /// Where it leads. Empty for a route that drops.
     pub paths: Vec<Path>,
+    /// Its metric. A route that was learned from a Router Advertisement has none.
+    pub metric: Option<u32>,
+    /// The size of its largest packet, if the route limits that.
+    pub mtu: Option<u16>,
+    /// Seconds until it expires.
+    pub expires_seconds: Option<u64>,
+    /// Whether it is unreachable because it leads to a device or a tunnel that the node lacks.
+    #[serde(default)]
+    pub foreign: bool,
+    /// Whether packets for the prefix take this route now.
+    #[serde(default = "is_active_by_default")]
+    pub active: bool,
+    /// The other routes for the prefix, the best first. Their own lists are empty.
+    #[serde(default)]
+    pub standby: Vec<Route>,
+}
+
+/// A node of the first release reports only active routes.
+fn is_active_by_default() -> bool {
+    true
+}
+
+impl Route {
+    /// Returns a route or an on-link prefix that was learned from a Router Advertisement.
+    pub(crate) fn advertised(prefix: Prefix, path: Path) -> Self {
+        Self {
+            prefix,
+            kind: if path.via.is_some() { RouteKind::Gateway } else { RouteKind::OnLink },
+            origin: RouteOrigin::Advertised,
+            paths: vec![path],
+            metric: None,
+            mtu: None,
+            expires_seconds: None,
+            foreign: false,
+            active: true,
+            standby: Vec::new(),
+        }
+    }
 }
 
 /// What a route does with a packet.

@@ -9,7 +9,8 @@ use crate::{
 
 /// The routes of a route file, for a node with these interfaces.
 pub fn read_routes(file: &[u8], interfaces: &[&str]) -> Result<Vec<Route>, InputError> {
-    route_file::read(file, "routes", interfaces)
+    let interfaces = route_file::InterfaceList::new(interfaces.iter().copied());
+    route_file::read(file, "routes", &interfaces).map(|parsed| parsed.routes)
 }
 
 /// What a configuration gives the protocol engine.

@@ -48,7 +48,9 @@ mod worker;
 
 pub use base::{Error, ErrorKind};
 pub use config::{Config, Driver};
-pub use node::{Builder, Node};
+#[doc(hidden)]
+pub use node::RoutesAdded;
+pub use node::{Builder, Node, RouteFilter};
 pub use sixhop_proto::{
     config::{Preference, Role},
     wire::{InterfaceAddress, Mac, ParseMacError, ParsePrefixError, Prefix},

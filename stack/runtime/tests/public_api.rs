@@ -323,6 +323,13 @@ mod additions {
     };
     functions! { Node: add_address_without_dad: fn(&Node, &str, InterfaceAddress) -> Result<(), Error>; }
     functions! { Error: kind: fn(&Error) -> ErrorKind; }
+    implements!(sixhop::RouteFilter => Debug + Clone + Default + Eq);
+    functions! { Node:
+        remove_matching_route: fn(&Node, &sixhop::RouteFilter) -> Result<(), Error>;
+        flush_routes: fn(&Node, &sixhop::RouteFilter) -> Result<usize, Error>;
+        matching_routes: fn(&Node, &sixhop::RouteFilter, Option<Prefix>, usize)
+            -> Result<Vec<sixhop::report::Route>, Error>;
+    }
     functions! { InputError:
         file: fn(&InputError) -> Option<&str>;
         line: fn(&InputError) -> Option<usize>;

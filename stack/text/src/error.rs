@@ -13,6 +13,8 @@ pub struct InputError {
     location: Option<Arc<Location>>,
     /// It is only ever read, so a panic cannot leave it half changed.
     cause: Option<Arc<AssertUnwindSafe<io::Error>>>,
+    /// The further errors of the same input.
+    others: Option<Arc<Errors>>,
 }
 
 #[derive(Debug)]
@@ -32,10 +34,17 @@ impl InputError {
         self.location.as_ref()?.line
     }
 
+    /// Returns each error that was found in the input, beginning with this one. Reading stops after
+    /// 100 errors. This error's own message only mentions how many others there are.
+    pub fn errors(&self) -> impl Iterator<Item = Self> {
+        let others = self.others.iter().flat_map(|others| &others.0).cloned();
+        [Self { others: None, ..self.clone() }].into_iter().chain(others)
+    }
+
     // The library exports this type, but only sixhop's own crates construct it.
     #[doc(hidden)]
     pub fn new(message: String) -> Self {
-        Self { message: printable(&message), location: None, cause: None }
+        Self { message: printable(&message), location: None, cause: None, others: None }
     }
 
     #[doc(hidden)]
@@ -69,7 +78,12 @@ impl InputError {
 
 impl fmt::Display for InputError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
+        f.write_str(&self.message)?;
+        match self.others.as_ref().map_or(0, |others| others.0.len()) {
+            0 => Ok(()),
+            1 => f.write_str(" (and 1 more error)"),
+            count => write!(f, " (and {count} more errors)"),
+        }
     }
 }
 
@@ -86,6 +100,41 @@ impl PartialEq for InputError {
 }
 
 impl Eq for InputError {}
+
+/// The errors of one input, which are reported together.
+#[derive(Debug, Default)]
+pub struct Errors(Vec<InputError>);
+
+impl Errors {
+    /// The maximum number of errors. A file of the wrong kind has one on every line.
+    pub const LIMIT: usize = 100;
+
+    /// Records `error`, and any others that it carries.
+    pub fn push(&mut self, error: InputError) {
+        let room = Self::LIMIT - self.0.len();
+        self.0.extend(error.errors().take(room));
+    }
+
+    /// Returns whether further errors would be discarded, so that reading should stop.
+    pub fn is_full(&self) -> bool {
+        self.0.len() == Self::LIMIT
+    }
+
+    /// Returns one error that carries all that were recorded, if there were any.
+    pub fn finish(mut self) -> Result<(), InputError> {
+        if self.0.is_empty() {
+            return Ok(());
+        }
+        let first = self.0.remove(0);
+        Err(InputError { others: Some(Arc::new(self)), ..first })
+    }
+
+    /// Like [`Self::finish`], after a `last` error that makes it impossible to go on.
+    pub fn end_with(mut self, last: InputError) -> InputError {
+        self.push(last.clone());
+        self.finish().err().unwrap_or(last)
+    }
+}
 
 /// `text` with its control characters escaped, so that a terminal shows them and obeys none.
 pub fn printable(text: &str) -> String {

@@ -15,7 +15,7 @@ use std::{
     path::Path,
 };
 
-pub use self::error::{InputError, did_you_mean, nearest, printable, quoted};
+pub use self::error::{Errors, InputError, did_you_mean, nearest, printable, quoted};
 
 /// The longest line, in bytes.
 const MAX_LINE: usize = 1 << 20;

@@ -14,8 +14,11 @@ pub use sleep::Waker;
 pub mod base {
     pub mod hash;
     pub mod memory;
+    mod named;
     pub mod time;
     pub mod timer_queue;
+
+    pub(crate) use named::named;
 }
 
 #[path = "../../../stack/proto/src/link"]
@@ -37,13 +40,16 @@ pub mod metadata {
 
 #[path = "../../../stack/proto/src/route"]
 pub mod route {
+    mod candidate;
     mod entry;
     mod fib;
     mod groups;
     mod next_hop_group;
-    mod table;
+    mod reader;
+    mod rib;
+    mod selector;
 
-    pub(crate) use self::{entry::*, groups::*, next_hop_group::*, table::*};
+    pub(crate) use self::{candidate::*, entry::*, next_hop_group::*, reader::*, rib::*, selector::*};
 }
 
 #[path = "../../../stack/proto/src/nd"]
@@ -86,6 +92,7 @@ pub mod wire {
 }
 
 pub mod report {
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
     pub enum RouteKind {
         Local,
         OnLink,
@@ -95,6 +102,7 @@ pub mod report {
         Prohibit,
     }
 
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
     pub enum RouteOrigin {
         Connected,
         Static,
@@ -103,6 +111,11 @@ pub mod report {
 }
 
 pub mod config {
+    #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+    pub enum Preference {
+        Medium,
+    }
+
     #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
     pub struct InterfaceId(pub u16);
 
@@ -120,7 +133,10 @@ pub mod interface {
     use crate::{base::time::Instant, nd::neighbor_cache::Gateway};
 
     pub struct Interfaces;
-    pub struct Interface;
+    pub struct Interface {
+        pub fast_path: FastPathState,
+    }
+    pub struct FastPathState;
     pub struct Neighbors;
     pub struct SharedState;
 
@@ -149,13 +165,23 @@ pub mod interface {
         type Output = Interface;
 
         fn index(&self, _: crate::config::InterfaceId) -> &Interface {
-            &Interface
+            &Interface { fast_path: FastPathState }
         }
     }
 
     impl Interface {
         pub fn change<R>(&self, _: Instant, _: impl FnOnce(&mut Link) -> R) -> R {
             unreachable!()
+        }
+    }
+
+    impl FastPathState {
+        pub fn mac_and_mtu(&self) -> &Self {
+            self
+        }
+
+        pub fn is_up(&self) -> bool {
+            true
         }
     }
 

@@ -38,12 +38,8 @@ pub fn router(interfaces: impl Into<Vec<InterfaceConfig>>) -> StackConfig {
 
 /// A route through `gateways` on one interface, all of equal weight.
 pub fn route(prefix: &str, interface: u16, gateways: &[&str]) -> Route {
-    let path = |gateway: &&str| Path {
-        interface: InterfaceId(interface.into()),
-        gateway: ip(gateway),
-        weight: 1,
-    };
-    Route { prefix: parse(prefix), target: Target::Via(gateways.iter().map(path).collect()) }
+    let path = |gateway: &&str| Path::via(InterfaceId(interface.into()), ip(gateway));
+    Route::new(parse(prefix), Target::Via(gateways.iter().map(path).collect()))
 }
 
 /// A Prefix Information option. `flags` has the letters of those that are set: `LA`.

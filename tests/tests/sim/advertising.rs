@@ -326,7 +326,7 @@ fn a_router_becomes_a_host_and_a_router_again() {
     let sent = node.watch(secs(40));
     assert_eq!((sent.of(ROUTER_ADVERTISEMENT).len(), sent.of(ROUTER_SOLICITATION).len()), (3, 0));
     assert_eq!(node.receive(peer.echo(other.address, &[])).of(ECHO_REQUEST).len(), 1);
-    assert_eq!(node.stack(node.id).route_to(ip("fd09::1")), None);
+    assert_eq!(node.stack(node.id).route_to(node.now(), ip("fd09::1")), None);
 }
 
 #[test]
@@ -378,7 +378,7 @@ fn another_routers_contradictions_are_logged_and_its_silences_are_not() {
     }
     assert!(
         node.own(AddressOrigin::Slaac).is_empty()
-            && node.stack(node.id).route_to(ip("fd09::1")).is_none()
+            && node.stack(node.id).route_to(node.now(), ip("fd09::1")).is_none()
     );
 }
 

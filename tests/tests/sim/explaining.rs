@@ -153,7 +153,7 @@ fn every_fate_of_a_packet_in_transit_is_foretold() {
     let sender = node.known_peer(0, "fd00:1::7");
     node.known_peer(1, "fd00:2::7");
     let drops = [("fd03::/16", Target::Blackhole), ("fd04::/16", Target::Prohibit)];
-    node.add_routes(drops.map(|(prefix, target)| Route { prefix: parse(prefix), target }));
+    node.add_routes(drops.map(|(prefix, target)| Route::new(parse(prefix), target)));
     node.change_link(1, |link| link.mtu = 1300);
     let to = |destination| incoming("fd00:1::7", destination);
     for (packet, fate) in [

@@ -61,7 +61,7 @@ fn malformed_frames_are_dropped_silently_and_counted_by_reason() {
 #[test]
 fn each_refusal_earns_its_error_from_the_senders_side_of_the_router() {
     let (mut node, sender, receiver) = between();
-    let special = |prefix, target| Route { prefix: parse(prefix), target };
+    let special = |prefix, target| Route::new(parse(prefix), target);
     node.add_routes([
         special("fd03::/16", Target::Blackhole),
         special("fd04::/16", Target::Unreachable),
@@ -176,7 +176,7 @@ fn routes_are_replaced_removed_and_hidden_by_connected_ones() {
 }
 
 #[test]
-fn a_load_with_too_many_next_hops_changes_nothing_and_next_hops_are_recycled() {
+fn the_table_holds_more_than_65_535_different_next_hops() {
     let mut node = SingleNode::router();
     let routes = |round: u32, count: u32| -> Vec<_> {
         let one = |n: u32| {
@@ -188,15 +188,9 @@ fn a_load_with_too_many_next_hops_changes_nothing_and_next_hops_are_recycled() {
         };
         (0..count).map(one).collect()
     };
-    let before = node.stack(node.id).routes(None, 100);
+    (3..=4).for_each(|round| node.add_routes(routes(round, 66_000)));
     assert_eq!(
-        node.change(|stack, now| stack.add_routes(now, routes(0, 66_000))),
-        Err(TableError::TooManyGroups)
-    );
-    assert_eq!(node.stack(node.id).routes(None, 100), before);
-    (1..=4).for_each(|round| node.add_routes(routes(round, 20_000)));
-    assert_eq!(
-        node.stack(node.id).route_to(ip("fd09::1")).unwrap().paths[0].via,
+        node.stack(node.id).route_to(node.now(), ip("fd09::1")).unwrap().paths[0].via,
         Some(ip("fe80::4:0:1"))
     );
 }
@@ -217,8 +211,8 @@ fn flows_are_spread_by_weight_and_each_keeps_its_path() {
     let (mut node, sender, _) = between();
     let gateways = [("fe80::a", 1), ("fe80::b", 1), ("fe80::c", 4)]
         .map(|(it, weight)| (node.known_peer(1, it), weight));
-    let paths = gateways.map(|(it, weight)| Path { interface: ETH1, gateway: it.address, weight });
-    node.add_routes([Route { prefix: parse("::/0"), target: Target::Via(paths.into()) }]);
+    let paths = gateways.map(|(it, weight)| Path { weight, ..Path::via(ETH1, it.address) });
+    node.add_routes([Route::new(parse("::/0"), Target::Via(paths.into()))]);
     let first = spread(&mut node, sender);
     assert_eq!(first, spread(&mut node, sender));
     let mut shares = BTreeMap::new();
@@ -243,7 +237,7 @@ fn a_dead_path_is_taken_out_and_put_back_and_other_flows_do_not_move() {
     node.receive_on(1, fragile.advertise(ALL_NODES, "R", Some(fragile.mac)));
     let before = spread(&mut node, sender);
     node.run(secs(8));
-    assert!(!node.stack(node.id).route_to(ip("fd09::1")).unwrap().paths[0].alive);
+    assert!(!node.stack(node.id).route_to(node.now(), ip("fd09::1")).unwrap().paths[0].alive);
     for _ in 0..20 {
         let during = spread(&mut node, sender);
         assert_eq!(during.len(), before.len());
@@ -269,12 +263,8 @@ fn a_path_whose_link_is_down_is_passed_over_at_once() {
         SingleNode::new(with(two_links(), |it| it.interfaces.push(interface("fe80::1"))));
     let (sender, other) = (node.peer("fd00:1::7"), node.known_peer(2, "fe80::b"));
     node.known_peer(1, "fe80::a");
-    let paths = [(1, "fe80::a"), (2, "fe80::b")].map(|(id, it)| Path {
-        interface: InterfaceId(id),
-        gateway: ip(it),
-        weight: 1,
-    });
-    node.add_routes([Route { prefix: parse("::/0"), target: Target::Via(paths.into()) }]);
+    let paths = [(1, "fe80::a"), (2, "fe80::b")].map(|(id, it)| Path::via(InterfaceId(id), ip(it)));
+    node.add_routes([Route::new(parse("::/0"), Target::Via(paths.into()))]);
     node.change_link(1, |link| link.up = false);
     assert_eq!(spread(&mut node, sender), [other.mac; 600]);
 }

@@ -131,19 +131,18 @@ fn connected_hides_configured_hides_the_kernels_in_any_order() {
                 (RouteOrigin::Connected, true) => _ = stack.add_address(now, ETH0, address),
                 (RouteOrigin::Connected, _) => _ = stack.remove_address(now, ETH0, ip("fd00:9::1")),
                 (RouteOrigin::Static, true) => {
-                    stack
-                        .add_routes(now, vec![Route { prefix, target: Target::Prohibit }])
-                        .unwrap();
+                    stack.add_routes(now, vec![Route::new(prefix, Target::Prohibit)]).unwrap();
                 }
                 (RouteOrigin::Static, _) => {
                     assert_eq!(stack.remove_route(now, prefix).is_ok(), had)
                 }
                 _ => {
-                    let target = adds.then_some(Target::Prohibit);
-                    assert_eq!(stack.set_kernel_routes(now, vec![(prefix, target)]), 0);
+                    let route = Route { metric: Some(32), ..Route::new(prefix, Target::Prohibit) };
+                    let routes = Vec::from_iter(adds.then_some(route));
+                    assert_eq!(stack.set_kernel_routes(now, vec![(prefix, routes)]), 0);
                 }
             }
-            stack.route_to(ip("fd00:9::7")).map(|route| route.origin)
+            stack.route_to(now, ip("fd00:9::7")).map(|route| route.origin)
         });
         assert_eq!(found, present.iter().position(|it| *it).map(|best| origins[best]));
     }

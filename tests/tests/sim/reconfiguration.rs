@@ -147,7 +147,7 @@ fn a_host_that_stops_listening_to_routers_forgets_them() {
         net.stack(id).reconfigure(net.now(), ETH0, config);
         net.run(secs(10));
         assert_eq!(net.addresses(id, AddressOrigin::Slaac).len(), usize::from(accept));
-        assert_eq!(net.stack(id).route_to(ip("fd09::1")).is_some(), accept);
+        assert_eq!(net.stack(id).route_to(net.now(), ip("fd09::1")).is_some(), accept);
     }
 }
 
@@ -159,7 +159,7 @@ fn a_removed_interface_takes_its_routes_along_and_returns_as_new() {
     node.change(|stack, now| stack.remove_interfaces(now, &[ETH0]));
     let last = node.watch(secs(3600)).such_that(|it| it.interface == 0).one();
     assert_eq!(last.router_advertisement().router_lifetime, Lifetime::ZERO);
-    let is_routed = |to| node.stack(node.id).route_to(ip(to)).is_some();
+    let is_routed = |to| node.stack(node.id).route_to(node.now(), ip(to)).is_some();
     assert_eq!(["fd01::1", "fd00:1::5", "fd02::1"].map(is_routed), [false, false, true]);
 
     let link = LinkState { up: true, mtu: 1500, mac: node.mac(node.id, 0) };

@@ -1,13 +1,13 @@
 //! Routes, printed a page at a time so that a full table is never held whole.
 
 use anyhow::Result;
-use sixhop::report::Route;
+use sixhop::report::{Path, Route};
 
 use super::table::{Table, row};
-use super::values::{or_dash, variant_name};
+use super::values::{or_dash, span, variant_name};
 use super::{Format, print};
 
-const HEADINGS: [&str; 6] = ["PREFIX", "KIND", "ORIGIN", "VIA", "INTERFACE", "NOTES"];
+const HEADINGS: [&str; 7] = ["PREFIX", "KIND", "ORIGIN", "VIA", "INTERFACE", "METRIC", "NOTES"];
 
 pub fn route(route: &Route) -> String {
     Table::new(HEADINGS).render(rows(route))
@@ -16,7 +16,7 @@ pub fn route(route: &Route) -> String {
 /// Prints pages as one table, or as one JSON array with a route on each line.
 pub struct RouteList {
     format: Format,
-    table: Table<6>,
+    table: Table<7>,
     is_empty: bool,
 }
 
@@ -46,17 +46,32 @@ impl RouteList {
     }
 }
 
-/// A row for each path. Every row has the prefix, so that `grep` finds them all.
-fn rows(route: &Route) -> Vec<[String; 6]> {
-    let (kind, origin) = (variant_name(route.kind), variant_name(route.origin));
-    if route.paths.is_empty() {
-        return vec![row![route.prefix, kind, origin, "-", "-", ""]];
+/// Returns a row for each path of the route and of its standby routes. Every row has the prefix, so
+/// that `grep` finds them all.
+fn rows(first: &Route) -> Vec<[String; 7]> {
+    let mut rows = Vec::new();
+    for route in [first].into_iter().chain(&first.standby) {
+        let (kind, origin) = (variant_name(route.kind), variant_name(route.origin));
+        let metric = or_dash(route.metric);
+        if route.paths.is_empty() {
+            rows.push(row![route.prefix, kind, origin, "-", "-", metric, notes(route, None)]);
+        }
+        rows.extend(route.paths.iter().map(|path| {
+            let (via, notes) = (or_dash(path.via), notes(route, Some(path)));
+            row![route.prefix, kind, origin, via, path.interface, metric, notes]
+        }));
     }
-    let rows = route.paths.iter().map(|path| {
-        let weight = (route.paths.len() > 1).then(|| format!("weight {}", path.weight));
-        let dead = (!path.alive).then(|| "dead".to_owned());
-        let notes = weight.into_iter().chain(dead).collect::<Vec<_>>().join(", ");
-        row![route.prefix, kind, origin, or_dash(path.via), path.interface, notes]
-    });
-    rows.collect()
+    rows
+}
+
+fn notes(route: &Route, path: Option<&Path>) -> String {
+    let notes = [
+        (!route.active).then(|| "standby".to_owned()),
+        path.filter(|_| route.paths.len() > 1).map(|path| format!("weight {}", path.weight)),
+        path.filter(|path| !path.alive).map(|_| "dead".to_owned()),
+        route.foreign.then(|| "leads to a device that sixhop does not have".to_owned()),
+        route.mtu.map(|mtu| format!("mtu {mtu}")),
+        route.expires_seconds.map(|seconds| format!("expires in {}", span(seconds))),
+    ];
+    notes.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }

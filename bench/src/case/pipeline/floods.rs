@@ -48,8 +48,8 @@ impl FloodedRouter {
     fn new(flood: Flood) -> Result<Self> {
         let router = one_route()?;
         let prefix = Prefix::new(REMOTE, 32).context("no such prefix")?;
-        let target = Target::Via([Path { interface: IN, gateway: UPSTREAM, weight: 1 }].into());
-        router.stack.add_routes(time::Instant::START, vec![Route { prefix, target }])?;
+        let target = Target::Via([Path::via(IN, UPSTREAM)].into());
+        router.stack.add_routes(time::Instant::START, vec![Route::new(prefix, target)])?;
         let local = SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, PORT, 0, 0);
         Ok(Self {
             _listener: Listener::bind(router.stack.transport(), local)?,

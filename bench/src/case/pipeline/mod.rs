@@ -89,8 +89,8 @@ impl Router {
         let setup = Setup { devices, workers: 2, seed: [6; 32], hooks: Arc::new(NoHooks) };
         let stack = Arc::new(Stack::new(config, setup, time::Instant::START));
         let route = |(number, &prefix)| {
-            let path = Path { interface: OUT, gateway: gateway(number), weight: 1 };
-            Route { prefix, target: Target::Via([path].into()) }
+            let path = Path::via(OUT, gateway(number));
+            Route::new(prefix, Target::Via([path].into()))
         };
         let routes = table.prefixes.iter().enumerate().map(route).collect();
         stack.add_routes(time::Instant::START, routes)?;

@@ -1,4 +1,4 @@
-//! Forwarding in the slow lane: every rule, with the error that breaking it earns.
+//! Forwarding in the slow path: every rule, and the ICMPv6 error for a packet that breaks it.
 
 use std::net::Ipv6Addr;
 
@@ -9,8 +9,8 @@ use crate::{
     interface::Interface,
     link::PendingPacket,
     metadata::{Forward, RxMeta},
-    nd::redirect,
-    route::{NextHopGroup, flow_hash},
+    nd::{neighbor_cache::Gateway, redirect},
+    route::{NextHop, NextHopGroup, Selection, flow_hash},
     trace::Routing,
     wire::{
         Mac, ethernet,
@@ -20,7 +20,7 @@ use crate::{
     },
 };
 
-/// A packet that can go now.
+/// A transit packet whose next hop is resolved, with the MAC addresses of its new frame.
 pub(crate) struct Forwardable {
     forward: Forward,
     from: Mac,
@@ -34,7 +34,16 @@ impl Forwardable {
     }
 }
 
-/// Decides on a packet for another node. `None` means that a copy waits for its neighbour.
+/// Where a transit packet goes.
+#[derive(Clone, Copy)]
+pub(crate) struct TransitRoute {
+    pub interface: InterfaceId,
+    pub next_hop: Ipv6Addr,
+    /// The MTU of the route, or `u16::MAX` if only the link limits the packet.
+    pub mtu: u16,
+}
+
+/// Forwards a packet for another node. Returns `None` if a copy was queued for address resolution.
 pub(crate) fn forward(
     cx: &mut WorkerContext<'_>,
     rx: RxMeta,
@@ -42,10 +51,16 @@ pub(crate) fn forward(
 ) -> Result<Option<Forwardable>, Reject> {
     let (ip, ingress) = (cx.ip, cx.ip.interface(rx.interface));
     admit(ingress, rx, packet)?;
-    let found = cx.state.routes.lookup_one(packet.destination());
-    cx.state.tracer.routed(|| routing(ip, ingress.id(), packet, found));
-    let (interface, next_hop) = route(ip, ingress.id(), packet, found.1)?;
-    let from = check(ip, ingress, packet, (interface, next_hop))?;
+    let (length, group) = cx.state.routes.lookup_one(packet.destination());
+    let mut to_probe = Vec::new();
+    let selection = select(ip, packet, group, |it| to_probe.push((it.interface, it.address)));
+    cx.state.tracer.routed(|| describe(ingress.id(), packet, length, selection));
+    let route = route(ingress.id(), packet, selection);
+    for (interface, gateway) in to_probe {
+        output::note_use(cx, interface, gateway);
+    }
+    let route @ TransitRoute { interface, next_hop, .. } = route?;
+    let from = check(ip, ingress, packet, route)?;
     if interface == ingress.id() {
         consider_redirect(cx, interface, packet, next_hop);
     }
@@ -59,7 +74,7 @@ pub(crate) fn forward(
     Ok(to.map(|to| Forwardable { forward: Forward { interface, length }, from, to }))
 }
 
-/// Whether a packet that came in so may be forwarded at all.
+/// Checks that a packet that was received in this way may be forwarded at all.
 pub(crate) fn admit(ingress: &Interface, rx: RxMeta, packet: Packet<'_>) -> Result<(), DropReason> {
     if ingress.fast_path.is_host() || rx.link_multicast {
         return Err(DropReason::NotForUs);
@@ -70,15 +85,16 @@ pub(crate) fn admit(ingress: &Interface, rx: RxMeta, packet: Packet<'_>) -> Resu
     Ok(())
 }
 
-/// Whether a packet may take its route. Gives the MAC that it leaves from.
+/// Checks that a packet may take `route` (RFC 4443 §3), and returns the egress MAC address.
 pub(crate) fn check(
     ip: &IpState,
     ingress: &Interface,
     packet: Packet<'_>,
-    (interface, next_hop): (InterfaceId, Ipv6Addr),
+    TransitRoute { interface, next_hop, mtu }: TransitRoute,
 ) -> Result<Mac, Reject> {
     let egress = &ip.interface(interface).fast_path;
     let mac_and_mtu = egress.mac_and_mtu();
+    let mtu = mtu.min(mac_and_mtu.mtu());
     let (error, reason) = if packet.hop_limit() <= 1 {
         (Error::HOP_LIMIT_EXCEEDED, DropReason::HopLimit)
     } else if packet.source().is_unicast_link_local() && interface != ingress.id() {
@@ -90,62 +106,73 @@ pub(crate) fn check(
     } else if interface == ingress.id() && would_bounce(ingress) && next_hop == packet.destination()
     {
         (Error::ADDRESS_UNREACHABLE, DropReason::PingPong)
-    } else if packet.bytes().len() > mac_and_mtu.mtu().into() {
-        (Error::too_big(mac_and_mtu.mtu()), DropReason::TooBig)
+    } else if packet.bytes().len() > mtu.into() {
+        (Error::too_big(mtu), DropReason::TooBig)
     } else {
         return Ok(mac_and_mtu.mac());
     };
     Err(error.reject(reason))
 }
 
-/// [`route`], as those who watch are told of it. `found` is the table's match.
+/// Describes the routing of a packet for packet traces. `group` is the FIB's longest match.
 pub(crate) fn routing(
     ip: &IpState,
     ingress: InterfaceId,
     packet: Packet<'_>,
-    (length, hop): (u8, &NextHopGroup),
+    (length, group): (u8, &NextHopGroup),
 ) -> Routing {
+    describe(ingress, packet, length, select(ip, packet, group, |_| {}))
+}
+
+fn describe(ingress: InterfaceId, packet: Packet<'_>, length: u8, found: Selection) -> Routing {
     Routing {
-        route: hop.matched(length).filter(|_| !packet.destination().is_unicast_link_local()),
-        next_hop: route(ip, ingress, packet, hop).ok(),
+        route: found.matched(length).filter(|_| !packet.destination().is_unicast_link_local()),
+        next_hop: route(ingress, packet, found).ok().map(|it| (it.interface, it.next_hop)),
     }
 }
 
-/// The outgoing interface and the next hop. `hop` is the table's match.
-pub(crate) fn route(
+/// Selects the next hop of `group` for a transit packet. See [`NextHopGroup::select`].
+pub(crate) fn select<'a>(
     ip: &IpState,
+    packet: Packet<'_>,
+    group: &'a NextHopGroup,
+    probe: impl FnMut(&Gateway),
+) -> Selection<'a> {
+    group.select(&ip.interfaces, || flow_hash::of_packet(ip.flow_key, packet), probe)
+}
+
+/// Returns where a packet goes, given what its longest match has selected.
+pub(crate) fn route(
     ingress: InterfaceId,
     packet: Packet<'_>,
-    hop: &NextHopGroup,
-) -> Result<(InterfaceId, Ipv6Addr), Reject> {
+    Selection { next_hop, mtu, .. }: Selection,
+) -> Result<TransitRoute, Reject> {
     let destination = packet.destination();
-    // Its zone is the link that it came from (RFC 4007 §9).
+    // The zone of a link-local destination is the ingress link (RFC 4007 §9).
     if destination.is_unicast_link_local() {
-        return Ok((ingress, destination));
+        return Ok(TransitRoute { interface: ingress, next_hop: destination, mtu: u16::MAX });
     }
-    match hop {
+    match next_hop {
         // The address is still tentative (RFC 4862 §5.4).
-        NextHopGroup::Local(_) => Err(DropReason::NotForUs.into()),
-        NextHopGroup::OnLink(interface) => Ok((*interface, destination)),
-        NextHopGroup::Gateway(gateway) => Ok((gateway.interface, gateway.address)),
-        NextHopGroup::Ecmp(paths) => {
-            let (gateway, _) = paths.choose(flow_hash::of_packet(ip.flow_key, packet));
-            Ok((gateway.interface, gateway.address))
+        NextHop::Local(_) => Err(DropReason::NotForUs.into()),
+        &NextHop::OnLink(interface) => Ok(TransitRoute { interface, next_hop: destination, mtu }),
+        NextHop::Gateway(it) => {
+            Ok(TransitRoute { interface: it.interface, next_hop: it.address, mtu })
         }
-        NextHopGroup::NoRoute => Err(Error::NO_ROUTE.reject(DropReason::NoRoute)),
-        NextHopGroup::Unreachable => Err(Error::NO_ROUTE.reject(DropReason::UnreachableRoute)),
-        NextHopGroup::Prohibit => Err(Error::PROHIBITED.reject(DropReason::Prohibited)),
-        NextHopGroup::Blackhole => Err(DropReason::Blackhole.into()),
+        NextHop::NoRoute => Err(Error::NO_ROUTE.reject(DropReason::NoRoute)),
+        NextHop::Unreachable => Err(Error::NO_ROUTE.reject(DropReason::UnreachableRoute)),
+        NextHop::Prohibit => Err(Error::PROHIBITED.reject(DropReason::Prohibited)),
+        NextHop::Blackhole => Err(DropReason::Blackhole.into()),
     }
 }
 
-/// Whether a packet sent back into this link's own prefix could only come back (RFC 4443 §3.1).
+/// Returns whether a packet that is sent back into this link's prefix would loop (RFC 4443 §3.1).
 #[inline]
 pub(crate) fn would_bounce(interface: &Interface) -> bool {
     interface.config().link_type == LinkType::PointToPoint
 }
 
-/// For a frame that the fast lane has sent back to the link that it came from.
+/// Considers a Redirect for a frame that the fast path has sent back out of its ingress interface.
 pub(crate) fn redirect(
     cx: &mut WorkerContext<'_>,
     interface: InterfaceId,
@@ -163,13 +190,14 @@ fn consider_redirect(
     packet: Packet<'_>,
     next_hop: Ipv6Addr,
 ) {
-    // The worker's own limit keeps a router with one arm from locking for every packet.
+    // The worker's own rate limit keeps a one-armed router from taking a lock for every packet.
     if !cx.ip.interface(interface).config().nd.redirects || !cx.state.redirect_limit.take(cx.now) {
         return;
     }
     let source = packet.source();
+    let to_source = select(cx.ip, packet, cx.state.routes.lookup_one(source).1, |_| {}).next_hop;
     let on_link = source.is_unicast_link_local()
-        || matches!(cx.state.routes.lookup_one(source).1, NextHopGroup::OnLink(id) if *id == interface);
+        || matches!(to_source, NextHop::OnLink(id) if *id == interface);
     cx.with_link(interface, |link| {
         redirect::send(&mut link.nd, &mut link.cx, packet, next_hop, on_link)
     });

@@ -42,7 +42,7 @@ pub(crate) fn send_error(
     }
     let source = answering_source(cx, destination, rx.interface);
     let key = RouteKey::reply(source, sender, rx.interface);
-    if output::reply(cx, key, protocol::ICMP, &mut error.emit(invoking.bytes())).is_ok() {
+    if output::send_error(cx, key, invoking, &mut error.emit(invoking.bytes())).is_ok() {
         cx.counters.event(Event::IcmpErrorsOut);
         cx.state.tracer.answered(error);
     }

@@ -14,7 +14,7 @@ use crate::{
     metadata::{MatchedRoute, ResolvedRoute, RouteKey},
     nd::neighbor_cache::Gateway,
     report::RouteKind,
-    route::{NextHopGroup, flow_hash},
+    route::{NextHop, NextHopGroup, flow_hash},
     wire::{Prefix, address},
 };
 
@@ -116,6 +116,13 @@ pub(crate) enum RouteSource {
     Assumption,
 }
 
+/// What is kept of the RIB's [`Selection`](crate::route::Selection).
+#[derive(Clone, Copy)]
+pub(crate) struct Selected {
+    pub matched: Option<MatchedRoute>,
+    pub mtu: u16,
+}
+
 /// All that next-hop determination weighed, as far as it got.
 #[derive(Default)]
 pub(crate) struct Reasons {
@@ -124,8 +131,8 @@ pub(crate) struct Reasons {
     pub advertised: Vec<Advertised>,
     pub route_source: RouteSource,
     pub offer: Option<RouteCandidate>,
-    /// The dead equal-cost path that the flow would otherwise have taken.
-    pub avoided: Option<Ipv6Addr>,
+    /// What the RIB's longest match selected, unless the destination needs no route.
+    pub selected: Option<Selected>,
     /// The addresses among which the source was chosen, unless it was given.
     pub candidates: Vec<SourceCandidate>,
 }
@@ -188,8 +195,10 @@ pub(crate) fn reason(
         routed_hop = router;
     }
     let kind = if offer.router.is_some() { RouteKind::Gateway } else { RouteKind::OnLink };
+    let selected = reasons.selected.filter(|_| reasons.route_source == RouteSource::Table);
+    let route_mtu = selected.map_or(u16::MAX, |it| it.mtu);
     let route = match reasons.route_source {
-        RouteSource::Table => configured.1.matched(configured.0),
+        RouteSource::Table => selected.and_then(|it| it.matched),
         RouteSource::Advertised(_) => {
             Some(MatchedRoute { length: offer.length, kind, paths: None })
         }
@@ -200,7 +209,7 @@ pub(crate) fn reason(
         next_hop: link.nd.redirects.target(key.destination, routed_hop).unwrap_or(routed_hop),
         routed_hop,
         source,
-        mtu: link.nd.path_mtus.get(&link.cx, key.destination),
+        mtu: link.nd.path_mtus.get(&link.cx, key.destination).min(route_mtu),
         hop_limit: if key.destination.is_multicast() { 1 } else { link.cx.variables.hop_limit },
         loopback: false,
         matched: route,
@@ -210,7 +219,7 @@ pub(crate) fn reason(
 fn choose(
     ip: &IpState,
     key: RouteKey,
-    (length, hop): (u8, &NextHopGroup),
+    (length, group): (u8, &NextHopGroup),
     reasons: &mut Reasons,
 ) -> Result<RouteCandidate, DropReason> {
     let on_link = |interface: &Interface| RouteCandidate {
@@ -231,26 +240,21 @@ fn choose(
         alive: !gateway.adjacency().is_dead(),
     };
     let learned = weigh_advertised(ip, key, reasons);
-    let (configured, avoided) = match hop {
-        NextHopGroup::NoRoute => (Err(DropReason::NoRoute), None),
-        NextHopGroup::Local(id) | NextHopGroup::OnLink(id) => {
-            (Ok(on_link(ip.interface(*id))), None)
+    let probe = |gateway: &Gateway| reasons.retry.push((gateway.interface, gateway.address));
+    let selection = group.select(&ip.interfaces, || flow_of(ip, key), probe);
+    reasons.selected = Some(Selected { matched: selection.matched(length), mtu: selection.mtu });
+    let configured = match selection.next_hop {
+        NextHop::NoRoute => Err(DropReason::NoRoute),
+        NextHop::Local(id) | NextHop::OnLink(id) => Ok(on_link(ip.interface(*id))),
+        NextHop::Gateway(gateway) => {
+            let retry = is_due_for_retry(gateway).then_some((gateway.interface, gateway.address));
+            reasons.retry.extend(retry);
+            Ok(through(gateway))
         }
-        NextHopGroup::Gateway(gateway) => (Ok(through(gateway)), Some(&**gateway)),
-        NextHopGroup::Ecmp(paths) => {
-            let source = key.source.unwrap_or(Ipv6Addr::UNSPECIFIED);
-            let (chosen, avoided) =
-                paths.choose(flow_hash::of(ip.flow_key, source, key.destination, 0));
-            reasons.avoided = avoided.map(|dead| dead.address);
-            (Ok(through(chosen)), avoided.or(Some(chosen)))
-        }
-        NextHopGroup::Blackhole => (Err(DropReason::Blackhole), None),
-        NextHopGroup::Unreachable => (Err(DropReason::UnreachableRoute), None),
-        NextHopGroup::Prohibit => (Err(DropReason::Prohibited), None),
+        NextHop::Blackhole => Err(DropReason::Blackhole),
+        NextHop::Unreachable => Err(DropReason::UnreachableRoute),
+        NextHop::Prohibit => Err(DropReason::Prohibited),
     };
-    reasons
-        .retry
-        .extend(avoided.filter(|it| is_due_for_retry(it)).map(|it| (it.interface, it.address)));
     let configured = configured.and_then(|offer| match key.zone {
         Some(zone) if zone != offer.interface => Err(DropReason::NoRoute),
         _ => Ok(offer),
@@ -276,6 +280,12 @@ fn choose(
     };
     reasons.route_source = route_source;
     offer
+}
+
+/// Returns the ECMP hash of locally originated packets. It omits the ports, so that one Destination
+/// Cache entry serves all sockets.
+pub(crate) fn flow_of(ip: &IpState, key: RouteKey) -> u64 {
+    flow_hash::of(ip.flow_key, key.source.unwrap_or(Ipv6Addr::UNSPECIFIED), key.destination, 0)
 }
 
 fn is_due_for_retry(gateway: &Gateway) -> bool {

@@ -14,6 +14,7 @@ use crate::{
         address_resolution::{self, Prompt},
         unreachability_detection,
     },
+    route::flow_hash,
     wire::{
         Mac, checksum, ethernet,
         ipv6::{self, Header},
@@ -115,6 +116,28 @@ pub(crate) fn reply(
     message: &mut [u8],
 ) -> Result<(), DropReason> {
     let route = reply_route(cx, key)
+        .map_err(|reason| drop_message(cx, header(key, protocol), message, reason))?;
+    send_by(cx, &route, key.destination, protocol, message)
+}
+
+/// Sends an ICMPv6 error `message` about `invoking`. If there are ECMP paths to its sender, the
+/// error takes the path of the flow that `invoking` answers, and so reaches the right one of
+/// several servers that share an address (RFC 7690).
+pub(crate) fn send_error(
+    cx: &mut WorkerContext<'_>,
+    key: RouteKey,
+    invoking: ipv6::Packet<'_>,
+    message: &mut [u8],
+) -> Result<(), DropReason> {
+    let (ip, protocol) = (cx.ip, ipv6::protocol::ICMP);
+    let (length, group) = cx.state.routes.lookup_one(key.destination);
+    let flow = || flow_hash::of_error(ip.flow_key, invoking);
+    let selection = group.select(&ip.interfaces, flow, |_| {});
+    if selection.paths == 1 {
+        return reply(cx, key, protocol, message);
+    }
+    let pinned = (length, &selection.pinned());
+    let route = next_hop_determination::determine(ip, key, pinned, &mut Vec::new())
         .map_err(|reason| drop_message(cx, header(key, protocol), message, reason))?;
     send_by(cx, &route, key.destination, protocol, message)
 }

@@ -12,7 +12,7 @@ use crate::{
     counters::Counters,
     interface::{Interface, Interfaces, Link},
     link::{AssignedAddress, SharedState},
-    route::RouteTable,
+    route::Rib,
 };
 
 /// The interfaces, the routes and the other tables below the transport layer.
@@ -21,7 +21,7 @@ use crate::{
 /// a mailbox or the interfaces' timer queue. No other lock is taken while a Destination Cache or the reassembler is locked.
 pub(crate) struct IpState {
     pub interfaces: Interfaces,
-    pub routes: Mutex<RouteTable>,
+    pub routes: Mutex<Rib>,
     pub workers: Box<[WorkerSlot]>,
     pub shared: Arc<SharedState>,
     pub reassembler: Timed<Reassembler>,
@@ -52,7 +52,7 @@ impl IpState {
         Self {
             workers: shared.mailboxes.iter().map(worker).collect(),
             interfaces: Interfaces::new(placeholder),
-            routes: Mutex::new(RouteTable::new()),
+            routes: Mutex::new(Rib::new()),
             shared,
             reassembler: Timed::new(Reassembler::default()),
             flow_key: rng.random(),

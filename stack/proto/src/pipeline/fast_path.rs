@@ -6,8 +6,6 @@
 
 use std::net::Ipv6Addr;
 
-use sixhop_fib::Match;
-
 use super::{BATCH, Stopwatch};
 use crate::{
     config::{InterfaceConfig, InterfaceId},
@@ -16,7 +14,7 @@ use crate::{
     link::{Adjacency, Bucket, MacAndMtu},
     metadata::{Forward, Ingress},
     nd::neighbor_cache::Gateway,
-    route::{NextHopGroup, RouteReader, flow_hash},
+    route::{GroupTable, Match, NextHop, NextHopGroup, RouteReader, flow_hash},
     wire::{
         ethernet,
         ipv6::Packet,
@@ -164,30 +162,43 @@ impl FastPath {
     fn find_neighbors<'a, F: AsMut<[u8]>>(
         &mut self,
         ip: &'a IpState,
-        hops: &'a [NextHopGroup],
+        hops: &'a GroupTable,
         frames: &mut [F],
         next: &mut [Next<'a>],
     ) {
         for (at, next) in (0..BATCH).zip(next) {
-            *next = match &hops[self.matches[at].value() as usize] {
-                NextHopGroup::Gateway(gateway) => Next::Gateway(gateway),
-                NextHopGroup::OnLink(id) => {
+            let next_hop = match hops.get(self.matches[at].value()) {
+                NextHopGroup::Single(next_hop) => next_hop,
+                group => self.select(ip, group, at, frames[usize::from(self.places[at])].as_mut()),
+            };
+            *next = match next_hop {
+                NextHop::Gateway(gateway) => Next::Gateway(gateway),
+                NextHop::OnLink(id) => {
                     let neighbors = &ip.interface(*id).fast_path.neighbors;
                     Next::OnLink(*id, neighbors.bucket(self.destinations[at]))
-                }
-                NextHopGroup::Ecmp(paths) => {
-                    let frame = frames[usize::from(self.places[at])].as_mut();
-                    let packet = Packet::new(&frame[ethernet::HEADER..]);
-                    let flow = packet.map_or(0, |it| flow_hash::of_packet(ip.flow_key, it));
-                    let (chosen, avoided) = paths.choose(flow);
-                    if let Some(dead) = avoided.filter(|dead| dead.adjacency().needs_probe()) {
-                        self.probe(dead.interface, dead.address);
-                    }
-                    Next::Gateway(chosen)
                 }
                 _ => Next::SlowPath,
             };
         }
+    }
+
+    /// Selects among standby routes and ECMP paths. A packet that exceeds the MTU of its route gets
+    /// no next hop, which leaves it to the slow path.
+    #[inline]
+    fn select<'a>(
+        &mut self,
+        ip: &IpState,
+        group: &'a NextHopGroup,
+        at: usize,
+        frame: &[u8],
+    ) -> &'a NextHop {
+        let flow = || {
+            let packet = Packet::new(&frame[ethernet::HEADER..]);
+            packet.map_or(0, |it| flow_hash::of_packet(ip.flow_key, it))
+        };
+        let selected =
+            group.select(&ip.interfaces, flow, |it| self.probe(it.interface, it.address));
+        if self.lengths[at] <= selected.mtu.into() { selected.next_hop } else { &NextHop::NoRoute }
     }
 
     #[inline]
@@ -254,7 +265,9 @@ impl FastPath {
 
     #[cold]
     fn probe(&mut self, interface: InterfaceId, neighbor: Ipv6Addr) {
-        if self.to_probe.last() != Some(&(interface, neighbor)) {
+        // A neighbor that finds no room is reported with a later batch.
+        let has_room = self.to_probe.len() < self.to_probe.capacity();
+        if has_room && !self.to_probe.contains(&(interface, neighbor)) {
             self.to_probe.push((interface, neighbor));
         }
     }

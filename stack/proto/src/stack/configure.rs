@@ -8,8 +8,7 @@ use crate::{
     config::{InterfaceConfig, InterfaceId, Role},
     interface::{Link, LinkState},
     report::NeighborState,
-    route::{NextHopGroup, Route, TableError, Target},
-    wire::{InterfaceAddress, Mac, Prefix},
+    wire::{InterfaceAddress, Mac},
 };
 
 impl Stack {
@@ -19,9 +18,7 @@ impl Stack {
     pub fn connect_routes(&self, now: Instant) {
         let mut connected = self.connected_routes.lock();
         let slots = std::mem::take(&mut *self.ip.shared.changed_for_routes.lock());
-        let changes = connected.update(&self.ip.interfaces, slots);
-        self.ip.routes.lock().set_connected(&self.ip.interfaces, now, changes);
-        self.ip.shared.paths_changed();
+        self.change_routes(|rib, interfaces| connected.update(rib, interfaces, now, slots));
     }
 
     /// Applies a change of the device's link state.
@@ -37,26 +34,6 @@ impl Stack {
             self.ip.change(now, interface.id(), |link| link.set_role(role));
         }
         self.connect_routes(now);
-    }
-
-    /// Adds all of `routes` or none. Each replaces an earlier one with its prefix. One for a
-    /// connected prefix takes effect when that is gone.
-    pub fn add_routes(&self, now: Instant, routes: Vec<Route>) -> Result<(), TableError> {
-        self.ip.routes.lock().insert(&self.ip.interfaces, now, routes)?;
-        self.ip.shared.paths_changed();
-        Ok(())
-    }
-
-    /// Removes from `routes` those already installed unchanged. Fails if the rest would not fit.
-    pub fn keep_new_routes(&self, routes: &mut Vec<Route>) -> Result<(), TableError> {
-        self.ip.routes.lock().keep_new(routes)
-    }
-
-    /// Removes the route with exactly this prefix.
-    pub fn remove_route(&self, now: Instant, prefix: Prefix) -> Result<(), TableError> {
-        self.ip.routes.lock().remove(&self.ip.interfaces, now, prefix)?;
-        self.ip.shared.paths_changed();
-        Ok(())
     }
 
     /// Adds a unicast address. Returns false if there is no room.
@@ -125,15 +102,6 @@ impl Stack {
             });
         }
         learned.len()
-    }
-
-    /// Sets the kernel's route for each prefix, or removes it. No prefix may be given twice.
-    ///
-    /// Returns the number of routes that did not fit. Their prefixes are left without a kernel route.
-    pub fn set_kernel_routes(&self, now: Instant, routes: Vec<(Prefix, Option<Target>)>) -> usize {
-        let refused = self.ip.routes.lock().set_kernel(&self.ip.interfaces, now, routes);
-        self.ip.shared.paths_changed();
-        refused
     }
 
     /// Returns the id of each of `names`: the one that it has, or else the one to pass to
@@ -216,33 +184,12 @@ impl Stack {
             self.remove_all_neighbors(now, id);
         }
         self.connect_routes(now);
-        let mut last = None;
-        while let Some(stranded) = self.stranded_routes(&mut last) {
-            // Another thread may have removed a route in the meantime.
-            stranded.into_iter().for_each(|prefix| _ = self.remove_route(now, prefix));
-        }
+        self.change_routes(|rib, interfaces| rib.remove_interfaces(interfaces, now, ids));
     }
 
     fn remove_all_neighbors(&self, now: Instant, id: InterfaceId) {
         for neighbor in self.neighbors(now, id) {
             self.remove_neighbor(now, id, neighbor.address);
         }
-    }
-
-    /// Reads the page of routes after `last`, and returns those that lead only to removed interfaces.
-    fn stranded_routes(&self, last: &mut Option<Prefix>) -> Option<Vec<Prefix>> {
-        let is_removed = |id| self.ip.interface(id).is_removed();
-        let is_stranded = |hop: &NextHopGroup| match hop {
-            NextHopGroup::OnLink(id) => is_removed(*id),
-            NextHopGroup::Gateway(gateway) => is_removed(gateway.interface),
-            NextHopGroup::Ecmp(paths) => {
-                paths.iter().all(|(gateway, _)| is_removed(gateway.interface))
-            }
-            _ => false,
-        };
-        let routes = self.ip.routes.lock();
-        let page: Vec<_> = routes.iter_after(*last).take(16 * PAGE).collect();
-        *last = Some(page.last()?.0);
-        Some(page.into_iter().filter(|(_, hop)| is_stranded(hop)).map(|it| it.0).collect())
     }
 }

@@ -6,7 +6,7 @@ use super::Stack;
 use crate::{
     address::source::{self, Rule, SourceCandidate},
     base::{named, time::Instant},
-    config::InterfaceId,
+    config::{InterfaceId, Preference},
     counters::DropReason,
     ip::{
         forward, loopback,
@@ -14,14 +14,10 @@ use crate::{
     },
     metadata::{ResolvedRoute, RouteKey},
     pipeline::input,
-    report::{self, RouteKind, RouteOrigin},
-    route::{NextHopGroup, flow_hash},
+    report,
+    route::{self, NextHopGroup, Precedence, RouteSelector, Selection},
     trace::{Change, explanation::*},
-    wire::{
-        Mac, Prefix, ethernet,
-        icmp::Reject,
-        ipv6::{self, Packet},
-    },
+    wire::{Mac, Prefix, ethernet, icmp::Reject, ipv6},
 };
 
 named! {
@@ -35,6 +31,7 @@ named! {
         Router = "router": "it advertised the best route",
         FlowHash = "flow-hash": "the flow's hash picks this path",
         Failover = "failover": "the path that the flow's hash picks is dead",
+        Standby = "standby": "the better routes for this prefix are dead",
         Redirect = "redirect": "a Redirect named it",
         Optimistic = "optimistic": "the source is optimistic, so it may not solicit the destination",
     }
@@ -49,7 +46,7 @@ macro_rules! reasons {
         }
     )*};
 }
-reasons!(DropReason, Rule, TieBreak, Choice, crate::trace::Cause);
+reasons!(DropReason, Rule, TieBreak, Precedence, Choice, crate::trace::Cause);
 
 /// What would become of a packet of the node's own. Without a `source`, one is chosen.
 pub(super) fn local(
@@ -141,16 +138,25 @@ impl<'a> Explainer<'a> {
         self.answer.error = error.map(|error| (error.kind, error.code));
     }
 
-    /// The table's match, as workers get it and as it is shown.
-    fn look_up(&self) -> (u8, NextHopGroup, Option<report::Route>) {
-        let routes = self.stack.ip.routes.lock();
-        match routes.longest_match(self.answer.destination) {
-            Some((prefix, hop)) => {
-                let shown = self.stack.describe(prefix, hop, routes.origin(prefix));
-                (prefix.length(), hop.clone(), Some(shown))
-            }
-            None => (0, NextHopGroup::NoRoute, None),
-        }
+    /// Looks the destination up in the RIB, for a packet whose ECMP hash is `flow`.
+    fn look_up(&self, flow: u64) -> RibMatch {
+        let rib = self.stack.ip.routes.lock();
+        let Some(entry) = rib.longest_match(self.answer.destination) else {
+            let group = NextHopGroup::NO_ROUTE.clone();
+            return RibMatch { length: 0, group, route: None, others: Vec::new() };
+        };
+        let active = entry.group.select(&self.stack.ip.interfaces, || flow, |_| {}).rank;
+        let route = self.stack.describe(self.now, entry, active, &RouteSelector::default());
+        let ranks = (0..entry.candidates.len()).filter(|rank| *rank != active);
+        let others = route.iter().flat_map(|it| &it.standby).zip(ranks).map(|(other, rank)| {
+            let lost_to = match rank < active {
+                true => TieBreak::Alive.into(),
+                false => entry.candidates[active].precedence_over(&entry.candidates[rank]).into(),
+            };
+            other_route(other.clone(), None, lost_to)
+        });
+        let others = others.collect();
+        RibMatch { length: entry.prefix.length(), group: entry.group.clone(), route, others }
     }
 
     /// The steps of [`input::receive`] and [`forward::forward`] that decide, without those that act.
@@ -162,35 +168,35 @@ impl<'a> Explainer<'a> {
             return Ok(());
         }
         forward::admit(ingress, rx, packet)?;
-        let (_, hop, shown) = self.look_up();
-        self.answer.route = shown.filter(|_| !packet.destination().is_unicast_link_local());
-        let (interface, next_hop) = forward::route(&stack.ip, ingress.id(), packet, &hop)?;
-        let (choice, instead_of) = self.transit_choice(packet, &hop);
-        self.note_next_hop(interface, next_hop, choice, instead_of);
-        let link = stack.ip.interface(interface).read().cx.mtu();
-        self.answer.mtu = Some(Mtu { path: link, link, lowered_seconds: None });
-        forward::check(&stack.ip, ingress, packet, (interface, next_hop)).map(drop)
-    }
-
-    fn transit_choice(&self, packet: Packet<'_>, hop: &NextHopGroup) -> (Choice, Option<Ipv6Addr>) {
-        if packet.destination().is_unicast_link_local() {
-            return (Choice::LinkLocal, None);
-        }
-        let avoided = match hop {
-            NextHopGroup::Ecmp(paths) => {
-                paths.choose(flow_hash::of_packet(self.stack.ip.flow_key, packet)).1
-            }
-            _ => None,
+        let flow = route::flow_hash::of_packet(stack.ip.flow_key, packet);
+        let RibMatch { group, route, others, .. } = self.look_up(flow);
+        let selection = forward::select(&stack.ip, packet, &group, |_| {});
+        let (choice, instead_of) = if packet.destination().is_unicast_link_local() {
+            (Choice::LinkLocal, None)
+        } else {
+            (self.answer.route, self.answer.other_routes) = (route, others);
+            table_choice(selection)
         };
-        table_choice(hop, avoided.map(|dead| dead.address))
+        let route = forward::route(ingress.id(), packet, selection)?;
+        self.note_next_hop(route.interface, route.next_hop, choice, instead_of);
+        let link = stack.ip.interface(route.interface).read().cx.mtu();
+        self.answer.mtu = Some(Mtu { path: link.min(route.mtu), link, lowered_seconds: None });
+        forward::check(&stack.ip, ingress, packet, route).map(drop)
     }
 
     fn determine(&mut self, key: RouteKey) -> Result<ResolvedRoute, DropReason> {
         let (destination, mut reasons) = (key.destination, Reasons::default());
-        let (length, hop, shown) = self.look_up();
-        let route =
-            next_hop_determination::reason(&self.stack.ip, key, (length, &hop), &mut reasons);
+        let ip = &self.stack.ip;
+        let RibMatch { length, group, route: shown, others } =
+            self.look_up(next_hop_determination::flow_of(ip, key));
+        let route = next_hop_determination::reason(ip, key, (length, &group), &mut reasons);
+        let source = route.map_or(key.source, |it| Some(it.source));
+        let flow = || next_hop_determination::flow_of(ip, RouteKey { source, ..key });
+        let selection = group.select(&ip.interfaces, flow, |_| {});
         self.note_routes(&reasons, shown);
+        if reasons.route_source == RouteSource::Table {
+            self.answer.other_routes.splice(..0, others);
+        }
         let Some(offer) = reasons.offer else { return route };
 
         let routed = offer.router.unwrap_or(destination);
@@ -202,7 +208,7 @@ impl<'a> Explainer<'a> {
             RouteSource::Zone if destination.is_multicast() => (Choice::Multicast, None),
             RouteSource::Zone => (Choice::LinkLocal, None),
             RouteSource::Assumption => (Choice::Assumed, None),
-            RouteSource::Table => table_choice(&hop, reasons.avoided),
+            RouteSource::Table => table_choice(selection),
             RouteSource::Advertised(_) if offer.router.is_some() => (Choice::Router, None),
             RouteSource::Advertised(_) => (Choice::OnLink, None),
         };
@@ -223,10 +229,7 @@ impl<'a> Explainer<'a> {
 
     /// `table` is the table's match.
     fn note_routes(&mut self, reasons: &Reasons, table: Option<report::Route>) {
-        let other = |route: report::Route, preference, tie_break: TieBreak| {
-            let report::Route { prefix, kind, origin, paths, .. } = route;
-            OtherRoute { prefix, kind, origin, paths, preference, lost_to: tie_break.into() }
-        };
+        let other = |route, preference, why: TieBreak| other_route(route, preference, why.into());
         let (mut others, best) = (Vec::new(), reasons.best_advertised());
         let chosen = match reasons.route_source {
             RouteSource::Zone | RouteSource::Assumption => None,
@@ -257,12 +260,9 @@ impl<'a> Explainer<'a> {
     fn advertised_route(&self, it: &Advertised) -> report::Route {
         let via = it.router.as_ref().map(|router| router.address);
         let interface = self.stack.ip.interface(it.interface).name();
-        report::Route {
-            prefix: Prefix::new(self.answer.destination, it.rank.length).unwrap_or(Prefix::DEFAULT),
-            kind: if via.is_some() { RouteKind::Gateway } else { RouteKind::OnLink },
-            origin: RouteOrigin::Advertised,
-            paths: vec![report::Path { interface, via, weight: 1, alive: it.rank.is_alive() }],
-        }
+        let prefix = Prefix::new(self.answer.destination, it.rank.length);
+        let path = report::Path { interface, via, weight: 1, alive: it.rank.is_alive() };
+        report::Route::advertised(prefix.unwrap_or(Prefix::DEFAULT), path)
     }
 
     fn note_membership(&mut self, interface: InterfaceId) {
@@ -318,14 +318,31 @@ impl<'a> Explainer<'a> {
     }
 }
 
-/// `avoided` is the dead path that the flow would otherwise have taken.
-fn table_choice(hop: &NextHopGroup, avoided: Option<Ipv6Addr>) -> (Choice, Option<Ipv6Addr>) {
-    match hop {
-        NextHopGroup::Ecmp(_) if avoided.is_some() => (Choice::Failover, avoided),
-        NextHopGroup::Ecmp(_) => (Choice::FlowHash, None),
-        NextHopGroup::Gateway(_) => (Choice::Gateway, None),
-        _ => (Choice::OnLink, None),
-    }
+/// The RIB's longest match for a destination.
+struct RibMatch {
+    length: u8,
+    group: NextHopGroup,
+    /// The route that the packet takes.
+    route: Option<report::Route>,
+    /// The other routes for the same prefix.
+    others: Vec<OtherRoute>,
+}
+
+fn other_route(route: report::Route, preference: Option<Preference>, lost_to: Why) -> OtherRoute {
+    let report::Route { prefix, kind, origin, paths, metric, .. } = route;
+    OtherRoute { prefix, kind, origin, paths, metric, preference, lost_to }
+}
+
+/// Returns why the RIB selected a next hop, and the dead gateway that it replaces.
+fn table_choice(selection: Selection) -> (Choice, Option<Ipv6Addr>) {
+    let choice = match selection {
+        Selection { rank: 1.., .. } => Choice::Standby,
+        Selection { avoided: Some(_), .. } => Choice::Failover,
+        Selection { paths: 2.., .. } => Choice::FlowHash,
+        Selection { next_hop: route::NextHop::Gateway(_), .. } => Choice::Gateway,
+        _ => Choice::OnLink,
+    };
+    (choice, selection.avoided.and_then(route::NextHop::gateway))
 }
 
 fn chosen_source(

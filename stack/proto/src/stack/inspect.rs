@@ -1,6 +1,6 @@
 //! The calls that report a stack's state. No lock that a worker needs is held for long.
 
-use std::{collections::BTreeSet, net::Ipv6Addr};
+use std::collections::BTreeSet;
 
 use super::{PAGE, Stack};
 use crate::{
@@ -10,10 +10,7 @@ use crate::{
     interface::{LinkState, ReceiveFilter},
     ip::next_hop_determination,
     metadata::RouteKey,
-    nd::neighbor_cache::Gateway,
-    report::{self, RouteKind, RouteOrigin},
-    route::NextHopGroup,
-    wire::{Prefix, address},
+    report,
 };
 
 /// The sizes of the tables.
@@ -203,9 +200,7 @@ impl Stack {
         }
         let routes = self.ip.routes.lock();
         let entry = |key: RouteKey| {
-            let found = routes.longest_match(key.destination);
-            let configured =
-                found.map_or((0, &NextHopGroup::NoRoute), |(prefix, hop)| (prefix.length(), hop));
+            let configured = routes.lookup_one(key.destination);
             let route =
                 next_hop_determination::determine(&self.ip, key, configured, &mut Vec::new())
                     .ok()?;
@@ -226,76 +221,5 @@ impl Stack {
             mtu,
         };
         entries.into_iter().map(report).collect()
-    }
-
-    /// Returns up to `limit` routes of the table that sort after `last`.
-    pub fn routes(&self, last: Option<Prefix>, limit: usize) -> Vec<report::Route> {
-        let routes = self.ip.routes.lock();
-        let page = routes.iter_after(last).take(limit);
-        page.map(|(prefix, hop)| self.describe(prefix, hop, routes.origin(prefix))).collect()
-    }
-
-    /// Returns the longest match for `destination`, among the table's routes and the advertised ones.
-    pub fn route_to(&self, destination: Ipv6Addr) -> Option<report::Route> {
-        if address::needs_zone(destination) {
-            return None;
-        }
-        let routes = self.ip.routes.lock();
-        let configured = routes.longest_match(destination);
-        let key = RouteKey { destination, source: None, zone: None };
-        let learned = next_hop_determination::best_learned(&self.ip, key, &mut Vec::new());
-        match learned.filter(|it| configured.is_none_or(|(prefix, _)| it.length > prefix.length()))
-        {
-            None => {
-                configured.map(|(prefix, hop)| self.describe(prefix, hop, routes.origin(prefix)))
-            }
-            Some(offer) => Some(report::Route {
-                prefix: Prefix::new(destination, offer.length)?,
-                kind: if offer.router.is_some() { RouteKind::Gateway } else { RouteKind::OnLink },
-                origin: RouteOrigin::Advertised,
-                paths: vec![self.path(offer.interface, offer.router, 1, offer.alive)],
-            }),
-        }
-    }
-
-    pub(crate) fn describe(
-        &self,
-        prefix: Prefix,
-        hop: &NextHopGroup,
-        origin: RouteOrigin,
-    ) -> report::Route {
-        let direct = |id| {
-            vec![self.path(id, None, 1, self.ip.interface(id).fast_path.mac_and_mtu().is_up())]
-        };
-        let through = |(gateway, weight): (&Gateway, u16)| {
-            self.path(
-                gateway.interface,
-                Some(gateway.address),
-                weight,
-                !gateway.adjacency().is_dead(),
-            )
-        };
-        let (kind, paths) = match hop {
-            NextHopGroup::Local(id) => (RouteKind::Local, direct(*id)),
-            NextHopGroup::OnLink(id) => (RouteKind::OnLink, direct(*id)),
-            NextHopGroup::Gateway(gateway) => (RouteKind::Gateway, vec![through((gateway, 1))]),
-            NextHopGroup::Ecmp(paths) => (RouteKind::Gateway, paths.iter().map(through).collect()),
-            NextHopGroup::Blackhole => (RouteKind::Blackhole, Vec::new()),
-            NextHopGroup::Unreachable | NextHopGroup::NoRoute => {
-                (RouteKind::Unreachable, Vec::new())
-            }
-            NextHopGroup::Prohibit => (RouteKind::Prohibit, Vec::new()),
-        };
-        report::Route { prefix, kind, origin, paths }
-    }
-
-    fn path(
-        &self,
-        id: InterfaceId,
-        via: Option<Ipv6Addr>,
-        weight: u16,
-        alive: bool,
-    ) -> report::Path {
-        report::Path { interface: self.ip.interface(id).name(), via, weight, alive }
     }
 }

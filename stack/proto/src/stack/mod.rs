@@ -5,6 +5,7 @@ mod connected_routes;
 mod explain;
 mod inspect;
 mod link_factory;
+mod routes;
 
 use std::{net::Ipv6Addr, sync::Arc};
 

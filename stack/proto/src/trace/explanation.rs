@@ -93,6 +93,7 @@ pub struct OtherRoute {
     pub kind: report::RouteKind,
     pub origin: report::RouteOrigin,
     pub paths: Vec<report::Path>,
+    pub metric: Option<u32>,
     pub preference: Option<Preference>,
     /// What the chosen route has over it.
     pub lost_to: Why,

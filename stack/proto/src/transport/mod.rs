@@ -41,7 +41,6 @@ use crate::{
     config::{InterfaceId, Services},
     ip::{IpState, destination_cache::DestinationCache, loopback, next_hop_determination},
     metadata::{CachePriority, ResolvedRoute, RouteKey},
-    route::NextHopGroup,
 };
 
 /// What programs and workers share of the transport layer.
@@ -103,9 +102,7 @@ fn route(transport: &Transport, key: RouteKey) -> Result<ResolvedRoute, Failure>
     }
     let route = loopback::route(&transport.ip, key).unwrap_or_else(|| {
         let routes = transport.ip.routes.lock();
-        let found = routes.longest_match(key.destination);
-        let configured =
-            found.map_or((0, &NextHopGroup::NoRoute), |(prefix, hop)| (prefix.length(), hop));
+        let configured = routes.lookup_one(key.destination);
         next_hop_determination::determine(&transport.ip, key, configured, &mut Vec::new())
     })?;
     cache.lock().insert(

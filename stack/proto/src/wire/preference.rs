@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 /// How much a router or a route is to be preferred (RFC 4191 §2.1).
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Default, Serialize, Deserialize,
+)]
 #[serde(rename_all = "kebab-case")]
 pub enum Preference {
     /// `"low"`.

@@ -122,7 +122,9 @@ impl Error {
 
     pub(crate) fn table(error: TableError) -> Self {
         match error {
-            TableError::NoSuchRoute(_) => Self::NotFound(error.to_string()),
+            TableError::NoSuchRoute(_) | TableError::NoMatchingRoute(_) => {
+                Self::NotFound(error.to_string())
+            }
             _ => Self::Refused(error.to_string()),
         }
     }

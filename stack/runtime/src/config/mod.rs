@@ -66,7 +66,7 @@ pub struct Config {
     /// A pinned worker on each. Empty for one worker that is not pinned.
     pub(crate) cores: Vec<usize>,
     pub(crate) poll: Poll,
-    /// The routes of `route_files`, then those of `[[route]]`. A later one replaces an earlier.
+    /// The routes of `route_files` and `[[route]]` that no later one replaces, sorted by prefix.
     pub(crate) routes: Vec<Route>,
     /// How long `route_files` took to read.
     pub(crate) route_read_time: std::time::Duration,
@@ -80,6 +80,7 @@ pub struct Config {
     pub(crate) dns: DnsSettings,
     /// The file that it was read from.
     pub(crate) file: Option<PathBuf>,
+    pub(crate) warnings: Vec<String>,
 }
 
 impl Config {
@@ -107,6 +108,12 @@ impl Config {
     /// The names of the interfaces, in the file's order.
     pub fn interface_names(&self) -> impl Iterator<Item = &str> {
         self.stack.interfaces.iter().map(|interface| interface.name.as_str())
+    }
+
+    /// Returns a message for each setting that is valid but probably does not do what was meant.
+    /// A node logs these when it starts with this configuration or reloads it.
+    pub fn warnings(&self) -> impl Iterator<Item = &str> {
+        self.warnings.iter().map(String::as_str)
     }
 
     /// The number of routes in `route_files` and `[[route]]`.

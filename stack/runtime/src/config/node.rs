@@ -2,11 +2,8 @@
 
 use std::time::Instant;
 
-use sixhop_drivers::kernel::Routes;
-use sixhop_proto::{
-    config::{IcmpConfig, Limits, MAX_WORKERS, Role, Services, StackConfig},
-    route::MAX_ROUTES,
-};
+use sixhop_drivers::kernel::RouteMonitor;
+use sixhop_proto::config::{IcmpConfig, Limits, MAX_WORKERS, Role, Services, StackConfig};
 
 use super::{
     Config, DeviceConfig, Poll, interface, keys,
@@ -66,13 +63,10 @@ pub fn read(root: Value) -> Result<Config> {
     let dns = top.optional("dns", |value| services::dns(value, &stack.interfaces))?;
     let dns = dns.unwrap_or_default();
     let neighbors = routes::neighbors(top, &stack)?;
-    let listed = routes::listed(top, &stack.interfaces)?;
 
-    // Last, so that a slip elsewhere is told without a wait.
-    let started = Instant::now();
-    let mut routes = routes::from_files(top, &stack.interfaces, MAX_ROUTES - listed.len())?;
+    let (started, mut warnings) = (Instant::now(), Vec::new());
+    let routes = routes::read(top, &stack, &mut warnings)?;
     let route_read_time = started.elapsed();
-    routes.extend(listed);
     Ok(Config {
         stack,
         devices,
@@ -87,6 +81,7 @@ pub fn read(root: Value) -> Result<Config> {
         metrics,
         dns,
         file: None,
+        warnings,
     })
 }
 
@@ -99,7 +94,7 @@ fn kernel_table(value: Value, devices: &[DeviceConfig]) -> Result<u32> {
                   give one kernel_interface = \"NAME\", or remove this key";
     value.check(devices.iter().any(|device| device.kernel_interface.is_some()), unused)?;
     match value.raw().as_str() {
-        Some(name) if name.eq_ignore_ascii_case("main") => Ok(Routes::MAIN_TABLE),
+        Some(name) if name.eq_ignore_ascii_case("main") => Ok(RouteMonitor::MAIN_TABLE),
         Some(_) => Err(value.expected("\"main\" or a table's number")),
         None => value.integer(1..=u32::MAX),
     }

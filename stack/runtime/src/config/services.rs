@@ -7,7 +7,7 @@ use sixhop_proto::config::{InterfaceConfig, MAX_LIST};
 use super::{
     advertise::domain_name,
     once::Once,
-    route_file::Interfaces,
+    route_file::{InterfaceList, Interfaces},
     value::{Result, Section, Table, Value},
 };
 
@@ -103,7 +103,9 @@ fn server(value: Value, names: &[&str]) -> Result<(Ipv6Addr, Option<String>)> {
     let wanted = "an IPv6 address, such as \"2001:db8::53\" or \"fe80::53%lan\"";
     let address = value.unicast(address.parse().map_err(|_| value.expected(wanted))?)?;
     if let Some(zone) = zone {
-        Interfaces(names).named(zone).map_err(|problem| value.error(problem))?;
+        InterfaceList::new(names.iter().copied())
+            .named(zone)
+            .map_err(|problem| value.error(problem))?;
     }
     value.check(
         zone.is_some() || names.len() == 1 || !address.is_unicast_link_local(),

@@ -16,7 +16,7 @@ use std::{
 
 use relay::Opened;
 use route_sync::{Registry, RouteSync};
-use sixhop_drivers::kernel::Routes;
+use sixhop_drivers::kernel::RouteMonitor;
 use sixhop_proto::{Stack, config::InterfaceId};
 
 use crate::{
@@ -76,7 +76,7 @@ impl Plan {
             kernel_interfaces
                 .insert((name.clone(), id), (!exists).then(|| Opened::new(name)).transpose()?);
         }
-        let table = config.kernel_table.unwrap_or(Routes::MAIN_TABLE);
+        let table = config.kernel_table.unwrap_or(RouteMonitor::MAIN_TABLE);
         let followed = now.and_then(|now| now.route_sync.as_ref()).map(|(table, _)| *table);
         let needs_route_sync = !kernel_interfaces.is_empty() && followed != Some(table);
         let route_sync = needs_route_sync.then(|| RouteSync::open(table)).transpose()?;

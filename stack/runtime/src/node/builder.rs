@@ -13,7 +13,7 @@ use crate::{
     base::Error,
     config::{
         Config, DeviceConfig, Driver,
-        route_file::{self, Interfaces},
+        route_file::{self, InterfaceList, Interfaces},
         rules,
     },
 };
@@ -181,11 +181,12 @@ fn default_route(
         let longest = containing.max_by_key(|(_, own)| own.prefix().length());
         InterfaceId(longest.map_or(fallback as _, |(id, _)| id))
     });
-    let path = Interfaces(names).path(gateway, interface)?;
-    if interfaces[path.interface.index()].addresses.iter().any(|it| it.address() == path.gateway) {
-        return Err(format!("{} is this node's own address: give the router's", path.gateway));
+    let path = InterfaceList::new(names.iter().copied()).path(gateway, interface)?;
+    let mut own = interfaces[path.interface.index()].addresses.iter().map(|it| it.address());
+    if let Some(own) = own.find(|own| Some(*own) == path.gateway) {
+        return Err(format!("{own} is this node's own address: give the router's"));
     }
-    Ok(Route { prefix: Prefix::DEFAULT, target: route_file::via(Prefix::DEFAULT, vec![path])? })
+    Ok(Route::new(Prefix::DEFAULT, route_file::with_paths(Prefix::DEFAULT, vec![path])?))
 }
 
 #[cfg(test)]

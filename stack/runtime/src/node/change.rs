@@ -1,47 +1,16 @@
 //! Changes to a running node, each checked before the engine sees it.
 
-use std::{io::Read, net::Ipv6Addr};
+use std::net::Ipv6Addr;
 
 use sixhop_proto::{
     config::{InterfaceId, MAX_LIST},
-    route::Route,
     wire::address,
 };
 
-use super::{Node, renumber::renumber};
-use crate::{InterfaceAddress, Mac, Prefix, Role, base::Error, config::route_file, handle::Handle};
+use super::Node;
+use crate::{InterfaceAddress, Mac, Role, base::Error, handle::Handle};
 
 impl Node {
-    /// Adds a route, written as a line of a route file: `PREFIX via ADDRESS dev NAME`. It replaces
-    /// any with the same prefix.
-    pub fn add_route(&self, line: &str) -> Result<(), Error> {
-        self.add_routes(|names| Ok(vec![route_file::parse_one(line, names)?])).map(drop)
-    }
-
-    /// Removes the route with exactly this prefix.
-    pub fn remove_route(&self, prefix: Prefix) -> Result<(), Error> {
-        self.handle().stack.remove_route(self.handle().clock.now(), prefix).map_err(Error::table)
-    }
-
-    /// Adds all the routes of a route file, plain or gzip, or none of them, and says how many.
-    /// Errors call the file `name`.
-    pub fn load_routes(&self, source: impl Read, name: &str) -> Result<usize, Error> {
-        self.add_routes(|names| Ok(route_file::read(source, name, names)?))
-    }
-
-    /// Adds the routes that `read` gives, which knows the interfaces by their names.
-    fn add_routes(
-        &self,
-        read: impl FnOnce(&[&str]) -> Result<Vec<Route>, Error>,
-    ) -> Result<usize, Error> {
-        let (ids, names): (Vec<_>, Vec<_>) = self.handle().stack.interfaces().unzip();
-        let mut routes = read(&Vec::from_iter(names.iter().map(String::as_str)))?;
-        renumber(&mut routes, &ids);
-        let count = routes.len();
-        self.handle().stack.add_routes(self.handle().clock.now(), routes).map_err(Error::table)?;
-        Ok(count)
-    }
-
     /// Adds a static neighbour, which is never probed and never replaced.
     pub fn add_neighbor(&self, interface: &str, address: Ipv6Addr, mac: Mac) -> Result<(), Error> {
         require_unicast(address)?;
@@ -142,7 +111,7 @@ impl Node {
         self.handle().stack.interfaces().map(|(_, name)| name).collect()
     }
 
-    fn interface_id(&self, name: &str) -> Result<InterfaceId, Error> {
+    pub(super) fn interface_id(&self, name: &str) -> Result<InterfaceId, Error> {
         self.handle().stack.interface_id(name).ok_or_else(|| {
             let names = self.interface_names().join(", ");
             Error::input(format!("there is no interface {name:?}: the node has {names}"))

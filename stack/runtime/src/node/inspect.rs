@@ -1,9 +1,7 @@
 //! What a node tells about itself.
 
-use std::net::Ipv6Addr;
-
 use super::{Node, NodeState};
-use crate::{Prefix, report, service::Reports};
+use crate::{report, service::Reports};
 
 impl Node {
     /// The node as a whole.
@@ -49,17 +47,6 @@ impl Node {
     /// How the node's own packets reach the addresses that it has sent to lately.
     pub fn destinations(&self) -> Vec<report::Destination> {
         self.handle().stack.destinations()
-    }
-
-    /// A page of the routing table: up to `limit` routes whose prefixes sort after `after`. It is
-    /// empty at the end. Advertised routes are in [`Self::learned`].
-    pub fn routes(&self, after: Option<Prefix>, limit: usize) -> Vec<report::Route> {
-        self.handle().stack.routes(after, limit)
-    }
-
-    /// The longest match for `address`, advertised routes included.
-    pub fn route_to(&self, address: Ipv6Addr) -> Option<report::Route> {
-        self.handle().stack.route_to(address)
     }
 }
 

@@ -87,10 +87,9 @@ impl Manager {
                     lifecycle.set_ready();
                 }
             }
-            poller.sleep_on(
-                self.link_monitors.iter().map(AsFd::as_fd),
-                Some(Instant::now() + LINK_CHECK),
-            );
+            let pause = self.node.handle.expire_routes().min(LINK_CHECK);
+            poller
+                .sleep_on(self.link_monitors.iter().map(AsFd::as_fd), Some(Instant::now() + pause));
         }
         // The workers do this as they say goodbye, unless all of them have failed.
         lifecycle.wait_for_workers();

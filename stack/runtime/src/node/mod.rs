@@ -7,6 +7,7 @@ mod inspect;
 mod manager;
 mod reload;
 mod renumber;
+mod routes;
 mod sockets;
 mod start;
 
@@ -15,6 +16,7 @@ use std::{path::PathBuf, sync::Arc, thread::JoinHandle, time::Duration};
 pub use builder::Builder;
 use crossbeam_channel::Sender;
 use parking_lot::Mutex;
+pub use routes::{RouteFilter, RoutesAdded};
 
 use crate::{
     base::{Error, Lifecycle},

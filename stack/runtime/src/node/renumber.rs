@@ -22,7 +22,7 @@ pub(super) fn renumber(routes: &mut [Route], ids: &[InterfaceId]) {
                 let renumbered = || paths.iter().map(path).collect();
                 *paths = shared.entry(paths.clone()).or_insert_with(renumbered).clone();
             }
-            Target::Blackhole | Target::Unreachable | Target::Prohibit => {}
+            _ => {}
         }
     }
 }

@@ -22,13 +22,14 @@ use crate::{
 };
 
 pub(super) fn start(mut config: Config) -> Result<Node, Error> {
+    config.warnings().for_each(|warning| tracing::warn!("{warning}"));
     let mut opener = Opener::new(&config);
     let open = |(id, device)| opener.open(InterfaceId(id), device);
     let mut links = (0..).zip(&config.devices).map(open).collect::<Result<Vec<_>, _>>()?;
     let routes = std::mem::take(&mut config.routes);
     let ids: Vec<_> = links.iter().map(|link| link.interface).collect();
     let kernel_interfaces = kernel::Plan::first(&config, &ids)?;
-    let applied = Applied::new(config.clone(), &routes);
+    let applied = Applied::new(config.clone());
     let Config { stack: mut settings, cores, poll, route_read_time, neighbors, dns, file, .. } =
         config;
     let cores: Vec<_> =
@@ -60,7 +61,8 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     if route_read_time.as_secs() > 0 {
         tracing::info!("installing {} routes", routes.len());
     }
-    stack.add_routes(clock.now(), routes).map_err(Error::table)?;
+    stack.check_configured_routes(&routes).map_err(Error::table)?;
+    stack.set_configured_routes(clock.now(), routes);
     let route_load_time = route_read_time + loading.elapsed();
 
     let (mut workers, mut worker_pool) = (Vec::new(), WorkerPool::default());

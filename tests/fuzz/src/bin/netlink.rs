@@ -2,7 +2,7 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
-use sixhop_drivers::kernel::{Change, NextHop, Route, Routes, Way, changes_in};
+use sixhop_drivers::kernel::{Action, Change, NextHopObject, Route, RouteMonitor, changes_in};
 use sixhop_tests::sim::ip;
 
 sixhop_fuzz::target!(check, seeds, dictionary);
@@ -10,13 +10,14 @@ sixhop_fuzz::target!(check, seeds, dictionary);
 fn check(datagram: &[u8]) -> bool {
     let changes = |datagram: &[u8]| {
         let mut changes = Vec::new();
-        changes_in(datagram, Routes::MAIN_TABLE, |change| changes.push(change)).map(|()| changes)
+        changes_in(datagram, RouteMonitor::MAIN_TABLE, |change| changes.push(change))
+            .map(|()| changes)
     };
     let Ok(found) = changes(datagram) else { return false };
-    // Nothing is made of nothing: each change, leg and member has bytes of its own.
+    // Nothing is made of nothing: each change, hop and member has bytes of its own.
     let bytes = found.iter().map(|change| match change {
         Change::Added(it) | Change::Replaced(it) | Change::Removed(it) => check_route(it),
-        Change::NextHop(_, Some(NextHop::Group(members))) => 24 + 8 * members.len(),
+        Change::Object(_, Some(NextHopObject::Group(members))) => 24 + 8 * members.len(),
         _ => 24,
     });
     assert!(bytes.sum::<usize>() <= datagram.len());
@@ -29,9 +30,9 @@ fn check(datagram: &[u8]) -> bool {
 
 /// Gives the fewest bytes that it can have come from.
 fn check_route(route: &Route) -> usize {
-    let Way::Gateways(legs) = &route.way else { return 28 };
-    assert!(legs.iter().all(|leg| (1..=256).contains(&leg.weight)));
-    28 + 8 * legs.len()
+    let Action::Gateways(hops) = &route.action else { return 28 };
+    assert!(hops.iter().all(|hop| (1..=256).contains(&hop.weight)));
+    28 + 8 * hops.len()
 }
 
 fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
@@ -50,10 +51,10 @@ fn seeds() -> Vec<Vec<u8>> {
         message(kind, &[10, 48, 0, 0, 254, 12, 0, 1, 0, 0, 0, 0], &[&destination, &rest.concat()])
     };
     let next_hop = |rest: &[u8]| message(104, &[0; 8], &[&attribute(1, &one), rest]);
-    let leg = [&28u16.to_ne_bytes()[..], &[0, 2], &one, &attribute(5, &router)].concat();
+    let hop = [&28u16.to_ne_bytes()[..], &[0, 2], &one, &attribute(5, &router)].concat();
     vec![
         route(24, &[&attribute(4, &one), &attribute(5, &router), &attribute(6, &one)]),
-        route(25, &[&attribute(9, &leg.repeat(2))]),
+        route(25, &[&attribute(9, &hop.repeat(2))]),
         route(24, &[&attribute(30, &one)]),
         next_hop(&[attribute(5, &one), attribute(6, &router)].concat()),
         [next_hop(&attribute(2, &[1; 16])), message(16, &[0; 16], &[])].concat(),
@@ -61,5 +62,5 @@ fn seeds() -> Vec<Vec<u8>> {
 }
 
 fn dictionary() -> Vec<Vec<u8>> {
-    (1..=30).map(|kind| attribute(kind, &Routes::MAIN_TABLE.to_ne_bytes())).collect()
+    (1..=30).map(|kind| attribute(kind, &RouteMonitor::MAIN_TABLE.to_ne_bytes())).collect()
 }

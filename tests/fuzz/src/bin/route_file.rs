@@ -51,9 +51,12 @@ fn check(file: &[u8]) -> bool {
     let Ok(routes) = outcome.map_err(|error| assert_printable(&error.to_string())) else {
         return false;
     };
-    assert!(routes.is_sorted_by(|a, b| a.prefix < b.prefix));
+    assert!(routes.is_sorted_by(|a, b| a.prefix <= b.prefix));
     let printed = String::from_iter(routes.iter().map(line));
-    assert_eq!(read_routes(printed.as_bytes(), &INTERFACES).unwrap(), routes);
+    // Routes of one prefix that differed only in the form of their lines may now be joined.
+    let again = read_routes(printed.as_bytes(), &INTERFACES).unwrap();
+    let is_single = |all: &[Route]| all.is_sorted_by(|a, b| a.prefix < b.prefix);
+    assert!(again.len() <= routes.len() && (again == routes || !is_single(&routes)));
     !routes.is_empty()
 }
 
@@ -62,19 +65,23 @@ fn as_windows_saves_it(text: &str) -> Vec<u8> {
     text.encode_utf16().flat_map(u16::to_le_bytes).collect()
 }
 
-fn line(Route { prefix, target }: &Route) -> String {
-    let next_hop = |Path { interface, gateway, weight }: &Path| {
-        assert!((1..=256).contains(weight) && !gateway.is_multicast());
-        format!(" nexthop via {gateway} dev {} weight {weight}\n", INTERFACES[interface.index()])
+fn line(route: &Route) -> String {
+    let next_hop = |Path { interface, gateway, weight }| {
+        assert!((1..=256).contains(&weight) && gateway.is_none_or(|it| !it.is_multicast()));
+        let via = gateway.map(|it| format!("via {it}")).unwrap_or_default();
+        format!(" nexthop {via} dev {} weight {weight}\n", INTERFACES[interface.index()])
     };
-    match target {
-        Target::OnLink(interface) => format!("{prefix} dev {}\n", INTERFACES[interface.index()]),
-        Target::Via(paths) => {
-            assert!((1..=MAX_PATHS).contains(&paths.len()));
-            format!("{prefix}\n{}", String::from_iter(paths.iter().map(next_hop)))
-        }
-        Target::Blackhole => format!("blackhole {prefix}\n"),
-        Target::Unreachable => format!("unreachable {prefix}\n"),
-        Target::Prohibit => format!("prohibit {prefix}\n"),
-    }
+    assert!(route.target.paths().count() <= MAX_PATHS);
+    let (kind, tunnel) = match route.target {
+        Target::OnLink(_) | Target::Via(_) => ("unicast", ""),
+        Target::Foreign => ("unicast", "encap mpls 1"),
+        Target::Blackhole => ("blackhole", ""),
+        Target::Unreachable => ("unreachable", ""),
+        Target::Prohibit => ("prohibit", ""),
+    };
+    let mut text = format!("{kind} {} pref {:?}", route.prefix, route.preference);
+    text.extend(route.metric.map(|it| format!(" metric {it}")));
+    text.extend(route.mtu.map(|it| format!(" mtu {it}")));
+    text.extend(route.lifetime.seconds().map(|it| format!(" expires {it}")));
+    text + " " + tunnel + "\n" + &String::from_iter(route.target.paths().map(next_hop))
 }

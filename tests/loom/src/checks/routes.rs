@@ -15,7 +15,7 @@ use super::{Model, Plain, spawn};
 use crate::{
     base::time::Instant,
     interface::Interfaces,
-    route::{NextHopGroup, Route, RouteReader, RouteTable, Target},
+    route::{NextHop, NextHopGroup, Rib, Route, RouteReader, Target},
     wire::Prefix,
 };
 
@@ -144,17 +144,17 @@ pub const SKIP_NODE: Model = Model {
 /// group's number goes to another route.
 fn group_is_replaced(look_up: fn(&mut RouteReader, Ipv6Addr) -> &NextHopGroup) {
     let (ours, other) = (prefix("fd00::/32"), prefix("fd01::/32"));
-    let mut table = RouteTable::new();
+    let mut table = Rib::new();
     let mut reader = table.reader();
     let mut add = |prefix, target| {
-        table.insert(&Interfaces, Instant::START, vec![Route { prefix, target }]).unwrap();
+        table.add(&Interfaces, Instant::START, vec![Route::new(prefix, target)]).unwrap();
     };
     add(ours, Target::Blackhole);
     begin_race(60);
     let worker = spawn(move || {
         let hop = look_up(&mut reader, ours.address());
         assert!(
-            matches!(hop, NextHopGroup::Blackhole | NextHopGroup::Prohibit),
+            matches!(hop, NextHopGroup::Single(NextHop::Blackhole | NextHop::Prohibit)),
             "a lookup returned {hop:?}"
         );
     });
@@ -175,7 +175,7 @@ pub const GROUPS: Model = Model {
         group_is_replaced(|reader, address| {
             let mut found = [Match::NONE];
             let hops = reader.lookup(&[address.to_bits()], &mut found);
-            &hops[found[0].value() as usize]
+            hops.get(found[0].value())
         })
     },
 };

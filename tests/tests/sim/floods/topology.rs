@@ -44,7 +44,7 @@ impl Topology {
         let (wan, lan) = (net.link(), net.link());
         let sides = ["fe80::1 fd00:1::1/64", "fe80::1 fd00:2::1/64"].map(advertising);
         let router = net.add(StackConfig { limits, ..router(sides) }, &[wan, lan]);
-        let blackhole = Route { prefix: parse("fd09::/16"), target: Target::Blackhole };
+        let blackhole = Route::new(parse("fd09::/16"), Target::Blackhole);
         let routes = vec![route("fd08::/16", 0, &["fe80::2"]), blackhole];
         net.stack(router).add_routes(net.now(), routes).unwrap();
         let hosts = [

@@ -113,7 +113,18 @@ fn route(it: &Explanation) -> Vec<String> {
         };
         return Vec::from_iter(has_no_route.then(|| none.into()));
     };
-    let mut lines = vec![describe(route.prefix, route.kind, route.origin, &route.paths)];
+    // A metric is worth showing only where it has decided something.
+    let metric = |metric: Option<u32>| {
+        let metric = metric.filter(|_| !route.standby.is_empty());
+        metric.map(|it| format!(", metric {it}")).unwrap_or_default()
+    };
+    let chosen = describe(route.prefix, route.kind, route.origin, &route.paths);
+    let mut lines = vec![chosen + &metric(route.metric)];
+    if route.foreign {
+        lines.push("  it leads to a device or a tunnel that sixhop does not have".into());
+    }
+    lines.extend(route.mtu.map(|mtu| format!("  it limits packets to {mtu} bytes")));
+    lines.extend(route.expires_seconds.map(|seconds| format!("  it expires in {}", span(seconds))));
     if has_no_route {
         lines.push("  but its interface is not the one that the zone names".into());
     }
@@ -126,7 +137,8 @@ fn route(it: &Explanation) -> Vec<String> {
         lines.push(format!("{mark} {}, weight {}", path(it_path), it_path.weight));
     }
     lines.extend(it.other_routes.iter().map(|other| {
-        let route = describe(other.prefix, other.kind, other.origin, &other.paths);
+        let route =
+            describe(other.prefix, other.kind, other.origin, &other.paths) + &metric(other.metric);
         let preference = other.preference.map(|it| format!(", {} preference", variant_name(it)));
         format!(
             "  preferred over {route}{}: {}",

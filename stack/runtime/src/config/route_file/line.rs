@@ -1,157 +1,24 @@
-//! The words of one route: `[TYPE] PREFIX [KEYWORD [VALUE]]... [nexthop [KEYWORD [VALUE]]...]...`.
-
-use std::{cmp::Reverse, fmt::Display, ops::RangeInclusive, str::FromStr};
+//! The grammar of one route: `[TYPE] PREFIX [KEYWORD [VALUE]]... [nexthop [KEYWORD [VALUE]]...]...`.
 
 use sixhop_proto::{
-    config::{InterfaceId, Preference},
-    route::{MAX_PATHS, Path, Target},
-    wire::Prefix,
+    config::Preference,
+    route::{MAX_PATHS, Path, Route, Target},
+    time::Lifetime,
+    wire::{Prefix, ipv6::MIN_MTU},
 };
+use sixhop_text::{did_you_mean, quoted};
 
-use super::interfaces::{Interfaces, check_destination};
-use sixhop_text::{did_you_mean, nearest, quoted};
-
-/// What Linux gives a route that names no metric.
-const DEFAULT_METRIC: u32 = 1024;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Kind {
-    Unicast,
-    Blackhole,
-    Unreachable,
-    Prohibit,
-    /// One that the kernel keeps for its own addresses and links, as sixhop does by itself.
-    PassedOver,
-}
-
-const KINDS: &[(&str, Kind)] = &[
-    ("unicast", Kind::Unicast),
-    ("blackhole", Kind::Blackhole),
-    ("unreachable", Kind::Unreachable),
-    ("prohibit", Kind::Prohibit),
-    // No table comes after the main one, so Linux too answers "no route".
-    ("throw", Kind::Unreachable),
-    ("local", Kind::PassedOver),
-    ("anycast", Kind::PassedOver),
-    ("multicast", Kind::PassedOver),
-];
-
-/// The same, as `ip -N` prints them.
-const NUMBERED_KINDS: &[(&str, Kind)] = &[
-    ("1", Kind::Unicast),
-    ("2", Kind::PassedOver),
-    ("4", Kind::PassedOver),
-    ("5", Kind::PassedOver),
-    ("6", Kind::Blackhole),
-    ("7", Kind::Unreachable),
-    ("8", Kind::Prohibit),
-    ("9", Kind::Unreachable),
-];
-
-#[derive(Clone, Copy)]
-enum Keyword {
-    Via,
-    Dev,
-    Weight,
-    Metric,
-    Pref,
-    NextHop,
-    From,
-    Table,
-    Encap,
-    /// Names a next-hop object, whose paths `ip` normally prints too.
-    Object,
-    /// Begins the details that `ip -d` adds, which repeat what the route says.
-    Details,
-    /// Has a value, perhaps after `lock`, that changes nothing in where a packet is forwarded.
-    Remark,
-    /// Has no value, and changes nothing either.
-    Flag,
-}
-
-#[rustfmt::skip]
-const KEYWORDS: &[(&str, Keyword)] = {
-    use Keyword::*;
-    &[
-        ("via", Via), ("dev", Dev), ("proto", Remark), ("metric", Metric), ("pref", Pref),
-        ("weight", Weight), ("nexthop", NextHop), ("from", From), ("table", Table), ("encap", Encap),
-        ("nh_info", Details), ("protocol", Remark), ("scope", Remark), ("src", Remark),
-        ("expires", Remark),
-        ("nhid", Object), ("error", Remark), ("realm", Remark), ("realms", Remark), ("mtu", Remark),
-        ("hoplimit", Remark), ("advmss", Remark), ("window", Remark), ("rtt", Remark),
-        ("rttvar", Remark), ("rto_min", Remark), ("ssthresh", Remark), ("cwnd", Remark),
-        ("initcwnd", Remark), ("initrwnd", Remark), ("reordering", Remark), ("features", Remark),
-        ("quickack", Remark), ("congctl", Remark), ("fastopen_no_cookie", Remark),
-        ("onlink", Flag), ("linkdown", Flag), ("dead", Flag), ("pervasive", Flag), ("notify", Flag),
-        ("offload", Flag), ("trap", Flag), ("rt_offload", Flag), ("rt_trap", Flag),
-        ("rt_offload_failed", Flag), ("unresolved", Flag), ("tcp_usec_ts", Flag),
-    ]
+use super::{
+    caveat::Caveat,
+    interfaces::{Interfaces, check_destination},
+    words::{KEYWORDS, KINDS, Keyword, Kind, NUMBERED_KINDS, Words, correction, look_up},
 };
 
 const PREFERENCES: &[(&str, Preference)] =
     &[("medium", Preference::Medium), ("low", Preference::Low), ("high", Preference::High)];
 
-fn look_up<T: Copy>(word: &str, table: &[(&str, T)]) -> Option<T> {
-    table.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)).map(|&(_, meaning)| meaning)
-}
-
-/// The word of `table` that `word` is a slip for.
-fn slip_for<T>(word: &str, table: &[(&'static str, T)]) -> Option<&'static str> {
-    let names: Vec<_> = table.iter().map(|&(name, _)| name).collect();
-    nearest(word, &names).filter(|&(slips, _)| slips <= 2).map(|(_, name)| name)
-}
-
-/// The words of a line.
-pub struct Words<'a> {
-    next: Option<&'a str>,
-    rest: &'a str,
-}
-
-impl<'a> Words<'a> {
-    pub fn new(line: &'a str) -> Self {
-        let mut words = Self { next: None, rest: line };
-        words.next();
-        words
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.next.is_none()
-    }
-
-    fn next(&mut self) -> Option<&'a str> {
-        // `ip -o` prints a backslash in place of a line break.
-        let is_gap = |character: char| character.is_whitespace() || character == '\\';
-        let rest = self.rest.trim_start_matches(is_gap);
-        let (word, rest) = rest.split_at(rest.find(is_gap).unwrap_or(rest.len()));
-        self.rest = rest;
-        std::mem::replace(&mut self.next, Some(word).filter(|word| !word.is_empty()))
-    }
-
-    /// Takes every word up to the next path, and its `nexthop`.
-    pub fn skip_details(&mut self) {
-        while !self.take("nexthop") && self.next().is_some() {}
-    }
-
-    /// Takes the next word if it is `keyword`.
-    pub fn take(&mut self, keyword: &str) -> bool {
-        self.next.is_some_and(|word| word.eq_ignore_ascii_case(keyword)) && self.next().is_some()
-    }
-
-    fn value_of(&mut self, keyword: &str) -> Result<&'a str, String> {
-        self.next().ok_or_else(|| format!("nothing follows {keyword:?}: add its value"))
-    }
-
-    fn number_of<T>(&mut self, keyword: &str, range: RangeInclusive<T>) -> Result<T, String>
-    where
-        T: FromStr + PartialOrd + Display,
-    {
-        let value = self.value_of(keyword)?;
-        value.parse().ok().filter(|number| range.contains(number)).ok_or_else(|| {
-            let (value, least, most) = (quoted(value), range.start(), range.end());
-            format!("{value} is not a {keyword}: write a number from {least} to {most}")
-        })
-    }
-}
+/// The keywords that can follow the arguments of `encap`.
+const AFTER_ENCAP: &[&str] = &["via", "dev", "metric", "weight", "nexthop"];
 
 /// What stands before the first `nexthop`, or after one.
 #[derive(Default)]
@@ -159,93 +26,130 @@ struct Hop<'a> {
     via: Option<&'a str>,
     dev: Option<&'a str>,
     weight: Option<u16>,
+    is_tunnel: bool,
 }
 
-/// Of the routes for a prefix, those of the least rank are used.
-pub type Rank = (u32, Reverse<Preference>);
-
-/// A route to which `nexthop` lines may still add.
+/// A route to which `nexthop` lines may still add paths.
 pub struct Draft {
     pub prefix: Prefix,
+    pub caveats: Vec<Caveat>,
     kind: Kind,
+    is_left_out: bool,
     metric: Option<u32>,
     preference: Option<Preference>,
+    mtu: Option<u16>,
+    lifetime: Lifetime,
     paths: Vec<Path>,
-    on_link: Option<InterfaceId>,
     has_object: bool,
 }
 
 impl Draft {
-    pub fn parse(mut words: Words<'_>, interfaces: Interfaces) -> Result<Self, String> {
+    pub fn parse(mut words: Words<'_>, interfaces: &dyn Interfaces) -> Result<Self, String> {
         let first = words.next().ok_or("the route is empty: write PREFIX via ADDRESS dev NAME")?;
-        let (mut kind, prefix) =
-            match look_up(first, KINDS).or_else(|| look_up(first, NUMBERED_KINDS)) {
-                Some(kind) => (kind, parse_prefix(words.value_of(first)?)?),
-                None => (Kind::Unicast, parse_prefix(first)?),
-            };
-        if check_destination(prefix).is_err() {
-            kind = Kind::PassedOver;
-        }
+        let (kind, prefix) = match look_up(first, KINDS).or_else(|| look_up(first, NUMBERED_KINDS))
+        {
+            Some((_, kind)) => (kind, parse_prefix(words.value_of(first)?)?),
+            None => (Kind::Unicast, parse_prefix(first)?),
+        };
         let mut draft = Self {
             prefix,
+            caveats: Vec::new(),
             kind,
+            is_left_out: kind == Kind::Derived || check_destination(prefix).is_err(),
             metric: None,
             preference: None,
+            mtu: None,
+            lifetime: Lifetime::FOREVER,
             paths: Vec::new(),
-            on_link: None,
             has_object: false,
         };
+        if draft.is_left_out {
+            // sixhop has its own equivalent of each such route that the kernel made itself.
+            words.skip_to(&["proto"]);
+            if !(words.eat(&["proto"]) && words.eat(&["kernel", "2"])) {
+                draft.note(Caveat::Derived);
+            }
+        }
         draft.next_hops(words, interfaces)?;
         Ok(draft)
     }
 
     /// Reads the rest of a line: one hop, and another after each `nexthop`.
-    pub fn next_hops(&mut self, mut words: Words, interfaces: Interfaces) -> Result<(), String> {
-        while self.kind != Kind::PassedOver && !words.is_empty() {
+    pub fn next_hops(
+        &mut self,
+        mut words: Words,
+        interfaces: &dyn Interfaces,
+    ) -> Result<(), String> {
+        while !self.is_left_out && !words.is_empty() {
             let hop = self.read_hop(&mut words)?;
-            self.add_hop(hop, interfaces)?;
+            if !self.is_left_out && !hop.is_tunnel {
+                self.add_hop(hop, interfaces)?;
+            }
         }
         Ok(())
     }
 
+    fn note(&mut self, caveat: Caveat) {
+        if !self.caveats.contains(&caveat) {
+            self.caveats.push(caveat);
+        }
+    }
+
+    /// Leaves the route out for the reason `caveat`, which makes its other caveats irrelevant.
+    fn leave_out(&mut self, caveat: Caveat) {
+        (self.is_left_out, self.caveats) = (true, vec![caveat]);
+    }
+
     fn read_hop<'a>(&mut self, words: &mut Words<'a>) -> Result<Hop<'a>, String> {
         let mut hop = Hop::default();
-        while let Some(word) = words.next() {
-            let is_repeated = match look_up(word, KEYWORDS).ok_or_else(|| unknown(word))? {
+        while !self.is_left_out
+            && let Some(word) = words.next()
+        {
+            let (name, keyword) = look_up(word, KEYWORDS).ok_or_else(|| unknown(word))?;
+            let mut is_repeated = false;
+            match keyword {
                 Keyword::NextHop => break,
                 Keyword::Details => {
                     words.skip_details();
                     break;
                 }
                 Keyword::Via => {
-                    words.take("inet6");
-                    hop.via.replace(words.value_of(word)?).is_some()
+                    words.eat(&["inet6"]);
+                    is_repeated = hop.via.replace(words.value_of(word)?).is_some();
                 }
-                Keyword::Dev => hop.dev.replace(words.value_of(word)?).is_some(),
-                Keyword::Weight => hop.weight.replace(words.number_of(word, 1..=256)?).is_some(),
+                Keyword::Dev => is_repeated = hop.dev.replace(words.value_of(word)?).is_some(),
+                Keyword::Weight => {
+                    is_repeated = hop.weight.replace(words.number_of(word, 1..=256)?).is_some();
+                }
                 Keyword::Metric => {
-                    self.metric.replace(words.number_of(word, 0..=u32::MAX)?).is_some()
+                    let metric = words.number_of(word, 0..=u32::MAX)?;
+                    is_repeated = self.metric.replace(metric).is_some();
                 }
                 Keyword::Pref => {
-                    self.preference.replace(parse_preference(words.value_of(word)?)?).is_some()
+                    let preference = parse_preference(words.value_of(word)?)?;
+                    is_repeated = self.preference.replace(preference).is_some();
                 }
-                Keyword::From if ["all", "default", "::/0"].iter().any(|w| words.take(w)) => false,
-                Keyword::From => return Err(unsupported("routes by source address (\"from\")")),
-                Keyword::Table if words.take("main") || words.take("254") => false,
-                Keyword::Table => return Err(unsupported("tables other than \"main\"")),
-                Keyword::Encap => return Err(unsupported("tunnels (\"encap\")")),
-                Keyword::Remark => {
-                    words.take("lock");
-                    check_remark(word, words.value_of(word)?)?;
-                    false
+                Keyword::Mtu => self.set_mtu(words.setting_of(word)?),
+                Keyword::Expires => self.set_lifetime(words.setting_of(word)?),
+                Keyword::From if words.eat(&["all", "default", "::/0"]) => {}
+                Keyword::From => self.leave_out(Caveat::SourceSpecific),
+                Keyword::Table if words.eat(&["main", "254"]) => {}
+                Keyword::Table => self.leave_out(Caveat::OtherTable),
+                Keyword::Encap => {
+                    words.skip_to(AFTER_ENCAP);
+                    hop.is_tunnel = true;
+                    self.note(Caveat::Tunnel);
                 }
-                Keyword::Object => {
-                    check_remark(word, words.value_of(word)?)?;
-                    self.has_object = true;
-                    false
+                Keyword::Remark | Keyword::Object => {
+                    words.setting_of(word)?;
+                    self.has_object |= matches!(keyword, Keyword::Object);
                 }
-                Keyword::Flag => false,
-            };
+                Keyword::Ignored => {
+                    words.setting_of(word)?;
+                    self.note(Caveat::Ignored(name));
+                }
+                Keyword::Flag => {}
+            }
             if is_repeated {
                 return Err(format!(
                     "{word:?} is given twice: keep one, or put \"nexthop\" before each path"
@@ -255,79 +159,95 @@ impl Draft {
         Ok(hop)
     }
 
-    fn add_hop(&mut self, hop: Hop<'_>, interfaces: Interfaces) -> Result<(), String> {
-        let is_first = self.paths.is_empty() && self.on_link.is_none();
-        match (self.kind, hop.via, hop.dev) {
-            (Kind::Unicast, Some(_), _) if self.paths.len() == MAX_PATHS => {
-                return Err(too_many_paths(self.prefix));
+    /// As in Linux, 0 is no MTU, and forwarding never uses less than the minimum of IPv6.
+    fn set_mtu(&mut self, value: &str) {
+        match value.parse::<u32>() {
+            Ok(0) => {}
+            Ok(mtu) => {
+                if mtu < MIN_MTU.into() {
+                    self.note(Caveat::SmallMtu);
+                }
+                self.mtu = u16::try_from(mtu).ok().map(|mtu| mtu.max(MIN_MTU));
             }
-            (Kind::Unicast, Some(gateway), dev) if self.on_link.is_none() => {
-                let interface = dev.map(|name| interfaces.named(name)).transpose()?;
-                let path = interfaces.path(gateway, interface)?;
-                self.paths.push(Path { weight: hop.weight.unwrap_or(1), ..path });
+            Err(_) => self.note(Caveat::NotANumber("mtu")),
+        }
+    }
+
+    /// `ip` takes `300` and prints `300sec`. It prints a negative time for an expired route that
+    /// the kernel has not yet removed.
+    fn set_lifetime(&mut self, value: &str) {
+        let value = value.to_ascii_lowercase();
+        let number = value.strip_suffix("sec").or(value.strip_suffix('s')).unwrap_or(&value);
+        match number.parse::<i64>() {
+            Ok(..=0) => self.leave_out(Caveat::Expired),
+            Ok(seconds) => self.lifetime = Lifetime(seconds.try_into().unwrap_or(u32::MAX)),
+            Err(_) => self.note(Caveat::NotANumber("expires")),
+        }
+    }
+
+    fn add_hop(&mut self, hop: Hop<'_>, interfaces: &dyn Interfaces) -> Result<(), String> {
+        let path = match (self.kind, hop.via, hop.dev) {
+            (Kind::Unicast, Some(gateway), dev) => {
+                interfaces.path(gateway, dev.map(|name| interfaces.named(name)).transpose()?)?
             }
-            // Linux answers "no route" for what it is told to forward to its loopback device.
-            (Kind::Unicast, None, Some("lo")) if is_first && !interfaces.0.contains(&"lo") => {
+            // Linux answers "no route" for a packet that it is to forward to its loopback device.
+            (Kind::Unicast, None, Some("lo"))
+                if self.paths.is_empty() && interfaces.id_of("lo").is_none() =>
+            {
                 self.kind = Kind::Unreachable;
+                return Ok(());
             }
-            (Kind::Unicast, None, Some(name)) if is_first => {
-                self.on_link = Some(interfaces.named(name)?);
-            }
-            (Kind::Unicast, Some(_), _) | (Kind::Unicast, None, Some(_)) => {
-                return Err("each of several paths needs a gateway: add \"via ADDRESS\"".into());
-            }
+            (Kind::Unicast, None, Some(name)) => Path::on_link(interfaces.named(name)?),
             (_, Some(_), _) => {
                 return Err("a route that drops packets has no gateway: remove \"via\"".into());
             }
-            (_, None, _) => {}
+            (_, None, _) => return Ok(()),
+        };
+        if path.gateway.is_some_and(|gateway| interfaces.is_own(gateway, path.interface)) {
+            self.note(Caveat::OwnGateway);
         }
+        if self.paths.len() == MAX_PATHS {
+            return Err(too_many_paths(self.prefix));
+        }
+        self.paths.push(Path { weight: hop.weight.unwrap_or(1), ..path });
         Ok(())
     }
 
-    pub fn rank(&self) -> Rank {
-        (self.metric.unwrap_or(DEFAULT_METRIC), Reverse(self.preference.unwrap_or_default()))
-    }
-
-    /// What the route does, or `None` if it is passed over.
-    pub fn into_target(self) -> Result<Option<Target>, String> {
-        Ok(Some(match (self.kind, self.on_link) {
-            (Kind::PassedOver, _) => return Ok(None),
-            (Kind::Blackhole, _) => Target::Blackhole,
-            (Kind::Unreachable, _) => Target::Unreachable,
-            (Kind::Prohibit, _) => Target::Prohibit,
-            (Kind::Unicast, Some(interface)) => Target::OnLink(interface),
-            (Kind::Unicast, None) if self.paths.is_empty() && self.has_object => {
+    /// Returns the route, or `None` if it is left out.
+    pub fn into_route(self) -> Result<Option<Route>, String> {
+        let Self { prefix, metric, mtu, lifetime, .. } = self;
+        let target = match self.kind {
+            _ if self.is_left_out => return Ok(None),
+            Kind::Blackhole => Target::Blackhole,
+            Kind::Unreachable | Kind::Derived => Target::Unreachable,
+            Kind::Prohibit => Target::Prohibit,
+            Kind::Unicast if !self.paths.is_empty() => with_paths(prefix, self.paths)?,
+            Kind::Unicast if self.caveats.contains(&Caveat::Tunnel) => Target::Foreign,
+            Kind::Unicast if self.has_object => {
                 return Err("the paths of this \"nhid\" are not shown: run `sysctl \
                             net.ipv4.nexthop_compat_mode=1`, and print the routes again"
                     .into());
             }
-            (Kind::Unicast, None) if self.paths.is_empty() => {
-                let prefix = self.prefix;
-                return Err(format!(
-                    "{prefix} leads nowhere: add \"via ADDRESS dev NAME\", or \"dev NAME\" if it \
-                     is on-link"
-                ));
-            }
-            (Kind::Unicast, None) => via(self.prefix, self.paths)?,
-        }))
+            Kind::Unicast => return Err(no_path(prefix)),
+        };
+        let preference = self.preference.unwrap_or_default();
+        Ok(Some(Route { prefix, target, metric, preference, mtu, lifetime }))
     }
 }
 
-/// The target with these paths. A gateway that is named twice keeps its first weight.
-pub fn via(prefix: Prefix, mut paths: Vec<Path>) -> Result<Target, String> {
-    paths.sort_by_key(|path| (path.interface, path.gateway));
-    paths.dedup_by_key(|path| (path.interface, path.gateway));
-    if paths.len() > MAX_PATHS {
-        return Err(too_many_paths(prefix));
+/// Returns the target with `paths`, of which there must be from 1 to [`MAX_PATHS`] distinct ones.
+pub fn with_paths(prefix: Prefix, paths: Vec<Path>) -> Result<Target, String> {
+    match Target::from_paths(paths) {
+        Some(target) if target.paths().count() > MAX_PATHS => Err(too_many_paths(prefix)),
+        target => target.ok_or_else(|| no_path(prefix)),
     }
-    Ok(Target::Via(paths.into()))
 }
 
 fn parse_prefix(word: &str) -> Result<Prefix, String> {
     /// Longer than any prefix, and short enough to be repeated in a message.
     const LONGEST: usize = 80;
     let word = &word[..word.floor_char_boundary(LONGEST)];
-    word.parse::<Prefix>().map_err(|error| match slip_for(word, KINDS) {
+    word.parse::<Prefix>().map_err(|error| match correction(word, KINDS) {
         _ if word.eq_ignore_ascii_case("nexthop") => {
             "\"nexthop\" follows no route: put a line with the prefix before it".into()
         }
@@ -340,30 +260,26 @@ fn parse_prefix(word: &str) -> Result<Prefix, String> {
 }
 
 fn parse_preference(word: &str) -> Result<Preference, String> {
-    look_up(word, PREFERENCES).ok_or_else(|| {
+    look_up(word, PREFERENCES).map(|(_, preference)| preference).ok_or_else(|| {
         let fix = did_you_mean(word, &["low", "medium", "high"]);
         format!("{} is not a preference: {fix}", quoted(word))
     })
 }
 
-/// A remark that has lost its value must not swallow a word that matters.
-fn check_remark(keyword: &str, value: &str) -> Result<(), String> {
-    match ["via", "nexthop"].iter().any(|word| word.eq_ignore_ascii_case(value)) {
-        true => Err(format!("{keyword:?} has no value before {value:?}: add one")),
-        false => Ok(()),
-    }
-}
-
 fn unknown(word: &str) -> String {
-    let fix = match slip_for(word, KEYWORDS) {
+    let synonyms = [("gateway", "via"), ("gw", "via"), ("interface", "dev"), ("device", "dev")];
+    let synonym = look_up(word, &synonyms).map(|(_, keyword)| keyword);
+    let fix = match synonym.or_else(|| correction(word, KEYWORDS)) {
         Some(keyword) => format!("did you mean {keyword:?}?"),
         None => "write PREFIX via ADDRESS dev NAME".into(),
     };
     format!("{} is not a keyword of a route: {fix}", quoted(word))
 }
 
-fn unsupported(what: &str) -> String {
-    format!("sixhop has no {what}: leave this route out")
+fn no_path(prefix: Prefix) -> String {
+    format!(
+        "{prefix} leads nowhere: add \"via ADDRESS dev NAME\", or \"dev NAME\" if it is on-link"
+    )
 }
 
 fn too_many_paths(prefix: Prefix) -> String {

@@ -1,32 +1,44 @@
 use std::sync::Arc;
 
 use proptest::prelude::*;
-use sixhop_proto::route::Target;
+use sixhop_proto::{config::InterfaceId, route::Target};
 
 use super::*;
 
-const INTERFACES: &[&str] = &["lan", "wan"];
-
-fn read_text(text: &str) -> Result<Vec<Route>, String> {
-    read(text.as_bytes(), "routes", INTERFACES).map_err(|error| error.to_string())
+fn interfaces() -> InterfaceList<'static> {
+    let mut interfaces = InterfaceList::new(["lan", "wan"]);
+    interfaces.add_own_address("fd00:1::1".parse().unwrap(), Some(InterfaceId(0)));
+    interfaces.add_own_address("fe80::99".parse().unwrap(), Some(InterfaceId(0)));
+    interfaces
 }
 
-/// A gateway is shown as `ADDRESS%INTERFACE*WEIGHT`.
+fn read_text(text: &str) -> Result<Parsed, InputError> {
+    read(text.as_bytes(), "routes", &interfaces())
+}
+
+/// Shows a path as `GATEWAY%INTERFACE*WEIGHT`, and leaves out the metric 1024.
 fn shown(route: &Route) -> String {
-    let target = match &route.target {
-        Target::Via(paths) => {
-            let paths =
-                paths.iter().map(|p| format!("{}%{}*{}", p.gateway, p.interface.0, p.weight));
-            paths.collect::<Vec<_>>().join(" ")
-        }
-        Target::OnLink(interface) => format!("on-link {}", interface.0),
-        other => format!("{other:?}"),
-    };
-    format!("{} {target}", route.prefix)
+    let mut words = vec![route.prefix.to_string()];
+    match &route.target {
+        Target::Via(paths) => words.extend(paths.iter().map(|path| {
+            let gateway = path.gateway.map(|it| it.to_string()).unwrap_or_default();
+            format!("{gateway}%{}*{}", path.interface.index(), path.weight)
+        })),
+        Target::OnLink(interface) => words.push(format!("on-link {}", interface.index())),
+        other => words.push(format!("{other:?}")),
+    }
+    words.extend(route.metric.filter(|it| *it != 1024).map(|it| format!("metric {it}")));
+    words.extend(route.mtu.map(|it| format!("mtu {it}")));
+    words.extend(route.lifetime.seconds().map(|it| format!("for {it}s")));
+    words.join(" ")
 }
 
 fn routes(text: &str) -> Vec<String> {
-    read_text(text).unwrap().iter().map(shown).collect()
+    read_text(text).unwrap().routes.iter().map(shown).collect()
+}
+
+fn warnings(text: &str) -> Vec<String> {
+    read_text(text).unwrap().warnings
 }
 
 /// As iproute2 6.1 prints them, with and without `-d` and `table all`.
@@ -62,9 +74,10 @@ multicast ff00::/8 dev wan table local proto kernel metric 256 pref medium
 #[test]
 fn what_ip_prints_is_understood() {
     let expected = [
-        "::/0 fe80::2%0*1",
-        "fd00:2::/64 on-link 1",
-        "fd01::/32 fd00:1::2%0*1",
+        "::/0 fe80::2%0*1 for 97s",
+        "::/0 fe80::3%1*1 metric 2000",
+        "fd00:2::/64 on-link 1 metric 256 for 297s",
+        "fd01::/32 fd00:1::2%0*1 mtu 1400",
         "fd02::/32 fd00:9::2%1*1",
         "fd03::/32 fe80::2%0*3 fd00:9::3%1*256",
         "fd04::/32 Blackhole",
@@ -74,6 +87,7 @@ fn what_ip_prints_is_understood() {
         "fd0a::2/128 Unreachable",
         "fd0d::/32 fe80::2%0*2 fe80::3%1*1",
         "fd0f::/32 on-link 0",
+        "fd0f::/32 on-link 1",
     ];
     assert_eq!(routes(PRINTED), expected);
     let one_line =
@@ -89,7 +103,7 @@ fn case_gaps_and_comments_change_nothing() {
 }
 
 #[test]
-fn the_lowest_metric_wins_and_equals_share_the_load() {
+fn the_routes_of_a_prefix_are_all_kept_in_order_of_rank() {
     let text = "fd01::/32 via fe80::1 dev lan metric 20
                 fd02::/32 via fe80::1 dev lan
                 fd01::/32 via fe80::3 dev wan metric 10
@@ -97,12 +111,105 @@ fn the_lowest_metric_wins_and_equals_share_the_load() {
                 fd01::/32 via fe80::2 dev lan metric 10
                 fd01::/32 via fe80::2 dev lan metric 10
                 fd02::/32 via fe80::2 dev lan pref high";
-    assert_eq!(routes(text), ["fd01::/32 fe80::2%0*1 fe80::3%1*1", "fd02::/32 fe80::2%0*1"]);
+    let expected = [
+        "fd01::/32 fe80::2%0*1 fe80::3%1*1 metric 10",
+        "fd01::/32 Unreachable metric 11",
+        "fd01::/32 fe80::1%0*1 metric 20",
+        "fd02::/32 fe80::2%0*1",
+        "fd02::/32 fe80::1%0*1",
+    ];
+    assert_eq!(routes(text), expected);
+}
+
+#[test]
+fn a_path_needs_no_gateway() {
+    let text = "fd01::/32 nexthop dev lan nexthop dev wan weight 3
+                fd02::/32 nexthop dev lan nexthop via fe80::2 dev wan";
+    assert_eq!(routes(text), ["fd01::/32 %0*1 %1*3", "fd02::/32 %0*1 fe80::2%1*1"]);
+}
+
+#[test]
+fn equal_routes_that_expire_at_different_times_stay_separate() {
+    let text = "default via fe80::1 dev lan expires 5\ndefault via fe80::2 dev lan expires 9sec";
+    assert_eq!(routes(text), ["::/0 fe80::1%0*1 for 5s", "::/0 fe80::2%0*1 for 9s"]);
+}
+
+#[test]
+fn whatever_is_not_obeyed_gets_a_warning() {
+    let on_link = Some("on-link 0");
+    for (rest, outcome, warning) in [
+        ("from fd00:1::/64 dev tun0", None, "by source address"),
+        ("dev tun0 table 7", None, "other than \"main\""),
+        ("encap seg6 mode encap segs 1 [ fd00::9 ] dev tun0", Some("Foreign"), "tunnels"),
+        ("nexthop encap mpls 7 via fe80::2 dev wan nexthop dev lan", on_link, "tunnels"),
+        ("dev lan src fd00:1::1", on_link, "not obey \"src\""),
+        ("dev lan hoplimit 9", on_link, "not obey \"hoplimit\""),
+        ("dev lan congctl lock bbr", on_link, "not obey \"congctl\""),
+        ("dev lan mtu big", on_link, "\"mtu\" is not a number"),
+        ("dev lan mtu 576", Some("on-link 0 mtu 1280"), "1280 is used"),
+        ("dev lan expires 1h", on_link, "\"expires\" is not a number"),
+        ("dev lan expires -3sec", None, "is over"),
+        ("dev lan expires 60", Some("on-link 0 for 60s"), "nothing renews it"),
+        ("via fd00:1::1 dev wan", Some("fd00:1::1%1*1"), "own address"),
+        ("via fe80::99 dev lan", Some("fe80::99%0*1"), "own address"),
+    ] {
+        let text = format!("\nfd01::/32 {rest}");
+        assert_eq!(routes(&text), Vec::from_iter(outcome.map(|it| format!("fd01::/32 {it}"))));
+        let [found] = &warnings(&text)[..] else { panic!("{rest}: {:?}", warnings(&text)) };
+        assert!(found.starts_with("routes:2: ") && found.contains(warning), "{found}");
+    }
+}
+
+#[test]
+fn only_the_kernels_own_routes_are_skipped_without_a_warning() {
+    let own = "fe80::/64 dev docker0 proto kernel metric 256\n2 ::1 dev lo table 255 proto 2";
+    assert_eq!(warnings(own), [""; 0]);
+    for added in ["local fd0e::/32 dev lo", "multicast ff3e::/16 dev lan", "fe80::7 dev lan"] {
+        assert!(warnings(added)[0].contains("left out"), "{added}");
+    }
+}
+
+#[test]
+fn a_link_local_gateway_may_equal_the_address_of_another_interface() {
+    assert_eq!(warnings("default via fe80::99 dev wan"), [""; 0]);
+}
+
+#[test]
+fn a_warning_for_many_routes_is_given_once() {
+    let text: String = (1..=500).map(|n| format!("fd01:{n}::/32 dev lan src fd00::1\n")).collect();
+    let [warning] = &warnings(&text)[..] else { panic!("{:?}", warnings(&text)) };
+    assert!(warning.starts_with("routes:1: ") && warning.ends_with("499 later routes)"));
+}
+
+#[test]
+fn a_prefix_with_too_many_routes_keeps_the_best() {
+    let text: String = (1..=70).rev().map(|n| format!("default dev lan metric {n}\n")).collect();
+    let Parsed { routes, warnings } = read_text(&text).unwrap();
+    assert_eq!(Vec::from_iter(routes.iter().flat_map(|it| it.metric)), Vec::from_iter(1..=64));
+    assert!(warnings[0].contains("at most 64 routes"), "{warnings:?}");
+}
+
+#[test]
+fn every_invalid_route_is_reported_once() {
+    let text = "fd01::/32 dev lna
+                  nexthop via fe80::1 dev lna
+                fd02::/32 dev lan
+                fd03::/32
+                fd04::/32 gateway fe80::1";
+    let error = read_text(text).unwrap_err();
+    assert_eq!(Vec::from_iter(error.errors().flat_map(|it| it.line())), [1, 4, 5]);
+    assert!(error.to_string().ends_with("(and 2 more errors)"), "{error}");
+}
+
+#[test]
+fn reading_stops_after_a_hundred_errors() {
+    assert_eq!(read_text(&"nonsense\n".repeat(5000)).unwrap_err().errors().count(), 100);
 }
 
 #[test]
 fn routes_share_their_paths() {
-    let routes = read_text("fd01::/32 via fe80::1 dev lan\nfd02::/32 via fe80::1%lan").unwrap();
+    let routes = read_text("fd01::/32 via fe80::1 dev lan\nfd02::/32 via fe80::1%lan");
+    let routes = routes.unwrap().routes;
     let (Target::Via(first), Target::Via(second)) = (&routes[0].target, &routes[1].target) else {
         panic!("{routes:?}");
     };
@@ -128,30 +235,42 @@ fn a_wrong_line_is_named_with_its_fix() {
         ("fd01::/32 dev lan pref top", "\"low\", \"medium\" or \"high\""),
         ("fd01::/32 dev lan proto via fe80::1", "has no value"),
         ("fd01::/32 nexthop via fe80::1 dev lan weight 0", "from 1 to 256"),
-        ("fd01::/32 nexthop dev lan nexthop dev wan", "needs a gateway"),
+        ("fd01::/32 gateway fe80::1", "did you mean \"via\"?"),
         ("blackhole fd01::/32 via fe80::1 dev lan", "remove \"via\""),
         ("fd01::/32 nhid 7 metric 1024", "nexthop_compat_mode"),
-        ("fd01::/32 from fd00:1::/64 dev lan", "by source address"),
-        ("fd01::/32 dev lan table 7", "other than \"main\""),
-        ("fd01::/32 encap seg6 mode encap segs 1 [ fd00::9 ] dev lan", "tunnels"),
         (&many, "more than 64 paths"),
     ] {
-        let error =
-            read_text(&format!("fd09::/32 dev lan\n\n{wrong}\nfd0a::/32 dev lan")).unwrap_err();
+        let error = read_text(&format!("fd09::/32 dev lan\n\n{wrong}\nfd0a::/32 dev lan"))
+            .unwrap_err()
+            .to_string();
         assert!(error.starts_with("routes:3: ") && error.contains(fix), "{error}");
     }
-    let error = |text| read_text(text).unwrap_err();
+    let error = |text| read_text(text).unwrap_err().to_string();
     assert!(error("nexthop via fe80::1 dev lan").starts_with("routes:1: \"nexthop\" follows no"));
     assert!(error("default\n nexthop via fe80::1 dev lan\n nexthop via x").starts_with("routes:3"));
 }
 
 #[test]
-fn one_route_is_read_in_the_same_way_but_never_passed_over() {
-    let parse = |text| parse_one(text, &["lan"]).map_err(|error| error.to_string());
-    assert_eq!(shown(&parse("fd01::/32 via fd00:2::9").unwrap()), "fd01::/32 fd00:2::9%0*1");
-    assert!(parse("fe80::/64 dev lan").unwrap_err().contains("link-local"));
-    assert!(parse("local fd01::1 dev lan").unwrap_err().contains("interface's settings"));
-    assert!(parse(" ").unwrap_err().contains("empty"));
+fn a_single_route_that_a_file_would_leave_out_is_an_error() {
+    for (text, problem) in [
+        ("fe80::/64 dev lan", "link-local"),
+        ("local fd01::1 dev lan", "interface's settings"),
+        ("local fd01::1 dev lan proto kernel", "interface's settings"),
+        ("fd01::/32 from fd00:1::/64 dev lan", "by source address"),
+        ("fd01::/32 dev lan table 7", "other than \"main\""),
+        ("fd01::/32 encap mpls 7 dev lan", "tunnels"),
+        ("fd01::/32 via fd00:1::1 dev lan", "own address"),
+        (" ", "empty"),
+    ] {
+        let error = parse_one(text, &interfaces()).unwrap_err().to_string();
+        assert!(error.contains(problem), "{error}");
+    }
+}
+
+#[test]
+fn the_only_interface_need_not_be_named() {
+    let parsed = parse_one("fd01::/32 via fd00:2::9", &InterfaceList::new(["lan"])).unwrap();
+    assert_eq!(shown(&parsed.routes[0]), "fd01::/32 fd00:2::9%0*1");
 }
 
 #[test]
@@ -161,9 +280,9 @@ fn shuffled_words_give_a_route_or_a_message_fit_for_a_terminal() {
     let line = prop::collection::vec(prop::sample::select(words), 0..8);
     let mut runner = prop::test_runner::TestRunner::deterministic();
     let outcome = runner.run(&line, |words| {
-        match whole_route(&format!("fd01::/32 {}", words.join(" ")), Interfaces(INTERFACES)) {
-            Ok(route) => prop_assert_ne!(route.target, Target::Via([].into())),
-            Err(problem) => prop_assert!(!problem.contains(char::is_control)),
+        match parse_one(&format!("fd01::/32 {}", words.join(" ")), &interfaces()) {
+            Ok(parsed) => prop_assert_ne!(&parsed.routes[0].target, &Target::Via([].into())),
+            Err(problem) => prop_assert!(!problem.to_string().contains(char::is_control)),
         }
         Ok(())
     });

@@ -77,12 +77,16 @@ fn the_nodes_keys_reach_their_settings() {
     assert_eq!(config.stack.limits.tcp_buffer_megabytes, 15);
 
     let (wan, lan) = (InterfaceId(0), InterfaceId(1));
-    let via = |interface, gateway| Via { interface, gateway: parsed(gateway), weight: 1 };
-    let route = |prefix, target| Route { prefix: parsed(prefix), target };
+    let via = |interface, gateway| Via::via(interface, parsed(gateway));
+    let route = |prefix, target| Route::new(parsed(prefix), target);
     let routes = [
-        route("fd09::/32", Target::OnLink(wan)),
         route("::/0", Target::Via([via(wan, "fe80::2"), via(lan, "fe80::3")].into())),
-        route("fd0a::/32", Target::Via([via(lan, "fe80::4")].into())),
+        route("fd09::/32", Target::OnLink(wan)),
+        Route {
+            metric: Some(20),
+            mtu: Some(1400),
+            ..route("fd0a::/32", Target::Via([via(lan, "fe80::4")].into()))
+        },
         route("fd0b::/32", Target::OnLink(lan)),
         route("fd0c::/32", Target::Prohibit),
     ];

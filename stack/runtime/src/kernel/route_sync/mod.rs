@@ -1,114 +1,131 @@
-//! The thread that copies the kernel's routes into the node's table.
+//! The thread that copies the kernel's routes into the RIB.
 
+mod entries;
 mod replica;
 mod table;
 #[cfg(test)]
 mod tests;
+mod translate;
+mod warning;
 
 use std::{
+    collections::BTreeMap,
     os::fd::AsFd,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
-use sixhop_drivers::{CapabilityProfile, Poller, Waker, kernel::Routes};
+use sixhop_drivers::{CapabilityProfile, Poller, Waker, kernel::RouteMonitor};
 use sixhop_proto::config::InterfaceId;
 
-use self::{replica::Replica, table::IfindexMap};
+use self::{
+    replica::Replica,
+    warning::{Cause, Warning, WarningLog},
+};
 use super::Shared;
 use crate::base::{Error, Task};
 
-/// The most routes that are changed at once, while others wait for the table.
+/// The maximum number of prefixes that are changed while other threads wait for the RIB.
 const BATCH: usize = 4096;
-/// How long changes gather after a batch. The first one after a quiet time does not wait.
+/// How long changes accumulate after a batch. The first change after a quiet time does not wait.
 const GATHER: Duration = Duration::from_millis(2);
-/// The least time between two warnings that the table is full.
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
-/// The mirrors that exist now, for the follower.
+/// The kernel interfaces that exist now. The relay writes it, and the route thread reads it.
 #[derive(Default)]
-pub(super) struct Registry {
-    kernel_interfaces: Mutex<IfindexMap>,
-    route_sync: Mutex<Option<Waker>>,
+pub(super) struct Registry(Mutex<Registered>);
+
+#[derive(Default)]
+struct Registered {
+    /// The kernel's index for each interface's kernel interface.
+    links: BTreeMap<InterfaceId, u32>,
+    has_changed: bool,
+    route_sync: Option<Waker>,
 }
 
 impl Registry {
-    /// Says which of the kernel's links mirrors `interface`, if any does.
+    /// Records which of the kernel's links is the kernel interface of `interface`, if any is.
     pub fn set(&self, interface: InterfaceId, link: Option<u32>) {
-        let mut kernel_interfaces = self.kernel_interfaces.lock();
-        kernel_interfaces.retain(|_, it| *it != interface);
-        kernel_interfaces.extend(link.map(|link| (link, interface)));
-        self.route_sync.lock().iter().for_each(Waker::wake);
+        let mut registered = self.0.lock();
+        match link {
+            Some(link) => registered.links.insert(interface, link),
+            None => registered.links.remove(&interface),
+        };
+        registered.has_changed = true;
+        registered.route_sync.iter().for_each(Waker::wake);
+    }
+
+    fn pass_changes_to(&self, replica: &mut Replica) {
+        let mut registered = self.0.lock();
+        if std::mem::take(&mut registered.has_changed) {
+            replica.set_kernel_interfaces(
+                registered.links.iter().map(|(id, it)| (*it, *id)).collect(),
+            );
+        }
     }
 }
 
-/// A follower that listens, and has not begun to change the node's table.
+/// A monitor of the kernel's routes that has not yet begun to change the RIB.
 pub(super) struct RouteSync {
-    routes: Routes,
+    monitor: RouteMonitor,
     poller: Poller,
 }
 
 impl RouteSync {
     pub fn open(table: u32) -> Result<Self, Error> {
-        let routes = Routes::follow(table).map_err(Error::failed("follow the kernel's routes"))?;
+        let monitor =
+            RouteMonitor::open(table).map_err(Error::failed("follow the kernel's routes"))?;
         let poller = Poller::new().map_err(Error::failed("make an event descriptor"))?;
-        Ok(Self { routes, poller })
+        Ok(Self { monitor, poller })
     }
 
-    /// When the task is dropped the routes go, unless the node is stopping.
-    pub fn start(mut self, shared: &Arc<Shared>) -> Result<Task, Error> {
-        *shared.registry.route_sync.lock() = Some(self.poller.waker());
+    /// Starts the thread. When the task is dropped, it removes its routes unless the node is
+    /// stopping.
+    pub fn start(self, shared: &Arc<Shared>) -> Result<Task, Error> {
+        let mut registered = shared.registry.0.lock();
+        (registered.route_sync, registered.has_changed) = (Some(self.poller.waker()), true);
+        drop(registered);
         let (waker, lifecycle, shared) = (self.poller.waker(), &shared.lifecycle, shared.clone());
-        Task::spawn(
-            lifecycle,
-            "sixhop-routes",
-            CapabilityProfile::Unprivileged,
-            waker,
-            move |should_run| {
-                let (mut replica, mut warned) = (Replica::new(Instant::now()), None);
-                while should_run() {
-                    let heard = self.turn(&shared, &mut replica);
-                    install(&shared, &mut replica, &mut warned);
-                    match heard {
-                        0 => self.poller.sleep_on([self.routes.as_fd()], replica.deadline()),
-                        BATCH => {}
-                        _ => self.poller.sleep_on([], Some(Instant::now() + GATHER)),
-                    }
-                }
-                if shared.lifecycle.is_running() {
-                    replica.clear();
-                    install(&shared, &mut replica, &mut warned);
-                }
-            },
-        )
+        let profile = CapabilityProfile::Unprivileged;
+        Task::spawn(lifecycle, "sixhop-routes", profile, waker, move |should_run| {
+            self.run(&shared, should_run);
+        })
     }
 
-    /// Brings `replica` up to date, and says how many messages there were.
-    fn turn(&mut self, shared: &Shared, replica: &mut Replica) -> usize {
-        let heard = replica.listen(Instant::now(), &mut self.routes, BATCH);
-        if replica.deadline().is_some_and(|due| due <= Instant::now()) {
-            replica.read(Instant::now, &mut self.routes);
+    fn run(mut self, shared: &Shared, should_run: impl Fn() -> bool) {
+        let (mut replica, mut log) = (Replica::new(Instant::now()), WarningLog::default());
+        while should_run() {
+            let warn = &mut |warning| log.warn(shared.clock.now(), &warning);
+            shared.registry.pass_changes_to(&mut replica);
+            let received = replica.listen(Instant::now(), &mut self.monitor, BATCH, warn);
+            if replica.deadline().is_some_and(|due| due <= Instant::now()) {
+                replica.dump(Instant::now, &mut self.monitor, warn);
+            }
+            // A link must not be taken for a foreign one if it was registered in the meantime.
+            shared.registry.pass_changes_to(&mut replica);
+            install(shared, &mut replica, warn);
+            let next_warning = log.release(shared.clock.now()).map(|wait| Instant::now() + wait);
+            let deadline = replica.deadline().into_iter().chain(next_warning).min();
+            match received {
+                0 => self.poller.sleep_on([self.monitor.as_fd()], deadline),
+                BATCH => {}
+                _ => self.poller.sleep_on([], Some(Instant::now() + GATHER)),
+            }
         }
-        let kernel_interfaces = shared.registry.kernel_interfaces.lock().clone();
-        replica.set_kernel_interfaces(kernel_interfaces);
-        heard
+        if shared.lifecycle.is_running() {
+            replica.clear(Instant::now());
+            install(shared, &mut replica, &mut |_| {});
+        }
     }
 }
 
-fn install(shared: &Shared, replica: &mut Replica, warned: &mut Option<Instant>) {
-    loop {
-        let changes = replica.take_changes(BATCH);
-        if changes.is_empty() || !shared.lifecycle.is_running() {
-            return;
-        }
+fn install(shared: &Shared, replica: &mut Replica, warn: &mut dyn FnMut(Warning)) {
+    while shared.lifecycle.is_running() {
+        let changes = replica.take_changes(Instant::now(), BATCH, warn);
+        let Some(&(prefix, _)) = changes.first() else { return };
         let refused = shared.stack.set_kernel_routes(shared.clock.now(), changes);
-        if refused > 0 && warned.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
-            *warned = Some(Instant::now());
-            tracing::warn!(
-                "the table has no room for {refused} of the kernel's routes, or for their next \
-                 hops: have the routing daemon export fewer"
-            );
+        if refused > 0 {
+            warn(Warning { prefix, cause: Cause::NoRoom(refused) });
         }
     }
 }

@@ -1,116 +1,147 @@
-//! A copy of the kernel's routing table, and what each prefix comes to for sixhop.
-//!
-//! Routes that do not leave by a mirror are kept too: one of them may be what a change replaces.
+//! A copy of the kernel's routing table, its next-hop objects and its links.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-
-use sixhop_drivers::kernel::{Change, Condition, Leg, NextHop, Route, Way};
-use sixhop_proto::{
-    config::InterfaceId,
-    route::{MAX_PATHS, Path, Target},
-    wire::{Prefix, address},
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    time::Instant,
 };
 
-const MAX_WEIGHT: u32 = 256;
+use sixhop_drivers::kernel::{Action, Change, Link, NextHop, NextHopObject, Route};
+use sixhop_proto::wire::{Prefix, address};
+
+use super::entries::{self, Certainty, Entry};
+
 /// The index of `lo`, on which the kernel keeps blackhole objects.
-const LOOPBACK: u32 = 1;
+pub(super) const LOOPBACK: u32 = 1;
 
-/// The interface that each mirror stands for, by the kernel's index for the mirror.
-pub(super) type IfindexMap = BTreeMap<u32, InterfaceId>;
-
-#[derive(Debug, Clone, PartialEq)]
-struct Entry {
-    metric: u32,
-    way: Way,
-}
-
+/// The state of the kernel, as far as its dumps and notifications have shown it.
 #[derive(Default)]
 pub(super) struct Table {
-    /// Each prefix's routes, the best first.
+    /// Each prefix's routes, in the kernel's order.
     routes: BTreeMap<Prefix, Vec<Entry>>,
-    objects: HashMap<u32, NextHop>,
+    objects: HashMap<u32, NextHopObject>,
     /// Each object's id with each prefix that has a route through it.
     users: BTreeSet<(u32, Prefix)>,
     /// Each object's id with each group that has it as a member.
     memberships: BTreeSet<(u32, u32)>,
-    links: HashMap<u32, Condition>,
+    /// When each route that has a lifetime expires.
+    expiries: BTreeSet<(Instant, Prefix)>,
+    pub links: HashMap<u32, Link>,
     /// The links that any route or object has named.
     used_links: HashSet<u32>,
-    /// The prefixes whose [target](Self::target) may have changed. The owner takes them out.
-    pub touched: BTreeSet<Prefix>,
-    /// Whether the kernel may have removed something without saying so. The owner resets it.
-    pub is_in_doubt: bool,
+    /// The links whose routes are to be added to `touched`.
+    pub touched_links: HashSet<u32>,
+    /// The prefixes whose routes may have changed. The owner takes them out.
+    touched: BTreeSet<Prefix>,
+    /// Whether the copy may differ from the kernel's table. The owner resets it.
+    pub needs_dump: bool,
+}
+
+/// Returns the prefix of `route`, unless packets for it are never routed.
+pub(super) fn prefix_of(route: &Route) -> Option<Prefix> {
+    Prefix::new(route.address, route.length).filter(|it| !address::needs_zone(it.address()))
 }
 
 impl Table {
-    /// Follows a change. One that is in the table already does no harm.
-    pub fn apply(&mut self, change: Change) {
+    /// Follows a notification. One that the table already reflects does no harm.
+    pub fn apply(&mut self, now: Instant, change: Change) {
         match change {
-            Change::Added(route) => self.edit(route, add),
-            Change::Replaced(route) => self.edit(route, replace),
-            Change::Removed(route) => self.edit(route, remove),
-            Change::NextHop(id, object) => self.set_object(id, object),
-            Change::Link(link, condition) => {
-                let before = match condition {
-                    Condition::OFF => self.links.remove(&link),
-                    _ => self.links.insert(link, condition),
-                };
-                self.is_in_doubt |= before.unwrap_or(Condition::OFF) != condition
-                    && self.used_links.contains(&link);
-            }
+            Change::Added(route) => self.edit(now, route, entries::add),
+            Change::Replaced(route) => self.edit(now, route, entries::replace),
+            Change::Removed(route) => self.edit(now, route, entries::remove),
+            Change::SourceSpecific(_) | Change::OtherTable(..) => {}
+            Change::Object(id, object) => self.set_object(id, object),
+            Change::Link(index, link) => self.set_link(index, link),
         }
     }
 
-    fn edit(&mut self, route: Route, edit: fn(&mut Vec<Entry>, Entry)) {
-        let Route { address, length, metric, way } = route;
-        let Some(prefix) = Prefix::new(address, length) else { return };
-        if address::needs_zone(prefix.address()) {
-            return;
+    /// Takes in one message of a dump, in which two equal routes are two routes.
+    pub fn apply_dumped(&mut self, now: Instant, change: Change) {
+        match change {
+            Change::Added(route) => self.edit(now, route, entries::append),
+            other => self.apply(now, other),
         }
-        match &way {
-            Way::Gateways(legs) => self.used_links.extend(legs.iter().map(|leg| leg.link)),
-            Way::Device(link) => _ = self.used_links.insert(*link),
+    }
+
+    /// Removes the routes that a dump has listed twice because the table changed meanwhile.
+    pub fn remove_repeats(&mut self) {
+        let several = self.routes.iter().filter(|(_, entries)| entries.len() > 1);
+        for prefix in several.map(|(prefix, _)| *prefix).collect::<Vec<_>>() {
+            self.edit_prefix(prefix, |entries| {
+                std::mem::take(entries).into_iter().for_each(|it| _ = entries::add(entries, it));
+            });
+        }
+    }
+
+    fn edit(&mut self, now: Instant, route: Route, edit: fn(&mut Vec<Entry>, Entry) -> Certainty) {
+        let Some(prefix) = prefix_of(&route) else { return };
+        match &route.action {
+            Action::Gateways(hops) => self.used_links.extend(hops.iter().map(|hop| hop.link)),
+            Action::Device(NextHop { link, .. })
+            | Action::Connected(link)
+            | Action::Local(link) => {
+                self.used_links.insert(*link);
+            }
             _ => {}
         }
-        self.edit_prefix(prefix, |entries| edit(entries, Entry { metric, way }));
+        let certainty = self.edit_prefix(prefix, |entries| edit(entries, Entry::new(now, route)));
+        self.needs_dump |= certainty == Certainty::Guessed;
     }
 
-    fn edit_prefix(&mut self, prefix: Prefix, edit: impl FnOnce(&mut Vec<Entry>)) {
+    fn edit_prefix<R>(&mut self, prefix: Prefix, edit: impl FnOnce(&mut Vec<Entry>) -> R) -> R {
         let entries = self.routes.entry(prefix).or_insert_with(|| Vec::with_capacity(1));
-        objects_of(entries).for_each(|id| _ = self.users.remove(&(id, prefix)));
-        edit(entries);
-        self.users.extend(objects_of(entries).map(|id| (id, prefix)));
+        for entry in &*entries {
+            entry.object().into_iter().for_each(|id| _ = self.users.remove(&(id, prefix)));
+            entry.expires().into_iter().for_each(|at| _ = self.expiries.remove(&(at, prefix)));
+        }
+        let result = edit(entries);
+        self.users.extend(entries.iter().filter_map(|it| Some((it.object()?, prefix))));
+        self.expiries.extend(entries.iter().filter_map(|it| Some((it.expires()?, prefix))));
         if entries.is_empty() {
             self.routes.remove(&prefix);
         }
         self.touched.insert(prefix);
+        result
     }
 
-    fn set_object(&mut self, id: u32, object: Option<NextHop>) {
-        if let Some(NextHop::Group(members)) = self.objects.remove(&id) {
+    fn set_link(&mut self, index: u32, link: Option<Link>) {
+        let state = |link: Option<&Link>| link.filter(|it| it.is_up).map(|it| it.has_carrier);
+        let (old, new) = (state(self.links.get(&index)), state(link.as_ref()));
+        if old != new && self.used_links.contains(&index) {
+            self.needs_dump = true;
+            // A change of carrier leaves the routes as they are: the RIB follows carrier itself.
+            self.touched_links.extend((old.is_some() != new.is_some()).then_some(index));
+        }
+        match link {
+            Some(link) => self.links.insert(index, link),
+            None => self.links.remove(&index),
+        };
+    }
+
+    fn set_object(&mut self, id: u32, object: Option<NextHopObject>) {
+        if let Some(NextHopObject::Group(members)) = self.objects.remove(&id) {
             members.iter().for_each(|(member, _)| _ = self.memberships.remove(&(*member, id)));
         }
         let groups = self.memberships.range((id, 0)..=(id, u32::MAX)).map(|(_, group)| *group);
         let groups: Vec<_> = groups.collect();
         let Some(object) = object else {
             for prefix in self.users_of(id) {
-                self.edit_prefix(prefix, |entries| entries.retain(|it| it.way != Way::Object(id)));
+                self.edit_prefix(prefix, |entries| entries.retain(|it| it.object() != Some(id)));
             }
             for group in groups {
-                if let Some(NextHop::Group(mut members)) = self.objects.get(&group).cloned() {
+                if let Some(NextHopObject::Group(mut members)) = self.objects.get(&group).cloned() {
                     members.retain(|(member, _)| *member != id);
-                    self.set_object(
-                        group,
-                        (!members.is_empty()).then_some(NextHop::Group(members)),
-                    );
+                    let rest = (!members.is_empty()).then_some(NextHopObject::Group(members));
+                    self.set_object(group, rest);
                 }
             }
             return;
         };
         match &object {
-            NextHop::Leg(leg) => _ = self.used_links.insert(leg.link),
-            NextHop::Group(members) => self.memberships.extend(members.iter().map(|it| (it.0, id))),
-            NextHop::Blackhole => _ = self.used_links.insert(LOOPBACK),
+            NextHopObject::Single(hop) => _ = self.used_links.insert(hop.link),
+            NextHopObject::Group(members) => {
+                self.memberships.extend(members.iter().map(|(member, _)| (*member, id)));
+            }
+            NextHopObject::Blackhole => _ = self.used_links.insert(LOOPBACK),
         }
         self.objects.insert(id, object);
         for changed in groups.into_iter().chain([id]) {
@@ -127,130 +158,64 @@ impl Table {
         self.routes.keys().copied()
     }
 
-    pub fn has(&self, prefix: Prefix) -> bool {
-        self.routes.contains_key(&prefix)
+    pub fn entries(&self, prefix: Prefix) -> &[Entry] {
+        self.routes.get(&prefix).map_or(&[], Vec::as_slice)
     }
 
-    /// Takes over the routes that `other` has for `prefix`.
+    /// Copies the routes that `other` has for `prefix`.
     pub fn adopt(&mut self, other: &Self, prefix: Prefix) {
-        let theirs = other.routes.get(&prefix).cloned().unwrap_or_default();
-        self.edit_prefix(prefix, |entries| *entries = theirs);
+        self.edit_prefix(prefix, |entries| *entries = other.entries(prefix).to_vec());
     }
 
-    /// Those of `kernel_interfaces` that are up and have carrier.
-    pub fn working(&self, mut kernel_interfaces: IfindexMap) -> IfindexMap {
-        kernel_interfaces.retain(|link, _| self.links.get(link) == Some(&Condition::WORKING));
-        kernel_interfaces
+    /// Returns the first time after `time` at which a route expires.
+    pub fn next_expiry(&self, time: Instant) -> Option<Instant> {
+        let from_there = self.expiries.range((time, Prefix::DEFAULT)..);
+        from_there.map(|(at, _)| *at).find(|at| *at > time)
     }
 
-    /// What the best route for `prefix` does, of those that drop packets or leave by `ifindexes`.
-    pub fn target(&self, prefix: Prefix, ifindexes: &IfindexMap) -> Option<Target> {
-        self.routes.get(&prefix)?.iter().find_map(|entry| match &entry.way {
-            Way::Gateways(legs) => through(legs.iter().copied(), ifindexes),
-            Way::Device(link) => ifindexes.get(link).copied().map(Target::OnLink),
-            Way::Object(id) => self.target_of_object(*id, ifindexes),
-            Way::Blackhole => Some(Target::Blackhole),
-            Way::Unreachable => Some(Target::Unreachable),
-            Way::Prohibit => Some(Target::Prohibit),
-            Way::Other(_) => None,
-        })
-    }
-
-    fn target_of_object(&self, id: u32, ifindexes: &IfindexMap) -> Option<Target> {
-        let alone = [(id, 1)];
-        let members = match self.objects.get(&id)? {
-            NextHop::Group(members) => &members[..],
-            _ => &alone,
-        };
-        // The kernel allows a blackhole only as a group's one member.
-        if self.objects.get(&members.first()?.0) == Some(&NextHop::Blackhole) {
-            return Some(Target::Blackhole);
+    /// Returns the prefixes whose routes may have changed, for the owner to take out.
+    pub fn touched(&mut self) -> &mut BTreeSet<Prefix> {
+        let mut links = std::mem::take(&mut self.touched_links);
+        links.retain(|link| self.used_links.contains(link));
+        if !links.is_empty() {
+            let is_affected = |entry: &Entry| match &entry.action {
+                Action::Connected(link) | Action::Local(link) => links.contains(link),
+                action => self.next_hops(action).iter().any(|hop| links.contains(&hop.link)),
+            };
+            let affected =
+                self.routes.iter().filter(|(_, entries)| entries.iter().any(is_affected));
+            let affected: Vec<_> = affected.map(|(prefix, _)| *prefix).collect();
+            self.touched.extend(affected);
         }
-        let leg = |&(member, weight): &(u32, u32)| match self.objects.get(&member)? {
-            NextHop::Leg(leg) => Some(Leg { weight, ..*leg }),
+        &mut self.touched
+    }
+
+    /// Returns the paths of a route. A route that drops packets has none.
+    pub fn next_hops(&self, action: &Action) -> Vec<NextHop> {
+        let hop = |(member, weight)| match self.objects.get(&member)? {
+            NextHopObject::Single(hop) => Some(NextHop { weight, ..*hop }),
             _ => None,
         };
-        through(members.iter().filter_map(leg), ifindexes)
+        match action {
+            Action::Gateways(hops) => hops.clone(),
+            Action::Device(hop) => vec![*hop],
+            Action::Object(id) => self.members(*id).filter_map(hop).collect(),
+            _ => Vec::new(),
+        }
     }
-}
 
-fn objects_of(entries: &[Entry]) -> impl Iterator<Item = u32> {
-    entries.iter().filter_map(|it| if let Way::Object(id) = it.way { Some(id) } else { None })
-}
-
-/// The target for those of `legs` that leave by `ifindexes`. Gateways go before a bare device.
-fn through(legs: impl Iterator<Item = Leg>, ifindexes: &IfindexMap) -> Option<Target> {
-    let ours = legs.filter(|leg| !leg.encapsulates);
-    let ours: Vec<_> = ours.filter_map(|leg| Some((*ifindexes.get(&leg.link)?, leg))).collect();
-    let heaviest = ours.iter().map(|(_, leg)| leg.weight).max()?.max(MAX_WEIGHT);
-    let path = |&(interface, leg): &(InterfaceId, Leg)| {
-        let weight = (leg.weight * MAX_WEIGHT / heaviest).max(1) as u16;
-        Some(Path {
-            interface,
-            gateway: leg.gateway.filter(|it| address::is_unicast(*it))?,
-            weight,
-        })
-    };
-    let mut paths: Vec<_> = ours.iter().filter_map(path).collect();
-    // In one order, so that routes with the same gateways share a group and keep their flows.
-    paths.sort();
-    paths.truncate(MAX_PATHS);
-    match &mut paths[..] {
-        [] => return ours.iter().find(|it| it.1.gateway.is_none()).map(|it| Target::OnLink(it.0)),
-        [only] => only.weight = 1,
-        _ => {}
+    /// Returns whether the object `id` is a blackhole, or a group whose one member is.
+    pub fn is_blackhole(&self, id: u32) -> bool {
+        let first = self.members(id).next().and_then(|(member, _)| self.objects.get(&member));
+        first == Some(&NextHopObject::Blackhole)
     }
-    Some(Target::Via(paths.into()))
-}
 
-fn is_same_leg(one: &Leg, other: &Leg) -> bool {
-    (one.link, one.gateway, one.encapsulates) == (other.link, other.gateway, other.encapsulates)
-}
-
-fn has_gateways(entry: &Entry) -> bool {
-    matches!(entry.way, Way::Gateways(_))
-}
-
-/// The gateways that a prefix has at one metric, which the kernel joins into one route.
-fn gateways_at(entries: &mut [Entry], metric: u32) -> Option<&mut Vec<Leg>> {
-    entries.iter_mut().find_map(|entry| match &mut entry.way {
-        Way::Gateways(legs) if entry.metric == metric => Some(legs),
-        _ => None,
-    })
-}
-
-fn add(entries: &mut Vec<Entry>, new: Entry) {
-    if let Way::Gateways(more) = &new.way
-        && let Some(legs) = gateways_at(entries, new.metric)
-    {
-        legs.retain(|leg| !more.iter().any(|it| is_same_leg(it, leg)));
-        legs.extend(more);
-    } else if !entries.contains(&new) {
-        entries.insert(entries.partition_point(|it| it.metric <= new.metric), new);
+    /// Returns the members of a group with their weights, or else the object itself.
+    fn members(&self, id: u32) -> impl Iterator<Item = (u32, u32)> {
+        let (members, alone) = match self.objects.get(&id) {
+            Some(NextHopObject::Group(members)) => (&members[..], None),
+            _ => (&[][..], Some((id, 1))),
+        };
+        members.iter().copied().chain(alone)
     }
-}
-
-/// The kernel replaces the first route of the metric that is like the new one in having gateways or
-/// not, and failing that the first.
-fn replace(entries: &mut Vec<Entry>, new: Entry) {
-    // It also says this of each route whose next-hop object has changed.
-    if entries.contains(&new) {
-        return;
-    }
-    let peers = || entries.iter().enumerate().filter(|(_, it)| it.metric == new.metric);
-    let alike = peers().find(|(_, it)| has_gateways(it) == has_gateways(&new));
-    match alike.or(peers().next()).map(|(place, _)| place) {
-        Some(place) => entries[place] = new,
-        None => add(entries, new),
-    }
-}
-
-fn remove(entries: &mut Vec<Entry>, old: Entry) {
-    if let Way::Gateways(gone) = &old.way
-        && let Some(legs) = gateways_at(entries, old.metric)
-    {
-        legs.retain(|leg| !gone.iter().any(|it| is_same_leg(it, leg)));
-    }
-    let is_emptied = |entry: &Entry| matches!(&entry.way, Way::Gateways(legs) if legs.is_empty());
-    entries.retain(|it| !(is_emptied(it) || *it == old));
 }

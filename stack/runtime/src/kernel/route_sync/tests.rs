@@ -7,32 +7,42 @@ use std::{
     time::{Duration, Instant},
 };
 
-use sixhop_drivers::kernel::{Change, Condition, Heard, Leg, NextHop, Route, Way};
-use sixhop_proto::{config::InterfaceId, route::Target, wire::Prefix};
+use sixhop_drivers::kernel::{
+    Action, Attributes, Change, Link, NextHop, NextHopObject, Received, Route,
+};
+use sixhop_proto::{
+    config::InterfaceId,
+    route::{self, Target},
+    wire::Prefix,
+};
 
-use super::replica::{Replica, Source};
+use super::{
+    replica::{Replica, Source},
+    warning::{Cause, Warning},
+};
 
-const IFINDEX: u32 = 7;
+/// The index of the node's kernel interface.
+const OWN: u32 = 7;
 
 #[derive(Default)]
 struct Kernel {
     /// `None` is an overrun.
-    news: VecDeque<Option<Change>>,
-    /// What the next reading shows, unless it fails, and what is announced meanwhile.
-    reading: Option<Vec<Change>>,
+    notifications: VecDeque<Option<Change>>,
+    /// What the next dump shows, unless it fails, and what is announced meanwhile.
+    dump: Option<Vec<Change>>,
     meanwhile: Vec<Option<Change>>,
 }
 
 impl Source for Kernel {
-    fn listen(&mut self, each: &mut dyn FnMut(Change)) -> io::Result<Heard> {
-        let Some(news) = self.news.pop_front() else { return Ok(Heard::Nothing) };
-        Ok(news.map(each).map_or(Heard::Overrun, |()| Heard::News))
+    fn receive(&mut self, each: &mut dyn FnMut(Change)) -> io::Result<Received> {
+        let Some(next) = self.notifications.pop_front() else { return Ok(Received::Nothing) };
+        Ok(next.map(each).map_or(Received::Overrun, |()| Received::Message))
     }
 
-    fn read_all(&mut self, each: &mut dyn FnMut(Change)) -> io::Result<()> {
-        each(Change::Link(IFINDEX, Condition::WORKING));
-        self.news.extend(self.meanwhile.drain(..));
-        self.reading.take().ok_or(io::ErrorKind::OutOfMemory)?.into_iter().for_each(each);
+    fn dump(&mut self, each: &mut dyn FnMut(Change)) -> io::Result<()> {
+        each(link(OWN, true));
+        self.notifications.extend(self.meanwhile.drain(..));
+        self.dump.take().ok_or(io::ErrorKind::OutOfMemory)?.into_iter().for_each(each);
         Ok(())
     }
 }
@@ -40,111 +50,139 @@ impl Source for Kernel {
 struct Testbed {
     replica: Replica,
     now: Instant,
-    installed: BTreeMap<Prefix, Target>,
+    installed: BTreeMap<Prefix, Vec<route::Route>>,
+    warnings: Vec<Warning>,
 }
 
 impl Testbed {
     fn with(routes: &[u16]) -> Self {
-        let now = Instant::now();
-        let mut testbed = Self { replica: Replica::new(now), now, installed: BTreeMap::new() };
-        testbed.read(Some(routes), []);
+        let (now, installed, warnings) = (Instant::now(), BTreeMap::new(), Vec::new());
+        let mut testbed = Self { replica: Replica::new(now), now, installed, warnings };
+        testbed.replica.set_kernel_interfaces([(OWN, InterfaceId(0))].into());
+        testbed.dump(Some(routes), []);
         testbed
     }
 
-    fn hear(&mut self, news: impl IntoIterator<Item = Option<Change>>) {
-        let mut kernel = Kernel { news: news.into_iter().collect(), ..Kernel::default() };
-        self.replica.listen(self.now, &mut kernel, usize::MAX);
+    fn notify(&mut self, changes: impl IntoIterator<Item = Option<Change>>) {
+        let mut kernel =
+            Kernel { notifications: changes.into_iter().collect(), ..Kernel::default() };
+        self.replica.listen(self.now, &mut kernel, usize::MAX, &mut |it| self.warnings.push(it));
         self.install();
     }
 
-    /// Waits for the next reading, and says how many routes it changed.
-    fn read(
+    /// Waits for the next dump, and returns the number of prefixes that it changed.
+    fn dump(
         &mut self,
         routes: Option<&[u16]>,
         meanwhile: impl IntoIterator<Item = Option<Change>>,
     ) -> usize {
-        self.now = self.replica.deadline().expect("a reading is due");
-        let reading = routes.map(|all| all.iter().map(|it| Change::Added(route(*it))).collect());
-        let meanwhile = meanwhile.into_iter().collect();
-        self.replica.read(|| self.now, &mut Kernel { reading, meanwhile, ..Kernel::default() });
+        let dump = routes.map(|all| all.iter().map(|it| Change::Added(route(*it))).collect());
+        self.dump_of(Kernel {
+            dump,
+            meanwhile: meanwhile.into_iter().collect(),
+            ..Kernel::default()
+        })
+    }
+
+    fn dump_of(&mut self, mut kernel: Kernel) -> usize {
+        self.now = self.now.max(self.replica.deadline().expect("a dump is due"));
+        self.replica.dump(|| self.now, &mut kernel, &mut |it| self.warnings.push(it));
         self.install()
     }
 
     fn install(&mut self) -> usize {
-        self.replica.set_kernel_interfaces([(IFINDEX, InterfaceId(0))].into());
-        let changes = self.replica.take_changes(usize::MAX);
-        for (prefix, target) in changes.iter().cloned() {
-            self.installed.remove(&prefix);
-            self.installed.extend(target.map(|target| (prefix, target)));
-        }
-        changes.len()
+        let changes =
+            self.replica.take_changes(self.now, usize::MAX, &mut |it| self.warnings.push(it));
+        let count = changes.len();
+        self.installed.extend(changes);
+        self.installed.retain(|_, routes| !routes.is_empty());
+        count
     }
 
     fn routes(&self) -> Vec<u16> {
         self.installed.keys().map(|prefix| prefix.address().segments()[1]).collect()
     }
+
+    fn targets(&self) -> Vec<Target> {
+        self.installed.values().flatten().map(|route| route.target.clone()).collect()
+    }
+}
+
+fn link(index: u32, is_up: bool) -> Change {
+    Change::Link(index, Some(Link { name: format!("link{index}"), is_up, has_carrier: is_up }))
+}
+
+/// Returns the next hop fe80::`gateway` on `link`, or for 0 an on-link one.
+fn hop(link: u32, gateway: u16) -> NextHop {
+    let gateway = (gateway != 0).then(|| Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, gateway));
+    NextHop { link, gateway, weight: 1, encapsulates: false }
 }
 
 fn route(number: u16) -> Route {
-    let address = Ipv6Addr::new(0xfd00, number, 0, 0, 0, 0, 0, 0);
-    Route { address, length: 32, metric: 1, way: Way::Device(IFINDEX) }
+    let (address, action) =
+        (Ipv6Addr::new(0xfd00, number, 0, 0, 0, 0, 0, 0), Action::Device(hop(OWN, 0)));
+    Route { address, length: 32, metric: 1, action, attributes: Attributes::default() }
+}
+
+fn expiring(seconds: u64) -> Change {
+    let attributes =
+        Attributes { expires: Some(Duration::from_secs(seconds)), ..Attributes::default() };
+    Change::Added(Route { attributes, ..route(1) })
 }
 
 #[test]
-fn a_reading_after_an_overrun_changes_only_what_differs() {
+fn a_dump_after_an_overrun_changes_only_what_differs() {
     let mut testbed = Testbed::with(&[1, 2, 3]);
     assert_eq!(testbed.replica.deadline(), None);
-    testbed.hear([None]);
+    testbed.notify([None]);
     assert_eq!(testbed.routes(), [1, 2, 3]);
-    assert_eq!(testbed.read(Some(&[1, 3, 4]), [Some(Change::Added(route(5)))]), 3);
+    assert_eq!(testbed.dump(Some(&[1, 3, 4]), [Some(Change::Added(route(5)))]), 3);
     assert_eq!((testbed.routes(), testbed.replica.deadline()), (vec![1, 3, 4, 5], None));
 }
 
 #[test]
-fn a_route_that_one_disturbed_reading_skips_is_kept() {
+fn a_route_that_one_disturbed_dump_skips_is_kept() {
     let mut testbed = Testbed::with(&[1, 2, 3, 4, 5]);
-    testbed.hear([None]);
+    testbed.notify([None]);
     // 2 has gone unannounced. 3 is there, but skipped.
-    testbed.read(Some(&[1, 4, 5]), [Some(Change::Removed(route(4)))]);
+    testbed.dump(Some(&[1, 4, 5]), [Some(Change::Removed(route(4)))]);
     assert_eq!(testbed.routes(), [1, 2, 3, 5]);
-    testbed.read(Some(&[3]), [Some(Change::Removed(route(5)))]);
+    testbed.dump(Some(&[3]), [Some(Change::Removed(route(5)))]);
     assert_eq!(testbed.routes(), [1, 3]);
-    testbed.read(Some(&[1, 3]), []);
+    testbed.dump(Some(&[1, 3]), []);
     assert_eq!((testbed.routes(), testbed.replica.deadline()), (vec![1, 3], None));
 }
 
 #[test]
-fn a_failed_reading_removes_nothing_and_is_tried_ever_more_rarely() {
+fn a_failed_dump_is_retried_ever_more_rarely() {
     let mut testbed = Testbed::with(&[1]);
-    testbed.hear([None]);
+    testbed.notify([None]);
     for seconds in [1, 2, 4] {
-        testbed.read(None, []);
+        testbed.dump(None, []);
         assert_eq!(testbed.replica.deadline(), Some(testbed.now + Duration::from_secs(seconds)));
     }
     assert_eq!(testbed.routes(), [1]);
 }
 
 #[test]
-fn endless_news_does_not_put_a_reading_off_for_ever() {
+fn endless_notifications_do_not_postpone_a_dump_forever() {
     let mut testbed = Testbed::with(&[]);
     let overrun = testbed.now;
-    testbed.hear([None]);
+    testbed.notify([None]);
     while testbed.replica.deadline().unwrap() > testbed.now {
         testbed.now += Duration::from_millis(50);
-        testbed.hear([Some(Change::Added(route(1)))]);
+        testbed.notify([Some(Change::Added(route(1)))]);
         assert!(testbed.now <= overrun + Duration::from_secs(5));
     }
     assert!(testbed.now > overrun + Duration::from_secs(1));
 }
 
 #[test]
-fn only_a_link_that_routes_use_calls_for_a_reading() {
+fn only_a_link_that_routes_use_calls_for_a_dump() {
     let mut testbed = Testbed::with(&[1]);
-    testbed
-        .hear([Condition::WORKING, Condition::OFF].map(|it| Some(Change::Link(IFINDEX + 1, it))));
-    testbed.hear([Some(Change::Link(IFINDEX, Condition::WORKING))]);
+    testbed.notify([link(OWN + 1, true), link(OWN + 1, false), link(OWN, true)].map(Some));
     assert_eq!(testbed.replica.deadline(), None);
-    testbed.hear([Some(Change::Link(IFINDEX, Condition::OFF))]);
+    testbed.notify([Some(link(OWN, false))]);
     assert!(testbed.replica.deadline().is_some() && testbed.routes().is_empty());
 }
 
@@ -152,15 +190,59 @@ fn only_a_link_that_routes_use_calls_for_a_reading() {
 fn a_group_is_cut_to_the_paths_and_weights_that_a_route_can_have() {
     let mut testbed = Testbed::with(&[]);
     let object = |id: u32| {
-        let gateway = Some(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, id as u16));
-        let leg = Leg { link: IFINDEX, gateway, weight: 1, encapsulates: id == 1 };
-        Some(Change::NextHop(id, Some(NextHop::Leg(leg))))
+        let hop = NextHop { encapsulates: id == 1, ..hop(OWN, id as u16) };
+        Some(Change::Object(id, Some(NextHopObject::Single(hop))))
     };
-    testbed.hear((1..=100).map(object));
+    testbed.notify((1..=100).map(object));
     let weights = [1, 65_536, 32_768].into_iter().chain(std::iter::repeat(1));
-    let group = Change::NextHop(200, Some(NextHop::Group((1..=100).zip(weights).collect())));
-    testbed.hear([group, Change::Added(Route { way: Way::Object(200), ..route(1) })].map(Some));
-    let Some(Target::Via(paths)) = testbed.installed.values().next() else { panic!("no gateways") };
-    let weights: Vec<_> = paths.iter().map(|path| path.weight).collect();
+    let group = Change::Object(200, Some(NextHopObject::Group((1..=100).zip(weights).collect())));
+    testbed.notify(
+        [group, Change::Added(Route { action: Action::Object(200), ..route(1) })].map(Some),
+    );
+    let weights: Vec<_> = testbed.targets()[0].paths().map(|path| path.weight).collect();
     assert_eq!((weights.len(), &weights[..3]), (64, &[256, 128, 1][..]));
+    assert!(testbed.warnings.iter().any(|it| it.cause == Cause::TooManyPaths));
+}
+
+#[test]
+fn a_lifetime_that_the_kernel_renews_silently_is_renewed_before_it_ends() {
+    let mut testbed = Testbed::with(&[]);
+    let added = testbed.now;
+    testbed.notify([Some(expiring(1800))]);
+    testbed.dump_of(Kernel { dump: Some(vec![expiring(1500)]), ..Kernel::default() });
+    assert_eq!(testbed.now - added, Duration::from_secs(1790));
+    assert_eq!(testbed.installed.values().next().unwrap()[0].lifetime.seconds(), Some(1500));
+}
+
+#[test]
+fn an_expired_route_that_the_kernel_still_lists_is_left_out() {
+    let mut testbed = Testbed::with(&[]);
+    testbed.notify([None]);
+    testbed.dump_of(Kernel { dump: Some(vec![expiring(0)]), ..Kernel::default() });
+    assert_eq!((testbed.routes(), testbed.replica.deadline()), (vec![], None));
+}
+
+#[test]
+fn gateways_that_the_kernel_has_not_joined_stay_separate_routes() {
+    let mut testbed = Testbed::with(&[]);
+    let via = |gateway| Route { action: Action::Gateways(vec![hop(OWN, gateway)]), ..route(1) };
+    testbed.notify([1, 2].map(|gateway| Some(Change::Added(via(gateway)))));
+    assert_eq!(Vec::from_iter(testbed.targets().iter().map(|it| it.paths().count())), [1, 1]);
+}
+
+#[test]
+fn a_route_that_a_disturbed_dump_repeats_is_one_route() {
+    let mut testbed = Testbed::with(&[1]);
+    testbed.notify([None]);
+    testbed.dump(Some(&[1, 1]), [Some(Change::Added(route(2)))]);
+    testbed.notify([Some(Change::Removed(route(1)))]);
+    assert_eq!(testbed.routes(), [2]);
+}
+
+#[test]
+fn a_kernel_interface_that_is_being_deleted_is_not_a_foreign_device() {
+    let mut testbed = Testbed::with(&[1]);
+    testbed.replica.set_kernel_interfaces([].into());
+    testbed.install();
+    assert_eq!((testbed.targets(), testbed.warnings), (vec![], vec![]));
 }

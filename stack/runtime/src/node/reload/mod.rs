@@ -4,15 +4,14 @@
 
 mod devices;
 mod differences;
-mod routes;
 
 use std::{collections::BTreeSet, net::Ipv6Addr};
 
-use sixhop_proto::{config::InterfaceId, route::Route};
+use sixhop_proto::config::InterfaceId;
 
 use super::{Node, manager::Manager, renumber::renumber};
 use crate::{
-    Prefix, Role,
+    Role,
     base::Error,
     config::{Config, StaticNeighbor},
     handle::Handle,
@@ -64,17 +63,12 @@ impl Reload {
 pub(super) struct Applied {
     /// Without its routes, and with the engine's ids in its neighbours.
     config: Config,
-    /// The prefixes of its routes, in order.
-    prefixes: Vec<Prefix>,
 }
 
 impl Applied {
-    /// `routes` have been taken out of `config`.
-    pub fn new(config: Config, routes: &[Route]) -> Self {
-        let mut prefixes: Vec<_> = routes.iter().map(|route| route.prefix).collect();
-        prefixes.sort();
-        prefixes.dedup();
-        Self { config, prefixes }
+    /// The routes have been taken out of `config`.
+    pub fn new(config: Config) -> Self {
+        Self { config }
     }
 }
 
@@ -85,10 +79,10 @@ impl Manager {
         let ids = self.node.handle.stack.plan_ids(config.interface_names());
         check_neighbors(&config)?;
         config.neighbors.iter_mut().for_each(|it| it.interface = ids[it.interface.index()]);
-        let mut routes = routes::last_of_each_prefix(std::mem::take(&mut config.routes));
+        let mut routes = std::mem::take(&mut config.routes);
         renumber(&mut routes, &ids);
-        let new = Applied::new(config, &routes);
-        self.node.handle.stack.keep_new_routes(&mut routes).map_err(Error::table)?;
+        let new = Applied::new(config);
+        self.node.handle.stack.check_configured_routes(&routes).map_err(Error::table)?;
         let kernel_interfaces = self.kernel_interfaces.prepare(&new.config, &ids)?;
 
         let node = self.node.clone();
@@ -105,7 +99,8 @@ impl Manager {
         );
         // These fail only if calls have filled a table, and what follows must be done even so.
         let neighbors = self.set_neighbors(&old.config.neighbors, &mut report);
-        let routes = self.set_routes(&old.prefixes, routes, &mut report);
+        let changes = node.handle.stack.set_configured_routes(node.handle.clock.now(), routes);
+        report.tally("routes", changes.set, changes.removed);
         let kernel_interfaces =
             self.kernel_interfaces.apply(kernel_interfaces, &mut report.changes);
         let Handle { stack, clock, .. } = &self.node.handle;
@@ -115,7 +110,7 @@ impl Manager {
         }
         self.apply_devices(&mut links, device_plan)?;
         let partly = |error| Error::Refused(format!("{error}. The rest has been applied"));
-        neighbors.and(routes).and(kernel_interfaces).map(|()| report).map_err(partly)
+        neighbors.and(kernel_interfaces).map(|()| report).map_err(partly)
     }
 
     fn set_interfaces(

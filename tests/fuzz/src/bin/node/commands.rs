@@ -74,19 +74,19 @@ pub fn change_tables(site: &mut Site, mut fields: Fields) {
             let gateway = some_address(&mut fields);
             site.gateways.insert(gateway);
             let target = match address::is_unicast(gateway) {
-                true => Target::Via([Path { interface, gateway, weight: 1 }].into()),
+                true => Target::Via([Path::via(interface, gateway)].into()),
                 false => {
                     fields.one_of(&[Target::OnLink(interface), Target::Blackhole, Target::Prohibit])
                 }
             };
-            stack.add_routes(now, vec![Route { prefix, target }]).unwrap();
+            stack.add_routes(now, vec![Route::new(prefix, target)]).unwrap();
         }
         3 => _ = stack.remove_route(now, prefix),
         4 => _ = stack.add_neighbor(now, interface, it, Mac([6, 0, 0, 0, 0, fields.u8()])),
         5 => _ = stack.remove_neighbor(now, interface, it),
         6 => _ = stack.flush_neighbors(now, interface),
         7 if it.is_unicast_link_local() => stack.set_link_local(now, interface, it),
-        _ => _ = stack.route_to(it),
+        _ => _ = stack.route_to(now, it),
     }
 }
 
