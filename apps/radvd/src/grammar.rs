@@ -1,6 +1,6 @@
-//! radvd's keywords: where each may stand, and what follows it.
+//! radvd's keywords: the block in which each is valid, and the kind of value that it takes.
 
-/// What follows a keyword.
+/// The kind of value that follows a keyword.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Form {
     Nothing,
@@ -16,7 +16,7 @@ pub enum Form {
     Name,
     /// `ADDRESS/LENGTH`.
     Prefix,
-    /// `ADDRESS`, where a length is allowed and means nothing.
+    /// `ADDRESS`. A prefix length is allowed and ignored.
     Address,
     Addresses,
     Names,
@@ -24,6 +24,7 @@ pub enum Form {
     List,
 }
 
+/// One keyword of the grammar.
 #[derive(Debug)]
 pub struct Keyword {
     pub name: &'static str,
@@ -127,7 +128,7 @@ pub fn find(keywords: &'static [Keyword], word: &str) -> Option<&'static Keyword
     keywords.iter().find(|keyword| keyword.name.eq_ignore_ascii_case(word))
 }
 
-/// The block in which `word` is a keyword.
+/// Returns the name of the block in which `word` is a keyword.
 pub fn home_of(word: &str) -> Option<&'static str> {
     FILE.iter().chain(INTERFACE).find(|it| find(it.inside, word).is_some()).map(|it| it.name)
 }

@@ -1,4 +1,4 @@
-//! The blocks of an interface that become options: prefixes, routes, DNS and NAT64.
+//! Converts the blocks of an interface that become ND options: prefixes, routes, DNS and NAT64.
 
 use std::{fmt::Display, net::Ipv6Addr};
 
@@ -9,11 +9,11 @@ use sixhop_proto::{
 };
 
 use crate::{
-    Fault, fault,
-    notes::Notes,
+    ImportError, error_at,
     output::{Output, list},
     parse::{Setting, Value},
     timing::DEFAULT_MAX_INTERVAL,
+    warnings::Warnings,
 };
 
 const VALID_LIFETIME: u32 = 86_400;
@@ -24,7 +24,7 @@ const LONGEST_NAT64: u32 = 65_528;
 /// A `prefix`, `route` or `nat64prefix` block.
 struct Entry<'a> {
     block: &'a Setting<'a>,
-    /// As it was written, which may be with the router's own address.
+    /// The prefix as it was written, possibly with the host bits of the router's own address.
     given: InterfaceAddress,
     lifetime: u32,
 }
@@ -36,6 +36,7 @@ struct Item<T> {
     lifetime: u32,
 }
 
+/// The ND options of one interface.
 #[derive(Default)]
 pub struct Options<'a> {
     prefixes: Vec<Entry<'a>>,
@@ -46,38 +47,44 @@ pub struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    pub fn of(interface: &'a Setting<'a>, notes: &mut Notes) -> Result<Self, Fault> {
+    pub fn of(interface: &'a Setting<'a>, warnings: &mut Warnings) -> Result<Self, ImportError> {
         let mut options = Self::default();
         // radvd takes a block's defaults from the interval that it has read so far.
         let mut interval = DEFAULT_MAX_INTERVAL;
         for block in &interface.inside {
             match (block.name, &block.value) {
                 ("MaxRtrAdvInterval", Value::Seconds(seconds)) => interval = *seconds,
-                ("prefix", _) => options.add_prefix(block, notes)?,
+                ("prefix", _) => options.add_prefix(block, warnings)?,
                 ("route", _) => {
                     let lifetime = block.number("AdvRouteLifetime");
                     let lifetime = lifetime.unwrap_or((3.0 * interval) as u32);
-                    add_entry(&mut options.routes, block, given(block), lifetime, notes)?;
+                    add_entry(&mut options.routes, block, given(block), lifetime, warnings)?;
                 }
-                ("nat64prefix", _) => options.add_nat64(block, interval, notes)?,
+                ("nat64prefix", _) => options.add_nat64(block, interval, warnings)?,
                 ("RDNSS", Value::Addresses(all)) => {
-                    options.add_servers(block, all, interval, notes)?
+                    options.add_servers(block, all, interval, warnings)?
                 }
-                ("DNSSL", Value::Names(all)) => options.add_names(block, all, interval, notes)?,
+                ("DNSSL", Value::Names(all)) => {
+                    options.add_names(block, all, interval, warnings)?
+                }
                 _ => {}
             }
         }
-        share_one_lifetime(&mut options.servers, "RDNSS", notes);
-        share_one_lifetime(&mut options.names, "DNSSL", notes);
+        share_one_lifetime(&mut options.servers, "RDNSS", warnings);
+        share_one_lifetime(&mut options.names, "DNSSL", warnings);
         Ok(options)
     }
 
-    fn add_prefix(&mut self, block: &'a Setting, notes: &mut Notes) -> Result<(), Fault> {
+    fn add_prefix(
+        &mut self,
+        block: &'a Setting,
+        warnings: &mut Warnings,
+    ) -> Result<(), ImportError> {
         let valid = block.number("AdvValidLifetime").unwrap_or(VALID_LIFETIME);
         let preferred = preferred_lifetime(block);
         if preferred > valid {
             let [preferred, valid] = [preferred, valid].map(Lifetime);
-            return fault(
+            return error_at(
                 block
                     .get("AdvPreferredLifetime")
                     .map_or(block.line_of("AdvValidLifetime"), |it| it.line),
@@ -91,27 +98,27 @@ impl<'a> Options<'a> {
         if given.address().is_unspecified() {
             given = in_prefix(Ipv6Addr::UNSPECIFIED, AdvertisedPrefix::OWN.length());
             let what = "prefix ::/64 stands for the interface's own prefixes: add its addresses";
-            notes.warn(block.line, what);
+            warnings.warn(block.line, what);
         }
-        add_entry(&mut self.prefixes, block, given, valid, notes)
+        add_entry(&mut self.prefixes, block, given, valid, warnings)
     }
 
     fn add_nat64(
         &mut self,
         block: &'a Setting,
         interval: f64,
-        notes: &mut Notes,
-    ) -> Result<(), Fault> {
+        warnings: &mut Warnings,
+    ) -> Result<(), ImportError> {
         if ![32, 40, 48, 56, 64, 96].contains(&given(block).prefix().length()) {
-            return fault(block.line, "nat64prefix takes a length of 32, 40, 48, 56, 64 or 96");
+            return error_at(block.line, "nat64prefix takes a length of 32, 40, 48, 56, 64 or 96");
         }
         let lifetime = block.number("AdvValidLifetime");
         if lifetime > Some(LONGEST_NAT64) {
             let problem = format!("a NAT64 prefix is valid for at most {LONGEST_NAT64} seconds");
-            return fault(block.line_of("AdvValidLifetime"), problem);
+            return error_at(block.line_of("AdvValidLifetime"), problem);
         }
         let lifetime = lifetime.unwrap_or(((3.0 * interval) as u32).min(LONGEST_NAT64));
-        add_entry(&mut self.nat64, block, given(block), lifetime, notes)
+        add_entry(&mut self.nat64, block, given(block), lifetime, warnings)
     }
 
     fn add_servers(
@@ -119,13 +126,13 @@ impl<'a> Options<'a> {
         block: &Setting,
         servers: &[Ipv6Addr],
         interval: f64,
-        notes: &mut Notes,
-    ) -> Result<(), Fault> {
+        warnings: &mut Warnings,
+    ) -> Result<(), ImportError> {
         let lifetime = block.number("AdvRDNSSLifetime").unwrap_or(interval as u32);
         for &value in servers {
             let is_odd = value.is_unspecified() || value.is_loopback() || value.is_multicast();
             if is_odd || value.to_ipv4_mapped().is_some() {
-                notes.warn(block.line, format!("RDNSS {value} is left out: no host can ask it"));
+                warnings.warn(block.line, format!("RDNSS {value} is left out: no host can ask it"));
             } else {
                 add_item(&mut self.servers, Item { line: block.line, value, lifetime })?;
             }
@@ -138,12 +145,12 @@ impl<'a> Options<'a> {
         block: &Setting,
         names: &[&'a str],
         interval: f64,
-        notes: &mut Notes,
-    ) -> Result<(), Fault> {
+        warnings: &mut Warnings,
+    ) -> Result<(), ImportError> {
         let mut lifetime = block.number("AdvDNSSLLifetime");
         if lifetime.take_if(|it| *it != 0 && f64::from(*it) < interval).is_some() {
             let what = "AdvDNSSLLifetime is below MaxRtrAdvInterval, so radvd ignores it";
-            notes.warn(block.line_of("AdvDNSSLLifetime"), what);
+            warnings.warn(block.line_of("AdvDNSSLLifetime"), what);
         }
         let (line, lifetime) = (block.line, lifetime.unwrap_or(interval as u32));
         names
@@ -151,7 +158,7 @@ impl<'a> Options<'a> {
             .try_for_each(|&value| add_item(&mut self.names, Item { line, value, lifetime }))
     }
 
-    /// For the reader to correct: an address in each prefix.
+    /// Returns a guess at the router's address in each prefix, for the user to correct.
     pub fn likely_addresses(&self) -> Vec<InterfaceAddress> {
         let given = self.prefixes.iter().map(|it| it.given);
         let first_host = |it: InterfaceAddress| match it.address() == it.prefix().address() {
@@ -161,7 +168,7 @@ impl<'a> Options<'a> {
         given.filter(|it| it.prefix() != AdvertisedPrefix::OWN).map(first_host).collect()
     }
 
-    /// Ends the table at `path`, and adds its lists of tables.
+    /// Writes the remaining keys of the table at `path`, followed by its arrays of tables.
     pub fn write(&self, path: &str, output: &mut Output) {
         write_items(&self.servers, "dns", output);
         write_items(&self.names, "search", output);
@@ -209,23 +216,24 @@ fn add_entry<'a>(
     block: &'a Setting,
     given: InterfaceAddress,
     lifetime: u32,
-    notes: &mut Notes,
-) -> Result<(), Fault> {
+    warnings: &mut Warnings,
+) -> Result<(), ImportError> {
     let (name, prefix) = (block.name, given.prefix());
     if let Some(kind) = never_routed_as(prefix) {
-        notes.warn(block.line, format!("{name} {prefix} is left out: it is {kind}"));
+        warnings.warn(block.line, format!("{name} {prefix} is left out: it is {kind}"));
         return Ok(());
     }
     if let Some(index) = entries.iter().position(|it| it.given.prefix() == prefix) {
         let line = entries.remove(index).block.line;
-        notes.warn(line, format!("{name} {prefix} is left out: line {} replaces it", block.line));
+        warnings
+            .warn(line, format!("{name} {prefix} is left out: line {} replaces it", block.line));
     }
     has_room(entries.len(), block.line)?;
     entries.push(Entry { block, given, lifetime });
     Ok(())
 }
 
-fn add_item<T: PartialEq>(items: &mut Vec<Item<T>>, item: Item<T>) -> Result<(), Fault> {
+fn add_item<T: PartialEq>(items: &mut Vec<Item<T>>, item: Item<T>) -> Result<(), ImportError> {
     match items.iter_mut().find(|it| it.value == item.value) {
         Some(earlier) => *earlier = item,
         None => {
@@ -236,23 +244,23 @@ fn add_item<T: PartialEq>(items: &mut Vec<Item<T>>, item: Item<T>) -> Result<(),
     Ok(())
 }
 
-fn has_room(taken: usize, line: usize) -> Result<(), Fault> {
+fn has_room(taken: usize, line: usize) -> Result<(), ImportError> {
     match taken < MAX_LIST {
         true => Ok(()),
-        false => fault(line, format!("sixhop advertises at most {MAX_LIST} of these on a link")),
+        false => error_at(line, format!("sixhop advertises at most {MAX_LIST} of these on a link")),
     }
 }
 
-/// sixhop has one lifetime for a list. The longest is taken, so that nothing lapses on a host
-/// that did not before. What was being withdrawn is then left out.
-fn share_one_lifetime<T: Display>(items: &mut Vec<Item<T>>, name: &str, notes: &mut Notes) {
+/// sixhop has one lifetime for a whole list. This chooses the longest, so that no entry expires
+/// sooner than with radvd, and omits the entries that were being withdrawn.
+fn share_one_lifetime<T: Display>(items: &mut Vec<Item<T>>, name: &str, warnings: &mut Warnings) {
     let longest = items.iter().map(|it| it.lifetime).max().unwrap_or_default();
     for item in items.iter().filter(|it| it.lifetime != longest) {
         let what = match item.lifetime {
             0 => format!("{}, with lifetime 0, is left out", item.value),
             _ => format!("this one gets the longest, {}", Lifetime(longest)),
         };
-        notes.warn(item.line, format!("{name} blocks share one lifetime in sixhop: {what}"));
+        warnings.warn(item.line, format!("{name} blocks share one lifetime in sixhop: {what}"));
     }
     items.retain(|it| it.lifetime != 0 || longest == 0);
     items.iter_mut().for_each(|it| it.lifetime = longest);

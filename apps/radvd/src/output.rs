@@ -1,9 +1,10 @@
-//! Writes TOML for people to read and edit. Its callers give it only text that needs no escapes.
+//! Writes TOML for people to read and edit. Callers must pass only text that needs no escaping.
 
 use std::fmt::Display;
 
 use sixhop_proto::time::Lifetime;
 
+/// The TOML text that is being written.
 #[derive(Default)]
 pub struct Output {
     text: String,
@@ -40,7 +41,7 @@ impl Output {
         self.value(key, format_args!("\"{text}\""));
     }
 
-    /// Writes a key only if it is given and is not what sixhop has without it.
+    /// Writes a key only if it has a value that differs from sixhop's default, `ours`.
     pub fn unless<T: Display + PartialEq>(&mut self, ours: T, key: &str, value: Option<T>) {
         if let Some(value) = value.filter(|value| *value != ours) {
             self.value(key, value);

@@ -1,24 +1,25 @@
-//! Reads words into a tree of settings, by the grammar. It refuses what radvd's syntax does.
+//! Parses tokens into a tree of settings. It rejects the same syntax errors as radvd.
 
 use std::{iter::Peekable, net::Ipv6Addr};
 
 use sixhop_text::{nearest, quoted};
 
 use crate::{
-    Fault, fault,
+    ImportError, error_at,
     grammar::{self, Form, Keyword},
-    words::{self, Word},
+    tokens::{self, Token},
 };
 
+/// The value of a setting.
 #[derive(Debug, PartialEq)]
 pub enum Value<'a> {
     Nothing,
     Switch(bool),
-    /// `infinity` is the greatest, as on the wire.
+    /// `infinity` is `u32::MAX`, as on the wire.
     Number(u32),
     Seconds(f64),
     /// A name, or a preference in lower case.
-    Word(&'a str),
+    Name(&'a str),
     Prefix(Ipv6Addr, u8),
     Addresses(Vec<Ipv6Addr>),
     Names(Vec<&'a str>),
@@ -28,7 +29,7 @@ pub enum Value<'a> {
 #[derive(Debug)]
 pub struct Setting<'a> {
     pub line: usize,
-    /// As the grammar spells it.
+    /// The keyword, spelled as in the grammar.
     pub name: &'static str,
     pub value: Value<'a>,
     pub inside: Vec<Setting<'a>>,
@@ -39,12 +40,12 @@ impl<'a> Setting<'a> {
         self.inside.iter().filter(move |it| it.name == name)
     }
 
-    /// Of a setting that is given twice, the last one counts.
+    /// Returns the nested setting with this name. If it is given twice, the last one counts.
     pub fn get(&self, name: &'static str) -> Option<&Self> {
         self.all(name).next_back()
     }
 
-    /// The line of a setting, or else that of this block.
+    /// Returns the line of a nested setting, or else the line of this block.
     pub fn line_of(&self, name: &'static str) -> usize {
         self.get(name).unwrap_or(self).line
     }
@@ -66,60 +67,65 @@ impl<'a> Setting<'a> {
     }
 
     pub fn word(&self, name: &'static str) -> Option<&'a str> {
-        if let Value::Word(word) = self.get(name)?.value { Some(word) } else { None }
+        if let Value::Name(word) = self.get(name)?.value { Some(word) } else { None }
     }
 }
 
-/// The `interface` blocks of a file.
-pub fn file(text: &str) -> Result<Vec<Setting<'_>>, Fault> {
-    let mut parser = Parser { words: words::of(text).peekable(), last: Word { line: 1, text: "" } };
+/// Parses a file into its `interface` blocks.
+pub fn file(text: &str) -> Result<Vec<Setting<'_>>, ImportError> {
+    let mut parser =
+        Parser { tokens: tokens::of(text).peekable(), last: Token { line: 1, text: "" } };
     let mut interfaces = Vec::new();
     while let Some(word) = parser.next() {
         interfaces.push(parser.setting(word, grammar::FILE)?);
     }
     if interfaces.is_empty() {
-        return fault(1, "there is no interface block, such as: interface eth0 { ... };");
+        return error_at(1, "there is no interface block, such as: interface eth0 { ... };");
     }
     Ok(interfaces)
 }
 
-struct Parser<'a, W: Iterator<Item = Word<'a>>> {
-    words: Peekable<W>,
-    last: Word<'a>,
+struct Parser<'a, W: Iterator<Item = Token<'a>>> {
+    tokens: Peekable<W>,
+    last: Token<'a>,
 }
 
-impl<'a, W: Iterator<Item = Word<'a>>> Parser<'a, W> {
-    fn next(&mut self) -> Option<Word<'a>> {
-        self.words.next().inspect(|word| self.last = *word)
+impl<'a, W: Iterator<Item = Token<'a>>> Parser<'a, W> {
+    fn next(&mut self) -> Option<Token<'a>> {
+        self.tokens.next().inspect(|word| self.last = *word)
     }
 
     fn skip(&mut self, mark: &str) -> bool {
-        self.words.peek().is_some_and(|word| word.text == mark) && self.next().is_some()
+        self.tokens.peek().is_some_and(|word| word.text == mark) && self.next().is_some()
     }
 
-    fn expect(&mut self, mark: &str) -> Result<(), Fault> {
-        let Word { line, text } = self.last;
+    fn expect(&mut self, mark: &str) -> Result<(), ImportError> {
+        let Token { line, text } = self.last;
         match self.skip(mark) {
             true => Ok(()),
-            false => fault(line, format!("{} must be followed by \"{mark}\"", quoted(text))),
+            false => error_at(line, format!("{} must be followed by \"{mark}\"", quoted(text))),
         }
     }
 
-    /// The grammar is three blocks deep, and so is this recursion.
-    fn setting(&mut self, word: Word, known: &'static [Keyword]) -> Result<Setting<'a>, Fault> {
+    /// The recursion is bounded, because the grammar is only three blocks deep.
+    fn setting(
+        &mut self,
+        word: Token,
+        known: &'static [Keyword],
+    ) -> Result<Setting<'a>, ImportError> {
         let Some(keyword) = grammar::find(known, word.text) else {
-            return fault(word.line, misplaced(word, known));
+            return error_at(word.line, misplaced(word, known));
         };
         let value = self.value(keyword)?;
         let mut inside = Vec::new();
         let is_bare =
-            keyword.name == "prefix" && self.words.peek().is_some_and(|it| it.text == ";");
+            keyword.name == "prefix" && self.tokens.peek().is_some_and(|it| it.text == ";");
         if !(keyword.inside.is_empty() || is_bare) {
             self.expect("{")?;
             while !self.skip("}") {
                 let Some(next) = self.next() else {
                     let problem = format!("this {} block does not end: add \"}};\"", keyword.name);
-                    return fault(word.line, problem);
+                    return error_at(word.line, problem);
                 };
                 inside.push(self.setting(next, keyword.inside)?);
             }
@@ -128,7 +134,7 @@ impl<'a, W: Iterator<Item = Word<'a>>> Parser<'a, W> {
         Ok(Setting { line: word.line, name: keyword.name, value, inside })
     }
 
-    fn value(&mut self, keyword: &Keyword) -> Result<Value<'a>, Fault> {
+    fn value(&mut self, keyword: &Keyword) -> Result<Value<'a>, ImportError> {
         const ADDRESS: &str = "an IPv6 address";
         let name = keyword.name;
         let address = |word: &str| word.parse::<Ipv6Addr>().ok();
@@ -146,11 +152,11 @@ impl<'a, W: Iterator<Item = Word<'a>>> Parser<'a, W> {
                     number(word).or(choice(word, &[("infinity", u32::MAX)]))
                 })?)
             }
-            Form::Preference => Value::Word(self.take(name, "low, medium or high", |word| {
+            Form::Preference => Value::Name(self.take(name, "low, medium or high", |word| {
                 let levels = ["low", "medium", "high"].map(|level| (level, level));
                 choice(word, &levels).or(choice(word, &[("-1", "low")]))
             })?),
-            Form::Name => Value::Word(self.take(name, "a name", Some)?),
+            Form::Name => Value::Name(self.take(name, "a name", Some)?),
             Form::Prefix | Form::Address => {
                 let address = self.take(name, ADDRESS, address)?;
                 Value::Prefix(address, self.length(name, keyword.form == Form::Prefix)?)
@@ -170,29 +176,34 @@ impl<'a, W: Iterator<Item = Word<'a>>> Parser<'a, W> {
         })
     }
 
-    fn length(&mut self, name: &str, is_required: bool) -> Result<u8, Fault> {
+    fn length(&mut self, name: &str, is_required: bool) -> Result<u8, ImportError> {
         match self.skip("/") {
             true => self.take(name, "a length of 0 to 128", |word| {
                 u8::try_from(number(word)?).ok().filter(|length| *length <= 128)
             }),
-            false if is_required => fault(self.last.line, format!("{name} takes ADDRESS/LENGTH")),
+            false if is_required => {
+                error_at(self.last.line, format!("{name} takes ADDRESS/LENGTH"))
+            }
             false => Ok(128),
         }
     }
 
-    /// What `read` makes of the next word, which keyword `name` wants to be `wanted`.
+    /// Parses the next token with `read`. On failure, the error states that keyword `name` takes
+    /// `wanted`.
     fn take<T>(
         &mut self,
         name: &str,
         wanted: &str,
         read: impl Fn(&'a str) -> Option<T>,
-    ) -> Result<T, Fault> {
+    ) -> Result<T, ImportError> {
         let Some(word) = self.next() else {
-            return fault(self.last.line, format!("{name} takes {wanted}, but the file ends"));
+            return error_at(self.last.line, format!("{name} takes {wanted}, but the file ends"));
         };
         match read(word.text).filter(|_| !word.is_punctuation()) {
             Some(value) => Ok(value),
-            None => fault(word.line, format!("{name} takes {wanted}, not {}", quoted(word.text))),
+            None => {
+                error_at(word.line, format!("{name} takes {wanted}, not {}", quoted(word.text)))
+            }
         }
     }
 
@@ -201,16 +212,16 @@ impl<'a, W: Iterator<Item = Word<'a>>> Parser<'a, W> {
         name: &str,
         wanted: &str,
         read: impl Fn(&'a str) -> Option<T>,
-    ) -> Result<Vec<T>, Fault> {
+    ) -> Result<Vec<T>, ImportError> {
         let mut values = vec![self.take(name, wanted, &read)?];
-        while self.words.peek().is_some_and(|word| !word.is_punctuation()) {
+        while self.tokens.peek().is_some_and(|word| !word.is_punctuation()) {
             values.push(self.take(name, wanted, &read)?);
         }
         Ok(values)
     }
 }
 
-fn misplaced(word: Word, known: &[Keyword]) -> String {
+fn misplaced(word: Token, known: &[Keyword]) -> String {
     let shown = quoted(word.text);
     if word.is_punctuation() {
         return format!("{shown} stands where a keyword should: check the braces and semicolons");

@@ -17,7 +17,7 @@ interface eth0.7 {
 };
 ";
 
-/// Checks on the way that sixhop takes the result.
+/// Imports a file, and asserts that sixhop accepts the result.
 fn imported(file: &[u8]) -> Result<Import, String> {
     let import = import(file, "file").map_err(|error| error.to_string())?;
     if let Err(error) = Config::from_toml(&import.configuration) {
@@ -108,7 +108,7 @@ fn what_radvd_refuses_is_an_error_at_its_line() {
 }
 
 #[test]
-fn what_will_differ_draws_a_warning_at_its_line() {
+fn a_setting_without_an_equivalent_causes_a_warning_at_its_line() {
     for (settings, warning, written) in [
         ("clients { fe80::1; !fe80::2; };", "clients has no equivalent", ""),
         ("abro fd00::1/64 { AdvVersionLow 1; };", "abro has no equivalent", ""),
@@ -142,7 +142,7 @@ fn mobile_intervals_are_raised() {
 }
 
 #[test]
-fn a_nat64_prefix_of_a_later_radvd_is_taken() {
+fn a_nat64_prefix_of_a_later_radvd_is_accepted() {
     let import = with("nat64prefix 64:ff9b::/96 { AdvValidLifetime 800; };").unwrap();
     let table = "advertise.nat64]]\nprefix = \"64:ff9b::/96\"\nlifetime = \"800s\"\n";
     assert!(import.configuration.ends_with(table), "{import:?}");

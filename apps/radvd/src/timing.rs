@@ -1,15 +1,15 @@
-//! An interface's intervals and limits: what radvd checks when it takes up the device.
+//! An interface's intervals, and the range checks that radvd makes when it sets up the device.
 
 use std::ops::RangeInclusive;
 
-use crate::{Fault, fault, notes::Notes, output::Output, parse::Setting};
+use crate::{ImportError, error_at, output::Output, parse::Setting, warnings::Warnings};
 
 pub const DEFAULT_MAX_INTERVAL: f64 = 600.0;
 const MAX: &str = "MaxRtrAdvInterval";
 const MIN: &str = "MinRtrAdvInterval";
 const LIFETIME: &str = "AdvDefaultLifetime";
 
-/// In seconds, with radvd's defaults.
+/// An interface's intervals and router lifetime in seconds, with radvd's defaults.
 pub struct Timing {
     max: f64,
     min: f64,
@@ -25,7 +25,7 @@ impl Timing {
     }
 
     /// Fails where radvd would refuse to advertise on the interface.
-    pub fn check(&self, interface: &Setting) -> Result<(), Fault> {
+    pub fn check(&self, interface: &Setting) -> Result<(), ImportError> {
         let within = |name, value: f64, range: RangeInclusive<f64>| {
             if range.contains(&value) {
                 return Ok(());
@@ -36,7 +36,10 @@ impl Timing {
                 Some(setting) => (setting.line, ""),
                 None => (interface.line_of(MAX), " by default"),
             };
-            fault(line, format!("{name} is {value}{how}, and radvd takes only {least} to {most}"))
+            error_at(
+                line,
+                format!("{name} is {value}{how}, and radvd takes only {least} to {most}"),
+            )
         };
         let is_mobile = ["AdvHomeAgentFlag", "AdvHomeAgentInfo", "AdvIntervalOpt"]
             .into_iter()
@@ -47,7 +50,7 @@ impl Timing {
         within(MIN, self.min, least_min..=0.75 * self.max)?;
         if interface.seconds("MinDelayBetweenRAs").is_some_and(|delay| delay < least_min) {
             let problem = format!("radvd takes no MinDelayBetweenRAs below {least_min}");
-            return fault(interface.line_of("MinDelayBetweenRAs"), problem);
+            return error_at(interface.line_of("MinDelayBetweenRAs"), problem);
         }
         if self.lifetime != 0.0 {
             within(LIFETIME, self.lifetime, self.max.max(1.0)..=9000.0)?;
@@ -62,19 +65,20 @@ impl Timing {
             [("AdvHomeAgentInfo", "AdvHomeAgentFlag"), ("AdvMobRtrSupportFlag", "AdvHomeAgentInfo")]
         {
             if interface.is_on(name) && !interface.is_on(needed) {
-                return fault(interface.line_of(name), format!("{name} needs \"{needed} on\""));
+                return error_at(interface.line_of(name), format!("{name} needs \"{needed} on\""));
             }
         }
         Ok(())
     }
 
-    /// Mobile IPv6's short times are raised to the least that RFC 4861 §6.2.1 allows.
-    pub fn write(&self, interface: &Setting, output: &mut Output, notes: &mut Notes) {
+    /// Writes the intervals. The short ones of Mobile IPv6 are raised to the minimum of RFC 4861
+    /// §6.2.1.
+    pub fn write(&self, interface: &Setting, output: &mut Output, warnings: &mut Warnings) {
         let mut at_least = |name, seconds: f64, least: u64| {
             let millis = (seconds * 1000.0).round() as u64;
             if millis < least {
                 let (line, least) = (interface.line_of(name), least as f64 / 1000.0);
-                notes.warn(
+                warnings.warn(
                     line,
                     format!("{name} is raised to {least}s, the least that sixhop takes"),
                 );

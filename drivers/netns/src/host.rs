@@ -1,4 +1,4 @@
-//! A namespace as a Linux host that configures itself.
+//! Uses a namespace as a Linux host that configures itself with SLAAC.
 
 use std::net::Ipv6Addr;
 
@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use crate::{Namespace, PATIENCE, wait_for};
 
-/// What Linux has made of a Router Advertisement.
+/// What a Linux host has configured from a Router Advertisement.
 #[derive(Clone, Copy, Debug)]
 pub struct Autoconfigured {
     /// The host's address.

@@ -1,8 +1,9 @@
 //! Private network namespaces, and programs that run in them, for the demo, the tests and the
 //! benchmark.
 //!
-//! Nothing made here has a name on the machine or outlives its owner, even one that is killed: a
-//! namespace is held by a descriptor, and a child dies with its parent.
+//! Nothing that this crate creates is visible by name on the host, or outlives the process, even if
+//! that is killed. A namespace is held only by a file descriptor, and a child process is killed
+//! when its parent exits.
 //!
 //! ```no_run
 //! use sixhop_netns::{Namespace, Veth};
@@ -24,7 +25,7 @@ mod wait;
 
 pub use host::{Autoconfigured, wait_for_slaac};
 pub use namespace::{Namespace, Veth, enter_user_namespace};
-pub use needs::{Need, SYSTEM_PYTHON, cores, find_program, require};
+pub use needs::{Need, SYSTEM_PYTHON, cores, find_program, report_skipped, require};
 pub use process::{Output, Process, command, output};
 pub use rustix::process::Signal;
 pub use wait::{PATIENCE, wait_for, wait_until};

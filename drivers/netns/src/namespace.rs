@@ -14,26 +14,26 @@ use rustix::thread::{LinkNameSpaceType, UnshareFlags, move_into_link_name_space,
 
 use crate::{Output, PATIENCE, Process, command, output};
 
-/// A network namespace with the kernel's default settings. It goes, with its devices, when the
-/// last clone is dropped and the last process and socket in it have gone.
+/// A network namespace with the kernel's default settings. It is destroyed, with its devices, when
+/// the last clone is dropped and no process or socket remains in it.
 #[derive(Clone, Debug)]
 pub struct Namespace(Arc<File>);
 
 impl Namespace {
-    /// Makes a namespace that has only a loopback device, which is up.
+    /// Creates a namespace that has only a loopback device, which is up.
     pub fn new() -> Result<Self> {
         let file = on_new_thread(|| {
             unshare(UnshareFlags::NEWNET)?;
             File::open("/proc/thread-self/ns/net")
         })
-        .context("cannot make a network namespace (cure: run as root)")?;
+        .context("cannot create a network namespace (fix: run as root)")?;
         let namespace = Self(Arc::new(file));
         namespace.run("ip link set lo up")?;
         Ok(namespace)
     }
 
     /// Runs `work` on a thread inside the namespace. Sockets that it opens and threads that it
-    /// starts stay inside. /sys/class/net does not follow: it shows the machine's devices.
+    /// starts stay inside. /sys/class/net still shows the host's devices.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> Result<T> {
         on_new_thread(|| {
             self.join().context("cannot enter a network namespace")?;
@@ -53,8 +53,8 @@ impl Namespace {
         command
     }
 
-    /// Runs a line such as `ip link show`, which must succeed, and gives its standard output.
-    /// The line is split at white space; no shell sees it.
+    /// Runs a command line such as `ip link show`, which must succeed, and returns its standard
+    /// output. The line is split at white space, without a shell.
     pub fn run(&self, line: &str) -> Result<String> {
         self.try_run(line)?.success()
     }
@@ -89,7 +89,8 @@ impl Namespace {
         to.run(&format!("ip link set dev {name} up")).map(drop)
     }
 
-    /// A path by which a child such as `ip` or `nsenter` can name the namespace.
+    /// Returns a path with which a child process such as `ip` or `nsenter` can refer to the
+    /// namespace.
     pub fn path(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())
     }
@@ -106,7 +107,7 @@ impl Namespace {
     }
 }
 
-/// How to make a veth pair.
+/// The settings of a new veth pair.
 #[derive(Clone, Copy, Debug)]
 pub struct Veth {
     /// The number of receive queues, and of transmit queues, at each end. The default is 1.
@@ -120,7 +121,7 @@ impl Default for Veth {
 }
 
 impl Veth {
-    /// Makes a pair whose ends have these namespaces and names, and brings both up.
+    /// Creates a pair whose ends have these namespaces and names, and brings both ends up.
     pub fn join(self, near: (&Namespace, &str), far: (&Namespace, &str)) -> Result<()> {
         let queues = format!("numrxqueues {0} numtxqueues {0}", self.queues);
         near.0.run(&format!(
@@ -136,16 +137,16 @@ impl Veth {
     }
 }
 
-/// Makes this process root of a new user namespace, where it may make network namespaces without
-/// any privilege on the machine. The kernel allows it only before a second thread is started.
+/// Makes this process root of a new user namespace, where it can create network namespaces without
+/// any privilege on the host. The kernel allows this only while the process has a single thread.
 pub fn enter_user_namespace() -> Result<()> {
     let (user, group) = (geteuid().as_raw(), getegid().as_raw());
-    // With a network namespace of its own, the process cannot touch the machine's by mistake.
+    // In its own network namespace, the process cannot change the host's network by mistake.
     unshare(UnshareFlags::NEWUSER | UnshareFlags::NEWNET)
         .and_then(|()| fs::write("/proc/self/setgroups", "deny"))
         .and_then(|()| fs::write("/proc/self/uid_map", format!("0 {user} 1")))
         .and_then(|()| fs::write("/proc/self/gid_map", format!("0 {group} 1")))
-        .context("this machine does not let a user make a user namespace (cure: use sudo)")
+        .context("this system does not let a user create a user namespace (fix: use sudo)")
 }
 
 #[allow(unsafe_code)]
@@ -155,7 +156,8 @@ fn unshare(namespaces: UnshareFlags) -> io::Result<()> {
     Ok(unsafe { unshare_unsafe(namespaces) }?)
 }
 
-/// A namespace belongs to a thread, so using a new one leaves the caller where it was.
+/// Runs `work` on a new thread. A network namespace is a property of a thread, so the caller's is
+/// not changed.
 fn on_new_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     thread::scope(|scope| scope.spawn(work).join()).unwrap_or_else(|why| panic::resume_unwind(why))
 }

@@ -1,4 +1,4 @@
-//! What a test or the demo needs from the machine, and what to do when it is missing.
+//! Checks for the privileges and programs that a test or the demo needs.
 
 use std::env;
 use std::fs::File;
@@ -13,17 +13,19 @@ use crate::{Namespace, PATIENCE, command, output};
 /// The Python that sees the modules of Debian's packages.
 pub const SYSTEM_PYTHON: &str = "/usr/bin/python3";
 
-/// Something that not every machine or user has.
+/// A requirement that not every system or user meets.
 #[derive(Clone, Copy, Debug)]
 pub enum Need {
-    /// The right to make network namespaces, and `ip` to set them up.
+    /// The privilege to create network namespaces, and `ip` to configure them.
     Namespaces,
     /// [`Need::Namespaces`], and access to /dev/net/tun.
     Tap,
     /// [`Need::Namespaces`], and the right to load XDP programs.
     Xdp,
-    /// To be the machine's own root, who can become another user.
+    /// Being root on the host, and so able to switch to another user.
     Root,
+    /// A build with debug assertions.
+    DebugBuild,
     /// At least this many cores to run on.
     Cores(usize),
     /// A program, by its name or its path.
@@ -33,7 +35,7 @@ pub enum Need {
 }
 
 impl Need {
-    /// Fails, with the cure, if the need is not met.
+    /// Fails if the requirement is not met, with a message that explains how to meet it.
     pub fn check(self) -> Result<()> {
         match self {
             Need::Namespaces => {
@@ -43,7 +45,7 @@ impl Need {
             Need::Tap => {
                 Need::Namespaces.check()?;
                 File::options().read(true).write(true).open("/dev/net/tun").map(drop).context(
-                    "cannot open /dev/net/tun (cure: `sudo modprobe tun; \
+                    "cannot open /dev/net/tun (fix: `sudo modprobe tun; \
                      sudo chmod 0666 /dev/net/tun`, its usual mode)",
                 )
             }
@@ -52,7 +54,11 @@ impl Need {
                 Need::Root.check().context("cannot load XDP programs")
             }
             Need::Root => {
-                ensure!(is_real_root(), "this needs root (cure: use sudo)");
+                ensure!(is_real_root(), "this needs root (fix: use sudo)");
+                Ok(())
+            }
+            Need::DebugBuild => {
+                ensure!(cfg!(debug_assertions), "this needs a debug build (fix: omit --release)");
                 Ok(())
             }
             Need::Cores(count) => {
@@ -64,42 +70,46 @@ impl Need {
                 let tried = output(command(SYSTEM_PYTHON).args(["-c", &import]), PATIENCE);
                 ensure!(
                     tried.is_ok_and(|it| it.status.success()),
-                    "{module} is not installed (cure: `sudo apt-get install python3-{module}`)"
+                    "{module} is not installed (fix: `sudo apt-get install python3-{module}`)"
                 );
                 Ok(())
             }),
             Need::Program(name) => find_program(name).map(drop).with_context(|| {
-                format!(
-                    "`{name}` is not installed (cure: `sudo apt-get install {}`)",
-                    package(name)
-                )
+                format!("`{name}` is not installed (fix: `sudo apt-get install {}`)", package(name))
             }),
         }
     }
 }
 
-/// Whether a test can run: `if !require(&[Need::Xdp]) { return; }`. If it cannot, this says on
-/// standard error that the test is skipped.
+/// Returns whether a test can run: `if !require(&[Need::Xdp]) { return; }`. If it cannot, the test
+/// is reported as skipped on standard error.
 ///
 /// # Panics
 ///
-/// In place of skipping when `CI=true`, so that CI cannot pass by running nothing.
+/// Panics instead of skipping when `CI=true`, so that CI cannot pass by running nothing.
 #[must_use]
 pub fn require(needs: &[Need]) -> bool {
     let Err(why) = needs.iter().try_for_each(|need| need.check()) else { return true };
     assert!(env::var("CI").as_deref() != Ok("true"), "CI must run this test, but {why:#}");
-    let thread = std::thread::current();
-    // Not `eprintln!`, whose output the test runner hides when a test passes.
-    let _ = writeln!(io::stderr(), "skipped {}: {why:#}", thread.name().unwrap_or("a test"));
+    report_skipped(format_args!("{why:#}"));
     false
 }
 
-/// Looks for a program on the `PATH`, and in the `sbin` folders that a user's `PATH` often lacks.
+/// Reports on standard error that the current test is skipped. Call it directly only for third-party
+/// data, which CI does not have either.
+pub fn report_skipped(why: impl std::fmt::Display) {
+    let thread = std::thread::current();
+    // Not `eprintln!`, whose output the test runner hides when a test passes.
+    let _ = writeln!(io::stderr(), "skipped {}: {why}", thread.name().unwrap_or("a test"));
+}
+
+/// Looks for a program on the `PATH`, and in the `sbin` directories that a user's `PATH` often
+/// lacks.
 pub fn find_program(name: &str) -> Option<PathBuf> {
     let path = env::var_os("PATH").unwrap_or_default();
     env::split_paths(&path)
         .chain(["/usr/sbin", "/sbin"].map(PathBuf::from))
-        .map(|folder| folder.join(name))
+        .map(|directory| directory.join(name))
         .find(|file| file.is_file())
 }
 
@@ -109,7 +119,7 @@ pub fn cores() -> Vec<usize> {
     (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect()
 }
 
-/// The kernel gives BPF only to the machine's own root, not to that of a user namespace.
+/// The kernel allows BPF only for the host's root, not for the root of a user namespace.
 fn is_real_root() -> bool {
     let maps_every_user = std::fs::read_to_string("/proc/self/uid_map")
         .map_or(true, |map| map.split_whitespace().eq(["0", "0", "4294967295"]));

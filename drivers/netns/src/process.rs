@@ -4,12 +4,13 @@ use std::ffi::OsStr;
 use std::io::{self, Read};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{fmt, mem};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use crossbeam_channel::{Sender, bounded};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use rustix::process::{
@@ -18,8 +19,9 @@ use rustix::process::{
 
 use crate::{PATIENCE, find_program, wait_for, wait_until};
 
-/// A command with no input, whose output is captured and in English, and which is killed when the
-/// thread that starts it ends. [`Process::spawn`] and [`output`] give it a thread of its own.
+/// Returns a command without input, whose output is captured and in English. The child is killed
+/// when the thread that starts it exits, so [`Process::spawn`] and [`output`] start it from a
+/// dedicated thread.
 pub fn command(program: impl AsRef<OsStr>) -> Command {
     let program = program.as_ref();
     let found = program.to_str().filter(|name| !name.contains('/')).and_then(find_program);
@@ -39,12 +41,12 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
     command
 }
 
-/// Runs a [`command`] to its end, or kills it and fails at the time limit.
+/// Runs a [`command`] to completion. At the time limit, kills it and fails.
 pub fn output(command: &mut Command, limit: Duration) -> Result<Output> {
     Process::spawn(command)?.wait(limit)
 }
 
-/// How a program ended, and what it printed. It displays all of that.
+/// A program's exit status and output. `Display` shows all of it.
 #[derive(Clone, Debug)]
 pub struct Output {
     /// The command line.
@@ -58,7 +60,8 @@ pub struct Output {
 }
 
 impl Output {
-    /// The standard output if the status is 0, or else an error that shows everything.
+    /// Returns the standard output if the status is 0, or else an error with the status and all
+    /// output.
     pub fn success(self) -> Result<String> {
         ensure!(self.status.success(), "{self}");
         Ok(self.stdout)
@@ -79,21 +82,22 @@ pub struct Process {
     stdout: Capture,
     stderr: Capture,
     /// Dropping this ends the thread that is the child's parent.
-    _parent: mpsc::Sender<()>,
+    _parent: Sender<()>,
 }
 
 impl Process {
-    /// Starts a [`command`], which is used up by that. The child gets a process group of its own,
-    /// so that Ctrl-C reaches only its owner.
+    /// Starts a [`command`], and leaves an empty one in its place. The child gets its own process
+    /// group, so that Ctrl-C reaches only its parent.
     pub fn spawn(command: &mut Command) -> Result<Self> {
         let mut command = mem::replace(command, Command::new(""));
         command.process_group(0);
         let words = [command.get_program()].into_iter().chain(command.get_args());
         let line = words.map(OsStr::to_string_lossy).collect::<Vec<_>>().join(" ");
 
-        // The kernel kills the child when its parent *thread* ends, and the caller's may end early.
-        let (started, child) = mpsc::channel();
-        let (parent, dropped) = mpsc::channel();
+        // The kernel kills the child when its parent *thread* exits, and the calling thread may
+        // exit early.
+        let (started, child) = bounded(1);
+        let (parent, dropped) = bounded(1);
         thread::spawn(move || {
             let _ = started.send(command.spawn());
             drop(command);
@@ -120,13 +124,14 @@ impl Process {
         self.stderr.text()
     }
 
-    /// Whether it has not ended yet.
+    /// Returns whether the process is still running.
     pub fn is_running(&mut self) -> bool {
         matches!(self.child.try_wait(), Ok(None))
     }
 
-    /// Waits for a whole line that contains `text`, on standard output or error, and gives the
-    /// first one since the start. Fails at once if the program ends without it.
+    /// Waits for a complete line that contains `text`, on standard output or error, and returns the
+    /// first such line since the start. Fails immediately if the program exits without printing
+    /// one.
     pub fn wait_for_line(&mut self, text: &str, limit: Duration) -> Result<String> {
         wait_for(&format!("a line with `{text}`"), limit, || {
             let more_may_come = !self.has_ended();
@@ -139,21 +144,22 @@ impl Process {
 
     /// Sends a signal, unless the program has ended.
     pub fn signal(&mut self, signal: Signal) -> Result<()> {
-        // Until the child is waited for, its id cannot pass to another process.
+        // The process ID cannot be reused until the child has been waited for.
         if self.is_running() {
             kill_process(Pid::from_child(&self.child), signal)?;
         }
         Ok(())
     }
 
-    /// Waits for the end, or kills the program and fails at the time limit.
+    /// Waits until the program exits. At the time limit, kills it and fails.
     pub fn wait(mut self, limit: Duration) -> Result<Output> {
-        wait_until("its end", limit, || Ok(self.has_ended())).map_err(|why| self.explain(why))?;
+        wait_until("it to exit", limit, || Ok(self.has_ended()))
+            .map_err(|why| self.explain(why))?;
         let status = self.child.wait()?;
         Ok(Output { line: self.line.clone(), status, stdout: self.stdout(), stderr: self.stderr() })
     }
 
-    /// Sends a signal and waits for the end.
+    /// Sends a signal and waits until the program exits.
     pub fn stop(mut self, signal: Signal) -> Result<Output> {
         self.signal(signal)?;
         self.wait(PATIENCE)

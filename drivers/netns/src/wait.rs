@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
-/// A time limit for anything that should be quick, long enough for a heavily loaded machine.
+/// The timeout for anything that should be quick. It is long enough for a heavily loaded system.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
-/// Calls `probe` until it gives a value or an error. `what` ends the sentence "waiting for ...".
+/// Calls `probe` until it returns a value or an error. `what` completes the phrase "waiting for
+/// ...".
 pub fn wait_for<T>(
     what: &str,
     limit: Duration,
@@ -28,7 +29,7 @@ pub fn wait_for<T>(
     }
 }
 
-/// Calls `holds` until it gives true or an error.
+/// Calls `holds` until it returns true or an error.
 pub fn wait_until(
     what: &str,
     limit: Duration,

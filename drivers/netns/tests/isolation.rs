@@ -1,4 +1,4 @@
-//! The lab's own promises: isolation, time limits, and children that do not linger.
+//! The guarantees of this crate: isolation, timeouts, and child processes that do not linger.
 
 use std::path::Path;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use anyhow::Result;
 use sixhop_netns::{Namespace, Need, PATIENCE, Process, Signal, Veth, command, output, require};
 
 #[test]
-fn a_veth_pair_joins_two_namespaces_and_an_end_can_move_to_a_third() -> Result<()> {
+fn a_veth_pair_connects_whichever_namespaces_hold_its_ends() -> Result<()> {
     if !require(&[Need::Namespaces, Need::Program("ping")]) {
         return Ok(());
     }
@@ -43,7 +43,7 @@ fn errors_show_what_the_program_printed() -> Result<()> {
 }
 
 #[test]
-fn a_child_outlives_the_thread_that_started_it_but_not_its_handle() -> Result<()> {
+fn a_child_lives_exactly_as_long_as_its_handle() -> Result<()> {
     let start = || Process::spawn(command("sleep").arg("600"));
     let process = std::thread::spawn(start).join().unwrap()?;
     let status = process.stop(Signal::TERM)?.status;

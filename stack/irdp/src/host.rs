@@ -1,4 +1,4 @@
-//! The host's part (§5): solicitations, and the default router list.
+//! The host side (RFC 1256 §5): solicitations and the default router list.
 
 use std::{cmp::Reverse, collections::BTreeMap, mem, net::Ipv4Addr, time::Duration};
 
@@ -11,7 +11,7 @@ const MAX_SOLICITATION_DELAY: Duration = Duration::from_secs(1);
 const SOLICITATION_INTERVAL: Duration = Duration::from_secs(3);
 const MAX_SOLICITATIONS: u8 = 3;
 
-/// The most advertised addresses that a host keeps.
+/// The maximum number of advertised routers that a host keeps.
 pub const MAX_ROUTERS: usize = 256;
 
 /// The variables of §5.1.
@@ -32,12 +32,12 @@ pub struct DefaultRouter {
     pub address: Ipv4Addr,
     /// Higher is better.
     pub preference: i32,
-    /// When it is discarded: never, if it was configured.
+    /// When the entry expires. A configured entry never does.
     pub expires: Instant,
 }
 
 impl DefaultRouter {
-    /// All of it but the timer.
+    /// Returns the address and the preference.
     pub fn entry(&self) -> Entry {
         Entry { address: self.address, preference: self.preference }
     }
@@ -47,7 +47,7 @@ impl DefaultRouter {
     }
 }
 
-/// One interface of a host.
+/// The state of Router Discovery on one interface of a host.
 #[derive(Debug)]
 pub struct Host {
     config: HostConfig,
@@ -58,6 +58,7 @@ pub struct Host {
     soliciting: Option<Soliciting>,
 }
 
+/// The progress of the initial solicitations.
 #[derive(Debug, Clone, Copy)]
 struct Soliciting {
     source: Ipv4Addr,
@@ -82,13 +83,13 @@ impl Host {
         routers
     }
 
-    /// The router to use.
+    /// Returns the router that the default route should use.
     pub fn best(&self) -> Option<Ipv4Addr> {
         self.best
     }
 
-    /// Follows the interface. Solicitations wait until it has an address, since no answer could
-    /// be processed before that (§5.3).
+    /// Updates the state of the interface. Solicitations wait until it has an address, because an
+    /// advertisement could not be processed before that (§5.3).
     pub fn set_link(&mut self, now: Instant, link: Link) {
         let before = mem::replace(&mut self.link, link);
         let link = &self.link;
@@ -107,7 +108,7 @@ impl Host {
         self.choose();
     }
 
-    /// Takes an IPv4 packet.
+    /// Processes a received IPv4 packet.
     pub fn receive(&mut self, now: Instant, packet: &[u8]) -> Result<(), Discard> {
         let Message::Advertisement { lifetime, mut entries } = Datagram::parse(packet)?.message
         else {
@@ -130,13 +131,13 @@ impl Host {
         Ok(())
     }
 
-    /// When [`Self::poll`] is next needed.
+    /// Returns when [`Self::poll`] must next be called.
     pub fn deadline(&self) -> Instant {
         let solicitation = self.soliciting.map_or(Instant::NEVER, |it| it.next);
         self.routers.values().map(|router| router.expires).fold(solicitation, Instant::min)
     }
 
-    /// Discards the entries that have expired, and gives the solicitation if one is due.
+    /// Removes expired entries, and returns a solicitation if one is due.
     pub fn poll(&mut self, now: Instant) -> Option<Datagram> {
         self.expire(now);
         let Soliciting { source, left, .. } = self.soliciting.take_if(|it| it.next <= now)?;
@@ -148,7 +149,7 @@ impl Host {
         Some(Datagram { source, destination, message: Message::Solicitation })
     }
 
-    /// Discards what has expired, then the least preferred of what there is no room for.
+    /// Removes expired entries, and then the least preferred entries beyond the limit.
     fn expire(&mut self, now: Instant) {
         self.routers.retain(|_, router| router.expires > now);
         let mut learned: Vec<_> = self.routers.values().copied().collect();
@@ -169,7 +170,8 @@ impl Host {
         self.best = usable.min_by_key(|router| Reverse(self.rank(router))).map(|it| it.address);
     }
 
-    /// Among equals the router in use comes first, so that the route does not flap.
+    /// Returns the sort key of a router. Among equal preferences the current router wins, so that
+    /// the route does not flap.
     fn rank(&self, router: &DefaultRouter) -> (i32, bool) {
         (router.preference, self.best == Some(router.address))
     }

@@ -1,8 +1,8 @@
 //! ICMP Router Discovery for IPv4 (RFC 1256), on one interface.
 //!
-//! It stands apart from the rest of the engine, since IPv4 itself stays with the kernel. A
-//! [`Router`] or a [`Host`] is told of its [`Link`] and of the packets that arrive, and is polled
-//! at its deadline for the [`Datagram`]s to send.
+//! This crate is separate from the IPv6 stack, because the kernel handles IPv4 itself. The caller
+//! passes the state of the [`Link`] and the received packets to a [`Router`] or a [`Host`], and
+//! polls it at its deadline for the [`Datagram`]s to send.
 
 mod host;
 mod link;

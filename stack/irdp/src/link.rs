@@ -1,4 +1,4 @@
-//! What the kernel says of the interface.
+//! The state of the interface, as the kernel reports it.
 
 use std::net::Ipv4Addr;
 
@@ -22,7 +22,7 @@ impl Address {
         (address.to_bits() ^ self.subnet.to_bits()) & !self.host_bits() == 0
     }
 
-    /// A subnet of one or two addresses has none for broadcast (RFC 3021).
+    /// A /31 or /32 has no broadcast address (RFC 3021).
     fn broadcasts_to(self, address: Ipv4Addr) -> bool {
         self.prefix_length < 31 && address.to_bits() == self.subnet.to_bits() | self.host_bits()
     }
@@ -44,7 +44,7 @@ pub struct Link {
 }
 
 impl Link {
-    /// Whether `address` can be another node's in one of the interface's subnets.
+    /// Returns whether `address` can belong to another node in one of the interface's subnets.
     pub fn is_neighbor(&self, address: Ipv4Addr) -> bool {
         self.addresses.iter().any(|own| own.covers(address))
             && !self.addresses.iter().any(|own| own.local == address)
@@ -59,7 +59,8 @@ impl Link {
         self.addresses.iter().any(|own| other.addresses.iter().any(|it| own.covers(it.subnet)))
     }
 
-    /// Where to send what is meant for `group`.
+    /// Returns the destination for a message to `group`: the group itself, or the broadcast
+    /// address.
     pub(super) fn destination(&self, group: Ipv4Addr, broadcast: bool) -> Ipv4Addr {
         if broadcast || !self.multicast { Ipv4Addr::BROADCAST } else { group }
     }

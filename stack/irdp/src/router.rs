@@ -1,4 +1,4 @@
-//! The router's part (§4): periodic, solicited and final advertisements.
+//! The router side (RFC 1256 §4): periodic, solicited and final advertisements.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -17,7 +17,7 @@ const MAX_INITIAL_ADVERT_INTERVAL: Duration = Duration::from_secs(16);
 const MAX_INITIAL_ADVERTISEMENTS: u8 = 3;
 const MAX_RESPONSE_DELAY: Duration = Duration::from_secs(2);
 
-/// The times of §4.1, each within its range.
+/// The intervals and the lifetime of §4.1, each within its valid range.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Timing {
     max_interval: Duration,
@@ -35,7 +35,8 @@ pub struct OutOfRange {
 }
 
 impl Timing {
-    /// What is not given has its default. The lifetime is rounded up to whole seconds.
+    /// Validates the values, and uses the default for any that is not given. The lifetime is
+    /// rounded up to whole seconds.
     pub fn new(
         max_interval: Option<Duration>,
         min_interval: Option<Duration>,
@@ -65,36 +66,36 @@ pub struct RouterConfig {
     pub excluded: BTreeSet<Ipv4Addr>,
     /// The PreferenceLevel of particular addresses.
     pub preferences: BTreeMap<Ipv4Addr, i32>,
-    /// That of the others.
+    /// The PreferenceLevel of all other addresses.
     pub preference: i32,
 }
 
-/// How a valid solicitation came.
+/// How a valid solicitation was addressed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Solicited {
-    /// As the settings expect.
+    /// In the way that the configuration expects.
     AsConfigured,
-    /// By broadcast from this host, although advertisements are multicast. That is worth a line
-    /// in the log (§4.3).
+    /// By broadcast from this host, although advertisements are multicast. §4.3 suggests logging
+    /// this.
     ByBroadcast(Ipv4Addr),
 }
 
-/// One interface of a router.
+/// The state of Router Discovery on one interface of a router.
 #[derive(Debug)]
 pub struct Router {
     config: RouterConfig,
     rng: StdRng,
     link: Link,
     /// Whether forwarding has been turned off.
-    retired: bool,
-    /// What is being advertised. While that is nothing, no timer runs.
+    forwarding_turned_off: bool,
+    /// The addresses that are being advertised. No timer runs while this is empty.
     entries: Vec<Entry>,
     next_periodic: Instant,
     initial_left: u8,
     answer: Option<Answer>,
 }
 
-/// The one advertisement that answers all solicitations until it is sent.
+/// A pending advertisement, which answers all solicitations that arrive before it is sent.
 #[derive(Debug, Clone, Copy)]
 struct Answer {
     due: Instant,
@@ -108,7 +109,7 @@ impl Router {
             config,
             rng: StdRng::from_seed(seed),
             link: Link::default(),
-            retired: false,
+            forwarding_turned_off: false,
             entries: Vec::new(),
             next_periodic: Instant::NEVER,
             initial_left: 0,
@@ -121,12 +122,14 @@ impl Router {
         &self.entries
     }
 
-    /// Follows the interface, and gives the advertisements that withdraw what it has lost.
+    /// Updates the state of the interface, and returns the advertisements that withdraw the
+    /// addresses that it has lost.
     ///
-    /// A system that has never forwarded is advertised, as its operator asked. One whose
-    /// forwarding is turned off has become a host, until that is turned on again.
+    /// A system that has never forwarded is still advertised, because the operator asked for it. A
+    /// system whose forwarding is turned off is treated as a host until it is turned on again.
     pub fn set_link(&mut self, now: Instant, link: Link) -> Vec<Datagram> {
-        self.retired = !link.forwarding && (self.retired || self.link.forwarding);
+        self.forwarding_turned_off =
+            !link.forwarding && (self.forwarding_turned_off || self.link.forwarding);
         self.link = link;
         let wanted = self.wanted();
         let mut lost = mem::replace(&mut self.entries, wanted);
@@ -147,7 +150,7 @@ impl Router {
         let mut seen = excluded.clone();
         let addresses = self.link.addresses.iter().map(|it| it.local);
         addresses
-            .filter(|address| self.link.up && !self.retired && seen.insert(*address))
+            .filter(|address| self.link.up && !self.forwarding_turned_off && seen.insert(*address))
             .map(|address| Entry {
                 address,
                 preference: *preferences.get(&address).unwrap_or(preference),
@@ -155,7 +158,7 @@ impl Router {
             .collect()
     }
 
-    /// Takes an IPv4 packet.
+    /// Processes a received IPv4 packet.
     pub fn receive(&mut self, now: Instant, packet: &[u8]) -> Result<Solicited, Discard> {
         let Datagram { source, destination, message } = Datagram::parse(packet)?;
         if message != Message::Solicitation || self.entries.is_empty() {
@@ -175,12 +178,12 @@ impl Router {
         self.answer.get_or_insert(Answer { due, broadcast }).broadcast |= broadcast;
     }
 
-    /// When [`Self::poll`] is next needed.
+    /// Returns when [`Self::poll`] must next be called.
     pub fn deadline(&self) -> Instant {
         self.next_periodic.min(self.answer.map_or(Instant::NEVER, |answer| answer.due))
     }
 
-    /// The advertisements that are due.
+    /// Returns the advertisements that are due.
     pub fn poll(&mut self, now: Instant) -> Vec<Datagram> {
         if self.deadline() > now {
             return Vec::new();
@@ -196,7 +199,7 @@ impl Router {
         self.advertisements(&self.entries, lifetime, broadcast)
     }
 
-    /// The final advertisements.
+    /// Returns the final advertisements, which have a lifetime of 0.
     pub fn stop(self) -> Vec<Datagram> {
         self.advertisements(&self.entries, 0, false)
     }
@@ -204,7 +207,7 @@ impl Router {
     fn advertisements(&self, entries: &[Entry], lifetime: u16, broadcast: bool) -> Vec<Datagram> {
         let destination = self.link.destination(ALL_SYSTEMS, broadcast || self.config.broadcast);
         let advertisement = |entries: &[Entry]| Datagram {
-            // An address that has just been removed speaks for itself if no other is left.
+            // If no address is left, the one that was just removed is the source.
             source: self.entries.first().unwrap_or(&entries[0]).address,
             destination,
             message: Message::Advertisement { lifetime, entries: entries.to_vec() },

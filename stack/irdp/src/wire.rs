@@ -1,4 +1,4 @@
-//! The two messages (§3) in their IPv4 packets, and the checks that need no state (§4.2, §5.2).
+//! The format of the two messages (RFC 1256 §3), and the stateless validity checks (§4.2, §5.2).
 
 use std::net::Ipv4Addr;
 
@@ -63,7 +63,7 @@ pub struct Datagram {
     pub message: Message,
 }
 
-/// How many entries fit one advertisement.
+/// Returns the number of entries that fit in one advertisement.
 pub(super) fn entries_within(mtu: u32) -> usize {
     let room = (mtu as usize).saturating_sub(IP_HEADER + ICMP_HEADER);
     (room / (usize::from(ENTRY_WORDS) * 4)).clamp(1, u8::MAX.into())
@@ -90,7 +90,7 @@ impl Datagram {
         packet.as_chunks::<4>().0.get(3).map(|source| Ipv4Addr::from(*source))
     }
 
-    /// The IPv4 packet, with a time to live of 1.
+    /// Encodes the IPv4 packet, with a TTL of 1.
     pub fn emit(&self) -> Vec<u8> {
         let icmp = self.message.emit();
         let [high, low] = ((IP_HEADER + icmp.len()) as u16).to_be_bytes();

@@ -1,4 +1,5 @@
-//! Readers that unpack a file and turn it into UTF-8 as it is read, going by its first bytes.
+//! Streaming readers that decompress a file and convert it to UTF-8. The first bytes identify the
+//! format.
 
 use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
 
@@ -6,9 +7,9 @@ use flate2::read::MultiGzDecoder;
 
 const BUFFER: usize = 64 << 10;
 
-/// Route files shrink up to about a hundredfold, and nothing shrinks more than a thousandfold.
+/// The maximum compression ratio. Route files reach about 100, and gzip cannot exceed about 1000.
 const MAX_EXPANSION: u64 = 500;
-/// Up to this size, a file may have shrunk by any factor.
+/// Up to this decompressed size, any compression ratio is accepted.
 const ALWAYS_UNPACKED: u64 = 16 << 20;
 
 const GZIP: &[u8] = b"\x1f\x8b";
@@ -22,11 +23,12 @@ const REFUSED: [(&[u8], &str); 6] = [
     (b"\0\0\xfe\xff", UTF32),
 ];
 
-/// The text of `file`, which may be `limit` bytes long both before and after it is unpacked.
+/// Returns a reader of `file` as UTF-8. The file may have `limit` bytes, both before and after
+/// decompression.
 pub fn to_utf8<'a>(file: impl Read + 'a, limit: u64) -> io::Result<Box<dyn BufRead + 'a>> {
     let (head, file) = peek(Limited::new(file, limit))?;
     let unpacked: Box<dyn Read> = if head.starts_with(GZIP) {
-        let gunzip = Gunzip { decoder: MultiGzDecoder::new(Limited::new(file, limit)), given: 0 };
+        let gunzip = Gunzip { decoder: MultiGzDecoder::new(Limited::new(file, limit)), total: 0 };
         Box::new(Limited::new(gunzip, limit))
     } else {
         Box::new(file)
@@ -44,31 +46,31 @@ pub fn to_utf8<'a>(file: impl Read + 'a, limit: u64) -> io::Result<Box<dyn BufRe
     })
 }
 
-/// The first bytes of `input`, and the whole of it.
+/// Returns the first bytes of `input`, and a reader of all of it.
 fn peek(mut input: impl Read) -> io::Result<(Vec<u8>, impl Read)> {
     let mut head = Vec::new();
     input.by_ref().take(4).read_to_end(&mut head)?;
     Ok((head.clone(), Cursor::new(head).chain(input)))
 }
 
-/// Fails once its input has given more than a limit.
+/// A reader that fails once it has read more than `limit` bytes.
 pub struct Limited<R> {
     input: R,
     limit: u64,
-    given: u64,
+    total: u64,
 }
 
 impl<R> Limited<R> {
     pub fn new(input: R, limit: u64) -> Self {
-        Self { input, limit, given: 0 }
+        Self { input, limit, total: 0 }
     }
 }
 
 impl<R: Read> Read for Limited<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.input.read(buffer)?;
-        self.given += count as u64;
-        if self.given <= self.limit {
+        self.total += count as u64;
+        if self.total <= self.limit {
             return Ok(count);
         }
         let limit = match self.limit {
@@ -81,7 +83,7 @@ impl<R: Read> Read for Limited<R> {
 
 struct Gunzip<R> {
     decoder: MultiGzDecoder<Limited<R>>,
-    given: u64,
+    total: u64,
 }
 
 impl<R: Read> Read for Gunzip<R> {
@@ -92,8 +94,8 @@ impl<R: Read> Read for Gunzip<R> {
             }
             _ => error,
         })?;
-        self.given += count as u64;
-        if self.given > ALWAYS_UNPACKED.max(self.decoder.get_ref().given * MAX_EXPANSION) {
+        self.total += count as u64;
+        if self.total > ALWAYS_UNPACKED.max(self.decoder.get_ref().total * MAX_EXPANSION) {
             return Err(io::Error::other(format!(
                 "the gzip data unpacks to more than {MAX_EXPANSION} times its size: \
                  if that is right, unpack it first"

@@ -136,7 +136,7 @@ impl Errors {
     }
 }
 
-/// `text` with its control characters escaped, so that a terminal shows them and obeys none.
+/// Returns `text` with its control characters escaped, so that it is safe to print on a terminal.
 pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for character in text.chars() {
@@ -148,12 +148,12 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
-/// Unicode's line separators, and its marks that turn the direction of what follows.
+/// Returns whether `character` is a Unicode line separator or bidirectional control.
 fn reorders(character: char) -> bool {
     matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// The user's text, made fit for a message: in quotes, escaped, and cut if it is long.
+/// Returns user input in a form for a message: quoted, escaped, and truncated if it is long.
 pub fn quoted(text: &str) -> String {
     match text.char_indices().nth(80) {
         Some((cut, _)) => format!("{:?}...", &text[..cut]),
@@ -161,17 +161,18 @@ pub fn quoted(text: &str) -> String {
     }
 }
 
-/// The known word that `word` is most like, and how many slips of the finger away it is.
+/// Returns the known word that is closest to `word`, with its edit distance.
 pub fn nearest<'a>(word: &str, known: &[&'a str]) -> Option<(usize, &'a str)> {
     let word: String = word.chars().take(80).flat_map(char::to_lowercase).collect();
-    let slips = |known: &str| strsim::osa_distance(&word, &known.to_lowercase());
-    known.iter().map(|&known| (slips(known), known)).min_by_key(|&(slips, _)| slips)
+    let distance = |known: &str| strsim::osa_distance(&word, &known.to_lowercase());
+    known.iter().map(|&known| (distance(known), known)).min_by_key(|&(distance, _)| distance)
 }
 
-/// Suggests the known word that `word` is a slip for, or else all of them.
+/// Returns a suggestion: the known word of which `word` is probably a typo, or else the list of all
+/// known words.
 pub fn did_you_mean(word: &str, known: &[&str]) -> String {
     match nearest(word, known) {
-        Some((slips, nearest)) if slips <= nearest.len().div_ceil(3) => {
+        Some((distance, nearest)) if distance <= nearest.len().div_ceil(3) => {
             format!("did you mean {nearest:?}?")
         }
         _ => format!("write {}", one_of(known)),

@@ -1,5 +1,5 @@
-//! The one place where a file becomes text, however it was saved: gzip or plain, UTF-8 or UTF-16,
-//! with any kind of line end. Bytes that are not text become U+FFFD, so a comment may hold them.
+//! Decodes input files to text, however they were saved: plain or gzip, UTF-8 or UTF-16, with any
+//! kind of line ending. Invalid bytes become U+FFFD, so a comment may contain them.
 
 #![forbid(unsafe_code)]
 
@@ -30,13 +30,14 @@ pub struct Lines<'a> {
 }
 
 impl<'a> Lines<'a> {
-    /// Begins a file that may hold `limit` bytes once it is unpacked. `name` is for messages.
+    /// Starts reading a file that may have up to `limit` bytes after decompression. `name` is used
+    /// in error messages.
     pub fn new(file: impl Read + 'a, name: &'a str, limit: u64) -> Result<Self, InputError> {
         let text = decode::to_utf8(file, limit).map_err(|e| InputError::unreadable(name, e))?;
         Ok(Self { name, text, line: Vec::new(), number: 0, after_carriage_return: false })
     }
 
-    /// The next line without its end, and its number.
+    /// Returns the number and the text of the next line, without its line ending.
     #[expect(clippy::should_implement_trait, reason = "a line borrows from the reader")]
     pub fn next(&mut self) -> Result<Option<(usize, Cow<'_, str>)>, InputError> {
         self.number += 1;
@@ -50,14 +51,15 @@ impl<'a> Lines<'a> {
         if self.line.len() > MAX_LINE {
             return refuse(&format!("the line is longer than {} MiB: split it", MAX_LINE >> 20));
         }
-        // On any line, as files that were joined each bring their own byte order mark.
+        // A byte order mark is removed on any line, because concatenated files each have their own.
         let line = self.line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.line);
-        // The plain check is much the quicker of the two.
+        // `from_utf8` is much faster than the lossy conversion, so it is tried first.
         let line = str::from_utf8(line).map_or_else(|_| String::from_utf8_lossy(line), Cow::from);
         Ok(Some((self.number, line)))
     }
 
-    /// Reads up to a line end, or until the line is too long. False at the end of the file.
+    /// Reads up to a line ending, or until the line is too long. Returns false at the end of the
+    /// file.
     fn fill_line(&mut self) -> io::Result<bool> {
         self.line.clear();
         while self.line.len() <= MAX_LINE {
@@ -82,12 +84,13 @@ impl<'a> Lines<'a> {
     }
 }
 
-/// Opens a file, or says why that cannot be done.
+/// Opens a file. The error names the file and the cause.
 pub fn open(path: &Path) -> Result<File, InputError> {
     File::open(path).map_err(|error| InputError::unreadable(&path.to_string_lossy(), error))
 }
 
-/// The whole text of a file of at most `limit` bytes, with `\n` at the end of each line.
+/// Reads the whole text of a file of at most `limit` bytes. Every line of the result ends with
+/// `\n`.
 pub fn read(file: impl Read, name: &str, limit: u64) -> Result<String, InputError> {
     let mut lines = Lines::new(file, name, limit)?;
     let mut text = String::new();
@@ -98,7 +101,7 @@ pub fn read(file: impl Read, name: &str, limit: u64) -> Result<String, InputErro
     Ok(text)
 }
 
-/// The bytes of a file of at most `limit` bytes, as they are.
+/// Reads the raw bytes of a file of at most `limit` bytes.
 pub fn read_bytes(file: impl Read, name: &str, limit: u64) -> Result<Vec<u8>, InputError> {
     let mut bytes = Vec::new();
     let outcome = decode::Limited::new(file, limit).read_to_end(&mut bytes);
@@ -106,7 +109,7 @@ pub fn read_bytes(file: impl Read, name: &str, limit: u64) -> Result<Vec<u8>, In
     Ok(bytes)
 }
 
-/// A line without the comment that `#` begins.
+/// Returns `line` without the comment that starts at `#`.
 pub fn without_comment(line: &str) -> &str {
     line.split_once('#').map_or(line, |(before, _)| before)
 }

@@ -22,7 +22,7 @@ fn encodings(text: &str) -> [Vec<u8>; 3] {
 }
 
 #[test]
-fn every_way_of_saving_gives_the_same_text() {
+fn every_encoding_yields_the_same_text() {
     for mark in ["", "\u{feff}"] {
         for end in ["\n", "\r\n", "\r"] {
             let text = format!("{mark}{}", TEXT.replace('\n', end));
@@ -56,7 +56,7 @@ fn bytes_of_another_code_page_are_replaced() {
 }
 
 #[test]
-fn what_is_not_text_or_too_large_is_refused_with_the_cause() {
+fn an_unreadable_file_is_refused_with_the_cause() {
     let packed = gzip(TEXT.as_bytes());
     let bomb = gzip(&[[b'#'; 65_535].as_slice(), b"\n"].concat().repeat(16));
     let cases: [(&[u8], u64, &str); 9] = [

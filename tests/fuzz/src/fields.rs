@@ -1,6 +1,6 @@
 //! Inputs that are a series of steps, each with fields.
 
-/// Stands between steps. With no lengths to keep right, a change spoils only its own step.
+/// Separates steps. There are no length fields, so a mutation affects only its own step.
 const SEPARATOR: [u8; 2] = [0xa7, 0x7a];
 
 /// The steps of an input.
@@ -19,7 +19,7 @@ pub fn join_steps(steps: &[Vec<u8>]) -> Vec<u8> {
     steps.join(&SEPARATOR[..])
 }
 
-/// Bytes that are taken from the front. Past their end come zeros.
+/// A reader of a step's bytes, which returns zeros past their end.
 pub struct Fields<'a>(pub &'a [u8]);
 
 impl<'a> Fields<'a> {

@@ -3,26 +3,26 @@
 //! Built by `cargo fuzz`, a target is a libFuzzer program. Built as usual, it checks the files that
 //! it is given, or else its seeds.
 
+mod directory;
 mod fields;
-mod folder;
 pub mod samples;
 
 use std::{env, fs, path::Path};
 
+pub use directory::{DIRECTORY, check_configuration};
 pub use fields::{Fields, join_steps, steps};
-pub use folder::{FOLDER, check_configuration};
 
 /// One fuzz target.
 pub struct Target {
-    /// Panics at a fault. Says whether the product accepted the input.
+    /// Panics if a property is violated. Returns whether the product accepted the input.
     pub check: fn(&[u8]) -> bool,
     /// Inputs to start from, all of which are accepted.
     pub seeds: fn() -> Vec<Vec<u8>>,
-    /// What is worth splicing into an input.
+    /// Tokens for the fuzzer to splice into inputs.
     pub dictionary: fn() -> Vec<Vec<u8>>,
 }
 
-/// Makes a program of a [`Target`].
+/// Defines the entry point of a program that runs a [`Target`].
 #[macro_export]
 macro_rules! target {
     ($check:expr, $seeds:expr, $dictionary:expr) => {
@@ -42,20 +42,20 @@ macro_rules! target {
 }
 
 impl Target {
-    /// Writes `seeds/` and `dictionary` into the folder that `SIXHOP_FUZZ_FOLDER` names, before
-    /// libFuzzer looks for them.
+    /// Writes `seeds/` and `dictionary` into the directory that `SIXHOP_FUZZ_DIR` names, before
+    /// libFuzzer reads them.
     pub fn prepare(&self) {
-        let Some(folder) = env::var_os("SIXHOP_FUZZ_FOLDER") else { return };
-        let folder = Path::new(&folder);
-        fs::create_dir_all(folder.join("seeds")).unwrap();
+        let Some(directory) = env::var_os("SIXHOP_FUZZ_DIR") else { return };
+        let directory = Path::new(&directory);
+        fs::create_dir_all(directory.join("seeds")).unwrap();
         for (number, seed) in (self.seeds)().iter().enumerate() {
-            fs::write(folder.join(format!("seeds/{number}")), seed).unwrap();
+            fs::write(directory.join(format!("seeds/{number}")), seed).unwrap();
         }
         let line = |word: Vec<u8>| {
             format!("\"{}\"\n", String::from_iter(word.iter().map(|byte| format!("\\x{byte:02x}"))))
         };
         let lines = (self.dictionary)().into_iter().map(line);
-        fs::write(folder.join("dictionary"), String::from_iter(lines)).unwrap();
+        fs::write(directory.join("dictionary"), String::from_iter(lines)).unwrap();
     }
 
     /// Checks the files on the command line, or else the seeds.
@@ -78,7 +78,7 @@ pub fn words(text: &str) -> Vec<Vec<u8>> {
     std::collections::BTreeSet::from_iter(words).into_iter().map(Vec::from).collect()
 }
 
-/// Text for a terminal holds no control character but line ends.
+/// Asserts that text for a terminal contains no control characters except line endings.
 #[track_caller]
 pub fn assert_printable(text: &str) {
     assert!(text.chars().all(|it| it == '\n' || !it.is_control()), "{text:?}");

@@ -1,4 +1,4 @@
-//! Sound packets, of which several targets make their seeds.
+//! Valid packets, from which several targets build their seeds.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
@@ -48,8 +48,8 @@ pub fn syn(port: u8) -> Vec<u8> {
         .concat()
 }
 
-/// A frame of each kind that a node understands, from a router at fe80::7 and fd00:1::7 to the
-/// station with the address `to` and this MAC.
+/// Returns a frame of each kind that a node understands, from a router at fe80::7 and fd00:1::7 to
+/// the node with the address `to` and this MAC address.
 pub fn frames(to: Ipv6Addr, mac: Mac) -> Vec<Vec<u8>> {
     let (router, peer) = (Peer::new("fe80::7", mac), Peer::new("fd00:1::7", mac));
     let far = ip("fd09::9");

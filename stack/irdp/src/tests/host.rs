@@ -10,7 +10,7 @@ fn hear(host: &mut Host, now: Instant, lifetime: u16, entries: &[Entry]) {
     host.receive(now, &advertisement(lifetime, entries).emit()).unwrap();
 }
 
-/// Runs every timer, and gives the solicitations with their times.
+/// Runs every timer, and returns the solicitations with their times.
 fn run_out(host: &mut Host) -> Vec<(Instant, Datagram)> {
     let mut sent = Vec::new();
     while host.deadline() != Instant::NEVER {
@@ -44,7 +44,7 @@ fn solicitations_can_be_broadcast() {
 
 #[test]
 fn only_a_usable_neighbor_ends_the_solicitations() {
-    let stranger = Entry { address: STRANGER, preference: 0 };
+    let stranger = Entry { address: OFF_LINK, preference: 0 };
     for (heard, sent) in [(entry(1, -5), 0), (entry(1, NEVER_DEFAULT), 3), (stranger, 3)] {
         let mut host = started(host_config(), 0);
         hear(&mut host, START, 30, &[heard]);
@@ -54,7 +54,7 @@ fn only_a_usable_neighbor_ends_the_solicitations() {
 
 #[test]
 fn solicitations_start_again_only_when_the_interface_does() {
-    let elsewhere = Link { addresses: vec![address(STRANGER, 24)], ..link(&[]) };
+    let elsewhere = Link { addresses: vec![address(OFF_LINK, 24)], ..link(&[]) };
     for (before, sent) in [
         (Link { up: false, ..link(&[9]) }, 3),
         (Link { forwarding: true, ..link(&[9]) }, 3),
@@ -89,20 +89,20 @@ fn solicitations_are_discarded() {
 #[test]
 fn only_neighbors_are_listed() {
     let mut host = started(host_config(), 0);
-    let stranger = Entry { address: STRANGER, preference: 9 };
+    let stranger = Entry { address: OFF_LINK, preference: 9 };
     let offered = [stranger, entry(9, 9), entry(255, 9), entry(1, 0)];
     hear(&mut host, START, 30, &offered);
     assert_eq!(listed(&host), [(ip(1), 0, at(30))]);
 
-    let peer = Address { local: ip(9), subnet: STRANGER, prefix_length: 32 };
+    let peer = Address { local: ip(9), subnet: OFF_LINK, prefix_length: 32 };
     host.set_link(START, Link { addresses: vec![peer], ..link(&[]) });
     assert_eq!(listed(&host), []);
     hear(&mut host, START, 30, &offered);
-    assert_eq!(listed(&host), [(STRANGER, 9, at(30))]);
+    assert_eq!(listed(&host), [(OFF_LINK, 9, at(30))]);
 }
 
 #[test]
-fn entries_are_updated_and_expire() {
+fn an_entry_follows_its_latest_advertisement_until_it_expires() {
     let mut host = started(host_config(), 0);
     hear(&mut host, START, 30, &[entry(1, 5), entry(2, -5), entry(3, -6)]);
     hear(&mut host, at(10), 10, &[entry(2, 6)]);
@@ -116,7 +116,7 @@ fn entries_are_updated_and_expire() {
 }
 
 #[test]
-fn a_configured_router_has_no_timer_and_keeps_its_preference() {
+fn advertisements_do_not_change_a_configured_router() {
     let mut host = started(HostConfig { routers: vec![entry(1, 3)], ..host_config() }, 0);
     hear(&mut host, START, 30, &[entry(1, 9), entry(2, 4)]);
     assert_eq!(host.best(), Some(ip(2)));

@@ -26,7 +26,7 @@ fn ip(host: u8) -> Ipv4Addr {
 }
 
 /// An address in another subnet.
-const STRANGER: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
+const OFF_LINK: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
 
 fn address(local: Ipv4Addr, prefix_length: u8) -> Address {
     Address { local, subnet: local, prefix_length }

@@ -66,7 +66,7 @@ fn broadcast_is_used_if_configured_or_if_the_link_cannot_multicast() {
 }
 
 #[test]
-fn intervals_are_short_at_first_and_then_uniform_and_fine_grained() {
+fn advertisement_intervals_follow_the_rfc() {
     let (mut router, mut last) = settled(link(&[1]), 0);
     let mut thirds = [0; 3];
     for _ in 0..900 {
@@ -114,17 +114,17 @@ fn a_broadcast_solicitation_is_reported_and_answered_by_broadcast() {
 }
 
 #[test]
-fn strangers_and_other_routers_are_not_answered() {
+fn only_solicitations_from_neighbors_are_answered() {
     let (mut router, now) = settled(link(&[2]), 0);
     let due = router.deadline();
-    let (stranger, other) = (solicitation(STRANGER, ALL_ROUTERS), advertisement(9, &[entry(1, 0)]));
+    let (stranger, other) = (solicitation(OFF_LINK, ALL_ROUTERS), advertisement(9, &[entry(1, 0)]));
     assert_eq!(router.receive(now, &stranger.emit()), Err(Discard::NotNeighbor));
     assert_eq!(router.receive(now, &other.emit()), Err(Discard::Ignored));
     assert_eq!(router.deadline(), due);
 }
 
 #[test]
-fn an_interface_that_ceases_to_advertise_says_so_if_it_can_and_starts_afresh() {
+fn advertising_follows_the_state_of_the_interface() {
     let working = || Link { forwarding: true, ..link(&[1]) };
     let farewell = vec![advertisement(0, &[entry(1, 0)])];
     for (broken, sent) in [
@@ -146,7 +146,7 @@ fn an_interface_that_ceases_to_advertise_says_so_if_it_can_and_starts_afresh() {
 }
 
 #[test]
-fn a_lost_address_is_withdrawn_alone_and_a_new_one_announced() {
+fn advertisements_follow_changes_of_the_addresses() {
     let (mut router, now) = settled(link(&[1, 2]), 0);
     assert_eq!(router.set_link(now, link(&[1, 3])), [advertisement(0, &[entry(2, 0)])]);
     let (time, sent) = next(&mut router);

@@ -1,4 +1,5 @@
-//! A configuration file. Encodings are left to `route_file`, whose reader of text it shares.
+//! A configuration file. The target `route_file` covers encodings, because both use the same
+//! decoder.
 
 #![cfg_attr(fuzzing, no_main)]
 
@@ -23,19 +24,20 @@ fn dictionary() -> Vec<Vec<u8>> {
 }
 
 fn check(input: &[u8]) -> bool {
-    // Without these the product parses the very text that is looked at here.
+    // With these characters removed, the product parses exactly the text that is examined here.
     let text = String::from_utf8_lossy(input).replace(['\0', '\r', '\u{feff}'], "") + "\n";
-    let leaves = |table: DeTable| table.values().any(|it| may_leave_the_folder(it.get_ref()));
+    let leaves = |table: DeTable| table.values().any(|it| may_leave_the_directory(it.get_ref()));
     !DeTable::parse(&text).is_ok_and(|table| leaves(table.into_inner()))
         && check_configuration(&text).is_ok()
 }
 
-/// The fuzzer is to open no file but its own.
-fn may_leave_the_folder(value: &DeValue) -> bool {
+/// Returns whether `value` could name a file outside the temporary directory, which the fuzzer must
+/// not open.
+fn may_leave_the_directory(value: &DeValue) -> bool {
     match value {
         DeValue::String(text) => text.starts_with('/') || text.contains(".."),
-        DeValue::Array(items) => items.iter().any(|it| may_leave_the_folder(it.get_ref())),
-        DeValue::Table(table) => table.values().any(|it| may_leave_the_folder(it.get_ref())),
+        DeValue::Array(items) => items.iter().any(|it| may_leave_the_directory(it.get_ref())),
+        DeValue::Table(table) => table.values().any(|it| may_leave_the_directory(it.get_ref())),
         _ => false,
     }
 }

@@ -13,25 +13,25 @@ use std::{
 
 use serde_json::{Value, json};
 use sixhop::{Config, Node};
-use sixhop_fuzz::{FOLDER, words};
+use sixhop_fuzz::{DIRECTORY, words};
 
 sixhop_fuzz::target!(check, seeds, dictionary);
 
-/// How long a tool may go on. Then its client goes away.
+/// How long a tool may run before its client disconnects.
 const TOOL_TIME: Duration = Duration::from_millis(2);
 
-/// It serves every input, so a fault may need earlier ones.
+/// One node serves every input, so reproducing a failure may need the earlier inputs.
 static NODE: LazyLock<Arc<Node>> = LazyLock::new(|| {
     let end = |name, side, number| {
         format!(
             "interface.{name} = {{ driver = 'memif', socket = {:?}, side = '{side}', \
             addresses = ['fd00:{number}::1/64'], nd.dad_transmits = 0 }}\n",
-            FOLDER.join("memif")
+            DIRECTORY.join("memif")
         )
     };
     let text = end("a", "server", 1) + &end("b", "client", 2) + "services.echo = 7";
     let node = Arc::new(Node::start(Config::from_toml(&text).unwrap()).unwrap());
-    sixhop_cli::fuzzing::serve(node.clone(), FOLDER.join("control")).unwrap();
+    sixhop_cli::fuzzing::serve(node.clone(), DIRECTORY.join("control")).unwrap();
     node
 });
 
@@ -98,7 +98,7 @@ fn dictionary() -> Vec<Vec<u8>> {
 
 fn check(input: &[u8]) -> bool {
     LazyLock::force(&NODE);
-    let mut socket = UnixStream::connect(FOLDER.join("control")).unwrap();
+    let mut socket = UnixStream::connect(DIRECTORY.join("control")).unwrap();
     // A node that refuses does not wait for the rest.
     _ = socket.write_all(input);
     if !input.starts_with(br#"{"tool""#) {
@@ -107,7 +107,7 @@ fn check(input: &[u8]) -> bool {
         _ = socket.write_all(b"\n");
     }
     let (mut replies, mut line) = (BufReader::new(&socket), String::new());
-    // A long load first tells how far it has got.
+    // A long route load reports its progress before the reply.
     while line.is_empty() || line.trim().parse::<u8>().is_ok() {
         line.clear();
         assert!(replies.read_line(&mut line).is_ok_and(|it| it > 0), "every request gets a reply");

@@ -35,7 +35,7 @@ fn check(frame: &[u8]) -> bool {
         ours.map(|it| (it.source(), it.destination(), it.flow_label(), it.payload())),
         theirs.map(|it| (it.src_addr(), it.dst_addr(), it.flow_label(), it.payload())),
     );
-    // A quoted packet may end anywhere, so it reaches more than a whole one does.
+    // A quoted packet may be truncated anywhere, so it covers more code than a complete one.
     Packet::quoted(bytes).into_iter().for_each(check_chain);
     let Some(packet) = ours else { return false };
 
@@ -55,7 +55,7 @@ fn check(frame: &[u8]) -> bool {
     match extension::upper_layer(packet) {
         Some((protocol::ICMP, at)) => check_icmp(packet, &packet.bytes()[at..]),
         Some((protocol::UDP, at)) => check_udp(&packet.bytes()[at..]),
-        // The destination MAC is of no other use here.
+        // The destination MAC address is otherwise unused, so it supplies the segment size.
         Some((protocol::TCP, at)) => check_gso(packet, at, frame[0].into()),
         _ => {}
     }
@@ -67,7 +67,7 @@ fn header_of(packet: Packet) -> Header {
     Header { source, destination, protocol: packet.next_header(), hop_limit: packet.hop_limit() }
 }
 
-/// Whether the upper layer's checksum is right, by the plainest of sums too.
+/// Returns whether the upper-layer checksum is correct, and checks that a naive sum agrees.
 fn is_summed(packet: Packet) -> bool {
     let (protocol, at) = extension::upper_layer(packet).unwrap();
     let (addresses, message) = (&packet.bytes()[ipv6::SOURCE..ipv6::HEADER], &packet.bytes()[at..]);
@@ -81,7 +81,7 @@ fn is_summed(packet: Packet) -> bool {
     is_right
 }
 
-/// The two walks of the header chain agree.
+/// Checks that the two parsers of the extension header chain agree.
 fn check_chain(packet: Packet) {
     let (upper, length) = (extension::upper_layer(packet), packet.bytes().len());
     assert!(upper.is_none_or(|(_, at)| at <= length));
@@ -123,7 +123,7 @@ fn check_udp(message: &[u8]) {
     );
 }
 
-/// The segments hold the whole of the data, each with a right checksum.
+/// Checks that the segments contain all the data, each with a correct checksum.
 fn check_gso(packet: Packet, start: usize, segment_size: u16) {
     let mut whole = packet.bytes().to_vec();
     if whole.len() >= start + tcp::HEADER {

@@ -1,7 +1,7 @@
 //! A memif peer that sends any messages and writes anything into the shared memory.
 //!
-//! The first step says which side sixhop is. The regions that the peer hands over end inside a page
-//! whose rest holds a canary, which sixhop must neither change nor deliver.
+//! The first step selects which side sixhop is. Each region that the peer shares ends inside a page
+//! whose remainder holds a canary, which sixhop must neither change nor deliver.
 
 #![cfg_attr(fuzzing, no_main)]
 
@@ -39,20 +39,20 @@ const WRITE: u8 = 1;
 const RECEIVE: u8 = 2;
 const SEND: u8 = 3;
 
-/// What comes with a message.
+/// The file descriptor that accompanies a message.
 const NOTHING: u8 = 0;
 const MEMORY: u8 = 1;
 const INTERRUPT: u8 = 2;
 
 thread_local! {
-    /// One takes milliseconds to drop.
+    /// Reused for all inputs, because dropping one takes milliseconds.
     static SIGNALER: RefCell<PeerSignaler> = RefCell::default();
 }
 
 struct Peer {
     socket: OwnedFd,
     ours: File,
-    /// What sixhop has handed over as a client.
+    /// The memory that sixhop has shared as a client.
     theirs: Option<File>,
     sixhop: Connection,
     frames_passed: usize,
@@ -113,7 +113,7 @@ impl Peer {
     }
 
     fn send_message(&self, attachment: u8, mut message: [u8; MESSAGE_BYTES]) {
-        // Text is cut to fit when it is sent, so only the second copy stays as it is.
+        // Text is truncated when it is encoded, so only the second round trip is exact.
         if let Some(twice) = round_trip(&message).map(|once| round_trip(&once).unwrap()) {
             assert!(message[0] == 8 || round_trip(&twice) == Some(twice));
         }
@@ -133,7 +133,7 @@ impl Peer {
         sendmsg(&self.socket, &[IoSlice::new(&message)], &mut control, SendFlags::empty()).unwrap();
     }
 
-    /// Takes sixhop's messages, of which only the first file matters.
+    /// Receives sixhop's messages. Only the first file descriptor is kept.
     fn receive_messages(&mut self) {
         let mut message = [0; MESSAGE_BYTES];
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];

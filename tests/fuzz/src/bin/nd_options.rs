@@ -42,7 +42,7 @@ fn check(bytes: &[u8]) -> bool {
     true
 }
 
-/// Only a wrong length spoils the message (RFC 4861 §4.6).
+/// Only a wrong option length invalidates the message (RFC 4861 §4.6).
 fn lengths_add_up(bytes: &[u8]) -> bool {
     let mut at = 0;
     while let Some(units @ 1..) = bytes.get(at + 1) {

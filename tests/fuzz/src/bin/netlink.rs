@@ -1,4 +1,4 @@
-//! What rtnetlink says of routes, next hops and links.
+//! rtnetlink messages about routes, next hops and links.
 
 #![cfg_attr(fuzzing, no_main)]
 
@@ -14,7 +14,8 @@ fn check(datagram: &[u8]) -> bool {
             .map(|()| changes)
     };
     let Ok(found) = changes(datagram) else { return false };
-    // Nothing is made of nothing: each change, hop and member has bytes of its own.
+    // The output is bounded by the input: each change, next hop and group member needs its own
+    // bytes.
     let bytes = found.iter().map(|change| match change {
         Change::Added(it) | Change::Replaced(it) | Change::Removed(it) => check_route(it),
         Change::Object(_, Some(NextHopObject::Group(members))) => 24 + 8 * members.len(),
@@ -28,7 +29,7 @@ fn check(datagram: &[u8]) -> bool {
     !found.is_empty()
 }
 
-/// Gives the fewest bytes that it can have come from.
+/// Returns the minimum number of bytes that can encode `route`.
 fn check_route(route: &Route) -> usize {
     let Action::Gateways(hops) = &route.action else { return 28 };
     assert!(hops.iter().all(|hop| (1..=256).contains(&hop.weight)));

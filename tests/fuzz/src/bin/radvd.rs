@@ -6,7 +6,7 @@ use sixhop_fuzz::{assert_printable, check_configuration, words};
 
 sixhop_fuzz::target!(check, seeds, dictionary);
 
-/// Every keyword stands in quotes there.
+/// The grammar's source, in which every keyword is a string literal.
 const GRAMMAR: &str = include_str!("../../../../apps/radvd/src/grammar.rs");
 
 fn seeds() -> Vec<Vec<u8>> {

@@ -41,7 +41,7 @@ fn dictionary() -> Vec<Vec<u8>> {
 
 fn check(file: &[u8]) -> bool {
     let outcome = read_routes(file, &INTERFACES);
-    // A text that starts otherwise may be mistaken for another kind of file.
+    // Text that starts with other bytes could be detected as another encoding.
     if let Ok(text) = str::from_utf8(file)
         && text.starts_with(|first: char| first == '#' || first.is_ascii_lowercase())
         && !text.contains(['\0', '\r'])

@@ -54,7 +54,8 @@ fn check(input: &[u8]) -> bool {
     check_stream(input) | check_datagram(input) | check_answer(input)
 }
 
-/// It takes its own bytes and no more, as the client's data may follow at once.
+/// Checks that a request consumes only its own bytes, because the client's data may follow
+/// immediately.
 fn check_stream(input: &[u8]) -> bool {
     let mut rest = input;
     let Ok(methods) = wire::read_greeting(&mut rest) else { return false };
@@ -79,7 +80,7 @@ fn check_datagram(input: &[u8]) -> bool {
     true
 }
 
-/// Each name that comes out is safe to print and to ask about.
+/// Checks that every name in an answer is safe to print and to query.
 fn check_answer(input: &[u8]) -> bool {
     let check_name = |name: &str| {
         assert!(name.bytes().all(|byte| byte.is_ascii_graphic()));

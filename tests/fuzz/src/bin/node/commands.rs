@@ -51,7 +51,7 @@ pub fn reload(site: &mut Site, mut fields: Fields) {
     stack.connect_routes(site.net.now());
 }
 
-/// With the checks that the library makes first.
+/// Changes a route, neighbor or address, after the same validation as in the library.
 pub fn change_tables(site: &mut Site, mut fields: Fields) {
     let (stack, now, interface) =
         (site.stack(), site.net.now(), InterfaceId(site.interface.into()));
@@ -90,7 +90,7 @@ pub fn change_tables(site: &mut Site, mut fields: Fields) {
     }
 }
 
-/// An echo request from the present node, or something on the host's UDP socket.
+/// Sends an Echo Request from the current node, or uses the host's UDP socket.
 pub fn send(site: &mut Site, mut fields: Fields) {
     let (command, to) = (fields.u8() % 5, some_address(&mut fields));
     let size = usize::from(fields.u16() % 4096);
@@ -118,7 +118,7 @@ pub fn use_stream(site: &mut Site, mut fields: Fields) {
     }
     let Some(place) = usize::from(fields.u8()).checked_rem(site.streams.len()) else { return };
     let stream = &site.streams[place];
-    // To throw away all that chargen sends is an endless task on a link with no limit to its rate.
+    // Discarding chargen's output would never end, because the link has no rate limit.
     let is_endless = stream.peer_address().port() == CHARGEN;
     match fields.u8() % 7 {
         0 => _ = stream.poll_write(Waker::noop(), &[IoSlice::new(&vec![0; fields.u16().into()])]),

@@ -20,7 +20,7 @@ sixhop_fuzz::target!(check, seeds, dictionary);
 
 const MOST_STEPS: usize = 48;
 
-/// A step starts with its place in this list, and with the port that it concerns.
+/// The first bytes of a step are its index in this list and the port that it applies to.
 const STEPS: [fn(&mut Site, Fields); 11] = [
     packets::any,
     packets::answer_tcp,

@@ -1,4 +1,5 @@
-//! Steps in which a frame arrives. Lengths, MACs and checksums are mended, so that it gets far.
+//! Steps in which a frame arrives. Lengths, MAC addresses and checksums are repaired, so that the
+//! frame passes validation.
 
 use std::net::Ipv6Addr;
 
@@ -15,36 +16,36 @@ use sixhop_tests::sim::{Peer, SentFrame};
 
 use crate::site::{Site, some_address};
 
-// The ways in which `any` can treat its packet.
-const UNMENDED: u8 = 1;
+// Flags that control how `any` treats its packet.
+const UNREPAIRED: u8 = 1;
 const SIGNED: u8 = 2;
 const PADDED: u8 = 4;
-const BUNDLE: u8 = 8;
+const GSO: u8 = 8;
 const FLOOD: u8 = 16;
 
-/// The step of [`any`] that has `frame` arrive at `port`.
+/// Returns the step of [`any`] that delivers `frame` to `port`.
 pub fn step_for(port: u8, frame: &[u8]) -> Vec<u8> {
     [&[0, port, 0, 0, 0], &frame[ethernet::HEADER + ipv6::NEXT_HEADER..]].concat()
 }
 
 /// Any packet, from its Next Header field on.
 pub fn any(site: &mut Site, mut fields: Fields) {
-    let (ways, number) = (fields.u8(), fields.u16());
+    let (flags, number) = (fields.u8(), fields.u16());
     let [protocol, hop_limit] = fields.array();
     let [source, destination] = [fields.array::<16>(), fields.array()].map(Ipv6Addr::from);
     let header = Header { source, destination, protocol, hop_limit };
     let mut packet = header.packet(fields.rest());
-    if ways & PADDED != 0 {
+    if flags & PADDED != 0 {
         packet.resize(packet.len() + usize::from(number % 4096), 0);
         ipv6::set_length(&mut packet);
     }
-    // A flood counts up in one byte, be it of an address, a target, a prefix or a port.
+    // A flood increments one byte, which may be part of an address, a target, a prefix or a port.
     let counter = ipv6::NEXT_HEADER + usize::from(number) % (packet.len() - ipv6::NEXT_HEADER);
     let copy = |_| {
-        if ways & UNMENDED == 0 {
+        if flags & UNREPAIRED == 0 {
             mend(&mut packet);
         }
-        let frame = match ways & SIGNED {
+        let frame = match flags & SIGNED {
             0 => frame_for(site, &packet),
             _ => frame_for(
                 site,
@@ -54,8 +55,8 @@ pub fn any(site: &mut Site, mut fields: Fields) {
         packet[counter] = packet[counter].wrapping_add(1);
         frame
     };
-    let mut frames = Vec::from_iter((0..if ways & FLOOD == 0 { 1 } else { 20 }).map(copy));
-    match ways & BUNDLE {
+    let mut frames = Vec::from_iter((0..if flags & FLOOD == 0 { 1 } else { 20 }).map(copy));
+    match flags & GSO {
         0 => site.net.feed_worker(site.node, site.worker, site.interface, frames),
         _ => feed_gso(site, frames.remove(0), (number / 16).max(32)),
     }
@@ -118,7 +119,7 @@ pub fn replay(site: &mut Site, mut fields: Fields) {
     feed(site, packet);
 }
 
-/// One of the latest frames of the present node.
+/// Returns one of the frames that the current node sent recently.
 fn recent(site: &Site, back: u8, suits: impl Fn(&SentFrame) -> bool) -> Option<SentFrame> {
     let suitable = site.seen.iter().rev().filter(|seen| seen.node == site.node && suits(seen));
     suitable.take(1 + usize::from(back % 8)).last().cloned()

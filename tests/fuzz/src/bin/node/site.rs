@@ -1,4 +1,4 @@
-//! The network under test, and what must hold of it.
+//! The network under test, and its invariants.
 
 use std::{collections::BTreeSet, net::Ipv6Addr, sync::Arc, time::Duration};
 
@@ -33,17 +33,17 @@ pub struct Site {
     pub links: [LinkId; 2],
     /// The router, at ::1 on both links, and the host, at ::2 on the first.
     nodes: [NodeId; 2],
-    /// What the present step concerns. The port is a place in [`interfaces`].
+    /// The port that the current step applies to, as an index into [`interfaces`].
     pub port: usize,
     pub node: NodeId,
     pub interface: u16,
     pub worker: usize,
     /// The frames that the nodes sent last, oldest first.
     pub seen: Vec<SentFrame>,
-    /// The gateways that routes have had. The limits on neighbours do not hold for them.
+    /// Every gateway that a route has had. The neighbor limits do not apply to them.
     pub gateways: BTreeSet<Ipv6Addr>,
     pub streams: Vec<Stream>,
-    /// The host's.
+    /// The host's listening socket.
     pub listener: Listener,
     pub socket: DatagramSocket,
 }
@@ -116,7 +116,7 @@ impl Site {
         for interface in [0, self.interface] {
             let mut neighbors = stack.neighbors(now, InterfaceId(interface.into()));
             assert!(neighbors.len() <= LIMITS.neighbors + self.gateways.len() + MOST_ROUTERS);
-            // Any link-local neighbour may be an advertised router.
+            // Any link-local neighbor may be an advertised router.
             neighbors.retain(|it| {
                 !it.address.is_unicast_link_local() && !self.gateways.contains(&it.address)
             });
@@ -133,7 +133,7 @@ impl Site {
         }
     }
 
-    /// Says goodbye, and whether the nodes took any frame.
+    /// Shuts the nodes down, and returns whether they accepted any frame.
     pub fn finish(mut self) -> bool {
         for node in self.nodes {
             // Each worker's cache, and each interface's redirects and path MTUs.
@@ -145,7 +145,8 @@ impl Site {
     }
 }
 
-/// The router's two and the host's one. Each bit of `options` changes something.
+/// Returns the router's two interfaces and the host's one. Each bit of `options` changes one
+/// setting.
 pub fn interfaces(options: u8) -> [InterfaceConfig; 3] {
     let has = |bit: u8| options >> bit & 1 == 1;
     let interface = |addresses| {
@@ -176,7 +177,8 @@ pub fn interfaces(options: u8) -> [InterfaceConfig; 3] {
     [near, far, interface("fe80::2 fd00:1::2/64")]
 }
 
-/// An address with a part to play, or else one of many on the links and beyond them.
+/// Returns an address that has a role in the network, or else one of many other on-link and
+/// off-link addresses.
 pub fn some_address(fields: &mut Fields) -> Ipv6Addr {
     const KNOWN: [&str; 16] = [
         "fe80::1",

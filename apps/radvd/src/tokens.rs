@@ -1,21 +1,22 @@
-//! Cuts a file into words and punctuation.
+//! Splits a file into tokens.
 
 const PUNCTUATION: [char; 4] = ['{', '}', ';', '/'];
 
+/// A word or a punctuation mark, with its line number.
 #[derive(Debug, Clone, Copy)]
-pub struct Word<'a> {
+pub struct Token<'a> {
     pub line: usize,
     pub text: &'a str,
 }
 
-impl Word<'_> {
+impl Token<'_> {
     pub fn is_punctuation(self) -> bool {
         self.text.starts_with(PUNCTUATION)
     }
 }
 
-/// The words of `text`, without its comments. A word in double quotes keeps them.
-pub fn of(text: &str) -> impl Iterator<Item = Word<'_>> {
+/// Returns the tokens of `text`, without comments. A quoted word keeps its double quotes.
+pub fn of(text: &str) -> impl Iterator<Item = Token<'_>> {
     (1..).zip(text.lines()).flat_map(|(line, mut rest)| {
         std::iter::from_fn(move || {
             rest = rest.trim_start();
@@ -27,7 +28,7 @@ pub fn of(text: &str) -> impl Iterator<Item = Word<'_>> {
             };
             let text;
             (text, rest) = rest.split_at(length.unwrap_or(rest.len()));
-            Some(Word { line, text })
+            Some(Token { line, text })
         })
     })
 }

@@ -1,4 +1,4 @@
-//! Configurations, read in a folder of their own and then run in the simulator.
+//! Reads configurations in a temporary directory, and runs them in the simulator.
 
 use std::{fs, path::PathBuf, sync::LazyLock};
 
@@ -14,17 +14,18 @@ const FILES: [(&str, &str); 3] = [
     ("keys", "256 000102030405060708090a0b0c0d0e0f101112131415161718191a1b1c1d1e1f\n"),
 ];
 
-/// A folder of this process's own. libFuzzer ends without unwinding, so nothing could remove it:
-/// whoever starts a target gives it a `TMPDIR` to throw away.
-pub static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
-    let folder = tempfile::tempdir().unwrap().keep();
-    FILES.iter().for_each(|(name, text)| fs::write(folder.join(name), text).unwrap());
-    folder
+/// A temporary directory for this process. libFuzzer exits without unwinding, so it is never
+/// removed: whoever starts a target must give it a disposable `TMPDIR`.
+pub static DIRECTORY: LazyLock<PathBuf> = LazyLock::new(|| {
+    let directory = tempfile::tempdir().unwrap().keep();
+    FILES.iter().for_each(|(name, text)| fs::write(directory.join(name), text).unwrap());
+    directory
 });
 
-/// Reads a configuration. The engine trusts what the reader lets through, so it must run with it.
+/// Reads a configuration and runs it. The stack trusts whatever the reader accepts, so it must not
+/// panic.
 pub fn check_configuration(text: &str) -> Result<(), InputError> {
-    let path = FOLDER.join("sixhop.toml");
+    let path = DIRECTORY.join("sixhop.toml");
     fs::write(&path, text).unwrap();
     let config =
         Config::from_file(path).inspect_err(|error| assert_printable(&error.to_string()))?;

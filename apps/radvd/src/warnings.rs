@@ -1,4 +1,4 @@
-//! Warnings, and the settings that always draw one.
+//! Collects warnings, and lists the settings that have no equivalent.
 
 use std::collections::BTreeSet;
 
@@ -7,15 +7,16 @@ use crate::{
     parse::{Setting, Value},
 };
 
+/// The warnings of one conversion, sorted by line.
 #[derive(Default)]
-pub struct Notes(BTreeSet<Warning>);
+pub struct Warnings(BTreeSet<Warning>);
 
-impl Notes {
+impl Warnings {
     pub fn warn(&mut self, line: usize, message: impl Into<String>) {
         self.0.insert(Warning { line, message: message.into() });
     }
 
-    /// Warns of each setting in `block`, and in its blocks, that has no equivalent.
+    /// Warns about each setting in `block` and its nested blocks that has no equivalent.
     pub fn warn_of_lacking(&mut self, block: &Setting) {
         for setting in &block.inside {
             match in_place_of(setting) {
@@ -32,7 +33,7 @@ impl Notes {
     }
 }
 
-/// What sixhop does, if that is not what `setting` asks for.
+/// Returns what sixhop does instead, if it cannot do what `setting` asks for.
 fn in_place_of(setting: &Setting) -> Option<&'static str> {
     const ON: Value = Value::Switch(true);
     const OFF: Value = Value::Switch(false);
