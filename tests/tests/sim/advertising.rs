@@ -33,7 +33,7 @@ fn answer(node: &mut SingleNode) -> Traffic {
 }
 
 #[test]
-fn the_defaults_are_the_rfcs() {
+fn the_defaults_are_those_of_the_rfc() {
     let mut node = SingleNode::starting(configured(|_| {}));
     let sent = node.watch(START_UP).of(ROUTER_ADVERTISEMENT).one();
     assert_eq!((sent.source(), sent.destination()), (ip("fe80::1"), ALL_NODES));
@@ -48,6 +48,11 @@ fn the_defaults_are_the_rfcs() {
     );
     assert!(
         SingleNode::router().watch(secs(3600)).is_empty(),
+}
+
+#[test]
+fn a_router_does_not_advertise_unless_configured_to() {
+
         "advertising is off unless asked for"
     );
 }
@@ -113,7 +118,7 @@ fn every_variable_reaches_the_wire() {
     assert_eq!(
         node.watch(secs(2)).soliciting(ip("fe80::8")).gaps(),
         [millis(702)],
-        "it does as it tells hosts to"
+        "the router uses the timer that it advertises"
     );
 }
 
@@ -132,7 +137,7 @@ fn a_router_lifetime_of_zero_gives_prefixes_without_a_default_route() {
 }
 
 #[test]
-fn three_come_quickly_and_the_rest_at_random_intervals_also_after_the_link_was_down() {
+fn advertisements_follow_the_initial_and_periodic_schedule_whenever_the_link_comes_up() {
     let mut node = SingleNode::starting(configured(|_| {}));
     for _ in 0..2 {
         let gaps = node.watch(secs(20_000)).of(ROUTER_ADVERTISEMENT).gaps();
@@ -148,11 +153,15 @@ fn three_come_quickly_and_the_rest_at_random_intervals_also_after_the_link_was_d
 }
 
 #[test]
-fn the_mtu_option_follows_the_link_and_a_configured_one_bounds_forwarding() {
+fn the_mtu_option_follows_the_link() {
     let mut node = settled(|_| {});
     node.change_link(0, |link| link.mtu = 1400);
     let sent = node.watch(secs(40)).of(ROUTER_ADVERTISEMENT);
     assert_eq!(sent.each(|it| it.nd().options[1].clone()), vec![NdOption::Mtu(1400); 3]);
+}
+
+#[test]
+fn an_advertised_mtu_also_limits_forwarding() {
 
     let mut node = settled(|it| it.mtu = Some(1300));
     assert_eq!(answer(&mut node).one().nd().options[1], NdOption::Mtu(1300));
@@ -173,6 +182,11 @@ fn a_solicitation_is_answered_by_unicast_after_a_random_delay() {
         delays.push(answer(&mut node).one().at - asked);
     }
     assert!(delays.iter().any(|it| *it < millis(200)) && delays.iter().any(|it| *it > millis(300)));
+}
+
+#[test]
+fn a_router_solicitation_clears_its_senders_router_flag() {
+let mut node = settled(|_| {});
     let router = node.peer("fe80::8");
     node.receive(router.advertise(ALL_NODES, "R", Some(router.mac)));
     node.receive(solicitation(router));
@@ -204,7 +218,7 @@ fn multicast_answers_are_at_least_three_seconds_apart() {
 }
 
 #[test]
-fn a_crowd_of_solicitors_shares_one_multicast_answer() {
+fn many_solicitations_at_once_share_one_multicast_answer() {
     let mut node = settled(|_| {});
     let frames =
         (0..500).map(|number| solicitation(node.peer(&format!("fe80::a:{number}")))).collect();
@@ -265,7 +279,7 @@ fn options_that_exceed_the_mtu_are_split_over_several_advertisements() {
 }
 
 #[test]
-fn a_removed_prefix_is_deprecated_for_two_hours_and_the_router_lifetime_is_kept() {
+fn a_removed_prefix_is_advertised_as_deprecated_for_two_hours() {
     let mut node = settled(|_| {});
     node.change(|stack, now| {
         assert!(
@@ -281,10 +295,13 @@ fn a_removed_prefix_is_deprecated_for_two_hours_and_the_router_lifetime_is_kept(
     );
     assert_eq!(sent.last().unwrap().nd().options[2..], [new]);
     assert!(sent.iter().all(|it| it.router_advertisement().router_lifetime == Lifetime(1800)));
+    let has_old = sent.such_that(|it| it.nd().options.len() == 4);
+    let duration = has_old.last().unwrap().at - sent[0].at;
+    assert!((secs(7200 - 620)..=secs(7200)).contains(&duration), "{duration:?}");
 }
 
 #[test]
-fn a_stop_withdraws_the_router_its_routes_and_its_servers() {
+fn the_final_advertisement_has_zero_lifetimes() {
     let mut node = settled(|it| {
         it.dns = vec![ip("fd00::53")];
         it.route = vec![AdvertisedRoute {
@@ -304,7 +321,7 @@ fn a_stop_withdraws_the_router_its_routes_and_its_servers() {
 }
 
 #[test]
-fn a_router_becomes_a_host_and_a_router_again() {
+fn nd_behavior_follows_a_change_of_role_in_both_directions() {
     let mut node = settled(|_| {});
     let (peer, other) = (node.known_peer(0, "fd00:1::7"), node.known_peer(0, "fd00:1::8"));
     node.change(|stack, now| stack.set_role(now, Role::Host));
@@ -353,7 +370,7 @@ fn hosts_follow_a_new_link_local_address_without_a_moment_with_no_router() {
 }
 
 #[test]
-fn another_routers_contradictions_are_logged_and_its_silences_are_not() {
+fn only_values_that_another_router_contradicts_are_logged() {
     let mut node = settled(|it| (it.reachable_time, it.retrans_timer) = (secs(30), secs(1)));
     let (other, quiet) = (node.peer("fe80::9"), Peer::router_header(600));
     node.receive(other.advertise_router(

@@ -24,7 +24,7 @@ fn signed(peer: Peer, key: &Key, frame: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn nodes_that_share_a_key_find_each_other_and_shut_the_rest_out() {
+fn only_nodes_that_share_a_key_can_resolve_each_other() {
     let mut net = Net::new(1);
     let link = net.link();
     let (old, new) = (key(256, 1), key(257, 2));
@@ -51,7 +51,7 @@ fn nodes_that_share_a_key_find_each_other_and_shut_the_rest_out() {
 }
 
 #[test]
-fn every_bit_that_cannot_change_on_the_way_is_covered() {
+fn the_signature_covers_every_immutable_byte() {
     let key = key(256, 1);
     let mut node =
         SingleNode::new(host([keyed(interface("fe80::1"), std::slice::from_ref(&key), true)]));
@@ -71,7 +71,7 @@ fn every_bit_that_cannot_change_on_the_way_is_covered() {
 }
 
 #[test]
-fn without_the_switch_both_kinds_are_taken_but_only_a_signed_one_can_end_an_address() {
+fn only_a_signed_advertisement_can_expire_an_address_at_once() {
     let key = key(256, 1);
     let mut node =
         SingleNode::new(host([keyed(interface("fe80::1"), std::slice::from_ref(&key), false)]));
@@ -87,5 +87,10 @@ fn without_the_switch_both_kinds_are_taken_but_only_a_signed_one_can_end_an_addr
     assert_eq!(node.own(AddressOrigin::Slaac)[0].valid_seconds, Some(7200));
     node.receive(signed(router, &key, &offer(0)));
     assert_eq!(node.own(AddressOrigin::Slaac), []);
+}
+
+#[test]
+fn debug_output_does_not_reveal_a_key() {
+let key = key(256, 1);
     assert!(!format!("{key:?}").contains("1, 1"));
 }

@@ -1,4 +1,5 @@
-//! Seeded runs on bad links and with mangled frames: traffic recovers, and nothing leaks.
+//! Seeded runs on faulty links and with corrupted frames. Traffic must recover, and no state may
+//! leak.
 
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use sixhop_proto::{time::Instant, wire::checksum};
@@ -64,7 +65,8 @@ impl Site {
         }
     }
 
-    /// With the routers gone and time to forget, nothing is left but the wish for a router.
+    /// Asserts that, long after the routers have gone, no state remains except the Router
+    /// Solicitation timer.
     fn assert_nothing_leaks(&mut self) {
         let Self { net, routers, hosts, server, .. } = self;
         for router in *routers {
@@ -122,7 +124,7 @@ fn traffic_recovers_after_loss_reordering_and_flapping() {
 }
 
 #[test]
-fn hosts_go_round_a_router_whose_link_works_one_way_only() {
+fn hosts_avoid_a_router_whose_link_is_unidirectional() {
     for seed in 0..12 {
         let mut site = site(seed);
         site.assert_recovers_within(10, seed);
@@ -138,7 +140,7 @@ fn hosts_go_round_a_router_whose_link_works_one_way_only() {
 }
 
 #[test]
-fn mangled_frames_cause_no_panic_and_no_invalid_frame() {
+fn nodes_survive_corrupted_frames() {
     let mut rng = StdRng::seed_from_u64(1);
     let mut site = site(1);
     site.net.run(secs(8));
@@ -157,7 +159,7 @@ fn mangled_frames_cause_no_panic_and_no_invalid_frame() {
             frame.truncate(rng.random_range(54..=frame.len()));
             sixhop_proto::wire::ipv6::set_length(&mut frame[14..]);
         }
-        // With a right checksum, the damage gets further.
+        // With a correct checksum, the corruption reaches more code.
         let (headers, message) = frame.split_at_mut(54);
         let address = |end: usize| Ipv6Addr::from(*headers[..end].last_chunk::<16>().unwrap());
         checksum::fill(address(38), address(54), headers[20], message);

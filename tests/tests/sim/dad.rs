@@ -13,7 +13,7 @@ fn state(node: &SingleNode) -> AddressState {
 }
 
 #[test]
-fn an_address_is_reported_then_probed_and_unused_until_it_is_found_unique() {
+fn an_address_stays_tentative_until_dad_has_finished() {
     let mut node = SingleNode::starting(with(host([interface("fe80::99 fd00:1::1/64")]), |it| {
         it.interfaces[0].nd.dad_transmits = 3
     }));
@@ -40,35 +40,35 @@ fn an_address_is_reported_then_probed_and_unused_until_it_is_found_unique() {
 
 #[test]
 fn an_advertisement_or_another_nodes_probe_shows_a_duplicate() {
-    let rival = starting().peer(ADDRESS);
+    let other = starting().peer(ADDRESS);
     for frame in
-        [rival.advertise(ALL_NODES, "O", Some(rival.mac)), rival.probe_for_duplicate(rival.address)]
+        [other.advertise(ALL_NODES, "O", Some(other.mac)), other.probe_for_duplicate(other.address)]
     {
         let mut node = starting();
         assert!(node.receive(frame).of(NEIGHBOR_ADVERTISEMENT).is_empty());
         node.run(START_UP);
         assert_eq!((state(&node), node.stack(node.id).is_ready()), (AddressState::Duplicate, true));
         assert!(node.logged().contains("another node has the address fd00:1::1"));
-        assert!(node.receive(node.peer("fd00:1::7").solicit(rival.address)).is_empty());
+        assert!(node.receive(node.peer("fd00:1::7").solicit(other.address)).is_empty());
     }
 }
 
 #[test]
 fn an_assigned_address_is_defended() {
     let mut node = SingleNode::router();
-    let rival = node.peer(ADDRESS);
-    let defence = node.receive(rival.probe_for_duplicate(rival.address)).one();
+    let other = node.peer(ADDRESS);
+    let defence = node.receive(other.probe_for_duplicate(other.address)).one();
     assert_eq!(
         (defence.destination(), defence.neighbor_advertisement().solicited),
         (ALL_NODES, false)
     );
-    node.receive(rival.advertise(ALL_NODES, "O", Some(rival.mac)));
-    assert_eq!((state(&node), node.entry(rival.address)), (AddressState::Preferred, None));
+    node.receive(other.advertise(ALL_NODES, "O", Some(other.mac)));
+    assert_eq!((state(&node), node.entry(other.address)), (AddressState::Preferred, None));
     assert!(node.logged().contains("another node advertises our address"));
 }
 
 #[test]
-fn a_link_that_reflects_our_probe_does_not_cost_the_address() {
+fn a_looped_back_probe_is_not_taken_for_a_duplicate() {
     let mut node = starting();
     let link = node.links[0];
     node.faults(link).reflects = true;
@@ -78,7 +78,7 @@ fn a_link_that_reflects_our_probe_does_not_cost_the_address() {
 }
 
 #[test]
-fn detection_waits_for_the_link_and_is_repeated_when_it_comes_back() {
+fn dad_runs_for_every_address_when_the_link_comes_up() {
     let mut node = SingleNode::host();
     node.change_link(0, |link| link.up = false);
     assert!(node.change(|stack, now| stack.add_address(now, ETH0, parse("fd00:1::1/64"))));
@@ -91,7 +91,7 @@ fn detection_waits_for_the_link_and_is_repeated_when_it_comes_back() {
 }
 
 #[test]
-fn a_duplicate_of_the_address_made_from_the_mac_turns_ipv6_off() {
+fn a_duplicate_eui64_link_local_address_disables_ipv6() {
     let mut node = SingleNode::starting(host([interface("fd00:1::1/64")]));
     let twin = node.peer("fe80::ff:fe00:101");
     node.receive(twin.probe_for_duplicate(twin.address));
@@ -116,7 +116,7 @@ fn a_router_reaches_the_node_that_has_its_duplicate_address() {
 }
 
 #[test]
-fn an_optimistic_address_is_used_at_once_but_overrides_and_resolves_nothing() {
+fn an_optimistic_address_is_usable_without_disturbing_neighbor_caches() {
     let mut node = SingleNode::new(with(host([interface("fe80::1")]), |it| {
         it.interfaces[0].nd.optimistic_dad = true
     }));
@@ -148,16 +148,14 @@ fn an_optimistic_address_is_used_at_once_but_overrides_and_resolves_nothing() {
 fn a_router_does_not_forward_packets_for_its_tentative_address() {
     let mut node = SingleNode::router();
     node.change(|stack, now| stack.add_address(now, ETH1, parse("fd00:3::1/64")));
-    assert!(
-        node.assert_drops(node.peer("fd00:1::7").echo(ip("fd00:3::1"), &[]), "not_for_us")
-            .of(NEIGHBOR_SOLICITATION)
-            .iter()
-            .all(|it| it.source().is_unspecified())
-    );
+    let sent = node.assert_drops(node.peer("fd00:1::7").echo(ip("fd00:3::1"), &[]), "not_for_us");
+    // Only the probe of DAD may ask for the address.
+    let resolutions = sent.of(NEIGHBOR_SOLICITATION).such_that(|it| !it.source().is_unspecified());
+    assert!(resolutions.is_empty() && sent.of(ECHO_REQUEST).is_empty());
 }
 
 #[test]
-fn a_new_link_local_address_survives_a_flap_while_it_is_checked() {
+fn a_new_link_local_address_survives_a_link_flap_during_dad() {
     let mut node = SingleNode::host();
     for number in 2..10 {
         let new = ip(&format!("fe80::{number}"));

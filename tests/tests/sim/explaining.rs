@@ -1,4 +1,4 @@
-//! `explain` says what then really happens, and why.
+//! `explain` predicts what happens to a real packet, and gives the reason.
 
 use sixhop_proto::route::{Route, Target};
 use sixhop_proto::trace::{Transit, explanation::*};
@@ -58,7 +58,7 @@ fn advertise(
 }
 
 #[test]
-fn each_rival_of_the_source_address_is_named_with_the_rule_that_beat_it() {
+fn each_rejected_source_address_is_listed_with_the_deciding_rule() {
     let addresses = ["fe80::1 fd00:1::1/64 fd00:8000::1/64 fec0::1/64", "fd00:1:0:2::1/64"];
     let mut node = SingleNode::new(host(addresses.map(interface)));
     let source = own(&node, "fd00:1::9").source.unwrap();
@@ -77,7 +77,7 @@ fn each_rival_of_the_source_address_is_named_with_the_rule_that_beat_it() {
 }
 
 #[test]
-fn a_router_is_chosen_for_its_preference_its_prefix_or_the_death_of_another() {
+fn each_rejected_router_is_listed_with_the_deciding_rule() {
     let mut node = SingleNode::new(host([interface("fe80::1 fd00:1::1/64")]));
     assert_eq!(own(&node, FAR).dropped.unwrap().name, "no_route");
     let low = node.known_peer(0, "fe80::a");
@@ -109,7 +109,7 @@ fn a_router_is_chosen_for_its_preference_its_prefix_or_the_death_of_another() {
 }
 
 #[test]
-fn a_redirect_and_a_path_mtu_are_shown_with_what_is_left_of_them() {
+fn destination_state_is_shown_with_its_remaining_lifetime() {
     let mut node = SingleNode::new(host([interface("fe80::1 fd00:1::1/64")]));
     let (router, better) = (node.known_peer(0, "fe80::a"), node.peer("fe80::b"));
     advertise(&mut node, "fe80::a", Preference::Medium, &[]);
@@ -148,7 +148,7 @@ fn own_link_local_and_multicast_addresses_need_no_route() {
 }
 
 #[test]
-fn every_fate_of_a_packet_in_transit_is_foretold() {
+fn every_verdict_on_a_transit_packet_is_predicted() {
     let mut node = SingleNode::router();
     let sender = node.known_peer(0, "fd00:1::7");
     node.known_peer(1, "fd00:2::7");
@@ -156,7 +156,7 @@ fn every_fate_of_a_packet_in_transit_is_foretold() {
     node.add_routes(drops.map(|(prefix, target)| Route::new(parse(prefix), target)));
     node.change_link(1, |link| link.mtu = 1300);
     let to = |destination| incoming("fd00:1::7", destination);
-    for (packet, fate) in [
+    for (packet, reason) in [
         (to(FAR), "no_route"),
         (to("fd03::1"), "blackhole"),
         (to("fd04::1"), "prohibited"),
@@ -167,10 +167,10 @@ fn every_fate_of_a_packet_in_transit_is_foretold() {
         (with(to("fd00:2::7"), |it| it.header.hop_limit = 1), "hop_limit"),
     ] {
         let it = transit(&node, packet);
-        assert_eq!(it.dropped.unwrap().name, fate);
-        let answers = node.assert_drops(frame_of(packet, sender), fate);
+        assert_eq!(it.dropped.unwrap().name, reason);
+        let answers = node.assert_drops(frame_of(packet, sender), reason);
         let error = answers.first().map(|it| it.packet().payload()).map(|it| (it[0], it[1]));
-        assert_eq!(it.error, error, "{fate}");
+        assert_eq!(it.error, error, "{reason}");
     }
     let outcomes = ["fd00:2::7", "fd00:2::8", "fd00:2::1"].map(|it| transit(&node, to(it)).outcome);
     assert_eq!(outcomes, [Outcome::Sent, Outcome::Queued, Outcome::Delivered]);
@@ -179,7 +179,7 @@ fn every_fate_of_a_packet_in_transit_is_foretold() {
 }
 
 #[test]
-fn each_flow_takes_the_equal_cost_path_that_is_named_also_when_one_is_dead() {
+fn each_flow_takes_the_predicted_ecmp_path() {
     let mut node = SingleNode::router();
     let sender = node.known_peer(0, "fd00:1::7");
     ["fe80::a", "fe80::b"].into_iter().for_each(|it| _ = node.known_peer(1, it));
@@ -224,7 +224,7 @@ fn explaining_changes_nothing() {
 }
 
 #[test]
-fn how_a_neighbor_died_is_remembered_through_retries_and_a_scan() {
+fn a_dead_neighbors_history_survives_retries_and_a_scan() {
     let mut node = SingleNode::router();
     let (sender, peer) = (node.known_peer(0, "fd00:1::7"), node.peer_on(1, "fd00:2::7"));
     node.send_to("fd00:2::7");

@@ -1,4 +1,5 @@
-//! A node that is paused for minutes, and a next hop that changes its MAC without a word.
+//! A node that is paused for minutes, and a next hop that changes its MAC address without
+//! announcing it.
 
 use std::{io::IoSlice, task::Waker};
 
@@ -21,7 +22,7 @@ fn three_nodes() -> (Net, [NodeId; 3]) {
 }
 
 #[test]
-fn a_router_that_wakes_from_a_pause_forwards_at_once_and_makes_up_for_nothing() {
+fn a_router_resumes_from_a_pause_without_a_burst_of_overdue_timers() {
     for minutes in [3, 45] {
         let (mut net, [router, client, _]) = three_nodes();
         // A resolution is under way when it stops.
@@ -40,7 +41,7 @@ fn a_router_that_wakes_from_a_pause_forwards_at_once_and_makes_up_for_nothing() 
 }
 
 #[test]
-fn a_host_that_sleeps_through_its_routers_lifetime_asks_again() {
+fn a_host_that_was_paused_past_its_routers_lifetime_solicits_again() {
     let (mut net, [_, client, _]) = three_nodes();
     let link = net.link_of(client, 0);
     // Its ring has overflowed before the first advertisement.
@@ -54,7 +55,7 @@ fn a_host_that_sleeps_through_its_routers_lifetime_asks_again() {
 }
 
 #[test]
-fn a_peer_is_not_given_up_for_the_time_in_which_it_was_not_asked() {
+fn time_spent_paused_does_not_count_toward_tcp_timeouts() {
     let (mut net, [_, client, server]) = three_nodes();
     let listener = Listener::bind(net.stack(server).transport(), parse("[::]:80")).unwrap();
     let stream = Stream::connect(net.stack(client).transport(), parse("[fd00:2::2]:80")).unwrap();
@@ -68,7 +69,7 @@ fn a_peer_is_not_given_up_for_the_time_in_which_it_was_not_asked() {
     net.run(secs(600));
     stream.check().unwrap();
 
-    // One that is really gone is still found out.
+    // A peer that is really gone is still detected.
     net.pause(server);
     assert!(stream.poll_write(Waker::noop(), &[IoSlice::new(b"hello")]).is_ready());
     net.run(secs(130));

@@ -16,7 +16,7 @@ fn between() -> (SingleNode, Peer, Peer) {
 }
 
 #[test]
-fn only_the_macs_and_the_hop_limit_change_and_padding_is_cut() {
+fn forwarding_changes_nothing_in_a_packet_but_its_hop_limit() {
     let (mut node, sender, receiver) = between();
     for protocol in
         [protocol::HOP_BY_HOP, protocol::ROUTING, protocol::FRAGMENT, protocol::UDP, 253]
@@ -29,7 +29,7 @@ fn only_the_macs_and_the_hop_limit_change_and_padding_is_cut() {
 }
 
 #[test]
-fn malformed_frames_are_dropped_silently_and_counted_by_reason() {
+fn each_malformed_frame_is_silently_dropped_for_its_reason() {
     let (mut node, sender, receiver) = between();
     let good = sender.echo(receiver.address, &[]);
     let changed = |at: usize, bytes: &[u8]| {
@@ -59,7 +59,7 @@ fn malformed_frames_are_dropped_silently_and_counted_by_reason() {
 }
 
 #[test]
-fn each_refusal_earns_its_error_from_the_senders_side_of_the_router() {
+fn each_forwarding_failure_triggers_its_icmp_error() {
     let (mut node, sender, receiver) = between();
     let special = |prefix, target| Route::new(parse(prefix), target);
     node.add_routes([
@@ -109,11 +109,16 @@ fn a_link_local_destination_never_leaves_its_link() {
     let (mut node, sender, _) = between();
     node.add_routes([route("::/0", 1, &["fe80::b"])]);
     let elsewhere = node.known_peer(1, "fe80::b");
-    assert!(node.receive(sender.echo(elsewhere.address, &[])).iter().all(|it| it.interface == 0));
+    // The destination is looked for on the link that the packet came from, and nowhere else.
+    let sent = node.receive(sender.echo(elsewhere.address, &[]));
+    sent.soliciting(elsewhere.address).one();
+    assert!(sent.iter().all(|it| it.interface == 0));
+    let errors = node.watch(secs(4)).errors();
+    assert_eq!(errors.each(|it| (it.interface, it.error())), [(0, Error::ADDRESS_UNREACHABLE)]);
 }
 
 #[test]
-fn no_error_answers_an_error_a_redirect_or_the_nodes_own_address() {
+fn no_error_is_sent_where_rfc_4443_forbids_it() {
     let (mut node, sender, _) = between();
     let nowhere = ip("fd09::1");
     let error = Error::NO_ROUTE.emit(&[]);
@@ -142,11 +147,11 @@ fn errors_are_limited_by_a_token_bucket() {
     assert_eq!([flood(millis(300)), flood(secs(60)), flood(secs(0))], [5, 3, 5]);
     assert_eq!(node.counter("icmp_errors_limited"), 287);
     let too_big = node.peer("fd00:1::7").echo(ip("fd00:2::7"), &[0; 1500]);
-    assert_eq!(node.receive(too_big).one().error(), Error::too_big(1500), "these have their own");
+    assert_eq!(node.receive(too_big).one().error(), Error::too_big(1500), "Packet Too Big has its own bucket");
 }
 
 #[test]
-fn routes_are_replaced_removed_and_hidden_by_connected_ones() {
+fn forwarding_follows_each_change_of_the_routes() {
     let (mut node, sender, receiver) = between();
     let (a, b) = (node.known_peer(1, "fe80::a"), node.known_peer(1, "fe80::b"));
     let next_hop = |node: &mut SingleNode, to| {
@@ -207,7 +212,7 @@ fn spread(node: &mut SingleNode, sender: Peer) -> Vec<Mac> {
 }
 
 #[test]
-fn flows_are_spread_by_weight_and_each_keeps_its_path() {
+fn flows_are_hashed_to_ecmp_paths_by_weight() {
     let (mut node, sender, _) = between();
     let gateways = [("fe80::a", 1), ("fe80::b", 1), ("fe80::c", 4)]
         .map(|(it, weight)| (node.known_peer(1, it), weight));
@@ -227,7 +232,7 @@ fn flows_are_spread_by_weight_and_each_keeps_its_path() {
 }
 
 #[test]
-fn a_dead_path_is_taken_out_and_put_back_and_other_flows_do_not_move() {
+fn only_the_flows_of_a_dead_ecmp_path_move_until_it_recovers() {
     let (mut node, sender, _) = between();
     let fragile = node.peer_on(1, "fe80::a");
     for sound in ["fe80::b", "fe80::c"] {
@@ -258,7 +263,7 @@ fn a_dead_path_is_taken_out_and_put_back_and_other_flows_do_not_move() {
 }
 
 #[test]
-fn a_path_whose_link_is_down_is_passed_over_at_once() {
+fn a_path_whose_link_is_down_is_skipped_at_once() {
     let mut node =
         SingleNode::new(with(two_links(), |it| it.interfaces.push(interface("fe80::1"))));
     let (sender, other) = (node.peer("fd00:1::7"), node.known_peer(2, "fe80::b"));

@@ -7,7 +7,7 @@ use crate::prelude::*;
 
 const FAR: &str = "fd09::1";
 
-/// A host with an address, so that it can send afar.
+/// A host with a global address, so that it can send to off-link destinations.
 fn addressed() -> SingleNode {
     SingleNode::new(host([interface("fe80::1 fd00:1::1/128")]))
 }
@@ -26,7 +26,8 @@ fn router_with(
     router
 }
 
-/// Sends afar every second for `seconds`, while only `alive` answer probes.
+/// Sends to an off-link destination every second for `seconds`. Only the routers in `alive` answer
+/// probes.
 fn send_for(node: &mut SingleNode, seconds: u64, alive: &[Peer]) -> Vec<Traffic> {
     let second = |_| {
         _ = {
@@ -44,7 +45,7 @@ fn send_for(node: &mut SingleNode, seconds: u64, alive: &[Peer]) -> Vec<Traffic>
 }
 
 #[test]
-fn solicitations_back_off_to_an_hour_and_go_on_until_a_default_router_answers() {
+fn solicitations_back_off_until_a_default_router_answers() {
     let mut node = SingleNode::starting(host([interface("fe80::1")]));
     let sent = node.watch(secs(5 * 3600)).of(ROUTER_SOLICITATION);
     let first = &sent[0];
@@ -70,7 +71,7 @@ fn solicitations_back_off_to_an_hour_and_go_on_until_a_default_router_answers() 
 }
 
 #[test]
-fn variables_are_taken_and_unspecified_ones_left_alone() {
+fn only_specified_and_valid_parameters_are_learned() {
     let mut node = addressed();
     let router = node.peer("fe80::9");
     let header = RouterAdvertisement {
@@ -106,7 +107,7 @@ fn variables_are_taken_and_unspecified_ones_left_alone() {
 }
 
 #[test]
-fn servers_names_and_nat64_prefixes_are_kept_for_their_lifetimes_and_shown_as_text() {
+fn dns_and_nat64_options_are_kept_for_their_lifetimes() {
     let mut node = SingleNode::host();
     let servers = |servers: &[&str], seconds| NdOption::DnsServers {
         servers: servers.iter().map(|it| ip(it)).collect(),
@@ -144,7 +145,7 @@ fn servers_names_and_nat64_prefixes_are_kept_for_their_lifetimes_and_shown_as_te
 }
 
 #[test]
-fn only_the_on_link_flag_makes_and_unmakes_a_prefix_on_link() {
+fn only_the_on_link_flag_changes_whether_a_prefix_is_on_link() {
     let mut node = addressed();
     let offer = |node: &mut SingleNode, flags, valid| {
         let router = router_with(
@@ -165,7 +166,7 @@ fn only_the_on_link_flag_makes_and_unmakes_a_prefix_on_link() {
 }
 
 #[test]
-fn a_router_is_left_when_its_lifetime_ends_or_it_stops_being_one() {
+fn a_node_that_stops_being_a_default_router_is_no_longer_used() {
     let ways: [fn(&mut SingleNode, Peer); 3] = [
         |node, router| _ = node.receive(router.advertise_router(Peer::router_header(0), &[])),
         |node, router| _ = node.receive(router.advertise(ALL_NODES, "O", Some(router.mac))),
@@ -190,7 +191,7 @@ fn a_router_is_left_when_its_lifetime_ends_or_it_stops_being_one() {
 }
 
 #[test]
-fn the_longest_route_wins_and_then_the_preference() {
+fn routes_are_ranked_by_length_before_preference() {
     let mut node = addressed();
     let w = router_with(&mut node, "fe80::a", Medium, &[]);
     let x = router_with(&mut node, "fe80::b", Low, &[route_option("fd02::/16", Medium, 600)]);
@@ -228,7 +229,7 @@ fn a_route_option_for_the_default_overrides_the_header_in_each_of_its_forms() {
 }
 
 #[test]
-fn a_dead_router_is_left_probed_once_a_minute_and_taken_back() {
+fn a_dead_router_is_probed_once_a_minute_until_it_recovers() {
     let mut node = addressed();
     let (first, second) = (
         router_with(&mut node, "fe80::9", High, &[]),
@@ -247,7 +248,7 @@ fn a_dead_router_is_left_probed_once_a_minute_and_taken_back() {
 }
 
 #[test]
-fn a_router_that_is_heard_but_does_not_hear_stays_avoided() {
+fn advertisements_alone_do_not_revive_a_dead_router() {
     let mut node = addressed();
     let (deaf, second) = (
         router_with(&mut node, "fe80::9", High, &[]),
@@ -288,7 +289,7 @@ fn dead_routers_are_tried_in_turn() {
 }
 
 #[test]
-fn the_first_hop_suits_the_source_and_the_source_suits_the_first_hop() {
+fn the_source_address_matches_the_first_hop_router() {
     let mut node = SingleNode::new(host([interface("fe80::1"), interface("fe80::1")]));
     let exits =
         [(0, "fe80::a", "fd0a", Medium), (0, "fe80::b", "fd0b", High), (1, "fe80::c", "fd0c", Low)];
@@ -326,7 +327,7 @@ fn without_a_router_nothing_is_on_link_unless_that_is_assumed() {
 }
 
 #[test]
-fn ever_new_routers_routes_and_destinations_are_bounded_and_the_first_router_stays() {
+fn a_stream_of_new_routers_cannot_evict_the_one_in_use() {
     let limits = Limits { destinations: 8, ..Limits::default() };
     let mut node =
         SingleNode::new(StackConfig { limits, ..host([interface("fe80::1 fd00:1::1/128")]) });
@@ -341,7 +342,7 @@ fn ever_new_routers_routes_and_destinations_are_bounded_and_the_first_router_sta
         );
         assert_eq!(node.first_hop(&format!("fd09::{number}")), Some(first.mac));
     }
-    // Once the list of routers has overflowed, it takes nothing from those that have not answered.
+    // After the router list has overflowed, the host accepts nothing from unconfirmed routers.
     assert_eq!(
         (node.host_state().routes.len(), node.stack(node.id).destinations().len()),
         (16 + 15, 8)
@@ -350,7 +351,7 @@ fn ever_new_routers_routes_and_destinations_are_bounded_and_the_first_router_sta
 }
 
 #[test]
-fn a_host_can_be_told_to_ignore_routers() {
+fn a_host_can_be_configured_to_ignore_routers() {
     let mut node = SingleNode::starting(with(host([interface("")]), |it| {
         it.interfaces[0].host.accept_advertisements = false
     }));
@@ -362,7 +363,7 @@ fn a_host_can_be_told_to_ignore_routers() {
 }
 
 #[test]
-fn a_path_mtu_is_lowered_never_raised_and_ages() {
+fn only_a_valid_packet_too_big_lowers_the_path_mtu_for_ten_minutes() {
     let mut node = addressed();
     let router = node.known_peer(0, "fe80::9");
     node.add_routes([route("::/0", 0, &["fe80::9"])]);

@@ -1,4 +1,4 @@
-//! The engine's end of a mirror, with the test in the kernel's place.
+//! The stack's end of a kernel interface. The test plays the kernel.
 
 use std::time::Duration;
 
@@ -17,10 +17,10 @@ use crate::prelude::*;
 
 const OSPF: u8 = 89;
 
-fn mirrored() -> (SingleNode, KernelInterface) {
+fn with_kernel_interface() -> (SingleNode, KernelInterface) {
     let node = SingleNode::new(with(two_links(), |it| it.services.echo = Some(7)));
-    let mirror = KernelInterface::new(node.stack(node.id).transport().clone(), ETH0, || {});
-    (node, mirror)
+    let kernel_if = KernelInterface::new(node.stack(node.id).transport().clone(), ETH0, || {});
+    (node, kernel_if)
 }
 
 fn packet(from: &Peer, to: &str, protocol: u8, hop_limit: u8, message: Vec<u8>) -> Vec<u8> {
@@ -34,10 +34,10 @@ fn udp(from: &Peer, to: &str, port: u16, size: usize) -> Vec<u8> {
 }
 
 #[test]
-fn the_kernel_gets_only_what_is_its_own() {
-    let (mut node, mirror) = mirrored();
+fn the_kernel_gets_only_packets_that_sixhop_does_not_handle() {
+    let (mut node, kernel_if) = with_kernel_interface();
     let peer = node.known_peer(0, "fd00:1::9");
-    mirror.set_groups(node.now(), [ip("ff02::5")].into());
+    kernel_if.set_groups(node.now(), [ip("ff02::5")].into());
     let reports = node.watch(secs(5)).of(MLD_V2_REPORT);
     assert!(reports[0].frame.ends_with(&ip("ff02::5").octets()));
     let icmp =
@@ -51,9 +51,10 @@ fn the_kernel_gets_only_what_is_its_own() {
         icmp(155),
     ] {
         assert!(node.receive(peer.frame(&theirs)).is_empty());
-        assert_eq!(mirror.receive(), Some(theirs));
+        assert_eq!(kernel_if.receive(), Some(theirs));
     }
-    // A service, an echo, a port without a mirror, and an anycast address: each is answered.
+    // sixhop answers each of these: a service, an echo, an interface without a kernel interface,
+    // and an anycast address.
     for ours in [
         udp(&peer, "fd00:1::1", 7, 8),
         icmp(ECHO_REQUEST),
@@ -64,17 +65,17 @@ fn the_kernel_gets_only_what_is_its_own() {
     }
     node.receive(peer.solicit(ip("fd00:1::1"))).of(NEIGHBOR_ADVERTISEMENT).one();
     node.assert_drops(peer.frame(&packet(&peer, "ff02::6", OSPF, 1, vec![3; 16])), "not_listening");
-    assert_eq!(mirror.receive(), None);
+    assert_eq!(kernel_if.receive(), None);
 
-    drop(mirror);
+    drop(kernel_if);
     node.watch(secs(5));
     node.assert_drops(peer.frame(&packet(&peer, "ff02::5", OSPF, 1, vec![3; 16])), "not_listening");
     node.assert_drops(peer.frame(&udp(&peer, "fd00:1::1", 3784, 8)), "no_listener");
 }
 
 #[test]
-fn a_flood_from_afar_leaves_room_for_neighbors() {
-    let (mut node, mirror) = mirrored();
+fn an_off_link_flood_leaves_room_for_neighbors() {
+    let (mut node, kernel_if) = with_kernel_interface();
     let (near, far) = (node.peer("fd00:1::9"), node.peer("fd00:9::9"));
     let flood = |peer: &Peer| vec![peer.frame(&udp(peer, "fd00:1::1", 179, 1400)); 4000];
     node.feed_to(0, 0, flood(&far));
@@ -82,43 +83,43 @@ fn a_flood_from_afar_leaves_room_for_neighbors() {
     assert_eq!(taken + node.counter("mirror_full"), 4000);
     node.feed_to(1, 0, flood(&near));
     assert!(node.counter("mirrored_in") > taken + 600);
-    let bytes: usize = std::iter::from_fn(|| mirror.receive()).map(|it| it.len()).sum();
+    let bytes: usize = std::iter::from_fn(|| kernel_if.receive()).map(|it| it.len()).sum();
     assert!(bytes <= 4 << 20);
     node.feed_to(0, 0, flood(&far)[..1].into());
-    assert!(mirror.receive().is_some());
+    assert!(kernel_if.receive().is_some());
 }
 
 #[test]
 fn the_kernels_packets_leave_unchanged_through_our_nd() {
-    let (mut node, mirror) = mirrored();
+    let (mut node, kernel_if) = with_kernel_interface();
     let (kernel, gateway) = (node.peer("fd00:1::1"), node.peer("fe80::9"));
     node.add_routes([route("fd00:9::/32", 0, &["fe80::9"])]);
     let sent = udp(&kernel, "fd00:9::1", 179, 8);
-    assert!(!mirror.send(&sent));
+    assert!(!kernel_if.send(&sent));
     node.watch(Duration::ZERO).soliciting(gateway.address).one();
     let seen = node.receive(gateway.advertise(ip("fd00:1::1"), "RSO", Some(gateway.mac))).one();
     assert_eq!((seen.to_mac(), &seen.frame[ethernet::HEADER..]), (gateway.mac, &sent[..]));
 
-    assert!(mirror.send(&kernel.solicit(gateway.address)[ethernet::HEADER..]));
+    assert!(kernel_if.send(&kernel.solicit(gateway.address)[ethernet::HEADER..]));
     for (refused, error) in [
         (udp(&kernel, "fd00:9::1", 179, 1500), Error::too_big(1500)),
         (udp(&kernel, "fd00:8::1", 179, 8), Error::NO_ROUTE),
     ] {
-        mirror.send(&refused);
+        kernel_if.send(&refused);
         assert!(node.watch(Duration::ZERO).is_empty());
-        let answer = mirror.receive().unwrap();
+        let answer = kernel_if.receive().unwrap();
         assert_eq!(Error::parse(Packet::new(&answer).unwrap().payload()).unwrap().0, error);
     }
-    mirror.send(&[0x45; 60]);
-    (0..4000).for_each(|_| _ = mirror.send(&udp(&kernel, "fd00:9::1", 179, 1400)));
+    kernel_if.send(&[0x45; 60]);
+    (0..4000).for_each(|_| _ = kernel_if.send(&udp(&kernel, "fd00:9::1", 179, 1400)));
     let unsent = node.stack(node.id).counters().unsent;
     assert_eq!(unsent["not_ipv6"], 1);
     assert_eq!(node.watch(Duration::ZERO).len() as u64 + unsent["mirror_full"], 4000);
 }
 
-/// Every sequence of five changes to one prefix by the three who can give it a route.
+/// Tries every sequence of five changes to one prefix by the three origins of routes.
 #[test]
-fn connected_hides_configured_hides_the_kernels_in_any_order() {
+fn route_origins_keep_their_precedence_in_any_order_of_changes() {
     let mut node = SingleNode::router();
     let (prefix, address) = (parse("fd00:9::/64"), parse("fd00:9::1/64"));
     let origins = [RouteOrigin::Connected, RouteOrigin::Static, RouteOrigin::Kernel];

@@ -25,7 +25,7 @@ fn a_new_mac_is_announced_three_times_for_each_address() {
 }
 
 #[test]
-fn anycast_answers_are_delayed_do_not_override_and_come_from_a_unicast_address() {
+fn an_anycast_address_is_served_as_rfc_4861_requires() {
     let mut node = SingleNode::starting(with(two_links(), |it| {
         it.interfaces[0].anycast = vec![ip("fd00:1::53")]
     }));
@@ -42,7 +42,7 @@ fn anycast_answers_are_delayed_do_not_override_and_come_from_a_unicast_address()
 }
 
 #[test]
-fn a_proxy_joins_the_group_and_answers_every_kind_of_solicitation() {
+fn a_proxy_answers_every_kind_of_solicitation() {
     for (prefix, all_multicast) in [("fd00:1::99", false), ("fd00:1::/80", true)] {
         let mut node = changed(|it| it.proxy = vec![parse(prefix)]);
         let target = ip("fd00:1::99");
@@ -51,16 +51,16 @@ fn a_proxy_joins_the_group_and_answers_every_kind_of_solicitation() {
         assert!(all_multicast || filter.multicast.contains(&parse("33:33:ff:00:00:99")));
         node.add_routes([route("fd00:1::99", 1, &["fe80::b"])]);
         let behind = node.known_peer(1, "fe80::b");
-        for asker in ["fe80::7", "fd00:1::7"].map(|it| node.known_peer(0, it)) {
-            assert!(node.receive(asker.solicit(target)).is_empty());
+        for solicitor in ["fe80::7", "fd00:1::7"].map(|it| node.known_peer(0, it)) {
+            assert!(node.receive(solicitor.solicit(target)).is_empty());
             let delayed = node.watch(secs(1)).one();
             let probed =
-                node.receive(asker.nd(target, Body::NeighborSolicitation { target }, &[])).one();
+                node.receive(solicitor.nd(target, Body::NeighborSolicitation { target }, &[])).one();
             for answer in [delayed, probed] {
                 let flags = answer.neighbor_advertisement();
                 assert_eq!(
                     (answer.destination(), flags.target, flags.solicited, flags.overrides),
-                    (asker.address, target, true, false)
+                    (solicitor.address, target, true, false)
                 );
             }
         }
@@ -76,23 +76,23 @@ fn a_proxy_joins_the_group_and_answers_every_kind_of_solicitation() {
 }
 
 #[test]
-fn different_askers_are_given_different_macs_and_each_mac_is_served() {
+fn inbound_traffic_is_balanced_over_the_extra_macs() {
     let extra = vec![parse("02:00:00:00:aa:01"), parse("02:00:00:00:aa:02")];
     let mut node = changed(|it| it.extra_macs = extra);
     let receiver = node.known_peer(1, "fd00:2::7");
     let mut given = BTreeSet::new();
     for number in 10..40 {
-        let asker = node.peer(&format!("fd00:1::{number}"));
-        let answer = node.receive(asker.solicit(ip("fe80::1"))).one();
+        let solicitor = node.peer(&format!("fd00:1::{number}"));
+        let answer = node.receive(solicitor.solicit(ip("fe80::1"))).one();
         let mac = answer.nd().target_mac().unwrap();
         assert_eq!(answer.source_mac(), mac, "switches must learn it");
         given.insert(mac);
         assert_eq!(
-            node.receive(Peer { to_mac: mac, ..asker }.echo(receiver.address, &[])).one().to_mac(),
+            node.receive(Peer { to_mac: mac, ..solicitor }.echo(receiver.address, &[])).one().to_mac(),
             receiver.mac
         );
         assert_eq!(
-            node.watch(secs(5)).soliciting(asker.address).one().nd().source_mac(),
+            node.watch(secs(5)).soliciting(solicitor.address).one().nd().source_mac(),
             Some(mac),
             "a probe does not undo it"
         );
@@ -102,7 +102,7 @@ fn different_askers_are_given_different_macs_and_each_mac_is_served() {
 }
 
 #[test]
-fn a_host_resolves_a_router_that_leaves_its_mac_out() {
+fn a_host_resolves_a_router_that_omits_its_mac() {
     let mut net = Net::new(1);
     let link = net.link();
     let lan = with(advertising("fe80::1 fd00:1::1/64"), |it| {
@@ -115,11 +115,8 @@ fn a_host_resolves_a_router_that_leaves_its_mac_out() {
 }
 
 #[test]
-fn nothing_bounces_on_a_point_to_point_link() {
-    let mut node = changed(|it| {
-        it.link_type = LinkType::PointToPoint;
-        it.addresses.push(parse("fd00:3::1/127"));
-    });
+fn no_packet_is_forwarded_back_onto_a_point_to_point_link() {
+    let mut node = changed(|it| it.link_type = LinkType::PointToPoint);
     let other_end = node.known_peer(0, "fd00:1::2");
     node.known_peer(0, "fd00:1::3");
     for unused in ["fd00:1::3", "fd00:1::4"] {
@@ -128,10 +125,14 @@ fn nothing_bounces_on_a_point_to_point_link() {
             Error::ADDRESS_UNREACHABLE
         );
     }
-    assert!(
-        node.own(AddressOrigin::Anycast).iter().all(|it| it.address != ip("fd00:3::")),
-        "RFC 6164"
-    );
+}
+
+/// RFC 6164 §6.
+#[test]
+fn a_127_bit_prefix_has_no_subnet_router_anycast_address() {
+    let node = changed(|it| it.addresses.push(parse("fd00:3::1/127")));
+    let anycast = Vec::from_iter(node.own(AddressOrigin::Anycast).iter().map(|it| it.address));
+    assert_eq!(anycast, ["fd00:1::", "fd00:2::"].map(ip));
 }
 
 #[test]
@@ -147,7 +148,8 @@ fn a_link_without_multicast_works_through_its_list_of_peers() {
     let router = net.add(router([with_peers(advertising("fd00:1::1/64"), &[])]), &[link]);
     let host = net.add(host([with_peers(interface(""), &["02:00:00:00:01:01"])]), &[link]);
     for _ in 0..10 {
-        assert!(net.watch(secs(3600)).iter().all(|it| it.to_mac().is_unicast()));
+        let sent = net.watch(secs(3600));
+        assert!(!sent.is_empty() && sent.iter().all(|it| it.to_mac().is_unicast()));
         assert_eq!(net.learned(host).routes.len(), 1, "it solicits again before the route ends");
         assert!(net.ping(host, ip("fd00:1::1")));
     }

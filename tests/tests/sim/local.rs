@@ -28,7 +28,7 @@ fn behind(peer: Peer, to: Ipv6Addr, headers: &[(u8, [u8; 6])]) -> Vec<u8> {
 const PADDING: [u8; 6] = [0, 1, 3, 0, 0, 0];
 
 #[test]
-fn an_echo_reply_comes_from_the_address_that_was_asked() {
+fn an_echo_reply_comes_from_the_address_that_was_pinged() {
     let (mut node, peer) = with_peer();
     for (asked, source) in [
         (US, US),
@@ -51,7 +51,7 @@ fn an_echo_reply_comes_from_the_address_that_was_asked() {
 }
 
 #[test]
-fn harmless_extension_headers_are_passed() {
+fn harmless_extension_headers_are_accepted() {
     use protocol::*;
     let (mut node, peer) = with_peer();
     let (skippable, finished_route, atomic) = ([0x1e, 4, 1, 2, 3, 4], [0; 6], [0, 0, 1, 2, 3, 4]);
@@ -90,7 +90,7 @@ fn an_unknown_option_is_treated_as_its_top_bits_ask() {
 }
 
 #[test]
-fn wrong_headers_earn_a_parameter_problem_that_points_at_them() {
+fn an_invalid_header_triggers_a_parameter_problem_that_points_at_it() {
     use protocol::*;
     let (mut node, peer) = with_peer();
     let us = ip(US);
@@ -129,7 +129,7 @@ fn wrong_headers_earn_a_parameter_problem_that_points_at_them() {
 }
 
 #[test]
-fn udp_services_answer_clients_and_never_other_services() {
+fn udp_services_answer_only_valid_datagrams_from_clients() {
     let (mut node, peer) = with_peer();
     let datagram = |to, source_port, destination_port| {
         let message = Datagram { source_port, destination_port, payload: b"hello" }.emit();

@@ -38,7 +38,7 @@ fn v2_query(code: u16, group: &str, sources: &[&str]) -> Vec<u8> {
 }
 
 #[test]
-fn joins_and_leaves_are_reported_twice_and_again_once_there_is_a_source() {
+fn initial_joins_are_reported_again_once_there_is_a_source_address() {
     let mut node = SingleNode::starting(host([interface("fe80::1")]));
     let sent = node.watch(START_UP);
     assert_eq!(records(&sent), [(4, ip(GROUP), 0); 4]);
@@ -46,6 +46,11 @@ fn joins_and_leaves_are_reported_twice_and_again_once_there_is_a_source() {
         sent.of(MLD_V2_REPORT).each(SentFrame::source),
         ["::", "::", "fe80::1", "fe80::1"].map(ip)
     );
+}
+
+#[test]
+fn each_change_of_membership_is_reported_twice() {
+let mut node = SingleNode::host();
     for (address, group) in [("fd00:1::2/64", Some("ff02::1:ff00:2")), ("fd00:1::1/64", None)] {
         let expected = |kind| Vec::from_iter(group.iter().flat_map(|it| [(kind, ip(it), 0); 2]));
         node.change(|stack, now| stack.add_address(now, ETH0, parse(address)));
@@ -117,7 +122,7 @@ fn invalid_queries_are_ignored() {
 }
 
 #[test]
-fn an_old_querier_is_spoken_to_in_version_1_until_it_falls_silent() {
+fn mldv1_is_used_while_an_mldv1_querier_is_present() {
     let mut node = SingleNode::new(host([interface("fe80::1 fd00:1::2/64")]));
     let querier = node.peer("fe80::9");
     node.receive(mld(querier, 1, v1_query(1000, "::")));
@@ -125,7 +130,7 @@ fn an_old_querier_is_spoken_to_in_version_1_until_it_falls_silent() {
     assert_eq!(
         node.watch(secs(1)).of(MLD_V1_REPORT).one().destination(),
         ip(GROUP),
-        "the other report was heard"
+        "another listener's report suppresses ours"
     );
     node.change(|stack, now| stack.remove_address(now, ETH0, ip("fd00:1::2")));
     let sent = node.watch(secs(250));

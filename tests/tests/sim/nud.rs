@@ -1,4 +1,4 @@
-//! The reachability state machine: RFC 4861 §7.3, and appendix C row by row.
+//! Neighbor Unreachability Detection: RFC 4861 §7.3, and appendix C row by row.
 
 use std::time::Duration;
 
@@ -216,7 +216,7 @@ fn appendix_c_row_for_upper_layers_a_working_connection_causes_no_probes() {
         assert_eq!(node.state_of(peer.address), Some(Reachable));
         assert!(node.watch(secs(1)).soliciting(peer.address).is_empty());
     }
-    // The same data again and again is what a peer that cannot hear us sends.
+    // A peer that does not receive our acknowledgments retransmits the same data.
     for _ in 0..60 {
         node.feed_to(0, 0, vec![segment(&peer, 0x10, 300, acknowledgement, b"x")]);
         node.run(secs(1));
@@ -225,7 +225,7 @@ fn appendix_c_row_for_upper_layers_a_working_connection_causes_no_probes() {
 }
 
 #[test]
-fn reachable_time_is_drawn_between_half_and_one_and_a_half_times_the_base_and_drawn_again() {
+fn reachable_time_varies_between_half_and_one_and_a_half_times_the_base() {
     let (mut node, peer) = in_state(Role::Host, Some(Reachable));
     let mut times = std::collections::BTreeSet::new();
     for _ in 0..8 {
@@ -244,7 +244,7 @@ fn reachable_time_is_drawn_between_half_and_one_and_a_half_times_the_base_and_dr
 }
 
 #[test]
-fn transit_traffic_drives_probes_and_none_of_it_waits_or_is_lost() {
+fn transit_traffic_flows_on_while_its_next_hop_is_probed() {
     let mut node = SingleNode::router();
     let (sender, receiver) = (node.peer("fd00:1::7"), node.peer_on(1, "fd00:2::7"));
     node.receive_on(1, receiver.advertise(ALL_ROUTERS, "", Some(receiver.mac)));

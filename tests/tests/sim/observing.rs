@@ -1,4 +1,4 @@
-//! Traces, captures, and the changes of neighbours.
+//! Packet traces, captures and neighbor watches.
 
 use std::collections::BTreeMap;
 
@@ -25,15 +25,15 @@ fn udp(sender: Peer, to: &str, port: u16) -> Vec<u8> {
     sender.raw(ip(to), protocol::UDP, 64, &sender.summed(ip(to), protocol::UDP, datagram.emit()))
 }
 
-fn subscribe(node: &SingleNode, subject: Topic) -> Subscription {
-    node.stack(node.id).subscribe(subject, None)
+fn subscribe(node: &SingleNode, topic: Topic) -> Subscription {
+    node.stack(node.id).subscribe(topic, None)
 }
 
 fn trace(node: &SingleNode, filter: CaptureFilter) -> Subscription {
     subscribe(node, Topic::Traces(filter))
 }
 
-/// The records that wait, all of one kind.
+/// Takes the pending records, which must all be of one kind.
 macro_rules! take {
     ($subscription:expr, $pattern:pat => $value:expr) => {
         Vec::from_iter(std::iter::from_fn(|| $subscription.take()).map(|record| match record {
@@ -51,16 +51,16 @@ fn frames(subscription: &mut Subscription) -> Vec<Captured> {
     take!(subscription, Record::Frame(it) => it)
 }
 
-fn fates(subscription: &mut Subscription) -> Vec<(Origin, Verdict)> {
+fn verdicts(subscription: &mut Subscription) -> Vec<(Origin, Verdict)> {
     traces(subscription).iter().map(|it| (it.origin, it.verdict)).collect()
 }
 
 #[test]
-fn a_packet_in_the_fast_lane_is_followed_to_its_port() {
+fn a_fast_path_packet_is_traced_to_its_egress() {
     let (mut node, sender) = router_and_sender();
-    let mut tap = trace(&node, CaptureFilter::default());
+    let mut subscription = trace(&node, CaptureFilter::default());
     node.feed_to(1, 0, vec![udp(sender, "fd09::1", 53)]);
-    let [it] = traces(&mut tap)[..] else { panic!() };
+    let [it] = traces(&mut subscription)[..] else { panic!() };
     let (arrived, packet) = (it.arrived.unwrap(), it.packet.unwrap());
     assert_eq!(
         (it.worker, it.fast, arrived.interface, arrived.from()),
@@ -76,7 +76,7 @@ fn a_packet_in_the_fast_lane_is_followed_to_its_port() {
 }
 
 #[test]
-fn a_neighbor_is_back_in_the_fast_lane_one_packet_after_the_index_has_grown() {
+fn the_fast_path_resumes_one_packet_after_the_adjacency_table_grows() {
     let (mut node, sender) = router_and_sender();
     node.known_peer(1, "fd00:2::7");
     node.change(|stack, now| {
@@ -85,20 +85,20 @@ fn a_neighbor_is_back_in_the_fast_lane_one_packet_after_the_index_has_grown() {
             assert!(stack.add_neighbor(now, ETH1, address, Mac([6; 6])));
         }
     });
-    let mut tap = trace(&node, CaptureFilter { port: Some(53), ..CaptureFilter::default() });
+    let mut subscription = trace(&node, CaptureFilter { port: Some(53), ..CaptureFilter::default() });
     for _ in 0..2 {
         node.receive(udp(sender, "fd00:2::7", 53));
     }
-    let lanes = Vec::from_iter(traces(&mut tap).iter().map(|it| (it.fast, it.verdict)));
-    assert_eq!(lanes, [(false, Verdict::Sent), (true, Verdict::Sent)]);
+    let paths = Vec::from_iter(traces(&mut subscription).iter().map(|it| (it.fast, it.verdict)));
+    assert_eq!(paths, [(false, Verdict::Sent), (true, Verdict::Sent)]);
 }
 
 #[test]
-fn a_drop_and_a_delivery_come_before_the_answers_that_they_cause() {
+fn a_packet_is_traced_before_the_response_that_it_causes() {
     let (mut node, sender) = router_and_sender();
-    let mut tap = trace(&node, CaptureFilter::default());
+    let mut subscription = trace(&node, CaptureFilter::default());
     node.receive(udp(sender, "fd08::1", 53));
-    let [dropped, error] = traces(&mut tap)[..] else { panic!() };
+    let [dropped, error] = traces(&mut subscription)[..] else { panic!() };
     assert_eq!(
         (dropped.verdict, dropped.error),
         (Verdict::Dropped(DropReason::NoRoute), Some(Error::NO_ROUTE))
@@ -110,23 +110,23 @@ fn a_drop_and_a_delivery_come_before_the_answers_that_they_cause() {
     );
 
     node.receive(node.peer("fd08::1").echo(ip("fd00:1::1"), &[]));
-    let no_way_back = (Origin::Local, Verdict::Dropped(DropReason::NoRoute));
-    assert_eq!(fates(&mut tap), [(Origin::Transit, Verdict::Delivered), no_way_back]);
+    let no_return_route = (Origin::Local, Verdict::Dropped(DropReason::NoRoute));
+    assert_eq!(verdicts(&mut subscription), [(Origin::Transit, Verdict::Delivered), no_return_route]);
     node.send_to("fd00:2::1");
-    assert_eq!(fates(&mut tap), [(Origin::Local, Verdict::Delivered); 2]);
+    assert_eq!(verdicts(&mut subscription), [(Origin::Local, Verdict::Delivered); 2]);
 }
 
 #[test]
-fn a_packet_is_followed_through_its_neighbors_queue() {
+fn a_packet_is_traced_through_its_neighbors_queue() {
     let (mut node, sender) = router_and_sender();
-    let mut tap = trace(&node, CaptureFilter { port: Some(53), ..CaptureFilter::default() });
+    let mut subscription = trace(&node, CaptureFilter { port: Some(53), ..CaptureFilter::default() });
     node.feed_to(1, 0, ["fd00:2::7", "fd00:2::8"].map(|it| udp(sender, it, 53)).into());
     node.run(millis(20));
-    assert!(tap.take().is_none());
+    assert!(subscription.take().is_none());
     let peer = node.peer_on(1, "fd00:2::7");
     node.receive_on(1, peer.advertise(ip("fd00:2::1"), "S", Some(peer.mac)));
     node.run(secs(5));
-    let ends = traces(&mut tap).into_iter().map(|it| {
+    let ends = traces(&mut subscription).into_iter().map(|it| {
         assert_eq!((it.arrived.unwrap().interface, it.egress, it.fast), (ETH0, Some(ETH1), false));
         (it.waited_until.unwrap() - it.began, it.verdict)
     });
@@ -135,7 +135,7 @@ fn a_packet_is_followed_through_its_neighbors_queue() {
 }
 
 #[test]
-fn a_full_device_and_an_empty_pool_are_named() {
+fn transmit_failures_are_traced_with_their_reason() {
     struct NoBuffers;
     impl Egress for NoBuffers {
         fn frame(&mut self, _: InterfaceId, _: Origin, _: usize) -> Option<&mut [u8]> {
@@ -144,7 +144,7 @@ fn a_full_device_and_an_empty_pool_are_named() {
     }
     let (mut node, sender) = router_and_sender();
     let dropped = CaptureFilter { dropped: Some(Drops::All), ..CaptureFilter::default() };
-    let mut tap = trace(&node, dropped.clone());
+    let mut subscription = trace(&node, dropped.clone());
     let mut capture = subscribe(&node, Topic::Frames(dropped, 2000));
     let mut wire = subscribe(
         &node,
@@ -164,7 +164,7 @@ fn a_full_device_and_an_empty_pool_are_named() {
         };
         pipeline.send(now, to, &mut [0, 9, 0, 4, 0, 8, 0, 0], &mut NoBuffers).unwrap();
     });
-    let ends = traces(&mut tap)
+    let ends = traces(&mut subscription)
         .into_iter()
         .map(|it| (it.packet.unwrap().ports().unwrap().1, it.drop_reason()));
     let reasons = [DropReason::TransmitFull, DropReason::NoBuffer].map(Some);
@@ -195,12 +195,12 @@ fn each_condition_of_a_filter_narrows_it() {
         (only(|it| it.dropped = Some(Drops::For(DropReason::Truncated))), 1),
         (only(|it| (it.port, it.dropped) = (Some(53), Some(Drops::All))), 0),
     ];
-    let taps = cases.map(|(filter, count)| (trace(&node, filter.clone()), filter, count));
+    let subscriptions = cases.map(|(filter, count)| (trace(&node, filter.clone()), filter, count));
     let mut batch = vec![udp(sender, "fd09::1", 53), udp(sender, "fd08::1", 54), vec![1, 2, 3]];
     batch.extend([sender.echo(ip("fd09::2"), &[]), sender.solicit(ip("fd00:1::1"))]);
     node.feed_to(0, 0, batch);
-    for (mut tap, filter, count) in taps {
-        assert_eq!(traces(&mut tap).len(), count, "{filter:?}");
+    for (mut subscription, filter, count) in subscriptions {
+        assert_eq!(traces(&mut subscription).len(), count, "{filter:?}");
     }
 }
 
@@ -208,12 +208,12 @@ fn each_condition_of_a_filter_narrows_it() {
 fn a_capture_of_drops_has_each_frame_as_it_came_in() {
     let (mut node, sender) = router_and_sender();
     let dropped = CaptureFilter { dropped: Some(Drops::All), ..CaptureFilter::default() };
-    let mut tap = subscribe(&node, Topic::Frames(dropped, 60));
+    let mut subscription = subscribe(&node, Topic::Frames(dropped, 60));
     let sent = ["fd09::1", "fd08::1", "fd00:2::8"].map(|it| udp(sender, it, 53));
     node.feed_to(0, 0, sent.to_vec());
     node.run(secs(5));
     let captured =
-        frames(&mut tap).into_iter().map(|it| (it.bytes, it.length, it.dropped.unwrap()));
+        frames(&mut subscription).into_iter().map(|it| (it.bytes, it.length, it.dropped.unwrap()));
     let wanted = [(1, DropReason::NoRoute), (2, DropReason::NeighborUnreachable)];
     assert_eq!(
         captured.collect::<Vec<_>>(),
@@ -221,9 +221,10 @@ fn a_capture_of_drops_has_each_frame_as_it_came_in() {
     );
 }
 
-/// Hands a router frames of every kind, some damaged. Gives them, and all that it sent.
-fn stir(node: &mut SingleNode, sender: Peer, seed: u64) -> [Vec<Vec<u8>>; 2] {
-    let (mut rng, mut heard) = (StdRng::seed_from_u64(seed), Vec::new());
+/// Feeds a router frames of every kind, some of them corrupted. Returns those frames and all that
+/// it sent.
+fn feed_random_frames(node: &mut SingleNode, sender: Peer, seed: u64) -> [Vec<Vec<u8>>; 2] {
+    let (mut rng, mut received) = (StdRng::seed_from_u64(seed), Vec::new());
     for _ in 0..40 {
         let mut frame = |_| {
             let neighbor = format!("fd00:1::{}", rng.random_range(10..14));
@@ -246,55 +247,55 @@ fn stir(node: &mut SingleNode, sender: Peer, seed: u64) -> [Vec<Vec<u8>>; 2] {
             frame
         };
         let batch: Vec<_> = (0..20).map(&mut frame).collect();
-        heard.extend(batch.clone());
+        received.extend(batch.clone());
         node.feed_to(rng.random_range(0..2), 0, batch);
         node.run(millis(rng.random_range(0..2000)));
     }
-    [heard, node.watch(secs(20)).each(|it| it.frame.clone())]
+    [received, node.watch(secs(20)).each(|it| it.frame.clone())]
 }
 
 #[test]
-fn every_packet_is_told_of_once_and_watching_changes_nothing() {
+fn tracing_reports_exactly_what_an_untraced_node_does() {
     for seed in 0..10 {
         let (mut node, sender) = router_and_sender();
         let before = node.stack(node.id).counters();
-        let mut tap = trace(&node, CaptureFilter::default());
+        let mut subscription = trace(&node, CaptureFilter::default());
         let mut capture = subscribe(&node, Topic::Frames(CaptureFilter::default(), 2000));
-        let traffic = stir(&mut node, sender, seed);
+        let traffic = feed_random_frames(&mut node, sender, seed);
         let (mut unwatched, _) = router_and_sender();
-        assert!(stir(&mut unwatched, sender, seed) == traffic, "seed {seed}");
+        assert!(feed_random_frames(&mut unwatched, sender, seed) == traffic, "seed {seed}");
 
         let captured = frames(&mut capture);
-        let going = |way| {
+        let going = |direction| {
             Vec::from_iter(
-                captured.iter().filter(|it| it.direction == way).map(|it| it.bytes.clone()),
+                captured.iter().filter(|it| it.direction == direction).map(|it| it.bytes.clone()),
             )
         };
         assert!([going(Direction::In), going(Direction::Out)] == traffic, "seed {seed}");
 
-        let mut told = sixhop_proto::report::Counters::default();
+        let mut traced = sixhop_proto::report::Counters::default();
         let add = |to: &mut BTreeMap<String, u64>, why: DropReason| {
             *to.entry(why.name().into()).or_default() += 1
         };
-        for verdict in fates(&mut tap) {
+        for verdict in verdicts(&mut subscription) {
             match verdict {
-                (Origin::Transit, Verdict::Sent) => told.forwarded += 1,
-                (Origin::Transit, Verdict::Delivered) => told.delivered += 1,
-                (Origin::Transit, Verdict::Dropped(why)) => add(&mut told.dropped, why),
-                (Origin::Local, Verdict::Sent) => told.originated += 1,
-                (Origin::Local, Verdict::Dropped(why)) => add(&mut told.unsent, why),
+                (Origin::Transit, Verdict::Sent) => traced.forwarded += 1,
+                (Origin::Transit, Verdict::Delivered) => traced.delivered += 1,
+                (Origin::Transit, Verdict::Dropped(why)) => add(&mut traced.dropped, why),
+                (Origin::Local, Verdict::Sent) => traced.originated += 1,
+                (Origin::Local, Verdict::Dropped(why)) => add(&mut traced.unsent, why),
                 (Origin::Local, Verdict::Delivered) => {}
             }
         }
         let counted = node.stack(node.id).counters();
-        (told.received, told.events) = (counted.received, counted.events.clone());
-        told.originated += before.originated;
-        assert_eq!(told, counted, "seed {seed}");
+        (traced.received, traced.events) = (counted.received, counted.events.clone());
+        traced.originated += before.originated;
+        assert_eq!(traced, counted, "seed {seed}");
     }
 }
 
 #[test]
-fn a_reader_that_lags_loses_records_and_is_told_how_many() {
+fn records_that_a_slow_reader_loses_are_counted() {
     let (mut node, sender) = router_and_sender();
     let mut lagging = trace(&node, CaptureFilter::default());
     let mut counted =
@@ -317,11 +318,11 @@ fn a_reader_that_lags_loses_records_and_is_told_how_many() {
 }
 
 #[test]
-fn each_change_of_a_neighbor_is_told_with_its_cause() {
+fn each_change_of_a_neighbor_is_reported_with_its_cause() {
     use NeighborState::*;
     let mut node = SingleNode::router();
     let (peer, other_mac, us) = (node.peer("fd00:1::7"), Mac([6, 0, 0, 0, 0, 9]), ip("fd00:1::1"));
-    let mut tap = subscribe(&node, Topic::Neighbors(Some(ETH0), Some(parse("fd00::/16"))));
+    let mut subscription = subscribe(&node, Topic::Neighbors(Some(ETH0), Some(parse("fd00::/16"))));
     node.known_peer(0, "fe80::7");
     node.known_peer(1, "fd00:2::7");
     node.receive(peer.solicit(us));
@@ -332,9 +333,9 @@ fn each_change_of_a_neighbor_is_told_with_its_cause() {
     node.send_to("fd00:1::7");
     node.change_link(0, |link| link.up = false);
     node.known_peer(0, "fd00:1::7");
-    let changes = take!(tap, Record::Neighbor(_, _, it) => (it.to, it.mac, it.cause));
+    let changes = take!(subscription, Record::Neighbor(_, _, it) => (it.to, it.mac, it.cause));
     let (first, second) = (Some(peer.mac), Some(other_mac));
-    let story = [
+    let expected = [
         (Some(Stale), first, Cause::NeighborSolicitation),
         (Some(Delay), first, Cause::PacketSent),
         (Some(Reachable), first, Cause::Answer),
@@ -345,5 +346,5 @@ fn each_change_of_a_neighbor_is_told_with_its_cause() {
         (None, None, Cause::LinkChanged),
         (Some(Static), first, Cause::Operator),
     ];
-    assert_eq!(changes, story);
+    assert_eq!(changes, expected);
 }

@@ -8,7 +8,7 @@ use crate::prelude::*;
 
 const ADDRESSES: &str = "fe80::1 fd00:1::1/64";
 
-/// Gives the first interface `config`, and gives the advertisements of the next `time`.
+/// Applies `config` to the first interface, and returns the advertisements of the following `time`.
 fn reconfigure(node: &mut SingleNode, config: InterfaceConfig, time: Duration) -> Traffic {
     node.watch(Duration::ZERO);
     node.change(|stack, now| {
@@ -30,11 +30,12 @@ fn settled(config: InterfaceConfig) -> SingleNode {
 }
 
 fn keeps_its_router_lifetime(sent: &Traffic) -> bool {
-    sent.iter().all(|it| it.router_advertisement().router_lifetime == Lifetime(1800))
+    let is_kept = |it: &SentFrame| it.router_advertisement().router_lifetime == Lifetime(1800);
+    !sent.is_empty() && sent.iter().all(is_kept)
 }
 
 #[test]
-fn the_same_configuration_causes_nothing_and_keeps_the_neighbours() {
+fn an_unchanged_configuration_has_no_effect() {
     let mut node = settled(advertising(ADDRESSES));
     let peer = node.peer("fd00:1::7");
     let solicitation = Body::NeighborSolicitation { target: ip("fd00:1::1") };
@@ -52,7 +53,7 @@ fn the_same_configuration_causes_nothing_and_keeps_the_neighbours() {
 }
 
 #[test]
-fn a_prefix_that_a_reload_removes_is_deprecated_and_the_router_stays() {
+fn a_prefix_that_a_reload_removes_is_deprecated() {
     let mut node = settled(advertising(ADDRESSES));
     let sent = reconfigure(&mut node, advertising("fe80::1 fd00:3::1/64"), secs(3 * 3600));
     let new = prefix_option("fd00:3::/64", "LA", 2_592_000, 604_800);
@@ -94,7 +95,7 @@ fn removed_routes_servers_and_names_are_withdrawn_until_they_would_have_expired(
 }
 
 #[test]
-fn an_interface_that_ceases_to_advertise_says_so_three_times_and_can_begin_again() {
+fn advertising_can_be_turned_off_and_on_by_a_reload() {
     let mut node = settled(advertising(ADDRESSES));
     let sent = reconfigure(&mut node, interface(ADDRESSES), secs(3600));
     assert_eq!(sent.each(|it| it.router_advertisement().router_lifetime), [Lifetime::ZERO; 3]);
@@ -119,7 +120,7 @@ fn a_decrementing_prefix_counts_from_when_it_was_added() {
 }
 
 #[test]
-fn an_address_whose_prefix_changes_stays_in_use_and_a_link_local_one_is_succeeded() {
+fn a_change_of_addresses_leaves_no_gap() {
     let mut node = settled(interface(ADDRESSES));
     reconfigure(&mut node, interface("fe80::9 fd00:1::1/48"), Duration::ZERO);
     let own = &node.own(AddressOrigin::Static)[0];
@@ -137,7 +138,7 @@ fn an_address_whose_prefix_changes_stays_in_use_and_a_link_local_one_is_succeede
 }
 
 #[test]
-fn a_host_that_stops_listening_to_routers_forgets_them() {
+fn a_host_that_stops_accepting_advertisements_forgets_its_routers() {
     let mut net = Net::new(1);
     let lan = net.link();
     net.add(router([advertising(ADDRESSES)]), &[lan]);
@@ -152,7 +153,7 @@ fn a_host_that_stops_listening_to_routers_forgets_them() {
 }
 
 #[test]
-fn a_removed_interface_takes_its_routes_along_and_returns_as_new() {
+fn a_removed_interface_leaves_no_state_behind() {
     let mut node = settled(advertising(ADDRESSES));
     node.known_peer(0, "fe80::a");
     node.add_routes([route("fd01::/16", 0, &["fe80::a"]), route("fd02::/16", 1, &["fe80::a"])]);

@@ -43,7 +43,7 @@ fn a_redirect_to_the_destination_makes_it_on_link() {
 }
 
 #[test]
-fn a_redirect_ends_when_its_target_dies_or_stops_routing_or_after_ten_minutes() {
+fn a_redirect_ends_when_it_expires_or_its_target_becomes_unusable() {
     let endings: [fn(&mut SingleNode, Peer); 4] = [
         |node, target| {
             [600, 0].into_iter().for_each(|it| {
@@ -68,7 +68,7 @@ fn a_redirect_ends_when_its_target_dies_or_stops_routing_or_after_ten_minutes() 
 }
 
 #[test]
-fn redirects_for_ever_new_destinations_are_bounded() {
+fn the_number_of_redirects_is_bounded() {
     let limits = Limits { destinations: 8, ..Limits::default() };
     let mut node =
         SingleNode::new(StackConfig { limits, ..host([interface("fe80::1 fd00:1::1/64")]) });
@@ -93,7 +93,7 @@ fn router_with_one_arm() -> (SingleNode, Peer, Peer) {
 }
 
 #[test]
-fn a_router_forwards_and_redirects_with_the_mac_and_as_much_of_the_packet_as_fits() {
+fn a_redirect_has_the_fields_that_the_rfc_requires() {
     let (mut node, host, better) = router_with_one_arm();
     let sent = node.receive(host.echo(ip(FAR), &[7; 1400]));
     assert_eq!(sent.of(ECHO_REQUEST).one().to_mac(), better.mac);
@@ -117,18 +117,23 @@ fn a_router_forwards_and_redirects_with_the_mac_and_as_much_of_the_packet_as_fit
 }
 
 #[test]
-fn no_redirect_goes_to_a_stranger_or_names_a_router_by_a_global_address() {
+fn no_redirect_is_sent_without_an_on_link_source_and_a_link_local_target() {
     let (mut node, host, _) = router_with_one_arm();
     for frame in [host.echo(ip("fd08::1"), &[]), node.peer("fd07::1").echo(ip(FAR), &[])] {
         node.receive(frame).one();
     }
+}
+
+#[test]
+fn no_redirect_is_sent_when_redirects_are_disabled() {
+
     let mut node = SingleNode::new(with(two_links(), |it| it.interfaces[0].nd.redirects = false));
     let (host, other) = (node.known_peer(0, "fd00:1::7"), node.known_peer(0, "fd00:1::8"));
     node.receive(host.echo(other.address, &[])).one();
 }
 
 #[test]
-fn redirects_are_rate_limited_and_forwarding_is_not() {
+fn the_rate_limit_on_redirects_does_not_limit_forwarding() {
     let (mut node, host, _) = router_with_one_arm();
     for _ in 0..300 {
         node.feed_to(0, 0, vec![host.echo(ip(FAR), &[])]);

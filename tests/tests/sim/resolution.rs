@@ -7,7 +7,7 @@ fn numbered(traffic: &Traffic) -> Vec<u8> {
 }
 
 #[test]
-fn a_solicitation_has_the_fields_that_the_rfc_gives_it() {
+fn a_solicitation_has_the_fields_that_the_rfc_requires() {
     let mut node = SingleNode::router();
     let sent = node.send_to("fd00:1::1234:5678").one();
     assert_eq!((sent.source(), sent.destination()), (ip("fd00:1::1"), ip("ff02::1:ff34:5678")));
@@ -43,7 +43,7 @@ fn a_solicitation_for_another_address_or_interface_is_ignored() {
 }
 
 #[test]
-fn a_solicitor_that_gives_no_mac_is_resolved_before_it_is_answered() {
+fn a_solicitor_that_omits_its_mac_is_resolved_before_it_is_answered() {
     let mut node = SingleNode::host();
     let (peer, target) = (node.peer("fe80::7"), ip("fe80::1"));
     node.receive(peer.nd(target, Body::NeighborSolicitation { target }, &[]))
@@ -54,7 +54,7 @@ fn a_solicitor_that_gives_no_mac_is_resolved_before_it_is_answered() {
 }
 
 #[test]
-fn a_full_queue_drops_its_oldest_and_the_rest_leave_in_order() {
+fn a_full_queue_keeps_its_newest_packets_in_order() {
     let mut node = SingleNode::new(with(two_links(), |it| it.interfaces[1].nd.queue_length = 4));
     let (sender, receiver) = (node.peer("fd00:1::7"), node.peer_on(1, "fd00:2::7"));
     node.feed_to(0, 0, (1..=10).map(|number| sender.echo(receiver.address, &[number])).collect());
@@ -81,7 +81,7 @@ fn queued_packets_leave_before_newer_ones_when_another_worker_gets_the_answer() 
 }
 
 #[test]
-fn failed_resolution_earns_address_unreachable_for_each_packet() {
+fn failed_resolution_triggers_address_unreachable_for_each_packet() {
     let mut node = SingleNode::router();
     let sender = node.known_peer(0, "fd00:1::7");
     node.feed_to(0, 0, (1..=3).map(|number| sender.echo(ip("fd00:2::7"), &[number])).collect());
@@ -96,7 +96,7 @@ fn failed_resolution_earns_address_unreachable_for_each_packet() {
 }
 
 #[test]
-fn a_queued_packet_that_no_longer_fits_the_mtu_earns_packet_too_big() {
+fn a_queued_packet_that_no_longer_fits_the_mtu_triggers_packet_too_big() {
     let mut node = SingleNode::router();
     let (sender, receiver) = (node.known_peer(0, "fd00:1::7"), node.peer_on(1, "fd00:2::7"));
     let fits = 1280 - 48;
@@ -184,7 +184,7 @@ fn a_full_cache_keeps_routers_and_neighbors_in_use() {
 }
 
 #[test]
-fn a_cache_full_of_neighbors_in_use_refuses_entries_but_still_answers() {
+fn a_solicitation_is_answered_even_if_the_cache_has_no_room() {
     let limits = Limits { neighbors: 4, ..Limits::default() };
     let mut node = SingleNode::new(StackConfig { limits, ..two_links() });
     (2..6).for_each(|number| _ = node.known_peer(0, &format!("fd00:1::{number}")));
@@ -203,13 +203,13 @@ fn all_queues_together_are_bounded() {
     let queued = node.stack(node.id).counters().queued;
     assert!((5000..(8 << 20) / 1400).contains(&queued), "{queued}");
     node.receive(sender.echo(ip("fd00:2::7"), &[0; 1400]));
-    assert_eq!(node.entry(ip("fd00:2::7")).unwrap().queued, 1, "each neighbour keeps one packet");
+    assert_eq!(node.entry(ip("fd00:2::7")).unwrap().queued, 1, "each neighbor keeps one packet");
     node.change_link(1, |link| link.up = false);
     assert_eq!((node.stack(node.id).counters().queued, node.counter("link_down")), (0, queued + 1));
 }
 
 #[test]
-fn a_scan_causes_no_flood_of_solicitations_and_shuts_no_real_neighbor_out() {
+fn real_neighbors_are_resolved_during_a_rate_limited_scan() {
     let limits = Limits { unresolved_neighbors: 100, ..Limits::default() };
     let mut node = SingleNode::new(StackConfig { limits, ..two_links() });
     let (scanner, real) = (node.peer("fd00:1::7"), node.peer_on(1, "fd00:2::7"));

@@ -17,7 +17,7 @@ fn offer(node: &mut SingleNode, prefix: &str, flags: &str, valid: u32, preferred
 }
 
 #[test]
-fn an_address_is_made_announced_deprecated_and_removed() {
+fn an_address_goes_through_its_life_cycle() {
     let mut node = SingleNode::host();
     offer(&mut node, "fd00:1::/64", "A", 200, 100);
     let address = ip("fd00:1::ff:fe00:101");
@@ -44,7 +44,7 @@ fn an_address_is_made_announced_deprecated_and_removed() {
 }
 
 #[test]
-fn unfit_prefixes_make_no_address() {
+fn unsuitable_prefixes_yield_no_address() {
     let mut node = SingleNode::host();
     offer(&mut node, "fd00:1::/64", "L", 600, 600);
     offer(&mut node, "fe80::/64", "A", 600, 600);
@@ -53,6 +53,11 @@ fn unfit_prefixes_make_no_address() {
     offer(&mut node, "fd00:3::/56", "A", 600, 600);
     offer(&mut node, "fd00:4::/64", "A", 0, 0);
     assert_eq!(node.own(Slaac), []);
+}
+
+#[test]
+fn no_address_is_configured_when_slaac_is_disabled() {
+
     let mut node =
         SingleNode::new(with(host([interface("")]), |it| it.interfaces[0].host.slaac = false));
     offer(&mut node, "fd00:1::/64", "LA", 600, 600);
@@ -60,7 +65,7 @@ fn unfit_prefixes_make_no_address() {
 }
 
 #[test]
-fn the_two_hour_rule() {
+fn an_advertisement_cannot_cut_a_valid_lifetime_below_two_hours() {
     for (first, second, expected) in [
         (10 * HOUR, 3 * HOUR, 3 * HOUR),
         (10 * HOUR, 60, 2 * HOUR),
@@ -114,7 +119,7 @@ fn a_duplicate_private_address_is_replaced_three_times() {
 }
 
 #[test]
-fn temporary_addresses_are_preferred_and_follow_each_other_without_a_gap() {
+fn the_source_is_always_a_preferred_temporary_address() {
     let mut node = SingleNode::new(with(host([interface("")]), |it| {
         it.interfaces[0].host.temporary_addresses = true
     }));
@@ -130,11 +135,12 @@ fn temporary_addresses_are_preferred_and_follow_each_other_without_a_gap() {
     assert!((7..=12).contains(&sources.len()), "{sources:?}");
     offer(&mut node, "fd00:1::/64", "A", 720 * HOUR, 0);
     node.run(START_UP);
-    assert!(node.own(Temporary).iter().all(|it| it.state == AddressState::Deprecated));
+    let all = node.own(Temporary);
+    assert!(!all.is_empty() && all.iter().all(|it| it.state == AddressState::Deprecated), "{all:?}");
 }
 
 #[test]
-fn addresses_in_ever_new_prefixes_are_bounded_and_the_first_stay() {
+fn prefixes_beyond_the_limit_are_refused() {
     let mut node = SingleNode::host();
     (1..100).for_each(|number| offer(&mut node, &format!("fd00:{number}::/64"), "LA", 600, 600));
     assert_eq!((node.own(Slaac).len(), node.host_state().prefixes.len()), (16, 64));
@@ -143,7 +149,7 @@ fn addresses_in_ever_new_prefixes_are_bounded_and_the_first_stay() {
 }
 
 #[test]
-fn deprecated_prefixes_give_way_to_a_new_one() {
+fn a_deprecated_prefix_is_evicted_for_a_new_one() {
     let mut node = SingleNode::host();
     (1..=16).for_each(|number| offer(&mut node, &format!("fd00:{number}::/64"), "A", u32::MAX, 0));
     offer(&mut node, "fd01::/64", "A", 600, 600);

@@ -30,7 +30,7 @@ fn state(node: &SingleNode) -> String {
 }
 
 #[track_caller]
-fn is_refused(role: Role, frame: Vec<u8>, reason: &str) {
+fn assert_rejected(role: Role, frame: Vec<u8>, reason: &str) {
     let mut node = node(role);
     let before = state(&node);
     assert!(node.assert_drops(frame, reason).is_empty());
@@ -60,30 +60,30 @@ fn valid_messages() -> [(Role, Vec<u8>); 5] {
 }
 
 #[test]
-fn the_rules_that_all_five_messages_share() {
+fn every_message_type_is_checked_against_the_common_rules() {
     let (peer, us) = (peer("fe80::9"), ip(US));
     for (role, valid) in valid_messages() {
         let option = valid.len() - 8;
         let changed =
             |change: &dyn Fn(&mut Vec<u8>)| peer.icmp(us, 255, with(valid.clone(), change));
-        is_refused(role, peer.icmp(us, 254, valid.clone()), "nd_hop_limit");
-        is_refused(role, with(changed(&|_| {}), |frame| frame[56] ^= 1), "bad_checksum");
-        is_refused(role, changed(&|it| it[1] = 1), "nd_code");
-        is_refused(role, changed(&|it| it.truncate(option - 1)), "nd_too_short");
-        is_refused(role, changed(&|it| it.extend([200, 0, 0, 0, 0, 0, 0, 0])), "nd_option_length");
-        is_refused(role, changed(&|it| it[option + 1] = 2), "nd_option_length");
-        is_refused(role, changed(&|it| it.push(0)), "nd_option_length");
-        is_refused(role, changed(&|it| it[option + 2] = 0xff), "nd_link_address");
+        assert_rejected(role, peer.icmp(us, 254, valid.clone()), "nd_hop_limit");
+        assert_rejected(role, with(changed(&|_| {}), |frame| frame[56] ^= 1), "bad_checksum");
+        assert_rejected(role, changed(&|it| it[1] = 1), "nd_code");
+        assert_rejected(role, changed(&|it| it.truncate(option - 1)), "nd_too_short");
+        assert_rejected(role, changed(&|it| it.extend([200, 0, 0, 0, 0, 0, 0, 0])), "nd_option_length");
+        assert_rejected(role, changed(&|it| it[option + 1] = 2), "nd_option_length");
+        assert_rejected(role, changed(&|it| it.push(0)), "nd_option_length");
+        assert_rejected(role, changed(&|it| it[option + 2] = 0xff), "nd_link_address");
         let atomic =
             Fragment { protocol: protocol::ICMP, offset: 0, more: false, identification: 1 };
         let payload =
             [&atomic.emit()[..], &peer.summed(us, protocol::ICMP, valid.clone())].concat();
-        is_refused(role, peer.raw(us, protocol::FRAGMENT, 255, &payload), "nd_fragmented");
+        assert_rejected(role, peer.raw(us, protocol::FRAGMENT, 255, &payload), "nd_fragmented");
     }
 }
 
 #[test]
-fn unknown_options_and_reserved_bits_are_passed_over() {
+fn unknown_options_and_reserved_bits_are_ignored() {
     for (role, mut valid) in valid_messages() {
         let option = valid.len() - 8;
         valid.splice(option..option, [[200, 2, 1, 1, 1, 1, 1, 1], [0; 8]].concat());
@@ -98,7 +98,7 @@ fn unknown_options_and_reserved_bits_are_passed_over() {
 }
 
 #[test]
-fn the_rules_of_each_message() {
+fn each_message_type_is_checked_against_its_own_rules() {
     use {Body::*, Role::*};
     let (router, global, anonymous, us) = (peer("fe80::9"), peer("fd00:1::9"), peer("::"), ip(US));
     let mac = [router.source_mac()];
@@ -138,6 +138,6 @@ fn the_rules_of_each_message() {
         (Router, router.nd(us, redirect("fe80::8", "fd09::1"), &[]), "nd_ignored"),
         (Host, peer(US).solicit(ip("fd00:1::1")), "nd_looped_back"),
     ] {
-        is_refused(role, frame, reason);
+        assert_rejected(role, frame, reason);
     }
 }
