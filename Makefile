@@ -62,5 +62,6 @@ lint:
 	.ci/ruff format --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --workspace --manifest-path tests/loom/Cargo.toml --target-dir "$(TARGET)/models" -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps
 	cargo check --locked --workspace
 	cargo check --locked -p sixhop-cli --no-default-features

@@ -1,4 +1,5 @@
 //! Helpers that the test suites share.
 
 pub mod linux;
+pub mod routing_table;
 pub mod sim;

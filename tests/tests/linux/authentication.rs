@@ -1,4 +1,4 @@
-//! Neighbor Discovery under an Authentication Header, against scapy's implementation of that.
+//! Neighbor Discovery with an Authentication Header, against scapy's implementation of AH.
 
 use anyhow::{Context, Result};
 use serde_json::json;
@@ -14,12 +14,12 @@ const KEYS: [&str; 2] = [
 ];
 
 #[test]
-fn only_what_scapy_signs_rightly_is_accepted_when_that_is_required() -> Result<()> {
+fn only_correctly_signed_messages_are_accepted_if_authentication_is_required() -> Result<()> {
     exchange_with_scapy(true, &["fd00:1::/64", "fd00:2::/64"])
 }
 
 #[test]
-fn unsigned_messages_are_accepted_too_when_it_is_not() -> Result<()> {
+fn unsigned_messages_are_also_accepted_if_authentication_is_optional() -> Result<()> {
     exchange_with_scapy(false, &["fd00:1::/64", "fd00:2::/64", "fd00:6::/64"])
 }
 
@@ -47,15 +47,15 @@ fn exchange_with_scapy(required: bool, learned: &[&str]) -> Result<()> {
     let counts = ["bad_authentication", "unknown_key", "nd_unauthenticated"].map(|it| &dropped[it]);
     assert_eq!(json!(counts), json!([2, 1, required.then_some(1)]));
 
-    let mut said = site.sixhop("check node.toml")?;
+    let mut printed = site.sixhop("check node.toml")?;
     for command in ["status", "interface", "address", "neighbor", "router", "counters"] {
-        said += &(site.sixhop(command)? + &site.json(command)?.to_string());
+        printed += &(site.sixhop(command)? + &site.json(command)?.to_string());
     }
-    said += &node.end(Signal::TERM)?.to_string();
+    printed += &node.end(Signal::TERM)?.to_string();
     site.write("nd.keys", format!("256 {}0\n", KEYS[0]))?;
     let refusal = site.try_sixhop("check node.toml")?;
     assert_fails(&refusal, 2, &["nd.keys"]);
-    said = (said + &refusal.to_string()).to_lowercase();
-    assert!(KEYS.iter().all(|key| !said.contains(&key[..8])), "{said}");
+    printed = (printed + &refusal.to_string()).to_lowercase();
+    assert!(KEYS.iter().all(|key| !printed.contains(&key[..8])), "{printed}");
     Ok(())
 }

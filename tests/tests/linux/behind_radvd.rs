@@ -14,7 +14,7 @@ use crate::skip_unless;
 
 const NEEDS: &[Need] = &[Need::Xdp, Need::Program("radvd"), Need::Program("ping")];
 const FAR: &str = "fd00:2::9";
-/// What SLAAC makes of the MAC in [`Network::start_host`].
+/// The SLAAC address for the MAC address in [`Network::start_host`].
 const HOST: &str = "fd00:1::ff:fe00:9";
 
 struct Network {
@@ -67,7 +67,8 @@ impl Network {
         Ok(node)
     }
 
-    /// Pings until the way of sixhop's answers has `value` in `field`, and gives that way.
+    /// Pings until sixhop's Destination Cache entry for the far host has `value` in `field`, and
+    /// returns that entry.
     fn ping_until(&self, options: &str, field: &str, value: impl Into<Value>) -> Result<Value> {
         let value = value.into();
         wait_for(&format!("the destination's {field} to be {value}"), PATIENCE, || {
@@ -79,7 +80,7 @@ impl Network {
 }
 
 #[test]
-fn all_that_radvd_advertises_is_learned_and_withdrawn() -> Result<()> {
+fn the_host_follows_everything_that_radvd_advertises() -> Result<()> {
     skip_unless!(require(NEEDS));
     let network = Network::new(1)?;
     let (host, router) = (&network.host, network.router(1)?);
@@ -172,7 +173,7 @@ fn the_host_fails_over_to_the_second_router_and_back() -> Result<()> {
     let node = network.start_host()?;
     network.ping_until("", "next_hop", "fe80::1")?;
 
-    // It falls silent, without a last word or a loss of carrier.
+    // The router stops responding, without a final advertisement or a loss of carrier.
     network.near.switch.run("ip link set router1 nomaster")?;
     network.ping_until("", "next_hop", "fe80::2")?;
     assert_has(&network.host.sixhop("router")?, &["high preference, unreachable"]);

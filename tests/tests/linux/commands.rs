@@ -51,7 +51,7 @@ fn reports_describe_the_network() -> Result<()> {
 }
 
 #[test]
-fn neighbors_are_added_removed_and_flushed() -> Result<()> {
+fn commands_change_the_neighbor_cache() -> Result<()> {
     skip_unless!(MIXED.is_possible_with(&["ping"]));
     let network = Network::start(MIXED)?;
     let (router, left, right) = (&network.router, &network.left, &network.right);
@@ -81,7 +81,7 @@ fn neighbors_are_added_removed_and_flushed() -> Result<()> {
 }
 
 #[test]
-fn addresses_and_the_role_change_while_running() -> Result<()> {
+fn commands_reconfigure_a_running_node() -> Result<()> {
     skip_unless!(MIXED.is_possible_with(&["ping", "ndisc6"]));
     let network = Network::start(MIXED)?;
     let (router, left) = (&network.router, &network.left.namespace);

@@ -1,4 +1,4 @@
-//! Who can use the control socket, and what a faulty client costs.
+//! Access to the control socket, and the effect of faulty clients.
 
 use std::fs::{self, Permissions};
 use std::io::{self, Write};
@@ -54,13 +54,13 @@ fn the_default_socket_of_root_is_in_run() -> Result<()> {
     let script = r#"mount -t tmpfs none /run && exec "$0" run --tap tap0"#;
     with_own_run.args(["--mount", "sh", "-c", script]).arg(program()).env_remove("SIXHOP_SOCKET");
     let mut node = Node::start(&mut with_own_run)?;
-    let folder = format!("/proc/{}/root/run/sixhop", node.process().id());
-    assert_eq!([mode(&folder)?, mode(format!("{folder}/sixhop.sock"))?], [0o700, 0o600]);
+    let directory = format!("/proc/{}/root/run/sixhop", node.process().id());
+    assert_eq!([mode(&directory)?, mode(format!("{directory}/sixhop.sock"))?], [0o700, 0o600]);
     node.stop()
 }
 
 #[test]
-fn a_live_socket_is_respected_and_a_stale_one_taken_over() -> Result<()> {
+fn only_a_stale_socket_is_replaced() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     let site = Site::new()?;
     let first = site.start("--tap tap0")?;
@@ -81,7 +81,7 @@ fn a_live_socket_is_respected_and_a_stale_one_taken_over() -> Result<()> {
 }
 
 #[test]
-fn a_faulty_client_costs_only_its_own_connection() -> Result<()> {
+fn a_faulty_client_affects_only_its_own_connection() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     let site = Site::new()?;
     let node = site.start("--tap tap0")?;

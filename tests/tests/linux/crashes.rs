@@ -1,4 +1,4 @@
-//! The program is killed, started twice, or fails by a bug of its own.
+//! The program is killed, started twice, or panics.
 
 use std::future::Future;
 use std::net::UdpSocket;
@@ -45,8 +45,8 @@ fn three_drivers(settings: &str) -> Result<(Site, Namespace)> {
     Ok((site, far))
 }
 
-/// The kernel has `eth0` back as it was before the first start.
-fn assert_put_back(site: &Site) -> Result<()> {
+/// Asserts that `eth0` is restored to its state before the first start.
+fn assert_restored(site: &Site) -> Result<()> {
     assert!(!site.namespace.run("ip link show eth0")?.contains("xdp"));
     assert_has(&site.namespace.run("ip address show eth0")?, &["fd00:7::1/64"]);
     assert!(!site.socket().exists() && !site.path("fast").exists());
@@ -61,7 +61,8 @@ fn fifty_kills_and_immediate_restarts_leave_nothing_behind() -> Result<()> {
     let (site, far) = three_drivers("")?;
     let flood = UdpFlood::start(&far, "fd00:1::2".parse()?)?;
     for round in 0..50 {
-        // Every fifth is killed as it takes the devices, at a different point each time.
+        // Every fifth instance is killed while it opens the devices, at a different point each
+        // time.
         if round % 5 == 0 {
             let mut starting = Process::spawn(&mut site.command("run router.toml"))?;
             std::thread::sleep(std::time::Duration::from_millis(2 * round));
@@ -79,11 +80,11 @@ fn fifty_kills_and_immediate_restarts_leave_nothing_behind() -> Result<()> {
     wait_for_ping(&far, "fd00:1::2")?;
     ping(&far, "fd00:1::2")?;
     node.stop()?;
-    assert_put_back(&site)
+    assert_restored(&site)
 }
 
 #[test]
-fn a_second_instance_is_refused_each_device_and_disturbs_nothing() -> Result<()> {
+fn a_second_instance_fails_without_disturbing_the_first() -> Result<()> {
     skip_unless!(require(NEEDS));
     let (site, far) = three_drivers("")?;
     let node = site.start("router.toml")?;
@@ -100,14 +101,14 @@ fn a_second_instance_is_refused_each_device_and_disturbs_nothing() -> Result<()>
         assert!(site.path("fast").exists() && !site.path("second").exists());
     }
     node.stop()?;
-    assert_put_back(&site)
+    assert_restored(&site)
 }
 
 #[test]
 fn of_instances_that_start_at_once_exactly_one_runs() -> Result<()> {
     skip_unless!(require(NEEDS));
     let (site, far) = three_drivers("")?;
-    // They find the sockets of one that was killed, which each would like to replace.
+    // They all find the stale sockets of a killed instance, and each tries to replace them.
     site.start("router.toml")?.end(Signal::KILL)?;
     let start = |_| Process::spawn(&mut site.command("run router.toml"));
     let mut rivals = (0..6).map(start).collect::<Result<Vec<_>>>()?;
@@ -121,17 +122,15 @@ fn of_instances_that_start_at_once_exactly_one_runs() -> Result<()> {
     winner.wait_for_line(" ready ", PATIENCE)?;
     wait_for_ping(&far, "fd00:1::2")?;
     site.sixhop("status")?;
-    sixhop_tests::linux::check_accounting(&winner.stop(Signal::TERM)?.stderr)?;
-    assert_put_back(&site)
+    assert_eq!(sixhop_tests::linux::check_accounting(&winner.stop(Signal::TERM)?.stderr)?, 1);
+    assert_restored(&site)
 }
 
 #[test]
-fn a_workers_panic_ends_the_program_and_sends_its_hosts_elsewhere() -> Result<()> {
+fn a_workers_panic_shuts_the_router_down_cleanly() -> Result<()> {
     skip_unless!(require(NEEDS));
-    if !cfg!(debug_assertions) {
-        eprintln!("skipped: only a debug build can be made to panic");
-        return Ok(());
-    }
+    // Only a debug build can be made to panic.
+    skip_unless!(require(&[Need::DebugBuild]));
     let route = "route = [{prefix = 'fd00:dead::/32', type = 'blackhole'}]";
     let two = &cores()[..cores().len().min(2)];
     for settings in [route.into(), format!("{route}\ncores = {two:?}")] {
@@ -146,7 +145,7 @@ fn a_workers_panic_ends_the_program_and_sends_its_hosts_elsewhere() -> Result<()
         let words = ["sixhop: the thread sixhop-work-", "a bug in sixhop", "met a blackhole"];
         assert_fails(&node.wait(PATIENCE)?, 1, &words);
         wait_for_no_output(&far, "ip -6 route", "default")?;
-        assert_put_back(&site)?;
+        assert_restored(&site)?;
     }
     Ok(())
 }
@@ -159,7 +158,7 @@ impl Wake for Faulty {
     }
 }
 
-/// Workers wake a program's tasks, so this needs no help from the node.
+/// Workers call the wakers of a program's tasks, so a panicking waker makes a worker panic.
 #[test]
 fn a_workers_panic_fails_every_call_of_the_library() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));

@@ -10,7 +10,7 @@ use sixhop_tests::linux::{OrdinaryUser, Site, assert_fails, assert_has};
 use crate::skip_unless;
 
 const NEEDS: &[Need] = &[Need::Xdp, Need::Tap, Need::Program("ping")];
-const STORY: &[&str] = &[
+const EXPECTED_OUTPUT: &[&str] = &[
     "default router fe80::",
     "ttl=63",
     "Mbit/s, intact",
@@ -19,13 +19,13 @@ const STORY: &[&str] = &[
     "nothing is left behind",
 ];
 
-fn demo_folders(parent: &Path) -> Result<Vec<PathBuf>> {
+fn demo_directories(parent: &Path) -> Result<Vec<PathBuf>> {
     let paths = fs::read_dir(parent)?.filter_map(|entry| Some(entry.ok()?.path()));
     Ok(paths.filter(|path| path.to_string_lossy().contains("sixhop-demo")).collect())
 }
 
 #[test]
-fn root_sees_af_xdp_and_gets_a_shell_on_a_host() -> Result<()> {
+fn the_demo_with_a_shell_works_for_root() -> Result<()> {
     skip_unless!(require(NEEDS));
     let site = Site::new()?;
     site.write("typed", "ping -c 1 -w 30 $RIGHT && sixhop interface\nfalse\n")?;
@@ -33,21 +33,21 @@ fn root_sees_af_xdp_and_gets_a_shell_on_a_host() -> Result<()> {
     demo.env("TMPDIR", site.path("")).stdin(File::open(site.path("typed"))?);
     let shown = output(&mut demo, 3 * PATIENCE)?.success()?;
 
-    assert_has(&shown, STORY);
+    assert_has(&shown, EXPECTED_OUTPUT);
     assert_has(&shown, &["veth, AF_XDP", "left xdp", "right tap"]);
-    assert_eq!(demo_folders(&site.path(""))?, [] as [PathBuf; 0]);
+    assert_eq!(demo_directories(&site.path(""))?, [] as [PathBuf; 0]);
     assert_eq!(site.namespace.run("ip -brief link")?.lines().count(), 1);
     Ok(())
 }
 
 #[test]
-fn an_ordinary_user_sees_it_on_tap_or_is_told_the_cure() -> Result<()> {
+fn the_demo_needs_only_the_tun_device_for_an_ordinary_user() -> Result<()> {
     skip_unless!(require(OrdinaryUser::NEEDS) && require(NEEDS));
     let (namespace, mut user) = (Namespace::new()?, OrdinaryUser::new()?);
     let shown = output(&mut user.command(&namespace, "demo"), 3 * PATIENCE)?.success()?;
-    assert_has(&shown, STORY);
+    assert_has(&shown, EXPECTED_OUTPUT);
     assert_has(&shown, &["both hosts are on TAP"]);
-    assert_eq!(demo_folders(&user.home())?, [] as [PathBuf; 0]);
+    assert_eq!(demo_directories(&user.home())?, [] as [PathBuf; 0]);
 
     user.tun_mode = "600";
     let refused = output(&mut user.command(&namespace, "demo"), PATIENCE)?;
@@ -56,14 +56,14 @@ fn an_ordinary_user_sees_it_on_tap_or_is_told_the_cure() -> Result<()> {
 }
 
 #[test]
-fn the_router_goes_with_the_demo_however_that_ends() -> Result<()> {
+fn the_router_exits_with_the_demo_however_that_ends() -> Result<()> {
     skip_unless!(require(NEEDS));
     for signal in [Signal::INT, Signal::KILL] {
         let site = Site::new()?;
         let demo = Process::spawn(site.command("demo").env("TMPDIR", site.path("")))?;
         let router = sixhop_netns::wait_for("the demo's router", PATIENCE, || {
-            let Some(folder) = demo_folders(&site.path(""))?.pop() else { return Ok(None) };
-            let socket = std::os::unix::net::UnixStream::connect(folder.join("sixhop.sock"));
+            let Some(directory) = demo_directories(&site.path(""))?.pop() else { return Ok(None) };
+            let socket = std::os::unix::net::UnixStream::connect(directory.join("sixhop.sock"));
             Ok(socket.ok().map(rustix::net::sockopt::socket_peercred).transpose()?)
         })?;
         demo.stop(signal)?;
@@ -71,7 +71,7 @@ fn the_router_goes_with_the_demo_however_that_ends() -> Result<()> {
         // A process that has ended has no namespace, even before it is waited for.
         let namespace = format!("/proc/{}/ns/net", router.pid.as_raw_nonzero());
         wait_until("the router's end", PATIENCE, || Ok(fs::read_link(&namespace).is_err()))?;
-        assert!(signal == Signal::KILL || demo_folders(&site.path(""))?.is_empty());
+        assert!(signal == Signal::KILL || demo_directories(&site.path(""))?.is_empty());
     }
     Ok(())
 }

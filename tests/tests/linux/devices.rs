@@ -1,4 +1,4 @@
-//! What becomes of a device that sixhop shares with the kernel.
+//! What happens to a device that sixhop shares with the kernel.
 
 use anyhow::Result;
 use sixhop_netns::{Namespace, Need, PATIENCE, Signal, Veth, require, tcp, wait_until};
@@ -8,8 +8,8 @@ use crate::skip_unless;
 
 const RUN: &str = "--xdp eth0 --address fd00:1::1/64";
 
-/// A machine whose kernel has IPv4 and IPv6 on `eth0`, and a peer on the other end.
-fn machine_and_peer() -> Result<(Site, Namespace)> {
+/// A site whose kernel has IPv4 and IPv6 on `eth0`, and a peer on the other end.
+fn site_and_peer() -> Result<(Site, Namespace)> {
     let (site, peer) = (Site::new()?, Namespace::new()?);
     Veth { queues: 2 }.join((&site.namespace, "eth0"), (&peer, "eth0"))?;
     for (namespace, number) in [(&site.namespace, 10), (&peer, 20)] {
@@ -26,9 +26,9 @@ fn wait_for_the_kernel_to_answer(peer: &Namespace, address: &str) -> Result<()> 
 }
 
 #[test]
-fn ipv4_is_never_disturbed_and_a_start_after_a_kill_works() -> Result<()> {
+fn ipv4_is_not_disturbed_by_starts_stops_or_kills() -> Result<()> {
     skip_unless!(require(&[Need::Xdp, Need::Program("ping")]));
-    let (site, peer) = machine_and_peer()?;
+    let (site, peer) = site_and_peer()?;
     let ipv4 = SteadyPing::start(&peer, "192.0.2.10")?;
     for signal in [Signal::KILL, Signal::KILL, Signal::TERM, Signal::TERM] {
         let node = site.start(RUN)?;
@@ -46,7 +46,7 @@ fn ipv4_is_never_disturbed_and_a_start_after_a_kill_works() -> Result<()> {
 #[test]
 fn a_stop_gives_ipv6_back_to_the_kernel() -> Result<()> {
     skip_unless!(require(&[Need::Xdp, Need::Program("ping")]));
-    let (site, peer) = machine_and_peer()?;
+    let (site, peer) = site_and_peer()?;
     wait_for_the_kernel_to_answer(&peer, "fd00:1::10")?;
 
     let node = site.start(RUN)?;
@@ -64,7 +64,7 @@ fn a_stop_gives_ipv6_back_to_the_kernel() -> Result<()> {
 }
 
 #[test]
-fn a_persistent_tap_serves_again_after_a_kill_and_stays_after_a_stop() -> Result<()> {
+fn a_persistent_tap_survives_a_kill_or_a_stop() -> Result<()> {
     skip_unless!(require(&[Need::Tap, Need::Program("ping")]));
     let site = Site::new()?;
     site.namespace.run("ip tuntap add tap0 mode tap")?;

@@ -33,7 +33,7 @@ fn advertised_servers_and_domains_are_used() -> Result<()> {
 }
 
 #[test]
-fn aliases_long_answers_and_dead_servers_are_dealt_with() -> Result<()> {
+fn lookups_cope_with_aliases_long_answers_and_faulty_servers() -> Result<()> {
     skip_unless!(require(NEEDS));
     let dns = "[dns]\nservers = ['fd00:2::2', 'fd00:1::1']\nsearch = ['no.test', 'test']";
     let branch = Branch::start(Link::Tap, dns)?;
@@ -53,7 +53,7 @@ fn aliases_long_answers_and_dead_servers_are_dealt_with() -> Result<()> {
     assert_fails(&site.try_sixhop("nc old.test 80")?, 1, &["no IPv6 address"]);
     assert_fails(&site.try_sixhop("traceroute a..b")?, 2, &["nor a host name"]);
 
-    // Now the first server hears the questions, and answers nonsense.
+    // Now the first server receives the queries, and sends malformed responses.
     let confused = branch.server.enter(|| UdpSocket::bind("[::]:53"))??;
     confused.set_read_timeout(Some(PATIENCE))?;
     let start = |_| Process::spawn(&mut site.command("ping -c 1 www.test"));

@@ -19,13 +19,13 @@ on_every_setup! { @module the_examples_work_with_linux:
 }
 
 /// A Linux host at fd00::1, and a device for an example on its link.
-struct Bench {
+struct Testbed {
     linux: Namespace,
     home: Namespace,
     driver: &'static str,
 }
 
-impl Bench {
+impl Testbed {
     fn new(link: Link) -> Result<Self> {
         let linux = Namespace::new()?;
         linux.set_sysctl("net.ipv6.conf.default.accept_dad", 0)?;
@@ -58,24 +58,24 @@ impl Bench {
 
 fn the_examples_work_with_linux(setup: Setup) -> Result<()> {
     skip_unless!(setup.is_possible_with(&["curl"]));
-    let bench = Bench::new(setup.0)?;
-    let _echo = bench.serve("echo")?;
-    let (stream, data) = (tcp::connect(&bench.linux, (EXAMPLE, 7))?, tcp::noise(5_000_000));
+    let testbed = Testbed::new(setup.0)?;
+    let _echo = testbed.serve("echo")?;
+    let (stream, data) = (tcp::connect(&testbed.linux, (EXAMPLE, 7))?, tcp::noise(5_000_000));
     assert!(tcp::transfer(&stream, &stream, &data)? == data);
 
-    // Clients that stall or talk nonsense cost only their own connections.
-    let bench = Bench::new(setup.0)?;
-    let _hyper = bench.serve("hyper")?;
-    let _silent = tcp::connect(&bench.linux, (EXAMPLE, 80))?;
-    tcp::connect(&bench.linux, (EXAMPLE, 80))?.write_all(&data[..1000])?;
+    // Clients that stall or send garbage affect only their own connections.
+    let testbed = Testbed::new(setup.0)?;
+    let _hyper = testbed.serve("hyper")?;
+    let _silent = tcp::connect(&testbed.linux, (EXAMPLE, 80))?;
+    tcp::connect(&testbed.linux, (EXAMPLE, 80))?.write_all(&data[..1000])?;
     let pages =
-        bench.linux.run("curl -q -fsSg --noproxy * http://[fd00::2]/a http://[fd00::2]/b")?;
+        testbed.linux.run("curl -q -fsSg --noproxy * http://[fd00::2]/a http://[fd00::2]/b")?;
     assert_eq!(pages, "Hello, fd00::1\n".repeat(2));
 
-    let bench = Bench::new(setup.0)?;
-    let listener = bench.linux.enter(|| TcpListener::bind("[::]:7"))??;
+    let testbed = Testbed::new(setup.0)?;
+    let listener = testbed.linux.enter(|| TcpListener::bind("[::]:7"))??;
     thread::spawn(move || listener.accept().and_then(|(it, _)| io::copy(&mut &it, &mut &it)));
-    let client = bench.start("client", &["[fd00::1]:7", "hello"])?;
+    let client = testbed.start("client", &["[fd00::1]:7", "hello"])?;
     assert_eq!(client.wait(PATIENCE)?.success()?, "hello\n");
     Ok(())
 }

@@ -1,5 +1,5 @@
-//! Links, neighbours and the process itself fail while traffic flows. Every stop checks that
-//! frames were conserved.
+//! Links, neighbors and the process itself fail while traffic flows. Every stop checks the frame
+//! accounting.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -24,15 +24,16 @@ macro_rules! on_each_driver {
     )+};
 }
 
-on_each_driver!(a_link_that_flaps_and_changes_costs_only_its_own_traffic, a_pause_is_slept_off);
+on_each_driver!(an_unstable_link_affects_only_its_own_traffic, traffic_recovers_after_a_pause);
 
 fn add_to_file(router: &Site, edit: impl FnOnce(String) -> String) -> Result<()> {
     router.write("router.toml", edit(fs::read_to_string(router.path("router.toml"))?))?;
     router.sixhop("reload").map(drop)
 }
 
-/// Has the router notice within a second that a neighbour on the right is gone.
-fn hurry(router: &Site, tables: &str) -> Result<()> {
+/// Shortens the NUD timers, so that the router detects a dead neighbor on the right within a
+/// second.
+fn shorten_timers(router: &Site, tables: &str) -> Result<()> {
     let timers =
         "base_reachable_time = '200ms'\ndelay_first_probe = '100ms'\nretrans_timer = '100ms'";
     add_to_file(router, |text| format!("{text}[interface.right.nd]\n{timers}\n{tables}"))
@@ -42,7 +43,7 @@ fn count(router: &Site, group: &str, name: &str) -> Result<u64> {
     Ok(router.json("counters")?[group][name].as_u64().unwrap_or(0))
 }
 
-fn a_link_that_flaps_and_changes_costs_only_its_own_traffic(setup: Setup) -> Result<()> {
+fn an_unstable_link_affects_only_its_own_traffic(setup: Setup) -> Result<()> {
     skip_unless!(setup.is_possible_with(&["ping"]));
     let mut network = Network::start(setup)?;
     let Network { router, left, right, .. } = &network;
@@ -52,12 +53,13 @@ fn a_link_that_flaps_and_changes_costs_only_its_own_traffic(setup: Setup) -> Res
     let change = |(namespace, device): (&Namespace, &str), what: &str| {
         namespace.run(&format!("ip link set {device} {what}")).map(drop)
     };
-    // A stream tells of the untouched link: unlike a ping it may lose frames to the barrage.
+    // A TCP stream monitors the other link, because unlike a ping it tolerates losses that the
+    // flood causes.
     let mut bystander = connect_to_echo(left)?;
     let flood = UdpFlood::start(&left.namespace, right.address)?;
     for (round, &end) in (0..20).zip(ends.iter().cycle()) {
         change(end, "down")?;
-        // Most flaps are over before the router has looked.
+        // Most flaps end before the router has read the link state.
         if round % 5 == 0 {
             router.wait_for_interface("right", "up", false)?;
             assert_echoes(&mut bystander)?;
@@ -100,17 +102,17 @@ fn assert_echoes(stream: &mut TcpStream) -> Result<()> {
     Ok(())
 }
 
-fn a_pause_is_slept_off(setup: Setup) -> Result<()> {
+fn traffic_recovers_after_a_pause(setup: Setup) -> Result<()> {
     skip_unless!(setup.is_possible_with(&["ping"]));
     let mut network = Network::start(setup)?;
-    hurry(&network.router, "")?;
+    shorten_timers(&network.router, "")?;
     let (left, far) = (network.left.namespace.clone(), network.right.address);
     let [near_end, far_end] = tcp::connect_pair(&left, (&network.right.namespace, far))?;
     let mut echo = connect_to_echo(&network.left)?;
     let flood = UdpFlood::start(&left, far)?;
 
     network.node().process().signal(Signal::STOP)?;
-    // Every ring overflows meanwhile, and every timer for the neighbour passes.
+    // Meanwhile every ring overflows, and every timer for the neighbor expires.
     wait_until("a second without an answer", PATIENCE, || {
         Ok(!left.try_run(&format!("ping -n -c 1 -W 1 {far}"))?.status.success())
     })?;
@@ -130,14 +132,18 @@ fn a_gateway_that_silently_changes_its_mac_is_found_again() -> Result<()> {
     skip_unless!(setup.is_possible_with(&["ping"]));
     let network = Network::start(setup)?;
     let Network { router, left, right, .. } = &network;
-    // Nothing that it sends is from this address, and it never asks for the router.
+    // The gateway never sends from this address and never solicits the router, so only NUD can
+    // detect the change.
     let mac = router.entry("interface", "name", "right")?["mac"].clone();
     let mac = mac.as_str().context("no MAC")?;
     right.namespace.run("ip address add fe80::99/64 dev eth0 nodad preferred_lft 0")?;
     right.namespace.run("ip address add fd00:9::1/128 dev lo")?;
     let pin =
         format!("ip neighbor replace {} lladdr {mac} dev eth0 nud permanent router", right.gateway);
-    hurry(router, "[[route]]\nprefix = 'fd00:9::/64'\nvia = 'fe80::99'\ninterface = 'right'")?;
+    shorten_timers(
+        router,
+        "[[route]]\nprefix = 'fd00:9::/64'\nvia = 'fe80::99'\ninterface = 'right'",
+    )?;
     for new in ["02:00:00:00:99:01", "02:00:00:00:99:02"] {
         right.namespace.run(&format!("ip link set eth0 address {new}"))?;
         right.namespace.run(&pin)?;
@@ -146,12 +152,12 @@ fn a_gateway_that_silently_changes_its_mac_is_found_again() -> Result<()> {
             Ok(router.entry("neighbor", "address", "fe80::99")?["mac"] == new)
         })?;
     }
-    assert!(count(router, "events", "neighbors_unreachable")? > 0, "probes found it out");
+    assert!(count(router, "events", "neighbors_unreachable")? > 0, "NUD detected the change");
     network.finish()
 }
 
 #[test]
-fn a_full_transmit_ring_holds_up_no_other_port() -> Result<()> {
+fn a_full_transmit_ring_blocks_no_other_port() -> Result<()> {
     skip_unless!(require(&[Need::Tap, Need::Xdp, Need::Program("ping")]));
     let (network, beyond) = (Network::start(Setup(Tap, Xdp(1), 1))?, Site::new()?);
     let Network { router, left, right, .. } = &network;

@@ -12,7 +12,7 @@ fn ping_and_traceroute_work(setup: Setup) -> Result<()> {
     skip_unless!(setup.is_possible_with(&["ping", "traceroute"]));
     let network = Network::start(setup)?;
     for (near, far) in [(&network.left, &network.right), (&network.right, &network.left)] {
-        // The least, the most that fits the link, one byte more, and many fragments.
+        // The minimum, the largest that fits the link, one byte more, and many fragments.
         for size in [0, 56, 1452, 1453, 20_000] {
             let pinged = |to: String| ping(&near.namespace, format!("-s {size} {to}"));
             assert_has(&pinged(far.address.to_string())?, &["ttl=63"]);
@@ -76,7 +76,7 @@ fn solicit(host: &Host, mac: &str) -> Result<()> {
 
     let advertisements = [host.router, host.gateway]
         .map(|target| format!("tgt is {target}, Flags [router, solicited, override]"));
-    wait_until("tcpdump to show both neighbour advertisements", PATIENCE, || {
+    wait_until("tcpdump to show both neighbor advertisements", PATIENCE, || {
         Ok(advertisements.iter().all(|line| tcpdump.stdout().contains(line)))
     })
     .with_context(|| tcpdump.stdout())?;

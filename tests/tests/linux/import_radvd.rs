@@ -1,10 +1,9 @@
 //! An imported configuration advertises what radvd does with the original, apart from the warnings.
 //!
-//! A Linux host hears each of the two on a link of its own, and takes the messages apart without
-//! sixhop's parser.
+//! A Linux host receives the advertisements of each program on a separate link, and parses them
+//! without sixhop's parser.
 
 use std::collections::BTreeSet;
-use std::io::{self, Write};
 use std::net::{Ipv6Addr, SocketAddrV6, UdpSocket};
 use std::path::Path;
 use std::time::Duration;
@@ -13,7 +12,7 @@ use std::{fs, thread};
 use anyhow::{Context, Result, ensure};
 use rustix::net::{self, AddressFamily, SocketType, ipproto, sockopt};
 use sixhop::Prefix;
-use sixhop_netns::{Namespace, Need, PATIENCE, Signal, Veth, require, wait_for};
+use sixhop_netns::{Namespace, Need, PATIENCE, Signal, Veth, report_skipped, require, wait_for};
 use sixhop_tests::linux::{Site, assert_fails, wait_for_output};
 
 use crate::skip_unless;
@@ -21,8 +20,8 @@ use crate::skip_unless;
 const NEEDS: &[Need] = &[Need::Xdp, Need::Program("radvd")];
 const ADDRESSES: [&str; 2] = ["fd00:a::1/64", "fd00:b::1/64"];
 
-/// Words of a warning, and how each difference that it excuses begins.
-const EXCUSES: [(&str, &str); 11] = [
+/// The text of a warning, and the start of each difference that the warning accounts for.
+const EXPECTED_DIFFERENCES: [(&str, &str); 11] = [
     ("AdvHomeAgentFlag has no", "H flag"),
     ("AdvIntervalOpt has no", "option 7"),
     ("AdvRouterAddr has no", "R flag"),
@@ -43,11 +42,12 @@ fn our_own_files_advertise_what_radvd_does() -> Result<()> {
 
 #[test]
 fn real_files_advertise_what_radvd_does() -> Result<()> {
-    let folder = "../../shared/data/radvd";
-    if !Path::new(env!("CARGO_MANIFEST_DIR")).join(folder).exists() {
-        return Ok(writeln!(io::stderr(), "skipped the real radvd files: no {folder}")?);
+    let directory = "../../shared/data/radvd";
+    if !Path::new(env!("CARGO_MANIFEST_DIR")).join(directory).exists() {
+        report_skipped("the real radvd files are not in ../shared/data/radvd");
+        return Ok(());
     }
-    compare_all_in(folder)
+    compare_all_in(directory)
 }
 
 #[test]
@@ -78,12 +78,12 @@ fn what_radvd_cannot_read_is_refused_at_the_same_line() -> Result<()> {
     Ok(())
 }
 
-fn compare_all_in(folder: &str) -> Result<()> {
+fn compare_all_in(directory: &str) -> Result<()> {
     skip_unless!(require(NEEDS));
-    let entries = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(folder))?;
+    let entries = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(directory))?;
     let mut files = entries.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
     files.retain(|file| file.extension() == Some("conf".as_ref()));
-    ensure!(!files.is_empty(), "{folder} holds no radvd file");
+    ensure!(!files.is_empty(), "{directory} holds no radvd file");
     thread::scope(|scope| {
         let start = |file| scope.spawn(move || compare(file).with_context(|| format!("{file:?}")));
         let runs: Vec<_> = files.iter().map(|file| start(file.as_path())).collect();
@@ -110,11 +110,13 @@ fn compare(file: &Path) -> Result<()> {
     let radvd = theirs.namespace.spawn(&format!("radvd -n -m stderr -C {conf} -p {conf}.pid"))?;
 
     let same = |when: &str, ours: Facts, theirs: Facts| {
-        let is_excused = |fact: &&String| {
-            EXCUSES.iter().any(|(words, start)| warnings.contains(words) && fact.starts_with(start))
+        let is_expected = |fact: &&String| {
+            EXPECTED_DIFFERENCES
+                .iter()
+                .any(|(words, start)| warnings.contains(words) && fact.starts_with(start))
         };
         let differing: Vec<_> =
-            ours.symmetric_difference(&theirs).filter(|fact| !is_excused(fact)).collect();
+            ours.symmetric_difference(&theirs).filter(|fact| !is_expected(fact)).collect();
         ensure!(
             differing.is_empty(),
             "{when}, no warning covers {differing:#?}\nsixhop: {ours:#?}\nradvd: {theirs:#?}\n{warnings}"
@@ -128,13 +130,13 @@ fn compare(file: &Path) -> Result<()> {
     radvd.stop(Signal::TERM)?;
     // Otherwise the last advertisement is not sent, or cannot be told from the others.
     if offers_default_route && !text.contains("UnicastOnly on") {
-        same("at the stop", our_host.farewell()?, their_host.farewell()?)?;
+        same("at the stop", our_host.final_advertisement()?, their_host.final_advertisement()?)?;
     }
     Ok(())
 }
 
-/// The file for `eth0`. One that is only a sample of the syntax is switched on, so that there is
-/// something to compare.
+/// Rewrites a file for `eth0`. Advertising is enabled in a file that only demonstrates the syntax,
+/// so that there is something to compare.
 fn made_to_advertise(text: &str) -> Result<String> {
     let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default());
     let text = lines.collect::<Vec<_>>().join("\n");
@@ -180,13 +182,13 @@ impl Host {
         })
     }
 
-    fn farewell(&self) -> Result<Facts> {
+    fn final_advertisement(&self) -> Result<Facts> {
         wait_for("the last advertisement", PATIENCE, || {
             Ok(self.advertisements().find(|facts| facts.contains(NO_DEFAULT_ROUTE)))
         })
     }
 
-    /// Those that come before a pause.
+    /// Returns the advertisements that arrive before the next pause.
     fn advertisements(&self) -> impl Iterator<Item = Facts> {
         let messages = std::iter::from_fn(|| {
             let mut message = vec![0; 1500];

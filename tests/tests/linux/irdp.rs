@@ -21,7 +21,7 @@ fn irdp(namespace: &Namespace, arguments: &str) -> Result<Process> {
     Ok(process)
 }
 
-/// Stops a process that prints JSON, and gives its events.
+/// Stops a process that prints JSON, and returns its events.
 fn stop(process: Process) -> Result<Vec<Value>> {
     process.stop(Signal::TERM)?.success()?.lines().map(|line| Ok(line.parse()?)).collect()
 }
@@ -61,7 +61,7 @@ fn the_host_follows_frr() -> Result<()> {
 }
 
 #[test]
-fn the_router_answers_scapy_and_tcpdump_reads_its_advertisements() -> Result<()> {
+fn the_router_interoperates_with_scapy_and_tcpdump() -> Result<()> {
     skip_unless!(require(&[Need::Namespaces, Need::Program("tcpdump"), SCAPY]));
     let lan = Lan::new()?;
     let router = lan.static_host("router", &["192.0.2.1/25", "192.0.2.2/25", "192.0.2.3/25"])?;
@@ -96,7 +96,7 @@ fn the_router_answers_scapy_and_tcpdump_reads_its_advertisements() -> Result<()>
 }
 
 #[test]
-fn the_route_follows_the_best_router_and_no_other_route_is_touched() -> Result<()> {
+fn only_the_installed_route_changes_with_the_best_router() -> Result<()> {
     skip_unless!(require(&[Need::Namespaces]));
     let lan = Lan::new()?;
     let first = lan.static_host("first", &["192.0.2.1/24"])?;
@@ -137,7 +137,7 @@ fn the_route_follows_the_best_router_and_no_other_route_is_touched() -> Result<(
 }
 
 #[test]
-fn the_host_follows_its_device_and_clears_up_after_a_kill() -> Result<()> {
+fn the_installed_route_stays_correct_through_device_changes_and_kills() -> Result<()> {
     skip_unless!(require(&[Need::Namespaces]));
     let lan = Lan::new()?;
     let router = lan.static_host("router", &["192.0.2.1/24"])?;
@@ -164,7 +164,7 @@ fn the_host_follows_its_device_and_clears_up_after_a_kill() -> Result<()> {
 }
 
 #[test]
-fn a_wrong_call_or_a_missing_device_or_privilege_is_named() -> Result<()> {
+fn each_startup_failure_names_its_cause() -> Result<()> {
     skip_unless!(require(OrdinaryUser::NEEDS));
     let (site, user) = (Site::new()?, OrdinaryUser::new()?);
     Veth::default().join((&site.namespace, "eth0"), (&site.namespace, "peer"))?;

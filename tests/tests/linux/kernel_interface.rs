@@ -1,4 +1,4 @@
-//! Mirror interfaces: the kernel's sockets on sixhop's ports.
+//! Kernel interfaces: the kernel's sockets on sixhop's interfaces.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -30,6 +30,7 @@ fn the_kernel_gets_what_no_socket_takes(setup: Setup) -> Result<()> {
     let Network { router, left, right, .. } = &network;
     let (kernel, host) = (&router.namespace, &left.namespace);
     let text = fs::read_to_string(router.path("router.toml"))?;
+    // `mirror` is the older name of the key `kernel_interface`, and must keep working.
     router
         .write("router.toml", text.replace("[interface.left]", "[interface.left]\nmirror = 'm'"))?;
     assert_eq!(router.json("reload")?["changes"], json!(["kernel interface m: added"]));
@@ -80,7 +81,7 @@ fn the_kernel_gets_what_no_socket_takes(setup: Setup) -> Result<()> {
 }
 
 #[test]
-fn a_mirror_follows_its_port_and_the_port_the_kernels_groups() -> Result<()> {
+fn a_kernel_interface_stays_synchronized_with_its_interface() -> Result<()> {
     skip_unless!(require(&[Need::Xdp, Need::Program("ping")]));
     let lan = Lan::new()?;
     let (site, switch) = (lan.site()?, &lan.switch);
@@ -91,7 +92,7 @@ fn a_mirror_follows_its_port_and_the_port_the_kernels_groups() -> Result<()> {
     )?;
     let kernel = &site.namespace;
     let has = |wanted: &[&str]| {
-        wait_until(&format!("the mirror to have {wanted:?}"), PATIENCE, || {
+        wait_until(&format!("the kernel interface to have {wanted:?}"), PATIENCE, || {
             let listing = kernel.try_run("ip -brief address show dev m")?.stdout;
             let mut found: Vec<_> = listing.split_whitespace().skip(1).collect();
             found.sort_unstable();
@@ -109,9 +110,9 @@ fn a_mirror_follows_its_port_and_the_port_the_kernels_groups() -> Result<()> {
     has(&["DOWN"])?;
     switch.run("ip link set sixhop up")?;
     has(&usual)?;
-    for meddling in ["address flush dev m", "link set dev m mtu 1200", "link del dev m"] {
-        kernel.run(&format!("ip {meddling}"))?;
-        has(&usual).context(meddling)?;
+    for change in ["address flush dev m", "link set dev m mtu 1200", "link del dev m"] {
+        kernel.run(&format!("ip {change}"))?;
+        has(&usual).context(change)?;
     }
 
     let index =
@@ -135,7 +136,7 @@ fn a_mirror_follows_its_port_and_the_port_the_kernels_groups() -> Result<()> {
 }
 
 #[test]
-fn a_mirror_never_takes_over_a_device() -> Result<()> {
+fn a_kernel_interface_needs_a_valid_unused_name() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     let site = Site::new()?;
     site.namespace.run("ip tuntap add taken mode tun")?;
@@ -155,7 +156,7 @@ fn a_mirror_never_takes_over_a_device() -> Result<()> {
 
     for (text, advice) in [
         (with("tap0"), "also given on line"),
-        (with("no/slash"), "set mirror to a name"),
+        (with("no/slash"), "set kernel_interface to a name"),
         (format!("kernel_table = 'local'\n{}", with("m")), "a table's number"),
         (
             "kernel_table = 7\n[interface.tap0]\ndriver = 'tap'".into(),

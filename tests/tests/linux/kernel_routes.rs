@@ -1,4 +1,4 @@
-//! Following the kernel's routes, as `ip` changes them.
+//! Importing the kernel's routes while `ip` changes them.
 
 use anyhow::{Context, Result};
 use serde_json::Value;
@@ -8,10 +8,11 @@ use sixhop_tests::linux::{Node, Site, assert_fails, wait_for_output};
 use crate::skip_unless;
 
 const ROUTER: &str = "role = 'router'
-    [interface.a]\ndriver = 'tap'\nmirror = 'ma'\nnd.dad_transmits = 0
-    [interface.b]\ndriver = 'tap'\nmirror = 'mb'\nnd.dad_transmits = 0\n";
+    [interface.a]\ndriver = 'tap'\nkernel_interface = 'ma'\nnd.dad_transmits = 0
+    [interface.b]\ndriver = 'tap'\nkernel_interface = 'mb'\nnd.dad_transmits = 0\n";
 
-/// A router with the mirrors `ma` and `mb`, beside a device `other` that is the kernel's own.
+/// A router with the kernel interfaces `ma` and `mb`, and a device `other` that belongs to the
+/// kernel alone.
 struct Router {
     site: Site,
     node: Node,
@@ -23,11 +24,11 @@ impl Router {
         site.namespace.run("ip link add other up type veth peer name other-end")?;
         site.namespace.run("ip link set other-end up")?;
         let router = Self { node: site.start_with(ROUTER)?, site };
-        router.wait_for_mirrors()?;
+        router.wait_for_kernel_interfaces()?;
         Ok(router)
     }
 
-    fn wait_for_mirrors(&self) -> Result<()> {
+    fn wait_for_kernel_interfaces(&self) -> Result<()> {
         ["ma", "mb", "other"].iter().try_for_each(|name| {
             wait_for_output(&self.site.namespace, &format!("ip link show dev {name}"), "state UP")
         })
@@ -60,13 +61,14 @@ impl Router {
         .with_context(|| format!("the routes are {:?}", &routes[..routes.len().min(20)]))
     }
 
-    /// Runs each `ip -6` command, in which `P` is fd09::/32, and waits until sixhop's only route is
-    /// the kernel's for that prefix as it is written beside it, or until there is none.
+    /// Runs each `ip -6` command, in which `P` stands for fd09::/32. After each, waits until
+    /// sixhop's route for that prefix is the expected one, or until there is none.
     fn follows(&self, steps: &[(&str, &str)]) -> Result<()> {
         for (number, (command, outcome)) in (1..).zip(steps) {
             let ip = |line: &str| self.site.namespace.run(&format!("ip -6 {line}"));
             ip(&command.replace(" P", " fd09::/32"))?;
-            // News comes in order, so this shows that a command that changes nothing was heard.
+            // Notifications arrive in order, so this proves that a command without an effect was
+            // processed.
             let marker = format!("fd0f::{number:x}/128");
             ip(&format!("route add blackhole {marker}"))?;
             let lines =
@@ -81,7 +83,7 @@ impl Router {
 }
 
 #[test]
-fn the_best_metric_wins_and_the_next_takes_over() -> Result<()> {
+fn the_route_with_the_lowest_metric_is_active() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     let router = Router::start()?;
     router.follows(&[
@@ -175,7 +177,7 @@ fn routes_that_vanish_with_a_link_do_not_come_back_with_it() -> Result<()> {
         ("link set dev ma down", "gateway fe80::3%b"),
         ("link set dev ma up", "gateway fe80::3%b"),
     ])?;
-    router.wait_for_mirrors()?;
+    router.wait_for_kernel_interfaces()?;
     router.follows(&[
         ("route add P via fe80::4 dev ma metric 25", "gateway fe80::4%a"),
         ("link del dev ma", "gateway fe80::3%b"),
@@ -184,7 +186,7 @@ fn routes_that_vanish_with_a_link_do_not_come_back_with_it() -> Result<()> {
 }
 
 #[test]
-fn the_operators_routes_hide_the_kernels_and_neither_is_lost() -> Result<()> {
+fn a_static_route_hides_a_kernel_route_only_while_it_exists() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     let router = Router::start()?;
     let (site, kernel) = (&router.site, &router.site.namespace);
@@ -205,7 +207,7 @@ fn the_operators_routes_hide_the_kernels_and_neither_is_lost() -> Result<()> {
     site.write("node.toml", format!("kernel_table = 1000\n{ROUTER}"))?;
     assert_eq!(site.json("reload")?["changes"][0], "kernel_table");
     router.expect(&[ours, "fd0b::/32 kernel on-link a"])?;
-    site.write("node.toml", ROUTER.replace("mirror =", "# "))?;
+    site.write("node.toml", ROUTER.replace("kernel_interface =", "# "))?;
     site.sixhop("reload")?;
     assert_eq!(router.routes()?, [ours]);
     router.node.stop()
@@ -224,7 +226,8 @@ fn the_table_is_read_afresh_after_an_overrun() -> Result<()> {
     let kept = "fd01::/32 kernel on-link a";
     router.expect(&[kept, "fd02::/32 kernel on-link a", "fd03::/32 kernel on-link a"])?;
 
-    // While it is stopped, its socket fills with news of a route that is gone in the end.
+    // While the node is stopped, its socket fills with notifications about a route that is finally
+    // removed.
     router.node.process().signal(Signal::STOP)?;
     let flap = "route replace fd05::/32 dev ma\nroute replace fd05::/32 dev mb\n".repeat(60_000);
     let unheard = "route del fd05::/32\nroute del fd02::/32\nroute replace fd03::/32 dev mb\n";

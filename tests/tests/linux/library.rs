@@ -53,8 +53,8 @@ fn outgoing(network: &Embedded) -> Result<(TcpStream, net::TcpStream)> {
     Ok((ours, theirs))
 }
 
-/// Writes `megabytes` that never repeat, and gives their hash.
-fn pour(mut stream: impl Write, megabytes: usize) -> io::Result<Vec<u8>> {
+/// Writes `megabytes` of data that never repeats, and returns its hash.
+fn write_noise(mut stream: impl Write, megabytes: usize) -> io::Result<Vec<u8>> {
     let (mut block, mut hash) = (tcp::noise(1_000_000), Sha256::new());
     for number in 0..megabytes {
         block.chunks_mut(1000).for_each(|it| it[..8].copy_from_slice(&number.to_le_bytes()));
@@ -74,8 +74,8 @@ fn hash_of(mut stream: impl Read) -> io::Result<Vec<u8>> {
 fn exchange((ours, theirs): (TcpStream, net::TcpStream), megabytes: usize) -> Result<()> {
     let [we_sent, they_sent, we_got, they_got] = thread::scope(|scope| {
         let threads = [
-            scope.spawn(|| (pour(&ours, megabytes), ours.shutdown(Shutdown::Write)).0),
-            scope.spawn(|| (pour(&theirs, megabytes), theirs.shutdown(Shutdown::Write)).0),
+            scope.spawn(|| (write_noise(&ours, megabytes), ours.shutdown(Shutdown::Write)).0),
+            scope.spawn(|| (write_noise(&theirs, megabytes), theirs.shutdown(Shutdown::Write)).0),
             scope.spawn(|| hash_of(&ours)),
             scope.spawn(|| hash_of(&theirs)),
         ];
@@ -254,7 +254,7 @@ fn a_node_talks_to_itself() -> Result<()> {
         let (server, peer) = listener.accept()?;
         server.set_read_timeout(Some(PATIENCE))?;
         assert_eq!(peer, client.local_addr()?);
-        let sending = thread::spawn(|| pour(client, 20));
+        let sending = thread::spawn(|| write_noise(client, 20));
         assert_eq!(hash_of(server)?, sending.join().unwrap()?);
 
         udp.send_to(b"hello", (address, 53))?;
@@ -267,7 +267,7 @@ fn a_node_talks_to_itself() -> Result<()> {
 }
 
 #[test]
-fn a_stop_delivers_dropped_streams_and_wakes_every_caller() -> Result<()> {
+fn stopping_a_node_ends_its_sockets_cleanly() -> Result<()> {
     skip_unless!(TAP.is_possible_with(&[]));
     let network = start(TAP)?;
     let node = &network.node;

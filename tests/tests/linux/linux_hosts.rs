@@ -11,8 +11,8 @@ use crate::skip_unless;
 const NEEDS: &[Need] = &[Need::Xdp, Need::Program("ping")];
 const MAC: &str = "02:00:00:00:00:01";
 
-/// Starts the router with `more` keys for its interface and `more` tables after it, and gives a
-/// host that has configured itself.
+/// Starts the router with `more` appended to its interface's table, and returns it with a host that
+/// has configured itself.
 fn start(lan: &Lan, router: &Site, more: &str) -> Result<(Node, Namespace)> {
     router.namespace.run(&format!("ip link set eth0 address {MAC}"))?;
     let node = router.start_with(&format!(
@@ -29,7 +29,7 @@ fn start(lan: &Lan, router: &Site, more: &str) -> Result<(Node, Namespace)> {
 const ONE_PREFIX: &str = "advertise.prefix = [{ prefix = 'fd00:1::/64' }]\n";
 
 #[test]
-fn addresses_routes_and_variables_arrive_and_a_stop_withdraws_the_routes() -> Result<()> {
+fn linux_applies_every_advertised_value_until_the_router_stops() -> Result<()> {
     skip_unless!(require(NEEDS));
     let lan = Lan::new()?;
     let router = lan.site()?;
@@ -81,12 +81,13 @@ fn redirects_lead_to_a_better_router_and_to_an_on_link_target() -> Result<()> {
     let route = "[[route]]\nprefix = 'fd00:3::/64'\nvia = 'fe80::2'";
     let (node, host) = start(&lan, &router, &format!("{ONE_PREFIX}{route}"))?;
 
-    for (destination, way) in [("fd00:3::1", ":: via fe80::2 dev"), ("fd00:4::2", ":: dev eth0")] {
+    for (destination, route) in [("fd00:3::1", ":: via fe80::2 dev"), ("fd00:4::2", ":: dev eth0")]
+    {
         let lookup = format!("ip route get {destination}");
         assert_has(&host.run(&lookup)?, &["via fe80::1"]);
         wait_until("Linux to follow a redirect", PATIENCE, || {
             wait_for_ping(&host, destination)?;
-            Ok(host.run(&lookup)?.contains(way))
+            Ok(host.run(&lookup)?.contains(route))
         })?;
         let forwarded = router.json("counters")?["forwarded"].clone();
         ping(&host, destination)?;

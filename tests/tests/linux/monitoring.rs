@@ -12,7 +12,8 @@ use crate::skip_unless;
 const ADDRESS: &str = "fd00:1::2";
 const METRICS: &str = "[::1]:9464";
 
-/// A host whose neighbour is the kernel, which has pinged it. The device's name needs escaping.
+/// Starts a host whose neighbor is the kernel, which has pinged it. The device's name needs
+/// escaping.
 fn start() -> Result<(Site, Node)> {
     let site = Site::new()?;
     site.namespace.set_sysctl("net.ipv6.conf.default.accept_dad", 0)?;
@@ -39,7 +40,7 @@ fn ask(namespace: &Namespace, request: &[u8]) -> Result<String> {
 }
 
 #[test]
-fn metrics_pass_promtool_and_follow_the_traffic() -> Result<()> {
+fn metrics_reflect_the_node_in_a_format_that_promtool_accepts() -> Result<()> {
     skip_unless!(
         require(&["promtool", "curl", "ping"].map(Need::Program)) && require(&[Need::Tap])
     );
@@ -157,7 +158,7 @@ impl<'a> Terminal<'a> {
 }
 
 #[test]
-fn top_draws_traffic_and_always_gives_the_terminal_back() -> Result<()> {
+fn top_works_in_a_real_terminal() -> Result<()> {
     skip_unless!(require(&[Need::Tap, Need::Program("tmux"), Need::Program("ping")]));
     let (site, node) = start()?;
     let terminal = Terminal::open(&site)?;
@@ -195,13 +196,14 @@ fn top_draws_traffic_and_always_gives_the_terminal_back() -> Result<()> {
 fn a_flapping_link_does_not_flood_the_log() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     let site = Site::new()?;
+    let started = std::time::Instant::now();
     let mut node = site.start_with("[interface.lan]\ndriver = 'tap'\nnd.dad_transmits = 0")?;
     let flaps = 60;
     for (state, up) in [("down", false), ("up", true)].repeat(flaps / 2) {
         site.namespace.run(&format!("ip link set dev lan {state}"))?;
         site.wait_for_interface("lan", "up", up)?;
     }
-    // A line that stands for others says how many.
+    // A line after suppressed ones reports their number.
     let changes_in = |line: &&str| {
         let left_out = line.split_once('(').and_then(|(_, it)| it.split(' ').next()?.parse().ok());
         1 + left_out.unwrap_or(0)
@@ -211,6 +213,9 @@ fn a_flapping_link_does_not_flood_the_log() -> Result<()> {
         let lines: Vec<_> = log.lines().filter(|line| line.contains("the link is")).collect();
         Ok((lines.iter().map(changes_in).sum::<usize>() >= flaps).then(|| lines.join("\n")))
     })?;
+    // A burst of 30 lines, and then one every five seconds.
+    let allowed = 30 + 1 + started.elapsed().as_secs() as usize / 5;
+    assert!(log.lines().count() <= allowed, "{log}");
     assert_has(log.lines().last().context("no log")?, &["INFO lan: the link is up"]);
     node.stop()
 }

@@ -41,7 +41,7 @@ fn files_cross_whole_in_both_directions() -> Result<()> {
     nc.wait(PATIENCE)?.success()?;
     assert!(fs::read(site.path("back"))? == data);
 
-    // A listener sends all of its file to a peer that has nothing to say.
+    // A listener sends its whole file to a peer that sends nothing.
     let mut nc = Process::spawn(site.command("nc -lv 81").stdin(File::open(site.path("data"))?))?;
     nc.wait_for_line("Listening on :: 81", PATIENCE)?;
     let mut original = server.command("nc");
@@ -53,7 +53,7 @@ fn files_cross_whole_in_both_directions() -> Result<()> {
 }
 
 #[test]
-fn scans_say_what_the_original_says() -> Result<()> {
+fn port_scans_match_openbsd_netcat() -> Result<()> {
     skip_unless!(require(NEEDS));
     let branch = Branch::start(Link::Tap, "")?;
     let _listener = branch.server.enter(|| TcpListener::bind("[::]:80"))??;
@@ -99,7 +99,7 @@ fn what_was_not_delivered_is_a_failure() -> Result<()> {
 }
 
 #[test]
-fn listeners_take_peer_after_peer_and_datagrams() -> Result<()> {
+fn listening_works_over_tcp_and_udp() -> Result<()> {
     skip_unless!(require(NEEDS));
     let Branch { site, server, node, router: _router, .. } = Branch::start(Link::Tap, "")?;
     let mut nc = listening(&site, "-k 80")?;
@@ -133,10 +133,11 @@ fn listeners_take_peer_after_peer_and_datagrams() -> Result<()> {
 }
 
 #[test]
-fn tools_that_are_killed_leave_nothing_and_many_keep_nobody_out() -> Result<()> {
+fn misbehaving_tools_do_not_exhaust_the_node() -> Result<()> {
     skip_unless!(require(NEEDS));
     let branch = Branch::start(Link::Tap, "")?;
-    let wait_for_calm = || wait_until("calm", PATIENCE, || Ok(branch.threads("client")? == 0));
+    let wait_for_no_clients =
+        || wait_until("all clients to exit", PATIENCE, || Ok(branch.threads("client")? == 0));
     let site = &branch.site;
 
     let listener = branch.server.enter(|| TcpListener::bind("[::]:80"))??;
@@ -149,7 +150,7 @@ fn tools_that_are_killed_leave_nothing_and_many_keep_nobody_out() -> Result<()> 
     branch.wait_for_connections(2)?;
     assert!(branch.threads("client")? >= 4);
     tools.into_iter().try_for_each(|tool| tool.stop(Signal::KILL).map(drop))?;
-    wait_for_calm()?;
+    wait_for_no_clients()?;
     branch.wait_for_connections(0)?;
     let end = io::copy(&mut stream, &mut io::sink());
     assert_eq!(end.map_err(|error| error.kind()), Err(ErrorKind::ConnectionReset));
@@ -165,7 +166,7 @@ fn tools_that_are_killed_leave_nothing_and_many_keep_nobody_out() -> Result<()> 
     assert_fails(&site.try_sixhop("nc -l 80")?, 1, &["128 other tools"]);
     site.sixhop("status")?;
     crowd.iter().try_for_each(|mut tool| tool.write_all(b"\x01\xff\xff\xff\xff"))?;
-    wait_for_calm()?;
+    wait_for_no_clients()?;
     drop(listening(site, "80")?);
     branch.node.stop()
 }

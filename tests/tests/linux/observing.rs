@@ -27,7 +27,7 @@ fn objects(lines: &str) -> Result<Vec<Value>> {
 }
 
 #[test]
-fn a_ping_is_explained_traced_and_watched_by_several_at_once() -> Result<()> {
+fn several_tools_observe_one_ping_at_once() -> Result<()> {
     let setup = Setup(Xdp(2), Tap, 2);
     skip_unless!(setup.is_possible_with(&["ping"]));
     let network = Network::start(setup)?;
@@ -98,7 +98,7 @@ fn tcpdump_reads_a_capture_from_a_file_and_live_from_a_pipe() -> Result<()> {
     skip_unless!(setup.is_possible_with(&["ping", "tcpdump"]));
     let network = Network::start(setup)?;
     let (router, left, right) = (&network.router, &network.left, &network.right);
-    // So that the first request does not wait for its neighbour while the second comes in.
+    // So that the first request does not wait for its neighbor while the second comes in.
     ping(&right.namespace, right.router)?;
     let requests = format!("--from {} --to {}", left.address, right.address);
     let file = follow(router, &format!("capture file.pcapng -c 2 -s 64 {requests}"))?;
@@ -133,7 +133,7 @@ fn tcpdump_reads_a_capture_from_a_file_and_live_from_a_pipe() -> Result<()> {
 }
 
 #[test]
-fn a_command_that_stalls_dies_or_is_interrupted_leaves_nothing_switched_on() -> Result<()> {
+fn collection_stops_when_a_command_stops_reading() -> Result<()> {
     let setup = Setup(Tap, Tap, 1);
     skip_unless!(setup.is_possible_with(&["ping"]));
     let network = Network::start(setup)?;

@@ -1,4 +1,5 @@
-//! TCP in bundles through a TAP: whole where the next port takes them, and cut where it does not.
+//! GSO packets through a TAP device: they stay whole if the egress port supports GSO, and are
+//! segmented otherwise.
 
 use anyhow::{Context, Result};
 use sixhop_netns::tcp;
@@ -6,7 +7,7 @@ use sixhop_tests::linux::{Host, Link, Network, Setup, Site, assert_has};
 
 use crate::{on_every_setup, skip_unless};
 
-on_every_setup! { @module bundles_are_forwarded_and_cut_to_the_outgoing_mtu:
+on_every_setup! { @module gso_packets_are_segmented_only_where_needed:
     to_tap = Setup(Tap, Tap, 1), to_xdp = Setup(Tap, Xdp(1), 1)
 }
 
@@ -18,13 +19,13 @@ fn mean_frame(host: &Host, direction: &str) -> Result<u64> {
     Ok(count("bytes")? / count("packets")?)
 }
 
-fn bundles_are_forwarded_and_cut_to_the_outgoing_mtu(setup: Setup) -> Result<()> {
+fn gso_packets_are_segmented_only_where_needed(setup: Setup) -> Result<()> {
     skip_unless!(setup.is_possible_with(&[]));
     let network = Network::start(setup)?;
     let (left, right, data) = (&network.left, &network.right, tcp::noise(20_000_000));
     let [near, far] = tcp::connect_pair(&left.namespace, (&right.namespace, right.address))?;
     assert!(tcp::transfer(&near, &far, &data)? == data);
-    assert!(mean_frame(left, "tx")? > 3000, "the kernel sent no bundles");
+    assert!(mean_frame(left, "tx")? > 3000, "the kernel sent no GSO packets");
     assert_eq!(mean_frame(right, "rx")? > 3000, setup.1 == Link::Tap);
     assert!(network.router.json("counters")?["dropped"]["too_big"].is_null());
     assert_has(&right.namespace.run("nstat -asz TcpInCsumErrors")?, &["TcpInCsumErrors 0 "]);
@@ -42,7 +43,7 @@ fn bundles_are_forwarded_and_cut_to_the_outgoing_mtu(setup: Setup) -> Result<()>
 }
 
 #[test]
-fn offloads_are_set_at_each_start_and_cleared_at_a_stop() -> Result<()> {
+fn offloads_are_enabled_only_while_a_node_wants_them() -> Result<()> {
     skip_unless!(Setup(Link::Tap, Link::Tap, 1).is_possible_with(&["ethtool"]));
     let site = Site::new()?;
     site.namespace.run("ip tuntap add lan mode tap")?;

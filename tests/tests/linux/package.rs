@@ -11,13 +11,14 @@ use crate::skip_unless;
 
 const TOOLS: [&str; 6] = ["dpkg-shlibdeps", "nsenter", "ping", "strip", "systemd-analyze", "man"];
 
-/// A view of this machine whose /etc, /usr, /var and /run can be changed, and vanish with it.
-struct Machine {
+/// An overlay of this system in which /etc, /usr, /var and /run can be changed. The changes vanish
+/// when it is dropped.
+struct Overlay {
     holder: Process,
     _layers: TempDir,
 }
 
-impl Machine {
+impl Overlay {
     fn new() -> Result<Self> {
         let script = r#"mount -t tmpfs none "$1"; mount -t tmpfs none /run; cd "$1"
             for it in etc usr var; do
@@ -33,7 +34,7 @@ impl Machine {
         Ok(Self { holder, _layers: layers })
     }
 
-    /// Runs a line of shell in the root folder.
+    /// Runs a shell command in the root directory.
     fn try_run(&self, line: &str) -> Result<Output> {
         let mut nsenter = command("nsenter");
         nsenter.args(["--mount", "--net", "--target", &self.holder.id().to_string()]);
@@ -46,47 +47,47 @@ impl Machine {
     }
 }
 
-fn build_package(folder: &Path) -> Result<PathBuf> {
+fn build_package(directory: &Path) -> Result<PathBuf> {
     let mut build = command(concat!(env!("CARGO_MANIFEST_DIR"), "/../apps/packaging/build-deb"));
     build.env("CARGO", env!("CARGO")).env("DPKG_DEB_COMPRESSOR_TYPE", "none");
-    Ok(output(build.arg(program()).arg(folder), 3 * PATIENCE)?.success()?.trim().into())
+    Ok(output(build.arg(program()).arg(directory), 3 * PATIENCE)?.success()?.trim().into())
 }
 
 #[test]
-fn the_package_installs_starts_nothing_runs_the_demo_and_goes_again() -> Result<()> {
+fn the_package_works_from_installation_to_purge() -> Result<()> {
     skip_unless!(require(&[Need::Xdp, Need::Tap]) && require(&TOOLS.map(Need::Program)));
-    let (folder, machine) = (TempDir::new()?, Machine::new()?);
-    let package = build_package(folder.path())?;
-    // The machine may have a sixhop of its own.
-    machine.run("dpkg --no-triggers --purge sixhop")?;
-    machine.run(&format!("dpkg --no-triggers --install '{}'", package.display()))?;
+    let (directory, system) = (TempDir::new()?, Overlay::new()?);
+    let package = build_package(directory.path())?;
+    // The host may already have sixhop installed.
+    system.run("dpkg --no-triggers --purge sixhop")?;
+    system.run(&format!("dpkg --no-triggers --install '{}'", package.display()))?;
 
-    assert_eq!(machine.try_run("systemctl is-enabled sixhop")?.stdout, "disabled\n");
-    assert_eq!(machine.run("ip -brief link")?.lines().count(), 1);
-    assert_has(&machine.run("getent passwd sixhop")?, &["nologin"]);
-    let about = machine.run("dpkg --verify sixhop; dpkg --status sixhop")?;
+    assert_eq!(system.try_run("systemctl is-enabled sixhop")?.stdout, "disabled\n");
+    assert_eq!(system.run("ip -brief link")?.lines().count(), 1);
+    assert_has(&system.run("getent passwd sixhop")?, &["nologin"]);
+    let about = system.run("dpkg --verify sixhop; dpkg --status sixhop")?;
     assert_has(&about, &["Conffiles: /etc/sixhop/sixhop.toml", "Depends: libc6", "iproute2"]);
 
-    let verified = machine.try_run("systemd-analyze verify sixhop.service")?;
+    let verified = system.try_run("systemd-analyze verify sixhop.service")?;
     assert!(verified.status.success() && !verified.stderr.contains("sixhop"), "{verified}");
-    machine.run("systemd-analyze security --offline=true --threshold=30 sixhop.service")?;
+    system.run("systemd-analyze security --offline=true --threshold=30 sixhop.service")?;
 
-    assert_has(&machine.run("man sixhop")?, &["sixhop-route(1)", "EXIT STATUS"]);
-    assert_has(&machine.run("man sixhop-route-get")?, &["longest match", "--json"]);
+    assert_has(&system.run("man sixhop")?, &["sixhop-route(1)", "EXIT STATUS"]);
+    assert_has(&system.run("man sixhop-route-get")?, &["longest match", "--json"]);
     let complete = ". /usr/share/bash-completion/completions/sixhop
         COMP_WORDS=(sixhop route lo) COMP_CWORD=2; _sixhop sixhop lo route; echo ${COMPREPLY[*]}";
-    assert_eq!(machine.run(complete)?, "load\n");
+    assert_eq!(system.run(complete)?, "load\n");
 
     let check = "sixhop check --json /etc/sixhop/sixhop.toml";
-    assert_has(&machine.run(check)?, &[r#""interfaces": [ "sixhop0" ]"#]);
-    machine.run("cd /etc/sixhop; touch routes; sed -i -E 's/^#([^ ])/\\1/' sixhop.toml")?;
-    assert_has(&machine.run(check)?, &[r#""sixhop0", "lan", "wan""#]);
+    assert_has(&system.run(check)?, &[r#""interfaces": [ "sixhop0" ]"#]);
+    system.run("cd /etc/sixhop; touch routes; sed -i -E 's/^#([^ ])/\\1/' sixhop.toml")?;
+    assert_has(&system.run(check)?, &[r#""sixhop0", "lan", "wan""#]);
 
-    assert_has(&machine.run("sixhop demo")?, &["veth, AF_XDP", "nothing is left behind"]);
+    assert_has(&system.run("sixhop demo")?, &["veth, AF_XDP", "nothing is left behind"]);
 
-    machine.run("systemctl enable sixhop; dpkg --no-triggers --remove sixhop")?;
-    machine.run("test ! -e /usr/bin/sixhop; grep ^role /etc/sixhop/sixhop.toml")?;
-    machine.run("rm /etc/sixhop/routes; dpkg --no-triggers --purge sixhop")?;
-    assert_eq!(machine.run("find /etc /usr/share/doc -name '*sixhop*'")?, "");
+    system.run("systemctl enable sixhop; dpkg --no-triggers --remove sixhop")?;
+    system.run("test ! -e /usr/bin/sixhop; grep ^role /etc/sixhop/sixhop.toml")?;
+    system.run("rm /etc/sixhop/routes; dpkg --no-triggers --purge sixhop")?;
+    assert_eq!(system.run("find /etc /usr/share/doc -name '*sixhop*'")?, "");
     Ok(())
 }

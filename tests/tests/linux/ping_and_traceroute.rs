@@ -1,4 +1,4 @@
-//! `sixhop ping` and `sixhop traceroute`, beside the originals on a Linux host of the same link.
+//! `sixhop ping` and `sixhop traceroute`, compared with the Linux tools on a host of the same link.
 
 use anyhow::Result;
 use serde_json::json;
@@ -30,7 +30,7 @@ fn assert_same(branch: &Branch, call: &str, words: &str) -> Result<()> {
 }
 
 #[test]
-fn ping_prints_and_ends_as_the_original_does() -> Result<()> {
+fn ping_behaves_like_iputils() -> Result<()> {
     skip_unless!(require(&[Need::Tap, Need::Program("ping")]));
     let branch = Branch::start(Link::Tap, "")?;
     branch.router.set_sysctl("net.ipv6.neigh.wan.retrans_time_ms", 100)?;
@@ -84,7 +84,7 @@ fn ping_counts_a_groups_answers_until_it_is_interrupted() -> Result<()> {
 }
 
 #[test]
-fn traceroute_prints_and_ends_as_the_original_does() -> Result<()> {
+fn traceroute_behaves_like_the_linux_tool() -> Result<()> {
     skip_unless!(require(&[Need::Tap, Need::Program("ping"), Need::Program("traceroute")]));
     let branch = Branch::start(Link::Tap, "")?;
     branch.router.set_sysctl("net.ipv6.neigh.wan.retrans_time_ms", 100)?;

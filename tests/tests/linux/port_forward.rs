@@ -1,4 +1,4 @@
-//! `[[forward]]`, between Linux's programs on the network and on the machine.
+//! `[[forward]]`, between Linux programs on the network and on the node's own system.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -52,7 +52,7 @@ impl Forward {
         wait_until("the relays to end", PATIENCE, || Ok(self.branch.threads("sixhop-relay")? == 0))
     }
 
-    /// The ends on the network and on the machine.
+    /// Returns the remote end and the local end of a relayed connection.
     fn pair(&self) -> Result<(TcpStream, TcpStream)> {
         let far = self.dial()?;
         let accept = || Ok(self.listener.accept().ok());
@@ -68,7 +68,7 @@ fn assert_reset(mut stream: &TcpStream) {
     assert_eq!(end.map_err(|error| error.kind()), Err(ErrorKind::ConnectionReset));
 }
 
-/// A reset can come so soon that it is the connecting call that tells of it.
+/// A reset can arrive so early that `connect` reports it.
 #[track_caller]
 fn assert_turned_away(dialed: Result<TcpStream>) {
     match dialed {
@@ -102,7 +102,7 @@ fn half_closes_and_resets_are_carried_across() -> Result<()> {
     reset(near)?;
     assert_reset(&far);
 
-    // One end goes after its half-close, and the other never speaks.
+    // One end closes after its half-close, and the other never sends.
     for far_end_goes in [true, false] {
         let (far, near) = forward.pair()?;
         let (going, staying) = if far_end_goes { (far, near) } else { (near, far) };
@@ -118,7 +118,7 @@ fn half_closes_and_resets_are_carried_across() -> Result<()> {
 }
 
 #[test]
-fn a_client_that_stalls_costs_only_its_own_connection() -> Result<()> {
+fn a_client_that_stalls_affects_only_its_own_connection() -> Result<()> {
     skip_unless!(require(&[Need::Tap, Need::Program("ping")]));
     let forward = Forward::start()?;
     let (stalled, silent, (mut far, mut near)) =

@@ -1,4 +1,4 @@
-//! Which thread holds which capability, and that the node still does its work with those.
+//! The capabilities of each thread, and that the node still works with only those.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, chown};
@@ -11,16 +11,16 @@ use sixhop_tests::linux::{Node, OrdinaryUser, Site, ping};
 use crate::skip_unless;
 
 const DAC_OVERRIDE: u64 = 1 << 1;
-const GATEWAYS: &str = "[socks5]\n[[forward]]\nlisten = 80\nto = '[::1]:8080'\n";
+const SERVICES: &str = "[socks5]\n[[forward]]\nlisten = 80\nto = '[::1]:8080'\n";
 const ETH0: &str = "[interface.eth0]\ndriver = 'xdp'\nmtu = 1400\naddresses = ['fd00:1::1/64']\n";
 
 #[test]
-fn root_keeps_little_and_can_still_reload_from_a_users_private_folder() -> Result<()> {
+fn root_keeps_only_the_capabilities_that_reloading_needs() -> Result<()> {
     skip_unless!(require(&[Need::Xdp, Need::Tap, Need::Program("ping")]));
     let (site, peer) = (Site::new()?, Namespace::new()?);
     Veth::default().join((&site.namespace, "eth0"), (&peer, "eth0"))?;
     peer.run("ip address add fd00:1::2/64 dev eth0 nodad")?;
-    let config = format!("{GATEWAYS}[interface.tap0]\ndriver = 'tap'\n");
+    let config = format!("{SERVICES}[interface.tap0]\ndriver = 'tap'\n");
     site.write("node.toml", &config)?;
     fs::set_permissions(site.path(""), Permissions::from_mode(0o700))?;
     chown(site.path(""), Some(OrdinaryUser::ID), None)?;

@@ -1,4 +1,4 @@
-//! A socket on which nothing happens keeps nothing of those who gave up waiting.
+//! An idle socket keeps no waker of a task that has stopped waiting.
 
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -22,7 +22,7 @@ impl Wake for Task {
 }
 
 #[test]
-fn tasks_that_gave_up_are_let_go_and_one_that_waits_is_still_woken() -> Result<()> {
+fn an_idle_socket_keeps_only_the_wakers_of_waiting_tasks() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     let node = Namespace::new()?.enter(|| sixhop::Node::builder().tap("tap0").start())??;
     let (udp, listener) =

@@ -1,4 +1,4 @@
-//! `sixhop reload` and SIGHUP, on a router whose hosts keep talking all the while.
+//! `sixhop reload` and SIGHUP, on a router whose hosts keep sending throughout.
 
 use anyhow::Result;
 use serde_json::{Value, json};
@@ -10,7 +10,7 @@ use sixhop_tests::linux::{
 
 use crate::skip_unless;
 
-/// Reloads with `edit` made to the file, and gives the report.
+/// Applies `edit` to the file, reloads, and returns the report.
 fn reload(router: &Site, edit: impl FnOnce(String) -> String) -> Result<Value> {
     rewrite(router, edit)?;
     router.json("reload")
@@ -111,7 +111,7 @@ fn the_first_xdp_device_can_be_removed_and_added_and_renamed() -> Result<()> {
 }
 
 #[test]
-fn addresses_routes_neighbours_and_advertisements_follow_the_file() -> Result<()> {
+fn the_running_state_follows_the_file() -> Result<()> {
     let setup = Setup(Link::Xdp(1), Link::Tap, 1);
     skip_unless!(setup.is_possible_with(&["ping"]));
     let network = Network::start(setup)?;
@@ -140,7 +140,7 @@ fn addresses_routes_neighbours_and_advertisements_follow_the_file() -> Result<()
     wait_for_output(&left.namespace, "ip -6 address", "fd00:4::")?;
     wait_for_output(&left.namespace, "ip -6 route show default", "mtu 1400")?;
 
-    // The flow moves from one prefix to another, and never finds neither.
+    // The flow moves from one prefix to another, and always has a route.
     router.write("routes", format!("fd00:9::/48 via {} dev right\n", right.address))?;
     reload(router, |text| {
         text.replace(", 'fd00:4::1/64']\nmtu = 1400", "]").replace(neighbor, "")
@@ -158,7 +158,7 @@ fn addresses_routes_neighbours_and_advertisements_follow_the_file() -> Result<()
 }
 
 #[test]
-fn a_wrong_file_changes_nothing_and_a_restart_is_asked_for_by_name() -> Result<()> {
+fn a_change_that_cannot_be_applied_is_reported() -> Result<()> {
     let setup = Setup(Link::Xdp(1), Link::Tap, 1);
     skip_unless!(setup.is_possible_with(&["ping"]));
     let network = Network::start(setup)?;
@@ -190,7 +190,7 @@ fn a_wrong_file_changes_nothing_and_a_restart_is_asked_for_by_name() -> Result<(
 }
 
 #[test]
-fn sighup_reloads_and_logs_what_it_did() -> Result<()> {
+fn sighup_reloads_the_file() -> Result<()> {
     skip_unless!(Setup(Link::Tap, Link::Tap, 1).is_possible_with(&[]));
     let site = Site::new()?;
     site.write("router.toml", "[interface.tap0]\ndriver = 'tap'\n")?;

@@ -23,7 +23,7 @@ const NEXT_HOPS: [&str; 5] = [
     "id 5 dev wan",
 ];
 
-/// What Linux is told, an address that takes that route, and what sixhop must do with it.
+/// A route for Linux, an address that matches it, and what sixhop must do with that address.
 #[rustfmt::skip]
 const ROUTES: [(&str, &str, &str); 17] = [
     ("default via fe80::9 dev wan proto ra expires 1800 mtu lock 1400 hoplimit 64 pref high",
@@ -56,7 +56,7 @@ fn in_words(route: &Value) -> Result<String> {
 }
 
 #[test]
-fn all_that_ip_prints_is_taken() -> Result<()> {
+fn everything_that_ip_prints_is_accepted() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     let (site, linux) = (Site::new()?, Site::new()?.namespace);
     for device in ["lan", "wan", "cut"] {
@@ -111,7 +111,7 @@ fn a_long_read_shows_progress() -> Result<()> {
         let site = Site::new()?;
         site.write("node.toml", format!("route_files = ['routes']\n{THREE_PORTS}"))?;
         site.script("mkfifo routes")?.success()?;
-        // With the reading end too, so that this waits for nobody.
+        // Also opened for reading, so that the call does not block.
         let mut routes = File::options().read(true).write(true).open(site.path("routes"))?;
         let mut sixhop = Process::spawn(&mut site.command(&format!("{command} node.toml")))?;
         wait_until("a line of progress", PATIENCE, || {

@@ -1,15 +1,12 @@
 //! Changing and listing the routing table of a running router.
 
 use std::collections::BTreeSet;
-use std::fs::File;
-use std::io::{self, Write};
-use std::path::Path;
 
 use anyhow::{Context, Result};
-use flate2::read::GzDecoder;
 use serde_json::json;
 use sixhop_netns::{Need, require};
 use sixhop_tests::linux::{Link, Network, Setup, Site, SteadyPing, assert_fails, assert_has, ping};
+use sixhop_tests::routing_table::full_table;
 
 use crate::skip_unless;
 
@@ -17,25 +14,21 @@ const MIXED: Setup = Setup(Link::Xdp(2), Link::Tap, 2);
 
 #[test]
 fn the_full_table_loads_without_losing_a_ping() -> Result<()> {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/routes/table.txt.gz");
-    let Ok(table) = File::open(&path) else {
-        return Ok(writeln!(io::stderr(), "skipped the full table: no {}", path.display())?);
-    };
     skip_unless!(MIXED.is_possible_with(&["ping"]));
-    let table = io::read_to_string(GzDecoder::new(table))?;
+    let table = Vec::from_iter(full_table()?.iter().map(ToString::to_string));
     let network = Network::start(MIXED)?;
     let (router, left, right) = (&network.router, &network.left, &network.right);
     let line = |prefix| format!("{prefix} via {} dev right\n", right.address);
-    router.write("table", table.lines().map(line).collect::<String>())?;
+    router.write("table", table.iter().map(line).collect::<String>())?;
 
     let steady = SteadyPing::start(&left.namespace, right.address)?;
-    assert_eq!(router.json("route load table")?["loaded"], table.lines().count());
+    assert_eq!(router.json("route load table")?["loaded"], table.len());
     let listing = router.sixhop("route")?;
     steady.finish()?;
 
     let listed: BTreeSet<_> = listing.lines().filter_map(|row| row.split(' ').next()).collect();
-    assert_eq!(table.lines().find(|prefix| !listed.contains(prefix)), None);
-    for prefix in table.lines().step_by(50_000) {
+    assert_eq!(table.iter().find(|prefix| !listed.contains(prefix.as_str())), None);
+    for prefix in table.iter().step_by(table.len() / 5 + 1) {
         let address = format!("{}7", prefix.split('/').next().context("no prefix")?);
         right.namespace.run(&format!("ip address add {address} dev lo"))?;
         ping(&left.namespace, address)?;
@@ -44,7 +37,7 @@ fn the_full_table_loads_without_losing_a_ping() -> Result<()> {
 }
 
 #[test]
-fn each_kind_of_route_does_what_it_says() -> Result<()> {
+fn each_type_of_route_has_its_effect() -> Result<()> {
     skip_unless!(MIXED.is_possible_with(&["ping"]));
     let network = Network::start(MIXED)?;
     let (router, left, right) = (&network.router, &network.left.namespace, &network.right);

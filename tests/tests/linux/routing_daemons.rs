@@ -1,19 +1,15 @@
-//! BIRD and FRR on mirror interfaces, with the configurations that ship as examples.
+//! BIRD and FRR on kernel interfaces, with the example configurations.
 
-use std::fs::File;
-use std::io::{self, Write};
 use std::net::{Ipv6Addr, UdpSocket};
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use flate2::read::GzDecoder;
 use serde_json::json;
-use sixhop::Prefix;
 use sixhop_netns::{
     Namespace, Need, PATIENCE, Process, Signal, Veth, require, wait_for_slaac, wait_until,
 };
 use sixhop_tests::linux::{Lan, Node, Site, ping, wait_for_output, wait_for_ping};
+use sixhop_tests::routing_table::full_table;
 
 use crate::skip_unless;
 
@@ -24,25 +20,13 @@ fn example(name: &str) -> String {
     format!("{}/../apps/examples/{name}", env!("CARGO_MANIFEST_DIR"))
 }
 
-/// The Internet's prefixes, or else a quarter as many that are made up.
-fn full_table() -> Result<Vec<Prefix>> {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/routes/table.txt.gz");
-    let Ok(file) = File::open(&path) else {
-        writeln!(io::stderr(), "a made-up table stands in for {}", path.display())?;
-        let prefix = |n: u16| format!("fd01:{:x}:{:x}::/48", n / 8, n % 8 * 77).parse();
-        return Ok((0..60_000).map(prefix).collect::<Result<_, _>>()?);
-    };
-    let text = io::read_to_string(GzDecoder::new(file))?;
-    Ok(text.lines().map(str::parse).collect::<Result<_, _>>()?)
-}
-
 fn bird(site: &Site, configuration: &str) -> Result<Process> {
     let mut bird = site.namespace.command("bird");
     Process::spawn(bird.args(["-f", "-c", configuration, "-s"]).arg(site.path("bird.ctl")))
 }
 
 #[test]
-fn bird_learns_the_full_table_over_bgp_and_sixhop_forwards_by_it() -> Result<()> {
+fn sixhop_forwards_by_the_full_table_that_bird_learns_over_bgp() -> Result<()> {
     skip_unless!(require(&[Need::Xdp, Need::Program("bird"), Need::Program("ping")]));
     let table = full_table()?;
     let (router, provider, host) = (Site::new()?, Site::new()?, Namespace::new()?);
@@ -155,7 +139,7 @@ fn wait_for_all_flows(sender: &UdpSocket, sink: &UdpSocket, round: &mut u32) -> 
 }
 
 #[test]
-fn frr_spreads_traffic_over_two_routers_and_moves_it_when_one_is_killed() -> Result<()> {
+fn ecmp_routes_from_frr_fail_over_when_a_router_is_killed() -> Result<()> {
     let programs = [ZEBRA, OSPF6D, "unshare", "ping"].map(Need::Program);
     skip_unless!(require(&[&[Need::Xdp][..], &programs].concat()));
     let (west, east) = (Lan::new()?, Lan::new()?);

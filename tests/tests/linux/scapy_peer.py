@@ -23,8 +23,8 @@ ICMPV6 = 58
 ND_TYPES = range(133, 138)
 
 
-def heard(link: L2Socket) -> Iterator[Packet]:
-    """Give the frames of others, and fail when patience runs out."""
+def received(link: L2Socket) -> Iterator[Packet]:
+    """Yield the frames of other nodes, and exit with an error on a timeout."""
     end = monotonic() + PATIENCE
     while select([link], [], [], max(0, end - monotonic()))[0]:
         frame = link.recv()
@@ -45,7 +45,7 @@ def advertisement(number: int) -> Packet:
 
 
 def authenticate(link: L2Socket, key_file: str) -> None:
-    """Send rightly and wrongly signed messages, then verify what the node at fe80::1 sends."""
+    """Send correctly and incorrectly signed messages, then verify what the node at fe80::1 sends."""
     lines = [line.split() for line in Path(key_file).read_text().splitlines()]
     first, second = (association(int(spi), bytes.fromhex(key)) for spi, key in lines)
     altered = bytes(first.encrypt(advertisement(5)))[:-1] + b"\x01"
@@ -66,7 +66,7 @@ def authenticate(link: L2Socket, key_file: str) -> None:
         link.send(Ether(src=MAC, dst="33:33:00:00:00:01", type=0x86DD) / bytes(packet))
 
     awaited = {inet6.ICMPv6ND_NA, inet6.ICMPv6ND_NS}
-    for frame in heard(link):
+    for frame in received(link):
         if AH in frame:
             # This raises an error if the check value is wrong.
             message = IPv6(bytes(first.decrypt(frame[IPv6]))).payload

@@ -1,5 +1,5 @@
-//! sixhop.service, without systemd: the program runs with the unit's capabilities, tells a mock
-//! manager how it is, and asks nothing of the kernel that the unit forbids.
+//! sixhop.service without systemd: the program runs with the unit's capabilities, notifies a mock
+//! service manager, and makes no system call that the unit forbids.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, Permissions};
@@ -25,7 +25,7 @@ fn words(key: &str) -> BTreeSet<&'static str> {
     settings(key).flat_map(str::split_whitespace).collect()
 }
 
-/// The options with which setpriv gives what the unit gives.
+/// Returns the setpriv options that grant the same capabilities as the unit.
 fn capabilities() -> String {
     let list = |key| {
         let names = words(key).into_iter().map(|it| it.replace("CAP_", ",+").to_lowercase());
@@ -145,7 +145,7 @@ fn assert_within_the_filters(trace: &str) -> Result<()> {
 }
 
 #[test]
-fn a_manager_at_an_abstract_socket_is_told_of_readiness_only_after_dad() -> Result<()> {
+fn readiness_is_not_reported_before_dad_has_finished() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     let site = Site::new()?;
     let address = SocketAddr::from_abstract_name("manager")?;
@@ -160,7 +160,7 @@ fn a_manager_at_an_abstract_socket_is_told_of_readiness_only_after_dad() -> Resu
 }
 
 #[test]
-fn a_manager_that_is_gone_costs_only_a_warning() -> Result<()> {
+fn a_missing_service_manager_causes_only_a_warning() -> Result<()> {
     skip_unless!(require(&[Need::Tap]));
     let site = Site::new()?;
     let mut run = site.command("run --tap tap0");

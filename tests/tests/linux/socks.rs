@@ -38,7 +38,7 @@ fn curl_fetches_by_address_and_by_name(setup: Setup) -> Result<()> {
         let (mut stream, client) = wait_for("curl", PATIENCE, || Ok(listener.accept().ok()))?;
         assert_eq!(client.ip().to_string(), "fd00:1::2");
         BufReader::new(&stream).lines().map_while(Result::ok).find(String::is_empty);
-        // Only the end of the stream tells curl the length.
+        // curl learns the length only from the end of the stream.
         stream.write_all(&[b"HTTP/1.0 200 OK\r\n\r\n", &page[..]].concat())?;
         drop(stream);
         curl.wait(PATIENCE)?.success()?;
@@ -62,7 +62,7 @@ fn name(name: &str, port: u16) -> Vec<u8> {
     [&[3, name.len() as u8], name.as_bytes(), &port.to_be_bytes()].concat()
 }
 
-/// Sends the greeting and the request at once, and gives the reply's code and address.
+/// Sends the greeting and the request together, and returns the reply's code and address.
 fn request(site: &Site, command: u8, target: &[u8]) -> Result<(TcpStream, u8, SocketAddr)> {
     let mut stream = dial(site)?;
     stream.write_all(&[&[5, 2, 2, 0, 5, command, 0], target].concat())?;
@@ -82,7 +82,7 @@ fn read<const N: usize>(mut stream: &TcpStream) -> Result<[u8; N]> {
 }
 
 #[test]
-fn each_failure_has_its_code_and_costs_only_its_own_connection() -> Result<()> {
+fn each_failure_has_its_reply_code() -> Result<()> {
     skip_unless!(require(NEEDS));
     let branch = Branch::start(Link::Tap, "[socks5]\nconnections = 8")?;
     let site = &branch.site;

@@ -1,4 +1,4 @@
-//! `sixhop run`: its flags, its signals, and what it says when it cannot start.
+//! `sixhop run`: its flags, its signals, and its errors at startup.
 
 use anyhow::Result;
 use sixhop_netns::{Need, PATIENCE, Process, Signal, Veth, output, require, wait_until};
@@ -7,7 +7,7 @@ use sixhop_tests::linux::{OrdinaryUser, Site, assert_fails, assert_has, ping};
 use crate::skip_unless;
 
 #[test]
-fn flags_stand_in_for_a_file_and_ready_means_ready() -> Result<()> {
+fn a_node_configured_by_flags_is_usable_once_it_is_ready() -> Result<()> {
     skip_unless!(require(&[Need::Tap, Need::Program("ping")]));
     let site = Site::new()?;
     let node = site.start(
@@ -28,20 +28,29 @@ fn flags_stand_in_for_a_file_and_ready_means_ready() -> Result<()> {
 }
 
 #[test]
-fn a_link_that_is_down_is_not_waited_for_and_sighup_is_survived() -> Result<()> {
+fn a_link_that_is_down_does_not_delay_readiness() -> Result<()> {
     skip_unless!(require(&[Need::Xdp]));
     let site = Site::new()?;
     Veth::default().join((&site.namespace, "eth0"), (&site.namespace, "peer"))?;
     site.namespace.run("ip link set peer down")?;
-    let mut node = site.start("--xdp eth0 --address fd00:1::1/64")?;
+    let node = site.start("--xdp eth0 --address fd00:1::1/64")?;
     assert_has(&site.sixhop("address")?, &["fd00:1::1/64 eth0 static tentative"]);
 
-    node.process().signal(Signal::HUP)?;
-    node.process().wait_for_line("reload", PATIENCE)?;
     site.namespace.run("ip link set peer up")?;
     wait_until("the address to be checked", PATIENCE, || {
         Ok(site.entry("address", "address", "fd00:1::1")?["state"] == "preferred")
     })?;
+    node.stop()
+}
+
+#[test]
+fn sighup_does_not_stop_a_node_that_has_no_file() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let site = Site::new()?;
+    let mut node = site.start("--tap tap0")?;
+    node.process().signal(Signal::HUP)?;
+    node.process().wait_for_line("reload", PATIENCE)?;
+    site.sixhop("status")?;
     node.stop()
 }
 
@@ -84,7 +93,7 @@ fn a_wrong_configuration_starts_nothing() -> Result<()> {
 }
 
 #[test]
-fn a_missing_device_is_named_and_the_others_are_put_back() -> Result<()> {
+fn a_missing_device_fails_the_start_without_changing_other_devices() -> Result<()> {
     skip_unless!(require(&[Need::Xdp, Need::Tap]));
     let site = Site::new()?;
     Veth::default().join((&site.namespace, "eth0"), (&site.namespace, "peer"))?;
@@ -101,7 +110,7 @@ fn a_missing_device_is_named_and_the_others_are_put_back() -> Result<()> {
 }
 
 #[test]
-fn a_missing_privilege_is_named_with_its_cure() -> Result<()> {
+fn a_missing_privilege_is_named_with_its_fix() -> Result<()> {
     skip_unless!(require(OrdinaryUser::NEEDS));
     let (namespace, mut user) = (sixhop_netns::Namespace::new()?, OrdinaryUser::new()?);
     Veth::default().join((&namespace, "eth0"), (&namespace, "peer"))?;

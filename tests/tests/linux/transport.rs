@@ -43,8 +43,8 @@ fn tcp_arrives_intact(setup: Setup) -> Result<()> {
     network.finish()
 }
 
-/// veth leaves checksums to a card that it does not have, so they reach the router unfinished,
-/// and the far host would drop them if they stayed so.
+/// veth advertises checksum offload, so datagrams reach the router with partial checksums. The far
+/// host would drop them unless the router completes them.
 fn udp_arrives_intact(setup: Setup) -> Result<()> {
     skip_unless!(setup.is_possible_with(&["ethtool"]));
     let network = Network::start(setup)?;

@@ -46,14 +46,12 @@ fn the_defaults_are_those_of_the_rfc() {
         sent.nd().options,
         [mac, NdOption::Mtu(1500), prefix_option("fd00:1::/64", "LA", 2_592_000, 604_800)]
     );
-    assert!(
-        SingleNode::router().watch(secs(3600)).is_empty(),
 }
 
 #[test]
 fn a_router_does_not_advertise_unless_configured_to() {
-
-        "advertising is off unless asked for"
+    assert!(
+        SingleNode::starting(two_links()).watch(secs(3600)).of(ROUTER_ADVERTISEMENT).is_empty()
     );
 }
 
@@ -162,7 +160,6 @@ fn the_mtu_option_follows_the_link() {
 
 #[test]
 fn an_advertised_mtu_also_limits_forwarding() {
-
     let mut node = settled(|it| it.mtu = Some(1300));
     assert_eq!(answer(&mut node).one().nd().options[1], NdOption::Mtu(1300));
     let sender = node.known_peer(0, "fd00:1::7");
@@ -186,7 +183,7 @@ fn a_solicitation_is_answered_by_unicast_after_a_random_delay() {
 
 #[test]
 fn a_router_solicitation_clears_its_senders_router_flag() {
-let mut node = settled(|_| {});
+    let mut node = settled(|_| {});
     let router = node.peer("fe80::8");
     node.receive(router.advertise(ALL_NODES, "R", Some(router.mac)));
     node.receive(solicitation(router));

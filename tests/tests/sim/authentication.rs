@@ -91,6 +91,6 @@ fn only_a_signed_advertisement_can_expire_an_address_at_once() {
 
 #[test]
 fn debug_output_does_not_reveal_a_key() {
-let key = key(256, 1);
+    let key = key(256, 1);
     assert!(!format!("{key:?}").contains("1, 1"));
 }

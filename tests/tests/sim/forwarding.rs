@@ -147,7 +147,11 @@ fn errors_are_limited_by_a_token_bucket() {
     assert_eq!([flood(millis(300)), flood(secs(60)), flood(secs(0))], [5, 3, 5]);
     assert_eq!(node.counter("icmp_errors_limited"), 287);
     let too_big = node.peer("fd00:1::7").echo(ip("fd00:2::7"), &[0; 1500]);
-    assert_eq!(node.receive(too_big).one().error(), Error::too_big(1500), "Packet Too Big has its own bucket");
+    assert_eq!(
+        node.receive(too_big).one().error(),
+        Error::too_big(1500),
+        "Packet Too Big has its own bucket"
+    );
 }
 
 #[test]

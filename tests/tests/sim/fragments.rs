@@ -70,11 +70,13 @@ fn a_duplicate_fragment_does_not_discard_the_packet() {
 
 #[test]
 fn an_overlapping_fragment_discards_the_whole_packet() {
-let (mut node, peer) = with_peer();
-let message = peer.echo_message(ip(US), &[7; 40]);
+    let (mut node, peer) = with_peer();
+    let message = peer.echo_message(ip(US), &[7; 40]);
     node.receive(fragment_of(peer, 2, &message, 0..24));
     for range in [16..48, 24..48, 0..24] {
-        assert!(node.assert_drops(fragment_of(peer, 2, &message, range), "fragment_overlap").is_empty());
+        assert!(
+            node.assert_drops(fragment_of(peer, 2, &message, range), "fragment_overlap").is_empty()
+        );
     }
     node.receive(fragment_of(peer, 3, &message, 24..48));
     node.assert_drops(fragment(peer, 3, 48, true, &[0; 8]), "fragment_overlap");
@@ -136,7 +138,9 @@ fn incomplete_packets_cannot_block_reassembly() {
     node.feed_to(
         0,
         0,
-        [0..1400, 1400..2800, 2800..4008].map(|range| fragment_of(peer, 500, &message, range)).to_vec(),
+        [0..1400, 1400..2800, 2800..4008]
+            .map(|range| fragment_of(peer, 500, &message, range))
+            .to_vec(),
     );
     assert_eq!(node.counter("echo_requests_in"), 1);
 }

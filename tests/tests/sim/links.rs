@@ -54,8 +54,9 @@ fn a_proxy_answers_every_kind_of_solicitation() {
         for solicitor in ["fe80::7", "fd00:1::7"].map(|it| node.known_peer(0, it)) {
             assert!(node.receive(solicitor.solicit(target)).is_empty());
             let delayed = node.watch(secs(1)).one();
-            let probed =
-                node.receive(solicitor.nd(target, Body::NeighborSolicitation { target }, &[])).one();
+            let probed = node
+                .receive(solicitor.nd(target, Body::NeighborSolicitation { target }, &[]))
+                .one();
             for answer in [delayed, probed] {
                 let flags = answer.neighbor_advertisement();
                 assert_eq!(
@@ -88,7 +89,9 @@ fn inbound_traffic_is_balanced_over_the_extra_macs() {
         assert_eq!(answer.source_mac(), mac, "switches must learn it");
         given.insert(mac);
         assert_eq!(
-            node.receive(Peer { to_mac: mac, ..solicitor }.echo(receiver.address, &[])).one().to_mac(),
+            node.receive(Peer { to_mac: mac, ..solicitor }.echo(receiver.address, &[]))
+                .one()
+                .to_mac(),
             receiver.mac
         );
         assert_eq!(

@@ -50,7 +50,7 @@ fn initial_joins_are_reported_again_once_there_is_a_source_address() {
 
 #[test]
 fn each_change_of_membership_is_reported_twice() {
-let mut node = SingleNode::host();
+    let mut node = SingleNode::host();
     for (address, group) in [("fd00:1::2/64", Some("ff02::1:ff00:2")), ("fd00:1::1/64", None)] {
         let expected = |kind| Vec::from_iter(group.iter().flat_map(|it| [(kind, ip(it), 0); 2]));
         node.change(|stack, now| stack.add_address(now, ETH0, parse(address)));

@@ -85,7 +85,8 @@ fn the_fast_path_resumes_one_packet_after_the_adjacency_table_grows() {
             assert!(stack.add_neighbor(now, ETH1, address, Mac([6; 6])));
         }
     });
-    let mut subscription = trace(&node, CaptureFilter { port: Some(53), ..CaptureFilter::default() });
+    let mut subscription =
+        trace(&node, CaptureFilter { port: Some(53), ..CaptureFilter::default() });
     for _ in 0..2 {
         node.receive(udp(sender, "fd00:2::7", 53));
     }
@@ -111,7 +112,10 @@ fn a_packet_is_traced_before_the_response_that_it_causes() {
 
     node.receive(node.peer("fd08::1").echo(ip("fd00:1::1"), &[]));
     let no_return_route = (Origin::Local, Verdict::Dropped(DropReason::NoRoute));
-    assert_eq!(verdicts(&mut subscription), [(Origin::Transit, Verdict::Delivered), no_return_route]);
+    assert_eq!(
+        verdicts(&mut subscription),
+        [(Origin::Transit, Verdict::Delivered), no_return_route]
+    );
     node.send_to("fd00:2::1");
     assert_eq!(verdicts(&mut subscription), [(Origin::Local, Verdict::Delivered); 2]);
 }
@@ -119,7 +123,8 @@ fn a_packet_is_traced_before_the_response_that_it_causes() {
 #[test]
 fn a_packet_is_traced_through_its_neighbors_queue() {
     let (mut node, sender) = router_and_sender();
-    let mut subscription = trace(&node, CaptureFilter { port: Some(53), ..CaptureFilter::default() });
+    let mut subscription =
+        trace(&node, CaptureFilter { port: Some(53), ..CaptureFilter::default() });
     node.feed_to(1, 0, ["fd00:2::7", "fd00:2::8"].map(|it| udp(sender, it, 53)).into());
     node.run(millis(20));
     assert!(subscription.take().is_none());

@@ -126,7 +126,6 @@ fn no_redirect_is_sent_without_an_on_link_source_and_a_link_local_target() {
 
 #[test]
 fn no_redirect_is_sent_when_redirects_are_disabled() {
-
     let mut node = SingleNode::new(with(two_links(), |it| it.interfaces[0].nd.redirects = false));
     let (host, other) = (node.known_peer(0, "fd00:1::7"), node.known_peer(0, "fd00:1::8"));
     node.receive(host.echo(other.address, &[])).one();

@@ -57,7 +57,6 @@ fn unsuitable_prefixes_yield_no_address() {
 
 #[test]
 fn no_address_is_configured_when_slaac_is_disabled() {
-
     let mut node =
         SingleNode::new(with(host([interface("")]), |it| it.interfaces[0].host.slaac = false));
     offer(&mut node, "fd00:1::/64", "LA", 600, 600);
@@ -136,7 +135,10 @@ fn the_source_is_always_a_preferred_temporary_address() {
     offer(&mut node, "fd00:1::/64", "A", 720 * HOUR, 0);
     node.run(START_UP);
     let all = node.own(Temporary);
-    assert!(!all.is_empty() && all.iter().all(|it| it.state == AddressState::Deprecated), "{all:?}");
+    assert!(
+        !all.is_empty() && all.iter().all(|it| it.state == AddressState::Deprecated),
+        "{all:?}"
+    );
 }
 
 #[test]

@@ -70,7 +70,11 @@ fn every_message_type_is_checked_against_the_common_rules() {
         assert_rejected(role, with(changed(&|_| {}), |frame| frame[56] ^= 1), "bad_checksum");
         assert_rejected(role, changed(&|it| it[1] = 1), "nd_code");
         assert_rejected(role, changed(&|it| it.truncate(option - 1)), "nd_too_short");
-        assert_rejected(role, changed(&|it| it.extend([200, 0, 0, 0, 0, 0, 0, 0])), "nd_option_length");
+        assert_rejected(
+            role,
+            changed(&|it| it.extend([200, 0, 0, 0, 0, 0, 0, 0])),
+            "nd_option_length",
+        );
         assert_rejected(role, changed(&|it| it[option + 1] = 2), "nd_option_length");
         assert_rejected(role, changed(&|it| it.push(0)), "nd_option_length");
         assert_rejected(role, changed(&|it| it[option + 2] = 0xff), "nd_link_address");
