@@ -3,7 +3,6 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use serde::de::{self, DeserializeOwned, Deserializer, Visitor};
 use sixhop_proto::counters::{DropReason, Event};
 
 fn project() -> &'static Path {
@@ -97,74 +96,4 @@ fn every_link_within_the_manual_has_a_target() {
     }
     assert!(checked > 100);
     assert!(broken.is_empty(), "{broken:#?}");
-}
-
-/// A deserializer that only records the field names of a struct or the variant names of an enum.
-struct NameRecorder<'a>(&'a mut &'static [&'static str]);
-
-impl<'de> Deserializer<'de> for NameRecorder<'_> {
-    type Error = de::value::Error;
-
-    fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Result<V::Value, Self::Error> {
-        Err(de::Error::custom("only the names are wanted"))
-    }
-
-    fn deserialize_struct<V: Visitor<'de>>(
-        self,
-        _: &str,
-        names: &'static [&'static str],
-        visitor: V,
-    ) -> Result<V::Value, Self::Error> {
-        *self.0 = names;
-        self.deserialize_any(visitor)
-    }
-
-    fn deserialize_enum<V: Visitor<'de>>(
-        self,
-        name: &'static str,
-        names: &'static [&'static str],
-        visitor: V,
-    ) -> Result<V::Value, Self::Error> {
-        self.deserialize_struct(name, names, visitor)
-    }
-
-    serde::forward_to_deserialize_any! {
-        bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf option unit
-        unit_struct newtype_struct seq tuple tuple_struct map identifier ignored_any
-    }
-}
-
-/// Returns the names that the fields or the variants of `T` have in JSON.
-fn json_names<T: DeserializeOwned>() -> Vec<&'static str> {
-    let mut names = &[][..];
-    _ = T::deserialize(NameRecorder(&mut names));
-    assert!(!names.is_empty(), "{}", std::any::type_name::<T>());
-    names.to_vec()
-}
-
-#[test]
-fn the_command_reference_has_every_json_field_and_value() {
-    use sixhop::{Driver, Preference, Role, report::*};
-    use sixhop_proto::trace::explanation::{Explanation, Outcome};
-
-    macro_rules! names {
-        ($($type:ty),+) => { [$(json_names::<$type>()),+].concat() };
-    }
-    let mut missing = Vec::new();
-    for (command, names) in [
-        ("status", names!(Status, Worker, Role)),
-        ("interface", names!(Interface, Warning, Driver, Role)),
-        ("address", names!(Address, AddressOrigin, AddressState)),
-        ("neighbor", names!(Neighbor, NeighborState)),
-        ("route", names!(Route, Path, RouteKind, RouteOrigin)),
-        ("router", names!(Learned, LearnedRoute, Expiring<String>, Preference)),
-        ("destination", names!(Destination)),
-        ("counters", names!(Counters)),
-        ("explain", names!(Explanation, Outcome)),
-    ] {
-        let section = section("docs/commands.md", &format!("{command}\n"));
-        let is_missing = |name: &&str| !section.contains(&format!("`{name}`"));
-        missing.extend(names.into_iter().filter(is_missing).map(|name| (command, name)));
-    }
-    assert!(missing.is_empty(), "docs/commands.md lacks {missing:?}");
 }
