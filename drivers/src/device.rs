@@ -41,6 +41,12 @@ pub fn exists(name: &str) -> bool {
     socket.and_then(|socket| net::netdevice::name_to_index(socket, name)).is_ok()
 }
 
+/// Returns the MTU of the device with this name in the calling thread's network namespace.
+pub fn mtu_of(name: &str) -> Option<u32> {
+    use crate::netlink::{Locator, Netlink};
+    Some(Netlink::new().ok()?.link(Locator::Name(name)).ok()?.mtu)
+}
+
 pub(crate) fn check_name(name: &str) -> Result<(), Error> {
     let forbidden = |c: char| c.is_whitespace() || c.is_control() || "/:%".contains(c);
     if matches!(name, "" | "." | "..") || name.len() >= libc::IFNAMSIZ || name.contains(forbidden) {

@@ -59,6 +59,7 @@ pub mod xdp;
 
 pub use device::{
     Device, Driver, LinkState, Mode, Options, ReceiveFilter, Statistics, Warning, XdpMode, exists,
+    mtu_of,
 };
 pub use error::Error;
 pub use frame::Frame;

@@ -63,6 +63,9 @@ pub struct Interface {
     pub driver: Driver,
     /// The name of the device.
     pub device: String,
+    /// The 802.1Q VLAN ID. `None` for an interface that takes the untagged frames.
+    #[serde(default)]
+    pub vlan: Option<u16>,
     /// A description of the driver's mode: copy or zero-copy, and the number of queues.
     pub mode: String,
     /// The current role.

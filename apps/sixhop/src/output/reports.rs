@@ -40,7 +40,16 @@ pub fn interfaces_briefly(interfaces: &[Interface]) -> String {
             (false, _) => "down",
         };
         let role = variant_name(it.role) + if it.advertising { ", advertising" } else { "" };
-        row![it.name, state, role, it.mac, it.mtu, it.device, variant_name(it.driver), it.mode]
+        row![
+            it.name,
+            state,
+            role,
+            it.mac,
+            it.mtu,
+            super::packets::with_vlan(&it.device, it.vlan),
+            variant_name(it.driver),
+            it.mode
+        ]
     });
     let headings = ["INTERFACE", "STATE", "ROLE", "MAC", ">MTU", "DEVICE", "DRIVER", "MODE"];
     Table::new(headings).render(links)

@@ -50,6 +50,10 @@ impl Lifecycle {
         !self.over.load(Ordering::Acquire)
     }
 
+    pub fn is_starting(&self) -> bool {
+        matches!(*self.phase.lock(), Phase::Starting)
+    }
+
     pub fn set_ready(&self) {
         let mut phase = self.phase.lock();
         if matches!(*phase, Phase::Starting) {

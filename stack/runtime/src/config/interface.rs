@@ -2,14 +2,15 @@
 
 use std::net::Ipv6Addr;
 
-use sixhop_drivers::XdpMode;
 use sixhop_proto::{
     config::{AddressMode, InterfaceConfig, LinkType, MAX_INTERFACES, MAX_LIST, Role},
     wire::{InterfaceAddress, Prefix},
 };
 
 use super::{
-    DeviceConfig, Driver, advertise, keys, memif, nd, node,
+    DeviceConfig, advertise,
+    device::Devices,
+    keys, nd, node,
     once::Once,
     rules,
     value::{Result, Section, Table, Value},
@@ -22,20 +23,21 @@ pub const INTERFACE: Section = Section {
         "driver", "device", "mac", "mtu", "role", "addresses", "link_local", "address_mode",
         "anycast", "proxy", "extra_macs", "link_type", "peers", "nd", "host", "advertise",
         "authentication", "offloads", "socket", "id", "side", "queues", "secret_file",
-        "kernel_interface", "mirror", "xdp_mode",
+        "kernel_interface", "mirror", "xdp_mode", "vlan",
     ],
 };
 
 /// RFC 8200 §5.
 pub const MIN_MTU: u16 = 1280;
+/// IEEE 802.1Q reserves the VLAN IDs 0 and 4095.
+const MAX_VLAN: u16 = 4094;
 const MAX_EXTRA_MACS: usize = 8;
 
-/// What no two interfaces may share.
+/// What the earlier interfaces of the file have taken.
 #[derive(Default)]
 struct Taken<'a> {
-    devices: Once<'a, &'a str>,
+    devices: Devices<'a>,
     addresses: Once<'a, Ipv6Addr>,
-    memifs: Vec<sixhop_drivers::memif::Settings>,
 }
 
 pub fn read_all(top: Table, role: Role) -> Result<Vec<(InterfaceConfig, DeviceConfig)>> {
@@ -49,7 +51,10 @@ pub fn read_all(top: Table, role: Role) -> Result<Vec<(InterfaceConfig, DeviceCo
     let too_many = format_args!("there are {}: give at most {MAX_INTERFACES}", interfaces.len());
     place.check(interfaces.len() <= MAX_INTERFACES, too_many)?;
     let mut taken = Taken::default();
-    interfaces.into_iter().map(|value| read(value, role, &mut taken)).collect()
+    let interfaces = interfaces.into_iter().map(|value| read(value, role, &mut taken));
+    let mut interfaces = interfaces.collect::<Result<Vec<_>>>()?;
+    interfaces.iter_mut().for_each(|(_, device)| taken.devices.complete(device));
+    Ok(interfaces)
 }
 
 fn read<'a>(
@@ -61,9 +66,10 @@ fn read<'a>(
     value.check(value.raw().is_table(), "an interface needs a name: write [interface.NAME]")?;
     rules::interface_name(name).map_err(|problem| value.error(problem))?;
     let table = value.table(&INTERFACE)?;
-    let device = device(table, name, taken)?;
+    let vlan = table.optional("vlan", |value| value.integer(1..=MAX_VLAN))?;
+    let device = taken.devices.read(table, name, vlan)?;
 
-    let mut config = InterfaceConfig { name: name.into(), ..InterfaceConfig::default() };
+    let mut config = InterfaceConfig { name: name.into(), vlan, ..InterfaceConfig::default() };
     config.role = table.optional("role", node::role)?;
     let role = config.role.unwrap_or(node_role);
     table.place_of("role").check(
@@ -85,70 +91,6 @@ fn read<'a>(
     })?;
     config.authentication = table.optional("authentication", keys::authentication)?;
     Ok((config, device))
-}
-
-fn device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> Result<DeviceConfig> {
-    let drivers = [("tap", Driver::Tap), ("xdp", Driver::Xdp), ("memif", Driver::Memif)];
-    let driver = table.required("driver", "\"tap\", \"xdp\" or \"memif\"")?.choice(&drivers)?;
-    let memif = (driver == Driver::Memif).then(|| memif::read(table, &taken.memifs)).transpose()?;
-    taken.memifs.extend(memif.clone());
-    let offloads = table.optional("offloads", Value::boolean)?.unwrap_or(driver == Driver::Tap);
-    let only_tap = "only a TAP has offloads: remove this key";
-    table.place_of("offloads").check(!offloads || driver == Driver::Tap, only_tap)?;
-    Ok(DeviceConfig {
-        driver,
-        device: match &memif {
-            Some(memif) => format!("{}#{}", memif.socket, memif.id),
-            None => kernel_device(table, name, taken)?.into(),
-        },
-        mac: table.optional("mac", Value::unicast_mac)?,
-        mtu: table.optional("mtu", |value| value.integer(MIN_MTU..=u16::MAX))?,
-        offloads,
-        xdp_mode: table.optional("xdp_mode", |value| xdp_mode(value, driver))?.unwrap_or_default(),
-        kernel_interface: kernel_interface(table, taken)?,
-        memif,
-    })
-}
-
-fn xdp_mode(value: Value, driver: Driver) -> Result<XdpMode> {
-    value.check(driver == Driver::Xdp, "this is only for driver = \"xdp\": remove this key")?;
-    value.choice(&[
-        ("auto", XdpMode::Auto),
-        ("zero-copy", XdpMode::ZeroCopy),
-        ("copy", XdpMode::Copy),
-        ("generic", XdpMode::Generic),
-    ])
-}
-
-/// Reads `kernel_interface`, or `mirror`, which is the older name of the same key.
-fn kernel_interface<'a>(table: Table<'a>, taken: &mut Taken<'a>) -> Result<Option<String>> {
-    let value = match (table.get("kernel_interface"), table.get("mirror")) {
-        (Some(_), Some(mirror)) => {
-            return Err(mirror.error("this is another name for kernel_interface: give only one"));
-        }
-        (Some(value), None) | (None, Some(value)) => value,
-        (None, None) => return Ok(None),
-    };
-    Ok(Some(device_name(value, value.text()?, value.key(), taken)?.into()))
-}
-
-fn kernel_device<'a>(table: Table<'a>, name: &'a str, taken: &mut Taken<'a>) -> Result<&'a str> {
-    if let Some(stray) = memif::KEYS.into_iter().find_map(|key| table.get(key)) {
-        return Err(stray.error("this is only for driver = \"memif\": set that, or remove this"));
-    }
-    let device = table.optional("device", Value::text)?.unwrap_or(name);
-    device_name(table.place_of("device"), device, "device", taken)
-}
-
-/// Checks the name of a kernel device, which `key` gives.
-fn device_name<'a>(
-    place: Value<'a>,
-    device: &'a str,
-    key: &str,
-    taken: &mut Taken<'a>,
-) -> Result<&'a str> {
-    rules::device_name(device, key).map_err(|problem| place.error(problem))?;
-    taken.devices.claim_or(place, device, &format!("give each interface a {key} of its own"))
 }
 
 fn addresses<'a>(

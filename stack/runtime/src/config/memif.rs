@@ -7,8 +7,7 @@ use sixhop_text as text;
 
 pub const KEYS: [&str; 5] = ["socket", "id", "side", "queues", "secret_file"];
 
-/// `earlier` are the memif interfaces before this one.
-pub fn read(table: Table, earlier: &[Settings]) -> Result<Settings> {
+pub fn read(table: Table) -> Result<Settings> {
     let fix = "a memif interface has no device: remove this, and give a socket";
     table.optional("device", |value| value.check(false, fix))?;
     let socket = socket(table.required("socket", "\"PATH\"")?)?;
@@ -21,11 +20,6 @@ pub fn read(table: Table, earlier: &[Settings]) -> Result<Settings> {
         value.check(settings.side == Side::Client, "the client chooses this: remove it")?;
         value.integer(1..=MAX_QUEUES as u16)
     })?;
-    let Settings { socket, id, side, .. } = &settings;
-    table.place_of("id").check(
-        !earlier.iter().any(|it| (&it.socket, &it.id, &it.side) == (socket, id, side)),
-        format_args!("another interface has the id {id} on this socket: give each its own"),
-    )?;
     Ok(settings)
 }
 

@@ -1,6 +1,7 @@
 //! A node's configuration, and the reader of configuration files.
 
 mod advertise;
+mod device;
 mod duration;
 mod interface;
 mod keys;

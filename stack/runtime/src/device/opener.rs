@@ -1,14 +1,18 @@
-//! Opens devices as their configuration says.
+//! Opens devices according to their configuration.
 
 use sixhop_drivers::{Options, memif};
-use sixhop_proto::config::InterfaceId;
 
-use super::OpenDevice;
+use super::{DeviceMtu, DeviceSpec, OpenDevice, saturate};
 use crate::{
     base::{Error, Identity},
-    config::{Config, DeviceConfig, Driver, Poll},
+    config::{Config, Driver, Poll},
+    worker::PortId,
 };
 
+/// The MTU of a new TAP device and of a memif link.
+const DEFAULT_MTU: u16 = 1500;
+
+/// The settings and the memif sockets that all devices of a node share.
 pub(crate) struct Opener {
     pub identity: Identity,
     sockets: memif::Sockets,
@@ -26,17 +30,20 @@ impl Opener {
         }
     }
 
-    pub fn open(
-        &mut self,
-        interface: InterfaceId,
-        config: &DeviceConfig,
-    ) -> Result<OpenDevice, Error> {
+    /// Opens a device whose ports will have the id `port`.
+    pub fn open(&mut self, port: PortId, spec: DeviceSpec) -> Result<OpenDevice, Error> {
+        let DeviceSpec { config, attachments } = spec;
+        let original = config.memif.is_none().then(|| sixhop_drivers::mtu_of(&config.device));
+        let original = original.flatten().map_or(DEFAULT_MTU, saturate);
+        let mut mtu = DeviceMtu { original, setting: None };
+        mtu.setting = mtu.needed_by(&attachments);
         let options = Options {
-            mtu: config.mtu.map(u32::from),
+            mtu: mtu.setting.map(u32::from),
             workers: self.workers,
             busy_poll: self.busy_poll,
             offloads: config.offloads,
             xdp_mode: config.xdp_mode,
+            untagged: attachments.iter().any(|it| it.vlan.is_none()),
             ..Options::new(&config.device)
         };
         let device = match (&config.memif, config.driver) {
@@ -44,11 +51,25 @@ impl Opener {
             (None, Driver::Xdp) => sixhop_drivers::Driver::Xdp.open(&options),
             (None, _) => sixhop_drivers::Driver::Tap.open(&options),
         };
-        // Both ends of a memif link have one name, and may both be sixhop.
-        let is_client = config.memif.as_ref().is_some_and(|it| it.side == memif::Side::Client);
-        let end = format!("{}{}", config.device, if is_client { " client" } else { "" });
-        let mac = self.identity.mac(&end);
-        Ok(OpenDevice::new(interface, device.map_err(Error::device)?, config.clone(), mac))
+        let mut device = device.map_err(Error::device)?;
+        // The two ends of a memif link have the same name, and both may be sixhop.
+        let (name, is_client) = config.identity();
+        let fallback_mac = self.identity.mac(&(name + if is_client { " client" } else { "" }));
+        let state = device.link();
+        if mtu.setting.is_none() {
+            mtu.original = saturate(state.device_mtu);
+        }
+        Ok(OpenDevice {
+            port,
+            device: Some(device),
+            config,
+            attachments,
+            fallback_mac,
+            mtu,
+            state,
+            filter: Default::default(),
+            failure: None,
+        })
     }
 
     /// Closes the memif sockets on which no interface listens any more.

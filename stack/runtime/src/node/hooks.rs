@@ -6,8 +6,9 @@ use crossbeam_channel::{Receiver, Sender};
 use sixhop_drivers::Waker;
 use sixhop_proto::{LogRecord, RuntimeHooks, Stack};
 
-/// Log lines that can wait for the management thread. More are counted.
-const LOG_BACKLOG: usize = 1024;
+/// The most log lines that can wait for the management thread. Further ones are only counted. When a
+/// trunk goes down or up, every interface on it logs at once.
+const LOG_BACKLOG: usize = 4 * sixhop_proto::config::MAX_INTERFACES;
 /// Marks the lines that the engine has limited in rate already.
 const TARGET: &str = "sixhop::interface";
 
@@ -25,7 +26,7 @@ impl Hooks {
             workers,
             manager,
             changed: AtomicBool::new(true),
-            log: crossbeam_channel::bounded(LOG_BACKLOG),
+            log: crossbeam_channel::unbounded(),
             lost_lines: AtomicU64::new(0),
         }
     }
@@ -61,7 +62,7 @@ impl RuntimeHooks for Hooks {
     }
 
     fn log(&self, notice: LogRecord) {
-        if self.log.0.try_send(notice).is_err() {
+        if self.log.0.len() >= LOG_BACKLOG || self.log.0.send(notice).is_err() {
             self.lost_lines.fetch_add(1, Ordering::Relaxed);
         }
         self.manager.wake();

@@ -1,7 +1,11 @@
 //! What a node tells about itself.
 
 use super::{Node, NodeState};
-use crate::{report, service::Reports};
+use crate::{
+    device::{Attachment, OpenDevice},
+    report,
+    service::Reports,
+};
 
 impl Node {
     /// The node as a whole.
@@ -76,16 +80,31 @@ impl Reports for NodeState {
     }
 
     fn interfaces(&self) -> Vec<report::Interface> {
-        let mut links = self.devices.lock();
-        let reports = links.iter_mut().map(|link| {
-            let summary = self.handle.stack.summary(link.interface);
-            let statistics = link.device().map(|it| it.statistics()).unwrap_or_default();
-            let warnings = link.device().map(|it| it.warnings()).unwrap_or_default();
-            report::Interface {
-                name: self.handle.stack.interface_name(link.interface),
-                driver: link.config.driver,
-                device: link.config.device.clone(),
-                mode: link.device().map_or("gone".into(), |it| it.mode().to_string()),
+        let mut reports = Vec::new();
+        self.devices.lock().iter_mut().for_each(|it| reports.extend(self.interfaces_on(it)));
+        reports.sort_by_key(|(position, _)| *position);
+        reports.into_iter().map(|(_, report)| report).collect()
+    }
+}
+
+impl NodeState {
+    /// Returns the report of each interface on `device`, with its position in the configuration.
+    fn interfaces_on(&self, device: &mut OpenDevice) -> Vec<(usize, report::Interface)> {
+        let mut statistics = device.device().map(|it| it.statistics());
+        let mode = device.device().map_or("gone".into(), |it| it.mode().to_string());
+        let warnings = device.device().map(|it| it.warnings()).unwrap_or_default().into_iter();
+        let warnings: Vec<_> =
+            warnings.map(|it| report::Warning { problem: it.problem, fix: it.fix }).collect();
+        let report = |attachment: &Attachment| {
+            let summary = self.handle.stack.summary(attachment.interface);
+            // Only the first interface reports the device's drops, so that sums are correct.
+            let statistics = statistics.take().unwrap_or_default();
+            let report = report::Interface {
+                name: self.handle.stack.interface_name(attachment.interface),
+                driver: device.config.driver,
+                device: device.config.device.clone(),
+                vlan: attachment.vlan,
+                mode: mode.clone(),
                 role: summary.role,
                 up: summary.link.up,
                 disabled: summary.disabled,
@@ -99,12 +118,10 @@ impl Reports for NodeState {
                 missed: statistics.receive_dropped,
                 lost: statistics.transmit_dropped,
                 neighbors: summary.neighbors.into(),
-                warnings: warnings
-                    .into_iter()
-                    .map(|it| report::Warning { problem: it.problem, fix: it.fix })
-                    .collect(),
-            }
-        });
-        reports.collect()
+                warnings: warnings.clone(),
+            };
+            (attachment.position, report)
+        };
+        device.attachments().iter().map(report).collect()
     }
 }

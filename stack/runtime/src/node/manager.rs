@@ -1,8 +1,7 @@
-//! The management thread: it follows the devices, reloads, writes the log, and notices when the
-//! node is ready.
+//! The management thread. It monitors the devices, applies reloads, writes the log, and detects when
+//! the node is ready.
 
 use std::{
-    collections::BTreeMap,
     os::fd::{AsFd, OwnedFd},
     sync::Arc,
     time::{Duration, Instant},
@@ -10,27 +9,27 @@ use std::{
 
 use crossbeam_channel::{Receiver, Sender};
 use sixhop_drivers::Poller;
-use sixhop_proto::config::InterfaceId;
 
 use super::{NodeState, hooks::Hooks, reload::Applied};
 use crate::{
     base::Error,
     config::Config,
-    device::{OpenDevice, Opener},
+    device::{DeviceSpec, OpenDevice, Opener},
     handle::Handle,
     kernel::KernelInterfaces,
     report::{Counters, Reload},
-    worker::WorkerPool,
+    worker::{PortId, Ports, WorkerPool},
 };
 
-/// How often links are read although no change was announced: some changes never are.
+/// How often the link states are read without a notification. The kernel omits some notifications.
 const LINK_CHECK: Duration = Duration::from_secs(1);
-/// How long a device that has come back, and could not be opened, is left alone.
+/// The interval between attempts to open a device that has reappeared.
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
-/// A configuration to apply, and where the outcome goes.
+/// A configuration to apply, and the channel for the result.
 pub(super) type ReloadRequest = (Box<Config>, Sender<Result<Reload, Error>>);
 
+/// The state of the management thread.
 pub(super) struct Manager {
     pub node: Arc<NodeState>,
     pub worker_pool: WorkerPool,
@@ -39,8 +38,6 @@ pub(super) struct Manager {
     pub kernel_interfaces: KernelInterfaces,
     /// Descriptors that become readable when a link may have changed.
     link_monitors: Vec<OwnedFd>,
-    /// For each device that could not be opened again: why, and when to try next.
-    failures: BTreeMap<InterfaceId, (String, Instant)>,
 }
 
 impl Manager {
@@ -51,15 +48,7 @@ impl Manager {
         applied: Applied,
     ) -> Self {
         let kernel_interfaces = KernelInterfaces::new(&node.handle, node.lifecycle.clone());
-        Self {
-            node,
-            worker_pool,
-            opener,
-            applied,
-            kernel_interfaces,
-            link_monitors: Vec::new(),
-            failures: BTreeMap::new(),
-        }
+        Self { node, worker_pool, opener, applied, kernel_interfaces, link_monitors: Vec::new() }
     }
 
     pub fn run(
@@ -68,30 +57,26 @@ impl Manager {
         reload_requests: Receiver<ReloadRequest>,
         mut poller: Poller,
     ) {
-        let NodeState { handle: Handle { stack, clock, .. }, lifecycle, .. } = &*self.node.clone();
-        self.watch_devices();
+        let NodeState { handle: Handle { stack, .. }, lifecycle, .. } = &*self.node.clone();
+        self.update_link_monitors();
         while lifecycle.is_running() {
-            for (config, outcome) in reload_requests.try_iter() {
-                _ = outcome.send(self.reload(*config));
+            for (config, result) in reload_requests.try_iter() {
+                _ = result.send(self.reload(*config));
                 self.opener.close_unused_sockets();
-                self.watch_devices();
+                self.update_link_monitors();
+                hooks.write_log(stack);
             }
-            // It fails only when the workers have ended, and then so does this loop.
-            _ = self.follow_links();
+            // This fails only when the workers have ended, and then the loop ends too.
+            _ = self.check_devices();
             hooks.write_log(stack);
             if hooks.take_changed() {
-                stack.connect_routes(clock.now());
-                self.node.devices.lock().iter_mut().for_each(|link| link.set_filter(stack));
-                self.kernel_interfaces.refresh();
-                if stack.is_ready() {
-                    lifecycle.set_ready();
-                }
+                self.apply_interface_changes();
             }
             let pause = self.node.handle.expire_routes().min(LINK_CHECK);
-            poller
-                .sleep_on(self.link_monitors.iter().map(AsFd::as_fd), Some(Instant::now() + pause));
+            let monitors = self.link_monitors.iter().map(AsFd::as_fd);
+            poller.sleep_on(monitors, Some(Instant::now() + pause));
         }
-        // The workers do this as they say goodbye, unless all of them have failed.
+        // The workers close the sockets when they shut down, unless all of them have panicked.
         lifecycle.wait_for_workers();
         stack.transport().close_sockets();
         hooks.write_log(stack);
@@ -103,85 +88,86 @@ impl Manager {
         );
     }
 
-    /// A device whose descriptor cannot be copied is still read every [`LINK_CHECK`].
-    fn watch_devices(&mut self) {
-        let mut links = self.node.devices.lock();
-        let copy = |link: &mut OpenDevice| link.device()?.changes().try_clone_to_owned().ok();
-        self.link_monitors = links.iter_mut().filter_map(copy).collect();
+    /// Updates the routes, receive filters and kernel interfaces of the interfaces whose addresses,
+    /// groups or link states have changed.
+    fn apply_interface_changes(&mut self) {
+        let NodeState { handle: Handle { stack, clock, .. }, lifecycle, devices, .. } = &*self.node;
+        let changed = stack.take_changed_interfaces();
+        stack.connect_routes(clock.now());
+        devices.lock().iter_mut().for_each(|device| device.update_filter(stack, &changed));
+        self.kernel_interfaces.refresh();
+        if lifecycle.is_starting() && stack.is_ready() {
+            lifecycle.set_ready();
+        }
     }
 
-    /// Tells the engine of each link that has changed, lets go of deleted devices, and takes those
-    /// that are back.
-    fn follow_links(&mut self) -> Result<(), Error> {
-        let (node, mut devices_changed) = (self.node.clone(), false);
-        for link in node.devices.lock().iter_mut() {
-            if link.read_state() {
-                self.node.handle.stack.set_device(
-                    self.node.handle.clock.now(),
-                    link.interface,
-                    link.setup(),
-                );
+    /// A device whose descriptor cannot be duplicated is still read every [`LINK_CHECK`].
+    fn update_link_monitors(&mut self) {
+        let duplicate = |it: &mut OpenDevice| it.device()?.changes().try_clone_to_owned().ok();
+        self.link_monitors = self.node.devices.lock().iter_mut().filter_map(duplicate).collect();
+    }
+
+    /// Passes link changes to the interfaces, repairs devices, closes deleted devices, and opens
+    /// those that have reappeared.
+    fn check_devices(&mut self) -> Result<(), Error> {
+        let (node, mut opened_or_closed) = (self.node.clone(), false);
+        for device in node.devices.lock().iter_mut() {
+            if device.read_state() {
+                device.update_interfaces(&node.handle);
             }
-            if link.has_lost_its_device() {
-                let name = &link.config.device;
+            if device.is_deleted() {
+                let name = &device.config.device;
                 tracing::warn!("the device {name} is gone: waiting for one of that name");
-                let ports = self.worker_pool.detach(link.interface)?;
-                self.worker_pool.close(ports)?;
-                link.close();
-                devices_changed = true;
+                self.worker_pool.close(device.port)?;
+                device.close();
+                opened_or_closed = true;
             }
-            if link.device().is_some_and(|device| device.needs_repair()) {
-                self.repair(link)?;
+            if device.device().is_some_and(|it| it.needs_repair()) {
+                self.repair(device)?;
             }
-            let is_due = |it| self.failures.get(it).is_none_or(|(_, at)| *at <= Instant::now());
-            if link.device().is_none()
-                && is_due(&link.interface)
-                && sixhop_drivers::exists(&link.config.device)
+            if device.device().is_none()
+                && device.failure.as_ref().is_none_or(|(_, retry)| *retry <= Instant::now())
+                && sixhop_drivers::exists(&device.config.device)
             {
-                devices_changed |= self.reopen(link)?;
+                opened_or_closed |= self.reopen(device)?;
             }
         }
-        if devices_changed {
-            self.watch_devices();
+        if opened_or_closed {
+            self.update_link_monitors();
         }
         Ok(())
     }
 
-    /// Closes a device's ports, lets the device adapt to its new state, and makes new ports.
-    fn repair(&mut self, link: &mut OpenDevice) -> Result<(), Error> {
-        let ports = self.worker_pool.detach(link.interface)?;
-        self.worker_pool.close(ports)?;
-        let device = link.device().expect("only an open device needs repair");
+    /// Closes a device's ports, lets the device adapt to its new state, and creates new ports.
+    fn repair(&mut self, open: &mut OpenDevice) -> Result<(), Error> {
+        let port = open.port;
+        self.worker_pool.close(port)?;
+        let device = open.device().expect("only an open device needs repair");
         let repaired = device.repair().map_err(Error::device);
         match repaired.and_then(|()| self.worker_pool.make_ports(device)) {
-            Ok(ports) => self.worker_pool.attach(link.interface, ports)?,
+            Ok(ports) => self.worker_pool.attach(port, ports)?,
             Err(error) => tracing::warn!("{error}"),
         }
-        link.read_state();
-        let Handle { stack, clock, .. } = &self.node.handle;
-        stack.set_device(clock.now(), link.interface, link.setup());
+        open.read_state();
+        open.update_interfaces(&self.node.handle);
         Ok(())
     }
 
-    /// Opens the device of a link that has none. Says whether that worked, or else logs why not.
-    pub fn reopen(&mut self, link: &mut OpenDevice) -> Result<bool, Error> {
-        let (interface, name) = (link.interface, link.config.device.clone());
-        match self.open(interface, &link.config) {
+    /// Opens a device that was deleted. Returns whether that worked, and otherwise logs the cause.
+    pub fn reopen(&mut self, device: &mut OpenDevice) -> Result<bool, Error> {
+        let name = device.config.device.clone();
+        match self.open(device.port, device.spec()) {
             Ok((ports, new)) => {
                 tracing::info!("the device {name} is back");
-                self.failures.remove(&interface);
-                *link = new;
-                self.worker_pool.attach(interface, ports)?;
-                self.node.handle.stack.set_device(
-                    self.node.handle.clock.now(),
-                    interface,
-                    link.setup(),
-                );
+                *device = new;
+                self.worker_pool.attach(device.port, ports)?;
+                device.reset_filter(&self.node.handle.stack);
+                device.update_interfaces(&self.node.handle);
                 Ok(true)
             }
             Err(error) => {
-                let failure = (error.to_string(), Instant::now() + RETRY_AFTER);
-                let earlier = self.failures.insert(interface, failure);
+                let earlier =
+                    device.failure.replace((error.to_string(), Instant::now() + RETRY_AFTER));
                 if earlier.is_none_or(|(cause, _)| cause != error.to_string()) {
                     tracing::warn!("cannot use {name} again yet: {error}");
                 }
@@ -190,14 +176,12 @@ impl Manager {
         }
     }
 
-    /// Opens a device and makes its ports. They come first, as they must be dropped first.
-    pub fn open(
-        &mut self,
-        interface: InterfaceId,
-        config: &crate::config::DeviceConfig,
-    ) -> Result<(crate::worker::Ports, OpenDevice), Error> {
-        let mut link = self.opener.open(interface, config)?;
-        let ports = self.worker_pool.make_ports(link.device().expect("it has just been opened"))?;
-        Ok((ports, link))
+    /// Opens a device and creates its ports. The ports come first in the result, because they must
+    /// be dropped before the device.
+    pub fn open(&mut self, port: PortId, spec: DeviceSpec) -> Result<(Ports, OpenDevice), Error> {
+        let mut device = self.opener.open(port, spec)?;
+        let ports =
+            self.worker_pool.make_ports(device.device().expect("it has just been opened"))?;
+        Ok((ports, device))
     }
 }

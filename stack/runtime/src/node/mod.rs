@@ -45,7 +45,7 @@ pub struct Node {
 struct NodeState {
     handle: Handle,
     lifecycle: Arc<Lifecycle>,
-    /// The devices in the configuration's order. Empty once the node has stopped.
+    /// The devices. The list is empty once the node has stopped.
     devices: Mutex<Vec<OpenDevice>>,
     /// The core of each worker.
     cores: Vec<Option<usize>>,

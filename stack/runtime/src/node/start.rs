@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use rand::{TryRngCore, rngs::OsRng};
 use sixhop_drivers::{CapabilityProfile, Poller, Pool};
 use sixhop_proto::{
-    Setup, Stack,
+    DeviceSetup, Setup, Stack,
     config::{AddressMode, InterfaceId},
 };
 
@@ -15,19 +15,20 @@ use super::{Node, NodeState, hooks::Hooks, manager::Manager, reload::Applied};
 use crate::{
     base::{Clock, Error, Lifecycle},
     config::Config,
-    device::{OpenDevice, Opener},
+    device::{self, DeviceSpec, OpenDevice, Opener},
     handle::Handle,
     kernel,
-    worker::{Worker, WorkerPool},
+    worker::{PortId, Worker, WorkerPool},
 };
 
 pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     config.warnings().for_each(|warning| tracing::warn!("{warning}"));
     let mut opener = Opener::new(&config);
-    let open = |(id, device)| opener.open(InterfaceId(id), device);
-    let mut links = (0..).zip(&config.devices).map(open).collect::<Result<Vec<_>, _>>()?;
+    let ids: Vec<_> = (0..).map(InterfaceId).take(config.devices.len()).collect();
+    let open = |(port, spec)| opener.open(port, spec);
+    let specs = PortId::all().zip(DeviceSpec::all(&config, &ids));
+    let mut devices = specs.map(open).collect::<Result<Vec<_>, _>>()?;
     let routes = std::mem::take(&mut config.routes);
-    let ids: Vec<_> = links.iter().map(|link| link.interface).collect();
     let kernel_interfaces = kernel::Plan::first(&config, &ids)?;
     let applied = Applied::new(config.clone());
     let Config { stack: mut settings, cores, poll, route_read_time, neighbors, dns, file, .. } =
@@ -52,8 +53,8 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     }
     let mut seed = [0; 32];
     OsRng.try_fill_bytes(&mut seed).map_err(Error::failed("get random numbers"))?;
-    let devices = links.iter().map(OpenDevice::setup).collect();
-    let setup = Setup { devices, workers: cores.len(), seed, hooks: hooks.clone() };
+    let setup =
+        Setup { devices: setups(&devices), workers: cores.len(), seed, hooks: hooks.clone() };
     let clock = Clock::start();
     let stack = Arc::new(Stack::new(settings, setup, clock.now()));
 
@@ -65,24 +66,25 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     stack.set_configured_routes(clock.now(), routes);
     let route_load_time = route_read_time + loading.elapsed();
 
+    let map = Arc::new(device::port_map(&devices));
     let (mut workers, mut worker_pool) = (Vec::new(), WorkerPool::default());
     for (number, poller) in pollers.into_iter().enumerate() {
-        let devices: Vec<_> = links.iter_mut().filter_map(OpenDevice::device).collect();
+        let devices: Vec<_> = devices.iter_mut().filter_map(OpenDevice::device).collect();
         let mut pool =
             Pool::for_worker(number, devices.iter().map(|it| &**it)).map_err(Error::device)?;
         let ports = devices.into_iter().map(|it| it.port(number, &mut pool, &poller.waker()));
         let ports = ports.collect::<Result<_, _>>().map_err(Error::device)?;
         let pipeline = stack.pipeline(number);
-        let mut worker = Worker::new(pipeline, pool, ports, poller, clock, poll);
+        let mut worker = Worker::new(pipeline, pool, ports, map.clone(), poller, clock, poll);
         worker_pool.register(&mut worker);
         workers.push(worker);
     }
-    links.iter_mut().for_each(|link| link.set_filter(&stack));
+    devices.iter_mut().for_each(|device| device.reset_filter(&stack));
 
     // From here on, dropping the node undoes everything.
     let (reload_requests, request_queue) = crossbeam_channel::unbounded();
     let handle = Handle { stack, clock, dns: Arc::new(dns) };
-    let devices = Mutex::new(links);
+    let devices = Mutex::new(devices);
     let state = Arc::new(NodeState { handle, lifecycle, devices, cores, route_load_time });
     let node = Node {
         state: state.clone(),
@@ -112,6 +114,16 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     // Workers that never started close their ports before the node closes the devices.
     drop(workers);
     started.map(|()| node)
+}
+
+/// Returns the link state of each interface, in the configuration's order.
+fn setups(devices: &[OpenDevice]) -> Vec<DeviceSetup> {
+    let mut setups = Vec::new();
+    for device in devices {
+        setups.extend(device.attachments().iter().map(|it| (it.position, device.setup(it))));
+    }
+    setups.sort_by_key(|(position, _)| *position);
+    setups.into_iter().map(|(_, setup)| setup).collect()
 }
 
 /// Each worker keeps a copy of `ports_open` until it has closed its ports.

@@ -1,7 +1,7 @@
-//! Giving ports to running workers, and taking them back.
+//! The management thread's control over running workers: it adds and removes their ports.
 //!
-//! Making and closing a port takes milliseconds in the kernel. That is done here, on the caller's
-//! thread, and a worker only exchanges a few pointers between two batches.
+//! Creating or closing a port takes milliseconds in the kernel, so the calling thread does that. A
+//! worker only exchanges a few pointers between two batches.
 
 use std::sync::{
     Arc,
@@ -10,14 +10,13 @@ use std::sync::{
 
 use crossbeam_channel::{Receiver, Sender};
 use sixhop_drivers::{Device, Pool, Port, Waker};
-use sixhop_proto::config::InterfaceId;
 
-use super::Worker;
+use super::{PortId, PortMap, Worker};
 use crate::base::Error;
 
 type WorkerCommand = Box<dyn FnOnce(&mut Worker) + Send>;
 
-/// What a worker has been asked to do.
+/// The worker's end of its command channel.
 pub(super) struct CommandQueue {
     queue: Receiver<WorkerCommand>,
     any: Arc<AtomicBool>,
@@ -31,6 +30,7 @@ impl CommandQueue {
     }
 }
 
+/// The management thread's end of one worker's command channel.
 struct WorkerHandle {
     queue: Sender<WorkerCommand>,
     any: Arc<AtomicBool>,
@@ -38,7 +38,7 @@ struct WorkerHandle {
 }
 
 impl WorkerHandle {
-    /// Waits for the result, so that a worker never has more than one errand.
+    /// Runs `command` on the worker and waits for the result, so a worker has at most one command.
     fn call<R: Send + 'static>(
         &mut self,
         command: impl FnOnce(&mut Worker) -> R + Send + 'static,
@@ -51,7 +51,7 @@ impl WorkerHandle {
     }
 }
 
-/// A device's port for each worker, while no worker has it.
+/// One port of a device for each worker, while the ports are not attached.
 pub(crate) struct Ports(Vec<(Box<dyn Port>, Option<Pool>)>);
 
 impl Drop for Ports {
@@ -69,15 +69,15 @@ impl Drop for Ports {
 pub(crate) struct WorkerPool(Vec<WorkerHandle>);
 
 impl WorkerPool {
-    /// Takes on the next worker, which has yet to run.
+    /// Adds a worker that has not started yet.
     pub fn register(&mut self, worker: &mut Worker) {
-        // Only this kind of channel drops its errand with a worker that ends, and so ends the wait.
+        // If the worker ends, an unbounded channel drops the queued command, which ends the wait.
         let ((sender, queue), any) = (crossbeam_channel::unbounded(), Arc::<AtomicBool>::default());
         self.0.push(WorkerHandle { queue: sender, any: any.clone(), waker: worker.poller.waker() });
         worker.commands = Some(CommandQueue { queue, any });
     }
 
-    /// Makes a device's ports, each with the buffers that it needs.
+    /// Creates a device's ports, each with the buffers that it needs.
     pub fn make_ports(&self, device: &mut dyn Device) -> Result<Ports, Error> {
         let mut ports = Ports(Vec::new());
         for (number, handle) in self.0.iter().enumerate() {
@@ -88,39 +88,49 @@ impl WorkerPool {
         Ok(ports)
     }
 
-    /// Prepares the workers for interfaces with ids below `count`.
-    pub fn reserve(&mut self, count: usize) -> Result<(), Error> {
-        self.0.iter_mut().try_for_each(|it| it.call(move |worker| worker.queues.reserve(count)))
+    /// Gives every worker a new mapping of interfaces to ports.
+    pub fn set_map(&mut self, map: PortMap) -> Result<(), Error> {
+        let map = Arc::new(map);
+        for handle in &mut self.0 {
+            let map = map.clone();
+            // The previous map comes back, to be freed on this thread.
+            handle.call(move |worker| worker.queues.set_map(map))?;
+        }
+        Ok(())
     }
 
-    /// Has the workers serve an interface that has no ports.
-    pub fn attach(&mut self, interface: InterfaceId, mut ports: Ports) -> Result<(), Error> {
+    /// Gives the workers the ports of a device. No other device may have the id `id`.
+    pub fn attach(&mut self, id: PortId, mut ports: Ports) -> Result<(), Error> {
         for (handle, (port, mut pool)) in self.0.iter_mut().zip(std::mem::take(&mut ports.0)) {
-            // What is left of the pool comes back, to be unmapped here.
+            // The rest of the pool comes back, to be unmapped on this thread.
             handle.call(move |worker| {
                 pool.iter_mut().for_each(|pool| worker.queues.pool.absorb(pool));
-                worker.queues.exchange(interface, Some(port));
+                worker.queues.exchange(id, Some(port));
                 pool
             })?;
         }
         Ok(())
     }
 
-    /// Takes an interface's ports, once what it had left to say has been sent.
-    pub fn detach(&mut self, interface: InterfaceId) -> Result<Ports, Error> {
-        let turn = |worker: &mut Worker| _ = worker.turn(worker.clock.now());
-        // Any worker may send it, perhaps through another's queue: so all first finish a turn.
-        self.0.iter_mut().try_for_each(|handle| handle.call(turn))?;
+    /// Waits until the frames that the interfaces have queued are transmitted.
+    pub fn flush(&mut self) -> Result<(), Error> {
+        self.0.iter_mut().try_for_each(|handle| handle.call(Worker::flush))
+    }
+
+    /// Takes the ports of a device from the workers, after they have transmitted its queued frames.
+    fn detach(&mut self, id: PortId) -> Result<Ports, Error> {
+        // A worker may transmit through another worker's port, so all flush before any port goes.
+        self.flush()?;
         let take = move |worker: &mut Worker| {
-            turn(worker);
-            (worker.queues.exchange(interface, None), None)
+            worker.turn(worker.clock.now());
+            (worker.queues.exchange(id, None), None)
         };
         self.0.iter_mut().map(|handle| handle.call(take)).collect::<Result<_, _>>().map(Ports)
     }
 
-    /// Closes ports that have been [detached](Self::detach), and frees the buffers that only they
-    /// needed.
-    pub fn close(&mut self, mut ports: Ports) -> Result<(), Error> {
+    /// Closes the ports of a device, and frees the buffers that only they needed.
+    pub fn close(&mut self, id: PortId) -> Result<(), Error> {
+        let mut ports = self.detach(id)?;
         for (handle, (port, _)) in self.0.iter_mut().zip(std::mem::take(&mut ports.0)) {
             let leftovers = port.release();
             handle.call(move |worker| {

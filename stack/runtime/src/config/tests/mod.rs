@@ -115,7 +115,7 @@ fn an_interfaces_keys_reach_their_settings() {
     let key = |spi| Key { spi, secret: Secret((0..32).collect()) };
     let wan = InterfaceConfig {
         name: "wan".into(),
-        vlan: None,
+        vlan: Some(20),
         role: Some(Role::Host),
         addresses: vec![parsed("fd00:2::1/64")],
         link_local: Some(parsed("fe80::1")),
@@ -234,4 +234,15 @@ fn mirror_is_another_name_for_kernel_interface() {
     };
     assert_eq!(devices("mirror")[0].kernel_interface.as_deref(), Some("k0"));
     assert_eq!(devices("mirror"), devices("kernel_interface"));
+}
+
+#[test]
+fn a_device_key_of_one_vlan_interface_applies_to_all_on_its_device() {
+    let config = Config::from_toml(
+        "interface.a = { driver = 'xdp', device = 'eth0' }
+         interface.b = { driver = 'xdp', device = 'eth0', vlan = 2, xdp_mode = 'copy' }
+         interface.c = { driver = 'xdp', device = 'eth1', vlan = 2 }",
+    );
+    let modes: Vec<_> = config.unwrap().devices.iter().map(|it| it.xdp_mode).collect();
+    assert_eq!(modes, [XdpMode::Copy, XdpMode::Copy, XdpMode::Auto]);
 }

@@ -20,6 +20,21 @@ fn kernel_interface_and_mirror_cannot_both_be_given() {
 }
 
 #[test]
+fn interfaces_share_a_device_only_with_different_vlans_and_the_same_device_keys() {
+    assert_refused(
+        &format!("{ROUTER}vlan = 7\noffloads = true\n[interface.b]\ndevice = 'lan'\n"),
+        &[
+            ("driver = 'tap'\nvlan = 7", "VLAN 7 of lan is also given on line 4"),
+            ("driver = 'tap'\nvlan = 0", "a number from 1 to 4094"),
+            ("driver = 'tap'\nvlan = 4095", "a number from 1 to 4094"),
+            ("driver = 'xdp'", "line 3 gives it another value"),
+            ("driver = 'tap'\noffloads = false", "line 5 gives it another value"),
+            ("driver = 'tap'\nkernel_interface = 'lan'", "lan is also given on line 2"),
+        ],
+    );
+}
+
+#[test]
 fn faults_of_form() {
     assert_refused(
         ROUTER,

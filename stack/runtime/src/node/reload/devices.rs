@@ -1,176 +1,205 @@
-//! The devices' part of a reload. An open device stays open if any interface still names it.
+//! The devices' part of a reload. A device stays open as long as any interface names it.
+
+use std::collections::{BTreeSet, HashMap};
 
 use sixhop_proto::{DeviceSetup, config::InterfaceId};
 
 use crate::{
     base::Error,
     config::{Config, DeviceConfig},
-    device::OpenDevice,
+    device::{self, Attachment, DeviceSpec, OpenDevice},
     node::manager::Manager,
     report::Reload,
-    worker::Ports,
+    worker::{PortId, Ports},
 };
 
-/// Where each interface of the new configuration gets its device from, in their order.
-pub(super) struct DevicePlan(Vec<(InterfaceId, Source)>);
+/// The devices of the new configuration. Dropping the plan closes those that were opened for it.
+pub(super) struct DevicePlan(Vec<Planned>);
 
-enum Source {
-    /// The link at this place in the list, perhaps another interface's until now.
-    Kept {
-        place: usize,
-        mac: Option<crate::Mac>,
-    },
+enum Planned {
+    /// The open device with this index stays, with these interfaces.
+    Kept(usize, Vec<Attachment>),
     Opened(Ports, Box<OpenDevice>),
 }
 
 impl DevicePlan {
-    /// The device of a new interface, until it has its ports.
-    pub fn setup_down(&self, links: &[OpenDevice], interface: InterfaceId) -> DeviceSetup {
-        let (_, source) = self.0.iter().find(|(id, _)| *id == interface).expect("it is configured");
-        match source {
-            Source::Kept { place, mac } => {
-                let mut setup = links[*place].setup_down();
-                setup.link.mac = mac.unwrap_or(setup.link.mac);
-                setup
+    /// Returns each interface of the new configuration with its device. `open` are the node's
+    /// devices.
+    fn attachments<'a>(
+        &'a self,
+        open: &'a [OpenDevice],
+    ) -> impl Iterator<Item = (&'a OpenDevice, &'a Attachment)> {
+        self.0.iter().flat_map(|planned| {
+            let (device, attachments) = match planned {
+                Planned::Kept(index, attachments) => (&open[*index], &attachments[..]),
+                Planned::Opened(_, device) => (&**device, device.attachments()),
+            };
+            attachments.iter().map(move |attachment| (device, attachment))
+        })
+    }
+
+    /// Returns the link states for new interfaces, which are down until the plan is applied.
+    pub fn initial_setups(&self, open: &[OpenDevice]) -> HashMap<InterfaceId, DeviceSetup> {
+        self.attachments(open).map(|(device, it)| (it.interface, device.setup_down(it))).collect()
+    }
+
+    /// Adds the changed device keys of the interfaces that stay to `report`.
+    fn report_changes(&self, open: &[OpenDevice], config: &Config, report: &mut Reload) {
+        let before: HashMap<_, _> = attachments(open).map(|it| (it.1.interface, it)).collect();
+        let mut after: Vec<_> = self.attachments(open).collect();
+        after.sort_by_key(|(_, attachment)| attachment.position);
+        for (device, new) in after {
+            let Some((old_device, old)) = before.get(&new.interface) else { continue };
+            let keys = [
+                ("mtu", old.mtu != new.mtu),
+                ("mac", old.mac != new.mac),
+                ("device", old_device.port != device.port),
+            ];
+            let keys: Vec<_> = keys.iter().filter(|(_, differs)| *differs).map(|it| it.0).collect();
+            if !keys.is_empty() {
+                let name = &config.stack.interfaces[new.position].name;
+                report.changes.push(format!("interface {name}: {}", keys.join(", ")));
             }
-            Source::Opened(_, link) => link.setup_down(),
         }
     }
 }
 
+fn attachments(devices: &[OpenDevice]) -> impl Iterator<Item = (&OpenDevice, &Attachment)> {
+    devices.iter().flat_map(|device| device.attachments().iter().map(move |it| (device, it)))
+}
+
 impl Manager {
-    /// Opens the new devices and sets the MTUs. If that fails, all is as it was.
+    /// Opens the new devices and sets the MTUs. If that fails, everything is restored.
     pub(super) fn prepare_devices(
         &mut self,
-        links: &mut [OpenDevice],
+        open: &mut [OpenDevice],
         config: &Config,
         ids: &[InterfaceId],
         report: &mut Reload,
     ) -> Result<DevicePlan, Error> {
-        let mut earlier_mtus = Vec::new();
-        let mut source_of = |((name, device), &id): ((&str, &DeviceConfig), &InterfaceId)| {
-            let place = place_of(device, links, config);
-            let is_new = self.applied.config.interface_names().all(|it| it != name);
-            let mut changed = Vec::new();
-            let source = if let Some(place) = place {
-                let link = &mut links[place];
-                let (mtu, mut fixed) = (link.config.mtu, fixed_keys(&link.config, device));
-                if mtu != device.mtu {
-                    let is_set = link.set_mtu(device.mtu)?;
-                    earlier_mtus.extend(is_set.then_some((place, mtu)));
-                    if is_set { &mut changed } else { &mut fixed }.push("mtu");
-                }
-                changed.extend((link.config.mac != device.mac).then_some("mac"));
-                changed.extend((link.interface != id).then_some("device"));
-                report
-                    .needs_restart
-                    .extend(fixed.iter().map(|it| format!("interface.{name}.{it}")));
-                Source::Kept { place, mac: device.mac }
-            } else {
-                changed.push("device");
-                let (ports, link) = self.open(id, device)?;
-                Source::Opened(ports, Box::new(link))
-            };
-            if !(changed.is_empty() || is_new) {
-                report.changes.push(format!("interface {name}: {}", changed.join(", ")));
+        let specs = DeviceSpec::all(config, ids);
+        let indexes = match_devices(&specs, open);
+        let used_ports: BTreeSet<_> = open.iter().map(|device| device.port).collect();
+        let mut free_ports = PortId::all().filter(|port| !used_ports.contains(port));
+        let plan_device = |(spec, index): (DeviceSpec, Option<usize>)| match index {
+            Some(index) => Ok(Planned::Kept(index, keep(&mut open[index], spec, config, report)?)),
+            None => {
+                let port = free_ports.next().expect("there are more port ids than interfaces");
+                self.open(port, spec).map(|(ports, device)| Planned::Opened(ports, device.into()))
             }
-            Ok((id, source))
         };
-        let wanted = config.interface_names().zip(&config.devices).zip(ids);
-        let sources: Result<_, Error> = wanted.map(&mut source_of).collect();
-        if sources.is_err() {
-            for (place, mtu) in earlier_mtus {
-                if let Err(error) = links[place].set_mtu(mtu) {
-                    tracing::warn!("{error}");
-                }
-            }
-        }
-        sources.map(DevicePlan)
+        let plan = specs.into_iter().zip(indexes).map(plan_device).collect::<Result<_, _>>();
+        let plan = plan.map(DevicePlan).inspect_err(|_| open.iter_mut().for_each(restore_mtu))?;
+        plan.report_changes(open, config, report);
+        Ok(plan)
     }
 
-    /// Moves the ports to their new interfaces, and closes the devices that none has any more.
+    /// Moves the interfaces to their new devices and VLANs, and closes the unused devices.
     pub(super) fn apply_devices(
         &mut self,
-        links: &mut Vec<OpenDevice>,
+        open: &mut Vec<OpenDevice>,
         plan: DevicePlan,
     ) -> Result<(), Error> {
-        let (stack, clock) = (self.node.handle.stack.clone(), self.node.handle.clock);
-        let mut old = Vec::new();
-        for (place, link) in links.iter().enumerate() {
-            let new_owner = plan.0.iter().find_map(|(id, source)| {
-                matches!(source, Source::Kept { place: kept, .. } if *kept == place).then_some(*id)
-            });
-            let mut ports = None;
-            if new_owner != Some(link.interface) {
-                stack.set_device(clock.now(), link.interface, link.setup_down());
-                ports = Some(self.worker_pool.detach(link.interface)?);
+        let handle = self.node.handle.clone();
+        let places: HashMap<_, _> = plan
+            .attachments(open)
+            .map(|(device, it)| (it.interface, (device.port, it.vlan)))
+            .collect();
+        for (device, it) in attachments(open) {
+            // An interface that moves is on another link. Going down makes it forget its dynamic
+            // neighbors, and repeat Duplicate Address Detection.
+            if places.get(&it.interface).is_some_and(|place| *place != (device.port, it.vlan)) {
+                handle.stack.set_device(handle.clock.now(), it.interface, device.setup_down(it));
             }
-            if let Some(ports) = ports.take_if(|_| new_owner.is_none()) {
-                self.worker_pool.close(ports)?;
-            }
-            old.push(ports);
         }
-        let mut old: Vec<_> = old.into_iter().zip(links.drain(..)).map(Some).collect();
-        let mut arrivals = Vec::new();
-        for (id, source) in plan.0 {
-            let (ports, mut link) = match source {
-                Source::Opened(ports, link) => (Some(ports), *link),
-                Source::Kept { place, mac } => {
-                    let (ports, mut link) = old[place].take().expect("a device has one interface");
-                    link.config.mac = mac;
-                    (ports, link)
+        // The final Router Advertisements of removed interfaces need the old mapping.
+        self.worker_pool.flush()?;
+        let kept: BTreeSet<_> = places.values().map(|(port, _)| *port).collect();
+        for device in open.iter().filter(|device| !kept.contains(&device.port)) {
+            self.worker_pool.close(device.port)?;
+        }
+        let mut old: Vec<_> = open.drain(..).map(Some).collect();
+        let mut new_ports = Vec::new();
+        for planned in plan.0 {
+            open.push(match planned {
+                Planned::Kept(index, attachments) => {
+                    let mut device = old[index].take().expect("a device is kept only once");
+                    device.set_attachments(attachments);
+                    device
                 }
-            };
-            link.interface = id;
-            arrivals.extend(ports.map(|ports| (id, ports)));
-            links.push(link);
+                Planned::Opened(ports, device) => {
+                    new_ports.push((device.port, ports));
+                    *device
+                }
+            });
         }
-        arrivals.into_iter().try_for_each(|(id, ports)| self.worker_pool.attach(id, ports))?;
-        for link in links {
-            link.read_state();
-            stack.set_device(clock.now(), link.interface, link.setup());
-            // A TAP that was deleted is made anew.
-            if link.device().is_none() {
-                self.reopen(link)?;
+        // Workers must have a port before the mapping refers to it.
+        new_ports.into_iter().try_for_each(|(id, ports)| self.worker_pool.attach(id, ports))?;
+        self.worker_pool.set_map(device::port_map(open))?;
+        for device in open {
+            device.reset_filter(&handle.stack);
+            device.read_state();
+            device.update_interfaces(&handle);
+            // This creates a TAP device again if it was deleted.
+            if device.device().is_none() {
+                self.reopen(device)?;
             }
         }
         Ok(())
     }
 }
 
-/// The link that has `device` open. Both ends of one memif have the same name.
-fn place_of(device: &DeviceConfig, links: &[OpenDevice], config: &Config) -> Option<usize> {
-    let side = |it: &DeviceConfig| it.memif.as_ref().map(|memif| memif.side);
-    let is_same = |a: &DeviceConfig, b: &DeviceConfig| a.device == b.device && side(a) == side(b);
-    let is_unclaimed =
-        |link: &OpenDevice| !config.devices.iter().any(|it| is_same(it, &link.config));
-    let has_its_name =
-        |link: &OpenDevice| link.config.device == device.device && is_unclaimed(link);
-    let same = links.iter().position(|link| is_same(&link.config, device));
-    same.or_else(|| links.iter().position(has_its_name))
+/// Returns the index of the open device for each of `specs`, if there is one. A memif device whose
+/// `side` has changed is matched by its name.
+fn match_devices(specs: &[DeviceSpec], open: &[OpenDevice]) -> Vec<Option<usize>> {
+    let mut unmatched: HashMap<_, _> =
+        open.iter().map(|it| it.config.identity()).zip(0..).collect();
+    let mut indexes: Vec<_> =
+        specs.iter().map(|it| unmatched.remove(&it.config.identity())).collect();
+    for (spec, index) in specs.iter().zip(&mut indexes) {
+        let (name, is_client) = spec.config.identity();
+        *index = index.or_else(|| unmatched.remove(&(name, !is_client)));
+    }
+    indexes
 }
 
-/// The keys that differ, of those that are settled when a device is opened.
-fn fixed_keys(old: &DeviceConfig, new: &DeviceConfig) -> Vec<&'static str> {
-    let DeviceConfig {
-        driver,
-        offloads,
-        xdp_mode,
-        memif,
-        device: _,
-        mac: _,
-        mtu: _,
-        kernel_interface: _,
-    } = new;
-    if old.driver != *driver {
-        return vec!["driver"];
+/// Prepares an open device for the interfaces of `spec`, and returns them. Keys that cannot change
+/// while the device is open keep their values, and are added to `report`.
+fn keep(
+    device: &mut OpenDevice,
+    spec: DeviceSpec,
+    config: &Config,
+    report: &mut Reload,
+) -> Result<Vec<Attachment>, Error> {
+    let DeviceSpec { config: new, mut attachments } = spec;
+    let mut needs_restart = |attachment: &Attachment, key: &str| {
+        let name = &config.stack.interfaces[attachment.position].name;
+        report.needs_restart.push(format!("interface.{name}.{key}"));
+    };
+    let mut old = device.config.clone();
+    for key in DeviceConfig::DEVICE_KEYS.into_iter().filter(|key| old.copy_key(key, &new)) {
+        needs_restart(&attachments[0], key);
+        // The other keys have different meanings and defaults for another driver.
+        if key == "driver" {
+            break;
+        }
     }
-    let mut keys =
-        vec![("offloads", old.offloads != *offloads), ("xdp_mode", old.xdp_mode != *xdp_mode)];
-    if let (Some(old), Some(new)) = (&old.memif, memif) {
-        keys.push(("side", old.side != new.side));
-        keys.push(("queues", old.queues != new.queues));
-        keys.push(("secret_file", old.secret != new.secret));
+    if !device.fit_mtu_to(&attachments)? {
+        let old_mtus: HashMap<_, _> =
+            device.attachments().iter().map(|it| (it.vlan, it.mtu)).collect();
+        for it in &mut attachments {
+            let old_mtu = old_mtus.get(&it.vlan).copied().flatten();
+            if it.mtu != old_mtu && (it.vlan.is_none() || it.mtu > Some(device.carried_mtu())) {
+                needs_restart(it, "mtu");
+                it.mtu = old_mtu;
+            }
+        }
     }
-    keys.into_iter().filter_map(|(key, differs)| differs.then_some(key)).collect()
+    Ok(attachments)
+}
+
+fn restore_mtu(device: &mut OpenDevice) {
+    if let Err(error) = device.fit_mtu_to(&device.spec().attachments) {
+        tracing::warn!("{error}");
+    }
 }

@@ -5,7 +5,10 @@
 mod devices;
 mod differences;
 
-use std::{collections::BTreeSet, net::Ipv6Addr};
+use std::{
+    collections::{BTreeSet, HashMap},
+    net::Ipv6Addr,
+};
 
 use sixhop_proto::config::InterfaceId;
 
@@ -86,17 +89,12 @@ impl Manager {
         let kernel_interfaces = self.kernel_interfaces.prepare(&new.config, &ids)?;
 
         let node = self.node.clone();
-        let mut links = node.devices.lock();
-        let device_plan = self.prepare_devices(&mut links, &new.config, &ids, &mut report)?;
-        self.worker_pool.reserve(ids.iter().map(|id| id.index() + 1).max().unwrap_or(0))?;
+        let mut devices = node.devices.lock();
+        let device_plan = self.prepare_devices(&mut devices, &new.config, &ids, &mut report)?;
+        let setups = device_plan.initial_setups(&devices);
         let old = std::mem::replace(&mut self.applied, new);
 
-        self.set_interfaces(
-            &old.config,
-            &ids,
-            |id| device_plan.setup_down(&links, id),
-            &mut report,
-        );
+        self.set_interfaces(&old.config, &ids, |id| setups[&id], &mut report);
         // These fail only if calls have filled a table, and what follows must be done even so.
         let neighbors = self.set_neighbors(&old.config.neighbors, &mut report);
         let changes = node.handle.stack.set_configured_routes(node.handle.clock.now(), routes);
@@ -104,11 +102,11 @@ impl Manager {
         let kernel_interfaces =
             self.kernel_interfaces.apply(kernel_interfaces, &mut report.changes);
         let Handle { stack, clock, .. } = &self.node.handle;
-        for (id, name) in stack.interfaces().filter(|(id, _)| !ids.contains(id)) {
-            stack.remove_interfaces(clock.now(), &[id]);
-            report.changes.push(format!("interface {name}: removed"));
-        }
-        self.apply_devices(&mut links, device_plan)?;
+        let (removed, names): (Vec<_>, Vec<_>) =
+            stack.interfaces().filter(|(id, _)| !setups.contains_key(id)).unzip();
+        stack.remove_interfaces(clock.now(), &removed);
+        report.changes.extend(names.iter().map(|name| format!("interface {name}: removed")));
+        self.apply_devices(&mut devices, device_plan)?;
         let partly = |error| Error::Refused(format!("{error}. The rest has been applied"));
         neighbors.and(kernel_interfaces).map(|()| report).map_err(partly)
     }
@@ -129,10 +127,11 @@ impl Manager {
         };
         // In this order no interface that is a host's before and after is a router's in between.
         set_role(Role::Host, "host");
+        let old: HashMap<_, _> = old.stack.interfaces.iter().map(|it| (&it.name, it)).collect();
         let mut changes = Vec::new();
         for (config, &id) in new.interfaces.iter().zip(ids) {
             let name = &config.name;
-            if let Some(old) = old.stack.interfaces.iter().find(|it| it.name == *name) {
+            if let Some(old) = old.get(name) {
                 stack.reconfigure(clock.now(), id, config.clone());
                 let keys = differences::of_interface(old, config).join(", ");
                 changes.extend((!keys.is_empty()).then(|| format!("interface {name}: {keys}")));

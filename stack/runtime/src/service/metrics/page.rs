@@ -66,6 +66,13 @@ fn interfaces(page: &mut Page, interfaces: &[Interface]) {
             1,
         );
     }
+    page.family("interface_vlan", "The VLAN ID of each interface that has one.");
+    for interface in interfaces {
+        interface
+            .vlan
+            .into_iter()
+            .for_each(|vlan| page.sample(&[("interface", &interface.name)], vlan));
+    }
     let mut family = |name: &str, help, value: fn(&Interface) -> u64| {
         page.family(&format!("interface_{name}"), help);
         interfaces.iter().for_each(|it| page.sample(&[("interface", &it.name)], value(it)));

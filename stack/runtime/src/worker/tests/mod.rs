@@ -1,10 +1,13 @@
 //! The worker's loop on in-memory links, a turn at a time in the test's own thread.
 
+mod vlans;
+
 use std::{net::Ipv6Addr, sync::Arc};
 
 use sixhop_drivers::{Device, memory};
 use sixhop_proto::{
     DeviceSetup, LinkState, LogRecord, RuntimeHooks, Setup, Stack,
+    config::InterfaceId,
     wire::{
         Mac, ethernet,
         ipv6::{Header, protocol},
@@ -48,9 +51,18 @@ struct Testbed {
 
 impl Testbed {
     fn new() -> Self {
-        let Config { stack, routes, neighbors, .. } = Config::from_toml(CONFIG).unwrap();
+        Self::with(CONFIG)
+    }
+
+    /// The interfaces on the device `in` get the first wire, and all others the second.
+    fn with(config: &str) -> Self {
+        let Config { stack, routes, neighbors, devices, .. } = Config::from_toml(config).unwrap();
+        let places = (0..).zip(&stack.interfaces).zip(&devices).map(|((id, interface), device)| {
+            (InterfaceId(id), PortId(if device.device == "in" { 1 } else { 2 }), interface.vlan)
+        });
+        let map = Arc::new(PortMap::new(places));
         let link = LinkState { up: true, mtu: 1500, mac: OUR_MAC };
-        let devices = vec![DeviceSetup { link, offloaded_checksums: true }; 2];
+        let devices = vec![DeviceSetup { link, offloaded_checksums: true }; devices.len()];
         let setup = Setup { devices, workers: 1, seed: [1; 32], hooks: Arc::new(NoHooks) };
         let now = Instant::START;
         let stack = Arc::new(Stack::new(stack, setup, now));
@@ -67,7 +79,8 @@ impl Testbed {
             wire
         });
         let pipeline = stack.pipeline(0);
-        let worker = Worker::new(pipeline, pool, ports, poller, Clock::start(), Poll::Adaptive);
+        let worker =
+            Worker::new(pipeline, pool, ports, map, poller, Clock::start(), Poll::Adaptive);
         let mut testbed = Self { stack, worker, wires, now };
         while testbed.worker.pipeline.deadline() != Instant::NEVER {
             testbed.now = testbed.now.max(testbed.worker.pipeline.deadline());
@@ -112,7 +125,7 @@ fn forwarding_allocates_nothing() {
 
     let unresolved = [frame("fd00:2::8", 0, 10)];
     let counted = allocation_counter::measure(|| testbed.pass(&unresolved));
-    assert!(counted.count_total > 0, "the slow lane allocates, so this count can fail");
+    assert!(counted.count_total > 0, "the slow path allocates, so this count can fail");
 }
 
 #[test]
