@@ -86,10 +86,14 @@ impl Router {
         Ok(status.trim().to_owned())
     }
 
-    /// Stops sixhop and removes the NICs. Returns the guest, for the next card.
-    pub fn finish(mut self) -> Result<Guest> {
-        self.stop()?;
-        self.testbed.guest.run("rm -rf /run/log /run/old-log /run/sixhop")?;
+    /// Kills sixhop, and removes the NICs and all that a check may have left. Returns the guest.
+    pub fn finish(self) -> Result<Guest> {
+        self.testbed.guest.run(
+            "while kill -KILL $(pidof sixhop); do sleep 0.1; done
+             ip link delete tap0 || true
+             echo 0 >/proc/sys/net/ipv4/ip_forward
+             rm -rf /run/log /run/old-log /run/sixhop",
+        )?;
         self.testbed.unplug()
     }
 

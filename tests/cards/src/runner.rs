@@ -13,21 +13,22 @@ use crate::steps;
 use crate::table::{Cell, Row};
 use crate::testbed::Testbed;
 
-/// Runs one guest at a time, and keeps it for as long as its checks pass.
+/// Runs one guest at a time, and keeps it for as long as it answers.
 pub struct Runner<'a> {
     image: &'a Image,
     kernel: Kernel,
     verbose: bool,
-    /// The latest router, unless a check has failed on it.
     router: Option<Router>,
+    /// The latest check failed on that router.
+    failed: bool,
 }
 
 impl<'a> Runner<'a> {
     pub fn new(image: &'a Image, kernel: Kernel, verbose: bool) -> Self {
-        Self { image, kernel, verbose, router: None }
+        Self { image, kernel, verbose, router: None, failed: false }
     }
 
-    /// Runs checks on one card. The check after a failure gets a new guest, so that one fault does
+    /// Runs checks on one card. The check after a failure gets new NICs, so that one fault does
     /// not show as several.
     pub fn checks(&mut self, card: &'static Card, checks: &[&Check]) -> Row {
         let mut row = self.row(card.name);
@@ -38,7 +39,7 @@ impl<'a> Runner<'a> {
                 if result.is_err() || self.verbose {
                     eprintln!("{}", router.diagnosis());
                 }
-                self.router = result.is_ok().then_some(router);
+                (self.router, self.failed) = (Some(router), result.is_err());
                 result
             });
             row.results.push((check.name, result));
@@ -81,11 +82,16 @@ impl<'a> Runner<'a> {
     }
 
     fn router_for(&mut self, card: &'static Card) -> Result<Router> {
-        let guest = match self.router.take() {
-            Some(router) if router.testbed.card.name == card.name => return Ok(router),
-            Some(router) => router.finish()?,
-            None => Guest::boot(self.image, &[])?,
+        let emptied = match self.router.take() {
+            Some(router) if router.testbed.card.name == card.name && !self.failed => {
+                return Ok(router);
+            }
+            Some(router) => {
+                router.finish().inspect_err(|why| eprintln!("  rebooting: {why:#}")).ok()
+            }
+            None => None,
         };
+        let guest = emptied.map_or_else(|| Guest::boot(self.image, &[]), Ok)?;
         Testbed::plug(guest, self.kernel, card).map(Router::new)
     }
 }
