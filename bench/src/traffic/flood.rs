@@ -21,6 +21,9 @@ pub const PORT: u16 = 9;
 pub const REMOTE: Ipv6Addr = Ipv6Addr::new(0xfdff, 3, 0, 0, 0, 0, 0, 0);
 pub const UPSTREAM: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 2, 1);
 
+/// The offset of the target address in the frame of a Neighbor Solicitation.
+pub const TARGET_AT: usize = 62;
+
 /// The prefix of the link through which the flow leaves.
 const EGRESS_PREFIX: Ipv6Addr = Ipv6Addr::new(0xfdff, 1, 0, 0, 0, 0, 0, 0);
 /// The /32 of advertised prefixes and of destinations that are routed.

@@ -1,5 +1,5 @@
-//! What a node tells about itself. These types are also the JSON of the `sixhop` program, so a
-//! field is never renamed or removed. A lifetime of `None` is forever.
+//! The state that a node reports. These types are also the JSON of the `sixhop` program, so a field
+//! is never renamed or removed. A lifetime of `None` is infinite.
 
 use std::{collections::BTreeMap, net::Ipv6Addr};
 
@@ -20,9 +20,9 @@ pub struct Address {
     pub address: Ipv6Addr,
     /// The length of its prefix.
     pub prefix_length: u8,
-    /// Where it came from.
+    /// How the address was configured.
     pub origin: AddressOrigin,
-    /// Whether it can be used.
+    /// Whether the address can be used.
     pub state: AddressState,
     /// Seconds until it is deprecated.
     pub preferred_seconds: Option<u64>,
@@ -30,20 +30,20 @@ pub struct Address {
     pub valid_seconds: Option<u64>,
 }
 
-/// Where an address came from.
+/// How an address was configured.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum AddressOrigin {
     /// The interface's link-local address.
     LinkLocal,
-    /// Given by the operator.
+    /// Configured by the operator.
     Static,
-    /// Made from an advertised prefix.
+    /// Autoconfigured from an advertised prefix (SLAAC).
     Slaac,
-    /// Made from an advertised prefix, at random and for a short time.
+    /// A random, short-lived address in an advertised prefix (RFC 8981).
     Temporary,
-    /// An anycast address: answered for, but never a source.
+    /// An anycast address. The node answers on it, but does not choose it as a source.
     Anycast,
 }
 
@@ -52,15 +52,15 @@ pub enum AddressOrigin {
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum AddressState {
-    /// Not yet known to be unique, and not used.
+    /// Duplicate Address Detection has not finished, and the address is not used.
     Tentative,
-    /// Not yet known to be unique, and used with care.
+    /// Duplicate Address Detection has not finished, and the address is used with restrictions.
     Optimistic,
     /// In use.
     Preferred,
     /// In use, but not chosen for new traffic.
     Deprecated,
-    /// Another node has it.
+    /// Another node has the address.
     Duplicate,
 }
 
@@ -70,13 +70,13 @@ pub enum AddressState {
 pub struct Neighbor {
     /// The interface's name.
     pub interface: String,
-    /// The neighbour's address.
+    /// The neighbor's address.
     pub address: Ipv6Addr,
     /// Its link-layer address, once that is known.
     pub mac: Option<Mac>,
-    /// What is known of its reachability.
+    /// Its Neighbor Unreachability Detection (NUD) state.
     pub state: NeighborState,
-    /// Whether it says that it is a router.
+    /// The IsRouter flag: whether it has identified itself as a router.
     pub router: bool,
     /// Seconds since it entered this state.
     pub age_seconds: u64,
@@ -91,15 +91,15 @@ pub struct Neighbor {
 pub enum NeighborState {
     /// Its link-layer address is being resolved.
     Incomplete,
-    /// It answered lately.
+    /// Its reachability has been confirmed recently.
     Reachable,
-    /// It has not answered lately, and nothing has been sent to it since.
+    /// Its reachability has not been confirmed recently, and nothing has been sent to it since.
     Stale,
-    /// It is in use again, and will soon be probed.
+    /// A packet has been sent to it, and it will be probed unless it is confirmed first.
     Delay,
     /// It is being probed.
     Probe,
-    /// Given by the operator: never probed, never replaced.
+    /// Configured by the operator. It is never probed or overwritten.
     Static,
 }
 
@@ -107,13 +107,13 @@ pub enum NeighborState {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Route {
-    /// What it covers.
+    /// The destinations that the route covers.
     pub prefix: Prefix,
-    /// What it does.
+    /// What the route does with packets.
     pub kind: RouteKind,
     /// Where it came from.
     pub origin: RouteOrigin,
-    /// Where it leads. Empty for a route that drops.
+    /// The next hops. A route that drops packets has none.
     pub paths: Vec<Path>,
     /// Its metric. A route that was learned from a Router Advertisement has none.
     pub metric: Option<u32>,
@@ -160,17 +160,17 @@ impl Route {
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum RouteKind {
-    /// Takes it for the node itself.
+    /// Delivers the packet to the node itself.
     Local,
-    /// Sends it to the destination itself.
+    /// Sends the packet directly to its destination.
     OnLink,
-    /// Sends it to a gateway.
+    /// Sends the packet to a gateway.
     Gateway,
-    /// Drops it silently.
+    /// Drops the packet silently.
     Blackhole,
-    /// Drops it and answers "no route to destination".
+    /// Drops the packet and sends the error "no route to destination".
     Unreachable,
-    /// Drops it and answers "administratively prohibited".
+    /// Drops the packet and sends the error "administratively prohibited".
     Prohibit,
 }
 
@@ -181,7 +181,7 @@ pub enum RouteKind {
 pub enum RouteOrigin {
     /// An address of an interface, or its prefix.
     Connected,
-    /// Given by the operator.
+    /// Configured by the operator.
     Static,
     /// Learned from a Router Advertisement.
     Advertised,
@@ -189,7 +189,7 @@ pub enum RouteOrigin {
     Kernel,
 }
 
-/// One way out for a route.
+/// One next hop of a route.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Path {
@@ -197,7 +197,7 @@ pub struct Path {
     pub interface: String,
     /// The gateway, unless the destination is on-link.
     pub via: Option<Ipv6Addr>,
-    /// Its share of the flows.
+    /// Its ECMP weight, which sets its share of the flows.
     pub weight: u16,
     /// False while its link is down or its gateway has been found unreachable.
     pub alive: bool,
@@ -211,9 +211,9 @@ pub struct Learned {
     pub interface: String,
     /// The Default Router List (routes for `::/0`) and the more specific routes.
     pub routes: Vec<LearnedRoute>,
-    /// The Prefix List: what is on-link.
+    /// The Prefix List: the prefixes that are on-link.
     pub prefixes: Vec<Expiring<Prefix>>,
-    /// Recursive DNS servers.
+    /// Recursive DNS servers, in the order in which they are used.
     pub dns: Vec<Expiring<Ipv6Addr>>,
     /// The DNS search list. Bytes other than letters, digits, `-` and `_` are written `\DDD`.
     pub search: Vec<Expiring<String>>,
@@ -237,19 +237,19 @@ pub struct Learned {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct LearnedRoute {
-    /// What it covers: `::/0` for a default router.
+    /// The destinations that the route covers: `::/0` for a default router.
     pub prefix: Prefix,
     /// The router's link-local address.
     pub router: Ipv6Addr,
-    /// The preference that the router gave it.
+    /// The preference that the router advertised.
     pub preference: Preference,
-    /// False once the router has been found unreachable, until it is heard again.
+    /// False from when the router is found unreachable until it answers a probe.
     pub alive: bool,
     /// Seconds until it expires.
     pub lifetime_seconds: Option<u64>,
 }
 
-/// A value that a router advertised for a time.
+/// An advertised value with its remaining lifetime.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Expiring<T> {
@@ -259,7 +259,7 @@ pub struct Expiring<T> {
     pub lifetime_seconds: Option<u64>,
 }
 
-/// One entry of the Destination Cache: how the node's own packets reach an address.
+/// One entry of the Destination Cache: how locally originated packets reach an address.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Destination {
@@ -275,26 +275,27 @@ pub struct Destination {
     pub mtu: u16,
 }
 
-/// Counts since the node started, summed over its workers.
+/// The counters since the node started, summed over its workers.
 ///
-/// At rest, `received` = `forwarded` + `delivered` + `queued` + the sum of `dropped`.
+/// While no packet is being processed, `received` = `forwarded` + `delivered` + `queued` + the sum
+/// of `dropped`.
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Counters {
-    /// Frames taken from the devices.
+    /// Frames received from the devices.
     pub received: u64,
-    /// Packets sent on toward another node.
+    /// Packets forwarded toward another node.
     pub forwarded: u64,
-    /// Packets taken by the node itself.
+    /// Packets delivered to the node itself.
     pub delivered: u64,
-    /// Received packets that wait for a neighbour's address now.
+    /// Received packets that are now waiting for address resolution.
     pub queued: u64,
     /// Received frames that were dropped, by reason. Reasons that never occurred are left out.
     pub dropped: BTreeMap<String, u64>,
-    /// Frames that the node made and sent.
+    /// Locally originated frames that were sent.
     pub originated: u64,
-    /// Packets that the node made and could not send, by reason.
+    /// Output drops: locally originated packets that could not be sent, by reason.
     pub unsent: BTreeMap<String, u64>,
-    /// Messages handled, and what the bounded tables refused, by name.
+    /// Protocol messages and table overflows, by name.
     pub events: BTreeMap<String, u64>,
 }

@@ -9,7 +9,7 @@ use crate::prelude::*;
 const FAR: &str = "fd09::1";
 
 fn own(node: &SingleNode, destination: &str) -> Explanation {
-    node.stack(node.id).explain_own(node.now(), None, ip(destination), None)
+    node.stack(node.id).explain_local(node.now(), None, ip(destination), None)
 }
 
 fn incoming(source: &str, destination: &str) -> Transit {
@@ -134,7 +134,7 @@ fn own_link_local_and_multicast_addresses_need_no_route() {
     for address in ["fd00:2::1", "::1"] {
         assert_eq!(own(&node, address).outcome, Outcome::Delivered);
     }
-    let on_eth1 = |to| node.stack(node.id).explain_own(node.now(), None, ip(to), Some(ETH1));
+    let on_eth1 = |to| node.stack(node.id).explain_local(node.now(), None, ip(to), Some(ETH1));
     let it = on_eth1("fe80::9");
     assert_eq!((hop(&it).1, it.outcome, &it.route), ("link-local", Outcome::Queued, &None));
     assert_eq!(

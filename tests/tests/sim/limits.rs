@@ -38,6 +38,7 @@ fn the_defaults_of_the_settings_are_the_codes() {
         reassemblies,
         connections,
         tcp_buffer_megabytes,
+        policer_rate,
     } = Limits::default();
     let IcmpConfig { error_rate, error_burst } = IcmpConfig::default();
     for (setting, default) in [
@@ -47,6 +48,7 @@ fn the_defaults_of_the_settings_are_the_codes() {
         ("limits.reassemblies", reassemblies),
         ("limits.connections", connections),
         ("limits.tcp_buffer_megabytes", tcp_buffer_megabytes),
+        ("limits.policer_rate", policer_rate),
         ("icmp.error_rate", error_rate as usize),
         ("icmp.error_burst", error_burst as usize),
         ("nd.queue_length", NdConfig::default().queue_length),

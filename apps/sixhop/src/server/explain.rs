@@ -62,12 +62,12 @@ pub fn explain(node: &Node, query: ExplainQuery) -> Result<Explanation> {
                 })?),
                 None => zone,
             };
-        return Ok(stack.explain_own(now, source, destination, zone));
+        return Ok(stack.explain_local(now, source, destination, zone));
     };
 
     let reverse_path = || {
         let back = address::is_unicast(source) && !address::needs_zone(source);
-        let hop = back.then(|| stack.explain_own(now, None, source, None))?.next_hop?;
+        let hop = back.then(|| stack.explain_local(now, None, source, None))?.next_hop?;
         interface_id(stack, &hop.interface).ok()
     };
     let ingress = zone.or_else(only).or_else(reverse_path).ok_or_else(|| {

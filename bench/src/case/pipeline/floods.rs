@@ -8,11 +8,12 @@ use sixhop_proto::route::{Path, Route, Target};
 use sixhop_proto::wire::Prefix;
 use sixhop_proto::{BATCH, Listener, time};
 
-use super::{IN, Router, Worker};
+use super::{IN, OUT, Router, Worker};
 use crate::measure::{SUBJECT_CORE, Schedule, on_core};
 use crate::results::CaseResults;
 use crate::traffic::Traffic;
 use crate::traffic::flood::{self, Flood, PORT, REMOTE, UPSTREAM};
+use crate::traffic::neighbors;
 use crate::traffic::table::Table;
 
 pub fn run(floods: &[Flood], schedule: Schedule) -> Result<CaseResults> {
@@ -29,6 +30,11 @@ pub fn run(floods: &[Flood], schedule: Schedule) -> Result<CaseResults> {
         })?;
     results.add_each(&names, "ns a frame", &costs);
     Ok(results)
+}
+
+/// Returns whether a solicitation is for a link-local address. The targets of a scan are global.
+fn asks_gateway(frame: &[u8]) -> bool {
+    frame.get(flood::TARGET_AT..flood::TARGET_AT + 2) == Some(&[0xfe, 0x80])
 }
 
 fn one_route() -> Result<Router> {
@@ -61,9 +67,12 @@ impl FloodedRouter {
 
     /// Returns the time per frame in nanoseconds, excluding the time to build the frames.
     fn cost(&mut self, duration: Duration) -> f64 {
-        let Worker { pipeline, local_frames, epoch, .. } = &mut self.router.workers[0];
+        let worker = &mut self.router.workers[0];
         let (start, mut busy, mut count) = (Instant::now(), Duration::ZERO, 0);
         while count == 0 || start.elapsed() < duration {
+            // The policer only acts while there is transit traffic to protect.
+            worker.turn(worker.epoch.elapsed(), &mut ());
+            let Worker { pipeline, local_frames, epoch, .. } = &mut *worker;
             let mut frames: [_; BATCH] = std::array::from_fn(|_| {
                 self.sent = self.sent.wrapping_add(1);
                 self.flood.frame(self.sent)
@@ -78,6 +87,10 @@ impl FloodedRouter {
             while let Some(frame) = local_frames.0.pop() {
                 if let Some(answer) = flood::answer(&frame) {
                     pipeline.receive(now, IN, &mut [answer], local_frames);
+                } else if let Some(answer) =
+                    neighbors::answer(&frame).filter(|_| asks_gateway(&frame))
+                {
+                    pipeline.receive(now, OUT, &mut [answer], local_frames);
                 }
             }
         }

@@ -1,8 +1,9 @@
-//! Picks out of a flood the requests that are probably no part of it (RFC 6583 §7.2).
+//! A rate limiter that favors the requests that are probably not part of a flood (RFC 6583 §7.2).
 //!
-//! A limit alone serves a real request with the same poor odds as each packet of the flood. But a
-//! flood either comes from few networks, which are then loud, or it forges ever-new addresses, and
-//! then it never asks twice. A real sender is quiet, and tries again.
+//! With a plain rate limit, a real request has the same poor odds as each packet of the flood. But
+//! a flood either comes from a few networks, which then send at a high rate, or it forges a new
+//! address for every packet, and then it never repeats a request. A real sender has a low rate, and
+//! retries.
 
 use std::{net::Ipv6Addr, time::Duration};
 
@@ -14,39 +15,43 @@ use super::{
     token_bucket::TokenBucket,
 };
 
-/// A sender is quiet while it asks no more often than this, apart from a burst.
+/// A sender counts as quiet while its requests are at least this far apart, except for a burst.
 const QUIET_INTERVAL: Duration = Duration::from_millis(100);
 const QUIET_BURST: u32 = 10;
 const METERS: usize = 256;
-/// Each row remembers four subjects, so about 100,000 requests may come between two tries.
+/// The rows of the table of recent requests. Each holds four, so a retry is recognized after up to
+/// about 100,000 other requests.
 const ROWS: usize = 1 << 15;
 
-/// A second chance for what a limit has refused, in fixed memory and constant time.
+/// Gives a second chance to requests that another limit has refused. It needs fixed memory and
+/// constant time.
 pub(crate) struct FairRateLimiter {
     for_quiet: TokenBucket,
     for_repeated: TokenBucket,
-    /// Made at the first refusal, which most nodes never see.
+    /// Allocated at the first refusal, which most nodes never see.
     memory: Option<Box<Memory>>,
 }
 
 struct Memory {
     key: [u64; 2],
-    /// All requests, by their sender's /64.
+    /// The rate of all requests, by the sender's /64.
     networks: Meters,
-    /// The repeated ones, by their sender.
+    /// The rate of repeated requests, by sender.
     repeaters: Meters,
-    /// Four fingerprints in each, the newest lowest.
+    /// The fingerprints of recent requests, four in each row with the newest in the lowest bits.
     rows: Box<[u64]>,
 }
 
 impl FairRateLimiter {
-    /// It admits up to `rate` a second from quiet networks, and as many repeated requests.
+    /// Returns a limiter that admits up to `rate` requests per second from quiet networks, and the
+    /// same number of repeated requests.
     pub fn new(rate: u32, burst: u32) -> Self {
         let bucket = || TokenBucket::new(rate, burst);
         Self { for_quiet: bucket(), for_repeated: bucket(), memory: None }
     }
 
-    /// Whether to serve a request of `sender` about `subject` after all.
+    /// Returns whether to serve a refused request from `sender` about `subject`.
+    #[inline]
     pub fn admits(
         &mut self,
         now: Instant,
@@ -73,10 +78,10 @@ impl Memory {
         mix(mix((bits >> 64) as u64 ^ self.key[0], bits as u64 ^ self.key[1]), GOLDEN)
     }
 
-    /// Says whether it knew `hash` already.
+    /// Records a request, and returns whether it had been seen before.
     fn remember(&mut self, hash: u64) -> bool {
         let (row, fingerprint) = (&mut self.rows[hash as usize % ROWS], (hash >> 48).max(1));
-        let known = (0..4).any(|place| *row >> (16 * place) & 0xffff == fingerprint);
+        let known = (0..4).any(|position| *row >> (16 * position) & 0xffff == fingerprint);
         if !known {
             *row = *row << 16 | fingerprint;
         }
@@ -84,15 +89,17 @@ impl Memory {
     }
 }
 
-/// Token buckets that senders share by their hash, each kept as the moment when it is full again.
+/// Token buckets that senders share by hash. Each is stored as the time at which it will be full
+/// again.
 struct Meters([Instant; METERS]);
 
 impl Meters {
-    /// Counts a request. A loud sender runs into debt, so none of its requests passes for quiet.
+    /// Counts a request, and returns whether its sender is quiet. A fast sender's bucket goes
+    /// negative, so none of its requests passes.
     fn is_quiet(&mut self, now: Instant, hash: u64) -> bool {
         let (full_at, burst) = (&mut self.0[hash as usize % METERS], QUIET_INTERVAL * QUIET_BURST);
         *full_at = (now.max(*full_at) + QUIET_INTERVAL).min(now + 2 * burst);
-        *full_at - now <= burst
+        *full_at <= now + burst
     }
 }
 
@@ -104,7 +111,8 @@ mod tests {
 
     const REAL: Ipv6Addr = Ipv6Addr::new(0xfd00, 7, 0, 0, 0, 0, 0, 7);
 
-    /// How many of 50,000 requests in five seconds are admitted, and which of two real tries are.
+    /// Returns how many of 50,000 flood requests in five seconds are admitted, and whether each of
+    /// two real attempts is.
     fn sift(flood: impl Fn(u128) -> [u128; 2]) -> (usize, Vec<bool>) {
         let (mut fair_limiter, mut rng) =
             (FairRateLimiter::new(100, 100), StdRng::seed_from_u64(1));

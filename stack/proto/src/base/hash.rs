@@ -25,11 +25,11 @@ impl BuildHasher for WireHasher {
     }
 }
 
-/// An odd number without pattern: the fraction of the golden ratio.
+/// The fractional part of the golden ratio, a common multiplier in hash functions.
 pub(crate) const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// Spreads the bits of two words over one, in a single multiplication. For the fast lane, whose
-/// callers mix a random key in.
+/// Mixes two 64-bit values into one with a single multiplication. It is meant for the fast path,
+/// and callers must mix in a random key.
 #[inline]
 pub(crate) fn mix(a: u64, b: u64) -> u64 {
     let product = u128::from(a) * u128::from(b);

@@ -1,4 +1,4 @@
-//! A rate limit for lines of the log, which loses neither their number nor the latest news.
+//! A rate limit for log lines that keeps the number of suppressed lines and the latest one.
 
 use std::{
     fmt::{self, Write},
@@ -7,23 +7,23 @@ use std::{
 
 use super::{time::Instant, token_bucket::TokenBucket};
 
-/// Lets a burst of lines through, and then one in each period: the newest, with a count of those
-/// that it stands for. So the log always ends with how things are.
+/// Lets a burst of lines through, and then one line per period. That line is the newest, with the
+/// number of lines that were suppressed, so the log always ends with the current state.
 #[derive(Debug)]
 pub struct LogLimit {
     bucket: TokenBucket,
     newest: String,
-    /// The lines that wait, of which only `newest` is kept.
+    /// The number of suppressed lines. Only the `newest` is kept.
     held: u64,
 }
 
 impl LogLimit {
-    /// A limit that has its whole `burst` to give.
+    /// Returns a limit whose whole `burst` is available.
     pub fn new(burst: u32, period: Duration) -> Self {
         Self { bucket: TokenBucket::one_every(period, burst), newest: String::new(), held: 0 }
     }
 
-    /// The line to write, unless `text` has to wait.
+    /// Returns the line to write now, or `None` if `text` is held back.
     pub fn offer(&mut self, now: Instant, text: fmt::Arguments<'_>) -> Option<String> {
         self.newest.clear();
         _ = self.newest.write_fmt(text);
@@ -31,12 +31,12 @@ impl LogLimit {
         self.release(now)
     }
 
-    /// The line that waits, if its time has come.
+    /// Returns the line that was held back, if the limit now allows it.
     pub fn release(&mut self, now: Instant) -> Option<String> {
         (self.held > 0 && self.bucket.take(now)).then(|| self.flush())?
     }
 
-    /// The line that waits, whatever the time.
+    /// Returns the line that was held back, regardless of the limit.
     pub fn flush(&mut self) -> Option<String> {
         let text = std::mem::take(&mut self.newest);
         match std::mem::take(&mut self.held) {
@@ -47,7 +47,7 @@ impl LogLimit {
         }
     }
 
-    /// When [`Self::release`] will have a line.
+    /// Returns when [`Self::release`] will next return a line.
     pub fn deadline(&self) -> Instant {
         if self.held > 0 { self.bucket.next_token() } else { Instant::NEVER }
     }

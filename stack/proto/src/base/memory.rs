@@ -13,7 +13,7 @@ pub(crate) struct Table<T> {
 }
 
 impl<T: Zeroable> Table<T> {
-    /// It starts on a cache line.
+    /// Returns a table of zeros that starts on a cache line.
     pub fn zeroed(at_least: usize) -> Self {
         let length = at_least.next_power_of_two();
         let allocation: Box<[T]> = bytemuck::zeroed_slice_box(length + CACHE_LINE / size_of::<T>());

@@ -1,4 +1,4 @@
-//! Time as the engine sees it: a number that the caller supplies.
+//! Time as the protocols see it: a number that the caller supplies.
 
 use std::{
     fmt,
@@ -6,27 +6,27 @@ use std::{
     time::Duration,
 };
 
-/// A moment, counted from whenever the caller's clock began.
+/// A point in time, counted from the start of the caller's clock.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Default)]
 pub struct Instant(u64);
 
 impl Instant {
-    /// The clock's beginning.
+    /// The start of the clock.
     pub const START: Self = Self(0);
-    /// Later than every real moment: the deadline of something that does not expire.
+    /// Later than any real time. It is the deadline of something that never expires.
     pub const NEVER: Self = Self(u64::MAX);
 
-    /// The moment `nanos` nanoseconds after the clock's beginning.
+    /// Returns the time `nanos` nanoseconds after the start of the clock.
     pub const fn from_nanos(nanos: u64) -> Self {
         Self(nanos)
     }
 
-    /// Nanoseconds since the clock's beginning.
+    /// Returns the nanoseconds since the start of the clock.
     pub const fn as_nanos(self) -> u64 {
         self.0
     }
 
-    /// What is left at `now` of a lifetime that ends at this moment.
+    /// Returns the lifetime that remains at `now`, if it ends at this time.
     pub fn left_at(self, now: Self) -> Lifetime {
         if self == Self::NEVER {
             return Lifetime::FOREVER;
@@ -39,6 +39,7 @@ impl Instant {
 impl Add<Duration> for Instant {
     type Output = Self;
 
+    #[inline]
     fn add(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(duration.as_nanos().try_into().unwrap_or(u64::MAX)))
     }
@@ -58,7 +59,7 @@ impl Add<Lifetime> for Instant {
     }
 }
 
-/// The time from `earlier` to this moment, or zero if it is not earlier.
+/// Returns the time since `earlier`, or zero if `earlier` is later.
 impl Sub for Instant {
     type Output = Duration;
 
@@ -72,17 +73,17 @@ impl Sub for Instant {
 pub struct Lifetime(pub u32);
 
 impl Lifetime {
-    /// Over at once.
+    /// A lifetime that has already ended.
     pub const ZERO: Self = Self(0);
-    /// Never over.
+    /// An infinite lifetime.
     pub const FOREVER: Self = Self(u32::MAX);
 
-    /// Its length, or `None` for forever.
+    /// Returns the lifetime as a duration, or `None` if it is infinite.
     pub fn duration(self) -> Option<Duration> {
         self.seconds().map(Duration::from_secs)
     }
 
-    /// Its length in seconds, or `None` for forever.
+    /// Returns the lifetime in seconds, or `None` if it is infinite.
     pub fn seconds(self) -> Option<u64> {
         (self != Self::FOREVER).then_some(self.0.into())
     }

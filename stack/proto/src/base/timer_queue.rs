@@ -1,4 +1,5 @@
-//! Deadlines without scanning: a map ordered by time, and a lock that shows its earliest one.
+//! Timers without scanning: a map ordered by deadline, and a mutex that publishes its earliest
+//! deadline.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -11,7 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::time::Instant;
 
-/// A map in which every entry is due at some moment.
+/// A map in which every entry has a deadline.
 #[derive(Debug)]
 pub(crate) struct TimerQueue<K, V = ()> {
     entries: BTreeMap<K, (Instant, V)>,
@@ -41,7 +42,7 @@ impl<K: Ord + Copy, V> TimerQueue<K, V> {
         self.entries.get_mut(key).map(|(_, value)| value)
     }
 
-    /// When `key` is due: never, if it is absent.
+    /// Returns the deadline of `key`, or [`Instant::NEVER`] if it is absent.
     pub fn due(&self, key: &K) -> Instant {
         self.entries.get(key).map_or(Instant::NEVER, |(due, _)| *due)
     }
@@ -50,7 +51,7 @@ impl<K: Ord + Copy, V> TimerQueue<K, V> {
         self.entries.keys().copied()
     }
 
-    /// Adds an entry, in place of any with the same key.
+    /// Adds an entry, replacing any with the same key.
     pub fn insert(&mut self, key: K, due: Instant, value: V) {
         if let Some((old, _)) = self.entries.insert(key, (due, value)) {
             self.order.remove(&(old, key));
@@ -58,8 +59,8 @@ impl<K: Ord + Copy, V> TimerQueue<K, V> {
         self.order.insert((due, key));
     }
 
-    /// Like `insert`, but removes the entry that is due first if that would make more than
-    /// `limit`. Says whether it did.
+    /// Like [`Self::insert`], but evicts the entry with the earliest deadline if there would be
+    /// more than `limit`. Returns whether an entry was evicted.
     pub fn insert_within(&mut self, limit: usize, key: K, due: Instant, value: V) -> bool {
         let full = self.len() >= limit && !self.contains(&key);
         if full {
@@ -79,7 +80,7 @@ impl<K: Ord + Copy, V> TimerQueue<K, V> {
         *self = Self::default();
     }
 
-    /// When the first entry is due.
+    /// Returns the earliest deadline.
     pub fn deadline(&self) -> Instant {
         self.order.first().map_or(Instant::NEVER, |(due, _)| *due)
     }
@@ -94,34 +95,34 @@ impl<K: Ord + Copy, V> TimerQueue<K, V> {
         self.entries.remove(&key).map(|(_, value)| (key, value))
     }
 
-    /// Takes out an entry that is due by `now`.
+    /// Removes and returns an entry whose deadline is not after `now`.
     pub fn pop_due(&mut self, now: Instant) -> Option<(K, V)> {
         if self.deadline() <= now { self.pop_first() } else { None }
     }
 }
 
-/// How many due entries one table handles before its worker turns to the next batch.
+/// The most timers that one table runs before its worker moves on to the next batch.
 pub(crate) const EXPIRIES_AT_ONCE: usize = 32;
 
-/// A timer that runs this late shows that the process was paused.
+/// A timer that is this late shows that the process was suspended.
 pub(crate) const PAUSE: Duration = Duration::from_secs(5);
 
 /// State that has timers.
 pub(crate) trait Deadline {
-    /// When it next needs attention.
+    /// Returns when its next timer is due.
     fn deadline(&self) -> Instant;
 }
 
 /// A mutex whose content's deadline can be read without locking.
 ///
-/// Every worker watches every such deadline. The worker that sets an earlier one sees it before
-/// it sleeps, so no other has to be woken.
+/// Every worker checks these deadlines. A worker that sets an earlier deadline sees it before it
+/// sleeps, so no other worker has to be woken.
 pub(crate) struct Timed<T> {
     deadline: AtomicU64,
     state: CachePadded<Mutex<T>>,
 }
 
-/// Keeps what is often written off the cache lines of its neighbours.
+/// Keeps a value that is written often on cache lines of its own.
 #[repr(align(128))]
 struct CachePadded<T>(T);
 
@@ -139,7 +140,7 @@ impl<T: Deadline> Timed<T> {
     }
 }
 
-/// Publishes the deadline as it unlocks.
+/// A guard that publishes the deadline when it unlocks.
 pub(crate) struct TimedGuard<'a, T: Deadline> {
     state: MutexGuard<'a, T>,
     deadline: &'a AtomicU64,
@@ -162,7 +163,7 @@ impl<T: Deadline> DerefMut for TimedGuard<'_, T> {
 impl<T: Deadline> Drop for TimedGuard<'_, T> {
     fn drop(&mut self) {
         let deadline = self.state.deadline().as_nanos();
-        // Workers read this once a batch: leave their copy of the line alone where possible.
+        // Workers read this once per batch, so an unchanged value is not written back.
         if self.deadline.load(Ordering::Relaxed) != deadline {
             self.deadline.store(deadline, Ordering::Release);
         }

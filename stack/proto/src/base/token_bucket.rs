@@ -1,13 +1,13 @@
-//! Rate limits.
+//! A token bucket.
 
 use std::time::Duration;
 
 use super::time::Instant;
 
-/// A token bucket (RFC 4443 §2.4 f), kept as the moment at which it will be full again.
+/// A token bucket (RFC 4443 §2.4 f), stored as the time at which it will be full again.
 #[derive(Debug)]
 pub(crate) struct TokenBucket {
-    /// What a token costs, or `None` if there are none.
+    /// The time that one token takes to refill, or `None` if the rate is zero.
     interval: Option<Duration>,
     burst: u32,
     full_at: Instant,
@@ -23,7 +23,7 @@ impl TokenBucket {
         Self { interval: Some(interval), burst, full_at: Instant::START }
     }
 
-    /// From when there will be a token.
+    /// Returns when the next token is available.
     pub fn next_token(&self) -> Instant {
         self.interval.map_or(Instant::NEVER, |interval| {
             Instant::START + (self.full_at + interval - (Instant::START + interval * self.burst))
@@ -31,17 +31,24 @@ impl TokenBucket {
     }
 
     /// Takes a token if there is one.
+    #[inline]
     pub fn take(&mut self, now: Instant) -> bool {
+        self.take_within(now, self.burst)
+    }
+
+    /// Takes a token if there would be one in a bucket that holds only `burst`.
+    #[inline]
+    pub fn take_within(&mut self, now: Instant, burst: u32) -> bool {
         let Some(interval) = self.interval else { return false };
         let full_at = self.full_at.max(now) + interval;
-        let allowed = full_at - now <= interval * self.burst;
+        let allowed = full_at <= now + interval * burst;
         if allowed {
             self.full_at = full_at;
         }
         allowed
     }
 
-    /// Takes a token that is not there yet, so that the next one comes later.
+    /// Takes a token in advance, which delays the next one.
     pub fn borrow(&mut self) {
         self.full_at += self.interval.unwrap_or_default();
     }

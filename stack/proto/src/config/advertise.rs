@@ -62,8 +62,8 @@ impl AdvertiseConfig {
     /// The defaults that go with `max_interval`.
     pub fn new(max_interval: Duration) -> Self {
         let three_intervals = u32::try_from((3 * max_interval).as_secs()).unwrap_or(u32::MAX);
-        // Below 9 s a third would be under the least value, and RFC 4861's own default for that
-        // case lies above its greatest.
+        // Below 9 s, a third would be less than the minimum of 3 s. RFC 4861's own default for that
+        // case is above its maximum.
         let min_interval = match max_interval.as_secs() {
             ..9 => max_interval * 3 / 4,
             _ => max_interval / 3,
@@ -92,7 +92,7 @@ impl AdvertiseConfig {
         }
     }
 
-    /// The lifetime that `search` is sent with.
+    /// Returns the lifetime with which `search` is advertised.
     pub fn lifetime_of_search(&self) -> Lifetime {
         self.search_lifetime.unwrap_or(self.dns_lifetime)
     }
@@ -111,7 +111,7 @@ pub struct AdvertisedPrefix {
     pub prefix: Prefix,
     /// AdvValidLifetime.
     pub valid_lifetime: Lifetime,
-    /// AdvPreferredLifetime, at most `valid_lifetime`. Its default is cut to fit.
+    /// AdvPreferredLifetime, at most `valid_lifetime`. The default is lowered to that if necessary.
     pub preferred_lifetime: Lifetime,
     /// AdvOnLinkFlag.
     pub on_link: bool,
@@ -119,7 +119,7 @@ pub struct AdvertisedPrefix {
     pub autonomous: bool,
     /// Count both lifetimes down in real time, from when the prefix is configured.
     pub decrement: bool,
-    /// Tell hosts, in the final advertisement, to stop using their addresses in it.
+    /// Advertise the prefix as deprecated in the final advertisement.
     pub deprecate_on_stop: bool,
 }
 
@@ -158,6 +158,6 @@ pub struct Nat64Prefix {
     /// Of length 32, 40, 48, 56, 64 or 96.
     pub prefix: Prefix,
     /// 0 to 65528 s, rounded up to a multiple of 8 s when sent. The default is three times
-    /// `max_interval`, cut to fit.
+    /// `max_interval`, or the maximum if that is less.
     pub lifetime: Lifetime,
 }

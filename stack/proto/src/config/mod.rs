@@ -1,6 +1,6 @@
-//! The engine's settings. Each field has the name of its key in the configuration file.
+//! The settings of the protocols. Each field has the name of its key in the configuration file.
 //!
-//! The engine trusts these values: the configuration reader checks the ranges given here.
+//! This crate trusts these values. The configuration reader checks the ranges that are given here.
 
 mod advertise;
 mod nd;
@@ -51,7 +51,7 @@ impl InterfaceId {
     }
 }
 
-/// Whether a node, or one of its interfaces, forwards packets that are not its own.
+/// Whether a node, or one of its interfaces, forwards packets for other nodes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Role {
@@ -75,12 +75,12 @@ pub struct StackConfig {
     pub icmp: IcmpConfig,
     /// `[limits]`.
     pub limits: Limits,
-    /// The key of stable private addresses (RFC 7217): the content of `secret_file`, at least 16
-    /// bytes. Without one, the runtime derives a key from the machine's id.
+    /// The key for stable private addresses (RFC 7217): the content of `secret_file`, at least 16
+    /// bytes. Without one, the runtime derives a key from the machine ID.
     pub secret: Option<Secret>,
 }
 
-/// One `[interface.NAME]`, less what concerns its device.
+/// One `[interface.NAME]` table, without the keys that concern its device.
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct InterfaceConfig {
     /// `NAME`.
@@ -97,17 +97,17 @@ pub struct InterfaceConfig {
     pub link_local: Option<Ipv6Addr>,
     /// How interface identifiers are made.
     pub address_mode: AddressMode,
-    /// Anycast addresses, beside a router's subnet-router addresses.
+    /// Anycast addresses, in addition to a router's Subnet-Router anycast addresses.
     pub anycast: Vec<Ipv6Addr>,
     /// Addresses and prefixes for which solicitations are answered (RFC 4861 §7.2.8).
     pub proxy: Vec<Prefix>,
-    /// More unicast MACs of this interface, at most 8. Each neighbour that asks is given one of
-    /// these or the interface's own, to spread inbound load (RFC 4861 §3).
+    /// Up to 8 additional unicast MAC addresses. Each neighbor that resolves the interface is given
+    /// one of these or the interface's own, to spread inbound load (RFC 4861 §3).
     pub extra_macs: Vec<Mac>,
-    /// What the link can do.
+    /// Whether the link has multicast.
     pub link_type: LinkType,
-    /// On a non-multicast link, and only there: the stations that each get a copy of what would
-    /// be multicast.
+    /// The nodes that each get a unicast copy of every multicast packet. Only a non-multicast link
+    /// has peers.
     pub peers: Vec<Mac>,
     /// `[interface.NAME.nd]`.
     pub nd: NdConfig,
@@ -120,7 +120,7 @@ pub struct InterfaceConfig {
 }
 
 impl InterfaceConfig {
-    /// The interface's role in a node whose role is `node`.
+    /// Returns the interface's role in a node whose role is `node`.
     pub fn role_in(&self, node: Role) -> Role {
         if self.role == Some(Role::Host) { Role::Host } else { node }
     }
@@ -144,7 +144,8 @@ pub enum LinkType {
     Multicast,
     /// `"point-to-point"`: two nodes. Nothing is forwarded back into the link's own prefix.
     PointToPoint,
-    /// `"non-multicast"`: group frames do not arrive, so `peers` are sent copies.
+    /// `"non-multicast"`: the link does not deliver multicast, so each of the `peers` is sent a
+    /// copy.
     NonMulticast,
 }
 
@@ -178,9 +179,9 @@ impl Default for IcmpConfig {
 /// Bounds on the tables that traffic fills.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limits {
-    /// Neighbours of each interface, 4 to 4,194,304.
+    /// Neighbor Cache entries of each interface, 4 to 4,194,304.
     pub neighbors: usize,
-    /// How many of those may be unresolved at once, 1 to 4,194,304.
+    /// How many of those may be INCOMPLETE at once, 1 to 4,194,304.
     pub unresolved_neighbors: usize,
     /// Destination Cache entries of each worker, and likewise the redirects and the path MTUs
     /// of each interface, 4 to 1,048,576.
@@ -191,6 +192,8 @@ pub struct Limits {
     pub connections: usize,
     /// The memory of all their buffers together, 1 to 1,048,576.
     pub tcp_buffer_megabytes: usize,
+    /// Expensive packets of each class that a busy worker processes per second, 100 to 100,000,000.
+    pub policer_rate: usize,
 }
 
 impl Default for Limits {
@@ -202,6 +205,7 @@ impl Default for Limits {
             reassemblies: 128,
             connections: 16_384,
             tcp_buffer_megabytes: 1024,
+            policer_rate: 20_000,
         }
     }
 }

@@ -7,7 +7,7 @@ use crate::wire::Key;
 /// `[interface.NAME.nd]`: what hosts and routers share. Defaults are those of RFC 4861 §10.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct NdConfig {
-    /// The mean time for which a confirmation holds, 1 ms to 1 h.
+    /// BaseReachableTime: how long a neighbor stays REACHABLE on average, 1 ms to 1 h.
     pub base_reachable_time: Duration,
     /// The time between solicitations, 10 ms to 1 h.
     pub retrans_timer: Duration,
@@ -15,15 +15,15 @@ pub struct NdConfig {
     pub delay_first_probe: Duration,
     /// Solicitations before address resolution fails, 1 to 255.
     pub multicast_solicits: u8,
-    /// Probes before a neighbour is unreachable, 1 to 255.
+    /// Probes before a neighbor is unreachable, 1 to 255.
     pub unicast_solicits: u8,
-    /// Packets that may wait for one neighbour's address, 1 to 1024.
+    /// Packets that may wait for the address resolution of one neighbor, 1 to 1024.
     pub queue_length: usize,
     /// Duplicate Address Detection probes, 0 (no detection) to 255.
     pub dad_transmits: u8,
     /// Use autoconfigured addresses while they are being checked (RFC 4429).
     pub optimistic_dad: bool,
-    /// The hop limit of the node's own packets until a router gives one, 1 to 255.
+    /// The hop limit of locally originated packets until a router advertises one, 1 to 255.
     pub hop_limit: u8,
     /// Send redirects as a router, and follow them as a host.
     pub redirects: bool,

@@ -1,8 +1,9 @@
-//! What the slow lane works with: the stack, the worker's own state, the time and the way out.
+//! The context of the slow path: the shared state, the worker's own state, the time, and the
+//! transmit queues.
 
 use rand::{SeedableRng, rngs::StdRng};
 
-use super::{IpState, icmp_error, icmp_limit::ErrorLimit, loopback};
+use super::{IpState, icmp_error, icmp_limit::ErrorLimit, loopback, policer::Policer};
 use crate::{
     base::{time::Instant, token_bucket::TokenBucket},
     config::{InterfaceId, LinkType},
@@ -15,28 +16,33 @@ use crate::{
     wire::{ethernet, ipv6},
 };
 
-/// Packets a second, and in a burst, for which one worker considers a redirect.
+/// The rate per second, and the burst, of packets for which one worker considers a Redirect.
 const REDIRECT_RATE: u32 = 1000;
-/// Resets a second, and in a burst, that one worker sends for connections that do not exist.
+/// The rate per second, and the burst, of the resets that one worker sends for connections that do
+/// not exist.
 const RESET_RATE: u32 = 1000;
 
-/// The bytes after which a worker transmits before it runs more timers or jobs.
+/// After queuing this many bytes, a worker transmits them before it runs more timers or jobs.
 const BYTES_AT_ONCE: usize = 256 << 10;
 
-/// Where the pipeline puts the frames that it makes or has held back.
+/// The transmit queues for frames that the pipeline creates or had held back.
 ///
-/// They must leave before the frames of the current batch, so that flows keep their order.
+/// These frames must be transmitted before the forwarded frames of the current batch, so that flows
+/// keep their order.
 pub trait Egress {
-    /// Queues a frame of `length` bytes, and gives it to be filled. `None` if there is no buffer.
+    /// Queues a frame of `length` bytes, and returns it for the caller to fill. Returns `None` if
+    /// there is no buffer.
     fn frame(&mut self, interface: InterfaceId, origin: Origin, length: usize)
     -> Option<&mut [u8]>;
 
-    /// Whether an interface's device cuts [bundles](crate::wire::tcp::GsoPacket) itself.
+    /// Returns whether an interface's device segments [GSO packets](crate::wire::tcp::GsoPacket)
+    /// itself.
     fn supports_gso(&self, _interface: InterfaceId) -> bool {
         false
     }
 
-    /// Like [`Self::frame`], for a bundle of the node's own. `None` also if the device takes none.
+    /// Like [`Self::frame`], for a locally originated GSO packet. It also returns `None` if the
+    /// device does not support GSO.
     fn gso(
         &mut self,
         _interface: InterfaceId,
@@ -47,17 +53,19 @@ pub trait Egress {
     }
 }
 
-/// What a worker keeps from one batch to the next.
+/// The state that a worker keeps from one batch to the next.
 pub(crate) struct WorkerState {
     pub worker: usize,
     pub routes: RouteReader,
     pub rng: StdRng,
+    pub policer: Policer,
     pub error_limit: ErrorLimit,
     pub too_big_limit: ErrorLimit,
     pub redirect_limit: TokenBucket,
     reset_limit: TokenBucket,
     pub loopback: loopback::Queue,
-    /// Room for a bundle of our own that is to be cut, and for one segment of a received one.
+    /// Scratch buffers for a local GSO packet that is to be segmented, and for one segment of a
+    /// received one.
     pub gso: Vec<u8>,
     pub segment: Vec<u8>,
     pub tracer: Tracer,
@@ -69,6 +77,7 @@ impl WorkerState {
             worker,
             routes: ip.routes.lock().reader(),
             rng: StdRng::from_seed(ip.workers[worker].seed),
+            policer: Policer::new(ip.limits.policer_rate.try_into().unwrap_or(u32::MAX)),
             error_limit: ErrorLimit::new(ip.icmp),
             too_big_limit: ErrorLimit::new(ip.icmp),
             redirect_limit: TokenBucket::new(REDIRECT_RATE, REDIRECT_RATE),
@@ -82,13 +91,14 @@ impl WorkerState {
     }
 }
 
+/// Everything that the slow path needs during one batch or one poll.
 pub(crate) struct WorkerContext<'a> {
     pub ip: &'a IpState,
     pub state: &'a mut WorkerState,
     pub counters: &'a Counters,
     pub now: Instant,
     egress: &'a mut dyn Egress,
-    /// The bytes that it has queued for sending.
+    /// The bytes that have been queued for transmission through this context.
     sent: usize,
 }
 
@@ -104,19 +114,19 @@ impl<'a> WorkerContext<'a> {
         Self { ip, counters: &ip.workers[state.worker].counters, state, now, egress, sent: 0 }
     }
 
-    /// Counts the received frame that is in hand as dropped.
+    /// Counts the received frame that is being processed as dropped.
     pub fn drop_received(&mut self, reason: DropReason) {
         self.counters.dropped(Origin::Transit, reason, 1);
         self.state.tracer.dropped(reason);
     }
 
-    /// Counts a packet of the node's own that has no frame as dropped.
+    /// Counts a locally originated packet as dropped, before it has become a frame.
     pub fn drop_local(&mut self, packet: &[u8], reason: DropReason) {
         self.counters.dropped(Origin::Local, reason, 1);
         self.state.tracer.stayed(packet, Some(reason));
     }
 
-    /// Runs `send`, whose frames continue `trace` for those who watch.
+    /// Runs `send`, and attributes the frames that it queues to `trace`.
     #[inline]
     pub fn continuing<R>(
         &mut self,
@@ -129,7 +139,8 @@ impl<'a> WorkerContext<'a> {
         result
     }
 
-    /// Runs `work` under an interface's lock, and then does what that left to be done.
+    /// Runs `work` under an interface's lock. After unlocking, it sends the frames and ICMPv6
+    /// errors that `work` has produced.
     pub fn with_link<R>(&mut self, interface: InterfaceId, work: impl FnOnce(&mut Link) -> R) -> R {
         let (result, outputs) = self.ip.interface(interface).work(self.now, work);
         for output in outputs {
@@ -143,7 +154,7 @@ impl<'a> WorkerContext<'a> {
         result
     }
 
-    /// Sends the frames that this worker had queued for neighbours that are now resolved.
+    /// Sends the frames that this worker had queued for neighbors that are now resolved.
     #[inline]
     pub fn drain_mailbox(&mut self) {
         let mailbox = &self.ip.shared.mailboxes[self.state.worker];
@@ -155,7 +166,8 @@ impl<'a> WorkerContext<'a> {
         }
     }
 
-    /// Sends a finished frame. Where the link has no multicast, each peer gets a copy instead.
+    /// Sends a complete frame. On a link without multicast, a multicast frame is copied to each
+    /// peer instead.
     pub fn transmit(&mut self, interface: InterfaceId, origin: Origin, frame: &[u8]) {
         let config = &self.ip.interface(interface).config();
         let to_group = ethernet::parse(frame).is_ok_and(|(mac, _)| mac.is_group());
@@ -184,7 +196,7 @@ impl<'a> WorkerContext<'a> {
         self.egress.supports_gso(interface)
     }
 
-    /// Queues a bundle of the node's own, and gives it to be filled.
+    /// Queues a locally originated GSO packet, and returns its frame for the caller to fill.
     pub fn gso(&mut self, route: &ResolvedRoute, length: usize, size: u16) -> Option<&mut [u8]> {
         let frame = self.egress.gso(route.interface, length, size)?;
         self.state.tracer.queued_gso(route);
@@ -192,7 +204,8 @@ impl<'a> WorkerContext<'a> {
         Some(frame)
     }
 
-    /// Sends the frame that `write` makes, if there is a buffer for it.
+    /// Queues a frame of `length` bytes, and has `write` fill it. If there is no buffer, the frame
+    /// is counted as dropped.
     pub fn build(
         &mut self,
         interface: InterfaceId,

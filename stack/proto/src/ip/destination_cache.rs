@@ -1,7 +1,7 @@
-//! The Destination Cache (RFC 4861 §5.1): one worker's memory of next-hop determination.
+//! The Destination Cache (RFC 4861 §5.1): the recent results of next-hop determination.
 //!
-//! It holds nothing that cannot be worked out again. Redirects and path MTUs, which every worker
-//! must see, are kept by the interfaces, in [`PerDestinationTable`].
+//! Each worker has its own, and it holds nothing that cannot be computed again. Redirects and path
+//! MTUs, which all workers must see, are kept by the interfaces.
 
 use std::{collections::VecDeque, net::Ipv6Addr};
 
@@ -13,14 +13,17 @@ use crate::{
 
 struct Entry {
     route: ResolvedRoute,
-    /// That in which the way was found.
+    /// The routing generation in which the route was resolved. An entry of an older one is out of
+    /// date.
     generation: u64,
     priority: CachePriority,
 }
 
+/// One worker's results of next-hop determination (RFC 4861 §5.1).
 pub(crate) struct DestinationCache {
     entries: WireMap<RouteKey, Entry>,
-    /// Oldest first. An entry whose interest has grown moves over when its turn to go comes.
+    /// The eviction order for each priority, oldest first. An entry whose priority has risen moves
+    /// to the other list when it reaches the front.
     for_replies: VecDeque<RouteKey>,
     for_sockets: VecDeque<RouteKey>,
 }
@@ -42,7 +45,7 @@ impl DestinationCache {
         (entry.generation == generation).then_some(entry.route)
     }
 
-    /// Follows a [`Self::get`] that found no way. Says whether another entry had to go to keep
+    /// Stores a route after [`Self::get`] has missed. Returns whether an entry was evicted to stay
     /// within `limit`.
     pub fn insert(
         &mut self,
@@ -67,7 +70,8 @@ impl DestinationCache {
         full
     }
 
-    /// Answers give way first, down to a quarter of the cache.
+    /// Evicts one entry. Entries for replies go first, as long as they fill more than a quarter of
+    /// the cache.
     fn evict(&mut self, limit: usize) {
         while self.for_replies.len() > limit / 4
             && let Some(oldest) = self.for_replies.pop_front()
@@ -83,7 +87,8 @@ impl DestinationCache {
         }
     }
 
-    /// Why it has lately been asked about packets from `source` to `destination`, if it has.
+    /// Returns the priority of the entry for packets from `source` to `destination`, or `None` if
+    /// the node has not sent any recently.
     pub fn priority_of(
         &self,
         source: Ipv6Addr,

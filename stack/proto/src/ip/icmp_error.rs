@@ -1,4 +1,4 @@
-//! ICMPv6 errors: when they may be sent (RFC 4443 §2.4), and what those that arrive change.
+//! Sending ICMPv6 errors (RFC 4443 §2.4).
 
 use std::net::Ipv6Addr;
 
@@ -15,7 +15,7 @@ use crate::{
     },
 };
 
-/// Tells the sender of `invoking` of an error, where the rules and the rate limit allow.
+/// Sends `error` to the source of the `invoking` packet, if §2.4 e and the rate limit allow it.
 pub(crate) fn send_error(
     cx: &mut WorkerContext<'_>,
     rx: RxMeta,
@@ -24,7 +24,7 @@ pub(crate) fn send_error(
 ) {
     let (sender, destination) = (invoking.source(), invoking.destination());
     let to_group = rx.link_multicast || destination.is_multicast();
-    // The node's own addresses include the anycast ones that it knows of.
+    // This also rules out the anycast sources that the node knows of, which are its own (§2.4 e.6).
     if !address::is_unicast(sender)
         || (to_group && !error.answers_multicast())
         || is_error_or_redirect(invoking)
@@ -32,7 +32,8 @@ pub(crate) fn send_error(
     {
         return;
     }
-    // Path MTU discovery must not starve behind a flood that earns other errors.
+    // Packet Too Big has its own limit, so that a flood that triggers other errors cannot break
+    // Path MTU Discovery.
     let limit = match error.kind {
         kind::PACKET_TOO_BIG => &mut cx.state.too_big_limit,
         _ => &mut cx.state.error_limit,
@@ -53,7 +54,8 @@ fn is_error_or_redirect(packet: Packet<'_>) -> bool {
     packet.bytes().get(at).is_some_and(|&kind| kind::is_error(kind) || kind == kind::REDIRECT)
 }
 
-/// Tells the sender of a packet that waited for its next hop why it was dropped (RFC 4861 §7.2.2).
+/// Sends an error about a packet that was dropped while it waited for address resolution (RFC 4861
+/// §7.2.2).
 pub(crate) fn report_undelivered(
     cx: &mut WorkerContext<'_>,
     egress: InterfaceId,
@@ -77,8 +79,9 @@ fn may_be_a_sockets(packet: Packet<'_>) -> bool {
     })
 }
 
-/// The source for an answer to a packet sent to `destination`: that address if it is one of the
-/// node's unicast addresses, and otherwise one to be chosen (§2.2).
+/// Returns the source address for a reply to a packet that was sent to `destination`. That is
+/// `destination` itself if it is one of the node's unicast addresses. `None` leaves it to source
+/// address selection (§2.2).
 pub(crate) fn answering_source(
     cx: &WorkerContext<'_>,
     destination: Ipv6Addr,

@@ -1,4 +1,4 @@
-//! The rate limit on ICMPv6 errors (RFC 4443 §2.4 f), which no one sender can use up for all.
+//! The rate limit on ICMPv6 errors (RFC 4443 §2.4 f). One sender cannot use it up for all others.
 
 use std::net::Ipv6Addr;
 
@@ -9,9 +9,10 @@ use crate::{
     config::IcmpConfig,
 };
 
-/// The part of the rate and of the burst that each of the sieve's two classes may have.
+/// Each of the fair limiter's two classes gets this fraction (one tenth) of the rate and the burst.
 const SHARE: u32 = 10;
 
+/// One worker's budget of ICMPv6 errors.
 pub(crate) struct ErrorLimit {
     bucket: TokenBucket,
     fair_limiter: FairRateLimiter,
@@ -25,7 +26,8 @@ impl ErrorLimit {
         }
     }
 
-    /// Whether `sender` may be sent an error. What the sieve admits is paid for by the others.
+    /// Returns whether an error may be sent to `sender`. An error that the fair limiter admits
+    /// still takes a token, so the total rate holds.
     pub(super) fn allows(&mut self, now: Instant, rng: &mut impl Rng, sender: Ipv6Addr) -> bool {
         if self.bucket.take(now) {
             return true;

@@ -1,5 +1,5 @@
-//! Packets from the node to itself. They wait in their worker's queue, so that none is delivered
-//! under the locks of its sender, and are not counted as traffic.
+//! Packets from the node to itself. They wait in the worker's queue, so that none is delivered
+//! while its sender holds a lock. They are not counted as traffic.
 
 use std::{collections::VecDeque, net::Ipv6Addr};
 
@@ -17,6 +17,7 @@ use crate::{
 const MAX_BYTES: usize = 16 << 20;
 const HOP_LIMIT: u8 = 64;
 
+/// The packets that the node has sent to itself and that await delivery.
 #[derive(Default)]
 pub(crate) struct Queue {
     packets: VecDeque<(InterfaceId, Vec<u8>)>,
@@ -34,7 +35,8 @@ impl Queue {
     }
 }
 
-/// The way for a packet that must not leave the node. `None` for any other.
+/// Returns the route for a packet whose source or destination keeps it inside the node, or `None`
+/// for any other packet.
 pub(crate) fn route(ip: &IpState, key: RouteKey) -> Option<Result<ResolvedRoute, DropReason>> {
     let RouteKey { destination, source, zone } = key;
     let interface = zone.unwrap_or(InterfaceId(0));
@@ -53,12 +55,12 @@ pub(crate) fn route(ip: &IpState, key: RouteKey) -> Option<Result<ResolvedRoute,
     }))
 }
 
-/// The way for the node's own copy of what it sends by `route`.
+/// Returns the route for the local copy of a multicast packet that is sent by `route`.
 pub(crate) fn of(route: ResolvedRoute) -> ResolvedRoute {
     ResolvedRoute { mtu: u16::MAX, loopback: true, ..route }
 }
 
-/// Queues a packet as if it had come in on `interface`.
+/// Queues a packet for delivery as if it had arrived on `interface`.
 pub(super) fn send(cx: &mut WorkerContext<'_>, interface: InterfaceId, packet: Vec<u8>) {
     let queue = &mut cx.state.loopback;
     if queue.bytes >= MAX_BYTES {
@@ -68,7 +70,7 @@ pub(super) fn send(cx: &mut WorkerContext<'_>, interface: InterfaceId, packet: V
     queue.packets.push_back((interface, packet));
 }
 
-/// Tells the node that a packet of its own has failed, as a router would.
+/// Delivers an ICMPv6 error about a locally originated packet to the node itself.
 pub(crate) fn report(
     cx: &mut WorkerContext<'_>,
     interface: InterfaceId,

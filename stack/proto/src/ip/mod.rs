@@ -10,6 +10,7 @@ mod icmp_limit;
 pub(crate) mod loopback;
 pub(crate) mod next_hop_determination;
 pub(crate) mod output;
+pub(crate) mod policer;
 mod state;
 
 pub use context::Egress;

@@ -1,6 +1,7 @@
-//! Next-hop determination for the node's own packets (RFC 4861 §5.2, §6.3.6), over the configured
-//! routes and all that the interfaces have learned. It locks one interface at a time, and changes
-//! nothing.
+//! Next-hop determination for locally originated packets (RFC 4861 §5.2, §6.3.6).
+//!
+//! It compares the match in the routing table with the routes that the interfaces have learned from
+//! Router Advertisements. It locks one interface at a time, and changes nothing.
 
 use std::{cmp::Reverse, net::Ipv6Addr, sync::Arc};
 
@@ -18,7 +19,7 @@ use crate::{
     wire::{Prefix, address},
 };
 
-/// What one route proposes.
+/// The next hop that one route offers.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct RouteCandidate {
     pub interface: InterfaceId,
@@ -28,11 +29,11 @@ pub(crate) struct RouteCandidate {
     pub alive: bool,
 }
 
-/// How good an advertised route is. Each field decides before the later ones.
+/// How good an advertised route is. The fields are compared in order, and greater is better.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank {
-    /// A live router is first. Among dead ones the one that failed longest ago is, so that they
-    /// take turns.
+    /// A live router is preferred. Among dead routers, the one that failed longest ago is
+    /// preferred, so that they are tried in turn (RFC 4861 §6.3.6).
     failed_at: Reverse<Option<Instant>>,
     pub length: u8,
     /// False if the route has not been advertised since the network may have changed.
@@ -47,7 +48,7 @@ pub(crate) struct Rank {
 }
 
 named! {
-    /// What made one route better than another.
+    /// The rule that made one route better than another.
     TieBreak {
         Alive = "alive": "it is not known to be unreachable",
         FailedEarlier = "failed-earlier": "neither answers, and it is its turn",
@@ -68,7 +69,7 @@ impl Rank {
         self.failed_at.0.is_none()
     }
 
-    /// The first field in which it differs from a rank that is no better.
+    /// Returns the first rule by which this rank beats `other`, which must not be better.
     pub fn tie_break_over(&self, other: &Self) -> TieBreak {
         let Self {
             failed_at,
@@ -95,7 +96,7 @@ impl Rank {
     }
 }
 
-/// An on-link prefix or a route that was advertised, and covers the destination.
+/// An advertised on-link prefix or route that covers the destination.
 pub(crate) struct Advertised {
     pub rank: Rank,
     pub interface: InterfaceId,
@@ -110,9 +111,10 @@ pub(crate) enum RouteSource {
     /// The routing table.
     #[default]
     Table,
-    /// The best advertised route, with its merit over the table's if there is one.
+    /// The best advertised route. If the table has a match too, this holds the rule by which that
+    /// lost.
     Advertised(Option<TieBreak>),
-    /// There is no route, and the interface takes everything to be on-link.
+    /// There is no route, and the interface treats every destination as on-link.
     Assumption,
 }
 
@@ -138,14 +140,15 @@ pub(crate) struct Reasons {
 }
 
 impl Reasons {
-    /// The best of the advertised routes. Of equals, the first.
+    /// Returns the best advertised route. Of equal routes, it returns the first.
     pub fn best_advertised(&self) -> Option<&Advertised> {
         self.advertised.iter().min_by_key(|it| Reverse(it.rank))
     }
 }
 
-/// Finds the way. `configured` is the routing table's match. Dead routers that would have been
-/// better and are due for a probe are added to `retry` (RFC 4191 §3.5).
+/// Resolves the route for `key`. `configured` is the longest match in the routing table. Dead
+/// routers that would have been better and are due for a probe are added to `retry` (RFC 4191
+/// §3.5).
 pub(crate) fn determine(
     ip: &IpState,
     key: RouteKey,
@@ -158,7 +161,7 @@ pub(crate) fn determine(
     route
 }
 
-/// [`determine`], leaving its reasons behind.
+/// Like [`determine`], but records what it considered in `reasons`.
 pub(crate) fn reason(
     ip: &IpState,
     key: RouteKey,
@@ -179,7 +182,8 @@ pub(crate) fn reason(
         let source = source::select(key.destination, &reasons.candidates);
         let source = source.ok_or(DropReason::NoSource)?;
         drop(link);
-        // Another router may be the right exit for that source (RFC 8028 §3.2).
+        // The route is chosen again, because another router may be the right first hop for this
+        // source (RFC 8028 §3.2).
         let zone =
             key.zone.or(RouteKey::reply(Some(source), key.destination, offer.interface).zone);
         return reason(ip, RouteKey { source: Some(source), zone, ..key }, configured, reasons);
@@ -293,7 +297,7 @@ fn is_due_for_retry(gateway: &Gateway) -> bool {
     adjacency.is_dead() && adjacency.needs_probe()
 }
 
-/// The best of the on-link prefixes and routes that the host interfaces have learned.
+/// Returns the best of the on-link prefixes and routes that the host interfaces have learned.
 pub(crate) fn best_learned(
     ip: &IpState,
     key: RouteKey,
@@ -359,7 +363,7 @@ fn weigh_advertised(ip: &IpState, key: RouteKey, reasons: &mut Reasons) -> Optio
     Some(RouteCandidate { interface, router, length: best.length, alive: best.is_alive() })
 }
 
-/// The addresses that could be the source.
+/// Returns the candidates for source address selection (RFC 6724 §4).
 fn candidates(
     ip: &IpState,
     outgoing: &Link,
@@ -386,7 +390,7 @@ fn candidates(
     for interface in ip.interfaces.in_zone(only_outgoing.then_some(outgoing.cx.id)) {
         let on_outgoing_interface = interface.id() == outgoing.cx.id;
         for &usable in interface.fast_path.addresses().iter() {
-            // Scoped traffic takes its addresses from its own link (RFC 6724 §4).
+            // A scoped source or destination requires an address of the outgoing interface.
             let scoped = address::needs_zone(destination) || address::needs_zone(usable.address);
             if on_outgoing_interface || !scoped {
                 let (still_advertised, recency) = learned.freshness_of(usable.address);

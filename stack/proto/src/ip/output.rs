@@ -1,4 +1,4 @@
-//! Sending the node's own packets: the way, fragmentation, the neighbour.
+//! Sending locally originated packets: routing, fragmentation and address resolution.
 
 use std::net::Ipv6Addr;
 
@@ -21,7 +21,7 @@ use crate::{
     },
 };
 
-/// Next-hop determination, through this worker's Destination Cache.
+/// Routes a socket's packet, through this worker's Destination Cache.
 pub(crate) fn route(
     cx: &mut WorkerContext<'_>,
     key: RouteKey,
@@ -29,7 +29,7 @@ pub(crate) fn route(
     cached_route(cx, key, CachePriority::Socket)
 }
 
-/// The same for an answer that anyone can ask for, and which so must not fill the cache.
+/// Like [`route`], for a reply that any sender can trigger. Its cache entry is evicted first.
 pub(crate) fn reply_route(
     cx: &mut WorkerContext<'_>,
     key: RouteKey,
@@ -59,7 +59,7 @@ fn cached_route(
     Ok(route)
 }
 
-/// [`route`] for a `message` that counts as unsent if there is no way.
+/// Like [`route`], but counts `message` as an output drop if there is no route.
 pub(crate) fn route_or_drop(
     cx: &mut WorkerContext<'_>,
     key: RouteKey,
@@ -69,7 +69,7 @@ pub(crate) fn route_or_drop(
     route(cx, key).map_err(|reason| drop_message(cx, header(key, protocol), message, reason))
 }
 
-/// As much of a header as is known without a way.
+/// Returns as much of the IPv6 header as is known without a route.
 fn header(key: RouteKey, protocol: u8) -> Header {
     let source = key.source.unwrap_or(Ipv6Addr::UNSPECIFIED);
     Header { source, destination: key.destination, protocol, hop_limit: 0 }
@@ -86,7 +86,7 @@ fn drop_message(
     reason
 }
 
-/// Next-hop determination that leaves no trace.
+/// Runs next-hop determination without reading or changing the Destination Cache.
 pub(crate) fn resolve_route(
     cx: &mut WorkerContext<'_>,
     key: RouteKey,
@@ -97,7 +97,7 @@ pub(crate) fn resolve_route(
         .unwrap_or_else(|| next_hop_determination::determine(ip, key, configured, retry))
 }
 
-/// Sends an upper-layer `message`, in fragments if need be, and sets its checksum.
+/// Sets the checksum of an upper-layer `message` and sends it, in fragments if necessary.
 pub(crate) fn send(
     cx: &mut WorkerContext<'_>,
     key: RouteKey,
@@ -108,7 +108,7 @@ pub(crate) fn send(
     send_by(cx, &route, key.destination, protocol, message)
 }
 
-/// The same by the [`reply_route`].
+/// Like [`send`], using [`reply_route`].
 pub(crate) fn reply(
     cx: &mut WorkerContext<'_>,
     key: RouteKey,
@@ -163,12 +163,14 @@ pub(crate) fn send_by(
     }
     cx.counters.event(Event::Fragmented);
     let identification = cx.state.rng.random();
-    fragment::split(header, message, route.mtu, identification)
-        .try_for_each(|piece| emit(cx, route, piece.length(), |packet| piece.write(packet)))
+    fragment::split(header, message, route.mtu, identification).try_for_each(|fragment| {
+        emit(cx, route, fragment.length(), |packet| fragment.write(packet))
+    })
 }
 
-/// Queues a TCP packet of `length` bytes for the device to cut and to checksum, and gives it to be
-/// filled. `None` if the device cannot, or the next hop needs attention first.
+/// Queues a GSO packet of `length` bytes, which the device will segment and checksum, and returns
+/// it for the caller to fill. Returns `None` if the device does not support GSO, or the next hop
+/// needs resolution or a probe.
 pub(crate) fn gso<'a>(
     cx: &'a mut WorkerContext<'_>,
     route: &ResolvedRoute,
@@ -184,8 +186,8 @@ pub(crate) fn gso<'a>(
     Some(&mut frame[ethernet::HEADER..])
 }
 
-/// Sends the packet of `length` bytes that `write` makes: straight into a frame if the next hop is
-/// resolved. `write` may not be called if there is no frame for it.
+/// Sends a packet of `length` bytes, which `write` fills in. If the next hop is resolved, it is
+/// written directly into a frame. `write` may not be called if there is no buffer.
 pub(crate) fn emit(
     cx: &mut WorkerContext<'_>,
     route: &ResolvedRoute,
@@ -235,8 +237,8 @@ pub(crate) fn emit(
     Ok(())
 }
 
-/// The MAC of `neighbor` for a packet from `source`. If that must first be resolved, the packet
-/// that `waiting` makes is queued.
+/// Returns the MAC address of `neighbor` for a packet from `source`. If address resolution is
+/// needed, it queues the packet that `waiting` returns, and returns `None`.
 pub(super) fn resolve(
     cx: &mut WorkerContext<'_>,
     interface: InterfaceId,
@@ -258,7 +260,7 @@ pub(super) fn resolve(
     })
 }
 
-/// Tells the Neighbor Cache that a packet went to `neighbor`, or would have if it were alive.
+/// Tells NUD that a packet was sent to `neighbor`, or avoided it as a dead gateway.
 pub(crate) fn note_use(cx: &mut WorkerContext<'_>, interface: InterfaceId, neighbor: Ipv6Addr) {
     cx.with_link(interface, |link| {
         unreachability_detection::note_use(&mut link.nd.neighbors, &mut link.cx, neighbor)

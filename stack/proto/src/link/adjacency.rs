@@ -1,12 +1,14 @@
-//! All that the fast lane knows of a neighbour, in one atomic word.
+//! An adjacency: everything that the fast path needs to know about a neighbor, in 64 bits that can
+//! be read atomically.
 
 use crate::wire::Mac;
 
+/// A neighbor's MAC address in the low 48 bits, and flags above it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub(crate) struct Adjacency(pub u64);
 
 impl Adjacency {
-    /// Nothing is known: ask the slow lane.
+    /// The neighbor is not resolved, so the packet must take the slow path.
     pub const UNKNOWN: Self = Self(0);
 
     const USABLE: u64 = 1 << 48;
@@ -25,25 +27,27 @@ impl Adjacency {
         Self(self.0 | if dead { Self::DEAD } else { 0 })
     }
 
-    /// Whether its low bits are a MAC.
+    /// Returns whether the low 48 bits hold the neighbor's MAC address.
     #[inline]
     pub fn is_usable(self) -> bool {
         self.0 & Self::USABLE != 0
     }
 
-    /// Where to send, if that is known.
+    /// Returns the neighbor's MAC address, if it is resolved.
     #[inline]
     pub fn mac(self) -> Option<Mac> {
         self.is_usable().then(|| Mac::from_word(self.0))
     }
 
-    /// Whether the slow lane must hear that a packet used this neighbour, or would have.
+    /// Returns whether NUD must be told when a packet uses this neighbor, or avoids it as a dead
+    /// gateway.
     #[inline]
     pub fn needs_probe(self) -> bool {
         self.0 & Self::NEEDS_PROBE != 0
     }
 
-    /// Whether this gateway is to be avoided while there is another.
+    /// Returns whether this is a gateway that has failed NUD, and is to be avoided while there is
+    /// an alternative.
     #[inline]
     pub fn is_dead(self) -> bool {
         self.0 & Self::DEAD != 0

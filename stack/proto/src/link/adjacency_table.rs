@@ -1,7 +1,8 @@
-//! The fast lane's view of an interface's neighbours: a hash table that readers never lock.
+//! The fast path's copy of an interface's Neighbor Cache: a hash table that readers never lock.
 //!
-//! It may miss a neighbour that the cache has, which only costs a trip through the slow lane. It
-//! never gives another neighbour's word. There is one writer: the holder of the interface's lock.
+//! A lookup may miss a neighbor that is in the cache, which only sends the packet through the slow
+//! path. It never returns another neighbor's adjacency. There is one writer, the holder of the
+//! interface's lock.
 
 use std::{
     net::Ipv6Addr,
@@ -21,15 +22,17 @@ use crate::base::{
     memory::{self, Table},
 };
 
-/// A neighbour lies at most this far from its hash's slot.
+/// The number of consecutive slots in which a neighbor can be stored.
 const BUCKET_SLOTS: usize = 16;
 /// The sizes through which a table grows before it gets its full size. A router can have thousands
 /// of VLAN interfaces, most of them with few neighbors.
 const SMALL_SIZES: [usize; 3] = [64, 512, 4096];
 
-/// A version, the address's two halves and the word. The version is odd while the address changes.
+/// A version, the two halves of the address, and the adjacency. The version is odd while the
+/// address is being changed, as in a seqlock.
 type Slot = [AtomicU64; 4];
 
+/// The adjacencies of one interface. Workers read it without a lock.
 pub(crate) struct AdjacencyTable {
     /// The tables in order of size. Each is allocated when the one before it overflows.
     tables: [OnceLock<Table<AtomicU64>>; SMALL_SIZES.len() + 1],
@@ -39,14 +42,15 @@ pub(crate) struct AdjacencyTable {
     key: [u64; 2],
 }
 
-/// The slots in which one address can be.
+/// The slots in which one address can be stored.
 #[derive(Clone, Copy)]
 pub(crate) struct Bucket<'a> {
     slots: &'a [Slot; BUCKET_SLOTS],
 }
 
 impl AdjacencyTable {
-    /// Room for `limit` neighbours. `key` keeps outsiders from choosing addresses that collide.
+    /// Returns a table for up to `limit` neighbors. The random `key` keeps senders from choosing
+    /// addresses that collide.
     pub fn new(limit: usize, key: [u64; 2]) -> Self {
         let most_slots = (2 * limit).max(2 * BUCKET_SLOTS);
         let tables: [OnceLock<_>; _] = std::array::from_fn(|_| OnceLock::new());
@@ -69,7 +73,7 @@ impl AdjacencyTable {
         Bucket { slots: slots[first..].first_chunk().expect("the window ends within the table") }
     }
 
-    /// Where `address` is to be looked for. That memory is then on its way into the cache.
+    /// Returns the bucket for `address`, and prefetches it.
     #[inline]
     pub fn bucket(&self, address: u128) -> Bucket<'_> {
         let bucket = self.bucket_in(self.table(), address);
@@ -83,7 +87,7 @@ impl AdjacencyTable {
         self.bucket(address.to_bits()).get(address.to_bits())
     }
 
-    /// Sets a neighbour's word. [`Adjacency::UNKNOWN`] frees its slot.
+    /// Sets a neighbor's adjacency. [`Adjacency::UNKNOWN`] frees its slot.
     pub fn set(&self, address: Ipv6Addr, adjacency: Adjacency) {
         let address = address.to_bits();
         while !self.bucket(address).set(address, adjacency) && self.grow() {}
@@ -132,7 +136,7 @@ impl Bucket<'_> {
         Adjacency::UNKNOWN
     }
 
-    /// Says whether there was room.
+    /// Returns false if the bucket is full.
     fn set(self, address: u128, new: Adjacency) -> bool {
         let (high, low) = halves(address);
         let holds = |[_, a, b, _]: &&Slot| (a.load(Relaxed), b.load(Relaxed)) == (high, low);

@@ -1,4 +1,5 @@
-//! What all the protocols of one interface share: its variables, the time, and the way out.
+//! The context that all protocols of one interface share: its variables, the time, and its output
+//! queue.
 
 use std::{fmt, net::Ipv6Addr, sync::Arc, time::Duration};
 
@@ -20,15 +21,16 @@ use crate::{
     },
 };
 
-/// What a link leaves for a worker to do once the lock is released.
+/// Work that a worker does for an interface after the lock has been released.
 #[derive(Debug)]
 pub(crate) enum Output {
-    /// Send this frame of the node's own.
+    /// Transmit this locally originated frame.
     Frame(Vec<u8>),
-    /// Tell this packet's sender why it was dropped.
+    /// Send this ICMPv6 error about a packet that was dropped from a resolution queue.
     Undelivered(PendingPacket, icmp::Error),
 }
 
+/// What an interface's protocols need while they hold its lock, and the queue of their output.
 pub(crate) struct Context {
     pub id: InterfaceId,
     pub config: Arc<InterfaceConfig>,
@@ -42,19 +44,22 @@ pub(crate) struct Context {
     pub mac: Mac,
     /// Whether IPv6 runs on the link now.
     pub up: bool,
-    /// The MTU of the device, which a router's advertisement can lower but not raise.
+    /// The MTU of the device. An advertised MTU can lower the link's MTU below this, but not raise
+    /// it.
     pub device_mtu: u16,
     pub variables: Variables,
     /// The link-local address, once it is assigned.
     pub link_local: Option<Ipv6Addr>,
-    /// A source for Neighbor Solicitations: the link-local address, or else any assigned one.
+    /// The source address for solicitations: the link-local address, or else any assigned address.
     pub source: Option<Ipv6Addr>,
     pub outputs: Vec<Output>,
-    /// Frames that still need their neighbour's MAC, with that neighbour.
+    /// ND messages that still need their destination's MAC address, each with its source and
+    /// destination.
     pub unaddressed: Vec<(Ipv6Addr, Ipv6Addr, Vec<u8>)>,
     /// The last sequence number of an Authentication Header.
     pub sequence: u32,
-    /// For news, and then for warnings, which a flood of news must not crowd out.
+    /// One limit for informational lines and one for warnings, so that the former cannot crowd out
+    /// the latter.
     pub log_limits: [LogLimit; 2],
 }
 
@@ -63,7 +68,7 @@ impl Context {
         self.role == Role::Router
     }
 
-    /// LinkMTU (RFC 4861 §6.3.2): the device's, or less on a link whose MTU is advertised.
+    /// Returns LinkMTU (RFC 4861 §6.3.2): the device's MTU, or the advertised one if that is lower.
     pub fn mtu(&self) -> u16 {
         let advertised = match self.role {
             Role::Host => self.variables.link_mtu,
@@ -72,7 +77,7 @@ impl Context {
         advertised.filter(|mtu| *mtu != 0).map_or(self.device_mtu, |mtu| mtu.min(self.device_mtu))
     }
 
-    /// Shows workers the MAC, the MTU, the role and whether the link is up.
+    /// Publishes the MAC address, the MTU, the role and the link state to the workers.
     pub fn publish_link_state(&self) {
         let mtu = if self.up { self.mtu() } else { 0 };
         self.fast_path.set_mac_and_mtu(self.mac, mtu, !self.is_router());
@@ -86,13 +91,14 @@ impl Context {
         self.fast_path.set_addresses(addresses);
     }
 
-    /// The MAC that `peer` is told to use for this interface.
+    /// Returns which of the interface's MAC addresses `peer` is told to use.
     pub fn mac_for(&self, peer: Ipv6Addr) -> Mac {
         let extra = &self.config.extra_macs;
         if extra.is_empty() || peer.is_multicast() {
             return self.mac;
         }
-        // By the interface identifier, so that a node gets one answer at all of its addresses.
+        // Only the interface identifier is hashed, so that a node gets the same answer at all its
+        // addresses.
         let hash = mix(peer.to_bits() as u64, GOLDEN) >> 32;
         extra.get(hash as usize % (extra.len() + 1)).copied().unwrap_or(self.mac)
     }
@@ -101,7 +107,7 @@ impl Context {
         mac == self.mac || self.config.extra_macs.contains(&mac)
     }
 
-    /// A random moment between now and `longest` from now.
+    /// Returns a random time between now and `longest` from now.
     pub fn within(&mut self, longest: Duration) -> Instant {
         self.now + self.rng.random_range(Duration::ZERO..=longest)
     }
@@ -134,7 +140,7 @@ impl Context {
         }
     }
 
-    /// How long an ND message can be and still fit `mtu`.
+    /// Returns the longest ND message that fits in `mtu`.
     pub fn room_for_nd(&self, mtu: u16) -> usize {
         let signed = self.config.authentication.is_some();
         usize::from(mtu) - ipv6::HEADER - if signed { authentication::LENGTH } else { 0 }
@@ -150,7 +156,7 @@ impl Context {
         }
     }
 
-    /// Sends an ND message to `mac`, whatever the Neighbor Cache says.
+    /// Sends an ND message to `mac`, without consulting the Neighbor Cache.
     pub fn send_nd_to(&mut self, mac: Mac, source: Ipv6Addr, to: Ipv6Addr, message: &Message) {
         let frame = self.nd_frame(source, to, message);
         self.send_frame(mac, frame);
@@ -191,7 +197,7 @@ impl Context {
     /// Writes the Ethernet header of `frame`, and sends it.
     pub fn send_frame(&mut self, destination: Mac, mut frame: Vec<u8>) {
         if self.up {
-            // Switches learn where an extra MAC is only from frames that come from it.
+            // A switch learns the port of an extra MAC address only from frames with that source.
             let peer = Packet::new(&frame[ethernet::HEADER..]).map(Packet::destination);
             let source = peer.map_or(self.mac, |peer| self.mac_for(peer));
             ethernet::write_header(&mut frame, destination, source);

@@ -1,4 +1,5 @@
-//! What an interface shows to workers without a lock. Only the lock's holder writes it.
+//! The state of an interface that workers read without a lock. Only the holder of the interface's
+//! lock writes it.
 
 use std::{
     net::Ipv6Addr,
@@ -13,6 +14,7 @@ use arc_swap::{ArcSwap, Guard};
 use super::AdjacencyTable;
 use crate::wire::Mac;
 
+/// The state of an interface that workers read without its lock.
 pub(crate) struct FastPathState {
     pub neighbors: AdjacencyTable,
     mac_and_mtu: AtomicU64,
@@ -20,7 +22,7 @@ pub(crate) struct FastPathState {
     addresses: ArcSwap<Vec<AssignedAddress>>,
 }
 
-/// An interface's MAC and MTU, in one word with the MAC lowest.
+/// An interface's MAC address (in the low 48 bits) and MTU, which are read together atomically.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct MacAndMtu(pub u64);
 
@@ -30,7 +32,7 @@ impl MacAndMtu {
         Mac::from_word(self.0)
     }
 
-    /// Zero while nothing may be sent.
+    /// Returns the MTU, or zero if the link is down.
     #[inline]
     pub fn mtu(self) -> u16 {
         (self.0 >> 48) as u16
@@ -71,19 +73,20 @@ impl FastPathState {
         self.addresses.store(Arc::new(addresses));
     }
 
-    /// The addresses in use, in order.
+    /// Returns the addresses in use, sorted.
     pub fn addresses(&self) -> Guard<Arc<Vec<AssignedAddress>>> {
         self.addresses.load()
     }
 
     pub fn address(&self, address: Ipv6Addr) -> Option<AssignedAddress> {
         let addresses = self.addresses();
-        let place = addresses.binary_search_by_key(&address.to_bits(), |it| it.address.to_bits());
-        place.ok().map(|place| addresses[place])
+        let position =
+            addresses.binary_search_by_key(&address.to_bits(), |it| it.address.to_bits());
+        position.ok().map(|position| addresses[position])
     }
 }
 
-/// An address at which the node takes packets, as workers see it.
+/// An address on which the node accepts packets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct AssignedAddress {
     pub address: Ipv6Addr,
@@ -91,6 +94,6 @@ pub(crate) struct AssignedAddress {
     pub anycast: bool,
     pub temporary: bool,
     pub optimistic: bool,
-    /// Neither deprecated nor optimistic.
+    /// Whether the address is neither deprecated nor optimistic.
     pub preferred: bool,
 }

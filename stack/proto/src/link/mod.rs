@@ -8,6 +8,7 @@ mod context;
 mod fast_path_state;
 mod link_states;
 mod pending_packet;
+mod recent_solicitations;
 mod shared_state;
 mod variables;
 

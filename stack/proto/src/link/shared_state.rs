@@ -1,4 +1,4 @@
-//! How one thread's work reaches the others, and the world outside the engine.
+//! The state through which threads pass work to each other, and the hooks into the runtime.
 
 use std::{
     collections::BTreeSet,
@@ -10,35 +10,38 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{address_index::AddressIndex, link_states::LinkStates};
+use super::{
+    address_index::AddressIndex, link_states::LinkStates, recent_solicitations::RecentSolicitations,
+};
 use crate::{
     config::InterfaceId,
     counters::Origin,
     trace::{PacketTrace, Subscriptions},
 };
 
-/// What the engine needs from whoever runs it. No method may block or call back into the engine.
+/// The services that the protocols need from the runtime. No method may block or call back into the
+/// stack.
 pub trait RuntimeHooks: Send + Sync {
-    /// `worker` has something to do: end its sleep.
+    /// Wakes `worker`, which has work to do.
     fn wake(&self, worker: usize);
-    /// An interface's addresses, groups or readiness have changed.
+    /// Reports that an interface's addresses, multicast groups or readiness have changed.
     fn changed(&self);
-    /// Something for the log. These are rate-limited.
+    /// Writes a line to the log. The caller has already applied a rate limit.
     fn log(&self, notice: LogRecord);
 }
 
 /// A line for the log.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct LogRecord {
-    /// Where it happened.
+    /// The interface that the line is about.
     pub interface: InterfaceId,
     /// Whether an operator should act on it.
     pub warning: bool,
-    /// What happened.
+    /// The message.
     pub text: String,
 }
 
-/// A frame that is ready for the wire.
+/// A frame that is ready to be transmitted.
 #[derive(Debug)]
 pub(crate) struct Outgoing {
     pub interface: InterfaceId,
@@ -47,10 +50,10 @@ pub(crate) struct Outgoing {
     pub trace: Option<Box<PacketTrace>>,
 }
 
-/// Frames whose neighbour has been resolved, on their way back to the worker that queued them.
+/// Frames whose neighbor has been resolved, on their way back to the worker that queued them.
 ///
-/// They are posted before the neighbour is published as usable, and a worker empties its mailbox
-/// between reading a neighbour and sending to it. So no packet overtakes one that waited.
+/// They are posted before the neighbor's adjacency is published, and a worker drains its mailbox
+/// between reading an adjacency and transmitting to it. So no packet overtakes one that waited.
 #[derive(Debug, Default)]
 #[repr(align(128))]
 pub(crate) struct Mailbox {
@@ -75,13 +78,14 @@ impl Mailbox {
     }
 }
 
-/// What every part of one stack shares.
+/// The state that all interfaces and workers of one stack share.
 pub(crate) struct SharedState {
     pub hooks: Arc<dyn RuntimeHooks>,
     pub mailboxes: Box<[Mailbox]>,
     pub subscriptions: Arc<Subscriptions>,
     pub addresses: AddressIndex,
     pub link_states: LinkStates,
+    pub solicited: RecentSolicitations,
     /// The slots of the interfaces whose connected routes may be out of date.
     pub changed_for_routes: Mutex<BTreeSet<usize>>,
     /// The slots of the interfaces that have changed since the runtime last asked.
@@ -98,6 +102,7 @@ impl SharedState {
             subscriptions: Arc::default(),
             addresses: AddressIndex::default(),
             link_states: LinkStates::default(),
+            solicited: RecentSolicitations::default(),
             changed_for_routes: Mutex::default(),
             changed_for_runtime: Mutex::default(),
             generation: AtomicU64::new(0),
@@ -120,12 +125,13 @@ impl SharedState {
         }
     }
 
-    /// Outdates every Destination Cache entry. Call it after the change that is the cause.
+    /// Invalidates every Destination Cache entry. Call it after the change that makes this
+    /// necessary.
     pub fn paths_changed(&self) {
         self.generation.fetch_add(1, Ordering::Release);
     }
 
-    /// A number that changes whenever next-hop determination might give another answer.
+    /// Returns a number that changes whenever next-hop determination might have a different result.
     pub fn generation(&self) -> u64 {
         self.generation.load(Ordering::Acquire)
     }

@@ -10,16 +10,17 @@ use crate::{
     wire::nd::RouterAdvertisement,
 };
 
-/// How long one random ReachableTime is kept.
+/// How long ReachableTime is kept before a new random value is drawn.
 const REDRAW_AFTER: Duration = Duration::from_secs(2 * 3600);
 const LONGEST_TIMER: Duration = Duration::from_secs(3600);
 /// A shorter RetransTimer from the wire would turn solicitations into a flood.
 const SHORTEST_RETRANS_TIMER: Duration = Duration::from_millis(10);
 
+/// The values of a link that Router Advertisements can change (RFC 4861 §6.3.2).
 #[derive(Debug)]
 pub(crate) struct Variables {
     pub hop_limit: u8,
-    /// The MTU that a router gave.
+    /// The MTU that a router has advertised.
     pub link_mtu: Option<u16>,
     pub base_reachable_time: Duration,
     pub retrans_timer: Duration,
@@ -37,7 +38,7 @@ impl Variables {
             reachable_time: Duration::ZERO,
             redraw_at: Instant::START,
         };
-        // A router behaves as it tells its hosts to (§6.2.1).
+        // A router itself uses the values that it advertises (§6.2.1).
         if let (Role::Router, Some(advertise)) = (role, &config.advertise) {
             variables.adopt_timers(advertise.reachable_time, advertise.retrans_timer);
             // Zero means "unspecified". The default value must not override `nd.hop_limit`.
@@ -48,7 +49,7 @@ impl Variables {
         variables
     }
 
-    /// Takes the values that an advertisement specifies (§6.3.4).
+    /// Copies the values that an advertisement specifies (§6.3.4).
     pub fn adopt(&mut self, advertisement: &RouterAdvertisement) {
         if advertisement.hop_limit != 0 {
             self.hop_limit = advertisement.hop_limit;
@@ -67,7 +68,7 @@ impl Variables {
         }
     }
 
-    /// ReachableTime: between a half and one and a half times the base.
+    /// Returns ReachableTime, a random value between 0.5 and 1.5 times BaseReachableTime.
     pub fn reachable_time(&mut self, now: Instant, rng: &mut impl Rng) -> Duration {
         if self.redraw_at <= now {
             let base = self.base_reachable_time;

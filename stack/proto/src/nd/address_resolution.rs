@@ -84,6 +84,7 @@ pub(crate) fn solicit(
             body: Body::NeighborSolicitation { target },
             options: vec![NdOption::SourceLinkAddress(cx.mac_for(target))],
         };
+        cx.shared.solicited.insert(target);
         match mac {
             Some(mac) => cx.send_nd_to(mac, source, target, &message),
             None => cx.send_nd(source, address::solicited_node(target), &message),

@@ -31,7 +31,7 @@ pub(super) struct FastPath {
     /// The frames that leave through their ingress interface, with their next hops.
     pub to_redirect: Vec<(usize, Ipv6Addr)>,
     // For each frame that passed validation:
-    places: [u8; BATCH],
+    positions: [u8; BATCH],
     lengths: [u32; BATCH],
     destinations: [u128; BATCH],
     matches: [Match; BATCH],
@@ -43,7 +43,7 @@ impl Default for FastPath {
             verdicts: [None; BATCH],
             to_probe: Vec::with_capacity(2 * BATCH),
             to_redirect: Vec::with_capacity(BATCH),
-            places: [0; BATCH],
+            positions: [0; BATCH],
             lengths: [0; BATCH],
             destinations: [0; BATCH],
             matches: [Match::NONE; BATCH],
@@ -86,7 +86,7 @@ impl FastPath {
         watch.lap("look up");
         let next = &mut [Next::SlowPath; BATCH][..count];
         self.find_neighbors(ip, hops, frames, next);
-        watch.lap("find neighbours");
+        watch.lap("find neighbors");
         let forwarded = self.rewrite(ip, ingress, frames, next);
         watch.lap("rewrite");
         forwarded
@@ -121,8 +121,8 @@ impl FastPath {
         frames: &mut [F],
     ) -> usize {
         let links = &ip.shared.link_states;
-        self.validate(frames, |place, headers| {
-            let interface = ingress.at(place).interface;
+        self.validate(frames, |position, headers| {
+            let interface = ingress.at(position).interface;
             let link = links.forwarding(interface);
             // Only another MAC address or the hop limit of ND makes the configuration matter.
             link.is_up()
@@ -140,16 +140,16 @@ impl FastPath {
         is_transit: impl Fn(usize, Headers<'_>) -> bool,
     ) -> usize {
         let mut count = 0;
-        for (place, frame) in frames.iter_mut().enumerate() {
+        for (position, frame) in frames.iter_mut().enumerate() {
             let frame = &*frame.as_mut();
             let Some(headers) = Headers::new(frame) else { continue };
             let length = headers.length();
             if ethernet::HEADER + length <= frame.len()
                 && headers.is_global()
-                && is_transit(place, headers)
+                && is_transit(position, headers)
             {
                 let at = count % BATCH;
-                (self.places[at], self.lengths[at]) = (place as u8, length as u32);
+                (self.positions[at], self.lengths[at]) = (position as u8, length as u32);
                 self.destinations[at] = headers.destination();
                 count += 1;
             }
@@ -169,7 +169,9 @@ impl FastPath {
         for (at, next) in (0..BATCH).zip(next) {
             let next_hop = match hops.get(self.matches[at].value()) {
                 NextHopGroup::Single(next_hop) => next_hop,
-                group => self.select(ip, group, at, frames[usize::from(self.places[at])].as_mut()),
+                group => {
+                    self.select(ip, group, at, frames[usize::from(self.positions[at])].as_mut())
+                }
             };
             *next = match next_hop {
                 NextHop::Gateway(gateway) => Next::Gateway(gateway),
@@ -218,18 +220,18 @@ impl FastPath {
             };
             // An id whose slot has been reused has no usable adjacency, so it fails the check below.
             let mac_and_mtu = links.forwarding(interface);
-            let (place, length) = (usize::from(self.places[at]) % BATCH, self.lengths[at]);
+            let (position, length) = (usize::from(self.positions[at]) % BATCH, self.lengths[at]);
             if !adjacency.is_usable() || length > mac_and_mtu.mtu().into() {
                 continue;
             }
-            let ingress = ingress.at(place).interface;
+            let ingress = ingress.at(position).interface;
             if (interface == ingress || adjacency.needs_probe())
                 && !self.note(ip.interface(ingress), at, next, adjacency)
             {
                 continue;
             }
-            transit::rewrite(frames[place].as_mut(), adjacency.0, mac_and_mtu.0);
-            self.verdicts[place] =
+            transit::rewrite(frames[position].as_mut(), adjacency.0, mac_and_mtu.0);
+            self.verdicts[position] =
                 Some(Forward { interface, length: ethernet::HEADER as u32 + length });
             forwarded += 1;
         }
@@ -255,7 +257,7 @@ impl FastPath {
             if crate::ip::forward::would_bounce(ingress) {
                 return false;
             }
-            self.to_redirect.push((self.places[at].into(), next_hop));
+            self.to_redirect.push((self.positions[at].into(), next_hop));
         }
         if adjacency.needs_probe() {
             self.probe(interface, next_hop);

@@ -1,4 +1,5 @@
-//! ICMPv6 (RFC 4443): echo, errors, and the hand-over to Neighbor Discovery and MLD.
+//! Received ICMPv6 messages (RFC 4443). Echo Requests and errors are handled here, and the rest is
+//! passed to Neighbor Discovery, MLD or a socket.
 
 use std::net::Ipv6Addr;
 
@@ -38,7 +39,8 @@ pub(crate) fn receive(
     Ok(result?)
 }
 
-/// Why the node has lately sent from `source` to `destination`, if it has.
+/// Returns the Destination Cache priority of packets from `source` to `destination`, or `None` if
+/// no worker has sent any recently.
 fn priority_of(
     cx: &TransportContext<'_>,
     source: Ipv6Addr,
@@ -58,7 +60,8 @@ fn answer_echo(cx: &mut TransportContext<'_>, inbound: LocalPacket<'_>) -> Resul
     let source = answering_source(cx, packet.destination(), rx.interface);
     let mut reply = message.to_vec();
     reply[..2].copy_from_slice(&[kind::ECHO_REPLY, 0]);
-    // A reply that cannot be sent is counted as unsent; the request has been delivered.
+    // A reply that cannot be sent is counted as an output drop. The request still counts as
+    // delivered.
     _ = output::reply(
         cx,
         RouteKey::reply(source, packet.source(), rx.interface),
@@ -79,7 +82,8 @@ fn receive_nd(cx: &mut TransportContext<'_>, inbound: LocalPacket<'_>) -> Result
     }
     let message = Message::parse(packet, inbound.message)?;
     let (source, destination) = (packet.source(), packet.destination());
-    // This asks every interface, so it is done before one of them is locked.
+    // Next-hop determination locks each interface in turn, so it must run before this one is
+    // locked.
     let first_hop = match message.body {
         Body::Redirect { destination: about, .. } => {
             let ours = answering_source(cx, destination, interface);
@@ -102,7 +106,7 @@ fn receive_mld(
     kind: u8,
 ) -> Result<(), DropReason> {
     let LocalPacket { rx, packet, message, router_alert, .. } = inbound;
-    // RFC 3810 §6.2.
+    // These are the checks of RFC 3810 §6.2.
     if !packet.source().is_unicast_link_local() || packet.hop_limit() != 1 || !router_alert {
         return Err(DropReason::BadMld);
     }
@@ -145,8 +149,8 @@ fn receive_error(
     Ok(())
 }
 
-/// Believes a Packet Too Big if it is about traffic that the node sends, and gives an MTU that a
-/// path can have (RFC 8201 §4).
+/// Accepts a Packet Too Big if it is about traffic that the node has recently sent, and its MTU is
+/// at least 1280 (RFC 8201 §4).
 fn lower_path_mtu(
     cx: &mut TransportContext<'_>,
     protocol: u8,

@@ -1,6 +1,6 @@
-//! The slow lane's entrance: checks a frame, and decides whether it is for this node.
+//! The start of the slow path: validates a frame, and decides whether to deliver or forward it.
 
-use super::local;
+use super::{local, policing};
 use crate::{
     config::InterfaceId,
     counters::DropReason,
@@ -15,13 +15,15 @@ use crate::{
     },
 };
 
-/// Deals with a frame that the fast lane has left, and counts what became of it.
+/// Processes a frame that the fast path did not forward, and counts the result.
 pub(super) fn receive(
     cx: &mut TransportContext<'_>,
     ingress: &Interface,
     frame: &mut [u8],
 ) -> Option<Forward> {
-    let (rx, packet) = match validate(ingress, frame) {
+    let admitted = validate(ingress, frame)
+        .and_then(|(rx, packet)| policing::check(cx, ingress, rx, packet).map(|()| (rx, packet)));
+    let (rx, packet) = match admitted {
         Ok(valid) => valid,
         Err(reason) => {
             cx.drop_received(reason);
@@ -75,7 +77,8 @@ pub(crate) fn is_local(
     packet: Packet<'_>,
 ) -> Result<bool, DropReason> {
     let destination = packet.destination();
-    // A socket would answer itself. ICMPv6 has its own rules for what a link sends back.
+    // TCP or UDP from one of our own addresses would make a socket reply to itself. ICMPv6 has its
+    // own rules for reflected packets.
     if ip.own_address(packet.source(), ingress.id()).is_some_and(|own| !own.anycast)
         && matches!(extension::upper_layer(packet), Some((protocol::TCP | protocol::UDP, _)))
     {

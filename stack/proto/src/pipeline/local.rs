@@ -1,4 +1,4 @@
-//! Delivery to the node itself: extension headers, reassembly, authentication, the upper layer.
+//! Local delivery: extension headers, reassembly, authentication, and dispatch to the upper layer.
 
 use super::icmp_input;
 use crate::{
@@ -20,11 +20,12 @@ pub(super) fn deliver(
     packet: Packet<'_>,
 ) -> Result<(), Reject> {
     let chain = extension::process(packet)?;
-    let Some(piece) = chain.piece else { return deliver_whole(cx, rx, packet, chain) };
-    let Some(whole) = fragment::reassemble(cx, rx, packet, chain.last, piece)? else {
+    let Some(header) = chain.fragment else { return deliver_whole(cx, rx, packet, chain) };
+    let Some(whole) = fragment::reassemble(cx, rx, packet, chain.last, header)? else {
         return Ok(());
     };
-    // The last fragment shares the fate of the packet, but an error must quote the whole of that.
+    // The last fragment is counted with the verdict of the reassembled packet, and an ICMPv6 error
+    // quotes that packet.
     let whole = Packet::new(&whole)?;
     let result = extension::process(whole).and_then(|chain| match chain.fragmented {
         true => Err(DropReason::BadFragment.into()),
@@ -45,7 +46,7 @@ fn deliver_whole(
     chain: Chain,
 ) -> Result<(), Reject> {
     if kernel_interface::offer(cx, rx, packet, chain.last)? {
-        cx.state.tracer.mirrored();
+        cx.state.tracer.passed_to_kernel();
         return Ok(());
     }
     if let Some(offset) = chain.authentication {
@@ -74,7 +75,7 @@ fn deliver_whole(
     receive(cx, LocalPacket { rx, packet, message, fragmented, router_alert, authenticated })
 }
 
-/// Delivers what is queued now. The answers wait for the next call.
+/// Delivers the packets that are in the loopback queue now. Replies to them wait for the next call.
 pub(super) fn deliver_loopback(cx: &mut TransportContext<'_>) {
     for (interface, packet) in cx.state.loopback.take() {
         let Ok(packet) = Packet::new(&packet) else { continue };

@@ -6,6 +6,7 @@ mod gso;
 mod icmp_input;
 pub(crate) mod input;
 mod local;
+mod policing;
 
 use std::{net::Ipv6Addr, ops::Deref, sync::Arc};
 
@@ -112,25 +113,27 @@ impl Pipeline {
         }
 
         let forwarded = fast.run(ip, &mut cx.state.routes, ingress, frames, watch);
+        cx.state.policer.note_batch(now, frames.len() == BATCH, forwarded > 0);
 
         for &(interface, neighbor) in &fast.to_probe {
             output::note_use(&mut cx, interface, neighbor);
         }
-        for &(place, next_hop) in &fast.to_redirect {
+        for &(position, next_hop) in &fast.to_redirect {
             forward::redirect(
                 &mut cx,
-                ingress.at(place).interface,
-                frames[place].as_mut(),
+                ingress.at(position).interface,
+                frames[position].as_mut(),
                 next_hop,
             );
         }
         let verdicts = &mut fast.verdicts[..frames.len()];
         if forwarded < frames.len() {
-            for (place, (frame, verdict)) in frames.iter_mut().zip(verdicts.iter_mut()).enumerate()
+            for (position, (frame, verdict)) in
+                frames.iter_mut().zip(verdicts.iter_mut()).enumerate()
             {
                 if verdict.is_none() {
-                    cx.state.tracer.turn_to(place);
-                    let interface = ip.interface(ingress.at(place).interface);
+                    cx.state.tracer.select_frame(position);
+                    let interface = ip.interface(ingress.at(position).interface);
                     *verdict = input::receive(&mut cx, interface, frame.as_mut());
                 }
             }
@@ -138,7 +141,7 @@ impl Pipeline {
         }
         cx.drain_mailbox();
         cx.state.tracer.finish(frames, verdicts);
-        watch.lap("slow lane");
+        watch.lap("slow path");
         verdicts
     }
 
@@ -156,10 +159,10 @@ impl Pipeline {
         let ip = cx.ip;
         let verdicts = &mut fast.verdicts[..frames.len()];
         cx.state.tracer.arrive(ingress, frames);
-        for (place, (frame, verdict)) in frames.iter_mut().zip(verdicts.iter_mut()).enumerate() {
-            cx.state.tracer.turn_to(place);
+        for (position, (frame, verdict)) in frames.iter_mut().zip(verdicts.iter_mut()).enumerate() {
+            cx.state.tracer.select_frame(position);
             let (size, frame) = (segment_size(frame), frame.as_mut());
-            let ingress = ingress.at(place).interface;
+            let ingress = ingress.at(position).interface;
             cx.counters.traffic().received(ingress, 1, frame.len());
             *verdict = gso::receive(&mut cx, ip.interface(ingress), frame, size);
         }

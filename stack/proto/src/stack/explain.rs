@@ -1,4 +1,5 @@
-//! Puts a packet to the code that decides on real ones, and collects its reasons. It changes nothing.
+//! Explains what would happen to a packet, by running it through the code that decides on real
+//! packets. Nothing is sent or changed.
 
 use std::{cmp::Reverse, net::Ipv6Addr};
 
@@ -21,7 +22,7 @@ use crate::{
 };
 
 named! {
-    /// Why a packet goes to its next hop and to no other.
+    /// Why a packet's next hop was chosen.
     Choice {
         OnLink = "on-link": "the destination is on-link",
         LinkLocal = "link-local": "a link-local address is on-link, and needs no route",
@@ -48,7 +49,7 @@ macro_rules! reasons {
 }
 reasons!(DropReason, Rule, TieBreak, Precedence, Choice, crate::trace::Cause);
 
-/// What would become of a packet of the node's own. Without a `source`, one is chosen.
+/// Explains a locally originated packet. Without a `source`, source address selection chooses one.
 pub(super) fn local(
     stack: &Stack,
     now: Instant,
@@ -67,7 +68,7 @@ pub(super) fn local(
     explainer.answer
 }
 
-/// What would become of a packet that comes in.
+/// Explains a received packet.
 pub(super) fn transit(stack: &Stack, now: Instant, transit: Transit) -> Explanation {
     let Transit { ingress, header, flow_label, ports, length } = transit;
     let mut payload = [ports.0.to_be_bytes(), ports.1.to_be_bytes()].concat();
@@ -159,7 +160,7 @@ impl<'a> Explainer<'a> {
         RibMatch { length: entry.prefix.length(), group: entry.group.clone(), route, others }
     }
 
-    /// The steps of [`input::receive`] and [`forward::forward`] that decide, without those that act.
+    /// Runs the decisions of [`input::receive`] and [`forward::forward`], without their effects.
     fn receive(&mut self, ingress: InterfaceId, frame: &[u8]) -> Result<(), Reject> {
         let (stack, ingress) = (self.stack, self.stack.ip.interface(ingress));
         let (rx, packet) = input::validate(ingress, frame)?;
@@ -227,13 +228,14 @@ impl<'a> Explainer<'a> {
         Ok(route)
     }
 
-    /// `table` is the table's match.
+    /// Records the chosen route and those that lost. `table` is the longest match in the table.
     fn note_routes(&mut self, reasons: &Reasons, table: Option<report::Route>) {
         let other = |route, preference, why: TieBreak| other_route(route, preference, why.into());
         let (mut others, best) = (Vec::new(), reasons.best_advertised());
         let chosen = match reasons.route_source {
             RouteSource::Zone | RouteSource::Assumption => None,
-            // It is passed over only if it leads out of another interface than the zone's.
+            // The table's route is skipped only if it leads out of an interface other than the
+            // zone's.
             RouteSource::Table => table,
             RouteSource::Advertised(tie_break) => {
                 others.extend(
@@ -244,9 +246,9 @@ impl<'a> Explainer<'a> {
         };
         let mut advertised: Vec<_> = reasons.advertised.iter().collect();
         advertised.sort_by_key(|it| Reverse(it.rank));
-        for (place, it) in advertised.iter().enumerate() {
+        for (position, it) in advertised.iter().enumerate() {
             let tie_break = match (reasons.route_source, reasons.offer) {
-                (RouteSource::Advertised(_), _) if place == 0 => continue,
+                (RouteSource::Advertised(_), _) if position == 0 => continue,
                 (RouteSource::Advertised(_), _) => advertised[0].rank.tie_break_over(&it.rank),
                 (_, Some(offer)) if offer.alive && !it.rank.is_alive() => TieBreak::Alive,
                 _ => TieBreak::Configured,

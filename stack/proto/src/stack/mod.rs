@@ -26,7 +26,7 @@ use crate::{
     transport::Transport,
 };
 
-/// How many neighbours are listed or flushed before workers get a turn at the lock.
+/// The most neighbors that are listed or flushed before the lock is released for the workers.
 const PAGE: usize = 256;
 
 /// What a stack needs beside its configuration.
@@ -103,7 +103,7 @@ impl Stack {
 
     /// Explains what would happen to a locally originated packet. Without a `source`, source
     /// address selection chooses one.
-    pub fn explain_own(
+    pub fn explain_local(
         &self,
         now: Instant,
         source: Option<Ipv6Addr>,

@@ -1,4 +1,4 @@
-//! Which packets a trace or a capture wants.
+//! The filter that selects the packets of a trace or a capture.
 
 use std::net::Ipv6Addr;
 
@@ -9,30 +9,31 @@ use crate::{
     wire::{Prefix, icmp::kind},
 };
 
-/// A packet must meet every condition that is given.
+/// The conditions of a trace or a capture. A packet must meet every one that is set.
 #[derive(Debug, Clone, Default)]
 pub struct CaptureFilter {
-    /// It comes in or leaves by this interface.
+    /// The packet arrives on or leaves through this interface.
     pub interface: Option<InterfaceId>,
-    /// It comes in, or it leaves: by `interface`, if that is given.
+    /// The packet is received, or is transmitted. If `interface` is set, it must be so on that
+    /// interface.
     pub direction: Option<Direction>,
-    /// It is the node's own.
+    /// The packet is locally originated.
     pub own: bool,
-    /// Its source.
+    /// The source address is in this prefix.
     pub source: Option<Prefix>,
-    /// Its destination.
+    /// The destination address is in this prefix.
     pub destination: Option<Prefix>,
-    /// Its source, its destination, or the target of its ND message.
+    /// The source, the destination, or the target of an ND message is in this prefix.
     pub address: Option<Prefix>,
-    /// Its upper layer.
+    /// The packet has this upper-layer protocol.
     pub protocol: Option<Protocol>,
-    /// Either of its TCP or UDP ports.
+    /// The TCP or UDP source or destination port is this one.
     pub port: Option<u16>,
-    /// It is dropped.
+    /// The packet is dropped.
     pub dropped: Option<Drops>,
 }
 
-/// Which way a frame crosses a device.
+/// Whether a frame is received or transmitted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Direction {
@@ -40,16 +41,16 @@ pub enum Direction {
     Out,
 }
 
-/// An upper layer, behind whatever extension headers.
+/// An upper-layer protocol, found behind any extension headers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Protocol {
-    /// By its Next Header value.
+    /// The protocol with this Next Header value.
     Number(u8),
     /// The five messages of Neighbor Discovery.
     Nd,
 }
 
-/// Which of the dropped packets.
+/// Which dropped packets a filter selects.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Drops {
@@ -58,7 +59,7 @@ pub enum Drops {
 }
 
 impl CaptureFilter {
-    /// The conditions on the packet itself.
+    /// Checks the conditions on the packet's headers.
     pub(super) fn covers(&self, trace: &PacketTrace) -> bool {
         let has = |test: &dyn Fn(&Summary) -> bool| trace.packet.as_ref().is_some_and(test);
         let mentions = |prefix: Prefix, it: &Summary| {
@@ -76,13 +77,13 @@ impl CaptureFilter {
             })
     }
 
-    /// The conditions on where it passes.
+    /// Checks the conditions on the interface and the direction.
     pub(super) fn lies_on(&self, direction: Direction, interface: InterfaceId) -> bool {
         self.direction.is_none_or(|it| it == direction)
             && self.interface.is_none_or(|it| it == interface)
     }
 
-    /// The condition on how it ends.
+    /// Checks the condition on the verdict.
     pub(super) fn ends_like(&self, trace: &PacketTrace) -> bool {
         match self.dropped {
             None => true,
@@ -91,7 +92,7 @@ impl CaptureFilter {
         }
     }
 
-    /// All the conditions, for a whole journey.
+    /// Checks all conditions against a finished trace.
     pub(super) fn admits(&self, trace: &PacketTrace) -> bool {
         let passes = || {
             (self.interface.is_none() && self.direction.is_none())

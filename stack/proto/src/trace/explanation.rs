@@ -1,4 +1,5 @@
-//! The answer of `sixhop explain`. These types are its JSON, so a field is never renamed or removed.
+//! The result of `sixhop explain`. These types are its JSON, so a field is never renamed or
+//! removed.
 
 #![allow(missing_docs, reason = "docs/commands.md has each field")]
 
@@ -12,7 +13,7 @@ use crate::{
     wire::{Mac, Prefix, ipv6::Header},
 };
 
-/// A packet for another node to send through this one.
+/// A received packet that is to be explained.
 #[derive(Debug, Clone, Copy)]
 pub struct Transit {
     pub ingress: InterfaceId,
@@ -20,7 +21,7 @@ pub struct Transit {
     pub flow_label: u32,
     /// The source port and the destination port.
     pub ports: (u16, u16),
-    /// Its IPv6 header included.
+    /// The length of the packet, including its IPv6 header.
     pub length: u16,
 }
 
@@ -28,7 +29,7 @@ pub struct Transit {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Explanation {
     pub destination: Ipv6Addr,
-    /// Where the packet comes in. `None` for the node's own.
+    /// The interface on which the packet arrives, or `None` if it is locally originated.
     pub ingress: Option<String>,
     /// The VLAN of `ingress`, and that of the next hop's interface.
     pub ingress_vlan: Option<u16>,
@@ -39,54 +40,58 @@ pub struct Explanation {
     pub error: Option<(u8, u8)>,
     /// The node's own entry for the destination, whatever its state.
     pub own_address: Option<report::Address>,
-    /// For a multicast destination: whether the node is in the group, on that link.
+    /// For a multicast destination, whether the node has joined the group on that link.
     pub member: Option<bool>,
     pub source: Option<Source>,
     pub route: Option<report::Route>,
-    /// The other routes that cover the destination and were weighed.
+    /// The other routes that cover the destination and were considered.
     pub other_routes: Vec<OtherRoute>,
     pub next_hop: Option<NextHop>,
     pub mtu: Option<Mtu>,
     pub neighbor: Option<report::Neighbor>,
-    /// For a router that has been given up: the time since it last failed to answer.
+    /// For a dead router, the time since it last failed NUD.
     pub failed_seconds_ago: Option<f64>,
-    /// The next hop's last changes, oldest first.
+    /// The next hop's recent state changes, oldest first.
     pub history: Vec<Transition>,
 }
 
+/// What would happen to the packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Outcome {
     Sent,
-    /// It would wait for address resolution.
+    /// The packet would wait for address resolution.
     Queued,
     Delivered,
     Dropped,
 }
 
-/// A reason: a name for programs, and words for people.
+/// A reason, with a name for programs and a description for people.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Why {
     pub name: String,
     pub meaning: String,
 }
 
+/// The source address and how it was selected.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Source {
     pub address: Ipv6Addr,
-    /// False if the question gave it.
+    /// False if the user specified the source address.
     pub chosen: bool,
-    /// The other candidates, the closest rival first.
+    /// The other candidates, the best first.
     pub others: Vec<OtherSource>,
 }
 
+/// A source address that was not selected.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct OtherSource {
     pub address: Ipv6Addr,
-    /// What the chosen address has over it.
+    /// The rule by which the chosen address is better.
     pub lost_to: Why,
 }
 
+/// A matching route that was not selected.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct OtherRoute {
     pub prefix: Prefix,
@@ -95,31 +100,33 @@ pub struct OtherRoute {
     pub paths: Vec<report::Path>,
     pub metric: Option<u32>,
     pub preference: Option<Preference>,
-    /// What the chosen route has over it.
+    /// The rule by which the chosen route is better.
     pub lost_to: Why,
 }
 
+/// The neighbor to which the packet would be sent.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct NextHop {
     pub interface: String,
     pub address: Ipv6Addr,
     pub mac: Option<Mac>,
     pub why: Why,
-    /// The router that a redirect, or its own death, has put aside.
+    /// The router that would be the next hop, were it not redirected or dead.
     pub instead_of: Option<Ipv6Addr>,
-    /// What is left of the redirect.
+    /// The remaining lifetime of the redirect.
     pub redirect_seconds: Option<u64>,
 }
 
+/// The MTUs that limit the packet.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Mtu {
     pub path: u16,
     pub link: u16,
-    /// What is left of the Packet Too Big that lowered the path's.
+    /// The time until a path MTU that a Packet Too Big has lowered expires.
     pub lowered_seconds: Option<u64>,
 }
 
-/// A change of a neighbour. A state of `None` means that there is no entry.
+/// A state change of a neighbor. A state of `None` means that there is no entry.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Transition {
     pub seconds_ago: f64,

@@ -7,7 +7,7 @@ use crate::{
 };
 
 named! {
-    /// Why a neighbour's entry changed.
+    /// Why a neighbor's entry changed.
     Cause {
         PacketWaits = "packet-waits": "a packet needs its MAC",
         PacketSent = "packet-sent": "a packet was sent to it",
@@ -30,14 +30,14 @@ named! {
     }
 }
 
-/// A change of a neighbour's state or MAC. A state of `None` means that there is no entry.
+/// A change of a neighbor's state or MAC address. A state of `None` means that there is no entry.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub struct Change {
     pub at: Instant,
     pub from: Option<NeighborState>,
     pub to: Option<NeighborState>,
-    /// The MAC before the change, and after it.
+    /// The MAC address before the change. `mac` is the one after it.
     pub old_mac: Option<Mac>,
     pub mac: Option<Mac>,
     pub cause: Cause,

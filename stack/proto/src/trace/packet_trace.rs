@@ -1,4 +1,4 @@
-//! What is noted of one packet on its way. It is a plain value, so that noting allocates nothing.
+//! The trace of one packet. It is a plain value, so tracing allocates nothing.
 
 use std::net::Ipv6Addr;
 
@@ -14,67 +14,68 @@ use crate::{
     },
 };
 
-/// How much of the upper layer is kept: enough for an ND message's target.
+/// How many bytes of the upper-layer message are kept. It is enough for an ND message's target.
 const HEAD: usize = 24;
 
-/// One packet's way through the node.
+/// What happened to one packet in the node.
 #[derive(Debug, Clone, Copy)]
 pub struct PacketTrace {
-    /// When its batch came in, or it was made.
+    /// When the packet was received or created.
     pub began: Instant,
-    /// The worker that had it.
+    /// The worker that processed it.
     pub worker: usize,
-    /// Whose it is.
+    /// Whether it is forwarded or locally originated.
     pub origin: Origin,
-    /// How it came in. `None` for the node's own, and for one that came before anybody watched.
+    /// How it was received. `None` for a locally originated packet, and for one that arrived before
+    /// tracing began.
     pub arrived: Option<Arrived>,
-    /// Its headers as they first were. `None` if the frame holds no IPv6 header.
+    /// Its headers before any rewriting. `None` if the frame has no IPv6 header.
     pub packet: Option<Summary>,
-    /// Whether the fast lane dealt with it alone.
+    /// Whether it took only the fast path.
     pub fast: bool,
     /// The route that it matched.
     pub route: Option<MatchedRoute>,
-    /// The interface by which it was to leave.
+    /// The egress interface that was chosen for it.
     pub egress: Option<InterfaceId>,
-    /// The neighbour to which it was to go.
+    /// The next hop that was chosen for it.
     pub next_hop: Option<Ipv6Addr>,
-    /// The router that a redirect put aside.
+    /// The router that would have been the next hop without a redirect.
     pub redirected_from: Option<Ipv6Addr>,
-    /// When it left its neighbour's queue, if it waited there.
+    /// When it left the resolution queue, if it waited there.
     pub waited_until: Option<Instant>,
-    /// The MAC and the length of the frame that was handed to the device.
+    /// The destination MAC address and the length of the frame that was given to the device.
     pub frame: Option<(Mac, usize)>,
-    /// The ICMPv6 error with which it was answered at once.
+    /// The ICMPv6 error that it triggered immediately.
     pub error: Option<Error>,
-    /// Whether it was delivered to the kernel, through a mirror interface.
+    /// Whether it was delivered to the kernel through a kernel interface.
     pub mirrored: bool,
-    /// How it ended.
+    /// Whether it was sent, delivered or dropped.
     pub verdict: Verdict,
 }
 
-/// How a frame came in.
+/// How a frame was received.
 #[derive(Debug, Clone, Copy)]
 pub struct Arrived {
-    /// Where.
+    /// The ingress interface.
     pub interface: InterfaceId,
     /// The control information of the 802.1Q tag that was removed from the frame.
     pub vlan_tag: Option<u16>,
     /// The frame's length, without that tag.
     pub length: usize,
-    /// Its Ethernet header, filled up with zeros.
+    /// Its Ethernet header, padded with zeros if the frame is too short.
     header: [u8; ethernet::HEADER],
     /// The two bytes after that header, which hold any tag that was not removed.
     remaining_tag: [u8; 2],
 }
 
-/// How a journey ended.
+/// What finally happened to a packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
-    /// A device took it.
+    /// A device accepted it for transmission.
     Sent,
-    /// The node itself took it.
+    /// It was delivered to the node itself.
     Delivered,
-    /// It went no further.
+    /// It was dropped.
     Dropped(DropReason),
 }
 
@@ -99,7 +100,7 @@ impl PacketTrace {
         }
     }
 
-    /// The same, for a packet of the node's own that takes `route`.
+    /// Adds the `route` of a locally originated packet.
     pub(super) fn by(self, route: &ResolvedRoute) -> Self {
         Self {
             route: route.matched,
@@ -110,7 +111,7 @@ impl PacketTrace {
         }
     }
 
-    /// Why it was dropped, if it was.
+    /// Returns why the packet was dropped, if it was.
     pub fn drop_reason(&self) -> Option<DropReason> {
         match self.verdict {
             Verdict::Dropped(reason) => Some(reason),
@@ -118,7 +119,7 @@ impl PacketTrace {
         }
     }
 
-    /// Makes a copy of its frame look as it did on arrival, before it was rewritten.
+    /// Undoes the rewriting in a copy of the frame, so that it looks as it did on arrival.
     pub(super) fn restore(&self, frame: &mut [u8]) {
         let mut blank = [0; ethernet::HEADER];
         ethernet::write_header(&mut blank, Mac([0; 6]), Mac([0; 6]));
@@ -146,23 +147,23 @@ impl Arrived {
         self.vlan_tag.or(remaining).map(|tag| tag & 0xfff)
     }
 
-    /// The MAC that sent it.
+    /// Returns the source MAC address.
     pub fn from(&self) -> Mac {
         Mac(padded(&self.header[6..]))
     }
 
-    /// The MAC that it was sent to.
+    /// Returns the destination MAC address.
     pub fn to(&self) -> Mac {
         Mac(padded(&self.header))
     }
 
-    /// Its EtherType.
+    /// Returns the EtherType.
     pub fn ether_type(&self) -> u16 {
         u16::from_be_bytes(padded(&self.header[12..]))
     }
 }
 
-/// A packet's headers.
+/// The main fields of a packet's headers.
 #[derive(Debug, Clone, Copy)]
 #[allow(missing_docs)]
 pub struct Summary {
@@ -170,11 +171,11 @@ pub struct Summary {
     pub destination: Ipv6Addr,
     pub hop_limit: u8,
     pub flow_label: u32,
-    /// As its header gives it, that header included.
+    /// The length that the IPv6 header states, plus that header.
     pub length: usize,
     /// Whether it has a Fragment header.
     pub fragment: bool,
-    /// The upper layer, unless the packet does not show it.
+    /// The upper-layer protocol, if the packet shows it.
     pub protocol: Option<u8>,
     head: [u8; HEAD],
     head_length: u8,
@@ -185,7 +186,7 @@ impl Summary {
         Self::of_packet(ethernet::parse(frame).ok()?.1)
     }
 
-    /// The packet may be cut short.
+    /// Summarizes a packet, which may be truncated.
     pub(super) fn of_packet(bytes: &[u8]) -> Option<Self> {
         let packet = Packet::quoted(bytes).ok()?;
         let upper = extension::upper_layer(packet);
@@ -204,7 +205,7 @@ impl Summary {
         })
     }
 
-    /// For a message that never got its IPv6 header.
+    /// Summarizes a message that was dropped before it got its IPv6 header.
     pub(super) fn of_message(header: ipv6::Header, message: &[u8]) -> Option<Self> {
         let summary = Self::of_packet(&header.packet(&message[..message.len().min(HEAD)]))?;
         Some(Self { length: ipv6::HEADER + message.len(), ..summary })
@@ -239,7 +240,7 @@ impl Summary {
     }
 }
 
-/// The start of `bytes`, and zeros if those are too few.
+/// Returns the first `N` bytes of `bytes`, padded with zeros if there are fewer.
 pub(super) fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
     bytes.first_chunk().copied().unwrap_or_else(|| {
         let mut padded = [0; N];

@@ -1,4 +1,4 @@
-//! Who is watching, and the bounded queue by which each is told.
+//! The subscribers to traces, captures and neighbor changes, each with a bounded queue.
 
 use std::{
     net::Ipv6Addr,
@@ -20,23 +20,24 @@ use crate::{
     wire::{Prefix, ethernet},
 };
 
-/// How many records can wait for one reader.
+/// The most records that can wait for one subscriber.
 pub const CAPACITY: usize = 16_384;
-/// What a record counts for, unless it is a longer frame. So frames wait in 16 MiB at most.
+/// The least size that is charged for a record. A longer frame is charged its length, so a queue
+/// holds at most 16 MiB.
 const LEAST_COST: usize = 1024;
 
-/// What a reader wants.
+/// What a subscriber wants to receive.
 #[derive(Debug, Clone)]
 pub enum Topic {
-    /// The changes of neighbours: on one interface or on all, within one prefix or all.
+    /// Neighbor changes, optionally limited to one interface and to one prefix.
     Neighbors(Option<InterfaceId>, Option<Prefix>),
-    /// The journeys of packets.
+    /// Packet traces.
     Traces(CaptureFilter),
-    /// Frames, cut to at most so many bytes.
+    /// Frames, truncated to this snap length.
     Frames(CaptureFilter, usize),
 }
 
-/// One thing that happened.
+/// One item in a subscriber's queue.
 #[derive(Debug, Clone)]
 #[allow(missing_docs, clippy::large_enum_variant, reason = "a box would make workers allocate")]
 pub enum Record {
@@ -52,7 +53,7 @@ pub struct Captured {
     pub at: Instant,
     pub interface: InterfaceId,
     pub direction: Direction,
-    /// Its length before it was cut.
+    /// Its length before it was truncated.
     pub length: usize,
     pub bytes: Vec<u8>,
     pub dropped: Option<DropReason>,
@@ -69,26 +70,27 @@ impl Record {
     }
 }
 
-/// A frame at one of the moments at which a capture can take it.
+/// A frame at one of the points at which a capture can copy it.
 pub(super) struct CapturePoint<'a> {
     pub at: Instant,
     pub interface: InterfaceId,
     pub direction: Direction,
-    /// As much of it as any capture wants, and its whole length.
+    /// As much of the frame as any capture wants. `length` is its full length.
     pub bytes: &'a [u8],
     pub length: usize,
-    /// Whether it crosses the device now. If not, only a capture of drops takes it.
+    /// Whether the frame is passing through the device now. If not, only a capture of drops copies
+    /// it.
     pub crosses: bool,
 }
 
-/// The writers' end of one subscription.
+/// The workers' end of one subscription.
 struct Subscriber {
     subject: Topic,
     /// How many more records are wanted.
     wanted: AtomicU64,
     lost: AtomicU64,
-    /// The cost of the records that have not been read. It keeps the channel from filling up, when
-    /// a writer could have to wait for the reader to leave a slot.
+    /// The size charged for the records that have not been read. It keeps the channel from ever
+    /// being full, because a worker could then have to wait for the reader.
     held: AtomicUsize,
     records: Sender<Record>,
 }
@@ -116,7 +118,7 @@ pub(crate) struct Subscriptions {
     on_packets: AtomicBool,
     on_neighbors: AtomicBool,
     list: ArcSwap<Vec<Arc<Subscriber>>>,
-    /// Taken by readers only.
+    /// Serializes changes to the list. Workers never take it.
     switching: Mutex<()>,
 }
 
@@ -185,7 +187,7 @@ impl Subscriptions {
     }
 }
 
-/// Those who are watching at one moment.
+/// A snapshot of the subscribers.
 pub(super) struct Subscribers(Guard<Arc<Vec<Arc<Subscriber>>>>);
 
 impl Subscribers {
@@ -194,7 +196,8 @@ impl Subscribers {
         self.0.iter().filter(admits)
     }
 
-    /// The captures that take the frame of `trace` at one device, if it ends as they wish.
+    /// Returns the captures whose filters match the frame of `trace` on one device, not counting
+    /// their condition on the verdict.
     fn capturing(
         &self,
         trace: &PacketTrace,
@@ -211,25 +214,25 @@ impl Subscribers {
         })
     }
 
-    /// Whether [`Self::tell`] would reach anybody.
-    pub fn would_hear(&self, trace: &PacketTrace) -> bool {
+    /// Returns whether [`Self::tell`] would deliver `trace` to any subscriber.
+    pub fn would_receive(&self, trace: &PacketTrace) -> bool {
         let mut subscriptions = self.tracing(trace);
         subscriptions
             .any(|it| it.wanted.load(Relaxed) > 0 && it.held.load(Relaxed) < CAPACITY * LEAST_COST)
     }
 
-    /// Tells of a journey that has ended.
+    /// Delivers a finished trace.
     pub fn tell(&self, trace: &PacketTrace) {
         self.tracing(trace)
             .for_each(|subscriber| subscriber.offer(0, || Record::PacketTrace(*trace)));
     }
 
-    /// How many bytes [`Self::show`] could need of a frame that is about to leave.
+    /// Returns the most bytes that any capture needs of a frame that is about to be transmitted.
     pub fn longest_snap(&self, trace: &PacketTrace, egress: InterfaceId) -> usize {
         self.capturing(trace, Direction::Out, egress).map(|(.., snap)| snap).max().unwrap_or(0)
     }
 
-    /// Lets the captures copy a frame.
+    /// Delivers a copy of a frame to each matching capture.
     pub fn show(&self, trace: &PacketTrace, point: CapturePoint<'_>) {
         let CapturePoint { at, interface, direction, bytes, length, crosses } = point;
         for (subscriber, filter, snap) in self.capturing(trace, direction, interface) {
@@ -257,7 +260,7 @@ impl Subscribers {
         }
     }
 
-    /// The same for a frame that was dropped on its way to a device.
+    /// Like [`Self::show`], for a frame that was dropped before it reached a device.
     pub fn show_unsent(&self, at: Instant, trace: &PacketTrace, bytes: &[u8]) {
         let inward = trace.arrived.map(|it| (Direction::In, it.interface));
         if let Some((direction, interface)) = inward.or(trace.egress.map(|it| (Direction::Out, it)))
@@ -271,7 +274,7 @@ impl Subscribers {
     }
 }
 
-/// A reader's end. Dropping it switches it off.
+/// The reader's end of a subscription. Dropping it ends the subscription.
 pub struct Subscription {
     all: Arc<Subscriptions>,
     subscriber: Arc<Subscriber>,
@@ -279,19 +282,21 @@ pub struct Subscription {
 }
 
 impl Subscription {
-    /// The next record, if one waits. The reader polls, so that no worker has to wake it.
+    /// Returns the next record, if there is one. The reader polls, so that no worker has to wake
+    /// it.
     pub fn take(&mut self) -> Option<Record> {
         let record = self.records.try_recv().ok()?;
         self.subscriber.held.fetch_sub(record.cost(), Release);
         Some(record)
     }
 
-    /// How many records have found no room.
+    /// Returns how many records were lost because the queue was full.
     pub fn lost(&self) -> u64 {
         self.subscriber.lost.load(Relaxed)
     }
 
-    /// Switches it off, or on again. While it is off nothing is collected, nor counted as lost.
+    /// Pauses or resumes the subscription. While it is paused, records are neither collected nor
+    /// counted as lost.
     pub fn switch(&self, on: bool) {
         self.all.switch(&self.subscriber, on);
     }

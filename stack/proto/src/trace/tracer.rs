@@ -1,7 +1,8 @@
-//! One worker's notes on the packets that it has in hand.
+//! One worker's traces of the packets that it is processing.
 //!
-//! While anybody watches, every packet has a [`PacketTrace`], and the filters see it when it ends. The
-//! fast lane knows nothing of this: its frames are looked at before and after it.
+//! While there is a subscriber, every packet has a [`PacketTrace`], and the filters are applied
+//! when it is finished. The fast path contains no tracing code: its frames are examined before and
+//! after it runs.
 
 use std::{net::Ipv6Addr, ops::Deref, sync::Arc};
 
@@ -22,23 +23,27 @@ use crate::{
     },
 };
 
+/// One worker's recorder for trace and capture. It does nothing while there is no subscriber.
 pub(crate) struct Tracer {
     subscriptions: Arc<Subscriptions>,
     worker: usize,
-    /// Whether anybody watched when this batch began.
+    /// Whether there was a subscriber when this batch began.
     on: bool,
     now: Instant,
-    /// The received frames of this batch, and for each whether a copy goes on in its stead.
+    /// The traces of this batch's received frames. The flag is set if a copy of the frame continues
+    /// the trace.
     arrivals: Vec<(PacketTrace, bool)>,
-    /// Which of them the slow lane is dealing with.
+    /// The index of the frame that the slow path is processing.
     current: Option<usize>,
-    /// The node's own packets that ended during this batch. They are told after their causes.
+    /// The traces of locally originated packets that finished during this batch. They are delivered
+    /// after those of the packets that caused them.
     unsent: Vec<PacketTrace>,
-    /// The journey of the frame that is being built.
+    /// The trace of the frame that is being built.
     outgoing: Option<PacketTrace>,
-    /// The frames that wait for the devices, in order.
+    /// The traces of the frames that are queued for transmission, in order.
     departures: Vec<PacketTrace>,
-    /// Those that are being handed over, each with the length of its part of `copies`.
+    /// The traces of the frames that are being given to a device, each with the length of its part
+    /// of `copies`.
     leaving: Vec<(PacketTrace, usize)>,
     copies: Vec<u8>,
 }
@@ -83,7 +88,7 @@ impl Tracer {
         PacketTrace::new(self.now, self.worker, origin)
     }
 
-    /// Notes a batch before anything has touched it.
+    /// Starts the traces of a batch before any frame is changed.
     #[inline]
     pub fn arrive<F: AsMut<[u8]>>(&mut self, ingress: impl Ingress, frames: &mut [F]) {
         if self.on {
@@ -100,48 +105,49 @@ impl Tracer {
         self.arrivals.push((trace, false));
     }
 
-    /// The slow lane turns to the frame at `place` in the batch.
+    /// Records that the slow path now processes the frame at this index in the batch.
     #[inline]
-    pub fn turn_to(&mut self, place: usize) {
+    pub fn select_frame(&mut self, position: usize) {
         if self.on {
-            self.current = Some(place);
+            self.current = Some(position);
             self.note(|trace| trace.fast = false);
         }
     }
 
-    /// Changes the journey of the received frame that is in hand.
+    /// Changes the trace of the received frame that is being processed.
     #[inline]
     fn note(&mut self, change: impl FnOnce(&mut PacketTrace)) {
-        if let Some((trace, _)) = self.current.and_then(|place| self.arrivals.get_mut(place)) {
+        if let Some((trace, _)) = self.current.and_then(|position| self.arrivals.get_mut(position))
+        {
             change(trace);
         }
     }
 
-    /// Notes what the routes say of the received frame.
+    /// Records the route of the received frame.
     #[inline]
     pub fn routed(&mut self, how: impl FnOnce() -> Routing) {
         self.note(|trace| how().apply(trace));
     }
 
-    /// Notes that the received frame goes no further.
+    /// Records that the received frame is dropped.
     #[inline]
     pub fn dropped(&mut self, reason: DropReason) {
         self.note(|trace| trace.verdict = Verdict::Dropped(reason));
     }
 
-    /// Notes that the kernel has taken the received frame.
+    /// Records that the received frame was delivered to a kernel interface.
     #[inline]
-    pub fn mirrored(&mut self) {
+    pub fn passed_to_kernel(&mut self) {
         self.note(|trace| trace.mirrored = true);
     }
 
-    /// Notes the error that the received frame has been answered with.
+    /// Records the ICMPv6 error that the received frame triggered.
     #[inline]
     pub fn answered(&mut self, error: Error) {
         self.note(|trace| trace.error = Some(error));
     }
 
-    /// The journey of the received frame, for a copy that goes on in its stead.
+    /// Returns the trace of the received frame, for a copy of the frame to continue.
     #[inline]
     pub fn for_copy(&mut self) -> Option<PacketTrace> {
         let (trace, copied) = self.arrivals.get_mut(self.current?)?;
@@ -149,20 +155,20 @@ impl Tracer {
         Some(*trace)
     }
 
-    /// The journey of a packet of the node's own that takes `route`.
+    /// Starts the trace of a locally originated packet that takes `route`.
     #[inline]
     pub fn own(&self, route: &ResolvedRoute) -> Option<PacketTrace> {
         self.on.then(|| self.blank(Origin::Local).by(route))
     }
 
-    /// The journey of a frame that has waited for its neighbour.
+    /// Resumes the trace of a frame that has waited for address resolution.
     #[inline]
     pub fn released(&self, origin: Origin, trace: Option<Box<PacketTrace>>) -> Option<PacketTrace> {
         let waited = |it: Box<PacketTrace>| PacketTrace { waited_until: Some(self.now), ..*it };
         self.on.then(|| trace.map_or(self.blank(origin), waited))
     }
 
-    /// Says whose journey the frames continue that are built from now on.
+    /// Sets the trace that the frames built from now on continue.
     #[inline]
     pub fn building(&mut self, trace: Option<PacketTrace>) {
         if self.on {
@@ -171,7 +177,7 @@ impl Tracer {
     }
 
     fn built(&mut self, egress: InterfaceId, origin: Origin) -> PacketTrace {
-        // The only frames in transit that are built on the spot are the segments of a bundle.
+        // The only forwarded frames that are built here are the segments of a GSO packet.
         let trace = self.outgoing.or_else(|| match origin {
             Origin::Transit => self.for_copy(),
             Origin::Local => None,
@@ -179,7 +185,7 @@ impl Tracer {
         PacketTrace { egress: Some(egress), origin, ..trace.unwrap_or(self.blank(origin)) }
     }
 
-    /// Notes that a frame has been built, and waits for its device.
+    /// Records that a frame has been built and queued for transmission.
     #[inline]
     pub fn queued(&mut self, egress: InterfaceId, origin: Origin) {
         if self.on {
@@ -188,13 +194,14 @@ impl Tracer {
         }
     }
 
-    /// The same for a bundle of the node's own.
+    /// Like [`Self::queued`], for a locally originated GSO packet.
     #[inline]
     pub fn queued_gso(&mut self, route: &ResolvedRoute) {
         self.departures.extend(self.own(route));
     }
 
-    /// Notes that there was no buffer for the frame of `length` bytes that `write` makes.
+    /// Records that there was no buffer for the frame of `length` bytes that `write` would have
+    /// filled.
     #[cold]
     pub fn had_no_buffer(
         &mut self,
@@ -210,7 +217,7 @@ impl Tracer {
         }
     }
 
-    /// Ends the journey of a frame that reached neither a queue nor a device.
+    /// Finishes the trace of a frame that was dropped before it reached a queue or a device.
     #[cold]
     pub fn unsent_frame(&mut self, trace: Option<PacketTrace>, frame: &[u8], reason: DropReason) {
         let Some(mut trace) = trace else { return };
@@ -220,7 +227,7 @@ impl Tracer {
         self.end(trace);
     }
 
-    /// Ends the journey of a message of the node's own that never became a packet.
+    /// Finishes the trace of a local message that was dropped before it became a packet.
     #[inline]
     pub fn unsent_message(&mut self, header: ipv6::Header, message: &[u8], reason: DropReason) {
         if self.on {
@@ -230,7 +237,7 @@ impl Tracer {
         }
     }
 
-    /// Ends the journey of a packet of the node's own that has not left the node.
+    /// Finishes the trace of a locally originated packet that was looped back or dropped.
     #[inline]
     pub fn stayed(&mut self, packet: &[u8], dropped: Option<DropReason>) {
         if self.on {
@@ -250,7 +257,8 @@ impl Tracer {
         }
     }
 
-    /// Ends a batch. The frames that have a verdict follow all that were built during it.
+    /// Ends a batch. The forwarded frames are queued after all frames that were built during the
+    /// batch.
     #[inline]
     pub fn finish<F: AsMut<[u8]>>(&mut self, frames: &mut [F], verdicts: &[Option<Forward>]) {
         if self.on {
@@ -285,8 +293,8 @@ impl Tracer {
         self.current = None;
     }
 
-    /// Notes the frames that a device is about to be given. `route` says again how the fast lane
-    /// routed one, and is asked only about those that a trace wants.
+    /// Records the frames that are about to be given to a device. `route` repeats the fast path's
+    /// route lookup, and is called only for frames that a subscriber wants.
     #[cold]
     pub fn leave<F: Deref<Target = [u8]>>(
         &mut self,
@@ -308,7 +316,7 @@ impl Tracer {
             trace.verdict = Verdict::Sent;
             if let Some(arrived) = trace.arrived
                 && trace.fast
-                && subscribers.would_hear(&trace)
+                && subscribers.would_receive(&trace)
                 && let Ok(packet) = ethernet::parse(frame).and_then(|(_, it)| Packet::new(it))
             {
                 route(arrived.interface, packet).apply(&mut trace);
@@ -320,13 +328,14 @@ impl Tracer {
         }
     }
 
-    /// Ends the journeys of those frames, the last `refused` of which the device did not take.
+    /// Finishes the traces of those frames. The device rejected the last `refused` of them.
     #[cold]
     pub fn left(&mut self, refused: usize) {
         let (subscribers, at, direction) = (self.subscribers(), self.now, Direction::Out);
         let (taken, mut copies) = (self.leaving.len().saturating_sub(refused), &self.copies[..]);
-        for (place, (trace, copied)) in self.leaving.iter_mut().enumerate() {
-            let (bytes, crosses) = (copies.split_off(..*copied).unwrap_or_default(), place < taken);
+        for (position, (trace, copied)) in self.leaving.iter_mut().enumerate() {
+            let (bytes, crosses) =
+                (copies.split_off(..*copied).unwrap_or_default(), position < taken);
             if !crosses {
                 trace.verdict = Verdict::Dropped(DropReason::TransmitFull);
             }
@@ -343,7 +352,7 @@ impl Tracer {
     }
 }
 
-/// What the routes say of a packet in transit.
+/// The route and the next hop of a forwarded packet.
 #[derive(Default)]
 pub(crate) struct Routing {
     pub route: Option<MatchedRoute>,

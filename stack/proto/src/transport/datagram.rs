@@ -1,4 +1,4 @@
-//! Sockets that carry whole messages: UDP datagrams, or ICMPv6 echoes.
+//! Datagram sockets, for UDP and for ICMPv6 echo.
 
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -31,13 +31,13 @@ use crate::{
     },
 };
 
-/// The most that waits to be read on one socket, and the most that waits to be sent.
+/// The size of a socket's receive queue and of its send queue, in bytes.
 const MAX_RECEIVED: usize = 2 << 20;
 const MAX_UNSENT: usize = 256 << 10;
-/// What a message costs beside its bytes.
+/// The memory that a queued message is assumed to take in addition to its bytes.
 const OVERHEAD: usize = 128;
 const MAX_GROUPS: usize = 256;
-/// UDP and echoes have headers of the same length.
+/// The UDP header and the echo header have the same length.
 const MAX_PAYLOAD: usize = ipv6::MAX_PAYLOAD - udp::HEADER;
 
 /// A message that a socket has received.
@@ -49,9 +49,9 @@ pub struct Received {
     pub hop_limit: u8,
     /// When it arrived.
     pub at: Instant,
-    /// For an echo socket: the error that came in place of a reply.
+    /// For an echo socket, the ICMPv6 error that arrived instead of a reply.
     pub error: Option<icmp::Error>,
-    /// What follows the UDP or echo header.
+    /// The data after the UDP or echo header.
     pub payload: Vec<u8>,
 }
 
@@ -64,7 +64,7 @@ impl Received {
     }
 }
 
-/// The part of a socket that workers see.
+/// The part of a socket that is shared with the workers.
 pub(super) struct Shared {
     protocol: u8,
     local: Endpoint,
@@ -76,14 +76,14 @@ pub(super) struct Shared {
 #[derive(Default)]
 struct State {
     peer: Option<Endpoint>,
-    /// Where it is not the bound address.
+    /// The source address, if it differs from the bound address.
     source: Option<Endpoint>,
     hop_limit: Option<u8>,
     groups: BTreeSet<(InterfaceId, Ipv6Addr)>,
     received: VecDeque<Received>,
     received_bytes: usize,
     unsent_bytes: usize,
-    /// Told once, to whoever sends or receives next.
+    /// A pending error, which the next send or receive returns.
     failure: Option<Failure>,
 }
 
@@ -109,8 +109,8 @@ impl Shared {
         Ok(())
     }
 
-    /// Takes the news that a datagram to `address` and `port` failed. It concerns only a socket
-    /// that is connected there.
+    /// Records that a datagram to `address` and `port` failed. Only a socket that is connected to
+    /// that peer reports it.
     pub fn fail(&self, address: Ipv6Addr, port: u16, interface: InterfaceId, failure: Failure) {
         let mut state = self.state.lock();
         if state.has_peer(address, port, interface) == Some(true) {
@@ -148,7 +148,7 @@ impl Outgoing {
     pub fn send(self, cx: &mut TransportContext<'_>) {
         let Self { socket, key, hop_limit, mut message } = self;
         let (destination, protocol) = (key.destination, socket.protocol);
-        // What cannot be sent after all is counted, and lost as it could be on the wire.
+        // A datagram that can no longer be routed is counted as an output drop.
         if let Ok(route) = output::route_or_drop(cx, key, protocol, &message) {
             let route = ResolvedRoute { hop_limit: hop_limit.unwrap_or(route.hop_limit), ..route };
             _ = output::send_by(cx, &route, destination, protocol, &mut message);
@@ -174,12 +174,13 @@ pub struct DatagramSocket {
 }
 
 impl DatagramSocket {
-    /// A UDP socket.
+    /// Opens a UDP socket that is bound to `local`.
     pub fn udp(transport: &Arc<Transport>, local: SocketAddrV6) -> io::Result<Self> {
         Self::bind(transport, &transport.udp, protocol::UDP, Endpoint::local(transport, local)?)
     }
 
-    /// A socket for Echo Requests, in whose destinations the port is the sequence number.
+    /// Opens a socket for Echo Requests. The port of each destination is used as the sequence
+    /// number.
     pub fn echo(transport: &Arc<Transport>) -> io::Result<Self> {
         Self::bind(transport, &transport.echo, protocol::ICMP, Endpoint::ANY)
     }
@@ -195,29 +196,30 @@ impl DatagramSocket {
         Ok(Self { shared: ports.bind(transport, wanted, make)?, transport: transport.clone() })
     }
 
-    /// The stack that it is on.
+    /// Returns the transport layer to which the socket belongs.
     pub fn transport(&self) -> &Transport {
         &self.transport
     }
 
-    /// Always the same one, so that datagrams keep their order.
+    /// Returns the worker that sends for this socket. It never changes, so datagrams keep their
+    /// order.
     fn worker(&self) -> usize {
         usize::from(self.shared.local.port) % self.transport.ip.workers.len()
     }
 
-    /// The bound port, with the address that it sends from if that is fixed.
+    /// Returns the bound port, and the source address if that is fixed.
     pub fn local_address(&self) -> SocketAddrV6 {
         let source = self.shared.state.lock().source;
         Endpoint { port: self.shared.local.port, ..source.unwrap_or(self.shared.local) }.into()
     }
 
-    /// What it is connected to.
+    /// Returns the peer to which the socket is connected.
     pub fn peer_address(&self) -> io::Result<SocketAddrV6> {
         let unconnected = || io::Error::new(ErrorKind::NotConnected, "the socket is not connected");
         self.shared.state.lock().peer.map(Into::into).ok_or_else(unconnected)
     }
 
-    /// Hears only `peer` from now on, and fixes the source address for it.
+    /// Accepts datagrams only from `peer` from now on, and fixes the source address for that peer.
     pub fn connect(&self, peer: SocketAddrV6) -> io::Result<()> {
         let peer = Endpoint::remote(&self.transport, peer)?;
         let route = super::route(&self.transport, self.shared.key(&State::default(), peer))?;
@@ -228,7 +230,8 @@ impl DatagramSocket {
         Ok(())
     }
 
-    /// Sends from one of the node's addresses, or for `::` from whichever suits.
+    /// Sets the source address to one of the node's addresses. `::` leaves it to source address
+    /// selection.
     pub fn set_source(&self, source: SocketAddrV6) -> io::Result<()> {
         if source.ip().is_multicast() {
             return Err(invalid(format!("{} is a group, and cannot be a source", source.ip())));
@@ -237,7 +240,7 @@ impl DatagramSocket {
         Ok(())
     }
 
-    /// Sets the hop limit of all that it sends, to groups too.
+    /// Sets the hop limit of all datagrams, including multicast ones.
     pub fn set_hop_limit(&self, hop_limit: u8) -> io::Result<()> {
         if hop_limit == 0 {
             return Err(invalid("a hop limit is from 1 to 255"));
@@ -250,13 +253,14 @@ impl DatagramSocket {
         if !group.is_multicast() || address::is_internal(group) {
             return Err(invalid(format!("{group} is not a multicast group of a link or wider")));
         }
-        // A group of any scope is joined on one link, so it needs a zone as all-nodes does.
+        // A group of any scope is joined on one link, so its zone is resolved like that of a
+        // link-local group.
         let zone = endpoint::zone(&self.transport, address::ALL_NODES, scope_id).ok().flatten();
         let unnamed = || invalid(format!("give the zone of the interface on which {group} is"));
         Ok((zone.ok_or_else(unnamed)?, group))
     }
 
-    /// Has an interface listen to `group` until the socket leaves it or is dropped.
+    /// Joins `group` on an interface, until the socket leaves it or is dropped.
     pub fn join(&self, now: Instant, group: Ipv6Addr, scope_id: u32) -> io::Result<()> {
         let membership @ (interface, _) = self.membership(group, scope_id)?;
         let groups = &mut self.shared.state.lock().groups;
@@ -305,7 +309,8 @@ impl DatagramSocket {
             return self.wait(&shared.writers, waker);
         }
         let (key, hop_limit) = (shared.key(&state, to), state.hop_limit);
-        // Workers take this lock, and finding the way can wait for a route file to load.
+        // Workers take this lock, so it is released before routing, which may wait while a route
+        // file loads.
         drop(state);
         super::route(transport, key)?;
         let (source_port, destination_port) = (shared.local.port, to.port);
@@ -319,7 +324,7 @@ impl DatagramSocket {
         Poll::Ready(Ok(()))
     }
 
-    /// Takes the oldest message.
+    /// Removes and returns the oldest message.
     pub fn poll_receive(&self, waker: &Waker) -> Poll<io::Result<Received>> {
         let mut state = self.shared.state.lock();
         let Some(message) = state.received.pop_front() else {

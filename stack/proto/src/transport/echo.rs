@@ -1,4 +1,4 @@
-//! Echo Requests of the node's programs, and what comes back for them (RFC 4443 §4).
+//! Echo sockets: their requests, and the replies and errors that come back (RFC 4443 §4).
 
 use super::Received;
 use crate::{
@@ -8,7 +8,7 @@ use crate::{
     wire::icmp::{Error, HEADER, kind},
 };
 
-/// A request, with no checksum yet.
+/// Returns an Echo Request without its checksum.
 pub(super) fn request(identifier: u16, sequence: u16, payload: &[u8]) -> Vec<u8> {
     let numbers = [identifier, sequence].map(u16::to_be_bytes);
     [&[kind::ECHO_REQUEST, 0, 0, 0], numbers.as_flattened(), payload].concat()

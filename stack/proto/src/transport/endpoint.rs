@@ -13,12 +13,12 @@ use crate::{
     wire::address::{self, LINK_SCOPE},
 };
 
-/// The `scope_id` that names an interface. Zero names none.
+/// Returns the `scope_id` of an interface. Zero means no interface.
 pub fn scope_id(interface: InterfaceId) -> u32 {
     interface.0 + 1
 }
 
-/// The interface that `scope_id` names for `address`.
+/// Returns the interface that `scope_id` selects for `address`.
 pub(super) fn zone(
     transport: &Transport,
     address: Ipv6Addr,
@@ -39,11 +39,12 @@ pub(super) fn zone(
     }
 }
 
-/// An address as programs see it, with a zone only if it needs one.
+/// Returns a socket address for a program. It has a zone only if the address needs one.
 pub(super) fn socket_address(ip: Ipv6Addr, port: u16, zone: Option<InterfaceId>) -> SocketAddrV6 {
     SocketAddrV6::new(ip, port, 0, zone.filter(|_| address::needs_zone(ip)).map_or(0, scope_id))
 }
 
+/// The state of a datagram socket that the application and the workers share.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Endpoint {
     pub address: Ipv6Addr,
@@ -59,7 +60,7 @@ impl Endpoint {
         Ok(Self { address: *given.ip(), port: given.port(), zone })
     }
 
-    /// One to send to. As in other stacks, `::` means the node itself.
+    /// Checks a destination. As in other stacks, `::` means the node itself.
     pub fn remote(transport: &Transport, mut given: SocketAddrV6) -> io::Result<Self> {
         if given.ip().is_unspecified() {
             given.set_ip(Ipv6Addr::LOCALHOST);
@@ -70,7 +71,7 @@ impl Endpoint {
         Self::new(transport, given)
     }
 
-    /// One to bind to.
+    /// Checks an address to bind to.
     pub fn local(transport: &Transport, given: SocketAddrV6) -> io::Result<Self> {
         let local @ Self { address, zone, .. } = Self::new(transport, given)?;
         let is_own = || transport.ip.own_address(address, zone.unwrap_or(InterfaceId(0))).is_some();
@@ -81,13 +82,14 @@ impl Endpoint {
         Ok(local)
     }
 
-    /// Whether it stands for `address` on `interface`.
+    /// Returns whether a socket that is bound to this endpoint receives packets for `address` on
+    /// `interface`.
     pub fn covers(&self, address: Ipv6Addr, interface: InterfaceId) -> bool {
         (self.address.is_unspecified() || self.address == address)
             && self.zone.is_none_or(|zone| zone == interface)
     }
 
-    /// Whether one packet could be for both, if their ports were the same.
+    /// Returns whether one packet could match both endpoints, if their ports were the same.
     pub fn overlaps(&self, other: &Self) -> bool {
         let any = self.address.is_unspecified() || other.address.is_unspecified();
         (any || self.address == other.address)

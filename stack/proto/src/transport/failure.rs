@@ -1,4 +1,4 @@
-//! Why a socket fails, as its program is told.
+//! The errors that a socket reports to its program.
 
 use std::io::{self, ErrorKind};
 
@@ -7,6 +7,7 @@ use crate::{
     wire::icmp::{self, kind},
 };
 
+/// Why a socket operation failed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Failure {
     #[error("connection refused")]
@@ -36,7 +37,7 @@ pub(crate) enum Failure {
 }
 
 impl Failure {
-    /// What an ICMPv6 error means to the sender, unless it only gives a path's MTU.
+    /// Returns the socket error for an ICMPv6 error. Packet Too Big has none.
     pub fn of_icmp(error: icmp::Error) -> Option<Self> {
         Some(match (error.kind, error.code) {
             (kind::PACKET_TOO_BIG, _) => return None,
@@ -48,7 +49,7 @@ impl Failure {
     }
 }
 
-/// For the reasons that next-hop determination gives.
+/// Converts the failures of next-hop determination.
 impl From<DropReason> for Failure {
     fn from(reason: DropReason) -> Self {
         match reason {

@@ -1,4 +1,4 @@
-//! What sockets leave for a worker to do, since only workers reach the devices.
+//! The jobs that sockets queue for workers, because only workers have access to the devices.
 
 use std::{
     collections::VecDeque,
@@ -17,14 +17,16 @@ use crate::{
     transport::TransportContext,
 };
 
-/// A connection is queued once at most, and a socket's or a mirror's unsent packets are bounded.
+/// One piece of work. The queue is bounded, because a connection is queued at most once, and each
+/// socket and kernel interface limits its unsent packets.
 pub(super) enum Job {
     Run(Arc<tcp::Shared>),
     Send(Outgoing),
-    Mirrored(FromKernel),
+    FromKernel(FromKernel),
     Leave(InterfaceId, Ipv6Addr),
 }
 
+/// One worker's queue of work from application threads.
 #[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct Jobs {
@@ -59,7 +61,7 @@ pub(super) fn post(transport: &Transport, worker: usize, job: Job) {
     }
 }
 
-/// Does a bounded share of this worker's jobs. One that is posted again waits for the next call.
+/// Runs a bounded number of this worker's jobs. A job that is posted again waits for the next call.
 pub(crate) fn work(cx: &mut TransportContext<'_>) {
     let jobs = &cx.transport.jobs[cx.state.worker];
     let count = if jobs.are_waiting() { jobs.queue.lock().len() } else { 0 };
@@ -67,7 +69,7 @@ pub(crate) fn work(cx: &mut TransportContext<'_>) {
         match jobs.pop() {
             Some(Job::Run(connection)) => connection.run_job(cx),
             Some(Job::Send(datagram)) => datagram.send(cx),
-            Some(Job::Mirrored(packet)) => packet.send(cx),
+            Some(Job::FromKernel(packet)) => packet.send(cx),
             Some(Job::Leave(interface, group)) => cx.with_link(interface, |it| it.leave(group)),
             None => {}
         }

@@ -1,7 +1,8 @@
-//! The node's own TCP, UDP and echoes: the built-in services, and sockets for programs.
+//! The node's own TCP, UDP and ICMPv6 echo: sockets for programs, the built-in services, and kernel
+//! interfaces.
 //!
-//! A socket's methods run on its program's thread and never block. One that has to wait keeps a
-//! [`Waker`](std::task::Waker), and one that has something to send leaves a job for a worker.
+//! A socket's methods run on its program's thread and never block. A method that has to wait stores
+//! a [`Waker`](std::task::Waker), and one that has something to send queues a job for a worker.
 
 mod context;
 mod datagram;
@@ -43,20 +44,20 @@ use crate::{
     metadata::{CachePriority, ResolvedRoute, RouteKey},
 };
 
-/// What programs and workers share of the transport layer.
+/// The state of the transport layer, which programs and workers share.
 pub struct Transport {
     pub(crate) ip: Arc<IpState>,
     services: Services,
     pub(crate) connections: tcp::Connections,
     buffers: Arc<tcp::Budget>,
-    /// For each worker.
+    /// One job queue for each worker.
     pub(crate) jobs: Box<[Jobs]>,
     listeners: Ports<tcp::Backlog>,
     udp: Ports<datagram::Shared>,
-    /// By the identifier of their echoes.
+    /// The echo sockets, by their identifiers.
     echo: Ports<datagram::Shared>,
     kernel_interfaces: kernel_interface::KernelInterfaces,
-    /// The Destination Cache and the randomness of the programs' threads.
+    /// The Destination Cache for calls on the programs' threads.
     destinations: Mutex<DestinationCache>,
     rng: Mutex<StdRng>,
     stopped: AtomicBool,
@@ -82,7 +83,8 @@ impl Transport {
         }
     }
 
-    /// Ask after leaving a waker, so that a stop is either seen or wakes it.
+    /// Fails if the node has stopped. Call it after storing a waker, so that a stop is either seen
+    /// here or wakes that waker.
     fn check_running(&self) -> Result<(), Failure> {
         if self.stopped.load(Ordering::SeqCst) { Err(Failure::Stopped) } else { Ok(()) }
     }
@@ -94,7 +96,7 @@ impl Transport {
     }
 }
 
-/// Next-hop determination on a program's thread.
+/// Runs next-hop determination on a program's thread.
 fn route(transport: &Transport, key: RouteKey) -> Result<ResolvedRoute, Failure> {
     let (cache, generation) = (&transport.destinations, transport.ip.shared.generation());
     if let Some(route) = cache.lock().get(&key, generation, CachePriority::Socket) {
@@ -125,18 +127,18 @@ impl Transport {
         self.ip.interfaces.id_of(name)
     }
 
-    /// The address that a packet to `destination` would come from.
+    /// Returns the source address that a packet to `destination` would get.
     pub fn source_for(&self, destination: SocketAddrV6) -> io::Result<Ipv6Addr> {
         Ok(route(self, Endpoint::remote(self, destination)?.key(None))?.source)
     }
 
-    /// Whether something that a program has sent and left to itself is still on its way.
+    /// Returns whether queued datagrams or closed connections still have data to deliver.
     pub fn is_delivering(&self) -> bool {
         let Transport { connections, jobs, .. } = self;
         jobs.iter().any(Jobs::has_datagrams) || connections.all().any(|it| it.is_delivering())
     }
 
-    /// Fails every socket and wakes whoever waits on one. For when no worker is left to do so.
+    /// Fails every socket and wakes its waiters. Call it when no worker is left to do so.
     pub fn close_sockets(&self) {
         self.stop();
         self.connections.take_all().for_each(|it| it.end(Failure::Stopped));

@@ -1,4 +1,4 @@
-//! Which socket has which port.
+//! The table of bound ports.
 
 use std::{collections::BTreeMap, io, net::Ipv6Addr, ops::RangeInclusive, sync::Arc};
 
@@ -10,16 +10,17 @@ use crate::{config::InterfaceId, transport::Transport};
 
 const EPHEMERAL: RangeInclusive<u16> = 32768..=u16::MAX;
 
-/// Every port for a socket that names none, in an order that outsiders cannot tell (RFC 6056).
+/// Returns all ephemeral ports, in an order that other nodes cannot predict (RFC 6056).
 pub(super) fn ephemeral(transport: &Transport) -> impl Iterator<Item = u16> {
     let [start, step]: [u16; 2] = transport.rng.lock().random();
-    // An odd step meets each of a power of two of ports once.
+    // The number of ports is a power of two, so an odd step visits each port exactly once.
     let port = move |turn: u16| start.wrapping_add(turn.wrapping_mul(step | 1)) | EPHEMERAL.start();
     EPHEMERAL.map(port).filter(|port| Service::at(&transport.services, *port).is_none())
 }
 
 type Bound<T> = Vec<(Endpoint, Arc<T>)>;
 
+/// The bound ports of one protocol.
 pub(super) struct Ports<T>(RwLock<BTreeMap<u16, Bound<T>>>);
 
 impl<T> Default for Ports<T> {
@@ -29,7 +30,7 @@ impl<T> Default for Ports<T> {
 }
 
 impl<T> Ports<T> {
-    /// Gives `wanted` to the socket that `make` makes. Port 0 asks for any.
+    /// Binds the socket that `make` returns to `wanted`. Port 0 selects an ephemeral port.
     pub fn bind(
         &self,
         transport: &Transport,
@@ -64,7 +65,7 @@ impl<T> Ports<T> {
         }
     }
 
-    /// The socket for what comes to `address` and `port` on `interface`.
+    /// Returns the socket that receives packets for `address` and `port` on `interface`.
     pub fn find(&self, address: Ipv6Addr, port: u16, interface: InterfaceId) -> Option<Arc<T>> {
         let ports = self.0.read();
         let found = ports.get(&port)?.iter().find(|(bound, _)| bound.covers(address, interface));

@@ -25,6 +25,7 @@ static PATTERN: [u8; PERIOD] = {
     pattern
 };
 
+/// One of the built-in test services.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Service {
     Echo,

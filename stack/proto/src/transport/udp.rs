@@ -1,4 +1,4 @@
-//! UDP: what arrives for a socket or for a built-in service.
+//! Delivers received UDP datagrams to sockets and to the built-in services.
 
 use rand::Rng;
 
@@ -17,7 +17,7 @@ use crate::{
 
 /// The longest answer of chargen (RFC 864).
 const MAX_CHARGEN: usize = 512;
-/// Clients use ports from here up.
+/// The first port above the system ports.
 const FIRST_USER_PORT: u16 = 1024;
 
 pub(crate) fn receive(
@@ -38,7 +38,7 @@ pub(crate) fn receive(
             _ => reason.into(),
         });
     };
-    // Two services that answer each other would never stop.
+    // Two services that replied to each other would loop for ever.
     let from_service = request.source_port < FIRST_USER_PORT
         || Service::at(services, request.source_port).is_some();
     let mut characters = [0; MAX_CHARGEN];
@@ -60,7 +60,8 @@ pub(crate) fn receive(
         payload,
     };
     let key = RouteKey::reply(Some(packet.destination()), packet.source(), rx.interface);
-    // An answer that cannot be sent is counted as unsent; the request has been delivered.
+    // A reply that cannot be sent is counted as an output drop. The request still counts as
+    // delivered.
     _ = output::reply(cx, key, protocol::UDP, &mut answer.emit());
     Ok(())
 }

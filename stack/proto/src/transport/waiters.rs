@@ -4,6 +4,7 @@ use std::task::{Poll, Waker};
 
 use parking_lot::Mutex;
 
+/// The tasks that wait for a socket to become ready.
 #[derive(Default)]
 pub(super) struct Waiters(Mutex<Vec<Waker>>);
 

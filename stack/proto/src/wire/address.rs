@@ -8,23 +8,23 @@ use super::Prefix;
 pub const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 /// Every router on the link.
 pub const ALL_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2);
-/// Where MLDv2 reports go.
+/// The destination of MLDv2 reports.
 pub const ALL_MLD_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x16);
 /// fe80::/64.
 pub const LINK_LOCAL: Prefix = Prefix::new(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0), 64).unwrap();
-/// The groups of [`solicited_node`].
+/// The solicited-node multicast groups.
 pub const SOLICITED_NODES: Prefix =
     Prefix::new(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 1, 0xff00, 0), 104).unwrap();
 
-/// The scope of a link-local address, as multicast addresses number it.
+/// Link-local scope, as the scope field of a multicast address numbers it.
 pub const LINK_SCOPE: u8 = 2;
 
-/// The group in which `address` is solicited (RFC 4291 §2.7.1).
+/// Returns the solicited-node multicast group of `address` (RFC 4291 §2.7.1).
 pub fn solicited_node(address: Ipv6Addr) -> Ipv6Addr {
     Ipv6Addr::from_bits(SOLICITED_NODES.address().to_bits() | (address.to_bits() & 0xff_ffff))
 }
 
-/// How far an address reaches: a larger number is further (RFC 6724 §3.1).
+/// Returns the scope of an address. A larger number is a wider scope (RFC 6724 §3.1).
 pub fn scope(address: Ipv6Addr) -> u8 {
     match address.segments()[0] {
         first @ 0xff00.. => (first & 0xf) as u8,
@@ -35,24 +35,25 @@ pub fn scope(address: Ipv6Addr) -> u8 {
     }
 }
 
-/// Whether `address` can be one node's address on a link.
+/// Returns whether `address` can be a node's unicast address on a link.
 pub fn is_unicast(address: Ipv6Addr) -> bool {
     !(address.is_multicast() || address.is_unspecified() || is_internal(address))
 }
 
-/// Whether `address` means something only inside a node, and so never belongs on a link.
+/// Returns whether `address` has a meaning only inside a node, so that it must never appear on a
+/// link.
 pub fn is_internal(address: Ipv6Addr) -> bool {
     address.is_loopback()
         || address.to_ipv4_mapped().is_some()
         || (address.is_multicast() && scope(address) < LINK_SCOPE)
 }
 
-/// Whether `address` says nothing without an interface to go with it.
+/// Returns whether `address` is ambiguous without an interface (RFC 4007 §6).
 pub fn needs_zone(address: Ipv6Addr) -> bool {
     address.is_multicast() || address.is_unicast_link_local()
 }
 
-/// What `prefix` is, if that keeps it out of routing tables and advertisements.
+/// If `prefix` may not be routed or advertised, returns the name of its kind.
 pub fn never_routed_as(prefix: Prefix) -> Option<&'static str> {
     match prefix.address() {
         address if address.is_multicast() => Some("multicast"),

@@ -1,7 +1,7 @@
 //! The Authentication Header (RFC 4302) in transport mode, with HMAC-SHA-256-128 (RFC 4868).
 //!
-//! Keys are set by hand and shared by the link, so sequence numbers are sent but not checked
-//! (RFC 4302 §5).
+//! Keys are configured manually and shared by the whole link, so sequence numbers are sent but not
+//! checked (RFC 4302 §5).
 
 use std::ops::Range;
 
@@ -20,12 +20,12 @@ pub const LENGTH: usize = 32;
 const LENGTH_FIELD: u8 = (LENGTH / 4 - 2) as u8;
 const CHECK_VALUE: Range<usize> = 12..28;
 
-/// The MAC of a packet whose Authentication Header is at `offset`, with all that may change on
-/// the way set to zero (§3.3.3.1).
+/// Returns the HMAC of a packet whose Authentication Header is at `offset`, with its mutable fields
+/// set to zero (§3.3.3.1).
 fn digest(key: &Key, mut packet: Vec<u8>, offset: usize) -> Hmac<Sha256> {
     let options = Packet::new(&packet).map(|view| extension::mutable_option_data(view, offset));
-    for place in options.unwrap_or_default() {
-        packet[place].fill(0);
+    for range in options.unwrap_or_default() {
+        packet[range].fill(0);
     }
     packet[..4].copy_from_slice(&[0x60, 0, 0, 0]);
     packet[ipv6::HOP_LIMIT] = 0;
@@ -34,7 +34,7 @@ fn digest(key: &Key, mut packet: Vec<u8>, offset: usize) -> Hmac<Sha256> {
     Hmac::<Sha256>::chain_update(mac, packet)
 }
 
-/// The packet of `header` and `message`, with an Authentication Header between them.
+/// Returns the packet that consists of `header`, an Authentication Header and `message`.
 pub fn sign(key: &Key, sequence: u32, header: Header, message: &[u8]) -> Vec<u8> {
     let mut payload = vec![header.protocol, LENGTH_FIELD, 0, 0];
     payload.extend(key.spi.to_be_bytes());

@@ -10,7 +10,7 @@ use super::{
 
 const TCP_FIELD: usize = 16;
 
-/// The ones' complement sum of `bytes`, not yet folded, in the machine's byte order.
+/// Returns the ones' complement sum of `bytes`, not yet folded, in native byte order.
 #[inline]
 #[allow(unsafe_code)]
 fn sum(bytes: &[u8]) -> u64 {
@@ -32,8 +32,9 @@ fn sum_with_avx2(bytes: &[u8]) -> u64 {
     sum_of_halves(bytes)
 }
 
-/// Adds up the halves of 64-bit words. No carry passes from word to word, so the compiler makes
-/// vector code of it: the low halves' sum is what the high halves leave of the wrapped total.
+/// Sums the 32-bit halves of 64-bit words. No carry passes between words, so the compiler
+/// vectorizes the loop. The sum of the low halves is the wrapped total minus the sum of the high
+/// halves.
 #[inline(always)]
 fn sum_of_halves(bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks::<8>();
@@ -60,7 +61,7 @@ fn pseudo_header(source: Ipv6Addr, destination: Ipv6Addr, protocol: u8, length: 
     sum(&source.octets()) + sum(&destination.octets()) + rest
 }
 
-/// Where a protocol keeps its checksum.
+/// Returns the offset of a protocol's checksum field.
 fn field_of(protocol: u8) -> Option<usize> {
     match protocol {
         protocol::TCP => Some(TCP_FIELD),
@@ -70,7 +71,8 @@ fn field_of(protocol: u8) -> Option<usize> {
     }
 }
 
-/// Writes the checksum for `sum`. To UDP zero means "none", so it gets the other form of zero.
+/// Writes the checksum for `sum`. In UDP a zero checksum means "none", so 0xffff is written
+/// instead.
 fn store(message: &mut [u8], protocol: u8, field: usize, sum: u64) {
     let checksum = match !fold(sum) {
         0 if protocol == protocol::UDP => 0xffff,
@@ -79,8 +81,8 @@ fn store(message: &mut [u8], protocol: u8, field: usize, sum: u64) {
     message[field..field + 2].copy_from_slice(&checksum.to_be_bytes());
 }
 
-/// The checksum of `bytes` alone, as IPv4 and its ICMP have it. Over bytes that hold a right
-/// checksum it is zero.
+/// Returns the checksum of `bytes` without a pseudo-header, as IPv4 and ICMPv4 use it. It is zero
+/// over bytes that include a correct checksum.
 pub fn without_pseudo_header(bytes: &[u8]) -> u16 {
     !fold(sum(bytes))
 }
@@ -98,23 +100,24 @@ pub fn fill(source: Ipv6Addr, destination: Ipv6Addr, protocol: u8, message: &mut
     store(message, protocol, field, total);
 }
 
-/// Leaves the checksum of a TCP `segment` for a device to finish: the sum of the pseudo-header.
+/// Prepares a TCP `segment` for checksum offload, by storing the sum of the pseudo-header in its
+/// checksum field.
 pub fn begin(source: Ipv6Addr, destination: Ipv6Addr, segment: &mut [u8]) {
     let begun = fold(pseudo_header(source, destination, protocol::TCP, segment.len()));
     segment[TCP_FIELD..][..2].copy_from_slice(&begun.to_be_bytes());
 }
 
-/// Finishes the checksum of a TCP `segment` whose header is from one of `whole` bytes, as [`begin`]
-/// left it (RFC 1624).
+/// Completes the checksum of one TCP `segment` of a GSO packet. Its header was copied from that
+/// packet, which had `whole` bytes and was prepared by [`begin`] (RFC 1624).
 pub fn finish_part(segment: &mut [u8], whole: usize) {
     let lengths = [!(whole as u16), segment.len() as u16].map(u16::to_be_bytes);
     store(segment, protocol::TCP, TCP_FIELD, sum(segment) + sum(lengths.as_flattened()));
 }
 
-/// Finishes a TCP or UDP checksum that the sender left to its card.
+/// Completes a TCP or UDP checksum that the sender left for its NIC to compute.
 ///
-/// Such a checksum holds the sum of the pseudo-header alone. A finished one that happens to have
-/// the same value comes out unchanged.
+/// Such a checksum holds only the sum of the pseudo-header. A complete checksum that happens to
+/// have the same value comes out unchanged.
 #[inline]
 pub fn finish_offloaded(packet: &mut [u8]) {
     let Ok(view) = ipv6::Packet::new(packet) else { return };

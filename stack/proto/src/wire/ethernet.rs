@@ -8,7 +8,7 @@ pub const HEADER: usize = 14;
 /// The EtherType of IPv6.
 pub const IPV6: u16 = 0x86dd;
 
-/// The destination of a frame that carries IPv6, and the packet in it.
+/// Returns the destination MAC address and the packet of a frame that carries IPv6.
 pub fn parse(frame: &[u8]) -> Result<(Mac, &[u8]), DropReason> {
     let (header, packet) = frame.split_at_checked(HEADER).ok_or(DropReason::Truncated)?;
     match u16_at(header, 12) {
@@ -26,7 +26,7 @@ pub fn write_header(frame: &mut [u8], destination: Mac, source: Mac) {
     frame[12..HEADER].copy_from_slice(&IPV6.to_be_bytes());
 }
 
-/// A copy of `packet` behind room for a header.
+/// Returns a frame with a copy of `packet`, and with room for an Ethernet header.
 pub fn blank_frame(packet: &[u8]) -> Vec<u8> {
     [&[0; HEADER], packet].concat()
 }

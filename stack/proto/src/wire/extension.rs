@@ -14,14 +14,14 @@ const PAD_1: u8 = 0;
 const PAD_N: u8 = 1;
 const ROUTER_ALERT: u8 = 5;
 
-/// One step of a header chain: an extension header, or whatever ends the chain.
+/// One header in a header chain: an extension header, or the header that ends the chain.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Step {
-    /// What it is.
+    /// Its Next Header value.
     pub protocol: u8,
-    /// Where it starts in the packet.
+    /// Its offset in the packet.
     pub offset: usize,
-    /// Where the Next Header field that names it is.
+    /// The offset of the Next Header field that announces it.
     pub named_at: usize,
 }
 
@@ -40,7 +40,8 @@ impl Step {
         )
     }
 
-    /// This extension header's bytes and the step after it, unless the packet ends first.
+    /// Returns this extension header's bytes and the next step, or `None` if the packet is too
+    /// short.
     fn split(self, packet: Packet<'_>) -> Option<(&[u8], Self)> {
         let rest = packet.bytes().get(self.offset..)?;
         let units = usize::from(*rest.get(1)?);
@@ -57,13 +58,13 @@ impl Step {
 /// A Fragment header (RFC 8200 §4.5).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Fragment {
-    /// What the fragmentable part begins with.
+    /// The first header of the fragmentable part.
     pub protocol: u8,
-    /// Where this piece belongs, in bytes.
+    /// The Fragment Offset, in bytes.
     pub offset: usize,
-    /// Whether more pieces follow it.
+    /// The M flag: whether more fragments follow.
     pub more: bool,
-    /// What the pieces of one packet share.
+    /// The Identification, which all fragments of one packet share.
     pub identification: u32,
 }
 
@@ -86,14 +87,14 @@ impl Fragment {
     }
 }
 
-/// What the extension headers of a packet for this node said.
+/// The result of processing the extension headers of a packet for this node.
 #[derive(Debug, Clone, Copy)]
 pub struct Chain {
-    /// The upper layer, or the Fragment header of a piece.
+    /// The upper-layer header, or the Fragment header if the packet must be reassembled first.
     pub last: Step,
-    /// That Fragment header, if the packet is one piece of several.
-    pub piece: Option<Fragment>,
-    /// Whether there was any Fragment header, even one for a whole packet.
+    /// That Fragment header, if the packet is one fragment of several.
+    pub fragment: Option<Fragment>,
+    /// Whether there was any Fragment header, even that of an atomic fragment.
     pub fragmented: bool,
     /// Whether there was a Router Alert option.
     pub router_alert: bool,
@@ -105,7 +106,7 @@ pub struct Chain {
 pub fn process(packet: Packet<'_>) -> Result<Chain, Reject> {
     let mut chain = Chain {
         last: Step::first(packet),
-        piece: None,
+        fragment: None,
         fragmented: false,
         router_alert: false,
         authentication: None,
@@ -119,7 +120,7 @@ pub fn process(packet: Packet<'_>) -> Result<Chain, Reject> {
             }
             protocol::HOP_BY_HOP => chain.router_alert = process_options(packet, step, header)?,
             protocol::DESTINATION_OPTIONS => _ = process_options(packet, step, header)?,
-            // No routing type is spoken, so type 0 is treated as RFC 5095 asks.
+            // No Routing type is supported, so type 0 is rejected as RFC 5095 requires.
             protocol::ROUTING if header[3] != 0 => {
                 return Err(Problem::Field.at(step.offset + 2).reject(DropReason::RoutingHeader));
             }
@@ -128,9 +129,9 @@ pub fn process(packet: Packet<'_>) -> Result<Chain, Reject> {
                     return Err(DropReason::BadFragment.into());
                 }
                 let fragment = Fragment::parse(header);
-                // An atomic fragment never meets the reassembly table (RFC 6946 §4).
+                // An atomic fragment bypasses the reassembly table (RFC 6946 §4).
                 if fragment.more || fragment.offset != 0 {
-                    chain.piece = Some(fragment);
+                    chain.fragment = Some(fragment);
                     break;
                 }
             }
@@ -145,7 +146,8 @@ pub fn process(packet: Packet<'_>) -> Result<Chain, Reject> {
     Ok(chain)
 }
 
-/// Each option of a header: its type and its place in the header. `None` for one that overruns.
+/// Returns the type and the byte range of each option in a header. An option that overruns the
+/// header is `None`.
 fn options(header: &[u8]) -> impl Iterator<Item = Option<(u8, std::ops::Range<usize>)>> {
     let mut at = 2;
     std::iter::from_fn(move || {
@@ -159,11 +161,12 @@ fn options(header: &[u8]) -> impl Iterator<Item = Option<(u8, std::ops::Range<us
     })
 }
 
-/// Acts on options as their types' top two bits ask (§4.2). Says if there was a Router Alert.
+/// Processes options as the top two bits of their types require (§4.2). Returns whether there was a
+/// Router Alert.
 fn process_options(packet: Packet<'_>, step: Step, header: &[u8]) -> Result<bool, Reject> {
     let mut router_alert = false;
     for option in options(header) {
-        let (kind, place) = option.ok_or(DropReason::BadExtension)?;
+        let (kind, range) = option.ok_or(DropReason::BadExtension)?;
         match (kind, kind >> 6) {
             (ROUTER_ALERT, _) => router_alert = true,
             (PAD_1 | PAD_N, _) | (_, 0) => {}
@@ -172,7 +175,7 @@ fn process_options(packet: Packet<'_>, step: Step, header: &[u8]) -> Result<bool
                 return Err(DropReason::UnknownOption.into());
             }
             _ => {
-                let error = Problem::Option.at(step.offset + place.start);
+                let error = Problem::Option.at(step.offset + range.start);
                 return Err(error.reject(DropReason::UnknownOption));
             }
         }
@@ -180,7 +183,7 @@ fn process_options(packet: Packet<'_>, step: Step, header: &[u8]) -> Result<bool
     Ok(router_alert)
 }
 
-/// The steps of a packet's chain, as far as they can be followed without acting on them.
+/// Walks a packet's header chain as far as possible, without acting on the headers.
 fn steps(packet: Packet<'_>) -> impl Iterator<Item = Step> {
     std::iter::successors(Some(Step::first(packet)), move |step| {
         let (header, next) = Some(*step).filter(|step| step.is_extension())?.split(packet)?;
@@ -190,7 +193,7 @@ fn steps(packet: Packet<'_>) -> impl Iterator<Item = Step> {
     })
 }
 
-/// The upper-layer protocol and where it starts, unless the packet does not show it.
+/// Returns the upper-layer protocol and its offset, or `None` if the packet does not show it.
 #[inline]
 pub fn upper_layer(packet: Packet<'_>) -> Option<(u8, usize)> {
     let mut step = Step::first(packet);
@@ -200,23 +203,29 @@ pub fn upper_layer(packet: Packet<'_>) -> Option<(u8, usize)> {
     Some((step.protocol, step.offset))
 }
 
+/// Returns whether the packet has any extension header.
+#[inline]
+pub fn is_present(packet: Packet<'_>) -> bool {
+    Step::first(packet).is_extension()
+}
+
 /// Whether the packet has a Fragment header.
 pub fn is_fragment(packet: Packet<'_>) -> bool {
     steps(packet).any(|step| step.protocol == protocol::FRAGMENT)
 }
 
-/// The places, before offset `end`, of option data that may change on the way (§4.2).
+/// Returns the byte ranges, before offset `end`, of option data that may change en route (§4.2).
 pub fn mutable_option_data(packet: Packet<'_>, end: usize) -> Vec<std::ops::Range<usize>> {
-    let mut places = Vec::new();
+    let mut ranges = Vec::new();
     for step in steps(packet).take_while(|step| step.offset < end) {
         if let (protocol::HOP_BY_HOP | protocol::DESTINATION_OPTIONS, Some((header, _))) =
             (step.protocol, step.split(packet))
         {
             let mutable = options(header).flatten().filter(|(kind, _)| kind & 0x20 != 0);
-            places.extend(mutable.map(|(_, at)| step.offset + at.start + 2..step.offset + at.end));
+            ranges.extend(mutable.map(|(_, at)| step.offset + at.start + 2..step.offset + at.end));
         }
     }
-    places
+    ranges
 }
 
 /// A Hop-by-Hop header whose Router Alert says that an MLD message follows (RFC 2711).

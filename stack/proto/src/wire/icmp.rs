@@ -34,7 +34,7 @@ pub mod kind {
     }
 }
 
-/// An error message, less the packet that it quotes.
+/// An error message without the packet that it quotes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Error {
     /// The Type field.
@@ -70,20 +70,21 @@ impl Error {
         Ok((Self { kind: header[0], code: header[1], parameter: u32_at(header, 4) }, quoted))
     }
 
-    /// The message, with as much of `invoking` as fits the minimum MTU and no checksum yet.
+    /// Returns the message without its checksum. It quotes as much of `invoking` as fits the
+    /// minimum MTU.
     pub fn emit(&self, invoking: &[u8]) -> Vec<u8> {
         let room = usize::from(ipv6::MIN_MTU) - ipv6::HEADER - HEADER;
         let quoted = &invoking[..invoking.len().min(room)];
         [&[self.kind, self.code, 0, 0], &self.parameter.to_be_bytes(), quoted].concat()
     }
 
-    /// Whether it may answer a multicast packet (§2.4 e.3).
+    /// Returns whether this error may be sent about a multicast packet (§2.4 e.3).
     pub fn answers_multicast(&self) -> bool {
         self.kind == kind::PACKET_TOO_BIG
             || (self.kind == kind::PARAMETER_PROBLEM && self.code == Problem::Option as u8)
     }
 
-    /// Drops the packet for `reason`, and tells its sender this.
+    /// Returns the decision to drop a packet for `reason` and to send this error.
     pub fn reject(self, reason: DropReason) -> Reject {
         Reject { reason, error: Some(self) }
     }
@@ -109,7 +110,7 @@ impl Problem {
     }
 }
 
-/// Why a packet is dropped, and what its sender is to be told.
+/// The decision to drop a packet: the reason, and the ICMPv6 error for its source, if any.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub struct Reject {

@@ -36,13 +36,13 @@ pub mod protocol {
     pub const DESTINATION_OPTIONS: u8 = 60;
 }
 
-/// A packet whose header is whole.
+/// A view of a packet whose IPv6 header is complete.
 #[derive(Debug, Clone, Copy)]
 pub struct Packet<'a>(&'a [u8]);
 
 #[allow(missing_docs, reason = "each accessor is a field of the header")]
 impl<'a> Packet<'a> {
-    /// Checks the version and the length, and cuts off any padding.
+    /// Checks the version and the length, and removes any padding.
     #[inline]
     pub fn new(bytes: &'a [u8]) -> Result<Self, DropReason> {
         let packet = Self::quoted(bytes)?;
@@ -52,7 +52,7 @@ impl<'a> Packet<'a> {
         Ok(packet)
     }
 
-    /// Like `new`, for a packet that an ICMPv6 message quotes and may have cut short.
+    /// Like [`Self::new`], for a packet that an ICMPv6 message quotes and may have truncated.
     #[inline]
     pub fn quoted(bytes: &'a [u8]) -> Result<Self, DropReason> {
         if bytes.len() < HEADER {

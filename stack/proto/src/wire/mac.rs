@@ -7,7 +7,7 @@ use std::{fmt, net::Ipv6Addr, str::FromStr};
 pub struct Mac(pub [u8; 6]);
 
 impl Mac {
-    /// Whether this can be one station's address: neither a group address nor all zeros.
+    /// Returns whether this is a unicast address: neither multicast nor all zeros.
     pub fn is_unicast(self) -> bool {
         !self.is_group() && self.0 != [0; 6]
     }
@@ -22,7 +22,7 @@ impl Mac {
         Self([0x33, 0x33, a, b, c, d])
     }
 
-    /// The address in the low 48 bits of a word, first byte lowest.
+    /// Returns the address in the low 48 bits of an integer, with the first byte lowest.
     #[inline]
     pub(crate) fn to_word(self) -> u64 {
         let [a, b, c, d, e, f] = self.0;

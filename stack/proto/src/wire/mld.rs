@@ -11,11 +11,11 @@ const V2_QUERY_LENGTH: usize = 28;
 /// A query of either version.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Query {
-    /// The group asked about, or `None` for all.
+    /// The group that is queried, or `None` for a General Query.
     pub group: Option<Ipv6Addr>,
-    /// How long an answer may wait.
+    /// The Maximum Response Delay.
     pub max_delay: Duration,
-    /// What only MLDv2 has. `None` marks an MLDv1 query.
+    /// The fields that only MLDv2 has. `None` marks an MLDv1 query.
     pub v2: Option<QueryV2>,
 }
 
@@ -24,7 +24,7 @@ pub struct Query {
 pub struct QueryV2 {
     /// The querier's Robustness Variable, or 0.
     pub robustness: u8,
-    /// The sources asked about.
+    /// The sources that are queried.
     pub sources: Vec<Ipv6Addr>,
 }
 

@@ -1,4 +1,4 @@
-//! Formats on the wire: checked views and parsed forms. Nothing here keeps state.
+//! Packet formats: checked views over bytes, and parsed forms. Nothing here keeps state.
 
 pub mod address;
 pub mod authentication;
@@ -46,7 +46,7 @@ fn address_at(bytes: &[u8], offset: usize) -> std::net::Ipv6Addr {
     array::<16>(bytes, offset).into()
 }
 
-/// Serialises a type as the text that it displays and parses.
+/// Serializes a type as the text that it displays and parses.
 macro_rules! serde_as_text {
     ($type:ty) => {
         impl serde::Serialize for $type {

@@ -14,7 +14,7 @@ use crate::{base::DropReason, base::time::Lifetime};
 /// The hop limit that shows that a message was not forwarded.
 pub const HOP_LIMIT: u8 = 255;
 
-/// A message.
+/// A Neighbor Discovery message.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub struct Message {
@@ -22,7 +22,7 @@ pub struct Message {
     pub options: Vec<NdOption>,
 }
 
-/// A message's fixed part.
+/// The fixed part of a message, before its options.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the names are those of RFC 4861 §4")]
 pub enum Body {
@@ -33,7 +33,8 @@ pub enum Body {
     Redirect { target: Ipv6Addr, destination: Ipv6Addr },
 }
 
-/// RFC 4861 §4.2, with the preference of RFC 4191. A zero time or hop limit is "unspecified".
+/// The fixed part of a Router Advertisement (RFC 4861 §4.2, RFC 4191 §2.2). A zero time or hop
+/// limit means "unspecified".
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub struct RouterAdvertisement {
@@ -46,7 +47,7 @@ pub struct RouterAdvertisement {
     pub retrans_timer: Duration,
 }
 
-/// RFC 4861 §4.4.
+/// The fixed part of a Neighbor Advertisement (RFC 4861 §4.4).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub struct NeighborAdvertisement {

@@ -58,7 +58,7 @@ pub enum NdOption {
     },
 }
 
-/// RFC 4861 §4.6.2.
+/// A Prefix Information option (RFC 4861 §4.6.2).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub struct PrefixInformation {
@@ -69,7 +69,8 @@ pub struct PrefixInformation {
     pub preferred: Lifetime,
 }
 
-/// Parses the options of a message. Those that are unknown or make no sense are left out.
+/// Parses the options of a message. Unknown and malformed options are skipped, but a wrong option
+/// length is an error.
 pub fn parse_all(mut bytes: &[u8]) -> Result<Vec<NdOption>, DropReason> {
     let mut options = Vec::new();
     while !bytes.is_empty() {
@@ -186,7 +187,7 @@ impl NdOption {
     }
 }
 
-/// A prefix of which only the first bytes are given.
+/// Parses a prefix whose trailing zero bytes have been left out.
 fn short_prefix(bytes: &[u8], length: u8) -> Option<Prefix> {
     let mut octets = [0; 16];
     octets.get_mut(..bytes.len())?.copy_from_slice(bytes);
@@ -223,8 +224,8 @@ impl DomainName {
         Self(bytes.chain([0]).collect())
     }
 
-    /// The names up to the padding, or `None` if one is cut off, too long or compressed, or if
-    /// there is none.
+    /// Parses the names up to the padding. Returns `None` if a name is truncated, too long or
+    /// compressed, or if there is no name.
     fn parse_all(mut bytes: &[u8]) -> Option<Vec<Self>> {
         let mut names = Vec::new();
         while bytes.first().is_some_and(|length| *length != 0) {

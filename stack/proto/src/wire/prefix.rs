@@ -64,7 +64,7 @@ impl InterfaceAddress {
         Some(Self { address, prefix: Prefix::new(address, length)? })
     }
 
-    /// `address`, which lies in `prefix`.
+    /// Returns `address` with the length of `prefix`, which must contain it.
     pub(crate) const fn in_prefix(address: Ipv6Addr, prefix: Prefix) -> Self {
         Self { address, prefix }
     }
@@ -74,7 +74,7 @@ impl InterfaceAddress {
         self.address
     }
 
-    /// The prefix around it.
+    /// The prefix that contains the address.
     pub const fn prefix(self) -> Prefix {
         self.prefix
     }

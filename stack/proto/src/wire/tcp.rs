@@ -1,4 +1,5 @@
-//! Bundles: TCP packets that stand for several segments, as segmentation offload makes them.
+//! GSO packets: large TCP packets that stand for several segments, as segmentation offload produces
+//! them.
 
 use super::{
     checksum, extension,
@@ -15,33 +16,39 @@ pub const SEQUENCE: usize = 4;
 pub const FLAGS: usize = 13;
 /// The flag that ends a stream.
 pub const FIN: u8 = 0x01;
+/// The flag that opens a connection.
+pub const SYN: u8 = 0x02;
 const PSH: u8 = 0x08;
+/// The flag of every segment after the first.
+pub const ACK: u8 = 0x10;
 const CWR: u8 = 0x80;
 
-// Together these bound the work of cutting one bundle.
+// Together these limits bound the work of segmenting one GSO packet.
 const MAX_SEGMENTS: usize = 2048;
-const MAX_BUNDLE_HEADERS: usize = 512;
+const MAX_GSO_HEADERS: usize = 512;
 
-/// A TCP packet whose payload is to be cut, and whose checksum is as [`checksum::begin`] leaves it.
+/// A TCP packet that is yet to be segmented, and whose checksum is as [`checksum::begin`] leaves
+/// it.
 #[derive(Debug, Clone, Copy)]
 pub struct GsoPacket<'a> {
-    /// From the IPv6 header to the end of TCP's.
+    /// The bytes from the start of the IPv6 header to the end of the TCP header.
     headers: &'a [u8],
-    /// Where TCP's header starts.
+    /// The offset of the TCP header.
     start: usize,
     payload: &'a [u8],
     segment_size: usize,
 }
 
 impl<'a> GsoPacket<'a> {
-    /// Checks that `packet` is whole TCP. Each segment gets up to `segment_size` bytes of data.
+    /// Checks that `packet` is unfragmented TCP. Each segment gets up to `segment_size` bytes of
+    /// data.
     pub fn new(packet: Packet<'a>, segment_size: u16) -> Result<Self, DropReason> {
         let parts = || {
             let (protocol::TCP, start) = extension::upper_layer(packet)? else { return None };
             let length = usize::from(packet.bytes().get(start + 12)? >> 4) * 4;
             let (headers, payload) = packet.bytes().split_at_checked(start + length)?;
             let sound = length >= HEADER
-                && headers.len() <= MAX_BUNDLE_HEADERS
+                && headers.len() <= MAX_GSO_HEADERS
                 && payload.len() <= MAX_SEGMENTS * usize::from(segment_size)
                 && segment_size > 0
                 && !extension::is_fragment(packet);
@@ -50,7 +57,7 @@ impl<'a> GsoPacket<'a> {
         parts().ok_or(DropReason::BadSegment)
     }
 
-    /// How many segments it stands for.
+    /// Returns the number of segments.
     pub fn count(&self) -> usize {
         self.payload.len().div_ceil(self.segment_size).max(1)
     }
@@ -64,7 +71,7 @@ impl<'a> GsoPacket<'a> {
         self.headers.len() + self.data(number).len()
     }
 
-    /// Writes that packet, with a finished checksum.
+    /// Writes the packet for the segment with this `number`, with a complete checksum.
     pub fn write(&self, number: usize, packet: &mut [u8]) {
         let (headers, data) = packet.split_at_mut(self.headers.len());
         headers.copy_from_slice(self.headers);

@@ -1,7 +1,7 @@
-//! The headers of a frame in transit, read and written a word at a time.
+//! The headers of a forwarded frame, read and written as whole integers.
 //!
-//! The views of [`ethernet`] and [`ipv6`] give addresses as arrays of bytes, which the compiler
-//! takes apart and puts together again. In the fast lane that is half of the work.
+//! The views in [`ethernet`] and [`ipv6`] return addresses as byte arrays, which the compiler takes
+//! apart and reassembles. In the fast path that would be half of the work.
 
 use super::{array, ethernet, ipv6, u16_at};
 
@@ -11,7 +11,7 @@ pub const HEADERS: usize = ethernet::HEADER + ipv6::HEADER;
 const IP: usize = ethernet::HEADER;
 const MAC_BITS: u64 = (1 << 48) - 1;
 
-/// The start of a frame that says that it carries IPv6.
+/// The start of a frame whose EtherType and version are those of IPv6.
 #[derive(Clone, Copy)]
 pub struct Headers<'a>(&'a [u8; HEADERS]);
 
@@ -24,13 +24,13 @@ impl<'a> Headers<'a> {
         (kind == u32::from(ethernet::IPV6) << 4 | 6).then_some(Self(headers))
     }
 
-    /// Whether the frame is for the MAC in the low bits of `word`.
+    /// Returns whether the frame's destination is the MAC address in the low bits of `word`.
     #[inline]
     pub fn is_for(self, word: u64) -> bool {
         (u64::from_le_bytes(array(self.0, 0)) ^ word) & MAC_BITS == 0
     }
 
-    /// The packet's length, as its header gives it.
+    /// Returns the packet's length, as its header states it.
     #[inline]
     pub fn length(self) -> usize {
         ipv6::stated_length(&self.0[IP..])
@@ -42,8 +42,8 @@ impl<'a> Headers<'a> {
         self.0[IP + ipv6::HOP_LIMIT]
     }
 
-    /// Whether neither address is of a kind that has rules of its own: those in ::/16, and the
-    /// link-local, site-local and multicast ones.
+    /// Returns whether both addresses are free of special rules. Special rules apply to ::/16 and
+    /// to link-local, site-local and multicast addresses.
     #[inline]
     pub fn is_global(self) -> bool {
         let is_global = |offset| (1..0xfe80).contains(&u16_at(self.0, IP + offset));
@@ -57,7 +57,8 @@ impl<'a> Headers<'a> {
     }
 }
 
-/// Makes a frame ready for its next hop. The MACs are in the low bits of `to` and `from`.
+/// Sets the MAC addresses of a frame and decrements its hop limit. The addresses are in the low
+/// bits of `to` and `from`.
 #[inline]
 pub fn rewrite(frame: &mut [u8], to: u64, from: u64) {
     let headers = &mut frame[..HEADERS];

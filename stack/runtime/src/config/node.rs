@@ -34,6 +34,7 @@ pub const LIMITS: Section = Section {
         "reassemblies",
         "connections",
         "tcp_buffer_megabytes",
+        "policer_rate",
     ],
 };
 
@@ -128,6 +129,7 @@ fn limits(value: Value) -> Result<Limits> {
         ("reassemblies", &mut limits.reassemblies, 1..=1 << 16),
         ("connections", &mut limits.connections, 1..=1 << 20),
         ("tcp_buffer_megabytes", &mut limits.tcp_buffer_megabytes, 1..=1 << 20),
+        ("policer_rate", &mut limits.policer_rate, 100..=100_000_000),
     ] {
         table.set(key, limit, |value| value.integer(range))?;
     }

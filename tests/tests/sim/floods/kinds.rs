@@ -191,15 +191,16 @@ pub fn fragment(peer: Peer, identification: u32, place: usize, more: bool, data:
     peer.raw(ACTIVE_HOST, protocol::FRAGMENT, 64, &[&header.emit(), data].concat())
 }
 
-/// To port 80.
+/// A SYN to port 80, without its checksum.
+pub const SYN: [u8; 20] = [4, 0, 0, 80, 0, 0, 0, 1, 0, 0, 0, 0, 0x50, 0x02, 4, 0, 0, 0, 0, 0];
+
 pub const SYNS: Kind = Kind {
     table: "Half-open connections",
     frames_to_fill: |limits| limits.connections,
     victim: |network| (network.server, 0),
     frame: |mac, number| {
         let peer = Peer::at(network_in(BLACKHOLE, number), mac);
-        let syn = [4, 0, 0, 80, 0, 0, 0, 1, 0, 0, 0, 0, 0x50, 0x02, 4, 0, 0, 0, 0, 0];
-        peer.raw(SERVER, protocol::TCP, 64, &peer.summed(SERVER, protocol::TCP, syn.to_vec()))
+        peer.raw(SERVER, protocol::TCP, 64, &peer.summed(SERVER, protocol::TCP, SYN.to_vec()))
     },
 };
 

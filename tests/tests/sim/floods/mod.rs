@@ -8,6 +8,7 @@ mod flood;
 mod kinds;
 mod neighbors;
 mod paths;
+mod policing;
 mod topology;
 mod transport;
 mod work;

@@ -178,7 +178,7 @@ impl Host {
     /// Puts the destination of a packet that the real host sent into the Destination Cache.
     fn record_destination(&mut self, sent: Packet<'_>) {
         let (source, destination, zone) = (Some(sent.source()), sent.destination(), Some(LINK));
-        let before = self.stack.explain_own(self.now, source, destination, zone);
+        let before = self.stack.explain_local(self.now, source, destination, zone);
         let envelope = Envelope { source, destination, zone, protocol: protocol::NONE };
         _ = self.pipeline.send(self.now, envelope, &mut [], &mut self.egress);
         // Sending has started address resolution, of which the capture shows nothing.
@@ -232,7 +232,7 @@ impl Host {
     }
 
     fn path_mtu(&self, destination: Ipv6Addr) -> Option<Fact> {
-        let mtu = self.stack.explain_own(self.now, None, destination, Some(LINK)).mtu?;
+        let mtu = self.stack.explain_local(self.now, None, destination, Some(LINK)).mtu?;
         (mtu.path < mtu.link).then(|| Fact::path_mtu(destination, mtu.path))
     }
 

@@ -1,4 +1,5 @@
-//! Fragmentation of the node's own packets, and reassembly of those sent to it (RFC 8200 §4.5).
+//! Fragmentation of locally originated packets, and reassembly of packets for this node (RFC 8200
+//! §4.5).
 
 mod reassembly;
 mod split;

@@ -1,4 +1,4 @@
-//! Puts packets together from their fragments, in bounded memory.
+//! Reassembles packets from their fragments, in bounded memory.
 
 use std::collections::BTreeMap;
 
@@ -16,23 +16,24 @@ use crate::{
     },
 };
 
-const MAX_PIECES: usize = 256;
+const MAX_FRAGMENTS: usize = 256;
 
+/// A packet of which some fragments have arrived.
 #[derive(Default)]
 pub(super) struct Partial {
     first: Option<First>,
-    /// The data by offset. No two pieces overlap.
-    pieces: BTreeMap<usize, Vec<u8>>,
+    /// The data of each fragment, by offset. No two overlap.
+    fragments: BTreeMap<usize, Vec<u8>>,
     received: usize,
-    /// Known once the last fragment has come.
+    /// The length of the fragmentable part, which is known once the last fragment has arrived.
     total: Option<usize>,
 }
 
-/// The fragment with offset zero, which gives the packet its headers.
+/// The fragment with offset zero, which supplies the packet's headers.
 struct First {
     rx: RxMeta,
     packet: Vec<u8>,
-    /// Where its Fragment header is.
+    /// The position of its Fragment header.
     step: Step,
     protocol: u8,
 }
@@ -40,42 +41,43 @@ struct First {
 impl Partial {
     fn add(&mut self, fragment: Fragment, data: &[u8]) -> Result<(), DropReason> {
         let (start, end) = (fragment.offset, fragment.offset + data.len());
-        let end_of = |(offset, piece): (&usize, &Vec<u8>)| offset + piece.len();
+        let end_of = |(offset, bytes): (&usize, &Vec<u8>)| offset + bytes.len();
         let is_last = self.total == Some(end);
-        if self.pieces.get(&start).is_some_and(|piece| piece == data) && is_last != fragment.more {
+        if self.fragments.get(&start).is_some_and(|bytes| bytes == data) && is_last != fragment.more
+        {
             return Err(DropReason::FragmentDuplicate);
         }
-        let overlaps = self.pieces.range(..end).next_back().is_some_and(|it| end_of(it) > start);
+        let overlaps = self.fragments.range(..end).next_back().is_some_and(|it| end_of(it) > start);
         let contradicts_length = match (self.total, fragment.more) {
             (Some(total), true) => end > total,
             (Some(_), false) => true,
             (None, true) => false,
-            (None, false) => self.pieces.last_key_value().is_some_and(|it| end_of(it) > end),
+            (None, false) => self.fragments.last_key_value().is_some_and(|it| end_of(it) > end),
         };
         if overlaps || contradicts_length {
             return Err(DropReason::FragmentOverlap);
         }
-        if self.pieces.len() >= MAX_PIECES {
+        if self.fragments.len() >= MAX_FRAGMENTS {
             return Err(DropReason::TooManyFragments);
         }
-        self.pieces.insert(start, data.to_vec());
+        self.fragments.insert(start, data.to_vec());
         self.received += data.len();
         self.total = self.total.or((!fragment.more).then_some(end));
         Ok(())
     }
 
-    /// The packet, if all of it is here.
+    /// Returns the reassembled packet, if all its fragments have arrived.
     fn whole(&self) -> Option<Vec<u8>> {
         let first = self.first.as_ref().filter(|_| self.total == Some(self.received))?;
         let mut packet = first.packet[..first.step.offset].to_vec();
         packet[first.step.named_at] = first.protocol;
-        self.pieces.values().for_each(|piece| packet.extend(piece));
+        self.fragments.values().for_each(|bytes| packet.extend(bytes));
         Some(packet)
     }
 }
 
-/// Takes the `fragment` that `packet` is, whose Fragment header is at `step`. Gives the whole
-/// packet when that completes it.
+/// Adds `packet`, which is a fragment with its Fragment header at `step`. Returns the reassembled
+/// packet if it is now complete.
 pub(crate) fn reassemble(
     cx: &mut WorkerContext<'_>,
     rx: RxMeta,
@@ -130,7 +132,8 @@ fn check(packet: Packet<'_>, step: Step, fragment: Fragment, data: &[u8]) -> Res
     Err(error.reject(DropReason::BadFragment))
 }
 
-/// Whether a first fragment holds all headers, the upper layer's included (RFC 7112 §5).
+/// Returns whether a first fragment holds all headers, including the upper-layer header (RFC 7112
+/// §5).
 fn has_whole_chain(packet: Packet<'_>) -> bool {
     extension::upper_layer(packet).is_some_and(|(protocol, at)| {
         let header = match protocol {
@@ -142,7 +145,7 @@ fn has_whole_chain(packet: Packet<'_>) -> bool {
     })
 }
 
-/// Gives up the packets whose time is over, and tells their senders.
+/// Abandons the packets whose reassembly has timed out, and sends Time Exceeded to their sources.
 pub(crate) fn expire(cx: &mut WorkerContext<'_>) {
     let reassembler = &cx.ip.reassembler;
     for _ in 0..EXPIRIES_AT_ONCE {

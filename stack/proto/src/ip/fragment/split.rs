@@ -1,4 +1,4 @@
-//! Cuts a message into fragments.
+//! Splits a message into fragments.
 
 use crate::wire::{
     extension::{FRAGMENT_HEADER, Fragment},
@@ -26,7 +26,8 @@ impl OutgoingFragment<'_> {
     }
 }
 
-/// The fragments, of at most `mtu` bytes each, of the packet made of `header` and `message`.
+/// Returns the fragments, each of at most `mtu` bytes, of the packet that consists of `header` and
+/// `message`.
 pub(crate) fn split(
     header: Header,
     message: &[u8],

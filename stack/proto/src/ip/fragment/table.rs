@@ -1,4 +1,5 @@
-//! The packets under reassembly, for all workers, and the order in which they give way.
+//! The packets that are being reassembled, and the order in which they are evicted. All workers
+//! share this table.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -16,9 +17,10 @@ use crate::{
 };
 
 const TIMEOUT: Duration = Duration::from_secs(60);
-/// A source with this many packets in a full table makes room itself.
+/// When the table is full, a source that has this many packets in it loses one of its own.
 const FAIR_SHARE: usize = 8;
 
+/// What the fragments of one packet have in common (RFC 8200 §4.5).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Key {
     pub identification: u32,
@@ -27,38 +29,42 @@ pub(super) struct Key {
     pub zone: Option<InterfaceId>,
 }
 
-/// The number of a packet's latest fragment among all that have come.
+/// The position of a packet's latest fragment in the order of arrival.
 type Turn = u64;
 
+/// The packets under reassembly, which all workers share.
 #[derive(Default)]
 pub(crate) struct Reassembler {
-    /// `None` stands for one that was given up: its later fragments are dropped too (RFC 5722 §4).
+    /// `None` marks a packet that was abandoned because of an overlap. Its later fragments are
+    /// dropped too (RFC 5722 §4).
     packets: TimerQueue<Key, (Turn, Option<Partial>)>,
     by_turn: BTreeMap<Turn, Key>,
     by_source: BTreeSet<(Ipv6Addr, Turn)>,
     last_turn: Turn,
-    /// The last source that had to make room itself.
-    greedy: Option<Ipv6Addr>,
+    /// The last source that was found to exceed its share.
+    over_quota: Option<Ipv6Addr>,
 }
 
 impl Reassembler {
-    /// Sees that there is room for `key`, and says whether another packet had to go. That is the
-    /// one that has waited longest for a fragment, of a source with more than its share if any.
+    /// Makes room for `key`, and returns whether a packet was evicted. The victim is the packet
+    /// that has waited longest for a fragment. If a source exceeds its share, the victim is one of
+    /// that source's.
     pub(super) fn make_room(&mut self, limit: usize, key: Key) -> bool {
         if self.packets.len() < limit || self.packets.contains(&key) {
             return false;
         }
         let has_its_share =
             |source: &Ipv6Addr| self.turns_of(*source).nth(FAIR_SHARE - 1).is_some();
-        self.greedy = [Some(key.source), self.greedy].into_iter().flatten().find(has_its_share);
-        let victim = match self.greedy {
+        self.over_quota =
+            [Some(key.source), self.over_quota].into_iter().flatten().find(has_its_share);
+        let victim = match self.over_quota {
             Some(source) => self.turns_of(source).next().and_then(|turn| self.by_turn.get(&turn)),
             None => self.by_turn.values().next(),
         };
         victim.copied().inspect(|victim| self.remove(*victim)).is_some()
     }
 
-    /// The packet that a fragment has come for, which is begun if need be.
+    /// Returns the packet to which a new fragment belongs, and creates it if necessary.
     pub(super) fn touch(&mut self, now: Instant, key: Key) -> Option<&mut Option<Partial>> {
         match self.packets.get(&key) {
             Some(&(turn, _)) => self.unlist(key, turn),
@@ -78,7 +84,7 @@ impl Reassembler {
         }
     }
 
-    /// Takes out a packet whose time is over.
+    /// Removes and returns a packet whose reassembly has timed out.
     pub(super) fn pop_due(&mut self, now: Instant) -> Option<Option<Partial>> {
         let (key, (turn, partial)) = self.packets.pop_due(now)?;
         self.unlist(key, turn);

@@ -13,6 +13,7 @@ use crate::{
     },
 };
 
+/// The prefixes that an interface advertises.
 #[derive(Default)]
 pub(super) struct Prefixes {
     current: Vec<Advertised>,

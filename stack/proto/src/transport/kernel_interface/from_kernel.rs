@@ -1,7 +1,7 @@
-//! Sending the kernel's packets.
+//! Sending the packets that the kernel writes to a kernel interface.
 //!
-//! A TUN does not tell which next hop the kernel chose, so the node determines one itself, from a
-//! table that holds the kernel's routes too.
+//! A TUN device does not report which next hop the kernel chose. So the node determines one itself,
+//! from a table that includes the kernel's routes.
 
 use std::sync::{Arc, atomic::Ordering};
 
@@ -19,7 +19,7 @@ use crate::{
     },
 };
 
-/// A packet that waits for a worker.
+/// A packet from the kernel that waits for a worker.
 pub(in crate::transport) struct FromKernel {
     kernel_interface: Arc<Shared>,
     packet: Vec<u8>,
@@ -33,7 +33,7 @@ impl FromKernel {
         Self { kernel_interface, packet: packet.bytes().to_vec() }
     }
 
-    /// Sends it unchanged, or tells the kernel why not.
+    /// Sends the packet unchanged, or returns an ICMPv6 error to the kernel.
     pub fn send(self, cx: &mut TransportContext<'_>) {
         let Self { kernel_interface, packet: bytes } = self;
         kernel_interface.downward_bytes.fetch_sub(bytes.len() + OVERHEAD, Ordering::Relaxed);
@@ -41,7 +41,7 @@ impl FromKernel {
         match route(cx, kernel_interface.interface, packet) {
             Ok(route) => {
                 cx.counters.event(Event::MirroredOut);
-                // It counts what it cannot send.
+                // `emit` counts the packet if it cannot be sent.
                 _ = output::emit(cx, &route, bytes.len(), |room| room.copy_from_slice(&bytes));
             }
             Err(Reject { reason, error }) => {
@@ -58,7 +58,8 @@ impl FromKernel {
     }
 }
 
-/// The way out of the port that the kernel chose. If our table leads elsewhere, that way.
+/// Routes the packet through the interface that the kernel chose. If our table has no route through
+/// it, any interface is used.
 fn route(
     cx: &mut TransportContext<'_>,
     interface: InterfaceId,
@@ -69,7 +70,8 @@ fn route(
         return Err(DropReason::BadDestination.into());
     }
     let is_scoped = address::needs_zone(source) || address::needs_zone(destination);
-    // The kernel may also send from addresses that are not ours. Solicitations need one that is.
+    // The kernel may send from addresses that are not ours, but a Neighbor Solicitation needs one
+    // that is.
     let source = cx.ip.own_address(source, interface).map(|own| own.address);
     let key = RouteKey { destination, source, zone: Some(interface) };
     let route = output::route(cx, key).or_else(|reason| match reason {
@@ -77,7 +79,8 @@ fn route(
         _ => Err(reason),
     });
     match route {
-        // The kernel keeps what is for a mirrored address, so this is for one that it cannot reach.
+        // The kernel delivers packets for its own addresses itself. So this is for an address of
+        // ours that the kernel does not have.
         Ok(route) if route.loopback => Err(Error::ADDRESS_UNREACHABLE.reject(DropReason::NotForUs)),
         Ok(route) if packet.bytes().len() > route.mtu.into() => {
             Err(Error::too_big(route.mtu).reject(DropReason::TooBig))
@@ -91,8 +94,8 @@ fn route(
     }
 }
 
-/// Whether `packet` is ND or MLD, which never cross a mirror.
-pub(super) fn is_link_business(packet: Packet<'_>) -> bool {
+/// Returns whether `packet` is ND or MLD. Those never cross a kernel interface.
+pub(super) fn is_link_control(packet: Packet<'_>) -> bool {
     matches!(icmp_kind(packet), Some(kind::MLD_QUERY..=kind::REDIRECT | kind::MLD_V2_REPORT))
 }
 

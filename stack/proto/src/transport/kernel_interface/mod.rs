@@ -1,7 +1,8 @@
-//! The engine's end of a mirror interface: a socket for all that no other socket takes.
+//! The stack's end of a kernel interface. It acts like a socket that receives every packet that no
+//! other socket takes.
 //!
-//! Its owner carries packets between it and the kernel. They are copied through a bounded queue
-//! each way, so a worker never waits for the kernel.
+//! The runtime relays packets between it and the kernel. They are copied through a bounded queue in
+//! each direction, so a worker never waits for the kernel.
 
 mod from_kernel;
 mod to_kernel;
@@ -29,18 +30,18 @@ use crate::{
     wire::{InterfaceAddress, address, ipv6::Packet},
 };
 
-/// The most bytes that wait in each direction.
+/// The size of the queue in each direction.
 const MAX_BYTES: usize = 4 << 20;
-/// The part of that which senders beyond the link may fill. The rest is kept for neighbours, so
-/// that a flood from afar does not end an adjacency.
-const MAX_BYTES_FROM_AFAR: usize = 3 << 20;
-/// What a queued packet is taken to cost beside its bytes.
+/// The part of the queue to the kernel that off-link senders may fill. The rest is reserved for
+/// neighbors, so that a remote flood cannot break a routing protocol's adjacency.
+const MAX_OFF_LINK_BYTES: usize = 3 << 20;
+/// The memory that a queued packet is assumed to take in addition to its bytes.
 const OVERHEAD: usize = 64;
 
-/// The mirrors of a node, by interface.
+/// The kernel interfaces of a node, by interface.
 pub(crate) type KernelInterfaces = ArcSwap<BTreeMap<InterfaceId, Arc<Shared>>>;
 
-/// What workers and a mirror's owner share.
+/// The part of a kernel interface that is shared with the workers.
 pub(crate) struct Shared {
     interface: InterfaceId,
     /// The groups that the kernel has joined.
@@ -60,7 +61,7 @@ impl Shared {
     /// Queues all of `packets` for the kernel, or none.
     fn push(&self, packets: Vec<Vec<u8>>, from_neighbor: bool) -> Result<(), DropReason> {
         let mut upward = self.upward.lock();
-        if upward.bytes >= if from_neighbor { MAX_BYTES } else { MAX_BYTES_FROM_AFAR } {
+        if upward.bytes >= if from_neighbor { MAX_BYTES } else { MAX_OFF_LINK_BYTES } {
             return Err(DropReason::MirrorFull);
         }
         upward.bytes += packets.iter().map(|packet| packet.len() + OVERHEAD).sum::<usize>();
@@ -71,15 +72,16 @@ impl Shared {
     }
 }
 
-/// One interface's way to and from the kernel. Dropping it gives the traffic back to the node.
+/// Passes one interface's local traffic to and from the kernel. After it is dropped, the node
+/// handles that traffic itself again.
 pub struct KernelInterface {
     transport: Arc<Transport>,
     shared: Arc<Shared>,
 }
 
 impl KernelInterface {
-    /// Starts to collect the kernel's packets on `interface`, which must have no other mirror.
-    /// Workers call `wake` when one is queued, so it must not block.
+    /// Starts to queue packets for the kernel on `interface`, which must not have a kernel
+    /// interface yet. Workers call `wake` when they queue a packet, so it must not block.
     pub fn new(
         transport: Arc<Transport>,
         interface: InterfaceId,
@@ -100,7 +102,7 @@ impl KernelInterface {
         Self { transport, shared }
     }
 
-    /// The next packet for the kernel. Its checksum is finished.
+    /// Returns the next packet for the kernel. Its checksum is complete.
     pub fn receive(&self) -> Option<Vec<u8>> {
         let mut upward = self.shared.upward.lock();
         let packet = upward.packets.pop_front()?;
@@ -108,17 +110,18 @@ impl KernelInterface {
         Some(packet)
     }
 
-    /// Counts a packet from [`Self::receive`] that the kernel did not take.
+    /// Counts a packet from [`Self::receive`] that the kernel did not accept.
     pub fn count_lost(&self) {
         self.count(|counters| counters.event(Event::MirrorLost));
     }
 
-    /// Has a worker send a packet of the kernel's as it is. The kernel's ND and MLD are withheld,
-    /// as the node speaks those itself: this returns true for them.
+    /// Queues a packet from the kernel for a worker to send unchanged. The kernel's ND and MLD
+    /// messages are dropped, because the node runs those protocols itself. It returns true for
+    /// those.
     pub fn send(&self, packet: &[u8]) -> bool {
         let refuse = |reason| self.count(|counters| counters.dropped(Origin::Local, reason, 1));
         match Packet::new(packet) {
-            Ok(packet) if from_kernel::is_link_business(packet) => {
+            Ok(packet) if from_kernel::is_link_control(packet) => {
                 self.count(|counters| counters.event(Event::MirrorWithheld));
                 return true;
             }
@@ -127,7 +130,7 @@ impl KernelInterface {
             }
             Ok(packet) => {
                 let packet = FromKernel::new(self.shared.clone(), packet);
-                jobs::post(&self.transport, 0, Job::Mirrored(packet));
+                jobs::post(&self.transport, 0, Job::FromKernel(packet));
             }
             Err(DropReason::BadVersion) => refuse(DropReason::NotIpv6),
             Err(reason) => refuse(reason),
@@ -135,8 +138,8 @@ impl KernelInterface {
         false
     }
 
-    /// The addresses that the kernel is to have, each with whether it is preferred: those in use,
-    /// less the anycast ones.
+    /// Returns the unicast addresses in use, which the kernel should have too, each with whether it
+    /// is preferred.
     pub fn addresses(&self) -> Vec<(InterfaceAddress, bool)> {
         let usable = self.transport.ip.interface(self.shared.interface).fast_path.addresses();
         let unicast = usable.iter().filter(|it| !it.anycast);
@@ -147,7 +150,8 @@ impl KernelInterface {
             .collect()
     }
 
-    /// Has the interface listen to the kernel's `groups`, and leave those that it had before.
+    /// Joins the kernel's multicast `groups` on the interface, and leaves those that the kernel no
+    /// longer has.
     pub fn set_groups(&self, now: Instant, mut groups: BTreeSet<Ipv6Addr>) {
         groups.retain(|it| {
             it.is_multicast()
@@ -157,7 +161,7 @@ impl KernelInterface {
         });
         let groups = Arc::new(groups);
         let before = self.shared.groups.swap(groups.clone());
-        // One at a time, so that workers get a turn at the lock.
+        // The lock is released after each group, so that workers can take it in between.
         for &group in groups.difference(&before) {
             self.transport.ip.change(now, self.shared.interface, |link| link.join(group));
         }
@@ -166,7 +170,8 @@ impl KernelInterface {
         }
     }
 
-    /// Counters have one writer at a time, so this uses those under the interface's lock.
+    /// Counters allow only one writer at a time, so this uses the interface's counters under its
+    /// lock.
     fn count(&self, count: impl FnOnce(&Counters)) {
         count(&self.transport.ip.interface(self.shared.interface).read().cx.counters);
     }

@@ -1,4 +1,4 @@
-//! Which of the node's packets are the kernel's, and the form in which it gets them.
+//! Decides which local packets belong to the kernel, and prepares them for it.
 
 use std::{collections::BTreeMap, net::Ipv6Addr, sync::Arc};
 
@@ -23,7 +23,7 @@ const SYN: u8 = 0x02;
 const ACK: u8 = 0x10;
 const LONGEST_TCP_HEADER: usize = 60;
 
-/// Whom a packet concerns.
+/// Which stack receives a packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Recipient {
     Node,
@@ -31,8 +31,9 @@ enum Recipient {
     Both,
 }
 
-/// Hands a whole packet for this node to the kernel, if that has a mirror for it and no socket of
-/// ours takes it. `upper` is its upper layer. Says whether the node is done with it.
+/// Queues a local packet for the kernel, if the interface has a kernel interface and none of our
+/// sockets takes the packet. `upper` is its upper-layer header. Returns whether the node is done
+/// with the packet.
 #[inline]
 pub(crate) fn offer(
     cx: &TransportContext<'_>,
@@ -63,7 +64,7 @@ pub(crate) fn offer(
     if recipient == Recipient::Both { Ok(false) } else { queued.map(|()| true) }
 }
 
-/// Whether the kernel has `address` too, on this mirror or on another.
+/// Returns whether the kernel has `address` too, on this kernel interface or on another.
 fn is_mirrored(
     transport: &Transport,
     kernel_interfaces: &BTreeMap<InterfaceId, Arc<Shared>>,
@@ -89,7 +90,7 @@ fn recipient(
         (protocol::ICMP, &[first, ..]) if kind::is_error(first) => {
             return recipient_of_error(transport, interface, message);
         }
-        // The kernel would answer itself, and the answer would never reach us.
+        // The kernel would deliver its reply locally, so the reply would never reach us.
         _ if remote.is_loopback() || transport.ip.own_address(remote, interface).is_some() => true,
         (protocol::TCP, _) => ports(message).is_none_or(|(from, to)| {
             let opens = message.get(tcp::FLAGS).is_some_and(|it| it & (SYN | ACK) == SYN);
@@ -107,16 +108,16 @@ fn recipient(
         },
         (protocol::ICMP, [kind::ECHO_REPLY, ..]) => has_echo(transport, local, message, interface),
         (protocol::ICMP, [kind::ECHO_REQUEST, ..] | []) | (protocol::NONE, _) => true,
-        (protocol::ICMP, _) => from_kernel::is_link_business(packet),
+        (protocol::ICMP, _) => from_kernel::is_link_control(packet),
         _ => false,
     };
     if is_ours { Recipient::Node } else { Recipient::Kernel }
 }
 
-/// An error goes to whoever sent the packet that it quotes.
+/// An ICMPv6 error belongs to the stack that sent the packet that it quotes.
 fn recipient_of_error(transport: &Transport, interface: InterfaceId, error: &[u8]) -> Recipient {
     let Ok((_, quoted)) = icmp::Error::parse(error) else { return Recipient::Node };
-    // A later fragment does not show whose it is.
+    // A fragment other than the first does not show which stack sent it.
     let Some((protocol, at)) = extension::upper_layer(quoted) else { return Recipient::Both };
     let (local, remote) = (quoted.source(), quoted.destination());
     let message = quoted.bytes().get(at..).unwrap_or_default();
@@ -147,7 +148,8 @@ fn has_udp_port(transport: &Transport, local: Ipv6Addr, port: u16, interface: In
         || transport.udp.find(local, port, interface).is_some()
 }
 
-/// Whether `echo` has the identifier of one of our sockets, or is too short to have any.
+/// Returns whether `echo` has the identifier of one of our sockets, or is too short to have an
+/// identifier.
 fn has_echo(transport: &Transport, local: Ipv6Addr, echo: &[u8], interface: InterfaceId) -> bool {
     let &[_, _, _, _, high, low, ..] = echo else { return true };
     transport.echo.find(local, u16::from_be_bytes([high, low]), interface).is_some()
@@ -160,8 +162,8 @@ fn is_from_neighbor(transport: &Transport, interface: InterfaceId, packet: Packe
     packet.hop_limit() == nd::HOP_LIMIT || own.any(|it| it.prefix().contains(packet.source()))
 }
 
-/// The packets that the kernel would have got from a wire. One that has crossed none may lack its
-/// checksum, and may be a bundle.
+/// Returns the packet as the kernel would have received it from a wire. A packet that has not
+/// crossed a wire may lack its checksum, and may be a GSO packet that must be segmented.
 fn finished(
     transport: &Transport,
     rx: RxMeta,

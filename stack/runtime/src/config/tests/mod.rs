@@ -75,6 +75,7 @@ fn the_nodes_keys_reach_their_settings() {
     let limits = [neighbors, unresolved_neighbors, destinations, reassemblies, connections];
     assert_eq!(limits, [1000, 11, 12, 13, 14]);
     assert_eq!(config.stack.limits.tcp_buffer_megabytes, 15);
+    assert_eq!(config.stack.limits.policer_rate, 1600);
 
     let (wan, lan) = (InterfaceId(0), InterfaceId(1));
     let via = |interface, gateway| Via::via(interface, parsed(gateway));

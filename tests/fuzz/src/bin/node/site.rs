@@ -20,6 +20,7 @@ const LIMITS: Limits = {
         reassemblies: 2,
         connections: 4,
         tcp_buffer_megabytes: 1,
+        policer_rate: 100,
     }
 };
 const QUEUE_LENGTH: usize = 3;
