@@ -1,6 +1,6 @@
 /* Times lookups in DPDK's rte_fib6, and prints the rate and a digest of the answers as JSON.
  *
- * Usage: fib6 EAL-OPTIONS -- ROUTES ADDRESSES SECONDS
+ * Usage: fib6 EAL-OPTIONS -- ROUTES ADDRESSES GROUPS SECONDS
  * ROUTES has lines of "ADDRESS LENGTH HOP". ADDRESSES has 16 bytes for each. */
 
 #include <arpa/inet.h>
@@ -13,7 +13,7 @@
 #include <rte_fib6.h>
 #include <rte_memory.h>
 
-enum { BATCH = 64, MOST_ADDRESSES = 1 << 20, MOST_ROUTES = 1 << 21, GROUPS = 1 << 19 };
+enum { BATCH = 64, MOST_ADDRESSES = 1 << 20, MOST_ROUTES = 1 << 21 };
 
 /* DPDK 24.11 gave addresses a type of their own. */
 #ifdef RTE_IPV6_ADDR_SIZE
@@ -39,11 +39,11 @@ static double now(void) {
     return (double)time.tv_sec + (double)time.tv_nsec / 1e9;
 }
 
-static struct rte_fib6 *load_routes(const char *path) {
+static struct rte_fib6 *load_routes(const char *path, uint32_t groups) {
     struct rte_fib6_conf settings = {
         .type = RTE_FIB6_TRIE,
         .max_routes = MOST_ROUTES,
-        .trie = {.nh_sz = RTE_FIB6_TRIE_4B, .num_tbl8 = GROUPS},
+        .trie = {.nh_sz = RTE_FIB6_TRIE_4B, .num_tbl8 = groups},
     };
     struct rte_fib6 *table = rte_fib6_create("table", SOCKET_ID_ANY, &settings);
     FILE *file = fopen(path, "r");
@@ -70,10 +70,10 @@ static size_t load_addresses(const char *path) {
 
 int main(int argc, char **argv) {
     int used = rte_eal_init(argc, argv);
-    require(used >= 0 && argc - used == 4, "start DPDK");
-    struct rte_fib6 *table = load_routes(argv[used + 1]);
+    require(used >= 0 && argc - used == 5, "start DPDK");
+    struct rte_fib6 *table = load_routes(argv[used + 1], (uint32_t)strtoul(argv[used + 3], NULL, 10));
     size_t count = load_addresses(argv[used + 2]);
-    double seconds = strtod(argv[used + 3], NULL);
+    double seconds = strtod(argv[used + 4], NULL);
 
     uint64_t hops[BATCH];
     uint64_t digest = 0;

@@ -50,7 +50,7 @@ struct Arguments {
     /// The cases to run [default: all]
     #[arg(long = "case", value_name = "CASE", value_delimiter = ',')]
     cases: Vec<Case>,
-    /// The subjects to compare on memif and veth [default: all]
+    /// The subjects to compare on memif, veth and TAP [default: all]
     #[arg(long = "subject", value_name = "SUBJECT", value_delimiter = ',')]
     subjects: Vec<SubjectKind>,
     /// The floods to use in the flood cases [default: all]

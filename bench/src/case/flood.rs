@@ -8,34 +8,34 @@ use crate::case::Plan;
 use crate::measure::Spread;
 use crate::results::CaseResults;
 use crate::subject::{Subject, SubjectKind};
-use crate::testbed::veth::{FloodedFlow, VethTestbed, XdpCore};
+use crate::testbed::kernel::{FloodedFlow, KernelTestbed, Links};
 use crate::traffic::Traffic;
 use crate::traffic::flood::Flood;
 use crate::traffic::table::Table;
 
 /// The rates of the flow and of the flood, as fractions of the subject's capacity.
-const FLOW: f64 = 0.5;
-const FLOOD: f64 = 0.1;
+pub const FLOW: f64 = 0.5;
+pub const FLOOD: f64 = 0.1;
 /// If the generator sends less than this fraction of its target rate, the results get a note.
-const KEPT_PACE: f64 = 0.9;
+pub const KEPT_PACE: f64 = 0.9;
 
 /// A subject with its own testbed.
 struct Runner {
     kind: SubjectKind,
     subject: Box<dyn Subject>,
-    testbed: VethTestbed,
+    testbed: KernelTestbed,
 }
 
 impl Runner {
     fn new(kind: SubjectKind, plan: &Plan) -> Result<Self> {
-        let testbed = VethTestbed::new(XdpCore::Subject, kind.hop_limit())?;
+        let testbed = KernelTestbed::new(Links::Veth, kind.hop_limit())?;
         let mut subject = kind.install(&testbed.router, &Table::default_route(), &plan.program)?;
         subject.add_flood_targets()?;
         Ok(Self { kind, subject, testbed })
     }
 
     /// Restarts the subject and calls `measure`, so that no state is left from the previous flood.
-    fn turn<T>(&mut self, measure: impl FnOnce(&mut VethTestbed) -> Result<T>) -> Result<T> {
+    fn turn<T>(&mut self, measure: impl FnOnce(&mut KernelTestbed) -> Result<T>) -> Result<T> {
         self.subject.start()?;
         let outcome = measure(&mut self.testbed);
         self.subject.stop().and(outcome)

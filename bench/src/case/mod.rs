@@ -2,13 +2,13 @@
 //! variant to [`Case`].
 
 mod flood;
+mod kernel;
 mod lookups;
 mod memif;
 mod pipeline;
 pub mod ports;
 pub mod soak;
 pub mod tcp;
-mod veth;
 
 use std::path::PathBuf;
 
@@ -49,6 +49,8 @@ pub enum Case {
     MemifNeighbors,
     /// sixhop with ten times the table: rate, memory and loading time
     MemifLargeTable,
+    /// The loss of a flow on memif during each kind of flood
+    MemifFloods,
     /// sixhop on memif while its routes change
     Updates,
     /// The pipeline without a device: the time in each stage, and two workers compared with one
@@ -59,12 +61,16 @@ pub enum Case {
     PipelineFloods,
     /// FIB lookups in the full table, compared with DPDK's rte_fib6
     Lookups,
+    /// FIB lookups in tables with prefixes of up to 128 bits, compared with rte_fib6
+    LookupsLong,
     /// AF_XDP on veth with the full table, compared with l3fwd and Linux
     Veth,
     /// AF_XDP on veth with one route
     VethOneRoute,
     /// AF_XDP on veth with the full table, with receive processing left on the generator's core
     VethUnsteered,
+    /// Forwarding between two TAPs with the full table, compared with l3fwd
+    Tap,
     /// The loss of a flow on veth during each kind of flood, compared with Linux
     Flood,
     /// One TCP stream and pings through a TAP, compared with smoltcp and Linux
@@ -81,14 +87,17 @@ impl Case {
             Self::MemifLatency => memif::latency(plan),
             Self::MemifNeighbors => memif::neighbors(plan),
             Self::MemifLargeTable => memif::large_table(plan),
+            Self::MemifFloods => memif::floods::run(plan),
             Self::Updates => memif::updates::run(plan, updates),
             Self::Pipeline => pipeline::full_table(&plan.table, plan.schedule),
             Self::PipelineNeighbors => pipeline::neighbors(plan.schedule),
             Self::PipelineFloods => pipeline::floods::run(&plan.floods, plan.schedule),
-            Self::Lookups => lookups::run(&plan.table, plan.schedule),
-            Self::Veth => veth::full_table(plan),
-            Self::VethOneRoute => veth::one_route(plan),
-            Self::VethUnsteered => veth::unsteered(plan),
+            Self::Lookups => lookups::full_table(&plan.table, plan.schedule),
+            Self::LookupsLong => lookups::long_prefixes(&plan.table, plan.schedule),
+            Self::Veth => kernel::full_table(plan),
+            Self::VethOneRoute => kernel::one_route(plan),
+            Self::VethUnsteered => kernel::unsteered(plan),
+            Self::Tap => kernel::taps(plan),
             Self::Flood => flood::run(plan),
             Self::Tcp => tcp::run(plan.schedule, idle),
         }

@@ -10,11 +10,15 @@ use anyhow::{Context, Result};
 use sixhop_netns::{PATIENCE, Process, output};
 use sixhop_proto::wire::{Mac, Prefix};
 
+use super::DpdkMemory;
 use crate::measure::{Machine, SUBJECT_CORE};
 use crate::traffic::table::Table;
 
 /// What l3fwd prints when it begins to forward.
 pub const L3FWD_READY: &str = "entering main loop";
+
+/// The memory that a DPDK program may need besides the 1 kB groups of its IPv6 FIB.
+pub const BASE_MB: usize = 640;
 
 const EXAMPLES: &str = "/usr/share/dpdk/examples";
 const INSTALL_HINT: &str = "install it with `sudo apt-get install libdpdk-dev dpdk-doc`";
@@ -53,14 +57,15 @@ pub fn start_l3fwd(
     devices: [String; 2],
     table: &Table,
     next_hop: [u8; 6],
-) -> Result<Process> {
+) -> Result<(Process, DpdkMemory)> {
     let rule = |prefix: &Prefix| match prefix.length() {
         0 => "R::/1 1\nR8000::/1 1\n".into(),
         _ => format!("R{prefix} 1\n"),
     };
     fs::write(directory.join("ipv6"), table.prefixes.iter().map(rule).collect::<String>())?;
     fs::write(directory.join("ipv4"), "R192.0.2.0/24 1\n")?;
-    let mut command = prepare(command, directory);
+    let memory = DpdkMemory::reserve(BASE_MB + 256);
+    let mut command = prepare(command, directory, &memory);
     command.args(devices.map(|device| format!("--vdev={device}")));
     command.args([
         "--",
@@ -72,15 +77,15 @@ pub fn start_l3fwd(
     ]);
     command.arg(format!("--config=(0,0,{SUBJECT_CORE}),(1,0,{SUBJECT_CORE})"));
     // Discard the output, because l3fwd prints every route.
-    Process::spawn(command.arg(format!("--eth-dest=1,{}", Mac(next_hop))).stdout(Stdio::null()))
+    command.arg(format!("--eth-dest=1,{}", Mac(next_hop))).stdout(Stdio::null());
+    Ok((Process::spawn(&mut command)?, memory))
 }
 
-/// Makes `command` run in `directory` and on the subject's core, without huge pages, NICs or shared
-/// state.
-pub fn prepare(mut command: Command, directory: &Path) -> Command {
+/// Makes `command` run in `directory` and on the subject's core, without NICs or shared state.
+pub fn prepare(mut command: Command, directory: &Path, memory: &DpdkMemory) -> Command {
     command.current_dir(directory);
     command.env("RUNTIME_DIRECTORY", directory).arg(format!("-l{SUBJECT_CORE}"));
-    command.args(["--no-huge", "-m2048", "--no-pci", "--no-shconf", "--no-telemetry"]);
+    command.args(memory.options()).args(["--no-pci", "--no-telemetry"]);
     command.arg("--force-max-simd-bitwidth=512");
     command
 }

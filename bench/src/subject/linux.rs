@@ -5,7 +5,7 @@ use std::net::{Ipv6Addr, TcpListener};
 use anyhow::Result;
 
 use super::Subject;
-use crate::testbed::veth::{Router, ip_batch};
+use crate::testbed::kernel::{Router, ip_batch};
 use crate::traffic::flood::{PORT, REMOTE, TARGET, UPSTREAM};
 use crate::traffic::neighbors::ROUTER_ADDRESS;
 use crate::traffic::table::{Table, route_lines};

@@ -2,16 +2,19 @@
 
 mod baseline;
 pub mod dpdk;
+mod huge_pages;
 mod l3fwd;
 mod linux;
 mod sixhop;
+mod tap_baseline;
 
 use std::path::Path;
 
 use anyhow::{Result, bail};
 
+pub use self::huge_pages::DpdkMemory;
 pub use self::sixhop::{peak_resident_bytes, route_load_seconds};
-use crate::testbed::veth::Router;
+use crate::testbed::kernel::Router;
 use crate::traffic::HOP_LIMIT;
 use crate::traffic::table::Table;
 
@@ -31,6 +34,11 @@ pub trait Subject {
     /// Frees the core for the next subject.
     fn stop(&mut self) -> Result<()> {
         Ok(())
+    }
+
+    /// Returns a note for the report, if the subject could not be set up in the best way.
+    fn note(&self) -> Option<String> {
+        None
     }
 
     /// Measures the subject's costs other than forwarding. Called once, after the last measurement.

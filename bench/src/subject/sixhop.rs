@@ -9,14 +9,16 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use sixhop_netns::{PATIENCE, Process, Signal, output};
+use sixhop_proto::wire::Mac;
 use tempfile::TempDir;
 
 use super::{Footprint, Subject};
 use crate::measure::{SUBJECT_CORE, Spread};
-use crate::testbed::veth::Router;
+use crate::testbed::kernel::Router;
 use crate::traffic::flood::{PORT, REMOTE, TARGET, UPSTREAM};
 use crate::traffic::neighbors::ROUTER_ADDRESS;
 use crate::traffic::table::{Table, route_lines};
+use crate::traffic::{ROUTER_IN_MAC, ROUTER_OUT_MAC};
 
 const IDLE_TIME: Duration = Duration::from_secs(3);
 
@@ -64,7 +66,7 @@ impl Sixhop {
     /// Starts the program and returns its process id.
     fn run(&mut self) -> Result<u32> {
         let path = self.directory.path().join("sixhop.toml");
-        fs::write(&path, configuration(&self.router.input, self.has_flood_targets))?;
+        fs::write(&path, configuration(&self.router, self.has_flood_targets))?;
         let process = Process::spawn(self.command().arg("run").arg(path))?;
         let process = self.process.insert(process);
         process.wait_for_line("ready", PATIENCE)?;
@@ -118,17 +120,22 @@ impl Drop for Sixhop {
 
 /// Returns the configuration. Duplicate Address Detection is off, because it would delay every
 /// round.
-fn configuration(input: &str, has_flood_targets: bool) -> String {
+fn configuration(router: &Router, has_flood_targets: bool) -> String {
     let if_flooded = |line: String| if has_flood_targets { line } else { String::new() };
-    let interface = |name: &str, address: &str| {
+    let interface = |name: &str, mac, address: &str| {
+        let device = if router.links.are_taps() {
+            format!("driver = 'tap'\nmac = '{}'", Mac(mac))
+        } else {
+            "driver = 'xdp'".into()
+        };
         let addresses = if_flooded(format!("addresses = ['{address}']\n"));
-        format!("[interface.{name}]\ndriver = 'xdp'\nnd.dad_transmits = 0\n{addresses}")
+        format!("[interface.{name}]\n{device}\nnd.dad_transmits = 0\n{addresses}")
     };
     format!(
         "role = 'router'\ncores = [{SUBJECT_CORE}]\nroute_files = ['routes']\n{}{}{}",
         if_flooded(format!("services.discard = {PORT}\n")),
-        interface(input, &format!("{TARGET}/64")),
-        interface("out", ROUTER_ADDRESS)
+        interface(&router.input, ROUTER_IN_MAC, &format!("{TARGET}/64")),
+        interface("out", ROUTER_OUT_MAC, ROUTER_ADDRESS)
     )
 }
 
@@ -142,10 +149,15 @@ pub fn route_load_seconds(mut sixhop: Command, routes: usize) -> Result<f64> {
     Ok(status.route_load_seconds)
 }
 
+/// Returns the peak resident memory, plus the reserved huge pages that the kernel counts apart.
 pub fn peak_resident_bytes(process: u32) -> Result<u64> {
     let status = fs::read_to_string(format!("/proc/{process}/status"))?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
-    Ok(line.context("the process has exited")?.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
+    let kilobytes = |field| {
+        let line = status.lines().find_map(|line| line.strip_prefix(field))?;
+        line.trim_end_matches("kB").trim().parse::<u64>().ok()
+    };
+    let resident = kilobytes("VmHWM:").context("the process has exited")?;
+    Ok((resident + kilobytes("HugetlbPages:").unwrap_or(0)) * 1024)
 }
 
 /// Returns the total CPU time of the process's threads.

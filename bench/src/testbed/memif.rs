@@ -36,6 +36,20 @@ impl MemifLinks {
         self.devices.each_mut().map(|device| device.link().up) == [true; 2]
     }
 
+    /// Sends complete frames on the router's ingress link, as far as there is room.
+    pub fn send_whole(&mut self, frames: &[Vec<u8>]) {
+        self.ports[0].send(frames, &mut (), |frame, ()| frame);
+    }
+
+    /// Takes the frames that the router sent on its ingress link, and sends the replies to them.
+    pub fn answer_on_ingress(&mut self, answer: fn(&[u8]) -> Option<Vec<u8>>) {
+        let mut answers = Vec::new();
+        self.ports[0].peek_and_discard(|frame, _| answers.extend(answer(frame)));
+        if !answers.is_empty() {
+            self.send_whole(&answers);
+        }
+    }
+
     /// Acts as the baseline forwarder, through sixhop's memif driver, until `stop` is set.
     pub fn forward_until(&mut self, stop: &AtomicBool) -> Result<()> {
         let (mut pool, mut frames) = (Pool::new()?, Vec::with_capacity(BATCH));

@@ -1,4 +1,4 @@
 //! The links that connect the traffic generator and the sink to a subject.
 
+pub mod kernel;
 pub mod memif;
-pub mod veth;

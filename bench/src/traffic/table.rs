@@ -73,6 +73,26 @@ impl Table {
         Self { source: format!("{copies} times {}", self.source), prefixes }
     }
 
+    /// Returns this table with more prefixes.
+    pub fn with(&self, more: impl IntoIterator<Item = Prefix>) -> Self {
+        let prefixes = BTreeSet::from_iter(self.prefixes.iter().copied().chain(more));
+        Self { source: self.source.clone(), prefixes: Vec::from_iter(prefixes) }
+    }
+
+    /// Returns this table with 1% more prefixes, of 49 to 128 bits, each inside one of its own.
+    pub fn with_long_prefixes(&self) -> Self {
+        let addresses = self.destinations(self.prefixes.len().div_ceil(100));
+        let lengths = (49..=128).cycle();
+        self.with(addresses.into_iter().zip(lengths).filter_map(|(it, n)| prefix(it.into(), n)))
+    }
+
+    /// Returns about `count` random prefixes of `length` bits, whose first `shared` bits are equal.
+    pub fn uniform(count: usize, shared: u8, length: u8) -> Self {
+        let mut random = StdRng::seed_from_u64(length.into());
+        let next = |_| prefix(0xfd01 << 112 | random.random::<u128>() >> shared, length);
+        Self { source: "generated".into(), prefixes: Vec::new() }.with((0..count).filter_map(next))
+    }
+
     /// Generates the same table each time. As in the real table, the long prefixes cluster in a few
     /// allocations, and the allocations in a few blocks.
     pub fn generate() -> Self {

@@ -1,5 +1,6 @@
 //! The cases on memif, where the kernel is not in the path between the tester and the subject.
 
+pub mod floods;
 mod testbed;
 pub mod updates;
 
@@ -8,7 +9,7 @@ use anyhow::{Context, Result};
 use crate::case::Plan;
 use crate::measure::Spread;
 use crate::results::{CaseResults, TIMES};
-use crate::subject::SubjectKind;
+use crate::subject::{DpdkMemory, SubjectKind};
 use crate::testbed::memif::MemifLinks;
 use crate::tester::{NextHops, Tester, latency};
 use crate::traffic::table::Table;
@@ -43,7 +44,12 @@ impl<'a> Comparison<'a> {
         let mut comparison = Self { plan, results, names: Vec::new(), testbeds: Vec::new() };
         for (name, kind, table) in entries {
             eprintln!("{}: setting up {name}", comparison.results.name);
-            comparison.testbeds.push(MemifTestbed::new(kind, table, &plan.program).context(name)?);
+            let testbed = MemifTestbed::new(kind, table, &plan.program).context(name)?;
+            comparison
+                .results
+                .notes
+                .extend(testbed.dpdk_memory.as_ref().and_then(DpdkMemory::note));
+            comparison.testbeds.push(testbed);
             comparison.names.push(name);
         }
         Ok(comparison)

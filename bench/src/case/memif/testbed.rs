@@ -6,6 +6,7 @@
 //! ```
 
 use std::fs;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -16,9 +17,10 @@ use sixhop_proto::wire::Mac;
 use tempfile::TempDir;
 
 use crate::measure::{SUBJECT_CORE, on_core};
-use crate::subject::{SubjectKind, dpdk, peak_resident_bytes, route_load_seconds};
+use crate::subject::{DpdkMemory, SubjectKind, dpdk, peak_resident_bytes, route_load_seconds};
 use crate::testbed::memif::MemifLinks;
 use crate::tester::{Check, NextHops, Tester};
+use crate::traffic::flood::{PORT, REMOTE, TARGET, UPSTREAM};
 use crate::traffic::neighbors::{ROUTER_ADDRESS, mac_of};
 use crate::traffic::table::{Table, route_lines};
 use crate::traffic::{ROUTER_IN_MAC, ROUTER_OUT_MAC, Traffic, gateway};
@@ -55,6 +57,8 @@ pub struct MemifTestbed {
     /// The time that sixhop took to load its routes. `None` for other subjects.
     pub load_seconds: Option<f64>,
     forwarder: Forwarder,
+    /// The memory of l3fwd. `None` for other subjects.
+    pub dpdk_memory: Option<DpdkMemory>,
     _directory: TempDir,
 }
 
@@ -62,9 +66,32 @@ impl MemifTestbed {
     /// Starts the subject. `program` is the path of sixhop. The traffic is 64-byte frames to
     /// destinations in `table`.
     pub fn new(kind: SubjectKind, table: &Table, program: &Path) -> Result<Self> {
+        Self::start(kind, table, program, |directory| configure_sixhop(directory, table))
+    }
+
+    /// Starts sixhop with the targets of the [floods](crate::traffic::flood): an address on the
+    /// ingress link, a route back to the senders, and a listening port.
+    pub fn with_flood_targets(table: &Table, program: &Path) -> Result<Self> {
+        Self::start(SubjectKind::Sixhop, table, program, |directory| {
+            let path = configure_sixhop(directory, table)?;
+            let targets =
+                format!("services.discard = {PORT}\n[interface.in]\naddresses = ['{TARGET}/64']\n");
+            fs::write(&path, fs::read_to_string(&path)?.replace("[interface.in]\n", &targets))?;
+            let mut routes = fs::File::options().append(true).open(directory.join("routes"))?;
+            writeln!(routes, "{REMOTE}/32 via {UPSTREAM} dev in")?;
+            Ok(path)
+        })
+    }
+
+    fn start(
+        kind: SubjectKind,
+        table: &Table,
+        program: &Path,
+        configure: impl FnOnce(&Path) -> Result<PathBuf>,
+    ) -> Result<Self> {
         let (directory, traffic) = (tempfile::tempdir()?, Traffic::toward(table));
         let mut check = Check { hop_limit: kind.hop_limit(), next_hops: NextHops::any_gateway() };
-        let mut load_seconds = None;
+        let (mut load_seconds, mut dpdk_memory) = (None, None);
         let mut forwarder = match kind {
             SubjectKind::Sixhop => {
                 check.next_hops = NextHops::of_table(table, &traffic);
@@ -73,7 +100,7 @@ impl MemifTestbed {
                     command.arg("--socket").arg(directory.path().join("control"));
                     command
                 };
-                let configuration = configure_sixhop(directory.path(), table)?;
+                let configuration = configure(directory.path())?;
                 let mut process = Process::spawn(command().arg("run").arg(configuration))?;
                 process.wait_for_line("ready", PATIENCE)?;
                 load_seconds = Some(route_load_seconds(command(), table.prefixes.len())?);
@@ -87,13 +114,10 @@ impl MemifTestbed {
                 });
                 let command = sixhop_netns::command(dpdk::l3fwd()?);
                 let next_hop = mac_of(gateway(0));
-                Forwarder::Program(dpdk::start_l3fwd(
-                    command,
-                    directory.path(),
-                    devices,
-                    table,
-                    next_hop,
-                )?)
+                let (process, memory) =
+                    dpdk::start_l3fwd(command, directory.path(), devices, table, next_hop)?;
+                dpdk_memory = Some(memory);
+                Forwarder::Program(process)
             }
             SubjectKind::Baseline => {
                 Forwarder::Loop(MemifLinks::open(directory.path(), Side::Server)?.into())
@@ -115,7 +139,7 @@ impl MemifTestbed {
             process.signal(Signal::STOP)?;
         }
         let tester = Tester::new(links, traffic, check);
-        Ok(Self { kind, tester, load_seconds, forwarder, _directory: directory })
+        Ok(Self { kind, tester, load_seconds, forwarder, dpdk_memory, _directory: directory })
     }
 
     /// Resumes the subject, warms it up, and calls `measure`.

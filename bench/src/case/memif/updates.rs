@@ -18,7 +18,6 @@ use crate::measure::Spread;
 use crate::results::{CaseResults, TIMES};
 use crate::testbed::memif::MemifLinks;
 use crate::tester::{Check, NextHops, Observer, Pace, Tester, covers};
-use crate::traffic::table::Table;
 use crate::traffic::updates::Update;
 use crate::traffic::{GATEWAYS, Traffic, gateway};
 
@@ -134,9 +133,7 @@ pub fn run(plan: &Plan, stream: &[Update]) -> Result<CaseResults> {
     eprintln!("updates: setting up");
     let traffic = Traffic::toward(table);
     // A default route carries the traffic of withdrawn prefixes.
-    let prefixes = table.prefixes.iter().copied().chain([Prefix::DEFAULT]);
-    let table =
-        Table { prefixes: Vec::from_iter(BTreeSet::from_iter(prefixes)), source: String::new() };
+    let table = table.with([Prefix::DEFAULT]);
     let mut routes: Routes = table.prefixes.iter().copied().zip((0..GATEWAYS).cycle()).collect();
     let changes = changes(stream, &routes);
     ensure!(!changes.is_empty(), "the stream changes only the default route");

@@ -11,13 +11,23 @@ use sixhop_netns::{Namespace, PATIENCE, output};
 
 use crate::measure::SUBJECT_CORE;
 
-/// Which core runs the XDP program and copies each frame into the UMEM.
+/// The kind of the router's two devices.
 #[derive(Clone, Copy, PartialEq)]
-pub enum XdpCore {
+pub enum Links {
     /// The subject does all its work on one core, as Linux does.
-    Subject,
-    /// The default of a veth. The subject gets help from a second core.
-    Generator,
+    Veth,
+    /// As is the default of a veth, the generator's core runs the XDP program and copies each frame
+    /// into the UMEM.
+    UnsteeredVeth,
+    Tap,
+    /// DPDK opens a TAP only with `IFF_MULTI_QUEUE`, even for one queue.
+    MultiQueueTap,
+}
+
+impl Links {
+    pub fn are_taps(self) -> bool {
+        matches!(self, Self::Tap | Self::MultiQueueTap)
+    }
 }
 
 /// The subject's namespace, which has the devices `input` and `out`.
@@ -25,7 +35,7 @@ pub enum XdpCore {
 pub struct Router {
     pub namespace: Namespace,
     pub input: String,
-    pub(super) xdp_core: XdpCore,
+    pub links: Links,
 }
 
 impl Router {
@@ -44,7 +54,7 @@ impl Router {
     /// Busy polling would do that, but in Linux 6.18 it has no effect on a veth. The device
     /// therefore gets a NAPI thread, which runs every 200 µs like a NIC's moderated interrupt.
     pub fn steer_xdp(&self) -> Result<()> {
-        if self.xdp_core == XdpCore::Generator {
+        if self.links != Links::Veth {
             return Ok(());
         }
         self.set_sysfs("napi_defer_hard_irqs", "2")?;

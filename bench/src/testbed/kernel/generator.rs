@@ -1,4 +1,4 @@
-//! The traffic generator on veth. It sends through AF_XDP and keeps the subject's queue non-empty.
+//! The traffic generator on veth and TAP. It sends through AF_XDP and keeps the subject's queue non-empty.
 //!
 //! It limits the frames in flight. A veth copies a frame for AF_XDP before it checks whether the
 //! ring is full, so an overload would measure how fast the kernel drops frames.
@@ -29,9 +29,9 @@ pub struct Generator {
 }
 
 impl Generator {
-    pub fn new(namespace: Namespace) -> Result<Self> {
+    pub fn new(namespace: Namespace, device: &str) -> Result<Self> {
         namespace.enter(|| {
-            let mut device = Driver::Xdp.open(&Options::new("out"))?;
+            let mut device = Driver::Xdp.open(&Options::new(device))?;
             let mut pool = Pool::for_worker(0, [&*device])?;
             let port = device.port(0, &mut pool, &Poller::new()?.waker())?;
             Ok(Self { port, pool, _device: device, namespace: namespace.clone() })

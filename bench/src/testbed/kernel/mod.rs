@@ -1,12 +1,13 @@
-//! Three namespaces in a row, joined by veth pairs.
+//! The testbeds whose links are the kernel's devices: three namespaces joined by veth pairs, or one
+//! namespace with two TAPs, on whose kernel side the generator sends and the sink counts.
 //!
 //! ```text
 //!  generator [out] ──► [in] router [out] ──► [in] sink
 //!  └─── core 0 ───┘    └────────── core 1 ───────────┘
 //! ```
 //!
-//! Core 0 only builds frames and queues them on the veth. For every subject, receiving, forwarding,
-//! sending and the sink all run on core 1, unless [`XdpCore::Generator`] is selected.
+//! Core 0 only builds frames and queues them on the device. For every subject, receiving,
+//! forwarding, sending and the sink all run on core 1, except with [`Links::UnsteeredVeth`].
 
 mod generator;
 mod router;
@@ -17,12 +18,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use sixhop_netns::{Namespace, Need, PATIENCE, Veth, output, wait_until};
+use sixhop_proto::wire::Mac;
 
 use crate::traffic::{
     GATEWAYS, GENERATOR_MAC, ROUTER_IN_MAC, ROUTER_OUT_MAC, SINK_MAC, Traffic, gateway,
 };
 use generator::Generator;
-pub use router::{Router, XdpCore};
+pub use router::{Links, Router};
 use sink::Sink;
 pub use steady::{FloodTrial, FloodedFlow};
 
@@ -38,41 +40,24 @@ pub struct Trial {
 }
 
 /// The generator, the subject's namespace and the sink.
-pub struct VethTestbed {
+pub struct KernelTestbed {
     pub router: Router,
     generator: Generator,
     sink: Sink,
 }
 
-impl VethTestbed {
+impl KernelTestbed {
     /// Creates the namespaces and links. `hop_limit` is the value expected in a forwarded frame.
-    pub fn new(xdp_core: XdpCore, hop_limit: u8) -> Result<Self> {
+    pub fn new(links: Links, hop_limit: u8) -> Result<Self> {
         let programs = ["chrt", "taskset", "unshare"].map(Need::Program);
         [Need::Xdp].into_iter().chain(programs).try_for_each(Need::check)?;
-        let (source, router, sink) = (Namespace::new()?, Namespace::new()?, Namespace::new()?);
-        for namespace in [&source, &router, &sink] {
-            namespace.set_sysctl("net.ipv6.conf.default.accept_dad", 0)?;
-            namespace.set_sysctl("net.ipv6.conf.default.router_solicitations", 0)?;
-        }
-        let input = Router::input_name();
-        Veth::default().join((&source, "out"), (&router, &input))?;
-        Veth::default().join((&router, "out"), (&sink, "in"))?;
-        for (namespace, device, mac) in [
-            (&source, "out", GENERATOR_MAC),
-            (&router, &input, ROUTER_IN_MAC),
-            (&router, "out", ROUTER_OUT_MAC),
-            (&sink, "in", SINK_MAC),
-        ] {
-            let mac = mac.map(|byte| format!("{byte:02x}")).join(":");
-            namespace.run(&format!("ip link set dev {device} address {mac}"))?;
-            wait_until("the link", PATIENCE, || {
-                Ok(namespace.run(&format!("ip link show dev {device}"))?.contains("state UP"))
-            })?;
-        }
-        let addresses = (0..GATEWAYS).map(|i| format!("address add {}/64 dev in\n", gateway(i)));
-        ip_batch(&sink, &addresses.collect::<String>())?;
-        let router = Router { namespace: router, input, xdp_core };
-        Ok(Self { router, generator: Generator::new(source)?, sink: Sink::new(sink, hop_limit)? })
+        let router = Router { namespace: new_namespace()?, input: Router::input_name(), links };
+        let [(source, source_device), (sink, sink_device)] =
+            if links.are_taps() { add_taps(&router) } else { add_veths(&router) }?;
+        let add_address = |i| format!("address add {}/64 dev {sink_device} nodad\n", gateway(i));
+        ip_batch(&sink, &(0..GATEWAYS).map(add_address).collect::<String>())?;
+        let generator = Generator::new(source, &source_device)?;
+        Ok(Self { router, generator, sink: Sink::new(sink, &sink_device, hop_limit)? })
     }
 
     /// Keeps the subject busy with `traffic`, and counts what it routes in `duration`.
@@ -98,6 +83,45 @@ impl VethTestbed {
         self.sink.keep_neighbors()?;
         self.generator.on_its_core(|generator| generator.steady(mix, duration, routed))
     }
+}
+
+/// The namespace and the device of the generator, and those of the sink.
+type Ends = [(Namespace, String); 2];
+
+fn new_namespace() -> Result<Namespace> {
+    let namespace = Namespace::new()?;
+    namespace.set_sysctl("net.ipv6.conf.default.accept_dad", 0)?;
+    namespace.set_sysctl("net.ipv6.conf.default.router_solicitations", 0)?;
+    Ok(namespace)
+}
+
+fn add_veths(Router { namespace: router, input, .. }: &Router) -> Result<Ends> {
+    let (source, sink) = (new_namespace()?, new_namespace()?);
+    Veth::default().join((&source, "out"), (router, input))?;
+    Veth::default().join((router, "out"), (&sink, "in"))?;
+    for (namespace, device, mac) in [
+        (&source, "out", GENERATOR_MAC),
+        (router, input, ROUTER_IN_MAC),
+        (router, "out", ROUTER_OUT_MAC),
+        (&sink, "in", SINK_MAC),
+    ] {
+        namespace.run(&format!("ip link set dev {device} address {}", Mac(mac)))?;
+        wait_until("the link", PATIENCE, || {
+            Ok(namespace.run(&format!("ip link show dev {device}"))?.contains("state UP"))
+        })?;
+    }
+    Ok([(source, "out".into()), (sink, "in".into())])
+}
+
+/// The TAPs are persistent, so the generator and the sink stay attached while a subject restarts.
+fn add_taps(Router { namespace, input, links }: &Router) -> Result<Ends> {
+    Need::Tap.check()?;
+    let flags = if *links == Links::MultiQueueTap { " multi_queue" } else { "" };
+    for (device, mac) in [(input.as_str(), GENERATOR_MAC), ("out", SINK_MAC)] {
+        namespace.run(&format!("ip tuntap add dev {device} mode tap{flags}"))?;
+        namespace.run(&format!("ip link set dev {device} address {} up", Mac(mac)))?;
+    }
+    Ok([(namespace.clone(), input.clone()), (namespace.clone(), "out".into())])
 }
 
 /// Runs many `ip` commands at once.

@@ -30,10 +30,10 @@ pub struct Sink {
 
 impl Sink {
     /// Attaches the sink. `hop_limit` is the value expected in a forwarded frame.
-    pub fn new(namespace: Namespace, hop_limit: u8) -> Result<Self> {
+    pub fn new(namespace: Namespace, device: &str, hop_limit: u8) -> Result<Self> {
         let counters = Map::of_counters(2).context("cannot make the sink's counters")?;
         let link = namespace.enter(|| {
-            bpf::attach(&program(&counters, hop_limit), Hook::Ingress, device_index("in")?)
+            bpf::attach(&program(&counters, hop_limit), Hook::Ingress, device_index(device)?)
                 .context("cannot attach the sink")
         })??;
         Ok(Self { counters, _link: link, namespace })
@@ -106,7 +106,7 @@ mod tests {
     use sixhop_netns::{Need, PATIENCE, Veth, require, wait_for};
 
     use super::*;
-    use crate::testbed::veth::generator::Generator;
+    use crate::testbed::kernel::generator::Generator;
     use crate::traffic::Traffic;
     use crate::traffic::table::Table;
 
@@ -122,7 +122,7 @@ mod tests {
             let (near, far) = (Namespace::new()?, Namespace::new()?);
             Veth::default().join((&near, "out"), (&far, "in"))?;
             let (sink, mut generator) =
-                (Sink::new(far, good[HOP_LIMIT_AT])?, Generator::new(near)?);
+                (Sink::new(far, "in", good[HOP_LIMIT_AT])?, Generator::new(near, "out")?);
             let mut frame = good;
             spoiled.into_iter().for_each(|at| frame[at] += 1);
             let counts = wait_for("a frame", PATIENCE, || {

@@ -1,4 +1,4 @@
-//! The cases on veth, where each subject has a testbed of its own.
+//! The cases on veth and TAP, where each subject has a testbed of its own.
 
 use anyhow::{Context, Result};
 
@@ -6,7 +6,7 @@ use crate::case::Plan;
 use crate::measure::Spread;
 use crate::results::{CaseResults, TIMES};
 use crate::subject::SubjectKind;
-use crate::testbed::veth::{VethTestbed, XdpCore};
+use crate::testbed::kernel::{KernelTestbed, Links};
 use crate::traffic::Traffic;
 use crate::traffic::table::Table;
 
@@ -16,17 +16,22 @@ const SATURATED_BELOW: f64 = 0.9;
 
 pub fn one_route(plan: &Plan) -> Result<CaseResults> {
     let results = CaseResults::new("veth-one-route", "AF_XDP on veth, one route: 64-byte frames");
-    run(plan, results, &Table::default_route(), XdpCore::Subject, false)
+    run(plan, results, &Table::default_route(), Links::Veth, false)
 }
 
 pub fn full_table(plan: &Plan) -> Result<CaseResults> {
     let title = format!("AF_XDP on veth, {} routes: 64-byte frames", plan.table.prefixes.len());
-    run(plan, CaseResults::new("veth", title), &plan.table, XdpCore::Subject, true)
+    run(plan, CaseResults::new("veth", title), &plan.table, Links::Veth, true)
 }
 
 pub fn unsteered(plan: &Plan) -> Result<CaseResults> {
     let title = format!("AF_XDP on veth, {} routes, XDP on core 0", plan.table.prefixes.len());
-    run(plan, CaseResults::new("veth-unsteered", title), &plan.table, XdpCore::Generator, false)
+    run(plan, CaseResults::new("veth-unsteered", title), &plan.table, Links::UnsteeredVeth, false)
+}
+
+pub fn taps(plan: &Plan) -> Result<CaseResults> {
+    let title = format!("two TAPs, {} routes: 64-byte frames", plan.table.prefixes.len());
+    run(plan, CaseResults::new("tap", title), &plan.table, Links::Tap, false)
 }
 
 /// Compares the subjects. `with_footprint` also records sixhop's load time, memory and idle CPU.
@@ -34,14 +39,20 @@ fn run(
     plan: &Plan,
     mut results: CaseResults,
     table: &Table,
-    xdp_core: XdpCore,
+    links: Links,
     with_footprint: bool,
 ) -> Result<CaseResults> {
     let Plan { schedule, subjects, program, .. } = plan;
+    let mut subjects = subjects.clone();
+    subjects.retain(|&kind| kind != SubjectKind::Linux || links != Links::Tap);
     let (traffic, mut runners) = (Traffic::toward(&plan.table), Vec::new());
-    for kind in subjects {
+    for kind in &subjects {
         eprintln!("{}: setting up {}", results.name, kind.name());
-        let testbed = VethTestbed::new(xdp_core, kind.hop_limit())?;
+        let links = match (links, kind) {
+            (Links::Tap, SubjectKind::L3fwd) => Links::MultiQueueTap,
+            _ => links,
+        };
+        let testbed = KernelTestbed::new(links, kind.hop_limit())?;
         runners
             .push((kind.install(&testbed.router, table, program).context(kind.name())?, testbed));
     }
@@ -57,6 +68,7 @@ fn run(
     })?;
 
     results.add_each(&names, "Mpps", &rates);
+    results.notes.extend(runners.iter().filter_map(|(subject, _)| subject.note()));
     for ((name, rate), offered) in names.iter().zip(&rates).zip(offered.into_iter().map(Spread::of))
     {
         if rate.over(&offered).median >= SATURATED_BELOW {
