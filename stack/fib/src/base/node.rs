@@ -117,7 +117,13 @@ impl Position {
     /// The skip node that a slot points to, unless the slot holds a match.
     #[inline(always)]
     pub fn in_slot(slot: u32) -> Option<Self> {
-        (slot >> 31 == 1).then_some(Self(slot & !(1 << 31)))
+        (slot >> 31 == 1).then_some(Self::of_pointer(slot))
+    }
+
+    /// The skip node that a slot points to, if the slot is known to hold a pointer.
+    #[inline(always)]
+    pub fn of_pointer(slot: u32) -> Self {
+        Self(slot & !(1 << 31))
     }
 }
 

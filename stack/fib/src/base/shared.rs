@@ -25,7 +25,7 @@ pub struct Shared {
     pub short: AtomicU32,
     /// The nodes. When they outgrow the mapping, a larger copy replaces it. A reader loads this
     /// after the trees, so that the mapping holds every node that they lead to.
-    pub nodes: ArcSwap<Mapping>,
+    pub nodes: Arc<ArcSwap<Mapping>>,
 }
 
 impl Shared {
@@ -33,7 +33,7 @@ impl Shared {
         Self {
             root: Mapping::sparse(1 << ROOT_BITS),
             short: AtomicU32::new(Tree::EMPTY.0),
-            nodes: ArcSwap::new(nodes),
+            nodes: Arc::new(ArcSwap::new(nodes)),
         }
     }
 }

@@ -9,17 +9,20 @@ mod search;
 
 use std::sync::Arc;
 
-use self::search::{Batch, LANES};
+use self::search::{Batch, LANES, MappingCache};
 use crate::base::{
     node::Match,
     rcu::{CriticalSection, RcuReader},
     shared::Shared,
 };
 
+/// Fewer addresses than this are looked up one by one, as a batch has a fixed cost.
+const SMALLEST_BATCH: usize = 4;
+
 /// The searches, compiled for one instruction set.
 #[derive(Clone, Copy)]
 pub struct Searches {
-    many: unsafe fn(&Shared, &mut Batch, &[u128], &mut [Match]),
+    many: unsafe fn(&Shared, &mut MappingCache, &mut Batch, &[u128], &mut [Match]),
     one: unsafe fn(&Shared, u128) -> Match,
 }
 
@@ -41,6 +44,7 @@ pub const INSTRUCTION_SETS: &[InstructionSet] = &[
 /// it has a [`ReadGuard`].
 pub struct Reader {
     shared: Arc<Shared>,
+    mapping: MappingCache,
     rcu: RcuReader,
     batch: Box<Batch>,
     pub(crate) searches: Searches,
@@ -50,14 +54,20 @@ impl Reader {
     pub(crate) fn new(shared: Arc<Shared>, rcu: RcuReader) -> Self {
         let searches = INSTRUCTION_SETS.iter().find_map(|(_, detect)| detect());
         let searches = searches.expect("every processor can run the scalar searches");
-        Self { shared, rcu, batch: Box::default(), searches }
+        Self {
+            mapping: MappingCache::new(shared.nodes.clone()),
+            shared,
+            rcu,
+            batch: Box::default(),
+            searches,
+        }
     }
 
     /// Begins an RCU critical section. Keep it short: no node is reused while the guard lives.
     #[inline]
     pub fn enter(&mut self) -> ReadGuard<'_> {
-        let Self { shared, rcu, batch, searches } = self;
-        ReadGuard { shared, batch, searches, _section: rcu.enter() }
+        let Self { shared, mapping, rcu, batch, searches } = self;
+        ReadGuard { shared, mapping, batch, searches, _section: rcu.enter() }
     }
 }
 
@@ -65,6 +75,7 @@ impl Reader {
 /// did before it stored a value is visible to the reader that finds that value.
 pub struct ReadGuard<'a> {
     shared: &'a Shared,
+    mapping: &'a mut MappingCache,
     batch: &'a mut Batch,
     searches: &'a Searches,
     _section: CriticalSection<'a>,
@@ -80,9 +91,17 @@ impl ReadGuard<'_> {
     #[inline]
     pub fn lookup(&mut self, addresses: &[u128], matches: &mut [Match]) {
         let matches = &mut matches[..addresses.len()];
+        if addresses.len() < SMALLEST_BATCH {
+            return matches
+                .iter_mut()
+                .zip(addresses)
+                .for_each(|(to, &it)| *to = self.lookup_one(it));
+        }
         for (addresses, matches) in addresses.chunks(LANES).zip(matches.chunks_mut(LANES)) {
             // SAFETY: the processor's features were detected, and this is a critical section.
-            unsafe { (self.searches.many)(self.shared, self.batch, addresses, matches) };
+            unsafe {
+                (self.searches.many)(self.shared, self.mapping, self.batch, addresses, matches)
+            };
         }
     }
 

@@ -8,9 +8,15 @@
 
 #![allow(unsafe_code)]
 
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{
+    Arc,
+    atomic::{AtomicU32, Ordering},
+};
+
+use arc_swap::{ArcSwap, Cache};
 
 use crate::base::{
+    mapping::Mapping,
     node::{COVER, FIRST_CHILD, Line, Match, Position, SLOTS, Skip, Tree, flip},
     prefix::Window,
     shared::{ROOT_BITS, ROOT_WINDOW, SHORT_WINDOW, Shared, load_tree, root_index},
@@ -28,6 +34,9 @@ pub trait Compare: Copy {
     fn greater(self, values: &[u32; LANES], limit: i32) -> u64;
 }
 
+/// A reader's reference to the current mapping of the nodes.
+pub type MappingCache = Cache<Arc<ArcSwap<Mapping>>, Arc<Mapping>>;
+
 /// The nodes, as a critical section sees them.
 #[derive(Clone, Copy)]
 struct Nodes<'a>(&'a [AtomicU32]);
@@ -40,16 +49,13 @@ impl<'a> Nodes<'a> {
         unsafe { &*self.0.as_ptr().add(first).cast() }
     }
 
+    /// Returns the child that `key` selects in an inner node, and the node's cover.
     #[inline(always)]
-    fn child(self, compare: impl Compare, node: Position, key: u32) -> Position {
+    fn step(self, compare: impl Compare, node: Position, key: u32) -> (Position, Match) {
         let node = self.words(node.word());
-        Position(node[FIRST_CHILD].load(Ordering::Relaxed))
-            .plus_half_lines(compare.double_inner_rank(node, key))
-    }
-
-    #[inline(always)]
-    fn cover(self, node: Position) -> Match {
-        Match(self.words::<16>(node.word())[COVER].load(Ordering::Relaxed))
+        let first_child = Position(node[FIRST_CHILD].load(Ordering::Relaxed));
+        let cover = Match(node[COVER].load(Ordering::Relaxed));
+        (first_child.plus_half_lines(compare.double_inner_rank(node, key)), cover)
     }
 
     /// The slot that `key` selects in a leaf, or the one `after` places later.
@@ -107,8 +113,8 @@ pub unsafe fn one(compare: impl Compare, shared: &Shared, address: u128) -> Matc
     loop {
         let (key, mut node) = (flip(window.key(address)), tree.root());
         for _ in 0..tree.height() {
-            best = best.max(nodes.cover(node));
-            node = nodes.child(compare, node, key);
+            let (child, cover) = nodes.step(compare, node, key);
+            (node, best) = (child, best.max(cover));
         }
         let slot = nodes.slot(compare, node, key, 0);
         if let Some(skip) = Position::in_slot(slot).map(|it| nodes.skip(it)) {
@@ -142,28 +148,27 @@ macro_rules! for_lanes {
     };
 }
 
-/// The working memory of a batch search.
+/// The working memory of a batch search. Loops over whole arrays compile to vector instructions, so
+/// they also run over lanes that are not in use, whose values are ignored.
 #[repr(C, align(64))]
 pub struct Batch {
+    /// The tree that each lane searches next, and its key in that tree.
+    trees: [u32; LANES],
     keys: [u32; LANES],
     heights: [u32; LANES],
     /// The slot that each lane selected in its leaf.
     slots: [u32; LANES],
-    /// The node that each lane visits at each height.
-    paths: [[Position; LANES]; Tree::MAX_HEIGHT + 1],
-    /// The lanes that visit a node at each height, up to the first height that none reaches.
-    visitors: [u64; Tree::MAX_HEIGHT + 2],
+    /// The longest match so far.
+    best: [u32; LANES],
+    /// The node that each lane has reached, and the cover of the last inner node that it left.
+    nodes: [Position; LANES],
+    covers: [u32; LANES],
 }
 
 impl Default for Batch {
     fn default() -> Self {
-        Self {
-            keys: [0; LANES],
-            heights: [0; LANES],
-            slots: [0; LANES],
-            paths: [[Position::default(); LANES]; _],
-            visitors: [0; _],
-        }
+        let [trees, keys, heights, slots, best, covers] = [[0; LANES]; _];
+        Self { trees, keys, heights, slots, best, nodes: [Position(0); LANES], covers }
     }
 }
 
@@ -172,146 +177,115 @@ impl Batch {
     ///
     /// # Safety
     ///
-    /// The caller must be in a critical section of the FIB that `shared` belongs to.
+    /// The caller must be in a critical section of the FIB that `shared` and `mapping` belong to.
     #[inline(always)]
     pub unsafe fn search(
         &mut self,
         compare: impl Compare,
         shared: &Shared,
+        mapping: &mut MappingCache,
         addresses: &[u128],
         matches: &mut [Match],
     ) {
         let count = addresses.len();
         assert!((1..=LANES).contains(&count) && matches.len() == count);
         let (short, ()) = snapshot(shared, |root| {
-            for (lane, &address) in addresses.iter().enumerate() {
-                self.start(lane, load_tree(&root[root_index(address)]), ROOT_WINDOW.key(address));
+            for ((tree, key), &address) in self.trees.iter_mut().zip(&mut self.keys).zip(addresses)
+            {
+                *tree = load_tree(&root[root_index(address)]).0;
+                *key = flip(ROOT_WINDOW.key(address));
             }
         });
-        let mapping = shared.nodes.load();
-        let nodes = Nodes(&mapping);
+        let nodes = Nodes(mapping.load());
         let all = u64::MAX >> (LANES - count);
-        self.descend(compare, nodes, all);
-        for lane in 0..count {
-            self.slots[lane] = nodes.slot(compare, self.paths[0][lane], self.keys[lane], 0);
+        [self.best, self.covers] = [[Match::NONE.0; LANES]; 2];
+        let mut lanes = all;
+        while lanes != 0 {
+            self.search_trees(compare, nodes, lanes);
+            lanes = self.follow_skips(compare, nodes, lanes, addresses);
         }
-        matches.copy_from_slice(bytemuck::cast_slice(&self.slots[..count]));
-
-        // A slot that is not positive is empty or points to a skip node.
-        let unresolved = all & !compare.greater(&self.slots, 0);
-        if unresolved == 0 {
-            return;
-        }
-        for_lanes!(lane in unresolved => matches[lane] = Match::NONE);
-        self.resolve(compare, nodes, unresolved, addresses, matches);
         if short != Tree::EMPTY {
-            let mut unmatched = 0;
-            for_lanes!(lane in unresolved => {
-                unmatched |= u64::from(!matches[lane].is_some()) << lane
-            });
-            for_lanes!(lane in unmatched => self.start(lane, short, SHORT_WINDOW.key(addresses[lane])));
-            let unresolved = self.search_trees(compare, nodes, unmatched, matches);
-            self.apply_covers(nodes, unresolved, matches);
-        }
-    }
-
-    #[inline(always)]
-    fn start(&mut self, lane: usize, tree: Tree, key: u32) {
-        self.keys[lane] = flip(key);
-        self.heights[lane] = tree.height() as u32;
-        self.paths[tree.height()][lane] = tree.root();
-    }
-
-    /// Takes `lanes` from the roots of their trees to the leaves.
-    #[inline(always)]
-    fn descend(&mut self, compare: impl Compare, nodes: Nodes, lanes: u64) {
-        let mut tallest = 0;
-        loop {
-            self.visitors[tallest + 1] = lanes & compare.greater(&self.heights, tallest as i32);
-            if self.visitors[tallest + 1] == 0 {
-                break;
+            let unmatched = all & !compare.greater(&self.best, 0);
+            if unmatched != 0 {
+                self.trees = [short.0; LANES];
+                for (key, &address) in self.keys.iter_mut().zip(addresses) {
+                    *key = flip(SHORT_WINDOW.key(address));
+                }
+                self.search_trees(compare, nodes, unmatched);
             }
-            tallest += 1;
         }
-        for height in (1..=tallest).rev() {
-            let [below, here] = &mut self.paths[height - 1..=height] else { unreachable!() };
-            for_lanes!(lane in self.visitors[height] => {
-                below[lane] = nodes.child(compare, here[lane], self.keys[lane]);
-                nodes.prefetch(below[lane]);
-            });
-        }
+        matches.copy_from_slice(bytemuck::cast_slice(&self.best[..count]));
     }
 
-    /// Searches the trees that `lanes` have started on. Returns the lanes whose slot holds no match.
+    /// Takes `lanes` from the roots of their trees to their slots, and updates their best matches.
     #[inline(always)]
-    fn search_trees(
+    fn search_trees(&mut self, compare: impl Compare, nodes: Nodes, lanes: u64) {
+        for lane in 0..LANES {
+            self.nodes[lane] = Tree(self.trees[lane]).root();
+            self.heights[lane] = Tree(self.trees[lane]).height() as u32;
+        }
+        let tallest = self.heights.iter().fold(0, |tallest, &height| height.max(tallest));
+        for height in (0..tallest as i32).rev() {
+            for_lanes!(lane in lanes & compare.greater(&self.heights, height) => {
+                let (child, cover) = nodes.step(compare, self.nodes[lane], self.keys[lane]);
+                (self.nodes[lane], self.covers[lane]) = (child, cover.0);
+                nodes.prefetch(child);
+            });
+            improve(&mut self.best, &self.covers);
+        }
+        if lanes == u64::MAX {
+            for lane in 0..LANES {
+                self.slots[lane] = nodes.slot(compare, self.nodes[lane], self.keys[lane], 0);
+            }
+        } else {
+            for_lanes!(lane in lanes => {
+                self.slots[lane] = nodes.slot(compare, self.nodes[lane], self.keys[lane], 0)
+            });
+        }
+        improve(&mut self.best, &self.slots);
+    }
+
+    /// Visits the skip nodes that the slots of `lanes` point to. Returns the lanes that continue in
+    /// another tree.
+    #[inline(always)]
+    fn follow_skips(
         &mut self,
         compare: impl Compare,
         nodes: Nodes,
         lanes: u64,
-        matches: &mut [Match],
-    ) -> u64 {
-        if lanes == 0 {
-            return 0;
-        }
-        self.descend(compare, nodes, lanes);
-        for_lanes!(lane in lanes => {
-            let slot = nodes.slot(compare, self.paths[0][lane], self.keys[lane], 0);
-            self.slots[lane] = slot;
-            // A pointer is negative, so it replaces nothing.
-            matches[lane] = Match((matches[lane].0 as i32).max(slot as i32) as u32);
-        });
-        lanes & !compare.greater(&self.slots, 0)
-    }
-
-    /// Gives each of `lanes` the longest cover on its path, unless it has a longer match.
-    #[inline(always)]
-    fn apply_covers(&self, nodes: Nodes, lanes: u64, matches: &mut [Match]) {
-        for (path, visitors) in self.paths.iter().zip(&self.visitors).skip(1) {
-            if lanes & visitors == 0 {
-                break;
-            }
-            for_lanes!(lane in lanes & visitors => {
-                matches[lane] = matches[lane].max(nodes.cover(path[lane]))
-            });
-        }
-    }
-
-    /// Finishes the lanes whose slot holds no match, following skip nodes into further trees.
-    #[inline(always)]
-    fn resolve(
-        &mut self,
-        compare: impl Compare,
-        nodes: Nodes,
-        mut lanes: u64,
         addresses: &[u128],
-        matches: &mut [Match],
-    ) {
-        let skip_node = |slot| Position::in_slot(slot).unwrap_or_default();
-        while lanes != 0 {
-            let pointers = lanes & !compare.greater(&self.slots, -1);
-            for_lanes!(lane in pointers => {
-                nodes.prefetch(skip_node(self.slots[lane]));
-                let fallback = nodes.slot(compare, self.paths[0][lane], self.keys[lane], 1);
-                matches[lane] = matches[lane].max(Match(fallback));
-            });
-            self.apply_covers(nodes, lanes, matches);
-            let mut deeper = 0;
-            for_lanes!(lane in pointers => {
-                let (skip, address) = (nodes.skip(skip_node(self.slots[lane])), addresses[lane]);
-                if !skip.contains(address) {
-                    continue;
-                }
-                if skip.target.is_some() {
-                    matches[lane] = skip.target;
-                } else {
-                    nodes.prefetch(skip.tree.root());
-                    self.start(lane, skip.tree, Window { start: skip.length }.key(address));
-                    deeper |= 1 << lane;
-                }
-            });
-            lanes = self.search_trees(compare, nodes, deeper, matches);
-        }
+    ) -> u64 {
+        let pointers = lanes & !compare.greater(&self.slots, -1);
+        for_lanes!(lane in pointers => {
+            nodes.prefetch(Position::of_pointer(self.slots[lane]));
+            let fallback = nodes.slot(compare, self.nodes[lane], self.keys[lane], 1);
+            self.best[lane] = self.best[lane].max(fallback);
+        });
+        let mut deeper = 0;
+        for_lanes!(lane in pointers => {
+            let (skip, address) = (nodes.skip(Position::of_pointer(self.slots[lane])), addresses[lane]);
+            if !skip.contains(address) {
+                continue;
+            }
+            if skip.target.is_some() {
+                self.best[lane] = skip.target.0;
+            } else {
+                nodes.prefetch(skip.tree.root());
+                self.trees[lane] = skip.tree.0;
+                self.keys[lane] = flip(Window { start: skip.length }.key(address));
+                deeper |= 1 << lane;
+            }
+        });
+        deeper
+    }
+}
+
+/// Keeps the longer match in each lane. A pointer to a skip node is negative, so it replaces nothing.
+/// What an idle lane found earlier in the batch is already counted, and changes nothing either.
+#[inline(always)]
+fn improve(best: &mut [u32; LANES], found: &[u32; LANES]) {
+    for (best, &found) in best.iter_mut().zip(found) {
+        *best = (found as i32).max(*best as i32) as u32;
     }
 }
 
@@ -321,13 +295,19 @@ macro_rules! searches {
         const SEARCHES: crate::lookup::Searches = {
             use crate::{
                 base::{node::Match, shared::Shared},
-                lookup::search::{self, Batch},
+                lookup::search::{self, Batch, MappingCache},
             };
 
             $(#[target_feature(enable = $features)])?
-            unsafe fn many(shared: &Shared, batch: &mut Batch, from: &[u128], to: &mut [Match]) {
+            unsafe fn many(
+                shared: &Shared,
+                mapping: &mut MappingCache,
+                batch: &mut Batch,
+                addresses: &[u128],
+                matches: &mut [Match],
+            ) {
                 // SAFETY: the caller is in a critical section.
-                unsafe { batch.search($compare, shared, from, to) }
+                unsafe { batch.search($compare, shared, mapping, addresses, matches) }
             }
 
             $(#[target_feature(enable = $features)])?

@@ -26,8 +26,6 @@ const BLOCKS_PER_EPOCH: usize = 64;
 enum Block {
     Lines(Position, usize),
     Skip(Position),
-    /// An outgrown mapping. The writer keeps it, so that no reader has to unmap it.
-    Mapping(Arc<Mapping>),
 }
 
 /// Owns the nodes.
@@ -40,7 +38,8 @@ pub struct Arena {
     free_skips: Vec<Position>,
     /// Blocks whose grace period has not started.
     retiring: Vec<Block>,
-    has_outgrown: bool,
+    /// Earlier mappings, kept until the readers have let go, so that no reader has to unmap one.
+    outgrown: Vec<Arc<Mapping>>,
     retired: VecDeque<(Epoch, Vec<Block>)>,
 }
 
@@ -54,7 +53,7 @@ impl Arena {
             lines: Allocator::default(),
             free_skips: Vec::new(),
             retiring: Vec::new(),
-            has_outgrown: false,
+            outgrown: Vec::new(),
             retired: VecDeque::new(),
         };
         // The first leaf is `Tree::EMPTY`.
@@ -100,8 +99,7 @@ impl Arena {
             new.store(old.load(Ordering::Relaxed), Ordering::Relaxed);
         }
         self.words = larger.clone();
-        self.retiring.push(Block::Mapping(self.shared.nodes.swap(larger)));
-        self.has_outgrown = true;
+        self.outgrown.push(self.shared.nodes.swap(larger));
     }
 
     pub fn add_empty_leaf(&mut self) -> Position {
@@ -137,7 +135,8 @@ impl Arena {
 
     /// Frees the blocks whose grace period has ended. Call it after each change is published.
     pub fn reclaim(&mut self) {
-        if mem::take(&mut self.has_outgrown) || self.retiring.len() >= BLOCKS_PER_EPOCH {
+        self.outgrown.retain(|mapping| Arc::strong_count(mapping) > 1);
+        if self.retiring.len() >= BLOCKS_PER_EPOCH {
             self.retired.push_back((self.rcu.start_grace_period(), mem::take(&mut self.retiring)));
         }
         while self.retired.front().is_some_and(|(epoch, _)| self.rcu.has_elapsed(*epoch)) {
@@ -145,7 +144,6 @@ impl Arena {
                 match block {
                     Block::Lines(first, count) => self.lines.free(first.line(), count),
                     Block::Skip(node) => self.free_skips.push(node),
-                    Block::Mapping(mapping) => drop(mapping),
                 }
             }
         }

@@ -59,20 +59,20 @@ pub const RCU: Model = Model {
     },
 };
 
-/// Looks up the first address of each prefix while `change` runs, and passes the values to `check`.
-fn race<const N: usize>(
+/// Looks up the first address of `prefix` while `change` runs. The value must be one of `allowed`.
+fn race(
     mut fib: Fib,
-    prefixes: [sixhop_fib::Prefix; N],
+    prefix: sixhop_fib::Prefix,
     change: impl FnOnce(&mut Fib),
-    check: fn([u32; N]) -> bool,
+    allowed: [u32; 2],
 ) {
     let mut reader = fib.reader();
     begin_race(100);
     let worker = spawn(move || {
-        let mut found = [Match::NONE; N];
-        reader.enter().lookup(&prefixes.map(|it| it.address()), &mut found);
-        let values = found.map(Match::value);
-        assert!(check(values), "a lookup returned {values:?}");
+        // Four addresses are enough for the batch search. The others match at most a default route.
+        let mut found = [Match::NONE; 4];
+        reader.enter().lookup(&[prefix.address(), 0, 0, 0], &mut found);
+        assert!(allowed.contains(&found[0].value()), "a lookup returned {}", found[0].value());
     });
     change(&mut fib);
     worker.join().unwrap();
@@ -99,7 +99,7 @@ pub const NODES: Model = Model {
             fib.remove(ours);
             fib.insert(other, 2);
         };
-        race(fib, [ours], change, |found| matches!(found, [0 | 1]));
+        race(fib, ours, change, [0, 1]);
     },
 };
 
@@ -118,7 +118,7 @@ pub const REPLACEMENT: Model = Model {
             fib.insert(fib_prefix("::/0"), 2);
             fib.remove(route);
         };
-        race(fib, [route], change, |found| matches!(found, [1 | 2]));
+        race(fib, route, change, [1, 2]);
     },
 };
 
@@ -136,7 +136,7 @@ pub const SKIP_NODE: Model = Model {
             fib.insert(host, 2);
             fib.insert(cover, 3);
         };
-        race(fib, [host], change, |found| matches!(found, [1 | 2]));
+        race(fib, host, change, [1, 2]);
     },
 };
 
