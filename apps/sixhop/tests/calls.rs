@@ -63,6 +63,12 @@ fn each_failure_has_its_status_and_advice() -> Result<()> {
         ("a add fd00::1/64 dev lan nodab", 2, "did you mean `nodad`"),
         ("n add fd00::1 dev lan lladdr 02:00:00:00:00:01 nud stale", 2, "always permanent"),
         ("n add proxy fd00::1 dev lan", 2, "`proxy` key"),
+        ("r flush", 2, "route flush all"),
+        ("r flush cache", 2, "sixhop destination"),
+        ("r s table 100", 2, "main"),
+        ("r s proto bird", 2, "origin kernel"),
+        ("r del via fe80::1 dev lan", 2, "`PREFIX` is missing"),
+        ("r get fd00::1 mark 7", 2, "by destination only"),
         ("-br ping ::1", 2, "apply only"),
         ("demo --json", 2, "no --json"),
     ] {

@@ -124,3 +124,137 @@ fn neighbors_are_changed_and_selected_as_with_ip() -> Result<()> {
     assert_eq!(column(&site, "n s nud permanent", "mac")?, json!([]));
     node.stop()
 }
+
+/// Returns the static routes that `selector` lists, as `PREFIX METRIC GATEWAY...`.
+fn routes(site: &Site, selector: &str) -> Result<Vec<String>> {
+    let list = site.json(format!("r l proto static {selector}").trim_end())?;
+    let items = |list: &Value| list.as_array().cloned().unwrap_or_default();
+    let all =
+        items(&list).into_iter().flat_map(|it| [vec![it.clone()], items(&it["standby"])].concat());
+    let describe = |route: Value| {
+        let gateways = items(&route["paths"]).into_iter().map(|path| format!(" {}", path["via"]));
+        format!("{} {}{}", route["prefix"], route["metric"], gateways.collect::<String>())
+    };
+    Ok(all.map(|route| describe(route).replace('"', "")).collect())
+}
+
+/// Starts the [`router`] with two default routes and three routes in fd09::/16.
+fn router_with_routes() -> Result<(Site, Node)> {
+    let (site, node) = router()?;
+    for command in [
+        "r a default via fe80::a dev a metric 100",
+        "route add to default via inet6 fe80::b oif b priority 200",
+        "-6 ro add fd09::/16 nexthop via fe80::a dev a nexthop via fe80::b dev b",
+        "r r fd09:1::/32 via fe80::b dev b met 5 proto static",
+        "r add black fd09:2::/32",
+    ] {
+        site.sixhop(command)?;
+    }
+    Ok((site, node))
+}
+
+#[test]
+fn routes_are_selected_as_with_ip() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let (site, node) = router_with_routes()?;
+    let [first, second, ecmp, specific, blackhole] = [
+        "::/0 100 fe80::a",
+        "::/0 200 fe80::b",
+        "fd09::/16 1024 fe80::a fe80::b",
+        "fd09:1::/32 5 fe80::b",
+        "fd09:2::/32 1024",
+    ];
+    for (selector, expected) in [
+        ("default", &[first, second][..]),
+        ("fd09::/16", &[ecmp]),
+        ("to root fd09::/16 table main", &[ecmp, specific, blackhole]),
+        ("match fd09:1::7", &[first, second, ecmp, specific]),
+        ("dev b", &[second, ecmp, specific]),
+        ("via fe80::a dev b", &[]),
+        ("metric 200", &[second]),
+        ("type blackhole", &[blackhole]),
+    ] {
+        assert_eq!(routes(&site, selector)?, expected, "{selector}");
+    }
+    assert_eq!(column(&site, "r s fd00:1::/64 proto kernel", "origin")?, json!(["connected"]));
+    assert_fails(&site.try_sixhop("r s dev eth9")?, 2, &["eth9"]);
+    node.stop()
+}
+
+#[test]
+fn route_del_removes_only_what_it_names() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let (site, node) = router_with_routes()?;
+    assert_fails(&site.try_sixhop("r d default via fe80::a dev b")?, 1, &["::/0"]);
+    site.sixhop("route del default via fe80::b dev b metric 200 pref medium")?;
+    site.sixhop("r d fd09::/16 nexthop via fe80::a dev a weight 1")?;
+    site.sixhop("r d blackhole fd09:2::/32 dev lo metric 1024")?;
+    site.sixhop("r d fd09:1::/32 via fe80::b%b")?;
+    assert_eq!(routes(&site, "")?, ["::/0 100 fe80::a", "fd09::/16 1024 fe80::b"]);
+    node.stop()
+}
+
+#[test]
+fn route_flush_removes_the_static_routes_that_match() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let (site, node) = router_with_routes()?;
+    assert_eq!(site.json("r flush root fd09::/16")?["flushed"], 3);
+    assert_has(&site.try_sixhop("r f dev b")?.stderr, &["were kept"]);
+    assert_eq!(routes(&site, "")?, ["::/0 100 fe80::a"]);
+    assert_eq!(site.sixhop("route flush table main")?, "flushed 1 route\n");
+    assert_eq!(site.json("r g fd00:2::7")?["origin"], "connected");
+    node.stop()
+}
+
+#[test]
+fn route_change_needs_an_existing_route() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let (site, node) = router_with_routes()?;
+    assert_fails(&site.try_sixhop("r change default via fe80::c dev a")?, 1, &["route add"]);
+    site.sixhop("r change default via fe80::c dev a metric 200")?;
+    assert_eq!(routes(&site, "default")?, ["::/0 100 fe80::a", "::/0 200 fe80::c"]);
+    node.stop()
+}
+
+#[test]
+fn route_append_adds_an_ecmp_path() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let (site, node) = router_with_routes()?;
+    site.sixhop("r append default via fe80::c dev a metric 100")?;
+    site.sixhop("r prepend default via fe80::d dev a")?;
+    let expected = ["::/0 100 fe80::a fe80::c", "::/0 200 fe80::b", "::/0 1024 fe80::d"];
+    assert_eq!(routes(&site, "default")?, expected);
+    assert_fails(
+        &site.try_sixhop("r append fd09:2::/32 via fe80::a dev a")?,
+        1,
+        &["another metric"],
+    );
+    node.stop()
+}
+
+#[test]
+fn route_get_accepts_a_source_and_an_interface() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let (site, node) = router_with_routes()?;
+    for command in [
+        "r g to fd09:1::7/128 fibmatch",
+        "r g fd09:1::7 from fd00:1::9 iif a",
+        "r g fd09:1::7 oif b",
+    ] {
+        assert_eq!(site.json(command)?["prefix"], "fd09:1::/32", "{command}");
+    }
+    assert_fails(&site.try_sixhop("r g fd09:1::7 oif a")?, 1, &["no route"]);
+    node.stop()
+}
+
+#[test]
+fn an_attribute_without_effect_is_reported_to_the_user() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let (site, node) = router()?;
+    let route = "fd09::/16 via fe80::a dev a hoplimit 7";
+    site.write("routes", route)?;
+    for command in [format!("r a {route}"), "r load routes".into()] {
+        assert_has(&site.try_sixhop(&command)?.stderr, &["warning", "hoplimit"]);
+    }
+    node.stop()
+}

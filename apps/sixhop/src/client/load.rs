@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use crossbeam_channel::RecvTimeoutError;
+use sixhop::RoutesAdded;
 
 use super::Client;
 use crate::output::printable;
@@ -15,9 +16,9 @@ use crate::protocol::Request;
 
 const TICK: Duration = Duration::from_secs(1);
 
-/// Loads `file`, and returns the number of routes in it. A load that takes over a second shows its
+/// Loads `file`, and returns its number of routes and its warnings. A load that takes over a second shows its
 /// progress on standard error.
-pub fn load_routes(client: &Client, name: &str, file: &[u8]) -> Result<usize> {
+pub fn load_routes(client: &Client, name: &str, file: &[u8]) -> Result<RoutesAdded> {
     let request = Request::LoadRoutes { name: name.into(), bytes: file.len() as u64 };
     let percent = &AtomicU8::new(0);
     thread::scope(|scope| {

@@ -5,7 +5,7 @@ use sixhop::report::{Path, Route};
 
 use super::table::{Table, row};
 use super::values::{or_dash, span, variant_name};
-use super::{Format, print};
+use super::{Format, colorize, print};
 
 const HEADINGS: [&str; 7] = ["PREFIX", "KIND", "ORIGIN", "VIA", "INTERFACE", "METRIC", "NOTES"];
 
@@ -18,16 +18,18 @@ pub struct RouteList {
     format: Format,
     table: Table<7>,
     is_empty: bool,
+    has_color: bool,
 }
 
 impl RouteList {
-    pub fn new(format: Format) -> Self {
-        Self { format, table: Table::new(HEADINGS), is_empty: true }
+    pub fn new(format: Format, has_color: bool) -> Self {
+        Self { format, table: Table::new(HEADINGS), is_empty: true, has_color }
     }
 
     pub fn print(&mut self, page: &[Route]) -> Result<()> {
         if self.format == Format::Text {
-            return print(&self.table.render(page.iter().flat_map(rows)));
+            let text = self.table.render(page.iter().flat_map(rows));
+            return print(&if self.has_color { colorize(&text) } else { text });
         }
         let mut text = String::new();
         for route in page {

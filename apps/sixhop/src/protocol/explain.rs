@@ -11,10 +11,10 @@ use super::tool::ScopedAddress;
     sixhop explain 2001:db8::7 --from 2001:db8:1::9 --size 1500")]
 pub struct ExplainQuery {
     /// The destination. A link-local address may need its interface, as in fe80::2%lan
-    #[arg(value_name = "ADDRESS", value_parser = host)]
+    #[arg(value_name = "ADDRESS")]
     pub destination: ScopedAddress,
     /// The source. Unless it is the node's own address, the packet is an incoming one
-    #[arg(long, value_name = "ADDRESS", value_parser = host)]
+    #[arg(long, value_name = "ADDRESS")]
     pub from: Option<ScopedAddress>,
     #[command(flatten)]
     pub incoming: Incoming,
@@ -44,13 +44,6 @@ pub struct Incoming {
     /// The hop limit [default: 64]
     #[arg(long, value_name = "HOPS")]
     pub hop_limit: Option<u8>,
-}
-
-fn host(text: &str) -> Result<ScopedAddress, &'static str> {
-    let (address, zone) = text.split_once('%').map_or((text, None), |(it, zone)| (it, Some(zone)));
-    let address =
-        address.parse().map_err(|_| "write an IPv6 address, such as 2001:db8::1 or fe80::1%lan")?;
-    Ok(ScopedAddress { address, zone: zone.map(String::from) })
 }
 
 /// Parses a flow label, which tcpdump and Wireshark show in hexadecimal.

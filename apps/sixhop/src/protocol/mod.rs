@@ -17,7 +17,7 @@ use std::net::Ipv6Addr;
 
 use serde::{Deserialize, Serialize};
 use sixhop::report::{Neighbor, NeighborState};
-use sixhop::{InterfaceAddress, Mac, Prefix, Role};
+use sixhop::{InterfaceAddress, Mac, Prefix, Role, RouteFilter};
 
 pub use deadline::DeadlineStream;
 pub use path::SocketPath;
@@ -42,16 +42,18 @@ pub enum Request {
     /// The next page of the table. An empty page is the end.
     Routes {
         after: Option<Prefix>,
+        #[serde(default)]
+        filter: RouteFilter,
     },
     RouteTo {
         address: Ipv6Addr,
     },
+    /// The reply is a list of warnings.
     AddRoute {
         line: String,
     },
-    RemoveRoute {
-        prefix: Prefix,
-    },
+    RemoveRoute(RouteFilter),
+    FlushRoutes(RouteFilter),
     /// The file's `bytes` follow the line. The count lets the node detect a truncated file.
     LoadRoutes {
         name: String,

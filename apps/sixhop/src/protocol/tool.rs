@@ -4,6 +4,7 @@
 
 use std::fmt;
 use std::net::Ipv6Addr;
+use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -102,6 +103,19 @@ pub struct ScopedAddress {
 
 impl ScopedAddress {
     pub const ANY: Self = Self { address: Ipv6Addr::UNSPECIFIED, zone: None };
+}
+
+impl FromStr for ScopedAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (address, zone) =
+            text.split_once('%').map_or((text, None), |(it, zone)| (it, Some(zone)));
+        let address = address
+            .parse()
+            .map_err(|_| "write an IPv6 address, such as 2001:db8::1 or fe80::1%lan")?;
+        Ok(Self { address, zone: zone.map(String::from) })
+    }
 }
 
 impl fmt::Display for ScopedAddress {

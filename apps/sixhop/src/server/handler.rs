@@ -29,13 +29,17 @@ pub fn handle(
         Request::Learned => json(&node.learned()),
         Request::Destinations => json(&node.destinations()),
         Request::Explain(query) => json(&explain(node, *query)?),
-        Request::Routes { after } => json(&node.routes(after, ROUTES_PER_PAGE)),
+        Request::Routes { after, filter } => {
+            json(&node.matching_routes(&filter, after, ROUTES_PER_PAGE)?)
+        }
         Request::RouteTo { address } => json(&node.route_to(address)),
-        Request::AddRoute { line } => json(&node.add_route(&line)?),
-        Request::RemoveRoute { prefix } => json(&node.remove_route(prefix)?),
-        Request::LoadRoutes { name, bytes } => json(
-            &node.load_routes(ProgressReader::new(&receive_file(rest, bytes)?, client), &name)?,
-        ),
+        Request::AddRoute { line } => json(&node.add_route_with_warnings(&line)?.warnings),
+        Request::RemoveRoute(filter) => json(&node.remove_matching_route(&filter)?),
+        Request::FlushRoutes(filter) => json(&node.flush_routes(&filter)?),
+        Request::LoadRoutes { name, bytes } => json(&node.load_routes_with_warnings(
+            ProgressReader::new(&receive_file(rest, bytes)?, client),
+            &name,
+        )?),
         Request::AddNeighbor { interface, address, mac } => {
             json(&node.add_neighbor(&interface, address, mac)?)
         }

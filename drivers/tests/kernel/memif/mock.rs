@@ -1,4 +1,4 @@
-//! A peer that breaks the protocol, written apart from the driver's own messages and rings.
+//! A mock peer that violates the protocol. It shares no code with the driver.
 
 use std::fs::File;
 use std::io::{IoSlice, IoSliceMut, Write};
@@ -112,7 +112,7 @@ impl Mock {
         self.write(ring + HEAD, &(slot + 1).to_ne_bytes());
     }
 
-    /// Runs the other end until a message of this type comes, and gives its fields and its file.
+    /// Runs the other end until a message of this type arrives. Returns its fields and its file.
     fn wait_for(&self, kind: u16, end: &mut End) -> Result<([u8; 126], Option<OwnedFd>)> {
         sixhop_netns::wait_for("a message", PATIENCE, || {
             work(end);

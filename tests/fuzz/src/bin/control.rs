@@ -55,6 +55,7 @@ fn seeds() -> Vec<Vec<u8>> {
         json!({"routes": {"after": "fd00::/8"}}),
         json!({"route-to": {"address": "fd00:1::7"}}),
         json!({"add-route": {"line": "fd09::/16 via fe80::7 dev a"}}),
+        json!({"flush-routes": {"within": "fd09::/16", "via": "fe80::8", "interface": "a", "metric": 1}}),
         json!({"remove-route": {"prefix": "fd09::/16"}}),
         json!({"add-neighbor": {"interface": "a", "address": "fd00:1::7", "mac": "06:00:00:00:00:07"}}),
         json!({"remove-neighbor": own}),

@@ -8,7 +8,11 @@ use clap::error::ErrorKind;
 use clap::{Command, CommandFactory, Parser};
 
 use super::{Code, code_in, code_in_the_manual};
-use crate::cli::{Arguments, iproute2};
+use crate::cli::{self, Arguments, iproute2};
+use crate::client::Client;
+use crate::command::node;
+use crate::output::{Format, failure::Failure};
+use crate::protocol::SocketPath;
 
 /// Programs that run the rest of their line.
 const WRAPPERS: &[&str] = &["sudo", "ip", "setpriv", "taskset", "timeout", "time", "watch", "exec"];
@@ -40,7 +44,9 @@ fn calls(line: &str) -> Vec<Vec<String>> {
         // After `sudo` the name may be another program's argument, as in `sudo systemctl stop`.
         let is_run = at == first
             || (WRAPPERS.contains(&&*words[first]) && !words[first..at].iter().any(takes_names));
-        is_run.then(|| words[at + 1..].to_vec())
+        // `sixhop = ...` is a dependency in a Cargo.toml.
+        let is_key = words.get(at + 1).is_some_and(|next| next == "=");
+        (is_run && !is_key).then(|| words[at + 1..].to_vec())
     };
     commands.into_iter().filter_map(arguments).collect()
 }
@@ -95,7 +101,25 @@ fn parse(arguments: &[String]) -> Result<(), clap::Error> {
         .map_err(|error| clap::Error::raw(ErrorKind::InvalidValue, error))?;
     match arguments.iter().any(|word| is_placeholder(word)) {
         true => with_any_values(Arguments::command()).try_get_matches_from(line).map(drop),
-        false => Arguments::try_parse_from(line).map(drop),
+        false if arguments.contains(&"load".into()) => Arguments::try_parse_from(line).map(drop),
+        false => check_keywords(Arguments::try_parse_from(line)?),
+    }
+}
+
+/// The commands in `ip`'s syntax parse their keywords themselves, before they contact a node. They
+/// are run here with a socket that does not exist, so only a usage error counts.
+fn check_keywords(arguments: Arguments) -> Result<(), clap::Error> {
+    let cli::Command::Node(command) = arguments.command else { return Ok(()) };
+    let directory = tempfile::tempdir()?;
+    let client = Client::new(SocketPath::new(Some(directory.path().join("absent"))));
+    match node::execute(command, &client, Format::Text, Default::default()).map_err(Failure::from) {
+        Err(Failure { status: 2, message }) if message.contains("is missing") => {
+            Err(clap::Error::raw(ErrorKind::MissingRequiredArgument, message))
+        }
+        Err(Failure { status: 2, message }) => {
+            Err(clap::Error::raw(ErrorKind::InvalidValue, message))
+        }
+        _ => Ok(()),
     }
 }
 
