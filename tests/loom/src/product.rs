@@ -180,6 +180,10 @@ pub mod interface {
             self
         }
 
+        pub fn can_resolve(&self) -> bool {
+            true
+        }
+
         pub fn is_up(&self) -> bool {
             true
         }

@@ -33,6 +33,9 @@ pub(super) struct Entry {
     pub dad: Dad,
     /// Whether the address may be used while DAD is running (RFC 4429).
     pub optimistic: bool,
+    /// Whether the address was assigned when its link went down. It then stays in use on the
+    /// node's other links, also while DAD is repeated on its own.
+    pub retained: bool,
     pub expiry: Expiry,
     /// The limits beyond which advertisements cannot extend the lifetimes. Only a temporary address
     /// has finite ones.
@@ -50,6 +53,7 @@ impl Entry {
             origin,
             dad: Dad::default(),
             optimistic: false,
+            retained: false,
             expiry: Expiry::NEVER,
             latest: Expiry::NEVER,
             deprecated: false,
@@ -62,26 +66,37 @@ impl Entry {
     }
 
     pub fn state(&self) -> AddressState {
+        let assigned =
+            if self.deprecated { AddressState::Deprecated } else { AddressState::Preferred };
         match self.dad.phase {
             Phase::Duplicate => AddressState::Duplicate,
-            Phase::Unique if self.deprecated => AddressState::Deprecated,
-            Phase::Unique => AddressState::Preferred,
+            Phase::Unique => assigned,
+            Phase::LinkDown if self.retained => assigned,
             _ if self.optimistic => AddressState::Optimistic,
             _ => AddressState::Tentative,
         }
     }
 
     pub fn usable(&self) -> Option<AssignedAddress> {
-        let state = self.state();
-        let in_use = !matches!(state, AddressState::Tentative | AddressState::Duplicate);
-        in_use.then(|| AssignedAddress {
+        let optimistic = self.state() == AddressState::Optimistic;
+        (optimistic || self.dad.phase == Phase::Unique).then(|| self.assigned(optimistic))
+    }
+
+    /// Returns the address if it is in use only on the node's other links.
+    pub fn retained(&self) -> Option<AssignedAddress> {
+        let is_settled = matches!(self.dad.phase, Phase::Unique | Phase::Duplicate);
+        (self.retained && !is_settled).then(|| self.assigned(false))
+    }
+
+    fn assigned(&self, optimistic: bool) -> AssignedAddress {
+        AssignedAddress {
             address: self.address(),
             prefix_length: self.assignment.prefix().length(),
             anycast: self.origin == AddressOrigin::Anycast,
             temporary: self.origin == AddressOrigin::Temporary,
-            optimistic: state == AddressState::Optimistic,
-            preferred: state == AddressState::Preferred,
-        })
+            optimistic,
+            preferred: !optimistic && !self.deprecated,
+        }
     }
 
     pub fn report(&self, interface: &str, now: Instant) -> report::Address {

@@ -293,6 +293,8 @@ impl Addresses {
         for (address, entry) in &mut self.entries {
             self.timers.remove(&(*address, Timer::Dad));
             entry.optimistic = false;
+            let was_assigned = entry.dad.phase == Phase::Unique || entry.retained().is_some();
+            entry.retained = was_assigned && !address::needs_zone(*address);
             if entry.dad.phase != Phase::Duplicate {
                 entry.dad.phase = Phase::LinkDown;
             }
@@ -409,6 +411,11 @@ impl Addresses {
 
     pub fn usable(&self) -> Vec<AssignedAddress> {
         self.iter().filter_map(Entry::usable).collect()
+    }
+
+    /// Returns the addresses that are in use only on the node's other links.
+    pub fn retained(&self) -> Vec<AssignedAddress> {
+        self.iter().filter_map(Entry::retained).collect()
     }
 
     pub fn link_local(&self) -> Option<Ipv6Addr> {

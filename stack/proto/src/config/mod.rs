@@ -67,6 +67,9 @@ pub enum Role {
 pub struct StackConfig {
     /// Host by default.
     pub role: Role,
+    /// The node's own addresses that are on no link, such as a router's loopback addresses. They
+    /// are unicast, and not link-local.
+    pub addresses: Vec<Ipv6Addr>,
     /// The `[interface.NAME]` tables, in the file's order.
     pub interfaces: Vec<InterfaceConfig>,
     /// `[services]`.

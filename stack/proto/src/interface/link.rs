@@ -263,7 +263,7 @@ impl Link {
         let had_link_local = cx.link_local.is_some();
         cx.link_local = self.addresses.link_local();
         cx.source = cx.link_local.or_else(|| self.addresses.any_source());
-        cx.publish_addresses(self.addresses.usable());
+        cx.publish_addresses(self.addresses.usable(), self.addresses.retained());
         cx.publish_link_state();
         if cx.up {
             let groups = self.groups(Addresses::joined);

@@ -12,6 +12,7 @@ use crate::{
     config::{InterfaceId, Preference},
     counters::DropReason,
     interface::{Interface, Link},
+    link::AssignedAddress,
     metadata::{MatchedRoute, ResolvedRoute, RouteKey},
     nd::neighbor_cache::Gateway,
     report::RouteKind,
@@ -379,28 +380,33 @@ fn candidates(
             Some(_) => AssignedBy::OtherRouter,
         }
     };
+    let candidate = |usable: AssignedAddress, on_outgoing_interface| {
+        let (still_advertised, recency) = learned.freshness_of(usable.address);
+        let assigned_by = assigned_by(usable.address);
+        SourceCandidate { usable, on_outgoing_interface, assigned_by, still_advertised, recency }
+    };
     let mut candidates = Vec::new();
+    if !address::needs_zone(destination) {
+        candidates.extend(ip.node_addresses.load().iter().map(|it| candidate(*it, false)));
+    }
     // If the outgoing interface has a preferred address of the destination's scope, RFC 6724 §5
     // rule 5 excludes all other interfaces. A few are listed anyway, for `sixhop explain`.
-    let suits = |it: &crate::link::AssignedAddress| {
+    let suits = |it: &AssignedAddress| {
         it.preferred && !it.anycast && address::scope(it.address) == address::scope(destination)
     };
     let only_outgoing = address::needs_zone(destination)
         || (ip.interfaces.occupied() > 8 && outgoing.cx.fast_path.addresses().iter().any(suits));
     for interface in ip.interfaces.in_zone(only_outgoing.then_some(outgoing.cx.id)) {
         let on_outgoing_interface = interface.id() == outgoing.cx.id;
-        for &usable in interface.fast_path.addresses().iter() {
+        let addresses = match on_outgoing_interface {
+            true => interface.fast_path.addresses().to_vec(),
+            false => interface.fast_path.addresses_and_retained(),
+        };
+        for usable in addresses {
             // A scoped source or destination requires an address of the outgoing interface.
             let scoped = address::needs_zone(destination) || address::needs_zone(usable.address);
             if on_outgoing_interface || !scoped {
-                let (still_advertised, recency) = learned.freshness_of(usable.address);
-                candidates.push(SourceCandidate {
-                    usable,
-                    on_outgoing_interface,
-                    assigned_by: assigned_by(usable.address),
-                    still_advertised,
-                    recency,
-                });
+                candidates.push(candidate(usable, on_outgoing_interface));
             }
         }
     }

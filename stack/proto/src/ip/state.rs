@@ -2,6 +2,7 @@
 
 use std::{net::Ipv6Addr, sync::Arc};
 
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use rand::Rng;
 
@@ -22,6 +23,8 @@ use crate::{
 pub(crate) struct IpState {
     pub interfaces: Interfaces,
     pub routes: Mutex<Rib>,
+    /// The node's own addresses that are on no link, sorted.
+    pub node_addresses: ArcSwap<Vec<AssignedAddress>>,
     pub workers: Box<[WorkerSlot]>,
     pub shared: Arc<SharedState>,
     pub reassembler: Timed<Reassembler>,
@@ -53,6 +56,7 @@ impl IpState {
             workers: shared.mailboxes.iter().map(worker).collect(),
             interfaces: Interfaces::new(placeholder),
             routes: Mutex::new(Rib::new()),
+            node_addresses: ArcSwap::default(),
             shared,
             reassembler: Timed::new(Reassembler::default()),
             flow_key: rng.random(),
@@ -72,7 +76,14 @@ impl IpState {
         match address.is_unicast_link_local() {
             true => self.interface(ingress).fast_path.address(address),
             false => {
-                let anywhere = self.shared.addresses.find(address, |_, _| true)?;
+                // While DAD is repeated, an address is tentative on its own link (RFC 4862 §5.4).
+                let is_tentative = |owner| {
+                    let link = &self.interface(owner).fast_path;
+                    owner == ingress
+                        && link.mac_and_mtu().is_up()
+                        && link.address(address).is_none()
+                };
+                let anywhere = self.shared.addresses.find(address, |it, _| !is_tentative(it))?;
                 self.interface(ingress).fast_path.address(address).or(Some(anywhere))
             }
         }

@@ -81,14 +81,21 @@ impl Context {
     pub fn publish_link_state(&self) {
         let mtu = if self.up { self.mtu() } else { 0 };
         self.fast_path.set_mac_and_mtu(self.mac, mtu, !self.is_router());
+        self.fast_path.set_can_resolve(self.up && self.source.is_some());
         self.shared.link_states.set(self.id, self.fast_path.mac_and_mtu(), !self.is_router());
         self.shared.paths_changed();
     }
 
-    /// Publishes the addresses that are in use, which must be sorted.
-    pub fn publish_addresses(&self, addresses: Vec<super::AssignedAddress>) {
-        self.shared.addresses.update(self.id, &self.fast_path.addresses(), &addresses);
-        self.fast_path.set_addresses(addresses);
+    /// Publishes the addresses that are `usable` on this link, and those that are `retained` for
+    /// the node's other links. Both lists must be sorted.
+    pub fn publish_addresses(
+        &self,
+        usable: Vec<super::AssignedAddress>,
+        retained: Vec<super::AssignedAddress>,
+    ) {
+        let old = self.fast_path.addresses_and_retained();
+        self.fast_path.set_addresses(usable, retained);
+        self.shared.addresses.update(self.id, &old, &self.fast_path.addresses_and_retained());
     }
 
     /// Returns which of the interface's MAC addresses `peer` is told to use.

@@ -19,7 +19,9 @@ pub(crate) struct FastPathState {
     pub neighbors: AdjacencyTable,
     mac_and_mtu: AtomicU64,
     host: AtomicBool,
+    can_resolve: AtomicBool,
     addresses: ArcSwap<Vec<AssignedAddress>>,
+    retained: ArcSwap<Vec<AssignedAddress>>,
 }
 
 /// An interface's MAC address (in the low 48 bits) and MTU, which are read together atomically.
@@ -50,7 +52,9 @@ impl FastPathState {
             neighbors,
             mac_and_mtu: AtomicU64::new(0),
             host: AtomicBool::new(false),
+            can_resolve: AtomicBool::new(false),
             addresses: ArcSwap::default(),
+            retained: ArcSwap::default(),
         }
     }
 
@@ -69,8 +73,27 @@ impl FastPathState {
         self.host.load(Ordering::Acquire)
     }
 
-    pub fn set_addresses(&self, addresses: Vec<AssignedAddress>) {
+    /// Returns whether the link is up and has an address to send Neighbor Solicitations from.
+    #[inline]
+    pub fn can_resolve(&self) -> bool {
+        self.can_resolve.load(Ordering::Acquire)
+    }
+
+    pub fn set_can_resolve(&self, can_resolve: bool) {
+        self.can_resolve.store(can_resolve, Ordering::Release);
+    }
+
+    pub fn set_addresses(&self, addresses: Vec<AssignedAddress>, retained: Vec<AssignedAddress>) {
         self.addresses.store(Arc::new(addresses));
+        self.retained.store(Arc::new(retained));
+    }
+
+    /// Returns the addresses in use, and those that were in use when the link went down and still
+    /// are on the node's other links. The list is sorted.
+    pub fn addresses_and_retained(&self) -> Vec<AssignedAddress> {
+        let mut all = [&self.addresses.load()[..], &self.retained.load()].concat();
+        all.sort_by_key(|it| it.address);
+        all
     }
 
     /// Returns the addresses in use, sorted.

@@ -23,12 +23,18 @@ pub(crate) enum NextHop {
 }
 
 impl NextHop {
-    /// Returns false if the link is down, or if NUD has found the gateway unreachable.
+    /// Returns false if NUD has found the gateway unreachable, or if the link is down. After the
+    /// link has come up, traffic waits on its standby route until next hops can be resolved.
     #[inline]
     fn is_alive(&self, interfaces: &Interfaces) -> bool {
+        let can_resolve = |id: InterfaceId| interfaces[id].fast_path.can_resolve();
         match self {
-            Self::Gateway(gateway) => !gateway.adjacency().is_dead(),
-            _ => self.has_carrier(interfaces),
+            Self::Gateway(gateway) => {
+                let adjacency = gateway.adjacency();
+                !adjacency.is_dead() && (adjacency.is_usable() || can_resolve(gateway.interface))
+            }
+            Self::OnLink(interface) => can_resolve(*interface),
+            _ => true,
         }
     }
 

@@ -83,8 +83,23 @@ impl Stack {
         address: Ipv6Addr,
         mac: Mac,
     ) -> bool {
-        self.ip
-            .change(now, interface, |link| link.nd.neighbors.add_static(&mut link.cx, address, mac))
+        self.ip.change(now, interface, |link| {
+            link.nd.neighbors.add_static(&mut link.cx, address, mac, false)
+        })
+    }
+
+    /// Adds a static neighbor of the configuration. This cannot fail, so that a reload is never
+    /// applied in part. The caller must have checked the number of static neighbors.
+    pub fn set_configured_neighbor(
+        &self,
+        now: Instant,
+        interface: InterfaceId,
+        address: Ipv6Addr,
+        mac: Mac,
+    ) {
+        self.ip.change(now, interface, |link| {
+            link.nd.neighbors.add_static(&mut link.cx, address, mac, true)
+        });
     }
 
     /// Removes a neighbor, static or not. Returns whether it existed.

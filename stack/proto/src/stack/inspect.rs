@@ -147,12 +147,13 @@ impl Stack {
         total
     }
 
-    /// Returns the addresses of all interfaces.
+    /// Returns the addresses of all interfaces, and then the node's own.
     pub fn addresses(&self, now: Instant) -> Vec<report::Address> {
         self.ip
             .interfaces
             .iter()
             .flat_map(|it| it.read().addresses.report(&it.name(), now))
+            .chain(self.node_addresses())
             .collect()
     }
 

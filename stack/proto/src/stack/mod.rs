@@ -5,6 +5,7 @@ mod connected_routes;
 mod explain;
 mod inspect;
 mod link_factory;
+mod node_addresses;
 mod routes;
 
 use std::{net::Ipv6Addr, sync::Arc};
@@ -66,7 +67,7 @@ impl Stack {
     /// Returns a stack that has only its connected routes. Interfaces whose links are up start
     /// Duplicate Address Detection at `now`.
     pub fn new(config: StackConfig, setup: Setup, now: Instant) -> Self {
-        let StackConfig { role, interfaces, services, icmp, limits, secret } = config;
+        let StackConfig { role, addresses, interfaces, services, icmp, limits, secret } = config;
         let mut rng = StdRng::from_seed(setup.seed);
         let secret = secret.unwrap_or_else(|| Secret(rng.random::<[u8; 32]>().to_vec()));
         let shared = Arc::new(SharedState::new(setup.hooks, setup.workers));
@@ -82,6 +83,7 @@ impl Stack {
         for ((id, config), device) in (0..).zip(interfaces).zip(setup.devices) {
             stack.add_interface_as(now, InterfaceId(id), config, device);
         }
+        stack.set_node_addresses(now, &addresses);
         stack.connect_routes(now);
         stack
     }

@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use super::Stack;
+use super::{Stack, node_addresses};
 use crate::{
     base::time::Instant,
     config::InterfaceId,
@@ -174,7 +174,10 @@ impl Stack {
     }
 
     fn describe_path(&self, path: Path, alive: bool) -> report::Path {
-        let interface = self.ip.interface(path.interface).name();
+        let interface = match path.interface {
+            InterfaceId::NONE => node_addresses::INTERFACE_NAME.into(),
+            id => self.ip.interface(id).name(),
+        };
         report::Path { interface, via: path.gateway, weight: path.weight, alive }
     }
 }

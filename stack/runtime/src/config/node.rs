@@ -50,6 +50,7 @@ pub fn read(root: Value) -> Result<Config> {
     let mut ports = Once::default();
     let stack = StackConfig {
         role,
+        addresses: Vec::new(),
         interfaces,
         services: top
             .optional("services", |value| services(value, &mut ports))?

@@ -253,9 +253,16 @@ impl NeighborCache {
         self.discard(cx, address, DropReason::NeighborRemoved, Cause::Operator)
     }
 
-    /// Adds a static entry. Returns false if the cache has no room.
-    pub fn add_static(&mut self, cx: &mut Context, address: Ipv6Addr, mac: Mac) -> bool {
-        let room = self.table.get(address).is_some() || self.make_room(cx, address, Need::Entry);
+    /// Adds a static entry. Returns false if the cache has no room, unless `force` is set.
+    pub fn add_static(
+        &mut self,
+        cx: &mut Context,
+        address: Ipv6Addr,
+        mac: Mac,
+        force: bool,
+    ) -> bool {
+        let room =
+            self.table.get(address).is_some() || self.make_room(cx, address, Need::Entry) || force;
         if room {
             self.enter(cx, address, Static { mac }, Cause::Operator);
         }

@@ -141,7 +141,9 @@ impl KernelInterface {
     /// Returns the unicast addresses in use, which the kernel should have too, each with whether it
     /// is preferred.
     pub fn addresses(&self) -> Vec<(InterfaceAddress, bool)> {
-        let usable = self.transport.ip.interface(self.shared.interface).fast_path.addresses();
+        let ip = &self.transport.ip;
+        let mut usable = ip.interface(self.shared.interface).fast_path.addresses_and_retained();
+        usable.extend(ip.node_addresses.load().iter());
         let unicast = usable.iter().filter(|it| !it.anycast);
         unicast
             .filter_map(|it| {

@@ -73,8 +73,9 @@ fn is_mirrored(
 ) -> bool {
     let has =
         |id| transport.ip.interface(id).fast_path.address(address).is_some_and(|it| !it.anycast);
-    let is_shared =
-        |id, it: &crate::link::AssignedAddress| !it.anycast && kernel_interfaces.contains_key(&id);
+    let is_shared = |id, it: &crate::link::AssignedAddress| {
+        !it.anycast && (id == InterfaceId::NONE || kernel_interfaces.contains_key(&id))
+    };
     has(ingress) || transport.ip.shared.addresses.find(address, is_shared).is_some()
 }
 

@@ -12,7 +12,7 @@ pub(super) fn keep_fixed(old: &Config, new: &mut Config, keys: &mut Vec<String>)
     // Every field is named, so that a new one cannot be overlooked.
     #[rustfmt::skip]
     let Config {
-        stack: StackConfig { role: _, interfaces: _, services, icmp, limits, secret },
+        stack: StackConfig { role: _, addresses: _, interfaces: _, services, icmp, limits, secret },
         cores, poll, forwards, socks, metrics, dns,
         devices: _, routes: _, route_read_time: _, neighbors: _, file: _, kernel_table: _,
         warnings: _,
