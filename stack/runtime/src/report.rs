@@ -117,4 +117,7 @@ pub struct Reload {
     pub changes: Vec<String>,
     /// The keys whose new values take effect only after a restart, such as `cores`.
     pub needs_restart: Vec<String>,
+    /// The [warnings](crate::Config::warnings) about the new configuration.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }

@@ -322,6 +322,8 @@ mod additions {
         ]
     };
     functions! { Node: add_address_without_dad: fn(&Node, &str, InterfaceAddress) -> Result<(), Error>; }
+    const _: fn(&Config) -> Vec<&str> = |config| config.warnings().collect();
+    const _: fn(&InputError) -> Vec<InputError> = |error| error.errors().collect();
     functions! { Error: kind: fn(&Error) -> ErrorKind; }
     implements!(sixhop::RouteFilter => Debug + Clone + Default + Eq);
     functions! { Node:

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use serde_json::Value;
 use sixhop_netns::{Need, PATIENCE, Signal, require, wait_until};
-use sixhop_tests::linux::{Node, Site, assert_fails, wait_for_output};
+use sixhop_tests::linux::{Node, Site, assert_fails, assert_has, wait_for_output};
 
 use crate::skip_unless;
 
@@ -98,7 +98,8 @@ fn the_route_with_the_lowest_metric_is_active() -> Result<()> {
         ("route del P metric 10", "gateway fe80::2%a"),
         ("route add P dev mb metric 1 table 7", "gateway fe80::2%a"),
         ("route del P metric 20", "gateway fe80::3%b"),
-        ("route del P metric 30", ""),
+        ("route del P metric 30", "unreachable"),
+        ("route del P metric 5", ""),
         ("route add P from fd08::/32 dev ma", ""),
     ])?;
     router.node.stop()
@@ -128,6 +129,75 @@ fn paths_are_appended_replaced_and_deleted_as_in_the_kernel() -> Result<()> {
         ("route del P via fe80::8 dev mb", "on-link a"),
         ("route flush P", ""),
     ])?;
+    router.node.stop()
+}
+
+#[test]
+fn a_replace_among_routes_of_one_metric_has_the_kernels_outcome() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let router = Router::start()?;
+    for (command, device) in [
+        ("add P dev ma", "a"),
+        ("append P dev mb", "a"),
+        // The first route is replaced, which leaves two equal ones.
+        ("replace P dev mb", "b"),
+        ("del P dev mb", "b"),
+        ("append P dev ma", "b"),
+        ("append P dev other", "b"),
+        ("del P dev mb", "a"),
+        ("append P dev mb pref high", "b"),
+    ] {
+        router.follows(&[(&format!("route {command}"), &format!("on-link {device}"))])?;
+        let control = router.site.namespace.run("ip -6 route get fd09::1")?;
+        assert_has(&control, &[&format!("dev m{device}")]);
+    }
+    router.node.stop()
+}
+
+#[test]
+fn a_route_through_a_foreign_device_is_unreachable() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let mut router = Router::start()?;
+    router.follows(&[
+        ("route add default via fe80::4 dev other", ""),
+        ("route add P dev other", "unreachable"),
+        ("route add P dev ma metric 2000", "on-link a"),
+        ("route del P metric 2000", "unreachable"),
+        ("route replace P via fe80::4 dev other", "unreachable"),
+        ("route replace throw P", "unreachable"),
+        ("route flush P", ""),
+        ("address add fd09::1/32 dev other", "unreachable"),
+        ("link set dev other down", ""),
+    ])?;
+    router.node.process().wait_for_line("fd09::/32 leads to the device other", PATIENCE)?;
+    router.node.stop()
+}
+
+#[test]
+fn what_is_not_obeyed_gets_a_warning() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let mut router = Router::start()?;
+    for (route, warning) in [
+        ("fd01::/32 dev ma hoplimit 9", "has \"hoplimit\""),
+        ("fd02::/32 dev ma table 7", "is in table 7"),
+        ("fd03::/32 nexthop via fe80::2 dev ma nexthop via fe80::2 dev other", "has a path to"),
+    ] {
+        router.site.namespace.run(&format!("ip -6 route add {route}"))?;
+        router.node.process().wait_for_line(&format!("{} {warning}", &route[..9]), PATIENCE)?;
+    }
+    router.node.stop()
+}
+
+#[test]
+fn a_kernel_route_has_its_mtu_until_it_expires() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let router = Router::start()?;
+    router.follows(&[("route add P dev ma mtu 1300 expires 600", "on-link a")])?;
+    let route = router.site.json("route get fd09::1")?;
+    assert!(route["mtu"] == 1300 && route["expires_seconds"].as_u64() > Some(500), "{route}");
+    // The kernel itself would list the route until its garbage collector runs.
+    router.site.namespace.set_sysctl("net.ipv6.route.gc_interval", 3600)?;
+    router.follows(&[("route flush P", ""), ("route add P dev ma expires 1", "")])?;
     router.node.stop()
 }
 

@@ -9,6 +9,7 @@ mod demo;
 mod devices;
 mod dns;
 mod examples;
+mod failover;
 mod faults;
 mod icmp;
 mod import_radvd;

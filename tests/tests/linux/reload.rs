@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use sixhop_netns::{Namespace, PATIENCE, Signal, Veth, wait_for_slaac};
+use sixhop_netns::{Namespace, Need, PATIENCE, Signal, Veth, require, wait_for_slaac};
 use sixhop_tests::linux::{
     Link, Network, Setup, Site, SteadyPing, assert_fails, assert_has, ping, wait_for_no_output,
     wait_for_output, wait_for_ping,
@@ -239,4 +239,82 @@ fn a_device_that_is_deleted_is_used_again_when_it_comes_back() -> Result<()> {
         wait_for_ping(&right.namespace, left.router)?;
     }
     network.finish()
+}
+
+/// Returns a router with one interface, whose `keys` are followed by `tables`.
+fn small_router(top: &str, keys: &str, tables: &str) -> String {
+    let interface = "[interface.a]\ndriver = 'tap'\nnd.dad_transmits = 0";
+    format!("role = 'router'\nlimits.neighbors = 4\n{top}\n{interface}\n{keys}\n{tables}")
+}
+
+#[test]
+fn a_reload_that_finds_no_room_changes_nothing() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let site = Site::new()?;
+    let full: Vec<_> = (1..=256).map(|host| format!("fd00:1::{host:x}/64")).collect();
+    let node = site.start_with(&small_router("", "", ""))?;
+    site.sixhop("address add fd00:9::1/64 dev a")?;
+    for host in 1..=4 {
+        site.sixhop(&format!("neighbor add fe80::{host} lladdr 02:00:00:00:00:0{host} dev a"))?;
+    }
+    let prefixes = || -> Result<Vec<Value>> {
+        Ok(site
+            .json("route")?
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(|it| it["prefix"].clone())
+            .collect())
+    };
+    let (before, route) = (prefixes()?, "[[route]]\nprefix = 'fd09::/32'\ntype = 'prohibit'\n");
+    let neighbor =
+        "[[neighbor]]\ninterface = 'a'\naddress = 'fe80::5'\nmac = '02:00:00:00:00:05'\n";
+    for (keys, tables) in [(String::new(), neighbor), (format!("addresses = {full:?}"), "")] {
+        let tables = format!("{route}{tables}");
+        site.write("node.toml", small_router("addresses = 'fd00:ff::1'", &keys, &tables))?;
+        assert_fails(&site.try_sixhop("reload")?, 1, &["no room", "nothing has changed"]);
+        assert_eq!(prefixes()?, before);
+    }
+    node.stop()
+}
+
+#[test]
+fn a_reload_changes_the_nodes_own_addresses() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let site = Site::new()?;
+    let with =
+        |address| small_router(&format!("addresses = '{address}'"), "kernel_interface = 'k'", "");
+    let node = site.start_with(&with("fd00:ff::1"))?;
+    site.sixhop("ping -c 1 fd00:ff::1")?;
+    site.write("node.toml", with("fd00:ff::2"))?;
+    assert_eq!(site.json("reload")?["changes"], json!(["addresses"]));
+    site.sixhop("ping -c 1 fd00:ff::2")?;
+    wait_for_output(&site.namespace, "ip -6 address show dev k", "fd00:ff::2/128")?;
+    wait_for_no_output(&site.namespace, "ip -6 address show dev k", "fd00:ff::1")?;
+    node.stop()
+}
+
+#[test]
+fn each_command_that_reads_a_file_shows_its_warnings() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let (site, warning) = (Site::new()?, "only in a /64");
+    let mut node =
+        site.start_with(&small_router("", "addresses = 'fd00::1/48'", "advertise = {}"))?;
+    node.process().wait_for_line(warning, PATIENCE)?;
+    for command in ["check node.toml", "reload"] {
+        assert_has(&site.try_sixhop(command)?.stderr, &["node.toml:7: ", warning]);
+    }
+    node.stop()
+}
+
+#[test]
+fn each_command_that_reads_a_file_shows_all_its_errors() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let site = Site::new()?;
+    let node = site.start_with(&small_router("", "", ""))?;
+    site.write("node.toml", small_router("poll = 'x'", "mtu = 1", ""))?;
+    for command in ["check node.toml", "reload"] {
+        assert_fails(&site.try_sixhop(command)?, 2, &["node.toml:3: poll", "node.toml:7: mtu"]);
+    }
+    node.stop()
 }

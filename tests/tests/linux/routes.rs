@@ -53,7 +53,11 @@ fn each_type_of_route_has_its_effect() -> Result<()> {
     let path = json!({ "interface": "right", "via": right.address, "weight": 1, "alive": true });
     assert_eq!(
         router.json("route get fd00:9::1")?,
-        json!({ "prefix": "fd00:9::/32", "kind": "gateway", "origin": "static", "paths": [path] })
+        json!({
+            "prefix": "fd00:9::/32", "kind": "gateway", "origin": "static", "paths": [path],
+            "metric": 1024, "mtu": null, "expires_seconds": null, "foreign": false, "active": true,
+            "standby": [],
+        })
     );
     let row = format!("fd00:9::/32 gateway static {} right", right.address);
     assert_has(&router.sixhop("route get fd00:9::1")?, &["PREFIX", &row]);

@@ -44,11 +44,16 @@ impl From<anyhow::Error> for Failure {
 }
 
 /// Joins the messages of `error` and its causes. The message of a library error already includes
-/// its source, so the chain ends there.
+/// its source, so the chain ends there. Each error of an invalid file gets a line.
 fn full_message(error: &anyhow::Error) -> String {
     let mut messages = Vec::new();
     for cause in error.chain() {
-        messages.push(cause.to_string());
+        let input = match cause.downcast_ref() {
+            Some(sixhop::Error::Input(input)) => Some(input),
+            _ => cause.downcast_ref::<sixhop::InputError>(),
+        };
+        let lines = input.map(|it| it.errors().map(|it| it.to_string()).collect::<Vec<_>>());
+        messages.push(lines.map_or_else(|| cause.to_string(), |lines| lines.join("\n")));
         if cause.is::<sixhop::Error>() || cause.is::<sixhop::InputError>() {
             break;
         }

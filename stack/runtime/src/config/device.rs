@@ -32,42 +32,55 @@ struct SharedDevice<'a> {
 
 impl<'a> Devices<'a> {
     /// Reads the device keys of the interface `name`.
-    pub fn read(
-        &mut self,
-        table: Table<'a>,
-        name: &'a str,
-        vlan: Option<u16>,
-    ) -> Result<DeviceConfig> {
+    pub fn read(&mut self, table: Table<'a>, name: &'a str, vlan: Option<u16>) -> DeviceConfig {
         let drivers = [("tap", Driver::Tap), ("xdp", Driver::Xdp), ("memif", Driver::Memif)];
-        let driver = table.required("driver", "\"tap\", \"xdp\" or \"memif\"")?.choice(&drivers)?;
-        let mut config = match driver {
-            Driver::Memif => {
-                let memif = memif::read(table)?;
-                let device = format!("{}#{}", memif.socket, memif.id);
-                DeviceConfig { memif: Some(memif), ..DeviceConfig::new(driver, &device) }
-            }
-            _ => DeviceConfig::new(driver, self.kernel_device(table, name)?),
-        };
-        table.set("offloads", &mut config.offloads, Value::boolean)?;
+        let example = "\"tap\", \"xdp\" or \"memif\"";
+        let driver = table.read_required("driver", example, |value| value.choice(&drivers));
+        let device = driver
+            .and_then(|driver| table.place_of("driver").record(self.device(table, name, driver)));
+        let is_known = device.is_ok()
+            && table.is_sound("vlan")
+            && table.is_sound("device")
+            && table.is_sound("id");
+        let mut config = device.unwrap_or_else(|_| DeviceConfig::new(Driver::Tap, ""));
+        let driver = Some(config.driver).filter(|_| is_known);
+        table.set("offloads", &mut config.offloads, Value::boolean);
         let only_tap = "only a TAP has offloads: remove this key";
-        table.place_of("offloads").check(!config.offloads || driver == Driver::Tap, only_tap)?;
-        table.set("xdp_mode", &mut config.xdp_mode, |value| xdp_mode(value, driver))?;
-        config.mac = table.optional("mac", Value::unicast_mac)?;
-        config.mtu = table.optional("mtu", |value| value.integer(MIN_MTU..=u16::MAX))?;
-        config.kernel_interface = self.kernel_interface(table)?;
-        let shared = self.by_identity.entry(config.identity()).or_insert_with(|| SharedDevice {
-            config: config.clone(),
-            keys: HashMap::new(),
-            vlans: HashMap::new(),
+        let may_offload = driver.is_none_or(|it| it == Driver::Tap);
+        table.place_of("offloads").require(!config.offloads || may_offload, only_tap);
+        table.set("xdp_mode", &mut config.xdp_mode, |value| {
+            xdp_mode(value, driver.unwrap_or(Driver::Xdp))
         });
-        shared.take_vlan(table, vlan)?;
-        shared.merge(table, &config)?;
-        Ok(config)
+        config.mac = table.optional("mac", Value::unicast_mac);
+        config.mtu = table.optional("mtu", |value| value.integer(MIN_MTU..=u16::MAX));
+        let place = table.place_of("kernel_interface");
+        config.kernel_interface = place.record(self.kernel_interface(table)).unwrap_or_default();
+        if is_known {
+            let shared = self.by_identity.entry(config.identity()).or_insert_with(|| {
+                SharedDevice { config: config.clone(), keys: HashMap::new(), vlans: HashMap::new() }
+            });
+            _ = place
+                .record(shared.take_vlan(table, vlan).and_then(|()| shared.merge(table, &config)));
+        }
+        config
+    }
+
+    /// Reads the keys that identify the device.
+    fn device(&mut self, table: Table<'a>, name: &'a str, driver: Driver) -> Result<DeviceConfig> {
+        if driver != Driver::Memif {
+            return Ok(DeviceConfig::new(driver, self.kernel_device(table, name)?));
+        }
+        let memif = memif::read(table)?;
+        let device = format!("{}#{}", memif.socket, memif.id);
+        Ok(DeviceConfig { memif: Some(memif), ..DeviceConfig::new(driver, &device) })
     }
 
     /// Gives `config` the device keys that other interfaces on its device have set.
     pub fn complete(&self, config: &mut DeviceConfig) {
-        let shared = &self.by_identity[&config.identity()].config;
+        let Some(SharedDevice { config: shared, .. }) = self.by_identity.get(&config.identity())
+        else {
+            return;
+        };
         DeviceConfig::DEVICE_KEYS.into_iter().for_each(|key| _ = config.copy_key(key, shared));
     }
 
@@ -77,7 +90,7 @@ impl<'a> Devices<'a> {
                 stray.error("this is only for driver = \"memif\": set that, or remove this")
             );
         }
-        let device = table.optional("device", Value::text)?.unwrap_or(name);
+        let device = table.optional("device", Value::text).unwrap_or(name);
         match self.by_identity.contains_key(&(device.into(), false)) {
             true => Ok(device),
             false => self.new_name(table.place_of("device"), device, "device"),
@@ -124,7 +137,7 @@ impl<'a> SharedDevice<'a> {
     /// Takes over the device keys that `table` gives. They must agree with those given before.
     fn merge(&mut self, table: Table<'a>, config: &DeviceConfig) -> Result<()> {
         for key in DeviceConfig::DEVICE_KEYS {
-            let Some(value) = table.get(key) else { continue };
+            let Some(value) = table.get(key).filter(|_| table.is_sound(key)) else { continue };
             let differs = self.config.copy_key(key, config);
             match self.keys.entry(key) {
                 Entry::Vacant(first) => _ = first.insert(value),

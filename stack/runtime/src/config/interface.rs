@@ -1,6 +1,6 @@
 //! `[interface.NAME]`: an interface, its device and its addresses.
 
-use std::net::Ipv6Addr;
+use std::{collections::HashMap, net::Ipv6Addr};
 
 use sixhop_proto::{
     config::{AddressMode, InterfaceConfig, LinkType, MAX_INTERFACES, MAX_LIST, Role},
@@ -34,87 +34,132 @@ const MAX_VLAN: u16 = 4094;
 const MAX_EXTRA_MACS: usize = 8;
 
 /// What the earlier interfaces of the file have taken.
-#[derive(Default)]
-struct Taken<'a> {
+struct Taken<'a, 'b> {
     devices: Devices<'a>,
-    addresses: Once<'a, Ipv6Addr>,
+    addresses: &'b mut Once<'a, Ipv6Addr>,
+    /// The interface that has each on-link prefix.
+    prefixes: HashMap<Prefix, &'a str>,
 }
 
-pub fn read_all(top: Table, role: Role) -> Result<Vec<(InterfaceConfig, DeviceConfig)>> {
-    let place = top.place_of("interface");
+/// Reads all interfaces. `role` is the node's, unless that is invalid. An interface that has errors
+/// is returned too, so that the routes which name it are not reported as well.
+pub fn read_all<'a>(
+    top: Table<'a>,
+    role: Option<Role>,
+    addresses: &mut Once<'a, Ipv6Addr>,
+) -> Vec<(InterfaceConfig, DeviceConfig)> {
     let example = "a table such as [interface.lan], with driver = \"tap\"";
-    if top.get("interface").is_some_and(|value| !value.raw().is_table()) {
-        return Err(place.expected(example));
-    }
-    let interfaces = top.optional("interface", Value::entries)?.unwrap_or_default();
-    place.check(!interfaces.is_empty(), format_args!("there is no interface: add {example}"))?;
-    let too_many = format_args!("there are {}: give at most {MAX_INTERFACES}", interfaces.len());
-    place.check(interfaces.len() <= MAX_INTERFACES, too_many)?;
-    let mut taken = Taken::default();
-    let interfaces = interfaces.into_iter().map(|value| read(value, role, &mut taken));
-    let mut interfaces = interfaces.collect::<Result<Vec<_>>>()?;
+    let interfaces = top.optional("interface", |value| {
+        let interfaces = value.entries().map_err(|_| value.expected(example))?;
+        let too_many =
+            format_args!("there are {}: give at most {MAX_INTERFACES}", interfaces.len());
+        value.check(interfaces.len() <= MAX_INTERFACES, too_many)?;
+        Ok(interfaces)
+    });
+    let interfaces = interfaces.unwrap_or_default();
+    let has_some = !interfaces.is_empty() || !top.is_sound("interface");
+    top.place_of("interface")
+        .require(has_some, format_args!("there is no interface: add {example}"));
+    let mut taken = Taken { devices: Devices::default(), addresses, prefixes: HashMap::new() };
+    let read = |value: Value<'a>| value.record(read(value, role, &mut taken)).ok();
+    let mut interfaces: Vec<_> = interfaces.into_iter().filter_map(read).collect();
     interfaces.iter_mut().for_each(|(_, device)| taken.devices.complete(device));
-    Ok(interfaces)
+    interfaces
 }
 
 fn read<'a>(
     value: Value<'a>,
-    node_role: Role,
-    taken: &mut Taken<'a>,
+    node_role: Option<Role>,
+    taken: &mut Taken<'a, '_>,
 ) -> Result<(InterfaceConfig, DeviceConfig)> {
     let name = value.key();
     value.check(value.raw().is_table(), "an interface needs a name: write [interface.NAME]")?;
-    rules::interface_name(name).map_err(|problem| value.error(problem))?;
+    _ = value.record(rules::interface_name(name).map_err(|problem| value.error(problem)));
     let table = value.table(&INTERFACE)?;
-    let vlan = table.optional("vlan", |value| value.integer(1..=MAX_VLAN))?;
-    let device = taken.devices.read(table, name, vlan)?;
+    let vlan = table.optional("vlan", |value| value.integer(1..=MAX_VLAN));
+    let device = taken.devices.read(table, name, vlan);
 
     let mut config = InterfaceConfig { name: name.into(), vlan, ..InterfaceConfig::default() };
-    config.role = table.optional("role", node::role)?;
-    let role = config.role.unwrap_or(node_role);
-    table.place_of("role").check(
-        role == Role::Host || node_role == Role::Router,
+    config.role = table.optional("role", node::role);
+    let role = config.role.or(node_role).filter(|_| table.is_sound("role"));
+    table.place_of("role").require(
+        role != Some(Role::Router) || node_role != Some(Role::Host),
         "a host has no interface that forwards: put role = \"router\" at the top of the file",
-    )?;
-    addresses(table, &mut config, taken)?;
-    link(table, &mut config, &device)?;
-    table.set("nd", &mut config.nd, nd::shared)?;
+    );
+    let places = addresses(table, &mut config, taken);
+    link(table, &mut config, &device);
+    table.set("nd", &mut config.nd, nd::shared);
     table.set("host", &mut config.host, |value| {
         let fix = "set role = \"host\" for the interface, or remove this table";
-        value.check(role == Role::Host, format_args!("{name} is a router's interface: {fix}"))?;
+        let problem = format_args!("{name} is a router's interface: {fix}");
+        value.require(role != Some(Role::Router), problem);
         nd::host(value)
-    })?;
+    });
     config.advertise = table.optional("advertise", |value| {
         let fix = "set role = \"router\", or remove this table";
-        value.check(role == Role::Router, format_args!("only a router advertises: {fix}"))?;
+        value.require(role != Some(Role::Host), format_args!("only a router advertises: {fix}"));
         advertise::read(value, device.mtu)
-    })?;
-    config.authentication = table.optional("authentication", keys::authentication)?;
+    });
+    config.authentication = table.optional("authentication", keys::authentication);
+    for (place, address) in places.into_iter().zip(&config.addresses) {
+        warn_about_address(place, *address, &config);
+        let (prefix, first) =
+            (address.prefix(), taken.prefixes.entry(address.prefix()).or_insert(name));
+        if *first != name {
+            place.warn(format_args!(
+                "{prefix} is also on {first}, so packets for it take only one of the two links \
+                 while both are up: give each interface its own prefix"
+            ));
+        }
+    }
     Ok((config, device))
 }
 
+/// Warns about an address that is valid, but that probably does not do what was meant.
+fn warn_about_address(place: Value, address: InterfaceAddress, config: &InterfaceConfig) {
+    let prefix = address.prefix();
+    // RFC 4291 §2.6.1. A /127 has no such address (RFC 6164 §6).
+    if address.address() == prefix.address() && prefix.length() < 127 {
+        place.warn(format_args!(
+            "{} is the Subnet-Router anycast address of {prefix}, which every router on the link \
+             answers for: choose another address",
+            address.address()
+        ));
+    }
+    let advertises_it =
+        config.advertise.as_ref().is_some_and(|it| it.prefix.is_none() && !it.managed);
+    // A /128 beside a /64 is only a further address of the router.
+    let is_extra =
+        prefix.length() == 128 && config.addresses.iter().any(|it| it.prefix().length() == 64);
+    if advertises_it && prefix.length() != 64 && !is_extra {
+        place.warn(advertise::no_slaac_in(prefix, "write /64"));
+    }
+}
+
+/// Reads the keys that hold addresses. Returns the value of each of `config.addresses`.
 fn addresses<'a>(
     table: Table<'a>,
     config: &mut InterfaceConfig,
-    taken: &mut Taken<'a>,
-) -> Result<()> {
-    let mut on_this_link = Once::default();
+    taken: &mut Taken<'a, '_>,
+) -> Vec<Value<'a>> {
+    let (mut on_this_link, mut places) = (Once::default(), Vec::new());
     config.addresses = table.list("addresses", MAX_LIST, |value| {
         let with_length: InterfaceAddress = value.parsed()?;
         let address = value.unicast(with_length.address())?;
         let problem = format_args!("{address} is link-local: write link_local = \"{address}\"");
         value.check(!address.is_unicast_link_local(), problem)?;
         on_this_link.claim(value, taken.addresses.claim(value, address)?)?;
+        places.push(value);
         Ok(with_length)
-    })?;
+    });
     config.link_local = table.optional("link_local", |value| {
         let address = value.unicast_address()?;
         let problem = format_args!("{address} is not in fe80::/64: write one such as \"fe80::1\"");
         value.check(address.segments()[..4] == [0xfe80, 0, 0, 0], problem)?;
         on_this_link.claim(value, address)
-    })?;
+    });
     config.anycast = table
-        .list("anycast", MAX_LIST, |value| on_this_link.claim(value, value.unicast_address()?))?;
+        .list("anycast", MAX_LIST, |value| on_this_link.claim(value, value.unicast_address()?));
     let mut proxied = Once::default();
     config.proxy = table.list("proxy", MAX_LIST, |value| {
         let prefix: Prefix = value.parsed()?;
@@ -124,25 +169,26 @@ fn addresses<'a>(
             value.unicast(prefix.address())?;
         }
         proxied.claim(value, prefix)
-    })?;
+    });
     let modes = [("eui64", AddressMode::Eui64), ("stable-privacy", AddressMode::StablePrivacy)];
-    table.set("address_mode", &mut config.address_mode, |value| value.choice(&modes))
+    table.set("address_mode", &mut config.address_mode, |value| value.choice(&modes));
+    places
 }
 
-fn link(table: Table, config: &mut InterfaceConfig, device: &DeviceConfig) -> Result<()> {
+fn link(table: Table, config: &mut InterfaceConfig, device: &DeviceConfig) {
     let types = [
         ("multicast", LinkType::Multicast),
         ("point-to-point", LinkType::PointToPoint),
         ("non-multicast", LinkType::NonMulticast),
     ];
-    table.set("link_type", &mut config.link_type, |value| value.choice(&types))?;
+    table.set("link_type", &mut config.link_type, |value| value.choice(&types));
     let mut macs = Once::default();
-    device.mac.map(|mac| macs.claim(table.place_of("mac"), mac)).transpose()?;
+    _ = device.mac.map(|mac| macs.claim(table.place_of("mac"), mac));
     let mut another_mac = macs.each(Value::unicast_mac);
-    config.extra_macs = table.list("extra_macs", MAX_EXTRA_MACS, &mut another_mac)?;
-    config.peers = table.list("peers", MAX_LIST, &mut another_mac)?;
-    table.place_of("peers").check(
-        config.peers.is_empty() || config.link_type == LinkType::NonMulticast,
+    config.extra_macs = table.list("extra_macs", MAX_EXTRA_MACS, &mut another_mac);
+    config.peers = table.list("peers", MAX_LIST, &mut another_mac);
+    table.place_of("peers").require(
+        config.peers.is_empty() || config.link_type == LinkType::NonMulticast || !table.is_sound("link_type"),
         "only a link without multicast has peers: set link_type = \"non-multicast\", or remove them",
-    )
+    );
 }

@@ -33,7 +33,7 @@ pub fn secret(value: Value) -> Result<Secret> {
 pub fn authentication(value: Value) -> Result<AuthenticationConfig> {
     let table = value.table(&AUTHENTICATION)?;
     Ok(AuthenticationConfig {
-        required: table.optional("required", Value::boolean)?.unwrap_or(false),
+        required: table.optional("required", Value::boolean).unwrap_or(false),
         keys: keys(table.required("key_file", "\"PATH\"")?)?,
     })
 }

@@ -9,17 +9,20 @@ pub const KEYS: [&str; 5] = ["socket", "id", "side", "queues", "secret_file"];
 
 pub fn read(table: Table) -> Result<Settings> {
     let fix = "a memif interface has no device: remove this, and give a socket";
-    table.optional("device", |value| value.check(false, fix))?;
+    table.optional("device", |value| value.check(false, fix));
     let socket = socket(table.required("socket", "\"PATH\"")?)?;
     let mut settings = Settings::new(socket, 0, Side::Server);
     let sides = [("server", Side::Server), ("client", Side::Client)];
-    table.set("side", &mut settings.side, |value| value.choice(&sides))?;
-    table.set("id", &mut settings.id, |value| value.integer(0..=u32::MAX))?;
-    table.set("secret_file", &mut settings.secret, secret)?;
+    table.set("side", &mut settings.side, |value| value.choice(&sides));
+    table.set("id", &mut settings.id, |value| value.integer(0..=u32::MAX));
+    table.set("secret_file", &mut settings.secret, secret);
     table.set("queues", &mut settings.queues, |value| {
-        value.check(settings.side == Side::Client, "the client chooses this: remove it")?;
+        value.check(
+            settings.side == Side::Client || !table.is_sound("side"),
+            "the client chooses this: remove it",
+        )?;
         value.integer(1..=MAX_QUEUES as u16)
-    })?;
+    });
     Ok(settings)
 }
 

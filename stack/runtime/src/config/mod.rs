@@ -13,6 +13,7 @@ pub(crate) mod route_file;
 mod routes;
 pub(crate) mod rules;
 mod services;
+mod source;
 #[cfg(test)]
 mod tests;
 mod value;
@@ -31,7 +32,10 @@ use sixhop_proto::{
 use sixhop_text::{self as text, InputError};
 
 pub(crate) use self::services::{DnsSettings, PortForward, Socks};
-use self::value::{Section, Source, Value};
+use self::{
+    source::Source,
+    value::{Section, Value},
+};
 
 /// The largest configuration file: room for over 100,000 static neighbours.
 const MAX_FILE: u64 = 16 << 20;
@@ -86,12 +90,12 @@ pub struct Config {
 
 impl Config {
     /// Reads and checks a configuration file, and the route and key files that it names. This needs
-    /// no privilege and touches no device.
+    /// no privilege and touches no device. [`InputError::errors`] lists all errors that were found.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, InputError> {
         let path = path.as_ref();
         let name = path.to_string_lossy();
         let text = text::read(text::open(path)?, &name, MAX_FILE)?;
-        let source = Source { name: &name, text: &text, directory: path.parent().unwrap_or(path) };
+        let source = Source::new(&name, &text, path.parent().unwrap_or(path));
         Ok(Self { file: Some(path.into()), ..Self::read(&source)? })
     }
 
@@ -99,11 +103,12 @@ impl Config {
     pub fn from_toml(text: &str) -> Result<Self, InputError> {
         let name = "configuration";
         let text = text::read(text.as_bytes(), name, MAX_FILE)?;
-        Self::read(&Source { name, text: &text, directory: Path::new("") })
+        Self::read(&Source::new(name, &text, Path::new("")))
     }
 
     fn read(source: &Source) -> Result<Self, InputError> {
-        node::read(Value::root(source, &source.parse()?))
+        let config = node::read(Value::root(source, &source.parse()?))?;
+        Ok(Self { warnings: source.finish()?, ..config })
     }
 
     /// The names of the interfaces, in the file's order.

@@ -46,38 +46,41 @@ pub(crate) struct DnsSettings {
 }
 
 /// `ports` holds those that the services have.
-pub fn forwards<'a>(top: Table<'a>, ports: &mut Once<'a, u16>) -> Result<Vec<PortForward>> {
+pub fn forwards<'a>(top: Table<'a>, ports: &mut Once<'a, u16>) -> Vec<PortForward> {
     top.list("forward", MAX_LIST, |value| {
         let table = value.table(&FORWARD)?;
-        let place = table.required("listen", "PORT")?;
-        let listen = ports.claim_or(place, place.integer(1..=u16::MAX)?, "choose another port")?;
-        let to = socket_address(table.required("to", "\"[::1]:PORT\"")?)?;
-        Ok(PortForward { listen, to, connections: connections(table)? })
+        let listen = table.read_required("listen", "PORT", |value| {
+            ports.claim_or(value, value.integer(1..=u16::MAX)?, "choose another port")
+        });
+        let to = table.read_required("to", "\"[::1]:PORT\"", socket_address);
+        let connections = connections(table);
+        Ok(PortForward { listen: listen?, to: to?, connections })
     })
 }
 
 pub fn socks(value: Value) -> Result<Socks> {
     let table = value.table(&SOCKS5)?;
-    let listen = table.optional("listen", socket_address)?;
+    let listen = table.optional("listen", socket_address);
     let listen = listen.unwrap_or((Ipv4Addr::LOCALHOST, SOCKS_PORT).into());
-    let allow_remote = table.optional("allow_remote", Value::boolean)?.unwrap_or(false);
+    let connections = connections(table);
+    let allow_remote = table.optional("allow_remote", Value::boolean).unwrap_or(false);
     table.place_of("listen").check(
-        allow_remote || listen.ip().to_canonical().is_loopback(),
+        allow_remote || !table.is_sound("allow_remote") || listen.ip().to_canonical().is_loopback(),
         format_args!(
             "anyone who can reach {listen} could use the proxy, which has no password: \
              write a loopback address, or add allow_remote = true"
         ),
     )?;
-    Ok(Socks { listen, connections: connections(table)? })
+    Ok(Socks { listen, connections })
 }
 
 pub fn metrics(value: Value) -> Result<SocketAddr> {
     socket_address(value.table(&METRICS)?.required("listen", "\"[::1]:9464\"")?)
 }
 
-fn connections(table: Table) -> Result<usize> {
-    let limit = table.optional("connections", |value| value.integer(1..=8192))?;
-    Ok(limit.unwrap_or(DEFAULT_CONNECTIONS))
+fn connections(table: Table) -> usize {
+    let limit = table.optional("connections", |value| value.integer(1..=8192));
+    limit.unwrap_or(DEFAULT_CONNECTIONS)
 }
 
 fn socket_address(value: Value) -> Result<SocketAddr> {
@@ -90,9 +93,9 @@ fn socket_address(value: Value) -> Result<SocketAddr> {
 pub fn dns(value: Value, interfaces: &[InterfaceConfig]) -> Result<DnsSettings> {
     let table = value.table(&DNS)?;
     let names: Vec<_> = interfaces.iter().map(|interface| interface.name.as_str()).collect();
-    let search = table.list("search", MAX_LIST, |value| domain_name(value).map(String::from))?;
+    let search = table.list("search", MAX_LIST, |value| domain_name(value).map(String::from));
     Ok(DnsSettings {
-        servers: table.list("servers", MAX_SERVERS, |value| server(value, &names))?,
+        servers: table.list("servers", MAX_SERVERS, |value| server(value, &names)),
         search: table.get("search").map(|_| search),
     })
 }

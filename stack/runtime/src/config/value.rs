@@ -1,71 +1,17 @@
 //! Typed access to a TOML document, with errors that give the file, the line and the key.
 
 use std::{
-    fmt::Display,
-    fs::File,
-    net::Ipv6Addr,
-    ops::RangeInclusive,
-    path::{Path, PathBuf},
-    str::FromStr,
+    fmt::Display, fs::File, net::Ipv6Addr, ops::RangeInclusive, path::PathBuf, str::FromStr,
 };
 
 use sixhop_proto::wire::Mac;
-use toml::{
-    Spanned,
-    de::{DeTable, DeValue},
-};
+use toml::{Spanned, de::DeValue};
 
 use sixhop_text::{self as text, InputError, did_you_mean, nearest, quoted};
 
+use super::source::Source;
+
 pub type Result<T> = std::result::Result<T, InputError>;
-
-/// A document's text, and where it came from.
-pub struct Source<'a> {
-    pub name: &'a str,
-    pub text: &'a str,
-    /// Where relative paths start.
-    pub directory: &'a Path,
-}
-
-impl<'a> Source<'a> {
-    pub fn parse(&self) -> Result<Spanned<DeValue<'a>>> {
-        let document = DeTable::parse(self.text).map_err(|error| {
-            let start = error.span().map_or(0, |span| span.start);
-            let line = self.text.lines().nth(self.line_at(start) - 1).unwrap_or_default();
-            let (problem, fix) = (error.message(), syntax_fix(error.message(), line));
-            self.error(start, &format!("this is not valid TOML ({problem}){fix}"))
-        })?;
-        Ok(Spanned::new(document.span(), DeValue::Table(document.into_inner())))
-    }
-
-    fn line_at(&self, offset: usize) -> usize {
-        self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
-    }
-
-    fn error(&self, offset: usize, problem: &str) -> InputError {
-        InputError::at(self.name, self.line_at(offset), problem)
-    }
-}
-
-/// The cure for the commonest slips. The line is not repeated, as a wrong file may be a secret one.
-fn syntax_fix(problem: &str, line: &str) -> &'static str {
-    let value = text::without_comment(line).split_once('=').map(|(_, value)| value.trim());
-    match value {
-        _ if problem.contains("duplicate") => ": give each key and each table once",
-        _ if line.contains(['“', '”', '‘', '’']) => ": write straight quotes",
-        _ if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) => {
-            ": replace the no-break space, or other unusual one, with a plain space"
-        }
-        Some(value) if ["true", "false"].contains(&value.to_lowercase().as_str()) => {
-            ": write true and false in lower case"
-        }
-        Some(value) if !value.is_empty() && !value.contains(['"', '\'']) => {
-            ": put text, addresses and durations in double quotes"
-        }
-        None if !line.contains(['[', ']', '"']) => ": write key = value",
-        _ => "",
-    }
-}
 
 /// A value, with the key that it stands under.
 #[derive(Clone, Copy)]
@@ -92,6 +38,29 @@ impl<'a> Value<'a> {
         let key = &self.key[..self.key.floor_char_boundary(80)];
         let separator = if key.is_empty() { "" } else { ": " };
         self.source.error(self.value.span().start, &format!("{key}{separator}{problem}"))
+    }
+
+    /// Records a warning about this value.
+    pub fn warn(self, problem: impl Display) {
+        self.source.warn(self.error(problem).to_string());
+    }
+
+    /// Records the warnings of a file that this value names.
+    pub fn pass_on(self, warnings: Vec<String>) {
+        warnings.into_iter().for_each(|warning| self.source.warn(warning));
+    }
+
+    /// Records the error of `result`, if it has one, as this value's. Returns `result`.
+    pub fn record<T>(self, result: Result<T>) -> Result<T> {
+        result.inspect_err(|error| {
+            self.source.mark_invalid(self.value.span().start);
+            self.source.record(error);
+        })
+    }
+
+    /// Records the error `problem` unless `holds`, and lets reading go on.
+    pub fn require(self, holds: bool, problem: impl Display) {
+        _ = self.record(self.check(holds, problem));
     }
 
     /// Fails with `problem` unless `holds`.
@@ -208,12 +177,13 @@ impl<'a> Value<'a> {
         Some(Self { key, value: self.raw().get(key)?, ..self })
     }
 
-    /// This value as a table that has no key but those of `section`.
+    /// Returns this value as a table of the kind `section`. Each unknown key is recorded as an error.
     pub fn table(self, section: &'static Section) -> Result<Table<'a>> {
-        match self.entries()?.into_iter().find(|entry| !section.keys.contains(&entry.key)) {
-            Some(unknown) => Err(unknown.error(section.unknown(unknown.key))),
-            None => Ok(Table { value: self, section }),
+        let table = Table { value: self, section };
+        for unknown in table.unknown_entries()?.take_while(|_| !self.source.is_full()) {
+            self.source.record(&unknown.error(section.unknown(unknown.key)));
         }
+        Ok(table)
     }
 }
 
@@ -223,22 +193,54 @@ pub struct Section {
     pub keys: &'static [&'static str],
 }
 
+/// Other programs' names for our keys.
+#[rustfmt::skip]
+const SYNONYMS: &[(&str, &str)] = &[
+    ("gateway", "via"), ("gateway6", "via"), ("gateways", "via"), ("gw", "via"), ("nexthop", "via"),
+    ("next_hop", "via"), ("router", "via"), ("dev", "interface"), ("dev", "device"),
+    ("device", "interface"), ("destination", "prefix"), ("dst", "prefix"), ("to", "prefix"),
+    ("network", "prefix"), ("distance", "metric"), ("cost", "metric"), ("priority", "metric"),
+    ("lladdr", "mac"), ("hwaddr", "mac"), ("macaddress", "mac"), ("nameservers", "servers"),
+];
+
 impl Section {
+    /// Returns the key of this table that `key` is a synonym or a misspelling of.
+    fn intended(&self, key: &str) -> Option<&'static str> {
+        let is_synonym =
+            |it: &&(&str, _)| it.0.eq_ignore_ascii_case(key) && self.keys.contains(&it.1);
+        let misspelled = || {
+            let (distance, nearest) = nearest(key, self.keys)?;
+            let most = if Self::home_of(key).is_some() { 1 } else { nearest.len().div_ceil(3) };
+            (distance <= most).then_some(nearest)
+        };
+        SYNONYMS.iter().find(is_synonym).map(|(_, ours)| *ours).or_else(misspelled)
+    }
+
+    /// Returns the kind of table in which `key` is known.
+    fn home_of(key: &str) -> Option<&'static Section> {
+        // Stray addresses are far more often an interface's than the node's own.
+        let mut sections = super::SECTIONS.iter().skip(usize::from(key == "addresses"));
+        sections.find(|section| section.keys.contains(&key))
+    }
+
     fn unknown(&self, key: &str) -> String {
-        let (slips, nearest) = nearest(key, self.keys).unwrap_or_default();
-        let home = super::SECTIONS.iter().find(|section| section.keys.contains(&key));
-        let fix = match home {
-            Some(home) if slips > 1 => {
+        let (_, nearest) = nearest(key, self.keys).unwrap_or_default();
+        let fix = match (self.intended(key), Self::home_of(key)) {
+            (Some(intended), _) => format!("did you mean {intended:?}?"),
+            (_, Some(home)) => {
                 format!("it belongs in {}; the nearest here is {nearest:?}", home.title)
             }
-            _ if slips <= nearest.len().div_ceil(3) => format!("did you mean {nearest:?}?"),
+            _ if key.to_ascii_lowercase().contains("gateway") || key == "gw" => {
+                "add a [[route]] with prefix = \"default\" and the gateway in \"via\"".into()
+            }
             _ => format!("the nearest is {nearest:?}, of {}", self.keys.join(", ")),
         };
         format!("unknown key in {}: {fix}", self.title)
     }
 }
 
-/// A table whose keys are all known.
+/// A table of a known kind. Its methods record the error of an invalid value, and go on as if the
+/// value were absent.
 #[derive(Clone, Copy)]
 pub struct Table<'a> {
     value: Value<'a>,
@@ -251,23 +253,55 @@ impl<'a> Table<'a> {
         self.value.peek(key)
     }
 
-    /// The value of `key`, or else the table: where to point when a default does not fit.
+    /// Returns the value of `key`, or else the table: where to point when a default does not fit.
     pub fn place_of(self, key: &'static str) -> Value<'a> {
         self.get(key).unwrap_or(self.value)
     }
 
-    /// A key that must be there. `example` is a value for it.
+    fn unknown_entries(self) -> Result<impl Iterator<Item = Value<'a>>> {
+        Ok(self.value.entries()?.into_iter().filter(move |it| !self.section.keys.contains(&it.key)))
+    }
+
+    /// Returns the unknown key that was probably meant to be `key`.
+    fn misspelling_of(self, key: &'static str) -> Option<Value<'a>> {
+        self.unknown_entries().ok()?.find(|it| self.section.intended(it.key) == Some(key))
+    }
+
+    /// Returns false if `key` has been found invalid or is misspelled. A check that depends on the
+    /// key would then report an error that is not one.
+    pub fn is_sound(self, key: &'static str) -> bool {
+        match self.get(key) {
+            Some(value) => !value.source.is_invalid(value.value.span().start),
+            None => self.misspelling_of(key).is_none(),
+        }
+    }
+
+    /// Returns the value of a key that must be there. `example` is a value for it.
     pub fn required(self, key: &'static str, example: &str) -> Result<Value<'a>> {
-        let missing = || self.value.error(format!("{key} is missing: add {key} = {example}"));
-        self.get(key).ok_or_else(missing)
+        self.get(key).ok_or_else(|| match self.misspelling_of(key) {
+            Some(unknown) => unknown.error(self.section.unknown(unknown.key)),
+            None => self.value.error(format!("{key} is missing: add {key} = {example}")),
+        })
+    }
+
+    /// Reads a key that must be there. Its error is recorded as well as returned, so the caller can
+    /// read the table's other keys before it gives up.
+    pub fn read_required<T>(
+        self,
+        key: &'static str,
+        example: &str,
+        read: impl FnOnce(Value<'a>) -> Result<T>,
+    ) -> Result<T> {
+        self.place_of(key).record(self.required(key, example).and_then(read))
     }
 
     pub fn optional<T>(
         self,
         key: &'static str,
         read: impl FnOnce(Value<'a>) -> Result<T>,
-    ) -> Result<Option<T>> {
-        self.get(key).map(read).transpose()
+    ) -> Option<T> {
+        let value = self.get(key)?;
+        value.record(read(value)).ok()
     }
 
     /// Replaces the default in `setting` if the key is there.
@@ -276,21 +310,21 @@ impl<'a> Table<'a> {
         key: &'static str,
         setting: &mut T,
         read: impl FnOnce(Value<'a>) -> Result<T>,
-    ) -> Result<()> {
-        if let Some(value) = self.optional(key, read)? {
+    ) {
+        if let Some(value) = self.optional(key, read) {
             *setting = value;
         }
-        Ok(())
     }
 
-    /// Reads each item of a list of at most `most`, which is empty if the key is not there.
+    /// Reads the valid items of a list of at most `most`, which is empty if the key is not there.
     pub fn list<T>(
         self,
         key: &'static str,
         most: usize,
-        read: impl FnMut(Value<'a>) -> Result<T>,
-    ) -> Result<Vec<T>> {
-        let items = self.optional(key, |value| value.items(most))?;
-        items.into_iter().flatten().map(read).collect()
+        mut read: impl FnMut(Value<'a>) -> Result<T>,
+    ) -> Vec<T> {
+        let (list, items) = (self.place_of(key), self.optional(key, |value| value.items(most)));
+        let items = items.into_iter().flatten().take_while(|_| !list.source.is_full());
+        items.filter_map(|item| list.record(read(item)).ok()).collect()
     }
 }

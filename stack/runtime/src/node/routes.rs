@@ -3,14 +3,13 @@
 use std::{io::Read, net::Ipv6Addr, time::Duration};
 
 use serde::{Deserialize, Serialize};
-use sixhop_proto::route::RouteSelector;
-use sixhop_text::InputError;
+use sixhop_proto::route::{DEFAULT_METRIC, Route, RouteSelector};
 
 use super::Node;
 use crate::{
     Prefix,
     base::Error,
-    config::route_file::{self, Interfaces, Parsed},
+    config::route_file::{self, Parsed},
     handle::Handle,
     report::{self, RouteKind, RouteOrigin},
 };
@@ -63,7 +62,7 @@ impl Node {
     /// the metric 1024, and also replaces the static routes with lower metrics. An attribute that
     /// has no effect is logged as a warning.
     pub fn add_route(&self, line: &str) -> Result<(), Error> {
-        self.add_route_with_warnings(line).map(drop)
+        self.add_routes(route_file::parse_one(line, &*self.handle().stack)?).map(drop)
     }
 
     /// Adds all the routes of a route file, plain or gzip, or none of them, and returns their
@@ -74,7 +73,9 @@ impl Node {
 
     #[doc(hidden)]
     pub fn add_route_with_warnings(&self, line: &str) -> Result<RoutesAdded, Error> {
-        self.add_routes(|interfaces| route_file::parse_one(line, interfaces))
+        let mut parsed = route_file::parse_one(line, &*self.handle().stack)?;
+        parsed.warnings.extend(parsed.routes.iter().flat_map(|route| self.side_effects_of(route)));
+        self.add_routes(parsed)
     }
 
     #[doc(hidden)]
@@ -83,15 +84,33 @@ impl Node {
         source: impl Read,
         name: &str,
     ) -> Result<RoutesAdded, Error> {
-        self.add_routes(|interfaces| route_file::read(source, name, interfaces))
+        self.add_routes(route_file::read(source, name, &*self.handle().stack)?)
     }
 
-    fn add_routes(
-        &self,
-        read: impl FnOnce(&dyn Interfaces) -> Result<Parsed, InputError>,
-    ) -> Result<RoutesAdded, Error> {
+    /// Returns a warning for each route that would hide `new`, or that `new` would replace although
+    /// it has another metric.
+    fn side_effects_of(&self, new: &Route) -> Vec<String> {
+        let (Handle { stack, clock, .. }, prefix) = (self.handle(), new.prefix);
+        let selector = RouteSelector { prefix: Some(prefix), ..RouteSelector::default() };
+        let active = stack.routes(clock.now(), &selector, None, 1);
+        let all = active.iter().flat_map(|route| [route].into_iter().chain(&route.standby));
+        let warning = |old: &report::Route| match (old.origin, old.metric?) {
+            (RouteOrigin::Connected, _) => {
+                Some(format!("{prefix} is connected, so the new route only stands by"))
+            }
+            (RouteOrigin::Static, metric @ ..DEFAULT_METRIC) if new.metric.is_none() => {
+                Some(format!(
+                    "the new route has no metric, so it replaces the route for {prefix} with the \
+                 metric {metric}"
+                ))
+            }
+            _ => None,
+        };
+        all.filter_map(warning).collect()
+    }
+
+    fn add_routes(&self, Parsed { routes, warnings }: Parsed) -> Result<RoutesAdded, Error> {
         let Handle { stack, clock, .. } = self.handle();
-        let Parsed { routes, warnings } = read(&**stack)?;
         let loaded = routes.len();
         stack.add_routes(clock.now(), routes).map_err(Error::table)?;
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));

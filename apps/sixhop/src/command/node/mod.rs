@@ -122,6 +122,7 @@ impl Remote<'_> {
             [] => "nothing has changed\n".into(),
             changes => changes.iter().map(|change| printable(change) + "\n").collect(),
         })?;
+        report.warnings.iter().for_each(|it| print_stderr(&format!("sixhop: warning: {it}")));
         if !report.needs_restart.is_empty() {
             let keys = report.needs_restart.join(", ");
             print_stderr(&format!("sixhop: not applied until a restart: {keys}"));

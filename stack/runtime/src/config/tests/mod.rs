@@ -1,3 +1,4 @@
+mod findings;
 mod manual;
 mod refusals;
 
@@ -92,6 +93,7 @@ fn the_nodes_keys_reach_their_settings() {
         route("fd0c::/32", Target::Prohibit),
     ];
     assert_eq!(config.routes, routes);
+    assert_eq!(config.stack.addresses, ["fd00:ff::1", "fd00:ff::2"].map(parsed::<Ipv6Addr>));
     let (address, mac) = (parsed("fd00:1::7"), parsed("02:00:00:00:00:07"));
     assert_eq!(config.neighbors, [StaticNeighbor { interface: lan, address, mac }]);
 }

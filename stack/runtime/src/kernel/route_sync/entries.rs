@@ -78,16 +78,21 @@ pub(super) fn add(entries: &mut Vec<Entry>, new: Entry) -> Certainty {
 /// the new one can, or that cannot if the new one cannot. Failing that, it replaces the first.
 pub(super) fn replace(entries: &mut Vec<Entry>, new: Entry) -> Certainty {
     let peers = || entries.iter().enumerate().filter(|(_, it)| it.metric == new.metric);
-    // A notification does not show whether a route came from a Router Advertisement, which rules
-    // out ECMP. And the kernel reports each route of a changed next-hop object as replaced.
-    let certainty = if peers().count() > 1 { Certainty::Guessed } else { Certainty::Exact };
+    let alike = peers().find(|(_, it)| it.gateways().is_empty() == new.gateways().is_empty());
+    let replaced = alike.or_else(|| peers().next()).map(|(position, _)| position);
+    // The kernel also reports each route of a changed next-hop object as replaced.
     let same_object = peers().find(|(_, it)| it.object().is_some() && it.action == new.action);
-    let alike = || peers().find(|(_, it)| it.gateways().is_empty() == new.gateways().is_empty());
-    match same_object.or_else(alike).or_else(|| peers().next()).map(|(position, _)| position) {
+    let same_object = same_object.map(|(position, _)| position);
+    // Of several routes with gateways, all but one are from Router Advertisements and cannot be
+    // ECMP paths. Notifications do not show which. Other cases must not cause a dump, which omits
+    // the routes that stand between the paths of an ECMP route.
+    let is_ambiguous = same_object.is_some_and(|position| Some(position) != replaced)
+        || peers().filter(|(_, it)| !it.gateways().is_empty()).count() > 1;
+    match same_object.or(replaced) {
         Some(position) => entries[position] = new,
         None => _ = append(entries, new),
     }
-    certainty
+    if is_ambiguous { Certainty::Guessed } else { Certainty::Exact }
 }
 
 /// Removes a route or some of its gateways. A `replace` can leave two equal routes, and only the

@@ -38,7 +38,9 @@ pub(super) struct Table {
 
 /// Returns the prefix of `route`, unless packets for it are never routed.
 pub(super) fn prefix_of(route: &Route) -> Option<Prefix> {
-    Prefix::new(route.address, route.length).filter(|it| !address::needs_zone(it.address()))
+    let prefix = Prefix::new(route.address, route.length)?;
+    (!address::needs_zone(prefix.address()) && address::never_routed_as(prefix).is_none())
+        .then_some(prefix)
 }
 
 impl Table {

@@ -4,6 +4,7 @@
 
 mod devices;
 mod differences;
+mod room;
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -44,6 +45,9 @@ impl Node {
         let outcome = file.and_then(|file| self.reload(Config::from_file(file)?));
         match &outcome {
             Ok(report) => report.log(),
+            Err(Error::Input(error)) => {
+                error.errors().for_each(|error| tracing::error!("cannot reload: {error}"));
+            }
             Err(error) => tracing::error!("cannot reload: {error}"),
         }
         outcome
@@ -77,14 +81,15 @@ impl Applied {
 
 impl Manager {
     pub fn reload(&mut self, mut config: Config) -> Result<Reload, Error> {
-        let mut report = Reload::default();
+        let warnings = std::mem::take(&mut config.warnings);
+        let mut report = Reload { warnings, ..Reload::default() };
         differences::keep_fixed(&self.applied.config, &mut config, &mut report.needs_restart);
         let ids = self.node.handle.stack.plan_ids(config.interface_names());
-        check_neighbors(&config)?;
         config.neighbors.iter_mut().for_each(|it| it.interface = ids[it.interface.index()]);
         let mut routes = std::mem::take(&mut config.routes);
         renumber(&mut routes, &ids);
         let new = Applied::new(config);
+        room::check(&self.node.handle, &self.applied.config, &new.config)?;
         self.node.handle.stack.check_configured_routes(&routes).map_err(Error::table)?;
         let kernel_interfaces = self.kernel_interfaces.prepare(&new.config, &ids)?;
 
@@ -92,23 +97,26 @@ impl Manager {
         let mut devices = node.devices.lock();
         let device_plan = self.prepare_devices(&mut devices, &new.config, &ids, &mut report)?;
         let setups = device_plan.initial_setups(&devices);
+
+        // From here on the node changes. Only the end of the workers can still cause an error.
         let old = std::mem::replace(&mut self.applied, new);
 
         self.set_interfaces(&old.config, &ids, |id| setups[&id], &mut report);
-        // These fail only if calls have filled a table, and what follows must be done even so.
-        let neighbors = self.set_neighbors(&old.config.neighbors, &mut report);
+        self.set_neighbors(&old.config.neighbors, &mut report);
         let changes = node.handle.stack.set_configured_routes(node.handle.clock.now(), routes);
         report.tally("routes", changes.set, changes.removed);
-        let kernel_interfaces =
-            self.kernel_interfaces.apply(kernel_interfaces, &mut report.changes);
+        if let Err(error) = self.kernel_interfaces.apply(kernel_interfaces, &mut report.changes) {
+            // Like a device that disappears, this does not undo the configuration.
+            report.warnings.push(format!("{error}: reload again to start the kernel interfaces"));
+        }
         let Handle { stack, clock, .. } = &self.node.handle;
         let (removed, names): (Vec<_>, Vec<_>) =
             stack.interfaces().filter(|(id, _)| !setups.contains_key(id)).unzip();
         stack.remove_interfaces(clock.now(), &removed);
         report.changes.extend(names.iter().map(|name| format!("interface {name}: removed")));
         self.apply_devices(&mut devices, device_plan)?;
-        let partly = |error| Error::Refused(format!("{error}. The rest has been applied"));
-        neighbors.and(kernel_interfaces).map(|()| report).map_err(partly)
+        report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(report)
     }
 
     fn set_interfaces(
@@ -127,8 +135,10 @@ impl Manager {
         };
         // In this order no interface that is a host's before and after is a router's in between.
         set_role(Role::Host, "host");
+        stack.set_node_addresses(clock.now(), &new.addresses);
+        let changes = (new.addresses != old.stack.addresses).then(|| "addresses".to_owned());
+        let mut changes = Vec::from_iter(changes);
         let old: HashMap<_, _> = old.stack.interfaces.iter().map(|it| (&it.name, it)).collect();
-        let mut changes = Vec::new();
         for (config, &id) in new.interfaces.iter().zip(ids) {
             let name = &config.name;
             if let Some(old) = old.get(name) {
@@ -145,7 +155,7 @@ impl Manager {
         report.changes.extend(changes);
     }
 
-    fn set_neighbors(&self, old: &[StaticNeighbor], report: &mut Reload) -> Result<(), Error> {
+    fn set_neighbors(&self, old: &[StaticNeighbor], report: &mut Reload) {
         let (Handle { stack, clock, .. }, new) =
             (&self.node.handle, &self.applied.config.neighbors);
         let kept: BTreeSet<(InterfaceId, Ipv6Addr)> =
@@ -156,9 +166,9 @@ impl Manager {
         let removed = removed.count();
         let old: BTreeSet<_> = old.iter().collect();
         report.tally("neighbours", new.iter().filter(|it| !old.contains(it)).count(), removed);
-        new.iter().try_for_each(|it| {
-            self.node.handle.add_static_neighbor(it.interface, it.address, it.mac)
-        })
+        for it in new {
+            stack.set_configured_neighbor(clock.now(), it.interface, it.address, it.mac);
+        }
     }
 }
 
@@ -168,13 +178,4 @@ impl Reload {
             self.changes.push(format!("{what}: {set} added or changed, {removed} removed"));
         }
     }
-}
-
-/// The reader has checked them against the file's own limit, which may not be the one in force.
-fn check_neighbors(config: &Config) -> Result<(), Error> {
-    let mut counts = vec![0; config.devices.len()];
-    config.neighbors.iter().for_each(|it| counts[it.interface.index()] += 1);
-    let limit = config.stack.limits.neighbors;
-    let too_many = || format!("an interface holds {limit} neighbours until sixhop is restarted");
-    counts.iter().all(|&it| it <= limit).then_some(()).ok_or_else(|| Error::Refused(too_many()))
 }
