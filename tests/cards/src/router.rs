@@ -10,7 +10,10 @@ use crate::guest::Guest;
 use crate::network::{Side, udp};
 use crate::testbed::Testbed;
 
-pub const CONFIG_FILE: &str = "/etc/router.toml";
+const CONFIG_FILE: &str = "/etc/router.toml";
+
+/// The command that waits for a line from a named pipe.
+const READ_LINE: &str = "timeout 120 head -n 1";
 
 /// A testbed, and the sixhop process that may be running in it.
 pub struct Router {
@@ -44,25 +47,26 @@ impl Router {
         Ok(())
     }
 
-    /// Starts sixhop, and returns the end of its log if it exits before it is ready.
+    /// Starts sixhop, and returns the last line of its log if it exits before it is ready.
     pub fn try_start(&mut self, config: &Config) -> Result<Option<String>> {
         let guest = &self.testbed.guest;
         guest.write(CONFIG_FILE, &config.text(|side| self.testbed.device(side)))?;
-        let (ready, output) = guest.try_run(&format!(
-            "rm -f /run/status; : >/run/output; cat /run/log >>/run/old-log 2>&- || true
-             (set +e; {} sixhop run {CONFIG_FILE} >/run/output 2>/run/log &
-              echo $! >/run/pid; wait $!; echo $? >/run/status) &
-             for _ in $(seq 1200); do
-                 grep -q ready /run/output && exit
-                 test -s /run/status && tail -n 5 /run/log && exit 1
-                 sleep 0.1
-             done
-             exit 1",
+        // Named pipes carry the output and the exit status, because polling is slow in a guest.
+        let output = guest.run(&format!(
+            "cd /run; rm -f output status; mkfifo output status; cat log >>old-log 2>&- || true
+             (set +e; {} sixhop run {CONFIG_FILE} >output 2>log &
+              echo $! >pid; wait $!; echo $? >status) &
+             {READ_LINE} output",
             self.launcher
-        ))?;
-        ensure!(ready || !output.is_empty(), "sixhop did not print `ready`");
+        ));
+        let ready = output.context("sixhop did not print `ready`")?.contains("ready");
         self.running = ready.then(|| config.clone());
-        Ok((!ready).then(|| output.trim().to_owned()))
+        if ready {
+            return Ok(None);
+        }
+        let error =
+            guest.run(&format!("{READ_LINE} /run/status >/dev/null; tail -n 1 /run/log"))?;
+        Ok(Some(error.trim().to_owned()))
     }
 
     /// Stops sixhop if it is running. It must exit with status 0.
@@ -77,11 +81,7 @@ impl Router {
     /// Ends sixhop with a signal, and returns its exit status.
     pub fn signal(&mut self, signal: &str) -> Result<String> {
         self.running = None;
-        let script = format!(
-            "kill -{signal} $(cat /run/pid)
-             for _ in $(seq 1200); do test -s /run/status && break; sleep 0.05; done
-             cat /run/status"
-        );
+        let script = format!("kill -{signal} $(cat /run/pid); {READ_LINE} /run/status");
         let status = self.testbed.guest.run(&script).context("sixhop did not stop")?;
         Ok(status.trim().to_owned())
     }

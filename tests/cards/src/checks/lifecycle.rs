@@ -1,9 +1,10 @@
 //! How sixhop starts and ends.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use sixhop_netns::{PATIENCE, wait_until};
 
 use super::{Outcome, carries};
+use crate::catalog::Kernel;
 use crate::config::Config;
 use crate::network::LAN;
 use crate::router::Router;
@@ -39,17 +40,32 @@ pub fn ordinary_user(router: &mut Router) -> Result<Outcome> {
     router.stop()?;
     // As for the service, the control socket is where root's commands look for it.
     router.testbed.guest.run("mkdir -p /run/sixhop; chown -R 1000 /run/sixhop")?;
-    router.launcher = format!(
-        "SIXHOP_SOCKET=/run/sixhop/sixhop.sock XDG_RUNTIME_DIR=/run \
-         /usr/bin/setpriv --reuid 1000 --regid 1000 --clear-groups \
-         --inh-caps {CAPABILITIES} --ambient-caps {CAPABILITIES} --bounding-set {CAPABILITIES}"
-    );
-    router.use_config(&Config::global("# As an ordinary user."))?;
+    let config = Config::global("# As an ordinary user.");
+    let mut outcome = Outcome::Passed;
+    router.launcher = as_user(CAPABILITIES);
+    if let Some(error) = router.try_start(&config)? {
+        // An old verifier lets a program compare packet pointers only with CAP_PERFMON.
+        let explained = router.testbed.kernel == Kernel::Oldest && error.contains("cap_perfmon");
+        ensure!(explained, "sixhop did not start: {error}");
+        router.launcher = as_user(&format!("{CAPABILITIES},+perfmon"));
+        router.start(&config)?;
+        outcome = Outcome::Found("+perfmon".into());
+    }
+    router.connect_hosts()?;
     carries(router, 1500)?;
     router.stop()?;
     router.launcher.clear();
     router.testbed.guest.run("rm -r /run/sixhop")?;
-    Ok(Outcome::Passed)
+    Ok(outcome)
+}
+
+/// Returns the words that run a program as an ordinary user with these capabilities.
+fn as_user(capabilities: &str) -> String {
+    format!(
+        "SIXHOP_SOCKET=/run/sixhop/sixhop.sock XDG_RUNTIME_DIR=/run \
+         /usr/bin/setpriv --reuid 1000 --regid 1000 --clear-groups \
+         --inh-caps {capabilities} --ambient-caps {capabilities} --bounding-set {capabilities}"
+    )
 }
 
 pub fn stop(router: &mut Router) -> Result<Outcome> {
@@ -83,7 +99,8 @@ fn restores_devices(
     )?;
     let before = device_state(testbed)?;
 
-    let config = Config { global: r#"poll = "busy""#.into(), ..Config::interface("mtu = 1400") };
+    let poll = if testbed.kernel > Kernel::Oldest { "busy" } else { "adaptive" };
+    let config = Config { global: format!("poll = {poll:?}"), ..Config::interface("mtu = 1400") };
     run(router, &config)?;
     router.stop()?;
 

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 
 use super::{Outcome, carries};
-use crate::catalog::Mode;
+use crate::catalog::{Kernel, Mode};
 use crate::config::Config;
 use crate::network::{LAN, WAN};
 use crate::router::Router;
@@ -22,7 +22,13 @@ pub fn automatic(router: &mut Router) -> Result<Outcome> {
 }
 
 pub fn busy(router: &mut Router) -> Result<Outcome> {
-    router.use_config(&Config::global(r#"poll = "busy""#))?;
+    router.stop()?;
+    if let Some(error) = router.try_start(&Config::global(r#"poll = "busy""#))? {
+        let too_old = router.testbed.kernel == Kernel::Oldest && error.contains("5.11");
+        ensure!(too_old, "sixhop did not start: {error}");
+        return Ok(Outcome::NotApplicable(error));
+    }
+    router.connect_hosts()?;
     carries(router, 1500)?;
     Ok(Outcome::Passed)
 }
