@@ -42,6 +42,7 @@ mod service;
 mod socks;
 mod start_and_stop;
 mod transport;
+mod vlans;
 
 /// Ends a test early unless `$met`, whose evaluation has then said that the test is skipped.
 macro_rules! skip_unless {
