@@ -3,15 +3,17 @@
 use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 use std::{fs, io};
 
+use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::change::address_in;
 use crate::Error;
 use crate::device::check_name;
 use crate::error::{Context, grant};
-use crate::netlink::{LinkNews, Locator, Netlink, attribute, push_attribute, u32_at};
+use crate::netlink::{Locator, Netlink, attribute, push_attribute, u32_at};
 use crate::tap::create_tun;
 
 /// The size of `struct ifaddrmsg`.
@@ -37,13 +39,23 @@ pub struct Tun {
     descriptor: OwnedFd,
     name: String,
     index: u32,
-    netlink: Netlink,
-    news: LinkNews,
+    control: TunControl,
+}
+
+/// The netlink socket through which any number of [`Tun`] devices are configured.
+#[derive(Clone)]
+pub struct TunControl(Arc<Mutex<Netlink>>);
+
+impl TunControl {
+    /// Opens the socket in the calling thread's network namespace.
+    pub fn new() -> io::Result<Self> {
+        Ok(Self(Arc::new(Mutex::new(Netlink::new()?))))
+    }
 }
 
 impl Tun {
     /// Makes the device, up but without carrier. It fails if the name is taken.
-    pub fn create(name: &str) -> Result<Self, Error> {
+    pub fn create(name: &str, control: &TunControl) -> Result<Self, Error> {
         check_name(name)?;
         let descriptor = match create_tun(name) {
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
@@ -55,13 +67,11 @@ impl Tun {
         };
         let prepare = || {
             rustix::io::ioctl_fionbio(&descriptor, true)?;
-            let mut netlink = Netlink::new()?;
-            let index = netlink.link(Locator::Name(name))?.index;
-            let news = LinkNews::with_groups(libc::RTMGRP_IPV6_IFADDR)?;
-            let mut tun = Self { descriptor, name: name.into(), index, netlink, news };
+            let index = control.0.lock().link(Locator::Name(name))?.index;
+            let mut tun = Self { descriptor, name: name.into(), index, control: control.clone() };
             tun.set(libc::IFLA_CARRIER, &[0])?;
             tun.enable_ipv6()?;
-            tun.netlink.set_up(index, true)?;
+            tun.control.0.lock().set_up(index, true)?;
             io::Result::Ok(tun)
         };
         prepare().context(name, "set up the mirror")
@@ -97,23 +107,17 @@ impl Tun {
         Ok(rustix::io::write(&self.descriptor, packet).map(drop)?)
     }
 
-    /// What becomes readable when there is a packet, or [news](Self::take_news).
-    pub fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
-        [self.descriptor.as_fd(), self.news.as_fd()]
-    }
-
-    /// Whether any link or IPv6 address has changed since the last call.
-    pub fn take_news(&self) -> bool {
-        self.news.discard()
+    pub(super) fn descriptor(&self) -> BorrowedFd<'_> {
+        self.descriptor.as_fd()
     }
 
     /// Gives it an MTU and a carrier, where it has others. Says whether it is up: the operator may
     /// have set it down.
     pub fn set_link(&mut self, mtu: u32, carrier: bool) -> Result<bool, Error> {
         let mut set = || {
-            let link = self.netlink.link(Locator::Index(self.index))?;
+            let link = self.control.0.lock().link(Locator::Index(self.index))?;
             if link.mtu != mtu {
-                self.netlink.set_mtu(self.index, mtu)?;
+                self.control.0.lock().set_mtu(self.index, mtu)?;
                 // Below IPv6's least MTU, the kernel has forgotten its settings for the device.
                 if link.mtu < IPV6_MIN_MTU {
                     self.enable_ipv6()?;
@@ -147,7 +151,7 @@ impl Tun {
         let lifetimes = lifetimes.map(u32::to_ne_bytes);
         push_attribute(&mut body, libc::IFA_CACHEINFO, lifetimes.as_flattened());
         let flags = libc::NLM_F_CREATE | libc::NLM_F_REPLACE;
-        match self.netlink.ask(libc::RTM_NEWADDR, flags, &body) {
+        match self.control.0.lock().ask(libc::RTM_NEWADDR, flags, &body) {
             Err(error) if error.raw_os_error() == Some(libc::EACCES) => {
                 let device = self.name.clone();
                 let reason = format!(
@@ -162,14 +166,15 @@ impl Tun {
 
     /// Removes an address that it has.
     pub fn remove_address(&mut self, address: Address) -> Result<(), Error> {
-        let removed = self.netlink.ask(libc::RTM_DELADDR, 0, &self.address_message(address));
+        let removed =
+            self.control.0.lock().ask(libc::RTM_DELADDR, 0, &self.address_message(address));
         removed.map(drop).context(&self.name, "take an address from the mirror")
     }
 
     fn set(&mut self, kind: u16, value: &[u8]) -> io::Result<()> {
         let mut body = [0, self.index, 0, 0].map(u32::to_ne_bytes).concat();
         push_attribute(&mut body, kind, value);
-        self.netlink.ask(libc::RTM_SETLINK, 0, &body).map(drop)
+        self.control.0.lock().ask(libc::RTM_SETLINK, 0, &body).map(drop)
     }
 
     fn address_message(&self, Address { address, length, .. }: Address) -> Vec<u8> {
@@ -192,7 +197,7 @@ impl Tun {
             })
         };
         let body = [[libc::AF_INET6 as u8, 0, 0, 0], index.to_ne_bytes()].concat();
-        self.netlink.dump(request, &body, |answer| found.extend(parse(answer)))?;
+        self.control.0.lock().dump(request, &body, |answer| found.extend(parse(answer)))?;
         Ok(found)
     }
 }

@@ -1,22 +1,20 @@
 //! Kernel interfaces, through which routing daemons on the host use the node's interfaces.
 //!
-//! Each kernel interface is a TUN device with a thread of its own. While there is at least one,
-//! another thread copies the kernel's routes to the FIB. Workers never wait for these threads.
+//! Each kernel interface is a TUN device. While there is at least one, one thread relays their
+//! packets and another copies the kernel's routes to the RIB. Workers never wait for these threads.
 
 mod relay;
+mod relay_thread;
 mod route_sync;
 
 use std::{
-    collections::BTreeMap,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
 };
 
-use relay::Opened;
+use relay_thread::RelayThread;
 use route_sync::{Registry, RouteSync};
-use sixhop_drivers::kernel::RouteMonitor;
+use sixhop_drivers::kernel::{RouteMonitor, Tun, TunControl};
 use sixhop_proto::{Stack, config::InterfaceId};
 
 use crate::{
@@ -25,41 +23,37 @@ use crate::{
     handle::Handle,
 };
 
-/// What the threads of the mirrors share.
+/// What the two threads share.
 struct Shared {
     stack: Arc<Stack>,
     lifecycle: Arc<Lifecycle>,
     clock: Clock,
     registry: Registry,
-    changes: AtomicU64,
 }
 
-impl Shared {
-    /// A number that changes whenever an interface has.
-    fn changes(&self) -> u64 {
-        self.changes.load(Ordering::Acquire)
-    }
-}
-
-/// A node's mirrors. Dropping this deletes them.
+/// A node's kernel interfaces. Dropping this deletes them.
 pub(crate) struct KernelInterfaces {
     shared: Arc<Shared>,
-    /// By the mirror's name and its interface.
-    running: BTreeMap<(String, InterfaceId), Task>,
-    /// With the number of the table that it follows.
+    /// The name of each interface's kernel interface.
+    names: BTreeMap<InterfaceId, String>,
+    relay_thread: Option<RelayThread>,
+    /// The number of the kernel's table that is copied, and the thread that copies it.
     route_sync: Option<(u32, Task)>,
 }
 
-/// What a configuration's mirrors need beyond what is running. Dropping it changes nothing.
+/// The devices and sockets that a configuration needs in addition to those that are in use.
+/// Dropping the plan changes nothing.
 pub(crate) struct Plan {
-    /// A mirror that exists already has no device here.
-    kernel_interfaces: BTreeMap<(String, InterfaceId), Option<Opened>>,
+    /// The name of each kernel interface, and its device unless one of that name exists already.
+    devices: BTreeMap<InterfaceId, (String, Option<Tun>)>,
+    /// `None` if the configuration has no kernel interface.
+    control: Option<TunControl>,
     table: u32,
     route_sync: Option<RouteSync>,
 }
 
 impl Plan {
-    /// The plan for a node that is starting.
+    /// Returns the plan for a node that is starting.
     pub fn first(config: &Config, ids: &[InterfaceId]) -> Result<Self, Error> {
         Self::new(config, ids, None)
     }
@@ -67,71 +61,79 @@ impl Plan {
     fn new(
         config: &Config,
         ids: &[InterfaceId],
-        now: Option<&KernelInterfaces>,
+        running: Option<&KernelInterfaces>,
     ) -> Result<Self, Error> {
-        let mut kernel_interfaces = BTreeMap::new();
+        let existing: BTreeSet<_> = running.iter().flat_map(|it| it.names.values()).collect();
+        let (mut devices, mut control) = (BTreeMap::new(), None);
         for (device, &id) in config.devices.iter().zip(ids) {
             let Some(name) = &device.kernel_interface else { continue };
-            let exists = now.is_some_and(|now| now.running.keys().any(|(it, _)| it == name));
-            kernel_interfaces
-                .insert((name.clone(), id), (!exists).then(|| Opened::new(name)).transpose()?);
+            let control = match &control {
+                Some(control) => control,
+                None => control
+                    .insert(TunControl::new().map_err(Error::failed("open a netlink socket"))?),
+            };
+            let tun = (!existing.contains(name)).then(|| Tun::create(name, control));
+            devices.insert(id, (name.clone(), tun.transpose().map_err(Error::device)?));
         }
         let table = config.kernel_table.unwrap_or(RouteMonitor::MAIN_TABLE);
-        let followed = now.and_then(|now| now.route_sync.as_ref()).map(|(table, _)| *table);
-        let needs_route_sync = !kernel_interfaces.is_empty() && followed != Some(table);
+        let copied = running.and_then(|it| it.route_sync.as_ref()).map(|(table, _)| *table);
+        let needs_route_sync = !devices.is_empty() && copied != Some(table);
         let route_sync = needs_route_sync.then(|| RouteSync::open(table)).transpose()?;
-        Ok(Self { kernel_interfaces, table, route_sync })
+        Ok(Self { devices, control, table, route_sync })
     }
 }
 
 impl KernelInterfaces {
-    /// None yet.
+    /// Returns an empty set.
     pub fn new(handle: &Handle, lifecycle: Arc<Lifecycle>) -> Self {
-        let shared = Arc::new(Shared {
-            stack: handle.stack.clone(),
-            lifecycle,
-            clock: handle.clock,
-            registry: Registry::default(),
-            changes: AtomicU64::new(0),
-        });
-        Self { shared, running: BTreeMap::new(), route_sync: None }
+        let (stack, clock) = (handle.stack.clone(), handle.clock);
+        let shared = Arc::new(Shared { stack, lifecycle, clock, registry: Registry::default() });
+        Self { shared, names: BTreeMap::new(), relay_thread: None, route_sync: None }
     }
 
-    /// Makes the new devices of `config`, whose interfaces have or will get `ids`.
+    /// Creates the new devices of `config`, whose interfaces have or will get `ids`.
     pub fn prepare(&self, config: &Config, ids: &[InterfaceId]) -> Result<Plan, Error> {
         Plan::new(config, ids, Some(self))
     }
 
-    /// Stops the mirrors that `plan` lacks and starts its new ones, whose interfaces must exist.
-    /// Each change is added to `changes` in words.
+    /// Deletes the kernel interfaces that `plan` lacks and starts its new ones, whose interfaces
+    /// must exist. A description of each change is added to `changes`.
     pub fn apply(&mut self, plan: Plan, changes: &mut Vec<String>) -> Result<(), Error> {
-        let Plan { kernel_interfaces, table, route_sync } = plan;
-        let removed = self.running.extract_if(.., |key, _| !kernel_interfaces.contains_key(key));
-        changes.extend(removed.map(|((name, _), _)| format!("kernel interface {name}: removed")));
-        changes.extend(
-            route_sync.as_ref().and(self.route_sync.as_ref()).map(|_| "kernel_table".into()),
-        );
-        if kernel_interfaces.is_empty() || route_sync.is_some() {
-            self.route_sync = None;
-        }
+        let Plan { devices, control, table, route_sync } = plan;
+        let is_unwanted =
+            |id: &_, name: &mut String| devices.get(id).is_none_or(|it| it.0 != *name);
+        let removed: Vec<_> = self.names.extract_if(.., is_unwanted).collect();
+        self.relay_thread.iter().for_each(|thread| thread.remove(removed.iter().map(|it| it.0)));
+        changes.extend(removed.iter().map(|(_, name)| format!("kernel interface {name}: removed")));
+        let Some(control) = control else {
+            (self.relay_thread, self.route_sync) = (None, None);
+            return Ok(());
+        };
         if let Some(route_sync) = route_sync {
+            changes.extend(self.route_sync.take().map(|_| "kernel_table".into()));
             self.route_sync = Some((table, route_sync.start(&self.shared)?));
         }
-        for (key, opened) in kernel_interfaces {
-            if !self.running.contains_key(&key) {
-                // A name that has moved to another interface has only now become free.
-                let opened = opened.map_or_else(|| Opened::new(&key.0), Ok)?;
-                let task = opened.start(&self.shared, key.1)?;
-                changes.push(format!("kernel interface {}: added", key.0));
-                self.running.insert(key, task);
+        let thread = match &self.relay_thread {
+            Some(thread) => thread,
+            None => self.relay_thread.insert(RelayThread::start(&self.shared, control.clone())?),
+        };
+        for (id, (name, tun)) in devices {
+            if self.names.contains_key(&id) {
+                continue;
             }
+            // A name that has moved to another interface has only now become free.
+            let tun =
+                tun.map_or_else(|| Tun::create(&name, &control), Ok).map_err(Error::device)?;
+            changes.push(format!("kernel interface {name}: added"));
+            self.names.insert(id, name.clone());
+            thread.add(id, name, tun)?;
         }
         Ok(())
     }
 
-    /// Has each mirror catch up with its interface.
-    pub fn refresh(&self) {
-        self.shared.changes.fetch_add(1, Ordering::Release);
-        self.running.values().for_each(Task::wake);
+    /// Synchronizes the kernel interfaces of the `changed` interfaces.
+    pub fn refresh(&self, changed: &[InterfaceId]) {
+        let Some(thread) = &self.relay_thread else { return };
+        changed.iter().filter(|id| self.names.contains_key(id)).for_each(|id| thread.refresh(*id));
     }
 }

@@ -95,7 +95,7 @@ impl Manager {
         let changed = stack.take_changed_interfaces();
         stack.connect_routes(clock.now());
         devices.lock().iter_mut().for_each(|device| device.update_filter(stack, &changed));
-        self.kernel_interfaces.refresh();
+        self.kernel_interfaces.refresh(&changed);
         if lifecycle.is_starting() && stack.is_ready() {
             lifecycle.set_ready();
         }
