@@ -28,14 +28,15 @@ impl Trunk {
 
     fn start(driver: &str) -> Result<Self> {
         let (sites, switch) = ([Site::new()?, Site::new()?], Site::new()?);
-        let ends = ["server", "client"].map(|side| match driver {
+        let ends = [(1, "server"), (2, "client")].map(|(n, side)| match driver {
             "memif" => {
                 format!("driver = 'memif', side = '{side}', socket = {:?}", switch.path("s"))
             }
-            _ => format!("driver = '{driver}', device = 'trunk'"),
+            _ => format!("driver = '{driver}', device = 'trunk{n}'"),
         });
         if driver == "xdp" {
-            Veth::default().join((&sites[0].namespace, "trunk"), (&sites[1].namespace, "trunk"))?;
+            Veth::default()
+                .join((&sites[0].namespace, "trunk1"), (&sites[1].namespace, "trunk2"))?;
         }
         let mut trunk = Self { sites, nodes: Vec::new(), ends, switch };
         trunk.switch.namespace.run("ip link add br0 up type bridge mcast_snooping 0")?;
@@ -46,8 +47,9 @@ impl Trunk {
             site.namespace.run(&format!("ip address add fd00:{n}::2/64 dev host nodad"))?;
             site.namespace.run(&format!("ip route add default via fd00:{n}::1"))?;
             if driver == "tap" {
-                site.namespace.move_device("trunk", (switch, &format!("port{n}")))?;
-                switch.run(&format!("ip link set port{n} master br0"))?;
+                let device = format!("trunk{n}");
+                site.namespace.move_device(&device, (switch, &device))?;
+                switch.run(&format!("ip link set {device} master br0"))?;
             }
         }
         wait_for_ping(&trunk.sites[0].namespace, "fd00:2::2")?;
@@ -151,7 +153,7 @@ fn each_vlan_interface_has_its_own_mtu_and_mac() -> Result<()> {
     trunk.reload(1, &[(30, 30, "mtu = 1300, mac = '02:00:00:00:00:30',".into())])?;
     trunk.reload(2, &[(30, 30, String::new())])?;
     let host = &trunk.sites[0].namespace;
-    wait_for_ping(host, "fd00:30::2")?;
+    wait_for_ping(&trunk.sites[1].namespace, "fd00:30::1")?;
     assert_eq!(
         trunk.sites[1].entry("neighbor", "address", "fd00:30::1")?["mac"],
         "02:00:00:00:00:30"
