@@ -131,7 +131,7 @@ fn the_running_state_follows_the_file() -> Result<()> {
     let changes = [
         "interface left: mtu",
         "interface left: addresses",
-        "neighbours: 1 added or changed, 0 removed",
+        "neighbors: 1 added or changed, 0 removed",
         "routes: 1 added or changed, 0 removed",
     ];
     assert_eq!(report, json!({ "changes": changes, "needs_restart": [] }));

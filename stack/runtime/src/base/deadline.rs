@@ -1,4 +1,4 @@
-//! One time limit for a whole exchange, which a trickle of bytes cannot put off.
+//! A time limit for a whole exchange, which a slow sender cannot extend.
 
 use std::{
     io::{self, ErrorKind, Read},
@@ -13,13 +13,14 @@ impl Deadline {
         Self(Instant::now() + limit)
     }
 
-    /// The time that is left. It is an error that none is.
+    /// Returns the remaining time, or `TimedOut` if there is none.
     pub fn left(self) -> io::Result<Duration> {
         let left = self.0.saturating_duration_since(Instant::now());
         if left.is_zero() { Err(ErrorKind::TimedOut.into()) } else { Ok(left) }
     }
 
-    /// Reads from `source`, giving `set_timeout` the time that is left before each call.
+    /// Returns a reader of `source` that passes the remaining time to `set_timeout` before each
+    /// read.
     pub fn reader<S, F>(self, source: S, set_timeout: F) -> impl Read
     where
         S: Read,
@@ -29,7 +30,7 @@ impl Deadline {
     }
 }
 
-/// Whether a call ended at its socket's timeout, for which there are two names.
+/// Returns whether `error` is a socket timeout, which is reported as either of two kinds.
 pub(crate) fn is_timeout(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::WouldBlock)
 }

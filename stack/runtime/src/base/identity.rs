@@ -5,9 +5,11 @@ use std::{fs, os::unix::fs::MetadataExt};
 use sha2::{Digest, Sha256};
 use sixhop_proto::{config::Secret, wire::Mac};
 
+/// The inputs from which default MAC addresses and the default secret are derived.
 pub(crate) struct Identity {
     machine_id: Option<Vec<u8>>,
-    /// Tells apart the nodes that share a machine id: containers, and network namespaces.
+    /// Distinguishes nodes that share a machine id, such as those in containers and network
+    /// namespaces.
     place: Vec<u8>,
 }
 
@@ -16,7 +18,7 @@ impl Identity {
         let ids = ["/etc/machine-id", "/var/lib/dbus/machine-id"].into_iter();
         let machine_id = ids.filter_map(|path| fs::read(path).ok()).find(|id| id.len() >= 32);
         let mut place = fs::read("/proc/sys/kernel/hostname").unwrap_or_default();
-        // A namespace's number changes from boot to boot, so the machine's own is left out.
+        // A namespace's inode number changes at each boot, so the initial namespace's is left out.
         let number = |path| fs::metadata(path).map(|namespace| namespace.ino());
         if let (Ok(ours), Ok(first)) =
             (number("/proc/thread-self/ns/net"), number("/proc/1/ns/net"))
@@ -36,13 +38,13 @@ impl Identity {
             .into()
     }
 
-    /// A locally administered MAC for an interface on `device`.
+    /// Returns a locally administered MAC address for the interfaces on `device`.
     pub fn mac(&self, device: &str) -> Mac {
         let [a, b, c, d, e, f, ..] = self.derive(&[b"sixhop mac", &self.place, device.as_bytes()]);
         Mac([a & !1 | 2, b, c, d, e, f])
     }
 
-    /// A key for stable private addresses, if the machine has an id that others cannot guess.
+    /// Returns a key for stable private addresses (RFC 7217), if the host has a machine id.
     pub fn secret(&self) -> Option<Secret> {
         self.machine_id
             .as_ref()

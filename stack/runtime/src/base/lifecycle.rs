@@ -1,4 +1,4 @@
-//! Whether a node is starting, ready or over, for its threads and for those who wait on it.
+//! Tracks whether a node is starting, ready or stopped, and starts its threads.
 
 use std::{
     panic::{self, AssertUnwindSafe},
@@ -18,17 +18,18 @@ use super::Error;
 enum Phase {
     Starting,
     Ready,
-    /// With the failure that ended it, unless it was asked to stop.
+    /// Holds the error that stopped the node, unless it was stopped on request.
     Over(Option<Error>),
 }
 
+/// The phase of a node, shared by its threads and by callers that wait for it.
 pub(crate) struct Lifecycle {
     phase: Mutex<Phase>,
     changed: Condvar,
-    /// What the threads watch.
+    /// The flag that tells the threads to end.
     pub over: AtomicBool,
     wakers: Vec<Waker>,
-    /// The workers that have yet to say goodbye.
+    /// The number of workers that have not finished shutting down.
     working: Mutex<usize>,
     all_done: Condvar,
 }
@@ -62,7 +63,7 @@ impl Lifecycle {
         }
     }
 
-    /// Has every thread finish. The first cause is the one that is kept.
+    /// Tells every thread to end. Only the first call's `failure` is kept.
     pub fn end(&self, failure: Option<Error>) {
         let mut phase = self.phase.lock();
         if !matches!(*phase, Phase::Over(_)) {
@@ -103,7 +104,7 @@ impl Lifecycle {
         Working(self.clone())
     }
 
-    /// Waits until no worker can hand another a frame any more.
+    /// Waits until no worker can pass a frame to another worker any more.
     pub fn wait_for_workers(&self) {
         self.all_done.wait_while(&mut self.working.lock(), |working| *working > 0);
     }
@@ -123,7 +124,8 @@ impl Lifecycle {
         thread::Builder::new().name(name).spawn(confined).map_err(Error::failed("start a thread"))
     }
 
-    /// Runs `body`, whose panic ends the node: half a router is worse than none.
+    /// Runs `body`, and stops the node if it panics. A router that only partly works would lose
+    /// traffic unnoticed.
     pub fn guard(&self, body: impl FnOnce()) {
         if let Err(panic) = panic::catch_unwind(AssertUnwindSafe(body)) {
             let text = panic.downcast_ref::<String>().map(String::as_str);
@@ -156,11 +158,11 @@ mod tests {
         let working = lifecycle.working();
         let body = move || {
             let _working = working;
-            panic!("out of cheese");
+            panic!("test panic");
         };
         lifecycle.spawn("sixhop-work-0".into(), CapabilityProfile::Unprivileged, body).unwrap();
         let error = lifecycle.wait_for_end().unwrap_err().to_string();
-        assert!(error.contains("sixhop-work-0") && error.contains("out of cheese"), "{error}");
+        assert!(error.contains("sixhop-work-0") && error.contains("test panic"), "{error}");
         assert!(lifecycle.wait_ready().is_err() && lifecycle.over.load(Ordering::Acquire));
         lifecycle.wait_for_workers();
     }

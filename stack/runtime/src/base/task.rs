@@ -1,4 +1,4 @@
-//! A thread that ends when its owner lets go of it.
+//! A thread that ends when its handle is dropped.
 
 use std::{
     sync::{
@@ -12,6 +12,7 @@ use sixhop_drivers::{CapabilityProfile, Waker};
 
 use super::{Error, Lifecycle};
 
+/// The handle of a thread. Dropping it waits for the thread to end.
 pub(crate) struct Task {
     should_run: Arc<AtomicBool>,
     waker: Waker,
@@ -19,7 +20,8 @@ pub(crate) struct Task {
 }
 
 impl Task {
-    /// `body` sleeps so that `waker` wakes it, and returns when its argument says false.
+    /// Starts the thread. `body` must sleep in a way that `waker` interrupts, and return once its
+    /// argument returns false.
     pub fn spawn(
         lifecycle: &Arc<Lifecycle>,
         name: &str,
@@ -32,10 +34,6 @@ impl Task {
         let thread = lifecycle
             .spawn(name.into(), profile, move || body(&|| seen.load(Ordering::Acquire)))?;
         Ok(Self { should_run, waker, thread: Some(thread) })
-    }
-
-    pub fn wake(&self) {
-        self.waker.wake();
     }
 }
 

@@ -46,10 +46,10 @@ pub const NAT64: Section =
 
 /// The longest interval, and the longest router lifetime.
 const LONGEST: Duration = seconds(65_535);
-/// Thirteen bits, in units of 8 s (RFC 8781 §4).
+/// The PREF64 lifetime has 13 bits, in units of 8 s (RFC 8781 §4).
 const LONGEST_NAT64: Lifetime = Lifetime(65_528);
 
-/// `link_mtu` is the interface's, if the file gives it.
+/// `link_mtu` is the interface's `mtu`, if the file sets it.
 pub fn read(value: Value, link_mtu: Option<u16>) -> Result<AdvertiseConfig> {
     let table = value.table(&ADVERTISE)?;
     let mut config = timing(table);
@@ -83,7 +83,7 @@ pub fn read(value: Value, link_mtu: Option<u16>) -> Result<AdvertiseConfig> {
     Ok(config)
 }
 
-/// The defaults that go with `max_interval`, and the timers.
+/// Reads the timers, and the defaults that depend on `max_interval`.
 fn timing(table: Table) -> AdvertiseConfig {
     let max = table.optional("max_interval", |value| duration(value, seconds(4)..=LONGEST));
     let max = max.unwrap_or(AdvertiseConfig::DEFAULT_MAX_INTERVAL);
@@ -120,7 +120,7 @@ pub fn domain_name(value: Value<'_>) -> Result<&str> {
     is_host_name(name).then_some(name).ok_or_else(|| value.expected(wanted))
 }
 
-/// The `prefix` key of one of a list's tables.
+/// Reads the `prefix` key of one table in a list.
 fn prefix_of<'a>(table: Table<'a>, given: &mut Once<'a, Prefix>) -> Result<Prefix> {
     table.read_required("prefix", "\"ADDRESS/LENGTH\"", |value| {
         let prefix = value.parsed()?;

@@ -19,7 +19,7 @@ pub const fn seconds(count: u64) -> Duration {
 
 pub const HOUR: Duration = seconds(3600);
 
-/// A duration within `range`.
+/// Reads a duration within `range`.
 pub fn duration(value: Value, range: RangeInclusive<Duration>) -> Result<Duration> {
     let duration = any(value)?;
     if !range.contains(&duration) {
@@ -30,7 +30,7 @@ pub fn duration(value: Value, range: RangeInclusive<Duration>) -> Result<Duratio
     Ok(duration)
 }
 
-/// Any lifetime that a packet can carry: whole seconds, or forever.
+/// Reads a lifetime that a packet can carry: whole seconds, or forever.
 pub fn lifetime(value: Value) -> Result<Lifetime> {
     let duration = any(value)?;
     if duration == FOREVER {
@@ -60,7 +60,8 @@ fn any(value: Value) -> Result<Duration> {
     duration.ok_or_else(|| value.expected(wanted))
 }
 
-/// In the largest unit that gives a whole number, minutes aside: the RFCs count those in seconds.
+/// Formats a duration in the largest unit that gives a whole number. Minutes are not used, because
+/// the RFCs give such values in seconds.
 pub fn shown(duration: Duration) -> String {
     let millis = duration.as_millis();
     let units = [(86_400_000, "d"), (3_600_000, "h"), (1000, "s")];

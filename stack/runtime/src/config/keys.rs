@@ -1,4 +1,4 @@
-//! The files that hold secrets. No message repeats anything that stands in them.
+//! Reads the files that hold secrets. No error message quotes their content.
 
 use sixhop_proto::config::{AuthenticationConfig, Key, Secret};
 
@@ -10,14 +10,14 @@ pub const AUTHENTICATION: Section =
 
 const MAX_FILE: u64 = 64 << 10;
 const MAX_KEYS: usize = 16;
-/// Lower ones are reserved (RFC 4302 §2.4).
+/// Lower SPI values are reserved (RFC 4302 §2.4).
 const FIRST_SPI: u32 = 256;
 /// RFC 4868 §2.1.1.
 const KEY_BYTES: usize = 32;
 /// RFC 7217 §5.
 const MIN_SECRET_BYTES: usize = 16;
 
-/// The content of `secret_file`.
+/// Reads the content of `secret_file`.
 pub fn secret(value: Value) -> Result<Secret> {
     let (file, name) = value.file()?;
     let bytes = text::read_bytes(file, &name, MAX_FILE).map_err(|error| value.error(error))?;

@@ -47,7 +47,7 @@ fn socket(value: Value) -> Result<SocketAddress> {
     Ok(socket)
 }
 
-/// The only line that is not blank. No message repeats it.
+/// Reads the secret, which is the file's only non-blank line. No error message quotes it.
 fn secret(value: Value) -> Result<Secret> {
     let (file, name) = value.file()?;
     let text = text::read(file, &name, 64 << 10).map_err(|error| value.error(error))?;

@@ -37,10 +37,10 @@ use self::{
     value::{Section, Value},
 };
 
-/// The largest configuration file: room for over 100,000 static neighbours.
+/// The size limit of a configuration file, which allows over 100,000 static neighbors.
 const MAX_FILE: u64 = 16 << 20;
 
-/// Every kind of table, for telling where a stray key belongs.
+/// Every kind of table. An error for a misplaced key names the table that it belongs in.
 const SECTIONS: [Section; 18] = [
     node::TOP,
     interface::INTERFACE,
@@ -68,7 +68,7 @@ pub struct Config {
     pub(crate) stack: StackConfig,
     /// The device of each of `stack.interfaces`, in the same order.
     pub(crate) devices: Vec<DeviceConfig>,
-    /// A pinned worker on each. Empty for one worker that is not pinned.
+    /// The cores that each get a pinned worker. If it is empty, there is one unpinned worker.
     pub(crate) cores: Vec<usize>,
     pub(crate) poll: Poll,
     /// The routes of `route_files` and `[[route]]` that no later one replaces, sorted by prefix.
@@ -80,7 +80,7 @@ pub struct Config {
     pub(crate) neighbors: Vec<StaticNeighbor>,
     pub(crate) forwards: Vec<PortForward>,
     pub(crate) socks: Option<Socks>,
-    /// Where Prometheus is served.
+    /// The address of the metrics server.
     pub(crate) metrics: Option<std::net::SocketAddr>,
     pub(crate) dns: DnsSettings,
     /// The file that it was read from.
@@ -99,7 +99,8 @@ impl Config {
         Ok(Self { file: Some(path.into()), ..Self::read(&source)? })
     }
 
-    /// The same for a configuration's text. Relative paths start at the current folder.
+    /// Like [`Self::from_file`], for the text of a configuration. Relative paths start at the
+    /// current directory.
     pub fn from_toml(text: &str) -> Result<Self, InputError> {
         let name = "configuration";
         let text = text::read(text.as_bytes(), name, MAX_FILE)?;
@@ -111,7 +112,7 @@ impl Config {
         Ok(Self { warnings: source.finish()?, ..config })
     }
 
-    /// The names of the interfaces, in the file's order.
+    /// Returns the names of the interfaces, in the file's order.
     pub fn interface_names(&self) -> impl Iterator<Item = &str> {
         self.stack.interfaces.iter().map(|interface| interface.name.as_str())
     }
@@ -122,12 +123,13 @@ impl Config {
         self.warnings.iter().map(String::as_str)
     }
 
-    /// The number of routes in `route_files` and `[[route]]`.
+    /// Returns the number of routes in `route_files` and `[[route]]`.
     pub fn route_count(&self) -> usize {
         self.routes.len()
     }
 }
 
+/// The keys of one interface that concern its device.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct DeviceConfig {
     pub driver: Driver,
@@ -138,7 +140,7 @@ pub(crate) struct DeviceConfig {
     pub xdp_mode: sixhop_drivers::XdpMode,
     /// The name of the interface's kernel interface.
     pub kernel_interface: Option<String>,
-    /// For that driver, and only for it.
+    /// The memif settings, if that is the driver.
     pub memif: Option<sixhop_drivers::memif::Settings>,
 }
 
@@ -158,7 +160,7 @@ impl DeviceConfig {
     }
 }
 
-/// How frames reach an interface.
+/// The driver of an interface's device.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]

@@ -1,4 +1,4 @@
-//! `[[forward]]`, `[socks5]`, `[metrics]` and `[dns]`: what programs need of the node.
+//! `[[forward]]`, `[socks5]`, `[metrics]` and `[dns]`: the services for programs on the host.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -40,12 +40,12 @@ pub(crate) struct Socks {
 /// `[dns]`. A list that is given replaces what routers advertise (RFC 8106 §5.3.1).
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct DnsSettings {
-    /// Each with the name of its interface, if it has one.
+    /// The addresses, each with the name of its interface if it has a zone.
     pub servers: Vec<(Ipv6Addr, Option<String>)>,
     pub search: Option<Vec<String>>,
 }
 
-/// `ports` holds those that the services have.
+/// Reads the port forwards. `ports` holds the ports that `[services]` uses.
 pub fn forwards<'a>(top: Table<'a>, ports: &mut Once<'a, u16>) -> Vec<PortForward> {
     top.list("forward", MAX_LIST, |value| {
         let table = value.table(&FORWARD)?;

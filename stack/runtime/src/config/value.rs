@@ -13,7 +13,7 @@ use super::source::Source;
 
 pub type Result<T> = std::result::Result<T, InputError>;
 
-/// A value, with the key that it stands under.
+/// A TOML value and its key.
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
     source: &'a Source<'a>,
@@ -68,7 +68,7 @@ impl<'a> Value<'a> {
         if holds { Ok(()) } else { Err(self.error(problem)) }
     }
 
-    /// The error for a value that is not of the form `wanted`.
+    /// Returns the error for a value that is not of the form `wanted`.
     pub fn expected(self, wanted: impl Display) -> InputError {
         let found = match self.raw() {
             DeValue::String(text) => quoted(text),
@@ -101,7 +101,7 @@ impl<'a> Value<'a> {
     }
 
     pub fn text(self) -> Result<&'a str> {
-        /// The longest path that Linux takes.
+        /// The longest path that Linux accepts.
         const LONGEST: usize = 4096;
         let text = self.raw().as_str().ok_or_else(|| self.expected("text in double quotes"))?;
         let is_sound = !text.contains(char::REPLACEMENT_CHARACTER);
@@ -114,7 +114,7 @@ impl<'a> Value<'a> {
         self.text()?.trim().parse().map_err(|error| self.error(error))
     }
 
-    /// One of several words, in any letter case.
+    /// Reads one of several keywords, in any letter case.
     pub fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Result<T> {
         let word = self.text()?.trim();
         let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word));
@@ -130,7 +130,7 @@ impl<'a> Value<'a> {
         self.unicast(address.map_err(|_| self.expected(wanted))?)
     }
 
-    /// Checks that `address`, a part of this value, can be a node's on a link.
+    /// Checks that `address`, which is part of this value, is a valid unicast address on a link.
     pub fn unicast(self, address: Ipv6Addr) -> Result<Ipv6Addr> {
         super::rules::unicast(address).map_err(|problem| self.error(problem))
     }
@@ -138,7 +138,7 @@ impl<'a> Value<'a> {
     pub fn unicast_mac(self) -> Result<Mac> {
         let mac: Mac = self.parsed()?;
         let fix = "write one whose first byte is even, such as 02:00:00:00:00:01";
-        self.check(mac.is_unicast(), format_args!("{mac} is not one station's address: {fix}"))?;
+        self.check(mac.is_unicast(), format_args!("{mac} is not a unicast MAC address: {fix}"))?;
         Ok(mac)
     }
 
@@ -146,14 +146,14 @@ impl<'a> Value<'a> {
         Ok(self.source.directory.join(self.text()?))
     }
 
-    /// Opens the file that this value names, and gives its name for messages too.
+    /// Opens the file that this value names, and also returns its name for messages.
     pub fn file(self) -> Result<(File, String)> {
         let path = self.path()?;
         let file = text::open(&path).map_err(|error| self.error(&error).caused_by(&error))?;
         Ok((file, path.display().to_string()))
     }
 
-    /// The items of a list of at most `most`. A value alone is a list of one.
+    /// Returns the items of a list of at most `most`. A single value counts as a list of one.
     pub fn items(self, most: usize) -> Result<Vec<Self>> {
         let DeValue::Array(items) = self.raw() else { return Ok(vec![self]) };
         let problem = format_args!("there are {} entries: give at most {most}", items.len());
@@ -161,7 +161,7 @@ impl<'a> Value<'a> {
         Ok(items.iter().map(|value| Self { value, ..self }).collect())
     }
 
-    /// The values of a table whose keys are the user's own, in the file's order.
+    /// Returns the values of a table with user-defined keys, in the file's order.
     pub fn entries(self) -> Result<Vec<Self>> {
         let table = self.raw().as_table().ok_or_else(|| self.expected("a [table] of keys"))?;
         let mut entries: Vec<_> = table.iter().collect();
@@ -172,7 +172,7 @@ impl<'a> Value<'a> {
             .collect())
     }
 
-    /// A key of this table, whether it is a known one or not.
+    /// Returns a key of this table without checking that the table allows it.
     pub fn peek(self, key: &'a str) -> Option<Self> {
         Some(Self { key, value: self.raw().get(key)?, ..self })
     }

@@ -1,4 +1,4 @@
-//! Changes to a running node, each checked before the engine sees it.
+//! The calls that change a running node. Each validates its input before it reaches the stack.
 
 use std::net::Ipv6Addr;
 
@@ -11,18 +11,18 @@ use super::Node;
 use crate::{InterfaceAddress, Mac, Role, base::Error, handle::Handle};
 
 impl Node {
-    /// Adds a static neighbour, which is never probed and never replaced.
+    /// Adds a static neighbor, which is never probed and never replaced.
     pub fn add_neighbor(&self, interface: &str, address: Ipv6Addr, mac: Mac) -> Result<(), Error> {
         require_unicast(address)?;
         if !mac.is_unicast() {
             return Err(Error::input(format!(
-                "{mac} is not one station's MAC: give a unicast one"
+                "{mac} is not a unicast MAC address: give one whose first byte is even"
             )));
         }
         self.handle().add_static_neighbor(self.interface_id(interface)?, address, mac)
     }
 
-    /// Removes a neighbour, static or not.
+    /// Removes a neighbor, static or not.
     pub fn remove_neighbor(&self, interface: &str, address: Ipv6Addr) -> Result<(), Error> {
         let removed = self.handle().stack.remove_neighbor(
             self.handle().clock.now(),
@@ -31,10 +31,10 @@ impl Node {
         );
         removed
             .then_some(())
-            .ok_or_else(|| Error::NotFound(format!("{interface} has no neighbour {address}")))
+            .ok_or_else(|| Error::NotFound(format!("{interface} has no neighbor {address}")))
     }
 
-    /// Removes the neighbours that are not static, of one interface or of all, and says how many.
+    /// Removes the dynamic neighbors of one interface or of all, and returns their number.
     pub fn flush_neighbors(&self, interface: Option<&str>) -> Result<usize, Error> {
         let only = interface.map(|name| self.interface_id(name)).transpose()?;
         let chosen =
@@ -44,12 +44,14 @@ impl Node {
             .sum())
     }
 
-    /// Becomes a host or a router. Interfaces that are configured as a host's stay so.
+    /// Makes the node a host or a router. Interfaces that are configured with `role = "host"` keep
+    /// that role.
     pub fn set_role(&self, role: Role) {
         self.handle().stack.set_role(self.handle().clock.now(), role);
     }
 
-    /// Adds an address, whose prefix becomes on-link. It is used once it is known to be unique.
+    /// Adds an address, whose prefix becomes on-link. The address is used once Duplicate Address
+    /// Detection has succeeded.
     pub fn add_address(&self, interface: &str, address: InterfaceAddress) -> Result<(), Error> {
         self.add_address_with(interface, address, true)
     }
@@ -91,8 +93,9 @@ impl Node {
         removed.then_some(()).ok_or_else(|| Error::NotFound(missing()))
     }
 
-    /// Changes an interface's link-local address. The old one serves until the new one is known to
-    /// be unique, and a router then moves its hosts over.
+    /// Changes an interface's link-local address. The old address stays in use until Duplicate
+    /// Address Detection has succeeded for the new one. A router then moves its hosts to the new
+    /// address.
     pub fn set_link_local(&self, interface: &str, address: Ipv6Addr) -> Result<(), Error> {
         if !address::LINK_LOCAL.contains(address) || address == address::LINK_LOCAL.address() {
             return Err(Error::input(format!(
@@ -128,7 +131,7 @@ impl Handle {
     ) -> Result<(), Error> {
         let added = self.stack.add_neighbor(self.clock.now(), interface, address, mac);
         let full =
-            || format!("there is no room for the neighbour {address}: raise limits.neighbors");
+            || format!("there is no room for the neighbor {address}: raise limits.neighbors");
         added.then_some(()).ok_or_else(|| Error::Refused(full()))
     }
 }

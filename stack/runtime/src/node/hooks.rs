@@ -1,4 +1,5 @@
-//! Carries the engine's news to the threads that act on it, without ever blocking a worker.
+//! Passes the stack's notifications to the threads that handle them, without ever blocking a
+//! worker.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
@@ -9,9 +10,10 @@ use sixhop_proto::{LogRecord, RuntimeHooks, Stack};
 /// The most log lines that can wait for the management thread. Further ones are only counted. When a
 /// trunk goes down or up, every interface on it logs at once.
 const LOG_BACKLOG: usize = 4 * sixhop_proto::config::MAX_INTERFACES;
-/// Marks the lines that the engine has limited in rate already.
+/// The log target of lines that the stack has already rate-limited.
 const TARGET: &str = "sixhop::interface";
 
+/// The implementation of [`RuntimeHooks`] for a real node.
 pub(super) struct Hooks {
     workers: Vec<Waker>,
     manager: Waker,
@@ -31,7 +33,7 @@ impl Hooks {
         }
     }
 
-    /// Whether addresses or groups have changed since the last call.
+    /// Returns whether any interface has changed since the last call.
     pub fn take_changed(&self) -> bool {
         self.changed.swap(false, Ordering::AcqRel)
     }
@@ -61,8 +63,8 @@ impl RuntimeHooks for Hooks {
         self.manager.wake();
     }
 
-    fn log(&self, notice: LogRecord) {
-        if self.log.0.len() >= LOG_BACKLOG || self.log.0.send(notice).is_err() {
+    fn log(&self, record: LogRecord) {
+        if self.log.0.len() >= LOG_BACKLOG || self.log.0.send(record).is_err() {
             self.lost_lines.fetch_add(1, Ordering::Relaxed);
         }
         self.manager.wake();

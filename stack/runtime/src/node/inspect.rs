@@ -1,4 +1,4 @@
-//! What a node tells about itself.
+//! The calls that report a node's state.
 
 use super::{Node, NodeState};
 use crate::{
@@ -8,28 +8,29 @@ use crate::{
 };
 
 impl Node {
-    /// The node as a whole.
+    /// Returns a summary of the node.
     pub fn status(&self) -> report::Status {
         self.state.status()
     }
 
-    /// The engine and its time, for the `sixhop` program. No part of the library's interface.
+    /// Returns the stack and its current time, for the `sixhop` program. This is not part of the
+    /// library's stable API.
     #[doc(hidden)]
     pub fn engine(&self) -> (&sixhop_proto::Stack, sixhop_proto::time::Instant) {
         (&self.handle().stack, self.handle().clock.now())
     }
 
-    /// The interfaces, in the configuration's order. A node that has stopped has none.
+    /// Returns the interfaces, in the configuration's order. A node that has stopped has none.
     pub fn interfaces(&self) -> Vec<report::Interface> {
         self.state.interfaces()
     }
 
-    /// Every interface's addresses.
+    /// Returns the addresses of all interfaces.
     pub fn addresses(&self) -> Vec<report::Address> {
         self.handle().stack.addresses(self.handle().clock.now())
     }
 
-    /// Every interface's Neighbor Cache.
+    /// Returns the Neighbor Cache entries of all interfaces.
     pub fn neighbors(&self) -> Vec<report::Neighbor> {
         self.handle()
             .stack
@@ -38,17 +39,18 @@ impl Node {
             .collect()
     }
 
-    /// What became of the packets since the node started.
+    /// Returns the packet and event counters since the node started.
     pub fn counters(&self) -> report::Counters {
         self.handle().stack.counters()
     }
 
-    /// What each interface in the host role has learned from routers.
+    /// Returns what each interface in the host role has learned from Router Advertisements.
     pub fn learned(&self) -> Vec<report::Learned> {
         self.handle().stack.learned(self.handle().clock.now())
     }
 
-    /// How the node's own packets reach the addresses that it has sent to lately.
+    /// Returns the next hop and the path MTU of each destination that the node has recently sent
+    /// to.
     pub fn destinations(&self) -> Vec<report::Destination> {
         self.handle().stack.destinations()
     }

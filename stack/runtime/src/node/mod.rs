@@ -1,4 +1,4 @@
-//! A running node: its threads and its life.
+//! A running node: starting, changing, inspecting and stopping it.
 
 mod builder;
 mod change;
@@ -53,7 +53,7 @@ struct NodeState {
 }
 
 impl Node {
-    /// Begins to describe a node in code.
+    /// Returns a builder for a node that is configured in code.
     pub fn builder() -> Builder {
         Builder::default()
     }
@@ -82,10 +82,10 @@ impl Node {
         self.state.lifecycle.wait_for_end()
     }
 
-    /// Sends the final advertisements, resets the connections, ends the threads and puts the
-    /// devices back as they were. Every call that waits on a socket fails.
+    /// Sends the final Router Advertisements, resets the connections, ends the threads and restores
+    /// the devices. Every call that is blocked on a socket fails.
     ///
-    /// First it gives closed and dropped streams up to two seconds to deliver what was written.
+    /// Closed and dropped streams first get up to two seconds to deliver their data.
     pub fn stop(&self) {
         let deadline = self.handle().clock.now() + LINGER;
         while self.handle().stack.transport().is_delivering()
@@ -97,7 +97,7 @@ impl Node {
         self.state.lifecycle.end(None);
         let mut threads = self.threads.lock();
         for thread in threads.drain(..) {
-            // A thread that panicked has already told `wait`.
+            // The panic of a thread has already been reported through `wait`.
             _ = thread.join();
         }
         self.services.lock().drain(..).for_each(Service::stop);

@@ -1,5 +1,5 @@
-//! Readers number interfaces by their place in a list of names. After a reload that may differ
-//! from their ids in the engine.
+//! The file readers number interfaces by their position in a list of names. After a reload, those
+//! numbers may differ from the interfaces' ids in the stack.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -8,7 +8,7 @@ use sixhop_proto::{
     route::{Path, Route, Target},
 };
 
-/// `ids` has the engine's id for each place in the reader's list.
+/// Replaces each position in `routes` with the id at that position in `ids`.
 pub(super) fn renumber(routes: &mut [Route], ids: &[InterfaceId]) {
     if ids.iter().enumerate().all(|(place, id)| id.index() == place) {
         return;

@@ -1,4 +1,4 @@
-//! Puts a node together from its configuration, and starts its threads.
+//! Builds a node from its configuration, and starts its threads.
 
 use std::{sync::Arc, time};
 
@@ -48,7 +48,7 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
         && settings.interfaces.iter().any(|it| it.address_mode == AddressMode::StablePrivacy)
     {
         tracing::warn!(
-            "private addresses will change at each start, as the machine has no id: set secret_file"
+            "private addresses will change at each start, as the host has no machine id: set secret_file"
         );
     }
     let mut seed = [0; 32];
@@ -98,7 +98,8 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     let (ports_open, ports_closed) = crossbeam_channel::bounded(0);
     let manage = move || {
         state.lifecycle.guard(|| manager.run(hooks, request_queue, manager_poller));
-        // Whoever stops the node may have no privileges, so this thread puts the devices back.
+        // The thread that stops the node may have no privileges, so this thread restores the
+        // devices.
         _ = ports_closed.recv();
         state.devices.lock().clear();
     };

@@ -1,10 +1,11 @@
-//! Names what differs between two configurations, by the keys of the file.
+//! Finds the keys whose values differ between two configurations.
 
 use sixhop_proto::config::{InterfaceConfig, StackConfig};
 
 use crate::config::Config;
 
-/// Gives `new` the old value of each setting that needs a restart, and lists those that differed.
+/// Restores the old value of each setting in `new` that needs a restart, and adds those that
+/// differed to `keys`.
 pub(super) fn keep_fixed(old: &Config, new: &mut Config, keys: &mut Vec<String>) {
     fn keep<T: Clone + PartialEq>(key: &str, old: &T, new: &mut T) -> Option<String> {
         (std::mem::replace(new, old.clone()) != *old).then(|| key.into())

@@ -1,6 +1,6 @@
 //! Applies the difference between two configurations to a running node.
 //!
-//! All that can fail comes first, and can be undone. Only then does the node change.
+//! The steps that can fail come first, and are undone on failure. Only then does the node change.
 
 mod devices;
 mod differences;
@@ -23,12 +23,12 @@ use crate::{
 };
 
 impl Node {
-    /// Changes the interfaces, addresses, routes, neighbours, advertisements and role to those of
+    /// Changes the interfaces, addresses, routes, neighbors, advertisements and role to those of
     /// `config`. Flows that the change does not touch lose no packet.
     ///
-    /// What the last configuration named and this one does not is removed, and what was added by
-    /// other calls stays. Settings that need a restart keep their values, and the report names
-    /// them. If a device cannot be opened or a table has no room, nothing changes.
+    /// Anything that only the previous configuration named is removed, and anything that other
+    /// calls added stays. Settings that need a restart keep their values, and the report lists
+    /// them. If a device cannot be opened or a table is too small, nothing changes.
     pub fn reload(&self, config: Config) -> Result<Reload, Error> {
         let (outcome, answer) = crossbeam_channel::bounded(1);
         _ = self.reload_requests.send((Box::new(config), outcome));
@@ -38,7 +38,7 @@ impl Node {
 
     /// [Reloads](Self::reload) the file that the node was started from.
     pub fn reload_file(&self) -> Result<Reload, Error> {
-        // The lock keeps an older reading from being applied after a newer one.
+        // The lock prevents an older version of the file from being applied after a newer one.
         let file = self.file.lock();
         let no_file = || "the node was not started from a file, so there is nothing to reload";
         let file = file.as_ref().ok_or_else(|| Error::input(no_file().into()));
@@ -66,9 +66,9 @@ impl Reload {
     }
 }
 
-/// What is in force of the configurations so far.
+/// The configuration that is currently applied.
 pub(super) struct Applied {
-    /// Without its routes, and with the engine's ids in its neighbours.
+    /// It has no routes, and its static neighbors have the stack's interface ids.
     config: Config,
 }
 
@@ -133,7 +133,8 @@ impl Manager {
                 report.changes.push(format!("role: {name}"));
             }
         };
-        // In this order no interface that is a host's before and after is a router's in between.
+        // With this order, an interface that has the host role before and after never forwards in
+        // between.
         set_role(Role::Host, "host");
         stack.set_node_addresses(clock.now(), &new.addresses);
         let changes = (new.addresses != old.stack.addresses).then(|| "addresses".to_owned());
@@ -165,7 +166,7 @@ impl Manager {
             dropped.filter(|it| stack.remove_neighbor(clock.now(), it.interface, it.address));
         let removed = removed.count();
         let old: BTreeSet<_> = old.iter().collect();
-        report.tally("neighbours", new.iter().filter(|it| !old.contains(it)).count(), removed);
+        report.tally("neighbors", new.iter().filter(|it| !old.contains(it)).count(), removed);
         for it in new {
             stack.set_configured_neighbor(clock.now(), it.interface, it.address, it.mac);
         }
