@@ -53,6 +53,15 @@ named! {
         MirrorLost = "mirror_lost": "Packets that Linux did not accept, for example because the kernel interface is down.",
         MirrorWithheld = "mirror_withheld": "ND and MLD messages from Linux on a kernel interface, which are not sent on the link.",
         TcpBuffersFull = "tcp_buffers_full": "TCP segments that were cut short, because all buffers together were at their limit.",
+        TcpRetransmits = "tcp_retransmits": "TCP segments that were retransmitted.",
+        TcpFastRecoveries = "tcp_fast_recoveries": "Times that a TCP connection began fast recovery.",
+        TcpTimeouts = "tcp_timeouts": "Retransmission timeouts of open TCP connections.",
+        TcpLossProbes = "tcp_loss_probes": "Tail loss probes that were sent.",
+        TcpUndos = "tcp_undos": "Reductions of a congestion window that proved needless and were undone.",
+        TcpEcnReductions = "tcp_ecn_reductions": "Reductions of a congestion window in response to ECN.",
+        TcpBlackHoles = "tcp_black_holes": "Times that a TCP connection fell back to the minimum MTU after repeated timeouts.",
+        TcpChallengeAcks = "tcp_challenge_acks": "Challenge ACKs for resets, SYNs and acknowledgments that may be forged.",
+        TcpPawsRejections = "tcp_paws_rejections": "TCP segments that were discarded for an old timestamp.",
         SynCookiesOut = "syn_cookies_out": "SYNs answered with a cookie, because many handshakes were unfinished.",
         SynCookiesIn = "syn_cookies_in": "Handshakes completed with a cookie.",
         LogsLimited = "logs_limited": "Log lines suppressed by the rate limit.",
@@ -196,7 +205,11 @@ impl Counters {
     }
 
     pub(crate) fn event(&self, event: Event) {
-        self.events[event as usize].add(1);
+        self.events(event, 1);
+    }
+
+    pub(crate) fn events(&self, event: Event, count: usize) {
+        self.events[event as usize].add(count);
     }
 
     /// Counts dropped frames.

@@ -288,6 +288,8 @@ fn a_peer_that_sends_nonsense_costs_only_its_own_connection() {
         path.net.faults(path.far_link).deaf.clear();
         path.exchange([&bystander.0, &bystander.1], b"hello");
         drop((client, server, bystander));
+        // After a reset, the nonsense can amount to a new handshake.
+        while path.listener.poll_accept(Waker::noop()).is_ready() {}
         path.net.run(secs(300));
         assert_eq!(path.connections(path.server), 0, "with seed {seed}");
     }

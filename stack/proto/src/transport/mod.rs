@@ -49,7 +49,6 @@ pub struct Transport {
     pub(crate) ip: Arc<IpState>,
     services: Services,
     pub(crate) connections: tcp::Connections,
-    buffers: Arc<tcp::Budget>,
     /// One job queue for each worker.
     pub(crate) jobs: Box<[Jobs]>,
     listeners: Ports<tcp::Backlog>,
@@ -68,8 +67,7 @@ impl Transport {
         let (workers, limits) = (ip.workers.len(), ip.limits);
         let mut rng = StdRng::from_seed(seed);
         Self {
-            connections: tcp::Connections::new(workers, limits.connections),
-            buffers: tcp::Budget::new(limits.tcp_buffer_megabytes),
+            connections: tcp::Connections::new(workers, &limits, &mut rng),
             jobs: (0..workers).map(|_| Jobs::default()).collect(),
             listeners: Ports::default(),
             udp: Ports::default(),

@@ -1,6 +1,6 @@
 //! Echo, discard and chargen (RFC 862, 863 and 864).
 
-use smoltcp::socket::tcp::{Socket, State};
+use sixhop_tcp::Connection;
 
 use crate::config::Services;
 
@@ -9,6 +9,9 @@ const LINE: usize = 72;
 /// The printable ASCII characters.
 const ALPHABET: usize = 95;
 const PERIOD: usize = ALPHABET * (LINE + 2);
+
+/// The most that chargen queues in one run, which is more than a connection sends in one.
+const MAX_GENERATED: usize = 512 << 10;
 
 /// One period of the pattern: each line starts one character after the line before it.
 static PATTERN: [u8; PERIOD] = {
@@ -25,7 +28,7 @@ static PATTERN: [u8; PERIOD] = {
     pattern
 };
 
-/// One of the built-in test services.
+/// A built-in service, with the state that it keeps for one connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Service {
     Echo,
@@ -43,36 +46,33 @@ impl Service {
         all.into_iter().find(|(its_port, _)| *its_port == Some(port)).map(|(_, service)| service)
     }
 
-    /// Moves a connection's data, queueing up to `room` bytes. Says whether it has no more to send.
-    pub fn serve(&mut self, socket: &mut Socket<'_>, mut room: usize) -> bool {
-        while room > 0 && socket.can_send() {
-            let queued = match self {
-                Self::Echo if socket.can_recv() => {
-                    let mut chunk = [0; 16 * 1024];
-                    let chunk = &mut chunk[..room.min(16 * 1024)];
-                    let length = socket.recv_slice(chunk).unwrap_or(0);
-                    socket.send_slice(&chunk[..length])
-                }
-                Self::Chargen(chargen) => socket.send(|buffer| {
-                    let length = buffer.len().min(room);
-                    chargen.fill(&mut buffer[..length]);
-                    (length, length)
-                }),
-                Self::Echo | Self::Discard => break,
-            };
-            room -= queued.unwrap_or(room);
+    /// Reads and writes a connection's data. Returns whether the service has no more to send.
+    pub fn serve(&mut self, connection: &mut Connection) -> bool {
+        match self {
+            Self::Echo => echo(connection),
+            Self::Discard => connection.consume(usize::MAX),
+            Self::Chargen(chargen) => {
+                connection.consume(usize::MAX);
+                connection.write_with(MAX_GENERATED, |buffer| chargen.fill(buffer));
+                // It goes on for a client that has only stopped sending.
+                return false;
+            }
         }
-        while *self != Self::Echo && socket.can_recv() {
-            _ = socket.recv(|data| (data.len(), ()));
-        }
-        // Chargen goes on for a client that has only stopped sending.
-        socket.state() == State::CloseWait
-            && !socket.can_recv()
-            && !matches!(self, Self::Chargen(_))
+        connection.has_peer_finished() && connection.unread_len() == 0
     }
 }
 
-/// A place in the pattern.
+fn echo(connection: &mut Connection) {
+    while connection.unread_len().min(connection.send_room()) > 0 {
+        let mut chunk = [0; 16 << 10];
+        let length = connection.unread()[0].len().min(chunk.len());
+        chunk[..length].copy_from_slice(&connection.unread()[0][..length]);
+        let written = connection.write(&chunk[..length]);
+        connection.consume(written);
+    }
+}
+
+/// A position in chargen's pattern.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub(super) struct Chargen(usize);
 

@@ -52,6 +52,11 @@ impl<'a> Packet<'a> {
         Ok(packet)
     }
 
+    /// Returns the Traffic Class.
+    pub fn traffic_class(self) -> u8 {
+        self.bytes()[0] << 4 | self.bytes()[1] >> 4
+    }
+
     /// Like [`Self::new`], for a packet that an ICMPv6 message quotes and may have truncated.
     #[inline]
     pub fn quoted(bytes: &'a [u8]) -> Result<Self, DropReason> {
@@ -127,6 +132,12 @@ impl Header {
         self.write(&mut packet);
         packet
     }
+}
+
+/// Sets the Traffic Class of `packet`.
+pub fn set_traffic_class(packet: &mut [u8], class: u8) {
+    packet[0] = packet[0] & 0xf0 | class >> 4;
+    packet[1] = packet[1] & 0x0f | class << 4;
 }
 
 /// Makes the Payload Length field agree with the length of `packet`.

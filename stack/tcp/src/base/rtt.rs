@@ -21,6 +21,7 @@ pub struct RttEstimator {
     smoothed: Option<Duration>,
     /// RTTVAR.
     variation: Duration,
+    latest: Duration,
     /// The lowest recent sample, and when it was taken.
     minimum: Option<(Duration, Instant)>,
 }
@@ -32,7 +33,7 @@ impl RttEstimator {
             None => (sample, sample / 2),
             Some(old) => ((old * 7 + sample) / 8, (self.variation * 3 + old.abs_diff(sample)) / 4),
         };
-        (self.smoothed, self.variation) = (Some(smoothed), variation);
+        (self.smoothed, self.variation, self.latest) = (Some(smoothed), variation, sample);
     }
 
     /// Updates the minimum. Samples from timestamps are too coarse for this.
@@ -44,6 +45,12 @@ impl RttEstimator {
 
     pub fn smoothed(&self) -> Option<Duration> {
         self.smoothed
+    }
+
+    /// Returns the time over which to pace a window. SRTT alone would slow the sender for dozens of
+    /// samples after one outlier, such as a handshake that waited for Neighbor Discovery.
+    pub fn for_pacing(&self) -> Option<Duration> {
+        self.smoothed.map(|smoothed| smoothed.min(self.latest))
     }
 
     pub fn minimum(&self) -> Duration {

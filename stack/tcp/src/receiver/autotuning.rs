@@ -19,12 +19,20 @@ pub struct Autotuning {
     /// The program's total at the start of the round, and at the last update.
     read_before_round: u64,
     read: u64,
+    updated_at: Instant,
 }
 
 impl Autotuning {
     pub fn new() -> Self {
-        let round_started_at = Instant::default();
-        Self { size: INITIAL_SIZE, rtt: None, round_started_at, read_before_round: 0, read: 0 }
+        let start = Instant::default();
+        Self {
+            size: INITIAL_SIZE,
+            rtt: None,
+            round_started_at: start,
+            read_before_round: 0,
+            read: 0,
+            updated_at: start,
+        }
     }
 
     pub fn size(&self) -> u64 {
@@ -39,10 +47,14 @@ impl Autotuning {
 
     /// Takes the total that the program has `read`, and the sending side's round-trip time.
     pub fn update(&mut self, now: Instant, read: u64, sender_rtt: Option<Duration>) {
-        if now - self.round_started_at > self.rtt.max(sender_rtt).unwrap_or(Duration::MAX) {
-            (self.round_started_at, self.read_before_round) = (now, self.read);
+        let Some(rtt) = self.rtt.max(sender_rtt) else { return };
+        if now - self.round_started_at > rtt {
+            // What was read over more than a round trip counts in proportion.
+            let share = rtt.div_duration_f64(now - self.updated_at).min(1.0);
+            self.read_before_round = read - ((read - self.read) as f64 * share) as u64;
+            self.round_started_at = now;
         }
-        self.read = read;
+        (self.read, self.updated_at) = (read, now);
         let wanted = INITIAL_SIZE + HEADROOM * (read - self.read_before_round);
         self.size = self.size.max(wanted.min(MAX_CAPACITY as u64));
     }

@@ -167,9 +167,7 @@ impl Receiver {
     }
 
     pub fn tune(&mut self, now: Instant, sender_rtt: Option<Duration>) {
-        if self.read > 0 {
-            self.autotuning.update(now, self.read, sender_rtt);
-        }
+        self.autotuning.update(now, self.read, sender_rtt);
     }
 
     /// Returns the window as the peer knows it.

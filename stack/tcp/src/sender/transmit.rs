@@ -162,7 +162,7 @@ impl Sender {
 
     /// Returns how many of `wanted` bytes congestion control lets out now, if any.
     fn admit(&mut self, now: Instant, wanted: u64) -> Option<u64> {
-        let (pipe, rtt) = (self.pipe(), self.rtt.smoothed());
+        let (pipe, rtt) = (self.pipe(), self.rtt.for_pacing());
         let admitted = self.congestion.admit(now, wanted, pipe, &self.outstanding, rtt);
         admitted.inspect_err(|retry_at| self.pace_at = *retry_at).ok()
     }

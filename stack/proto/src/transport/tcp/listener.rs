@@ -11,19 +11,16 @@ use std::{
 use parking_lot::Mutex;
 
 use super::{Shared, Stream};
-use crate::{
-    transport::Transport,
-    transport::{Endpoint, failure::invalid, waiters::Waiters},
-};
+use crate::transport::{Endpoint, Transport, failure::invalid, waiters::Waiters};
 
-/// The most connections that wait to be accepted. Further handshakes are left for their peers to
-/// try again.
+/// The most connections that wait to be accepted. Further handshakes are not answered, and their
+/// peers retransmit.
 const MAX_WAITING: usize = 4096;
 
 /// The connections that are open and have not been accepted.
 pub(in crate::transport) struct Backlog {
     local: Endpoint,
-    /// `None` once the listener is gone.
+    /// `None` once the listener has been dropped.
     waiting: Mutex<Option<VecDeque<Arc<Shared>>>>,
     acceptors: Waiters,
 }
@@ -33,7 +30,7 @@ impl Backlog {
         self.waiting.lock().as_ref().is_some_and(|waiting| waiting.len() >= MAX_WAITING)
     }
 
-    /// Says whether the listener was still there.
+    /// Queues `connection`. Returns false if the listener has been dropped.
     pub(super) fn admit(&self, connection: &Arc<Shared>) -> bool {
         let admitted = self.waiting.lock().as_mut().map(|it| it.push_back(connection.clone()));
         self.wake();
@@ -45,17 +42,20 @@ impl Backlog {
     }
 }
 
-/// A TCP port on which a program takes connections. Dropping it resets those that wait.
+/// A TCP port on which a program accepts connections. Dropping it resets those not accepted.
 pub struct Listener {
     transport: Arc<Transport>,
     backlog: Arc<Backlog>,
 }
 
 impl Listener {
-    /// Listens on `local`. Port 0 asks for any.
+    /// Listens on `local`. With port 0, the stack chooses a port.
     pub fn bind(transport: &Arc<Transport>, local: SocketAddrV6) -> io::Result<Self> {
         if local.ip().is_multicast() {
-            return Err(invalid(format!("{} is a group, and TCP has none", local.ip())));
+            return Err(invalid(format!(
+                "{} is a multicast address, which TCP cannot use",
+                local.ip()
+            )));
         }
         let waiting = Mutex::new(Some(VecDeque::new()));
         let make = |local| Backlog { local, waiting, acceptors: Waiters::default() };
@@ -64,12 +64,12 @@ impl Listener {
         Ok(Self { transport: transport.clone(), backlog })
     }
 
-    /// What it is bound to.
+    /// Returns the address and port on which it listens.
     pub fn local_address(&self) -> SocketAddrV6 {
         self.backlog.local.into()
     }
 
-    /// Takes the connection that has waited longest.
+    /// Returns the connection that has waited longest.
     pub fn poll_accept(&self, waker: &Waker) -> Poll<io::Result<Stream>> {
         let mut waiting = self.backlog.waiting.lock();
         if let Some(shared) = waiting.as_mut().and_then(VecDeque::pop_front) {

@@ -2,28 +2,30 @@
 
 use std::{hash::BuildHasher, sync::Arc};
 
-use super::{
-    Shared, Tuple,
-    cookie::{self, Cookies},
-};
+use hashbrown::HashMap;
+use rand::Rng;
+use sixhop_tcp::{Budget, COOKIE_LIFETIME, Secret, Setup};
+
+use super::{Shared, tuple::Tuple};
 use crate::{
     base::{
         time::Instant,
         timer_queue::{Deadline, Timed, TimerQueue},
     },
+    config::Limits,
     transport::Failure,
 };
 
-/// The most connections of one shard whose handshake is not complete. Further ones get cookies.
+/// The most half-open connections in one shard. Further SYNs are answered with cookies.
 const MAX_HALF_OPEN: usize = 128;
 
-/// What the table must know of a connection.
+/// The part of a connection's state that the table must know.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum TableState {
     HalfOpen,
     Open,
     TimeWait,
-    Over,
+    Closed,
 }
 
 /// Why a connection was not added.
@@ -32,53 +34,67 @@ pub(super) enum Refused {
     Full,
 }
 
+/// All TCP connections of a node, and the secret and the memory that they share.
 pub(crate) struct Connections {
     shards: Box<[Timed<Shard>]>,
-    hasher: std::hash::RandomState,
-    pub(super) cookies: Cookies,
+    /// The key of the hash that chooses a shard.
+    shard_key: Secret,
+    /// The key of initial sequence numbers, timestamp offsets and SYN cookies.
+    secret: Secret,
+    budget: Arc<Budget>,
 }
 
 impl Connections {
-    pub fn new(shards: usize, limit: usize) -> Self {
-        let shard = |_| Timed::new(Shard { limit: limit.div_ceil(shards), ..Shard::default() });
-        let shards = (0..shards).map(shard).collect();
-        Self { shards, hasher: Default::default(), cookies: Cookies::default() }
+    pub fn new(shards: usize, limits: &Limits, rng: &mut impl Rng) -> Self {
+        let mut secret = || Secret::new(rng.random());
+        let limit = limits.connections.div_ceil(shards);
+        Self {
+            shards: (0..shards).map(|_| Timed::new(Shard::new(limit, secret()))).collect(),
+            shard_key: secret(),
+            secret: secret(),
+            budget: Budget::new(limits.tcp_buffer_megabytes.saturating_mul(1 << 20)),
+        }
     }
 
-    /// The number of a connection's shard, which is also that of its first worker.
-    pub(super) fn place_of(&self, tuple: &Tuple) -> usize {
+    /// Returns what a new connection with this tuple needs.
+    pub(super) fn setup(&self, tuple: &Tuple) -> Setup<'_> {
+        Setup { secret: self.secret.derive(tuple), budget: &self.budget }
+    }
+
+    /// Returns the index of a connection's shard, which is also that of its first worker.
+    pub(super) fn shard_of(&self, tuple: &Tuple) -> usize {
         match self.shards.len() {
             1 => 0,
-            shards => self.hasher.hash_one(tuple) as usize % shards,
+            shards => self.shard_key.hash_one(tuple) as usize % shards,
         }
     }
 
     pub(super) fn get(&self, tuple: &Tuple) -> Option<Arc<Shared>> {
-        self.shards[self.place_of(tuple)].lock().connections.get(tuple).cloned()
+        self.shards[self.shard_of(tuple)].lock().connections.get(tuple).cloned()
     }
 
     /// Whether a SYN is to be answered with a cookie, because many handshakes are unfinished.
     pub(super) fn needs_cookie(&self, now: Instant, tuple: &Tuple) -> bool {
-        let mut shard = self.shards[self.place_of(tuple)].lock();
+        let mut shard = self.shards[self.shard_of(tuple)].lock();
         let crowded = shard.half_open.len() >= (shard.limit / 2).clamp(1, MAX_HALF_OPEN);
         if crowded {
-            shard.cookies_until = now + cookie::LIFETIME;
+            shard.cookies_until = now + COOKIE_LIFETIME;
         }
         crowded
     }
 
-    /// Whether a cookie may be out. At other times none can be guessed.
+    /// Whether a valid cookie may exist. At other times none is accepted, so none can be guessed.
     pub(super) fn expects_cookies(&self, now: Instant, tuple: &Tuple) -> bool {
-        self.shards[self.place_of(tuple)].lock().cookies_until > now
+        self.shards[self.shard_of(tuple)].lock().cookies_until > now
     }
 
-    /// Adds a connection. Says whether a half-open one had to give way.
+    /// Adds a connection. Returns whether a half-open connection was evicted for it.
     pub(super) fn insert(
         &self,
         new: &Arc<Shared>,
         half_open_since: Option<Instant>,
     ) -> Result<bool, Refused> {
-        let mut shard = self.shards[self.place_of(&new.tuple)].lock();
+        let mut shard = self.shards[self.shard_of(&new.tuple)].lock();
         if shard.connections.contains_key(&new.tuple) {
             return Err(Refused::Exists);
         }
@@ -88,42 +104,42 @@ impl Connections {
             shard.half_open.insert(new.tuple, now, ());
         }
         drop(shard);
-        Ok(evicted.is_some_and(|(evicted, standing)| {
+        Ok(evicted.is_some_and(|(evicted, state)| {
             evicted.end(Failure::Aborted);
-            standing == Standing::HalfOpen
+            state == TableState::HalfOpen
         }))
     }
 
-    /// Records a connection's standing, and when its timer is `due`.
-    pub(super) fn file(
+    /// Records a connection's state, and when its timer is `due`.
+    pub(super) fn update(
         &self,
         now: Instant,
         shared: &Arc<Shared>,
-        standing: Standing,
+        state: TableState,
         due: Instant,
     ) {
         let tuple = shared.tuple;
-        let mut shard = self.shards[self.place_of(&tuple)].lock();
+        let mut shard = self.shards[self.shard_of(&tuple)].lock();
         if !shard.connections.get(&tuple).is_some_and(|known| Arc::ptr_eq(known, shared)) {
             return;
         }
-        match standing {
-            Standing::Over => return drop(shard.remove(tuple)),
-            Standing::TimeWait if !shard.time_wait.contains(&tuple) => {
+        match state {
+            TableState::Closed => return drop(shard.remove(tuple)),
+            TableState::TimeWait if !shard.time_wait.contains(&tuple) => {
                 shard.time_wait.insert(tuple, now, ());
             }
-            Standing::Open => _ = shard.half_open.remove(&tuple),
-            Standing::HalfOpen | Standing::TimeWait => {}
+            TableState::Open => _ = shard.half_open.remove(&tuple),
+            TableState::HalfOpen | TableState::TimeWait => {}
         }
         shard.timers.insert(tuple, due, ());
     }
 
     /// Records that a handshake is complete.
     pub(super) fn note_open(&self, tuple: &Tuple) {
-        self.shards[self.place_of(tuple)].lock().half_open.remove(tuple);
+        self.shards[self.shard_of(tuple)].lock().half_open.remove(tuple);
     }
 
-    /// Takes out the timer of one connection that is due.
+    /// Removes one timer that is due, and returns its connection.
     pub(super) fn pop_due(&self, now: Instant) -> Option<Arc<Shared>> {
         let first = self.shards.iter().min_by_key(|shard| shard.deadline());
         let mut shard = first.filter(|shard| shard.deadline() <= now)?.lock();
@@ -145,17 +161,18 @@ impl Connections {
             .flat_map(|it| it.lock().connections.values().cloned().collect::<Vec<_>>())
     }
 
-    /// Empties the table for good: it has no room afterwards.
+    /// Removes all connections. The table accepts none afterwards.
     pub fn take_all(&self) -> impl Iterator<Item = Arc<Shared>> {
-        self.shards.iter().flat_map(|it| std::mem::take(&mut *it.lock()).connections.into_values())
+        let take = |shard: &mut Shard| std::mem::replace(shard, Shard::new(0, self.shard_key));
+        self.shards.iter().flat_map(move |shard| take(&mut shard.lock()).connections.into_values())
     }
 }
 
-#[derive(Default)]
+/// The connections whose tuples hash to one index.
 struct Shard {
-    connections: std::collections::HashMap<Tuple, Arc<Shared>>,
+    connections: HashMap<Tuple, Arc<Shared>, Secret>,
     timers: TimerQueue<Tuple>,
-    /// Those that give way when the table is full, by when they became so.
+    /// The connections that may be evicted, by the time at which they entered their state.
     half_open: TimerQueue<Tuple>,
     time_wait: TimerQueue<Tuple>,
     limit: usize,
@@ -163,17 +180,28 @@ struct Shard {
 }
 
 impl Shard {
-    /// Makes room for one more, and gives the one that had to go.
-    fn make_room(&mut self) -> Result<Option<(Arc<Shared>, Standing)>, Refused> {
-        let (list, standing) = if self.connections.len() < self.limit {
+    fn new(limit: usize, hash_key: Secret) -> Self {
+        Self {
+            connections: HashMap::with_hasher(hash_key),
+            timers: TimerQueue::default(),
+            half_open: TimerQueue::default(),
+            time_wait: TimerQueue::default(),
+            limit,
+            cookies_until: Instant::START,
+        }
+    }
+
+    /// Makes room for one more connection. Returns the connection that was evicted, if any.
+    fn make_room(&mut self) -> Result<Option<(Arc<Shared>, TableState)>, Refused> {
+        let (list, state) = if self.connections.len() < self.limit {
             return Ok(None);
         } else if self.time_wait.len() > 0 {
-            (&mut self.time_wait, Standing::TimeWait)
+            (&mut self.time_wait, TableState::TimeWait)
         } else {
-            (&mut self.half_open, Standing::HalfOpen)
+            (&mut self.half_open, TableState::HalfOpen)
         };
         let (oldest, ()) = list.pop_first().ok_or(Refused::Full)?;
-        Ok(self.remove(oldest).map(|evicted| (evicted, standing)))
+        Ok(self.remove(oldest).map(|evicted| (evicted, state)))
     }
 
     fn remove(&mut self, tuple: Tuple) -> Option<Arc<Shared>> {
