@@ -9,7 +9,6 @@ use std::{
     io::{self, IoSlice},
     net::{Ipv6Addr, Shutdown, SocketAddrV6},
     pin::Pin,
-    sync::Arc,
     task::{Context, Poll, Waker, ready},
     time::Duration,
 };
@@ -18,10 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::{
     node::Node,
-    socket::{
-        ToAddress,
-        proxy_waker::{ProxyWaker, ProxyWakerPool},
-    },
+    socket::{ToAddress, wait_queue::WaitQueue},
 };
 
 /// Delegates methods that never block to the blocking socket.
@@ -44,19 +40,19 @@ fn fairly<T>(cx: &mut Context<'_>, poll: impl FnOnce(&Waker) -> Poll<T>) -> Poll
 }
 
 /// Waits until `poll` is ready, on a socket that many tasks may share.
-async fn wait<T>(proxies: &ProxyWakerPool, mut poll: impl FnMut(&Waker) -> Poll<T>) -> T {
-    let guard = proxies.acquire();
-    poll_fn(|cx| fairly(cx, |waker| poll(&guard.proxy.of(waker)))).await
+async fn wait<T>(queue: &WaitQueue, mut poll: impl FnMut(&Waker) -> Poll<T>) -> T {
+    let mut waiter = queue.waiter();
+    poll_fn(|cx| fairly(cx, |waker| poll(waiter.register(waker)))).await
 }
 
 /// A listening TCP socket on a node.
 #[derive(Debug)]
-pub struct TcpListener(crate::TcpListener, ProxyWakerPool);
+pub struct TcpListener(crate::TcpListener, WaitQueue);
 
 impl TcpListener {
     /// See [`crate::TcpListener::bind`].
     pub fn bind(node: &Node, address: impl ToAddress) -> io::Result<Self> {
-        Ok(Self(crate::TcpListener::bind(node, address)?, ProxyWakerPool::new()))
+        Ok(Self(crate::TcpListener::bind(node, address)?, WaitQueue::default()))
     }
 
     /// Waits for a connection, and returns it with the peer's address.
@@ -74,13 +70,13 @@ impl TcpListener {
 #[derive(Debug)]
 pub struct TcpStream(crate::TcpStream, Wakers);
 
-/// The proxy wakers of the last task that read and of the last task that wrote.
+/// The wakers of the last task that read and of the last task that wrote.
 #[derive(Debug, Default)]
 struct Wakers {
-    reader: Arc<ProxyWaker>,
-    writer: Arc<ProxyWaker>,
+    reader: WaitQueue,
+    writer: WaitQueue,
     /// `peek` takes `&self`, so several tasks can wait in it at once.
-    peekers: ProxyWakerPool,
+    peekers: WaitQueue,
 }
 
 impl TcpStream {
@@ -121,7 +117,7 @@ impl AsyncRead for TcpStream {
     ) -> Poll<io::Result<()>> {
         let limit = buffer.remaining();
         let take = |part: &[u8]| buffer.put_slice(part);
-        fairly(cx, |waker| self.0.engine().poll_read(&self.1.reader.of(waker), limit, take))
+        fairly(cx, |waker| self.0.engine().poll_read(self.1.reader.replace(waker), limit, take))
             .map_ok(drop)
     }
 }
@@ -140,7 +136,7 @@ impl AsyncWrite for TcpStream {
         cx: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        fairly(cx, |waker| self.0.engine().poll_write(&self.1.writer.of(waker), parts))
+        fairly(cx, |waker| self.0.engine().poll_write(self.1.writer.replace(waker), parts))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -158,12 +154,12 @@ impl AsyncWrite for TcpStream {
 
 /// A UDP socket on a node.
 #[derive(Debug)]
-pub struct UdpSocket(crate::UdpSocket, ProxyWakerPool);
+pub struct UdpSocket(crate::UdpSocket, WaitQueue);
 
 impl UdpSocket {
     /// See [`crate::UdpSocket::bind`].
     pub fn bind(node: &Node, address: impl ToAddress) -> io::Result<Self> {
-        Ok(Self(crate::UdpSocket::bind(node, address)?, ProxyWakerPool::new()))
+        Ok(Self(crate::UdpSocket::bind(node, address)?, WaitQueue::default()))
     }
 
     /// Sends one datagram, and returns its length.

@@ -95,11 +95,16 @@ impl Branch {
         Ok(dnsmasq)
     }
 
-    /// Returns the number of the node's threads that have this name.
-    pub fn threads(&self, name: &str) -> Result<usize> {
+    /// Returns the number of the node's threads whose names start with `prefix`.
+    pub fn threads(&self, prefix: &str) -> Result<usize> {
         let tasks = fs::read_dir(format!("/proc/{}/task", self.process_id))?.flatten();
         let names = tasks.flat_map(|task| fs::read_to_string(task.path().join("comm")));
-        Ok(names.filter(|its_name| its_name.trim() == name).count())
+        Ok(names.filter(|name| name.starts_with(prefix)).count())
+    }
+
+    /// Returns the number of the node's open file descriptors.
+    pub fn descriptors(&self) -> Result<usize> {
+        Ok(fs::read_dir(format!("/proc/{}/fd", self.process_id))?.count())
     }
 
     /// Waits until the node has this many TCP connections.

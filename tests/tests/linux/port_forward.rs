@@ -5,6 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
 use anyhow::Result;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::Value;
 use sixhop_netns::{Need, PATIENCE, Signal, require, tcp, wait_until};
 use sixhop_tests::linux::{Branch, Link, Setup, assert_has};
@@ -33,6 +34,8 @@ fn iperf3_runs_both_ways(setup: Setup) -> Result<()> {
 struct Forward {
     branch: Branch,
     listener: TcpListener,
+    /// The node's file descriptors while it relays nothing.
+    idle_descriptors: usize,
 }
 
 impl Forward {
@@ -41,7 +44,7 @@ impl Forward {
         let branch = Branch::start(Link::Tap, forward)?;
         let listener = branch.site.namespace.enter(|| TcpListener::bind("127.0.0.1:8080"))??;
         listener.set_nonblocking(true)?;
-        Ok(Self { branch, listener })
+        Ok(Self { idle_descriptors: branch.descriptors()?, branch, listener })
     }
 
     fn dial(&self) -> Result<TcpStream> {
@@ -49,7 +52,9 @@ impl Forward {
     }
 
     fn wait_until_idle(&self) -> Result<()> {
-        wait_until("the relays to end", PATIENCE, || Ok(self.branch.threads("sixhop-relay")? == 0))
+        wait_until("the relays to end", PATIENCE, || {
+            Ok(self.branch.descriptors()? <= self.idle_descriptors)
+        })
     }
 
     /// Returns the remote end and the local end of a relayed connection.
@@ -133,7 +138,7 @@ fn a_client_that_stalls_affects_only_its_own_connection() -> Result<()> {
     reset(far)?;
     assert_reset(&near);
 
-    let Forward { mut branch, listener } = forward;
+    let Forward { mut branch, listener, .. } = forward;
     drop(listener);
     wait_until("the closed port to be tried", PATIENCE, || {
         assert_turned_away(tcp::connect(&branch.server, ("fd00:1::2".parse()?, 80)));
@@ -143,4 +148,41 @@ fn a_client_that_stalls_affects_only_its_own_connection() -> Result<()> {
     assert!(log.status.success() && log.stderr.contains("3 connections are open"), "{log}");
     [&stalled.0, &stalled.1, &silent.0, &silent.1].into_iter().for_each(assert_reset);
     Ok(())
+}
+
+#[test]
+fn thousands_of_connections_need_no_more_threads() -> Result<()> {
+    const COUNT: usize = 2000;
+    skip_unless!(require(&[Need::Tap, Need::Program("ping")]));
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit })?;
+    // Each connection enters through SOCKS5, and returns to the kernel through the port forward.
+    let branch =
+        Branch::start(Link::Tap, "[[forward]]\nlisten = 80\nto = '127.0.0.1:8080'\n[socks5]")?;
+    let request = [&[5, 1, 0, 5, 1, 0, 3, 9][..], b"fd00:1::2", &[0, 80]].concat();
+    let threads = branch.threads("sixhop")?;
+    let pairs = branch.site.namespace.enter(|| {
+        let listener = TcpListener::bind("127.0.0.1:8080")?;
+        let open = |_| {
+            let mut client = TcpStream::connect("127.0.0.1:1080")?;
+            client.set_read_timeout(Some(PATIENCE))?;
+            client.write_all(&request)?;
+            let mut replies = [0; 2 + 22];
+            client.read_exact(&mut replies)?;
+            assert_eq!(replies[..4], [5, 0, 5, 0]);
+            io::Result::Ok((client, listener.accept()?.0))
+        };
+        (0..COUNT).map(open).collect::<io::Result<Vec<_>>>()
+    })??;
+    assert!(branch.threads("sixhop")? <= threads);
+    for (number, (client, _)) in pairs.iter().enumerate() {
+        (&*client).write_all(&number.to_be_bytes())?;
+    }
+    for (number, (_, mut server)) in pairs.into_iter().enumerate() {
+        let mut received = [0; size_of::<usize>()];
+        server.set_read_timeout(Some(PATIENCE))?;
+        server.read_exact(&mut received)?;
+        assert_eq!(received, number.to_be_bytes());
+    }
+    branch.node.stop()
 }

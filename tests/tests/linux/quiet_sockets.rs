@@ -51,3 +51,19 @@ fn an_idle_socket_keeps_only_the_wakers_of_waiting_tasks() -> Result<()> {
     assert_eq!(runtime.block_on(waiting)?, 5);
     Ok(())
 }
+
+#[test]
+fn a_thousand_tasks_wait_on_one_socket_until_its_event() -> Result<()> {
+    skip_unless!(require(&[Need::Tap]));
+    let node = Namespace::new()?.enter(|| sixhop::Node::builder().tap("tap0").start())??;
+    let listener = TcpListener::bind(&node, "[::1]:7")?;
+    let mut tasks =
+        Vec::from_iter((0..1000).map(|_| (Arc::new(Task::default()), Box::pin(listener.accept()))));
+    for (task, accept) in &mut tasks {
+        assert!(accept.as_mut().poll(&mut Context::from_waker(&task.clone().into())).is_pending());
+    }
+    let woken = || tasks.iter().filter(|(task, _)| task.0.load(Ordering::SeqCst)).count();
+    assert_eq!(woken(), 0);
+    let _stream = sixhop::TcpStream::connect(&node, "[::1]:7")?;
+    wait_until("every task to be woken", PATIENCE, || Ok(woken() == tasks.len()))
+}

@@ -19,7 +19,7 @@ pub const METRICS: Section = Section { title: "[metrics]", keys: &["listen"] };
 pub const DNS: Section = Section { title: "[dns]", keys: &["servers", "search"] };
 
 const SOCKS_PORT: u16 = 1080;
-const DEFAULT_CONNECTIONS: usize = 256;
+const DEFAULT_CONNECTIONS: usize = 4096;
 const MAX_SERVERS: usize = 8;
 
 /// `[[forward]]`.

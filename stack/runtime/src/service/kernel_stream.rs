@@ -1,23 +1,12 @@
-//! A kernel TCP connection that any thread can reset.
+//! A kernel TCP connection that is reset unless it ends normally.
 
-use std::{
-    io::{self, ErrorKind, Read, Write},
-    net::{Shutdown, TcpStream},
-    sync::atomic::{AtomicBool, Ordering::SeqCst},
-    time::Duration,
-};
+use std::{io, time::Duration};
 
-use rustix::{
-    io::Errno,
-    net::{RecvFlags, recv, sockopt},
-};
-
-use crate::base::deadline::Deadline;
+use rustix::net::sockopt;
+use tokio::{io::Interest, net::TcpStream, time::timeout};
 
 /// How long a client has to read a final message. RFC 1928 §6 allows ten seconds.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
-/// How often a call that cannot be interrupted checks whether the connection was aborted.
-pub const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// The idle time after which keep-alive probes are sent, on both sides of a relay.
 pub const KEEP_ALIVE: Duration = Duration::from_secs(60);
 
@@ -25,8 +14,6 @@ pub const KEEP_ALIVE: Duration = Duration::from_secs(60);
 /// process is killed, so that the peer cannot mistake a truncated stream for a complete one.
 pub struct KernelStream {
     pub socket: TcpStream,
-    aborted: AtomicBool,
-    write_closed: AtomicBool,
 }
 
 impl KernelStream {
@@ -35,88 +22,59 @@ impl KernelStream {
         sockopt::set_socket_keepalive(&socket, true)?;
         sockopt::set_tcp_keepidle(&socket, KEEP_ALIVE)?;
         socket.set_nodelay(true)?;
-        socket.set_write_timeout(Some(CHECK_INTERVAL))?;
-        Ok(Self { socket, aborted: false.into(), write_closed: false.into() })
+        Ok(Self { socket })
     }
 
-    /// Makes all further reads and writes fail. The reset is sent when the stream is dropped.
-    pub fn abort(&self) {
-        self.aborted.store(true, SeqCst);
-        // This wakes a blocked reader and sends nothing. Waking a writer in the same way would send
-        // a FIN.
-        _ = self.socket.shutdown(Shutdown::Read);
+    /// Waits for data, and returns up to `limit` bytes. They are empty at the end of the stream.
+    /// No buffer is allocated while it waits.
+    pub async fn read(&self, limit: usize) -> io::Result<Vec<u8>> {
+        let read = || {
+            let mut data = Vec::with_capacity(limit);
+            rustix::io::read(&self.socket, rustix::buffer::spare_capacity(&mut data))?;
+            Ok(data)
+        };
+        self.socket.async_io(Interest::READABLE, read).await
     }
 
-    pub fn check(&self) -> io::Result<()> {
-        if self.aborted.load(SeqCst) { Err(ErrorKind::ConnectionAborted.into()) } else { Ok(()) }
-    }
-
-    /// Like [`Self::check`], but also fails if the peer has closed its side. It consumes no data.
-    pub fn check_open(&self) -> io::Result<()> {
-        self.check()?;
-        match recv(&self.socket, &mut [0], RecvFlags::PEEK | RecvFlags::DONTWAIT) {
-            Ok((0, _)) => Err(ErrorKind::UnexpectedEof.into()),
-            Ok(_) | Err(Errno::AGAIN) => Ok(()),
-            Err(error) => Err(error.into()),
+    pub async fn write_all(&self, mut data: &[u8]) -> io::Result<()> {
+        while !data.is_empty() {
+            self.socket.writable().await?;
+            match self.socket.try_write(data) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                written => data = &data[written?..],
+            }
         }
+        Ok(())
     }
 
-    /// Writes once, and fails with `WouldBlock` if the socket accepts nothing for
-    /// [`CHECK_INTERVAL`].
-    pub fn write_briefly(&self, bytes: &[u8]) -> io::Result<usize> {
-        self.check()?;
-        (&self.socket).write(bytes)
+    /// Reads and discards data until the stream ends.
+    pub async fn discard(&self) -> io::Result<()> {
+        while !self.read(4096).await?.is_empty() {
+            tokio::task::coop::consume_budget().await;
+        }
+        Ok(())
+    }
+
+    /// Waits until the connection fails.
+    pub async fn failure(&self) -> io::Error {
+        let error = self.socket.ready(Interest::ERROR).await.err();
+        error.unwrap_or_else(|| io::ErrorKind::ConnectionReset.into())
     }
 
     pub fn close_write(&self) -> io::Result<()> {
-        self.check()?;
-        self.write_closed.store(true, SeqCst);
-        self.socket.shutdown(Shutdown::Write)
-    }
-
-    /// Returns a reader whose reads all share one deadline.
-    pub fn within(&self, limit: Duration) -> impl Read {
-        Deadline::after(limit).reader(self, |stream, left| stream.socket.set_read_timeout(left))
+        Ok(rustix::net::shutdown(&self.socket, rustix::net::Shutdown::Write)?)
     }
 
     /// Closes the connection so that the peer receives all data, even if it is still sending.
-    pub fn hang_up(&self) -> io::Result<()> {
+    pub async fn hang_up(&self) -> io::Result<()> {
         self.close_write()?;
         // Closing with unread data would send a reset, which can overtake the final message.
-        _ = io::copy(&mut self.within(CLOSE_TIMEOUT), &mut io::sink());
+        _ = timeout(CLOSE_TIMEOUT, self.discard()).await;
         self.finish()
     }
 
     /// Lets the kernel deliver what was written after the stream is dropped.
     pub fn finish(&self) -> io::Result<()> {
         Ok(sockopt::set_socket_linger(&self.socket, None)?)
-    }
-}
-
-impl Read for &KernelStream {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let length = (&self.socket).read(buffer)?;
-        self.check()?;
-        // The kernel reports a reset only once. If the writer got that error, the reader sees a
-        // normal end of file.
-        if length == 0 && self.socket.peer_addr().is_err() && !self.write_closed.load(SeqCst) {
-            return Err(ErrorKind::ConnectionReset.into());
-        }
-        Ok(length)
-    }
-}
-
-impl Write for &KernelStream {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        loop {
-            match self.write_briefly(bytes) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                result => return result,
-            }
-        }
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }

@@ -1,8 +1,8 @@
 //! Services that connect the node's sockets to kernel sockets: `[[forward]]`, `[socks5]` and
 //! `[metrics]`.
 //!
-//! Each listener has a thread, and each connection has one thread per direction, so a stalled
-//! client does not delay any other.
+//! Each listener has one thread, on which each of its connections is an asynchronous task. So a
+//! stalled client delays no other, and costs no thread.
 
 mod clients;
 mod kernel_stream;
@@ -21,6 +21,7 @@ use std::{
 use clients::Clients;
 use kernel_stream::KernelStream;
 pub(crate) use metrics::Reports;
+use tokio::{runtime, sync::oneshot};
 
 use crate::{
     base::Error,
@@ -28,6 +29,9 @@ use crate::{
     handle::Handle,
     socket::TcpListener,
 };
+
+/// The most names that SOCKS5 looks up at once. Each lookup has a thread while it lasts.
+const MAX_LOOKUPS: usize = 64;
 
 /// Services whose kernel sockets are bound, and that can start once the node is running.
 pub(crate) struct Prepared {
@@ -71,18 +75,18 @@ impl Prepared {
             let listener = TcpListener::bind_on(handle, ("::", listen))
                 .map_err(Error::failed(&format!("forward port {listen}")))?;
             let clients = Clients::new(format!("the port forward on port {listen}"), connections);
-            let serve = move |clients: &_| port_forward::serve(&listener, to, clients);
-            running.push(Service::start(clients, None, serve)?);
+            let serve = |clients| Ok(port_forward::serve(clients, listener, to));
+            running.push(Service::start(clients, serve)?);
         }
         if let Some((listener, connections)) = self.socks {
             let clients = Clients::new("SOCKS5".into(), connections);
             let handle = handle.clone();
-            let serve = move |client: &_| socks::serve_client(&handle, client);
+            let serve = move |client| socks::serve_client(handle.clone(), client);
             running.push(Service::on_kernel_socket(clients, listener, serve)?);
         }
         if let Some(listener) = self.metrics {
             let clients = Clients::new("metrics".into(), metrics::MAX_CLIENTS);
-            let serve = move |client: &_| metrics::serve_client(&*reports, client);
+            let serve = move |client| metrics::serve_client(reports.clone(), client);
             running.push(Service::on_kernel_socket(clients, listener, serve)?);
         }
         Ok(())
@@ -91,47 +95,66 @@ impl Prepared {
 
 /// A running listener and its connections.
 pub(crate) struct Service {
-    clients: Arc<Clients>,
-    /// The listening socket, if it is a kernel socket.
-    listener: Option<Arc<net::TcpListener>>,
+    /// Dropping this stops the thread.
+    stop: oneshot::Sender<()>,
     thread: JoinHandle<()>,
 }
 
 impl Service {
-    fn on_kernel_socket(
+    fn on_kernel_socket<F>(
         clients: Arc<Clients>,
         listener: net::TcpListener,
-        serve_client: impl Fn(&KernelStream) -> io::Result<()> + Clone + Send + 'static,
-    ) -> Result<Self, Error> {
-        let listener = Arc::new(listener);
-        Self::start(clients, Some(listener.clone()), move |clients| {
-            clients.accept(&listener, serve_client);
+        serve_client: impl Fn(KernelStream) -> F + Send + 'static,
+    ) -> Result<Self, Error>
+    where
+        F: Future<Output = io::Result<()>> + Send + 'static,
+    {
+        Self::start(clients, |clients| {
+            listener.set_nonblocking(true)?;
+            Ok(clients.accept(listener.try_into()?, serve_client))
         })
     }
 
-    fn start(
+    /// Starts a thread that runs the task that `listen` returns, and the tasks that this spawns.
+    fn start<F>(
         clients: Arc<Clients>,
-        listener: Option<Arc<net::TcpListener>>,
-        serve: impl FnOnce(&Arc<Clients>) + Send + 'static,
-    ) -> Result<Self, Error> {
-        let served = clients.clone();
-        let thread = thread::Builder::new().name("sixhop-listen".into());
-        let confined = move || {
+        listen: impl FnOnce(Arc<Clients>) -> io::Result<F>,
+    ) -> Result<Self, Error>
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let (stop, stopped) = oneshot::channel();
+        let (report, started) = crossbeam_channel::bounded(1);
+        let log = clients.clone();
+        // The runtime stays on its thread, because it cannot be dropped within a caller's runtime.
+        let run = move || {
             sixhop_drivers::CapabilityProfile::Unprivileged.confine_this_thread();
-            serve(&served);
+            let mut builder = runtime::Builder::new_current_thread();
+            builder.enable_all().max_blocking_threads(MAX_LOOKUPS).thread_name("sixhop-resolve");
+            let runtime = match builder.build() {
+                Ok(runtime) => runtime,
+                Err(error) => return drop(report.send(Err(error))),
+            };
+            _ = report.send(Ok(runtime.handle().clone()));
+            _ = runtime.block_on(stopped);
+            // This drops every task, which resets its connections.
+            runtime.shutdown_background();
+            log.flush_warnings();
         };
-        let thread = thread.spawn(confined).map_err(Error::failed("start a thread"))?;
-        Ok(Self { clients, listener, thread })
+        let start = || {
+            let thread = thread::Builder::new().name("sixhop-listen".into()).spawn(run)?;
+            let runtime = started.recv().map_err(io::Error::other)??;
+            let _context = runtime.enter();
+            runtime.spawn(listen(clients)?);
+            io::Result::Ok(Self { stop, thread })
+        };
+        start().map_err(Error::failed("start a listener's thread"))
     }
 
     /// Closes the listener and resets its connections. The node's own sockets have already been
     /// shut down.
     pub fn stop(self) {
-        self.clients.close_all();
-        if let Some(listener) = self.listener {
-            // This wakes the thread in `accept`.
-            _ = rustix::net::shutdown(&listener, rustix::net::Shutdown::Read);
-        }
+        drop(self.stop);
         _ = self.thread.join();
     }
 }

@@ -1,117 +1,88 @@
 //! Relays data between a connection of the node and a connection of the kernel.
 
 use std::{
-    io::{self, ErrorKind, Read, Write},
+    future::poll_fn,
+    io::{self, IoSlice},
     net::Shutdown,
-    thread,
-    time::Duration,
+    pin::pin,
 };
 
-use crossbeam_channel::{Receiver, bounded};
+use sixhop_proto::Stream;
+use tokio::{select, task::coop::consume_budget};
 
 use super::kernel_stream::{KEEP_ALIVE, KernelStream};
 use crate::socket::TcpStream;
 
-/// A connection's buffers start small, and grow when a read fills them.
-const FIRST_BUFFER: usize = 4 << 10;
-const LARGEST_BUFFER: usize = 256 << 10;
-const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+/// The most data that one direction holds. A direction without data holds no buffer.
+const CHUNK: usize = 64 << 10;
 
 /// Copies data in both directions until both have ended. A half-close is passed on, and any failure
 /// resets both connections.
-pub fn relay(stack: TcpStream, kernel: &KernelStream) -> io::Result<()> {
-    let abort = |_: &io::Error| {
-        kernel.abort();
-        stack.abort();
-    };
-    // Nothing is sent on these channels: each sender is dropped when its direction has ended.
-    let ((inward_open, inward_end), (outward_open, outward_end)) = (bounded(0), bounded(0));
-    let inward = || {
-        copy(&stack, |bytes| kernel.write_briefly(bytes), || stack.engine().check())
-            .inspect_err(abort)?;
-        // Errors are ignored here and below, because the other direction detects a failed
-        // connection.
-        _ = kernel.close_write();
-        drop(inward_open);
-        if fails_before(&outward_end, || stack.shutdown(Shutdown::Read).is_err()) {
-            _ = kernel.socket.shutdown(Shutdown::Read);
-        }
-        Ok(())
-    };
-    let outward = || {
-        let check = || kernel.socket.take_error()?.map_or(Ok(()), Err);
-        copy(kernel, |bytes| write_briefly(&stack, bytes), check).inspect_err(abort)?;
-        _ = stack.shutdown(Shutdown::Write);
-        drop(outward_open);
-        if fails_before(&inward_end, || !matches!(kernel.socket.take_error(), Ok(None))) {
-            _ = stack.shutdown(Shutdown::Read);
-        }
-        io::Result::Ok(())
-    };
-    let both_ways = thread::scope(|scope| {
-        stack.set_nodelay(true)?;
-        stack.set_write_timeout(Some(WATCH_INTERVAL))?;
-        stack.set_keepalive(Some(KEEP_ALIVE))?;
-        let inward = thread::Builder::new().spawn_scoped(scope, inward)?;
-        outward()?;
-        inward.join().unwrap_or_else(|_| Err(ErrorKind::Other.into()))
-    });
-    both_ways.inspect_err(abort)?;
-    kernel.check()?;
+pub async fn relay(stack: TcpStream, kernel: KernelStream) -> io::Result<()> {
+    let stack = stack.engine();
+    copy_both_ways(stack, &kernel).await.inspect_err(|_| stack.abort())?;
     kernel.finish()?;
-    stack.set_write_timeout(None)?;
-    stack.close()
+    drop(kernel);
+    stack.close();
+    poll_fn(|cx| stack.poll_closed(cx.waker())).await
 }
 
-/// Monitors a side that has sent all its data and is therefore no longer read. Returns true if that
-/// side fails before the other direction ends. The caller then ends the other direction without a
-/// reset, which would discard data in flight.
-fn fails_before(other_end: &Receiver<()>, has_failed: impl Fn() -> bool) -> bool {
-    while other_end.recv_timeout(WATCH_INTERVAL).is_err_and(|error| error.is_timeout()) {
-        if has_failed() {
-            return true;
+async fn copy_both_ways(stack: &Stream, kernel: &KernelStream) -> io::Result<()> {
+    stack.set_nodelay(true);
+    stack.set_keep_alive(Some(KEEP_ALIVE))?;
+    let (mut inward, mut outward) =
+        (pin!(copy_inward(stack, kernel)), pin!(copy_outward(kernel, stack)));
+    // A side that has sent all its data is no longer read, but is still watched. If it fails, the
+    // other direction ends without a reset, which would discard that data.
+    select! {
+        result = &mut inward => {
+            result?;
+            select! { biased; result = outward => result, _ = failure(stack) => Ok(()) }
+        }
+        result = &mut outward => {
+            result?;
+            select! { biased; result = inward => result, _ = kernel.failure() => Ok(()) }
         }
     }
-    false
 }
 
-/// Copies until `from` ends. `write` must time out regularly, so that a failure of the source is
-/// detected even while the destination accepts no data.
-fn copy(
-    mut from: impl Read,
-    write: impl Fn(&[u8]) -> io::Result<usize>,
-    check_source: impl Fn() -> io::Result<()>,
-) -> io::Result<()> {
-    let mut buffer = vec![0; FIRST_BUFFER];
+async fn failure(stack: &Stream) -> io::Error {
+    poll_fn(|cx| stack.poll_failed(cx.waker())).await
+}
+
+async fn copy_inward(from: &Stream, to: &KernelStream) -> io::Result<()> {
     loop {
-        let length = match from.read(&mut buffer) {
-            Ok(0) => return Ok(()),
-            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-            result => result?,
-        };
-        let mut rest = &buffer[..length];
-        while !rest.is_empty() {
-            match write(rest) {
-                Ok(written) => rest = &rest[written..],
-                Err(error)
-                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
-                {
-                    check_source()?
-                }
-                Err(error) => return Err(error),
-            }
+        let mut data = Vec::new();
+        if poll_fn(|cx| from.poll_read(cx.waker(), CHUNK, |part| data.extend_from_slice(part)))
+            .await?
+            == 0
+        {
+            // An error is ignored here and below, because the other direction detects it.
+            _ = to.close_write();
+            return Ok(());
         }
-        if length == buffer.len() {
-            buffer.resize(LARGEST_BUFFER.min(4 * length), 0);
-        }
+        // The source may fail while the destination accepts no data.
+        select! { biased; result = to.write_all(&data) => result?, error = failure(from) => return Err(error) }
+        consume_budget().await;
     }
 }
 
-/// Writes once. An expired write timeout is returned as `WouldBlock`, to distinguish it from a
-/// connection that has timed out.
-fn write_briefly(mut stack: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
-    stack.write(bytes).map_err(|error| match error.kind() {
-        ErrorKind::TimedOut if stack.engine().check().is_ok() => ErrorKind::WouldBlock.into(),
-        _ => error,
-    })
+async fn copy_outward(from: &KernelStream, to: &Stream) -> io::Result<()> {
+    loop {
+        let data = from.read(CHUNK).await?;
+        if data.is_empty() {
+            _ = to.shutdown(Shutdown::Write);
+            return Ok(());
+        }
+        select! { biased; result = write_all(to, &data) => result?, error = from.failure() => return Err(error) }
+        consume_budget().await;
+    }
+}
+
+async fn write_all(to: &Stream, mut data: &[u8]) -> io::Result<()> {
+    while !data.is_empty() {
+        let written = poll_fn(|cx| to.poll_write(cx.waker(), &[IoSlice::new(data)])).await?;
+        data = &data[written..];
+    }
+    Ok(())
 }

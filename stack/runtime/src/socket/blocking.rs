@@ -13,7 +13,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::proxy_waker::{ProxyWakerGuard, ProxyWakerPool};
+use super::wait_queue::WaitQueue;
 
 /// A waker that unparks a thread.
 struct Unpark(Thread);
@@ -28,26 +28,22 @@ fn waker_of_this_thread() -> Waker {
     Arc::new(Unpark(thread::current())).into()
 }
 
-/// The proxy wakers of threads that have exited, for new threads to reuse.
-static UNUSED_PROXIES: ProxyWakerPool = ProxyWakerPool::new();
-
 thread_local! {
-    static WAKER: (Waker, ProxyWakerGuard<'static>) = {
-        let guard = UNUSED_PROXIES.acquire();
-        (guard.proxy.of(&waker_of_this_thread()), guard)
-    };
+    static WAKER: Waker = waker_of_this_thread();
 }
 
 /// Calls `poll` each time that its waker is woken, until it is ready or `timeout` has passed.
 pub(super) fn block_on<T>(
+    queue: &WaitQueue,
     timeout: Option<Duration>,
     mut poll: impl FnMut(&Waker) -> Poll<io::Result<T>>,
 ) -> io::Result<T> {
     // The thread-local waker may already be destroyed in a thread that is exiting.
-    let waker = WAKER.try_with(|it| it.0.clone()).unwrap_or_else(|_| waker_of_this_thread());
-    let mut started = None;
+    let waker = WAKER.try_with(Waker::clone).unwrap_or_else(|_| waker_of_this_thread());
+    let (mut waiter, mut started) = (queue.waiter(), None);
+    let waker = waiter.register(&waker);
     loop {
-        if let Poll::Ready(result) = poll(&waker) {
+        if let Poll::Ready(result) = poll(waker) {
             return result;
         }
         match timeout.map(|it| it.checked_sub(started.get_or_insert_with(Instant::now).elapsed())) {
@@ -58,9 +54,11 @@ pub(super) fn block_on<T>(
     }
 }
 
-/// How long the reads, the writes or the accepts of one socket may block.
+/// How long the reads, the writes or the accepts of one socket may block, and the callers that
+/// are blocked in them.
 #[derive(Debug, Default)]
 pub(super) struct Timeout {
+    pub queue: WaitQueue,
     timeout: Mutex<Option<Duration>>,
     nonblocking: AtomicBool,
 }
@@ -82,7 +80,7 @@ impl Timeout {
     /// Polls until the result is ready, or only once if the socket is non-blocking.
     pub fn wait<T>(&self, mut poll: impl FnMut(&Waker) -> Poll<io::Result<T>>) -> io::Result<T> {
         if !self.nonblocking.load(Ordering::Relaxed) {
-            return block_on(self.timeout(), poll);
+            return block_on(&self.queue, self.timeout(), poll);
         }
         match poll(Waker::noop()) {
             Poll::Ready(result) => result,

@@ -8,10 +8,7 @@ use std::{
 
 use sixhop_proto::{DatagramSocket, Received, wire::icmp::kind};
 
-use super::{
-    ToAddress, address,
-    blocking::{Timeout, block_on},
-};
+use super::{ToAddress, address, blocking::Timeout};
 use crate::{base::Clock, handle::Handle};
 
 /// A socket that sends ICMPv6 Echo Requests. It receives only the replies and errors for its own
@@ -19,6 +16,7 @@ use crate::{base::Clock, handle::Handle};
 pub struct IcmpSocket {
     socket: DatagramSocket,
     reading: Timeout,
+    writing: Timeout,
     clock: Clock,
 }
 
@@ -63,7 +61,12 @@ pub enum IcmpEvent {
 impl IcmpSocket {
     pub(crate) fn open_on(handle: &Handle) -> io::Result<Self> {
         let socket = DatagramSocket::echo(handle.stack.transport())?;
-        Ok(Self { socket, reading: Timeout::default(), clock: handle.clock })
+        Ok(Self {
+            socket,
+            reading: Timeout::default(),
+            writing: Timeout::default(),
+            clock: handle.clock,
+        })
     }
 
     /// Sends an Echo Request with up to 65,527 bytes of `payload`. The port is ignored.
@@ -75,7 +78,7 @@ impl IcmpSocket {
     ) -> io::Result<()> {
         let mut to = address::resolve(self.socket.transport(), destination)?;
         to.set_port(sequence);
-        block_on(None, |waker| self.socket.poll_send(waker, to, payload))
+        self.writing.wait(|waker| self.socket.poll_send(waker, to, payload))
     }
 
     /// Waits for a reply or an error.

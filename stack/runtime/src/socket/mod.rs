@@ -5,9 +5,9 @@ mod address;
 mod blocking;
 mod icmp;
 mod listener;
-pub(crate) mod proxy_waker;
 mod stream;
 mod udp;
+pub(crate) mod wait_queue;
 
 use std::{io, net::Ipv6Addr};
 

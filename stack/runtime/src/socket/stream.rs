@@ -61,7 +61,8 @@ impl TcpStream {
     }
 
     fn opened_within(self, timeout: Duration) -> io::Result<Self> {
-        block_on(Some(timeout), |waker| self.engine().poll_connected(waker)).map(|()| self)
+        block_on(&self.0.writing.queue, Some(timeout), |waker| self.engine().poll_connected(waker))
+            .map(|()| self)
     }
 
     /// Returns the local address and port.
@@ -115,7 +116,9 @@ impl TcpStream {
     /// minutes.
     pub fn close(self) -> io::Result<()> {
         self.engine().close();
-        block_on(self.0.writing.timeout(), |waker| self.engine().poll_closed(waker))
+        block_on(&self.0.writing.queue, self.0.writing.timeout(), |waker| {
+            self.engine().poll_closed(waker)
+        })
     }
 
     /// Resets the connection. Unsent data is discarded.

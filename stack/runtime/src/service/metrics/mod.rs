@@ -2,16 +2,15 @@
 
 mod page;
 
-use std::{
-    io::{self, BufRead, BufReader, Read},
-    time::Duration,
+use std::{io, sync::Arc, time::Duration};
+
+use tokio::{
+    io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader},
+    time::timeout,
 };
 
 use super::kernel_stream::KernelStream;
-use crate::{
-    base::deadline::{Deadline, is_timeout},
-    report::{Counters, Interface, Status},
-};
+use crate::report::{Counters, Interface, Status};
 
 pub const MAX_CLIENTS: usize = 16;
 const MAX_REQUEST: u64 = 8 << 10;
@@ -25,13 +24,13 @@ pub(crate) trait Reports: Send + Sync {
     fn interfaces(&self) -> Vec<Interface>;
 }
 
-pub fn serve_client(node: &dyn Reports, client: &KernelStream) -> io::Result<()> {
-    let request = read_request(client.within(TIME_LIMIT))?;
+pub async fn serve_client(node: Arc<dyn Reports>, mut client: KernelStream) -> io::Result<()> {
+    let request = timeout(TIME_LIMIT, read_request(&mut client.socket)).await??;
     let words: Vec<_> = request.iter().flat_map(|line| line.split_whitespace()).collect();
     let (status, body) = match words[..] {
         _ if request.is_none() => ("431 Request Header Fields Too Large", String::new()),
         ["GET" | "HEAD", target, _] if target.split('?').next() == Some("/metrics") => {
-            ("200 OK", page::of(node))
+            ("200 OK", page::of(&*node))
         }
         ["GET" | "HEAD", _, _] => ("404 Not Found", "The metrics are at /metrics.\n".into()),
         [_, _, _] => ("405 Method Not Allowed", String::new()),
@@ -45,17 +44,17 @@ pub fn serve_client(node: &dyn Reports, client: &KernelStream) -> io::Result<()>
     if words.first() != Some(&"HEAD") {
         response += &body;
     }
-    send(client, response.as_bytes())?;
-    client.hang_up()
+    timeout(TIME_LIMIT, client.write_all(response.as_bytes())).await??;
+    client.hang_up().await
 }
 
 /// Reads the request head and returns its first line, or `None` if it is too long.
-fn read_request(input: impl Read) -> io::Result<Option<String>> {
+async fn read_request(input: impl AsyncRead + Unpin) -> io::Result<Option<String>> {
     let mut input = BufReader::new(input.take(MAX_REQUEST));
     let mut first = None;
     loop {
         let mut line = Vec::new();
-        input.read_until(b'\n', &mut line)?;
+        input.read_until(b'\n', &mut line).await?;
         if !line.ends_with(b"\n") {
             let is_too_long = input.get_ref().limit() == 0;
             return if is_too_long { Ok(None) } else { Err(io::ErrorKind::UnexpectedEof.into()) };
@@ -65,17 +64,4 @@ fn read_request(input: impl Read) -> io::Result<Option<String>> {
         }
         first.get_or_insert_with(|| String::from_utf8_lossy(&line).into_owned());
     }
-}
-
-fn send(client: &KernelStream, mut bytes: &[u8]) -> io::Result<()> {
-    let deadline = Deadline::after(TIME_LIMIT);
-    while !bytes.is_empty() {
-        deadline.left()?;
-        match client.write_briefly(bytes) {
-            Ok(sent) => bytes = &bytes[sent..],
-            Err(error) if is_timeout(&error) => {}
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(())
 }
