@@ -75,6 +75,12 @@ pub enum Case {
     Flood,
     /// One TCP stream and pings through a TAP, compared with smoltcp and Linux
     Tcp,
+    /// One TCP stream behind a bottleneck, with loss and reordering, compared with Linux's CUBIC
+    TcpGoodput,
+    /// The round trips of short TCP transfers, also after a Packet Too Big or a lost SYN-ACK
+    TcpAnswers,
+    /// The shares of two TCP streams through one bottleneck
+    TcpFairness,
 }
 
 impl Case {
@@ -100,6 +106,9 @@ impl Case {
             Self::Tap => kernel::taps(plan),
             Self::Flood => flood::run(plan),
             Self::Tcp => tcp::run(plan.schedule, idle),
+            Self::TcpGoodput => tcp::bottleneck::goodput(plan.schedule),
+            Self::TcpAnswers => tcp::bottleneck::answers(plan.schedule),
+            Self::TcpFairness => tcp::bottleneck::fairness(plan.schedule),
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod authentication;
 mod behind_radvd;
+mod bottleneck;
 mod commands;
 mod control_socket;
 mod crashes;

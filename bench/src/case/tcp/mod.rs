@@ -5,6 +5,7 @@
 //!     core 0    ──veth─► Linux               core 1
 //! ```
 
+pub mod bottleneck;
 mod client;
 mod report;
 mod server;
@@ -30,6 +31,9 @@ const SERVICE_PORTS: [u16; 2] = [9, 19];
 /// The server program echoes one block on this port, and then keeps the connection open.
 const IDLE_PORT: u16 = 1007;
 const IDLE_BLOCK: usize = 1000;
+/// On this port the server program reads two lengths, of a request and of its answer. It then reads
+/// the request and sends the answer.
+const EXCHANGE_PORT: u16 = 1080;
 /// The size of every read and write.
 const BLOCK: usize = 128 << 10;
 
@@ -51,16 +55,18 @@ impl Pair {
             Veth::default().join((&client, DEVICE), (&home, DEVICE))?;
             home.run(&format!("ip address add {SERVER}/64 dev {DEVICE}"))?;
         }
-        let mut command = home.command(std::env::current_exe()?);
-        let mut server = Process::spawn(command.args(["--serve", &server.name()]))?;
-        server.wait_for_line("ready", PATIENCE)?;
+        let server = server.spawn(&home)?;
         client.run(&format!("ip link set {DEVICE} up"))?;
         client.run(&format!("ip address add fd00::1/64 dev {DEVICE}"))?;
-        wait_until("the server to answer", PATIENCE, || {
-            Ok(client.try_run(&format!("ping -c 1 -W 1 {SERVER}"))?.status.success())
-        })?;
+        wait_for_ping(&client, SERVER)?;
         Ok(Self { client: Client(client), server, _server_home: home })
     }
+}
+
+fn wait_for_ping(client: &Namespace, server: Ipv6Addr) -> Result<()> {
+    wait_until("the server to answer", PATIENCE, || {
+        Ok(client.try_run(&format!("ping -c 1 -W 1 {server}"))?.status.success())
+    })
 }
 
 /// Runs the TCP case, and prints progress on standard error.

@@ -8,8 +8,11 @@ use std::thread;
 use anyhow::Result;
 use clap::ValueEnum;
 use sixhop::{Config, Node};
+use sixhop_netns::{Namespace, PATIENCE, Process};
 
-use super::{BLOCK, DEVICE, IDLE_BLOCK, IDLE_PORT, PROGRAM_PORTS, SERVER, SERVICE_PORTS};
+use super::{
+    BLOCK, DEVICE, EXCHANGE_PORT, IDLE_BLOCK, IDLE_PORT, PROGRAM_PORTS, SERVER, SERVICE_PORTS,
+};
 use crate::measure::SUBJECT_CORE;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -20,8 +23,13 @@ pub enum Server {
 }
 
 impl Server {
-    pub(super) fn name(self) -> String {
-        self.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+    /// Starts the server in `namespace`, and waits until it listens.
+    pub(super) fn spawn(self, namespace: &Namespace) -> Result<Process> {
+        let name = self.to_possible_value().map(|value| value.get_name().to_owned());
+        let mut command = namespace.command(std::env::current_exe()?);
+        let mut process = Process::spawn(command.arg("--serve").args(name))?;
+        process.wait_for_line("ready", PATIENCE)?;
+        Ok(process)
     }
 
     /// Serves until the process is killed.
@@ -52,12 +60,14 @@ impl Server {
 fn serve<A, S>(listen: impl Fn(u16) -> io::Result<A>) -> Result<()>
 where
     A: Fn() -> io::Result<S> + Send + 'static,
-    S: Read + Write,
+    S: Read + Write + Send + 'static,
 {
     let [sink, source] = PROGRAM_PORTS.map(&listen);
     let (sink, source, idle) = (sink?, source?, listen(IDLE_PORT)?);
     thread::spawn(|| pump(sink, S::read));
     thread::spawn(|| pump(source, |stream, block| stream.write(block)));
+    let exchanges = listen(EXCHANGE_PORT)?;
+    thread::spawn(move || while exchanges().map(exchange).is_ok() {});
     println!("ready");
     let mut kept = Vec::new();
     loop {
@@ -68,10 +78,24 @@ where
     }
 }
 
-/// Accepts connections one at a time, and repeats `step` on each until the connection ends.
-fn pump<S>(accept: impl Fn() -> io::Result<S>, step: fn(&mut S, &mut [u8]) -> io::Result<usize>) {
-    let mut block = sixhop_netns::tcp::noise(BLOCK);
+/// Accepts connections, and repeats `step` on each until the connection ends.
+fn pump<S: Send + 'static>(
+    accept: impl Fn() -> io::Result<S>,
+    step: fn(&mut S, &mut [u8]) -> io::Result<usize>,
+) {
     while let Ok(mut stream) = accept() {
-        while step(&mut stream, &mut block).is_ok_and(|moved| moved > 0) {}
+        thread::spawn(move || {
+            let mut block = sixhop_netns::tcp::noise(BLOCK);
+            while step(&mut stream, &mut block).is_ok_and(|moved| moved > 0) {}
+        });
     }
+}
+
+/// Serves one connection on [`EXCHANGE_PORT`].
+fn exchange(mut stream: impl Read + Write) -> io::Result<()> {
+    let mut lengths = [[0; 4]; 2];
+    stream.read_exact(lengths.as_flattened_mut())?;
+    let [request, answer] = lengths.map(|bytes| u32::from_be_bytes(bytes) as usize);
+    stream.read_exact(&mut vec![0; request])?;
+    stream.write_all(&vec![0; answer])
 }
