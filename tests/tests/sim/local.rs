@@ -154,3 +154,20 @@ fn udp_services_answer_only_valid_datagrams_from_clients() {
     node.assert_drops(with(datagram(ip(US), 4000, 7), |it| it[60..62].fill(0)), "bad_checksum");
     node.assert_drops(with(datagram(ip(US), 4000, 7), |it| it[37] = 1), "bad_source");
 }
+
+#[test]
+fn each_udp_flow_has_its_own_flow_label_on_whole_packets_and_fragments() {
+    let (mut node, peer) = with_peer();
+    let mut labels = |port: u16, length: usize| {
+        let length = 8 + length as u16;
+        let mut message = [port, 7, length, 0].map(u16::to_be_bytes).concat();
+        message.resize(length.into(), 0);
+        let message = peer.summed(ip(US), protocol::UDP, message);
+        let sent = node.receive(peer.raw(ip(US), protocol::UDP, 64, &message));
+        sent.each(|it| it.packet().flow_label())
+    };
+    let (first, other) = (labels(4000, 10)[0], labels(4001, 10)[0]);
+    assert!(first != 0 && other != 0 && first != other, "{first} {other}");
+    assert_eq!(labels(4000, 2000), [first; 2]);
+    assert_eq!(node.receive(peer.echo(ip(US), &[])).one().packet().flow_label(), 0);
+}

@@ -2,7 +2,11 @@
 
 use std::{cmp::Reverse, net::Ipv6Addr};
 
-use crate::{base::named, link::AssignedAddress, wire::address::scope};
+use crate::{
+    base::named,
+    link::AssignedAddress,
+    wire::{address::scope, policy::label},
+};
 
 named! {
     /// The rules of §5 in order, with two of our own for renumbered networks. Each is worded as a
@@ -113,21 +117,6 @@ fn own_scores(destination: Ipv6Addr, candidate: &SourceCandidate) -> Scores {
         shared_bits.min(prefix_length).into(),
         candidate.recency,
     ]
-}
-
-/// Returns the label of `address` in the default policy table (§2.1).
-fn label(address: Ipv6Addr) -> u8 {
-    match address.segments() {
-        [0, 0, 0, 0, 0, 0, 0, 1] => 0,
-        [0, 0, 0, 0, 0, 0xffff, ..] => 4,
-        [0, 0, 0, 0, 0, 0, ..] => 3,
-        [0x2002, ..] => 2,
-        [0x2001, 0, ..] => 5,
-        [0x3ffe, ..] => 12,
-        [0xfc00..=0xfdff, ..] => 13,
-        [0xfec0..=0xfeff, ..] => 11,
-        _ => 1,
-    }
 }
 
 #[cfg(test)]

@@ -142,7 +142,7 @@ pub(crate) fn send_error(
     send_by(cx, &route, key.destination, protocol, message)
 }
 
-/// The same where the way is known.
+/// Like [`send`], for a packet that has already been routed.
 pub(crate) fn send_by(
     cx: &mut WorkerContext<'_>,
     route: &ResolvedRoute,
@@ -155,16 +155,21 @@ pub(crate) fn send_by(
         return Err(drop_message(cx, header, message, DropReason::TooBig));
     }
     checksum::fill(route.source, destination, protocol, message);
+    let label = flow_hash::label(cx.ip.flow_key, &header, message);
     if route.loopback || ipv6::HEADER + message.len() <= route.mtu.into() {
         return emit(cx, route, ipv6::HEADER + message.len(), |packet| {
             packet[ipv6::HEADER..].copy_from_slice(message);
             header.write(packet);
+            ipv6::set_flow_label(packet, label);
         });
     }
     cx.counters.event(Event::Fragmented);
     let identification = cx.state.rng.random();
     fragment::split(header, message, route.mtu, identification).try_for_each(|fragment| {
-        emit(cx, route, fragment.length(), |packet| fragment.write(packet))
+        emit(cx, route, fragment.length(), |packet| {
+            fragment.write(packet);
+            ipv6::set_flow_label(packet, label);
+        })
     })
 }
 

@@ -12,7 +12,7 @@ use crate::{
     wire::{
         extension,
         icmp::kind,
-        ipv6::{Packet, protocol},
+        ipv6::{Header, Packet, protocol},
     },
 };
 
@@ -45,6 +45,19 @@ fn of_other_packet(key: [u64; 2], packet: Packet<'_>) -> u64 {
 pub fn of_error(key: [u64; 2], invoking: Packet<'_>) -> u64 {
     let reversed = ports(invoking).map_or(invoking.flow_label(), |ports| ports.rotate_left(16));
     of(key, invoking.destination(), invoking.source(), reversed)
+}
+
+/// Returns the flow label for a locally originated `message` (RFC 6437 §3). It lets the routers on
+/// the path keep a flow's fragments together. Only TCP and UDP get a label other than zero.
+pub fn label(key: [u64; 2], header: &Header, message: &[u8]) -> u32 {
+    const LABELS: u64 = (1 << 20) - 1;
+    let (protocol::TCP | protocol::UDP, &[a, b, c, d, ..]) = (header.protocol, message) else {
+        return 0;
+    };
+    // The label is public, so it must not be the hash that selects our ECMP paths.
+    let key = [mix(key[0], key[1]), mix(key[1], GOLDEN)];
+    let hash = of(key, header.source, header.destination, u32::from_be_bytes([a, b, c, d]));
+    (hash % LABELS) as u32 + 1
 }
 
 /// Returns the hash of two addresses and the ports or the label in `detail`.

@@ -140,6 +140,13 @@ pub fn set_traffic_class(packet: &mut [u8], class: u8) {
     packet[1] = packet[1] & 0x0f | class << 4;
 }
 
+/// Sets the Flow Label field of `packet` to the low 20 bits of `label`.
+pub fn set_flow_label(packet: &mut [u8], label: u32) {
+    let [_, high, middle, low] = label.to_be_bytes();
+    packet[1] = packet[1] & 0xf0 | high & 0x0f;
+    packet[2..4].copy_from_slice(&[middle, low]);
+}
+
 /// Makes the Payload Length field agree with the length of `packet`.
 pub fn set_length(packet: &mut [u8]) {
     let length = (packet.len() - HEADER) as u16;

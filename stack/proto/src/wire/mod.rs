@@ -12,6 +12,7 @@ mod mac;
 pub mod mld;
 pub mod nd;
 pub mod nd_option;
+pub mod policy;
 mod preference;
 mod prefix;
 pub mod tcp;

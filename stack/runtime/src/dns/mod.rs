@@ -12,6 +12,7 @@ use std::{
 use message::Record;
 use servers::{LookupError, Servers};
 use simple_dns::TYPE;
+use sixhop_proto::wire::policy;
 use sixhop_text::quoted;
 
 use crate::{base::is_host_name, handle::Handle};
@@ -24,7 +25,7 @@ impl Handle {
         let mut addresses = self.addresses_of(name).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot resolve {}: {error}", quoted(name)))
         })?;
-        addresses.sort_by_cached_key(|address| self.source_for(*address).is_err());
+        addresses.sort_by_cached_key(|&it| policy::destination_order(it, self.source_for(it).ok()));
         Ok(addresses)
     }
 

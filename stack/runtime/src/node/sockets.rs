@@ -18,7 +18,8 @@ impl Node {
         self.handle().source_for(destination)
     }
 
-    /// Returns the IPv6 addresses of a host. Those to which the node has a route come first.
+    /// Returns the IPv6 addresses of a host. They are sorted as RFC 6724 §6 asks, so those to
+    /// which the node has a route come first.
     ///
     /// The node queries the configured DNS servers, or else those that routers have advertised. The
     /// call blocks for at most 30 seconds. A name without a final dot is also tried with each

@@ -7,6 +7,7 @@ use crate::{
     counters::{Counters, DropReason, Event},
     ip::{WorkerContext, output},
     metadata::ResolvedRoute,
+    route::flow_hash,
     wire::{
         checksum,
         ipv6::{self, Packet, protocol},
@@ -33,11 +34,14 @@ pub(super) fn send(
 ) {
     let (source, destination) = (tuple.local, tuple.remote);
     let (length, segment_size) = (ipv6::HEADER + transmit.length(), transmit.segment_size);
+    let flow_key = cx.ip.flow_key;
     let write = |packet: &mut [u8]| {
         let hop_limit = route.map_or(0, |route| route.hop_limit);
-        ipv6::Header { source, destination, protocol: protocol::TCP, hop_limit }.write(packet);
+        let header = ipv6::Header { source, destination, protocol: protocol::TCP, hop_limit };
+        header.write(packet);
         ipv6::set_traffic_class(packet, transmit.ecn as u8);
         transmit.write(tuple.ports(), &mut packet[ipv6::HEADER..]);
+        ipv6::set_flow_label(packet, flow_hash::label(flow_key, &header, &packet[ipv6::HEADER..]));
         checksum::begin(source, destination, &mut packet[ipv6::HEADER..]);
     };
     if let Ok(route) = route
