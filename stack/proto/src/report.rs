@@ -58,7 +58,7 @@ pub enum AddressState {
     Optimistic,
     /// In use.
     Preferred,
-    /// In use, but not chosen for new traffic.
+    /// The address is still valid, but is not chosen for new traffic.
     Deprecated,
     /// Another node has the address.
     Duplicate,
@@ -80,7 +80,7 @@ pub struct Neighbor {
     pub router: bool,
     /// Seconds since it entered this state.
     pub age_seconds: u64,
-    /// Packets that wait for its link-layer address.
+    /// The number of packets that are queued for its address resolution.
     pub queued: usize,
 }
 
@@ -185,7 +185,7 @@ pub enum RouteOrigin {
     Static,
     /// Learned from a Router Advertisement.
     Advertised,
-    /// Copied from the kernel's table, where a routing daemon put it.
+    /// Imported from the kernel's routing table, typically from a routing daemon.
     Kernel,
 }
 
@@ -199,7 +199,7 @@ pub struct Path {
     pub via: Option<Ipv6Addr>,
     /// Its ECMP weight, which sets its share of the flows.
     pub weight: u16,
-    /// False while its link is down or its gateway has been found unreachable.
+    /// False while its link is down or its gateway is unreachable.
     pub alive: bool,
 }
 
@@ -290,7 +290,7 @@ pub struct Counters {
     pub delivered: u64,
     /// Received packets that are now waiting for address resolution.
     pub queued: u64,
-    /// Received frames that were dropped, by reason. Reasons that never occurred are left out.
+    /// Received frames that were dropped, by reason. Reasons with a count of zero are omitted.
     pub dropped: BTreeMap<String, u64>,
     /// Locally originated frames that were sent.
     pub originated: u64,

@@ -1,4 +1,4 @@
-//! The fuzz targets' way in. It is no part of the stable interface.
+//! The entry points for the fuzz targets. They are not part of the stable interface.
 
 use sixhop_proto::{config::StackConfig, route::Route};
 
@@ -7,13 +7,13 @@ use crate::{
     config::{Config, route_file},
 };
 
-/// The routes of a route file, for a node with these interfaces.
+/// Reads the routes of a route file, for a node with these interfaces.
 pub fn read_routes(file: &[u8], interfaces: &[&str]) -> Result<Vec<Route>, InputError> {
     let interfaces = route_file::InterfaceList::new(interfaces.iter().copied());
     route_file::read(file, "routes", &interfaces).map(|parsed| parsed.routes)
 }
 
-/// What a configuration gives the protocol engine.
+/// Returns the part of a configuration that the protocol engine uses.
 pub fn engine_settings(config: Config) -> (StackConfig, Vec<Route>) {
     (config.stack, config.routes)
 }

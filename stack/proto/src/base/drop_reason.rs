@@ -3,7 +3,7 @@
 use super::named;
 
 named! {
-    /// Why a packet went no further.
+    /// Why a packet was dropped.
     DropReason {
         Truncated = "truncated": "The frame is shorter than its headers say.",
         NotIpv6 = "not_ipv6": "The frame carries another protocol.",

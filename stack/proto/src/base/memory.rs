@@ -27,7 +27,7 @@ impl<T: Zeroable> Table<T> {
     }
 }
 
-/// Starts to bring `item` into the cache, without waiting for it.
+/// Starts loading `item` into the cache, without waiting for it.
 #[inline]
 #[allow(unsafe_code, unused_variables)]
 pub(crate) fn prefetch<T>(item: *const T) {

@@ -10,7 +10,7 @@ use crate::{
 /// `[interface.NAME.advertise]`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct AdvertiseConfig {
-    /// MaxRtrAdvInterval, 4 s to 65535 s. Several defaults follow from it: see [`Self::new`].
+    /// MaxRtrAdvInterval, 4 s to 65535 s. Several defaults are derived from it: see [`Self::new`].
     pub max_interval: Duration,
     /// MinRtrAdvInterval, 3 s to three quarters of `max_interval`.
     pub min_interval: Duration,
@@ -22,8 +22,8 @@ pub struct AdvertiseConfig {
     pub managed: bool,
     /// AdvOtherConfigFlag.
     pub other_config: bool,
-    /// AdvLinkMTU: 0 for no option, or 1280 to 65535, and never sent above the link's own MTU.
-    /// The default, `None`, is the link's MTU, followed as it changes.
+    /// AdvLinkMTU: 0 to omit the option, or 1280 to 65535. The advertised value never exceeds the
+    /// link's MTU. The default, `None`, follows the link's MTU.
     pub mtu: Option<u16>,
     /// AdvReachableTime, 0 (unspecified) to 1 h.
     pub reachable_time: Duration,
@@ -31,14 +31,14 @@ pub struct AdvertiseConfig {
     pub retrans_timer: Duration,
     /// AdvCurHopLimit, 0 (unspecified) to 255.
     pub hop_limit: u8,
-    /// Include the source link-layer address option. Leave it out to spread inbound load.
+    /// Whether to include the Source Link-Layer Address option. Omit it to balance inbound load.
     pub link_layer_address: bool,
-    /// Answer a solicitation by unicast where its sender has an address.
+    /// Whether to answer a solicitation by unicast if its sender has an address.
     pub unicast_answers: bool,
-    /// Send no multicast advertisement, and answer every solicitation by unicast.
+    /// Whether to send no multicast advertisements, and answer every solicitation by unicast.
     pub unicast_only: bool,
-    /// The `[[prefix]]` tables. `None`, the default, is the prefixes of the interface's
-    /// addresses; `prefix = []` is none.
+    /// The `[[prefix]]` tables. The default, `None`, advertises the prefixes of the interface's
+    /// addresses. `prefix = []` advertises none.
     pub prefix: Option<Vec<AdvertisedPrefix>>,
     /// The `[[route]]` tables (RFC 4191 §2.3).
     pub route: Vec<AdvertisedRoute>,
@@ -49,7 +49,7 @@ pub struct AdvertiseConfig {
     pub search: Vec<String>,
     /// The lifetime of `dns`.
     pub dns_lifetime: Lifetime,
-    /// The lifetime of `search`, if it is not `dns_lifetime`.
+    /// The lifetime of `search`, if it differs from `dns_lifetime`.
     pub search_lifetime: Option<Lifetime>,
     /// The `[[nat64]]` tables (RFC 8781).
     pub nat64: Vec<Nat64Prefix>,
@@ -59,7 +59,7 @@ impl AdvertiseConfig {
     /// The default of `max_interval`.
     pub const DEFAULT_MAX_INTERVAL: Duration = Duration::from_secs(600);
 
-    /// The defaults that go with `max_interval`.
+    /// Returns the defaults that are derived from `max_interval`.
     pub fn new(max_interval: Duration) -> Self {
         let three_intervals = u32::try_from((3 * max_interval).as_secs()).unwrap_or(u32::MAX);
         // Below 9 s, a third would be less than the minimum of 3 s. RFC 4861's own default for that
@@ -107,7 +107,7 @@ impl Default for AdvertiseConfig {
 /// One `[[interface.NAME.advertise.prefix]]`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct AdvertisedPrefix {
-    /// Neither link-local nor multicast. It may be [`Self::OWN`].
+    /// The prefix, which must be neither link-local nor multicast. It may be [`Self::OWN`].
     pub prefix: Prefix,
     /// AdvValidLifetime.
     pub valid_lifetime: Lifetime,
@@ -117,17 +117,18 @@ pub struct AdvertisedPrefix {
     pub on_link: bool,
     /// AdvAutonomousFlag.
     pub autonomous: bool,
-    /// Count both lifetimes down in real time, from when the prefix is configured.
+    /// Whether both lifetimes count down in real time, from when the prefix is configured.
     pub decrement: bool,
     /// Advertise the prefix as deprecated in the final advertisement.
     pub deprecate_on_stop: bool,
 }
 
 impl AdvertisedPrefix {
-    /// `::/64`, which stands for each prefix of the interface's addresses that is not listed itself.
+    /// `::/64`, which stands for every prefix of the interface's addresses that has no entry of its
+    /// own.
     pub const OWN: Prefix = Prefix::new(Ipv6Addr::UNSPECIFIED, 64).unwrap();
 
-    /// `prefix` with the defaults.
+    /// Returns an entry for `prefix` with the default values.
     pub fn new(prefix: Prefix) -> Self {
         Self {
             prefix,
@@ -144,18 +145,18 @@ impl AdvertisedPrefix {
 /// One `[[interface.NAME.advertise.route]]`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct AdvertisedRoute {
-    /// Any prefix, `::/0` too, each at most once.
+    /// The prefix, which may be `::/0`. Each may appear only once.
     pub prefix: Prefix,
-    /// Medium by default.
+    /// The route's preference. The default is medium.
     pub preference: Preference,
-    /// Three times `max_interval` by default.
+    /// The route's lifetime. The default is three times `max_interval`.
     pub lifetime: Lifetime,
 }
 
 /// One `[[interface.NAME.advertise.nat64]]`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Nat64Prefix {
-    /// Of length 32, 40, 48, 56, 64 or 96.
+    /// The prefix, whose length must be 32, 40, 48, 56, 64 or 96.
     pub prefix: Prefix,
     /// 0 to 65528 s, rounded up to a multiple of 8 s when sent. The default is three times
     /// `max_interval`, or the maximum if that is less.

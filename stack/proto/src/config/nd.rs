@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use crate::wire::Key;
 
-/// `[interface.NAME.nd]`: what hosts and routers share. Defaults are those of RFC 4861 §10.
+/// `[interface.NAME.nd]`: the settings that apply to both hosts and routers. The defaults are those
+/// of RFC 4861 §10.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct NdConfig {
     /// BaseReachableTime: how long a neighbor stays REACHABLE on average, 1 ms to 1 h.
     pub base_reachable_time: Duration,
     /// The time between solicitations, 10 ms to 1 h.
     pub retrans_timer: Duration,
-    /// The time from the first use of a stale entry to the first probe, 0 to 1 h.
+    /// The time from the first use of a STALE entry to the first probe, 0 to 1 h.
     pub delay_first_probe: Duration,
     /// Solicitations before address resolution fails, 1 to 255.
     pub multicast_solicits: u8,
@@ -21,11 +22,11 @@ pub struct NdConfig {
     pub queue_length: usize,
     /// Duplicate Address Detection probes, 0 (no detection) to 255.
     pub dad_transmits: u8,
-    /// Use autoconfigured addresses while they are being checked (RFC 4429).
+    /// Whether autoconfigured addresses are used during Duplicate Address Detection (RFC 4429).
     pub optimistic_dad: bool,
     /// The hop limit of locally originated packets until a router advertises one, 1 to 255.
     pub hop_limit: u8,
-    /// Send redirects as a router, and follow them as a host.
+    /// Whether a router sends Redirects, and a host follows them.
     pub redirects: bool,
 }
 
@@ -46,21 +47,22 @@ impl Default for NdConfig {
     }
 }
 
-/// `[interface.NAME.host]`: what an interface does in the host role.
+/// `[interface.NAME.host]`: the settings of an interface in the host role.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct HostConfig {
-    /// Solicit Router Advertisements and learn from them.
+    /// Whether to solicit Router Advertisements and learn from them.
     pub accept_advertisements: bool,
-    /// Make addresses from advertised prefixes (RFC 4862).
+    /// Whether to configure addresses from advertised prefixes (RFC 4862).
     pub slaac: bool,
-    /// Make temporary addresses too, and prefer them as sources (RFC 8981).
+    /// Whether to also configure temporary addresses, and prefer them as sources (RFC 8981).
     pub temporary_addresses: bool,
-    /// The longest that a temporary address is preferred, 1 min to below its valid lifetime.
+    /// The maximum preferred lifetime of a temporary address, from 1 min to below its valid
+    /// lifetime.
     pub temporary_preferred_lifetime: Duration,
-    /// The longest that a temporary address is valid, up to 365 d.
+    /// The maximum valid lifetime of a temporary address, up to 365 d.
     pub temporary_valid_lifetime: Duration,
-    /// Take every destination to be on this link while no router is known. RFC 5942 asks for it
-    /// to be off.
+    /// Whether every destination is treated as on-link while no router is known. RFC 5942 requires
+    /// this to be off by default.
     pub assume_on_link: bool,
 }
 
@@ -80,8 +82,9 @@ impl Default for HostConfig {
 /// `[interface.NAME.authentication]`: ND messages under an Authentication Header (RFC 4302).
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct AuthenticationConfig {
-    /// The keys in `key_file`, 1 to 16, each a line `SPI KEY`. The first signs; all verify.
+    /// The 1 to 16 keys in `key_file`, which has a line `SPI KEY` for each. The first key signs,
+    /// and all keys verify.
     pub keys: Vec<Key>,
-    /// Ignore ND messages that are not authenticated. Off by default.
+    /// Whether unauthenticated ND messages are ignored. The default is false.
     pub required: bool,
 }

@@ -183,7 +183,7 @@ mod tests {
     #[test]
     fn a_full_table_finds_nearly_all_and_confuses_none() {
         let index = AdjacencyTable::new(65_536, [0x243f_6a88_85a3_08d3, 0x1319_8a2e_0370_7344]);
-        // The first ones are lost when the table grows.
+        // The first entries are lost when the table grows.
         let all = (1..=65_536).chain(1..=SMALL_SIZES[2] as u64);
         all.map(neighbor).for_each(|(address, adjacency)| index.set(address, adjacency));
         let found = |range: std::ops::RangeInclusive<u64>| {

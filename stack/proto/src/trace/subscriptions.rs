@@ -111,7 +111,7 @@ impl Subscriber {
     }
 }
 
-/// The subscriptions of one stack that are switched on.
+/// The active subscriptions of one stack.
 #[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct Subscriptions {

@@ -136,7 +136,7 @@ impl Shared {
     }
 }
 
-/// A message on its way from a program to a worker.
+/// A message that a socket has queued for a worker to send.
 pub(super) struct Outgoing {
     socket: Arc<Shared>,
     key: RouteKey,

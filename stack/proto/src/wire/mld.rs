@@ -29,7 +29,7 @@ pub struct QueryV2 {
 }
 
 impl Query {
-    /// Tells the versions apart by length (RFC 3810 §8.1).
+    /// Parses a query. Its length distinguishes the versions (RFC 3810 §8.1).
     pub fn parse(message: &[u8]) -> Result<Self, DropReason> {
         let group = v1_group(message)?;
         let group = (!group.is_unspecified()).then_some(group);

@@ -69,8 +69,8 @@ pub fn fixed_length(kind: u8) -> Option<usize> {
 }
 
 impl Message {
-    /// Parses the ICMPv6 `message` of `packet`, and makes every check of §6.1, §7.1 and §8.1 that
-    /// needs no state. The caller checks the checksum.
+    /// Parses the ICMPv6 `message` of `packet`, and makes every stateless check of RFC 4861 §6.1,
+    /// §7.1 and §8.1. The caller verifies the checksum.
     pub fn parse(packet: Packet<'_>, message: &[u8]) -> Result<Self, DropReason> {
         let length = message.first().copied().and_then(fixed_length);
         let length = length.ok_or(DropReason::UnknownIcmp)?;

@@ -1,6 +1,6 @@
 //! The syntax of host names, for the configuration reader and the resolver.
 
-/// Whether `name`, without a final dot, is a host's name. Such a name is safe to print.
+/// Returns whether `name`, without a final dot, is a valid host name. Such a name is safe to print.
 pub fn is_host_name(name: &str) -> bool {
     let is_label = |label: &str| {
         (1..=63).contains(&label.len())

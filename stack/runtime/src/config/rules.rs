@@ -8,7 +8,7 @@ use sixhop_text::quoted;
 /// The highest core that a thread can be pinned to.
 pub const LAST_CORE: usize = rustix::thread::CpuSet::MAX_CPU - 1;
 const MAX_NAME: usize = 64;
-/// `IFNAMSIZ`, less the final NUL.
+/// `IFNAMSIZ`, minus the final NUL.
 const MAX_DEVICE_NAME: usize = 15;
 
 /// Checks the name of a sixhop interface.

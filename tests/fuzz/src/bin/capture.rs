@@ -1,4 +1,4 @@
-//! A capture file, through the whole of `sixhop replay`.
+//! Fuzzes all of `sixhop replay` with a capture file.
 
 #![cfg_attr(fuzzing, no_main)]
 

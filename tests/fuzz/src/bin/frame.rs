@@ -91,7 +91,7 @@ fn check_chain(packet: Packet) {
         Ok(chain) => {
             assert_eq!(chain.fragmented, extension::is_fragment(packet));
             assert!(
-                chain.piece.is_some() || upper == Some((chain.last.protocol, chain.last.offset))
+                chain.fragment.is_some() || upper == Some((chain.last.protocol, chain.last.offset))
             );
         }
         Err(refusal) => assert!(refusal.error.is_none_or(|it| (it.parameter as usize) < length)),

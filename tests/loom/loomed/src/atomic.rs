@@ -20,16 +20,16 @@ use crate::weakening::{hides_value, ordering_at};
 #[derive(Clone, Default)]
 struct Word {
     plain: u64,
-    /// Holds what has been added to `plain` in the race.
+    /// The word that loom tracks. It holds what has been added to `plain` during the race.
     modelled: Option<Rc<Modelled>>,
 }
 
 #[derive(Default)]
 struct Memory {
     words: Vec<Word>,
-    /// Made ahead of the race, as loom takes the making of an atomic for a write.
+    /// These are created before the race, because loom treats the creation of an atomic as a write.
     spare: Vec<Modelled>,
-    /// There during the race. See [`fence`].
+    /// This is set only during the race. See [`fence`].
     fences: Option<Rc<Modelled>>,
 }
 
@@ -41,7 +41,7 @@ pub fn begin_execution() {
     MEMORY.take();
 }
 
-/// Has loom follow the next `words` atomics that are used. Call it before spawning a thread.
+/// Makes loom track the next `words` atomics that are used. Call it before spawning a thread.
 pub fn begin_race(words: usize) {
     MEMORY.with_borrow_mut(|memory| {
         memory.spare = (0..words).map(|_| Modelled::new(0)).collect();
@@ -135,7 +135,8 @@ pub fn fence(order: Ordering) {
     let order = ordering_at(Location::caller(), "fence", order);
     let Some(fences) = MEMORY.with_borrow(|memory| memory.fences.clone()) else { return };
     if order == Ordering::SeqCst {
-        // loom changes threads only at accesses, so without one it would miss orders of fences.
+        // loom switches threads only at accesses, so without this one it would miss some orderings
+        // of fences.
         fences.fetch_add(1, Relaxed);
     }
     if order != Relaxed {

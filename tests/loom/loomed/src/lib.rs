@@ -1,4 +1,4 @@
-//! The standard library with other atomics, and stand-ins for what the product takes from
+//! The standard library with loom's atomics, and substitutes for what the product uses from
 //! `arc_swap`, `parking_lot` and `libc`.
 
 mod atomic;

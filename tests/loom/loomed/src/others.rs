@@ -1,4 +1,4 @@
-//! What other crates promise, in terms that loom understands.
+//! Models of the guarantees of other crates, in terms that loom understands.
 
 #![allow(non_camel_case_types)]
 
@@ -11,7 +11,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::atomic::AtomicUsize;
 
-/// `parking_lot`'s. No model has two threads that take one lock.
+/// A substitute for `parking_lot::Mutex`. No model has two threads that take the same lock.
 #[derive(Default)]
 pub struct Mutex<T>(std::sync::Mutex<T>);
 
@@ -27,7 +27,7 @@ impl<T> Mutex<T> {
     }
 }
 
-/// `arc_swap`'s, with no more than acquire and release.
+/// A substitute for `arc_swap::ArcSwap`, with only acquire and release ordering.
 pub struct ArcSwap<T> {
     values: Mutex<Vec<Arc<T>>>,
     current: AtomicUsize,
@@ -57,7 +57,7 @@ impl<T> ArcSwap<T> {
     }
 }
 
-/// `arc_swap`'s, which looks for a change with a relaxed load.
+/// A substitute for `arc_swap::Cache`, which detects a change with a relaxed load.
 pub struct Cache<S, V> {
     source: S,
     value: V,
@@ -91,12 +91,14 @@ pub struct timespec {
     pub tv_nsec: i64,
 }
 
-/// `libc`'s, for one descriptor and no timeout. loom reports a wait that cannot end.
+/// A substitute for `libc::ppoll`, for one descriptor and no timeout. loom reports a wait that
+/// cannot end.
 ///
 /// # Safety
-/// `watched` must be valid, and its descriptor open.
+///
+/// `watched` must be valid, and its descriptor must be open.
 pub unsafe fn ppoll(watched: *mut pollfd, _: usize, _: *const timespec, _: *const ()) -> i32 {
-    // SAFETY: the caller vouches for it.
+    // SAFETY: the caller guarantees this.
     let (watched, file) = unsafe { (&mut *watched, BorrowedFd::borrow_raw((*watched).fd)) };
     while poll(&mut [PollFd::new(&file, PollFlags::IN)], Some(&Default::default())) == Ok(0) {
         loom::thread::yield_now();

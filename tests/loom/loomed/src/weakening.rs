@@ -1,4 +1,4 @@
-//! Spoils one step of the product, to show that a model notices.
+//! Weakens one atomic operation of the product, to show that a model detects the resulting bug.
 
 use std::{
     fs,
@@ -16,14 +16,14 @@ struct Weakening {
 
 static CHOSEN: OnceLock<Weakening> = OnceLock::new();
 
-/// Takes `FILE FUNCTION STEP`, with a file in `folder`. The step is `load`, `store`, `swap`,
-/// `fetch_add` or `fence`, and those in the function become relaxed. Or it is `blind`, and each
-/// load gives all ones.
+/// Selects a weakening of the form `FILE FUNCTION STEP`, where `FILE` is relative to `directory`.
+/// If `STEP` is `load`, `store`, `swap`, `fetch_add` or `fence`, those operations in the function
+/// become relaxed. If it is `blind`, each load returns all ones.
 pub fn choose(folder: &Path, weakening: &str) {
     let [file, function, step] = Vec::from_iter(weakening.split(' '))[..] else { panic!() };
     let source = fs::read_to_string(folder.join(file)).unwrap();
     let mut lines = (1..).zip(source.lines());
-    // Of two functions with one name, the last before the tests.
+    // If two functions have the same name, take the last one before the tests.
     let is_start = |(_, line): &(usize, &str)| line.contains(&format!("fn {function}("));
     let (start, _) = lines.clone().filter(is_start).last().expect("the function is there");
     let end = lines.find(|(number, line)| *number > start && line.contains("fn "));

@@ -38,7 +38,7 @@ pub fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Jo
     Builder::new().stack_size(1 << 15).spawn(work).unwrap()
 }
 
-/// Stands for memory that is not atomic. loom fails at a write that races with another access.
+/// Stands in for non-atomic memory. loom fails if a write to it races with another access.
 #[derive(Clone, Default)]
 struct Plain(Arc<Watched>);
 

@@ -1,4 +1,4 @@
-//! The fast lane reads neighbours' words while the slow lane changes them.
+//! The fast path reads adjacencies while the slow path changes them.
 
 use std::{begin_race, net::Ipv6Addr, sync::Arc};
 
@@ -9,7 +9,7 @@ use crate::{
     wire::Mac,
 };
 
-/// Its address differs from any other's in both halves.
+/// Returns a neighbor whose address differs from every other's in both halves.
 fn neighbor(number: u64) -> (Ipv6Addr, Adjacency) {
     let half = u128::from(number);
     (Ipv6Addr::from_bits(half << 64 | half), Adjacency::usable(Mac::from_word(number)))
@@ -17,7 +17,7 @@ fn neighbor(number: u64) -> (Ipv6Addr, Adjacency) {
 
 /// While a slot goes from neighbour 1 to neighbour 2, a reader gets `adjacency` for `address`, or none.
 fn slot_changes_hands((address, adjacency): (Ipv6Addr, Adjacency)) {
-    // Under this key they all hash alike, as each has a half that cancels it.
+    // With this key they all have the same hash, because one half of each address cancels the key.
     let index = Arc::new(AdjacencyTable::new(1, [1, 2]));
     let (first, second, its_index) = (neighbor(1), neighbor(2), index.clone());
     index.set(first.0, first.1);
@@ -47,14 +47,15 @@ pub const NEW_OWNER: Model = Model {
     run: || slot_changes_hands(neighbor(2)),
 };
 
-/// The address with a half of each, which a reader may see.
+/// A torn read can produce an address with one half from each neighbor. No adjacency may be found
+/// for it.
 pub const NO_OWNER: Model = Model {
     name: "slot-no-owner",
     weakenings: &["stack/proto/src/link/adjacency_table.rs set store"],
     run: || slot_changes_hands((Ipv6Addr::from_bits(1 << 64 | 2), Adjacency::UNKNOWN)),
 };
 
-/// Whoever finds a neighbour usable also finds the packets that were posted before, so that no
+/// A thread that finds a neighbor usable also finds the packets that were posted before, so no
 /// newer packet overtakes them.
 fn posted_before_usable(get: impl Fn() -> Adjacency + Send + 'static, set: impl Fn(Adjacency)) {
     let (mailbox, (_, adjacency)) = (Plain::default(), neighbor(1));
@@ -78,7 +79,8 @@ pub const INDEX_ORDER: Model = Model {
     ],
     run: || {
         let (index, (address, adjacency)) = (Arc::new(AdjacencyTable::new(1, [1, 2])), neighbor(1));
-        // It has had its slot before. A new one is written between two versions.
+        // This neighbor has had its slot before. A new neighbor is written between two version
+        // changes.
         index.set(address, adjacency);
         index.set(address, Adjacency::UNKNOWN);
         let its_index = index.clone();

@@ -1,4 +1,4 @@
-//! What a route may name: its destination, its interface and its gateway.
+//! Checks the destination, the interface and the gateway of a route.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -101,7 +101,7 @@ impl Interfaces for InterfaceList<'_> {
     }
 }
 
-/// Refuses a prefix that is reached without routes.
+/// Rejects a prefix that is never routed, such as a link-local one.
 pub fn check_destination(prefix: Prefix) -> Result<(), String> {
     match sixhop_proto::wire::address::never_routed_as(prefix) {
         Some(kind) => Err(format!("{prefix} is {kind}, which is never routed: leave it out")),

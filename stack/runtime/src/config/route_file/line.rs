@@ -20,7 +20,7 @@ const PREFERENCES: &[(&str, Preference)] =
 /// The keywords that can follow the arguments of `encap`.
 const AFTER_ENCAP: &[&str] = &["via", "dev", "metric", "weight", "nexthop"];
 
-/// What stands before the first `nexthop`, or after one.
+/// The words before the first `nexthop`, or after one.
 #[derive(Default)]
 struct Hop<'a> {
     via: Option<&'a str>,
@@ -244,7 +244,7 @@ pub fn with_paths(prefix: Prefix, paths: Vec<Path>) -> Result<Target, String> {
 }
 
 fn parse_prefix(word: &str) -> Result<Prefix, String> {
-    /// Longer than any prefix, and short enough to be repeated in a message.
+    /// This is longer than any prefix, and short enough to quote in a message.
     const LONGEST: usize = 80;
     let word = &word[..word.floor_char_boundary(LONGEST)];
     word.parse::<Prefix>().map_err(|error| match correction(word, KINDS) {

@@ -41,7 +41,7 @@ fn warnings(text: &str) -> Vec<String> {
     read_text(text).unwrap().warnings
 }
 
-/// As iproute2 6.1 prints them, with and without `-d` and `table all`.
+/// Routes as iproute2 6.1 prints them, with and without `-d` and `table all`.
 const PRINTED: &str = "\
 ::1 dev lo proto kernel metric 256 pref medium
 fd00:2::/64 dev wan proto kernel metric 256 expires 297sec pref medium

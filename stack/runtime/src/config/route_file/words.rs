@@ -20,7 +20,7 @@ pub const KINDS: &[(&str, Kind)] = &[
     ("blackhole", Kind::Blackhole),
     ("unreachable", Kind::Unreachable),
     ("prohibit", Kind::Prohibit),
-    // No table comes after the main one, so Linux too answers "no route".
+    // No table is consulted after the main one, so Linux also answers "no route".
     ("throw", Kind::Unreachable),
     ("local", Kind::Derived),
     ("anycast", Kind::Derived),

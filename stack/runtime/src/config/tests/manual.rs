@@ -1,4 +1,5 @@
-//! The reference says what the reader does. The program's own tests check the manual's examples.
+//! Checks the configuration reference against the reader. The program's own tests check the
+//! manual's examples.
 
 use std::{fs, path::PathBuf};
 

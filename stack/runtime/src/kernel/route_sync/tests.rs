@@ -1,4 +1,5 @@
-//! The replica against a scripted kernel, for what a real one cannot be made to do on cue.
+//! Tests the copy of the kernel's table against a scripted kernel, for events that a real kernel
+//! cannot be made to produce on demand.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -144,7 +145,7 @@ fn a_dump_after_an_overrun_changes_only_what_differs() {
 fn a_route_that_one_disturbed_dump_skips_is_kept() {
     let mut testbed = Testbed::with(&[1, 2, 3, 4, 5]);
     testbed.notify([None]);
-    // 2 has gone unannounced. 3 is there, but skipped.
+    // Route 2 was removed without a notification. Route 3 exists, but the dump skips it.
     testbed.dump(Some(&[1, 4, 5]), [Some(Change::Removed(route(4)))]);
     assert_eq!(testbed.routes(), [1, 2, 3, 5]);
     testbed.dump(Some(&[3]), [Some(Change::Removed(route(5)))]);
