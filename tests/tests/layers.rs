@@ -22,6 +22,10 @@ const CRATES: &[(&str, &[&str])] = &[
     ]),
     ("apps/sixhop/src", &["output", "protocol", "client", "server", "command", "cli", "fuzzing"]),
     ("bench/src", &["measure", "traffic", "results", "tester", "testbed", "subject", "case"]),
+    ("tests/cards/src", &[
+        "catalog", "guest", "network", "config", "testbed", "router", "checks", "steps", "table",
+        "runner",
+    ]),
 ];
 
 #[test]
