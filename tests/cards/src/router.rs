@@ -53,8 +53,9 @@ impl Router {
         guest.write(CONFIG_FILE, &config.text(|side| self.testbed.device(side)))?;
         // Named pipes carry the output and the exit status, because polling is slow in a guest.
         let output = guest.run(&format!(
-            "cd /run; rm -f output status; mkfifo output status; cat log >>old-log 2>&- || true
-             (set +e; {} sixhop run {CONFIG_FILE} >output 2>log &
+            "cd /run; rm -f output status; mkfifo output status
+             cat router.log >>earlier.log 2>&- || true
+             (set +e; {} sixhop run {CONFIG_FILE} >output 2>router.log &
               echo $! >pid; wait $!; echo $? >status) &
              {READ_LINE} output",
             self.launcher
@@ -65,7 +66,7 @@ impl Router {
             return Ok(None);
         }
         let error =
-            guest.run(&format!("{READ_LINE} /run/status >/dev/null; tail -n 1 /run/log"))?;
+            guest.run(&format!("{READ_LINE} /run/status >/dev/null; tail -n 1 /run/router.log"))?;
         Ok(Some(error.trim().to_owned()))
     }
 
@@ -92,7 +93,7 @@ impl Router {
             "while kill -KILL $(pidof sixhop); do sleep 0.1; done
              ip link delete tap0 || true
              echo 0 >/proc/sys/net/ipv4/ip_forward
-             rm -rf /run/log /run/old-log /run/sixhop",
+             rm -rf /run/router.log /run/earlier.log /run/sixhop",
         )?;
         self.testbed.unplug()
     }
@@ -150,12 +151,12 @@ impl Router {
 
     /// Returns the log of the latest process.
     pub fn log(&self) -> Result<String> {
-        self.testbed.guest.run("cat /run/log")
+        self.testbed.guest.run("cat /run/router.log")
     }
 
     /// Returns what helps to explain a failure.
     pub fn diagnosis(&self) -> String {
-        let script = "set +e; echo '--- the log'; cat /run/old-log /run/log | tail -n 40
+        let script = "set +e; echo '--- the log'; cat /run/earlier.log /run/router.log | tail -n 40
                       echo '--- the node'; timeout 20 sixhop interface; timeout 20 sixhop counters
                       echo '--- the kernel'; dmesg | tail -n 8";
         let guest = &self.testbed.guest;

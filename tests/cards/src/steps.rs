@@ -16,7 +16,7 @@ Runs this step in place of the checks, and goes on if it fails. Repeatable. A st
   traffic             sends a sample of sizes, flows and TCP both ways
   lan: COMMAND        runs a shell command on the LAN's host; also `wan:`
   qemu: COMMAND       runs a monitor command, such as `set_link lan off`
-  COMMAND             runs a shell command in the guest. The log is /run/log";
+  COMMAND             runs a shell command in the guest. The log is /run/router.log";
 
 /// Runs one step, and returns what it printed.
 pub fn run(router: &mut Router, step: &str) -> Result<String> {

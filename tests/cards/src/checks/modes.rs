@@ -68,10 +68,10 @@ pub fn allocated_queues(router: &mut Router) -> Result<Outcome> {
         guest
             .run(&format!(
             "SIXHOP_SOCKET=/run/{driver}.sock sixhop run --{driver} tap0 --address {address}/64 \
-                 >/run/log 2>&1 &
+                 >/run/router.log 2>&1 &
              echo $! >/run/{driver}.pid
-             until grep -q ' ready\\|^ready' /run/log; do kill -0 $!; sleep 0.1; done
-             mv /run/log /run/old-log"
+             until grep -q ' ready\\|^ready' /run/router.log; do kill -0 $!; sleep 0.1; done
+             mv /run/router.log /run/earlier.log"
         ))
             .with_context(|| format!("sixhop did not start with `--{driver}`"))?;
     }
