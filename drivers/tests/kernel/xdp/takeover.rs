@@ -1,8 +1,11 @@
 //! What AF_XDP changes on a device, and restores.
 
+use std::fs;
 use std::net::UdpSocket;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use sixhop_drivers::{Driver, Options};
 use sixhop_netns::{Namespace, PATIENCE, Process, Signal, wait_until};
 
@@ -153,6 +156,46 @@ fn a_device_that_was_down_without_ipv6_is_left_so() -> Result<()> {
         drop(open(&cable.home, Driver::Xdp, &eth0())?);
         assert_eq!(cable.home.sysctl(DISABLED)?, "1");
         assert_eq!(cable.home.run("ip link show dev eth0 up")?.trim(), "");
+        Ok(())
+    })
+}
+
+/// Returns the path of the state file that this process holds for a device in `home`.
+fn state_file(home: &Namespace) -> Result<PathBuf> {
+    let inode = home.enter(|| fs::metadata("/proc/thread-self/ns/net"))??.ino();
+    let mut open_files = fs::read_dir("/proc/self/fd")?.flat_map(|it| fs::read_link(it?.path()));
+    let found = open_files.find(|path| path.to_string_lossy().contains(&format!("-{inode}-")));
+    found.context("no state file is open")
+}
+
+/// The sample was left by a process that was killed on a little-endian machine, on device 3.
+#[test]
+#[cfg(target_endian = "little")]
+fn a_state_file_of_version_1_is_restored() -> Result<()> {
+    if !has_tools() {
+        return Ok(());
+    }
+    on_cable(1, |_| {
+        let home = Namespace::new()?;
+        home.run("ip link add eth0 index 3 mtu 1400 up type veth peer name eth1")?;
+        home.run("ip link set eth1 up")?;
+        home.run("ethtool -K eth0 rxvlan off")?;
+        home.set_sysctl(DISABLED, 1)?;
+        let path = open(&home, Driver::Xdp, &eth0()).and_then(|_device| state_file(&home))?;
+        fs::write(&path, include_str!("state-v1.json"))?;
+
+        drop(open(&home, Driver::Xdp, &eth0())?);
+        let restored = settings(&home)?.join("\n");
+        for setting in [
+            "mtu 1500",
+            "rx-vlan-offload: on",
+            "inet6 fd00::1/64",
+            "fd00:2::/48 via fd00::2",
+            "lladdr 02:00:00:00:00:05",
+        ] {
+            assert!(restored.contains(setting), "no {setting} in {restored}");
+        }
+        assert!(!path.exists());
         Ok(())
     })
 }
