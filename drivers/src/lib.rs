@@ -1,10 +1,10 @@
-//! Frames in and out: TAP, AF_XDP, memif and an in-memory link behind one batch interface.
+//! The drivers: TAP, AF_XDP, memif and an in-memory link, behind one batch interface.
 //!
-//! This crate knows nothing of the protocols, and all of its interface is safe to use.
+//! This crate implements no protocol. It also wraps the kernel's routes, addresses and TUN devices.
 //!
 //! | Part | Owner | Job |
 //! |---|---|---|
-//! | [`Device`] | the management thread | link state, filters, statistics; makes the ports |
+//! | [`Device`] | the management thread | link state, filters, statistics and repairs; creates the ports |
 //! | [`Port`] | a worker, one for each device | receives and transmits batches |
 //! | [`Pool`] | a worker | the buffers behind its [`Frame`]s |
 //! | [`Poller`] | any thread | sleeps until a port has work or a [`Waker`] is used |
@@ -12,19 +12,19 @@
 //! Open every device first, so that the pools can be sized for them:
 //!
 //! ```no_run
-//! use sixhop_drivers::{BATCH, Device, Driver, Options, Pool, Sleeper};
+//! use sixhop_drivers::{BATCH, Device, Driver, Options, Pool, Poller};
 //!
 //! let mut device = Driver::Tap.open(&Options::new("tap0"))?;
-//! let mut sleeper = Sleeper::new()?;
+//! let mut poller = Poller::new()?;
 //! let mut pool = Pool::for_worker(0, [&*device])?;
-//! let mut port = device.port(0, &mut pool, &sleeper.waker())?;
+//! let mut port = device.port(0, &mut pool, &poller.waker())?;
 //! let mut frames = Vec::with_capacity(BATCH);
 //! while device.link().up {
 //!     let received = port.receive(&mut pool, &mut frames);
 //!     port.transmit(&mut pool, &mut frames);
-//!     port.upkeep(&mut pool);
+//!     port.housekeeping(&mut pool);
 //!     if received == 0 {
-//!         sleeper.sleep([&*port], None);
+//!         poller.sleep([&*port], None);
 //!     }
 //! }
 //! port.close(&mut pool);
@@ -32,45 +32,31 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! To stop, close the ports, drop the pools, then drop the devices, which puts back what was
-//! changed on them.
+//! To stop, close the ports, drop the pools, then drop the devices, which restores their
+//! settings.
 
 #![allow(unsafe_code)]
 
+mod base;
 #[cfg(feature = "xdp")]
 pub mod bpf;
+mod buffer;
 mod device;
-mod error;
-mod frame;
+mod driver;
 pub mod ipv4;
 pub mod kernel;
-mod mapping;
 pub mod memif;
 pub mod memory;
 mod netlink;
-mod pool;
 mod port;
-mod privileges;
-mod ring;
-mod sleep;
 mod tap;
 #[cfg(feature = "xdp")]
 pub mod xdp;
 
-pub use device::{
-    Device, Driver, LinkState, Mode, Options, ReceiveFilter, Statistics, Warning, XdpMode, exists,
-    mtu_of,
-};
-pub use error::Error;
-pub use frame::Frame;
-pub use pool::{Leftovers, Needs, Pool};
-pub use port::{BATCH, Pending, Port};
-pub use privileges::CapabilityProfile;
-pub use sleep::{Poller, Waker, pin_to_core};
-
-/// The length of an untagged Ethernet header.
-pub const ETHERNET_HEADER: usize = 14;
-/// The length of an 802.1Q tag.
-pub const VLAN_TAG: usize = 4;
-/// The length of a tagged Ethernet header. A port carries frames of its MTU plus this many bytes.
-pub const TAGGED_HEADER: usize = ETHERNET_HEADER + VLAN_TAG;
+use base::Mapping;
+pub use base::{BATCH, CapabilityProfile, ETHERNET_HEADER, Error, TAGGED_HEADER, VLAN_TAG, exists};
+pub use buffer::{Frame, Needs, Pool, ReleasedFrames};
+pub use device::{Device, LinkState, Mode, Options, ReceiveFilter, Statistics, Warning, XdpMode};
+pub use driver::Driver;
+pub use netlink::mtu_of;
+pub use port::{Pending, Poller, Port, Waker, pin_to_core};

@@ -10,6 +10,10 @@ use std::{
 /// A module may import only from those before it.
 #[rustfmt::skip]
 const CRATES: &[(&str, &[&str])] = &[
+    ("drivers/src", &[
+        "base", "buffer", "port", "device", "netlink", "bpf", "memory", "memif", "tap", "xdp",
+        "kernel", "ipv4", "driver",
+    ]),
     ("stack/fib/src", &["base", "lookup", "update", "fib"]),
     ("stack/proto/src", &[
         "base", "wire", "config", "report", "counters", "metadata", "trace", "link", "address",

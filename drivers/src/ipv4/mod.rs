@@ -11,9 +11,9 @@ pub use route::DefaultRoute;
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
 
 use crate::Error;
-use crate::device::check_name;
-use crate::error::Context;
-use crate::netlink::{Link, LinkNews, Locator, Netlink, attribute, set_option, u32_at};
+use crate::base::error::Context;
+use crate::base::{check_name, set_option};
+use crate::netlink::{Link, LinkMonitor, Locator, Netlink, attribute, u32_at};
 
 /// The size of `struct ifaddrmsg`.
 const ADDRESS_HEADER: usize = 8;
@@ -28,34 +28,34 @@ const ICMP_FILTER: i32 = 1;
 pub struct Address {
     /// The address itself.
     pub local: Ipv4Addr,
-    /// The same one, or the peer's on a point-to-point link.
+    /// The same address, or the peer's on a point-to-point link.
     pub peer: Ipv4Addr,
     /// The length of the subnet mask.
     pub prefix_length: u8,
 }
 
-/// What the kernel says of a device.
+/// A device's state, as the kernel reports it.
 #[derive(Clone, Debug)]
 pub struct State {
-    /// It is enabled and has carrier.
+    /// The device is up and has a carrier.
     pub up: bool,
-    /// It can multicast.
+    /// The device supports multicast.
     pub multicast: bool,
-    /// IPv4 that arrives on it is forwarded.
+    /// IPv4 that arrives on the device is forwarded.
     pub forwarding: bool,
-    /// Its MTU.
+    /// The MTU.
     pub mtu: u32,
-    /// Its addresses, the primary ones first.
+    /// The addresses, primary ones first.
     pub addresses: Vec<Address>,
 }
 
-/// A device whose IPv4 is the kernel's. Nothing about it is changed.
+/// A device whose IPv4 belongs to the kernel. Opening it changes none of its settings.
 pub struct Interface {
     name: String,
     index: u32,
     socket: OwnedFd,
     netlink: Netlink,
-    news: LinkNews,
+    notifications: LinkMonitor,
 }
 
 impl Interface {
@@ -64,13 +64,14 @@ impl Interface {
     pub fn open(name: &str, icmp_type: u8, watch_routes: bool) -> Result<Self, Error> {
         check_name(name)?;
         let routes = if watch_routes { libc::RTMGRP_IPV4_ROUTE } else { 0 };
-        let news = LinkNews::with_groups(libc::RTMGRP_IPV4_IFADDR | RTMGRP_IPV4_NETCONF | routes);
-        let news = news.context(name, "watch it")?;
+        let notifications =
+            LinkMonitor::with_groups(libc::RTMGRP_IPV4_IFADDR | RTMGRP_IPV4_NETCONF | routes);
+        let notifications = notifications.context(name, "watch it")?;
         let mut netlink = Netlink::new().context(name, "ask the kernel about it")?;
         let index = netlink.link(Locator::Name(name)).context(name, "find it")?.index;
         let socket = raw_socket(index, icmp_type);
         let socket = socket.context_or(name, "open a raw socket", grant_capabilities)?;
-        Ok(Self { name: name.into(), index, socket, netlink, news })
+        Ok(Self { name: name.into(), index, socket, netlink, notifications })
     }
 
     /// Joins a multicast group, for as long as the interface is open.
@@ -82,7 +83,7 @@ impl Interface {
 
     /// Becomes readable when [`Self::state`] may have changed.
     pub fn changes(&self) -> BorrowedFd<'_> {
-        self.news.as_fd()
+        self.notifications.as_fd()
     }
 
     /// Becomes readable when there is something to [`Self::receive`].
@@ -90,9 +91,9 @@ impl Interface {
         self.socket.as_fd()
     }
 
-    /// Reads the state afresh, and makes [`Self::changes`] quiet again.
+    /// Reads the current state, and clears [`Self::changes`].
     pub fn state(&mut self) -> Result<State, Error> {
-        self.news.discard();
+        self.notifications.discard();
         let link = self.netlink.link(Locator::Index(self.index)).context(&self.name, "find it")?;
         let (index, mut addresses) = (self.index, Vec::new());
         let request = [libc::AF_INET as u8, 0, 0, 0, 0, 0, 0, 0];
@@ -105,13 +106,13 @@ impl Interface {
         Ok(State { up, multicast, forwarding, mtu: link.mtu, addresses })
     }
 
-    /// The next IPv4 packet, if one waits.
+    /// Returns the next IPv4 packet, if one is waiting.
     pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
         let (length, _) = net::recv(&self.socket, &mut *buffer, RecvFlags::empty()).ok()?;
         Some(&buffer[..length])
     }
 
-    /// Sends an IPv4 packet, header and all.
+    /// Sends an IPv4 packet that includes its header.
     pub fn send(&self, destination: Ipv4Addr, packet: &[u8]) -> io::Result<()> {
         net::sendto(&self.socket, packet, SendFlags::empty(), &SocketAddrV4::new(destination, 0))?;
         Ok(())
@@ -123,7 +124,7 @@ fn raw_socket(index: u32, icmp_type: u8) -> io::Result<OwnedFd> {
     let socket = net::socket_with(AddressFamily::INET, SocketType::RAW, flags, icmp)?;
     set_option(socket.as_fd(), SOL_RAW, ICMP_FILTER, &u32::MAX)?;
     set_option(socket.as_fd(), libc::SOL_SOCKET, libc::SO_BINDTOIFINDEX, &index)?;
-    // Until now it heard every device.
+    // Discard what the socket received from other devices before it was bound.
     while net::recv(&socket, &mut [0; 1], RecvFlags::empty()).is_ok() {}
     set_option(socket.as_fd(), SOL_RAW, ICMP_FILTER, &!(1u32 << icmp_type))?;
     set_option(socket.as_fd(), libc::IPPROTO_IP, libc::IP_HDRINCL, &1i32)?;
@@ -139,12 +140,12 @@ fn parse_address(body: &[u8], index: u32) -> Option<Address> {
     Some(Address { local, peer, prefix_length: body[1] })
 }
 
-/// The first of the device's IPv4 settings.
+/// Returns the forwarding setting, which is the first in the device's IPv4 configuration.
 fn forwarding(link: &Link) -> Option<u32> {
     let ipv4 = attribute(link.attribute(libc::IFLA_AF_SPEC)?, libc::AF_INET as u16)?;
     u32_at(attribute(ipv4, IFLA_INET_CONF)?, 0)
 }
 
 fn grant_capabilities() -> String {
-    crate::error::grant("cap_net_admin,cap_net_raw")
+    crate::base::error::grant("cap_net_admin,cap_net_raw")
 }

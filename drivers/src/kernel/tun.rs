@@ -11,8 +11,8 @@ use rustix::io::Errno;
 
 use super::change::address_in;
 use crate::Error;
-use crate::device::check_name;
-use crate::error::{Context, grant};
+use crate::base::check_name;
+use crate::base::error::{Context, grant};
 use crate::netlink::{Locator, Netlink, attribute, push_attribute, u32_at};
 use crate::tap::create_tun;
 
@@ -151,7 +151,7 @@ impl Tun {
         let lifetimes = lifetimes.map(u32::to_ne_bytes);
         push_attribute(&mut body, libc::IFA_CACHEINFO, lifetimes.as_flattened());
         let flags = libc::NLM_F_CREATE | libc::NLM_F_REPLACE;
-        match self.control.0.lock().ask(libc::RTM_NEWADDR, flags, &body) {
+        match self.control.0.lock().request(libc::RTM_NEWADDR, flags, &body) {
             Err(error) if error.raw_os_error() == Some(libc::EACCES) => {
                 let device = self.name.clone();
                 let reason = format!(
@@ -167,14 +167,14 @@ impl Tun {
     /// Removes an address that it has.
     pub fn remove_address(&mut self, address: Address) -> Result<(), Error> {
         let removed =
-            self.control.0.lock().ask(libc::RTM_DELADDR, 0, &self.address_message(address));
+            self.control.0.lock().request(libc::RTM_DELADDR, 0, &self.address_message(address));
         removed.map(drop).context(&self.name, "take an address from the mirror")
     }
 
     fn set(&mut self, kind: u16, value: &[u8]) -> io::Result<()> {
         let mut body = [0, self.index, 0, 0].map(u32::to_ne_bytes).concat();
         push_attribute(&mut body, kind, value);
-        self.control.0.lock().ask(libc::RTM_SETLINK, 0, &body).map(drop)
+        self.control.0.lock().request(libc::RTM_SETLINK, 0, &body).map(drop)
     }
 
     fn address_message(&self, Address { address, length, .. }: Address) -> Vec<u8> {

@@ -9,7 +9,7 @@ use rustix::io::Errno;
 use rustix::net::{self, RecvFlags};
 
 use super::Tun;
-use crate::netlink::{LinkNews, u32_at};
+use crate::netlink::{LinkMonitor, u32_at};
 
 /// The offset of the interface index in both a link message and an address message.
 const INDEX_OFFSET: usize = 20;
@@ -30,13 +30,13 @@ pub enum TunEvent {
 /// Monitors the devices that are [added](Self::add) to it, until each is dropped.
 pub struct TunMonitor {
     epoll: OwnedFd,
-    notifications: LinkNews,
+    notifications: LinkMonitor,
 }
 
 impl TunMonitor {
     /// Returns a monitor for the calling thread's network namespace.
     pub fn new() -> io::Result<Self> {
-        let notifications = LinkNews::with_groups(libc::RTMGRP_IPV6_IFADDR)?;
+        let notifications = LinkMonitor::with_groups(libc::RTMGRP_IPV6_IFADDR)?;
         Ok(Self { epoll: epoll::create(epoll::CreateFlags::CLOEXEC)?, notifications })
     }
 

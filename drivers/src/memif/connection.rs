@@ -140,7 +140,8 @@ pub fn receive(channel: &Channel) -> Result<Received, DisconnectReason> {
 /// Waits until a worker reports a violation or the socket is readable. On an established
 /// connection, every message ends the connection.
 fn wait_for_end(channel: &Channel, memory: &Memory, config: &HandshakeConfig) {
-    let mut waits = [PollFd::new(channel, PollFlags::IN), PollFd::new(&config.bell, PollFlags::IN)];
+    let mut waits =
+        [PollFd::new(channel, PollFlags::IN), PollFd::new(&config.event, PollFlags::IN)];
     while memory.violation().is_none() && waits[0].revents().is_empty() {
         _ = poll(&mut waits, None);
     }

@@ -16,8 +16,8 @@ use super::listener::Listener;
 use super::message::{self, Channel};
 use super::port::{MemifPort, PortState, Queues, Relay};
 use super::{DisconnectReason, Settings};
-use crate::error::Context;
-use crate::ring::ring;
+use crate::base::error::Context;
+use crate::port::ring::ring;
 use crate::{
     Device, Error, LinkState, Mode, Options, Pool, Port, Statistics, TAGGED_HEADER, Waker,
 };
@@ -91,7 +91,7 @@ impl Memif {
         let max_frame = options.mtu.unwrap_or(DEFAULT_MTU) as usize + TAGGED_HEADER;
         let set_up = || {
             let (endpoint, epoll) = (Endpoint::new(name, settings, max_frame)?, Epoll::new()?);
-            epoll.add(&endpoint.bell)?;
+            epoll.add(&endpoint.event)?;
             listener.iter().try_for_each(|listener| epoll.add(listener))?;
             io::Result::Ok((Arc::new(endpoint), epoll))
         };
@@ -130,7 +130,7 @@ impl Memif {
                 self.ports.iter().for_each(|port| port.replace_queues(None));
                 self.active = None;
                 // The next peer waits for the next call, so that the caller sees the link go down.
-                self.endpoint.bell.ring();
+                self.endpoint.event.signal();
             }
         } else if let Some((connection, rings)) = self.endpoint.take_rings() {
             let queues = rings.receivers.len();
@@ -167,7 +167,7 @@ impl Device for Memif {
     }
 
     fn link(&mut self) -> LinkState {
-        self.endpoint.bell.silence();
+        self.endpoint.event.clear();
         self.endpoint.expire_handshake();
         self.update_rings();
         match &mut self.role {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::connection::Connection;
 use super::handshake::Rings;
 use super::{ALREADY_CONNECTED, DisconnectReason, ErrorLog, Settings};
-use crate::sleep::Bell;
+use crate::port::EventFd;
 
 const CLOSED: &str = "the interface is closed";
 
@@ -19,7 +19,7 @@ pub struct Endpoint {
     /// The length of the longest frame.
     pub max_frame: usize,
     /// Wakes the management thread when a connection is established or ends.
-    pub bell: Bell,
+    pub event: EventFd,
     owner: Mutex<Owner>,
     errors: Mutex<ErrorLog>,
 }
@@ -48,9 +48,9 @@ impl Owner {
 
 impl Endpoint {
     pub fn new(name: &str, settings: &Settings, max_frame: usize) -> io::Result<Self> {
-        let (name, settings, bell) = (name.into(), settings.clone(), Bell::new()?);
+        let (name, settings, event) = (name.into(), settings.clone(), EventFd::new()?);
         let (owner, errors) = (Mutex::new(Owner::Vacant), Mutex::default());
-        Ok(Self { name, settings, max_frame, bell, owner, errors })
+        Ok(Self { name, settings, max_frame, event, owner, errors })
     }
 
     /// Makes `connection` the owner, unless there is one already.
@@ -74,7 +74,7 @@ impl Endpoint {
         if let Some(current) = owner.connection().filter(|_| owner.is(connection)) {
             *owner = Owner::Established(current.clone(), Some(rings));
             self.errors.lock().forget();
-            self.bell.ring();
+            self.event.signal();
         }
     }
 
@@ -89,7 +89,7 @@ impl Endpoint {
         let mut owner = self.owner.lock();
         if owner.is(connection) {
             *owner = Owner::Vacant;
-            self.bell.ring();
+            self.event.signal();
         }
     }
 

@@ -15,8 +15,8 @@ use super::receiver::Receiver;
 use super::ring::{BUFFER_STRIDE, MAX_LOG2_SLOTS, Owner, Ring, ring_bytes};
 use super::transmitter::Transmitter;
 use super::{DisconnectReason, MAX_QUEUES, Settings, Side, interrupt};
-use crate::mapping::Mapping;
-use crate::sleep::Bell;
+use crate::Mapping;
+use crate::port::EventFd;
 
 const MAX_REGIONS: usize = 256;
 /// The maximum total size of the regions of one connection.
@@ -45,7 +45,7 @@ pub struct HandshakeConfig {
     pub settings: Settings,
     pub max_frame: usize,
     /// Wakes the connection's thread when a worker finds a protocol violation.
-    pub bell: Arc<Bell>,
+    pub event: Arc<EventFd>,
     unmapper: Unmapper,
 }
 
@@ -55,8 +55,8 @@ impl HandshakeConfig {
         max_frame: usize,
         unmapper: Unmapper,
     ) -> Result<Self, DisconnectReason> {
-        let bell = Bell::new().map_err(DisconnectReason::failed("create an eventfd"))?;
-        Ok(Self { settings, max_frame, bell: Arc::new(bell), unmapper })
+        let event = EventFd::new().map_err(DisconnectReason::failed("create an eventfd"))?;
+        Ok(Self { settings, max_frame, event: Arc::new(event), unmapper })
     }
 }
 
@@ -170,8 +170,8 @@ impl Handshake {
             let offset = number * ring;
             let layout =
                 RingLayout { direction, index, region: 0, offset, log2_slots, private_bytes: 0 };
-            let copies = Bell::new().and_then(|bell| {
-                Ok((bell.as_fd().try_clone_to_owned()?, bell.as_fd().try_clone_to_owned()?))
+            let copies = EventFd::new().and_then(|event| {
+                Ok((event.as_fd().try_clone_to_owned()?, event.as_fd().try_clone_to_owned()?))
             });
             let (ours, theirs) = copies.map_err(DisconnectReason::failed("create an eventfd"))?;
             rings.add(
@@ -189,7 +189,7 @@ impl Handshake {
 
 impl Rings {
     fn new(regions: Vec<Mapping>, config: &HandshakeConfig) -> Self {
-        let memory = Memory::new(regions, config.bell.clone(), config.unmapper.clone());
+        let memory = Memory::new(regions, config.event.clone(), config.unmapper.clone());
         Self { memory, receivers: Vec::new(), transmitters: Vec::new() }
     }
 

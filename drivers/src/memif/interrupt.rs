@@ -13,7 +13,7 @@ use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 use rustix::fs::{self, OFlags};
 
 use super::{DisconnectReason, MAX_QUEUES};
-use crate::sleep::Bell;
+use crate::port::EventFd;
 
 /// Rejects any descriptor that is not an eventfd, such as a pipe, a socket or a file.
 pub fn check(interrupt: &OwnedFd) -> Result<(), DisconnectReason> {
@@ -76,14 +76,14 @@ pub struct Signaler {
     context: libc::c_ulong,
     unreaped: usize,
     /// An eventfd that is never signaled, so that polling it for writing completes at once.
-    ready: Bell,
+    ready: EventFd,
 }
 
 impl Signaler {
     const REQUESTS: usize = 32;
 
     pub fn new() -> io::Result<Self> {
-        let mut new = Self { context: 0, unreaped: 0, ready: Bell::new()? };
+        let mut new = Self { context: 0, unreaped: 0, ready: EventFd::new()? };
         // SAFETY: the kernel writes one word, or nothing if it fails.
         unsafe { libc::syscall(libc::SYS_io_setup, Self::REQUESTS, &raw mut new.context) };
         Ok(new)

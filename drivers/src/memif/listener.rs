@@ -18,7 +18,7 @@ use super::interrupt::Epoll;
 use super::message::{self, Channel, ETHERNET_MODE, Message, VERSION};
 use super::{DisconnectReason, ErrorLog, SocketAddress};
 use crate::Error;
-use crate::error::Context;
+use crate::base::error::Context;
 
 /// The maximum number of clients that have not yet named an interface. One more evicts the oldest.
 const MAX_UNIDENTIFIED: usize = 256;

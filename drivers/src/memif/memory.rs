@@ -14,8 +14,8 @@ use rustix::fs::{self, MemfdFlags, SealFlags};
 use rustix::mm::{self, MapFlags, ProtFlags};
 
 use super::DisconnectReason;
-use crate::mapping::Mapping;
-use crate::sleep::Bell;
+use crate::Mapping;
+use crate::port::EventFd;
 
 /// The regions of one connection.
 pub struct Memory {
@@ -23,7 +23,7 @@ pub struct Memory {
     /// The first protocol violation that a worker found.
     violation: OnceLock<&'static str>,
     /// Wakes the connection's thread.
-    bell: Arc<Bell>,
+    event: Arc<EventFd>,
     unmapper: Unmapper,
 }
 
@@ -46,8 +46,8 @@ impl Drop for Memory {
 }
 
 impl Memory {
-    pub(super) fn new(regions: Vec<Mapping>, bell: Arc<Bell>, unmapper: Unmapper) -> Arc<Self> {
-        Arc::new(Self { regions, violation: OnceLock::new(), bell, unmapper })
+    pub(super) fn new(regions: Vec<Mapping>, event: Arc<EventFd>, unmapper: Unmapper) -> Arc<Self> {
+        Arc::new(Self { regions, violation: OnceLock::new(), event, unmapper })
     }
 
     #[inline]
@@ -59,7 +59,7 @@ impl Memory {
     #[cold]
     pub fn report_violation(&self, violation: &'static str) {
         if self.violation.set(violation).is_ok() {
-            self.bell.ring();
+            self.event.signal();
         }
     }
 

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::interrupt::{Epoll, Signaler};
 use super::receiver::Receiver;
 use super::transmitter::Transmitter;
-use crate::ring::{Consumer, Producer};
+use crate::port::ring::{Consumer, Producer};
 use crate::{BATCH, Frame, Pending, Pool, Port, Waker};
 
 /// A worker's share of one connection.

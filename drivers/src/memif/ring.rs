@@ -14,7 +14,7 @@ use bytemuck::{Pod, Zeroable};
 use super::DisconnectReason;
 use super::memory::{Memory, Regions, Span};
 use super::message::RingLayout;
-use crate::frame::{prefetch, prefetch_to_write};
+use crate::buffer::{prefetch, prefetch_to_write};
 
 pub const MAX_LOG2_SLOTS: u8 = 14;
 

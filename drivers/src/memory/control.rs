@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
-use crate::sleep::Bell;
+use crate::port::EventFd;
 use crate::{LinkState, TAGGED_HEADER};
 
 /// The address of the next end to be made, locally administered.
@@ -16,7 +16,7 @@ struct Shared {
     up: AtomicBool,
     mtu: AtomicU32,
     macs: [AtomicU64; 2],
-    bells: [Bell; 2],
+    events: [EventFd; 2],
 }
 
 /// Changes an in-memory link from any thread.
@@ -32,7 +32,7 @@ impl Control {
             up: true.into(),
             mtu: 1500.into(),
             macs: [(); 2].map(|()| NEXT_MAC.fetch_add(1, Relaxed).into()),
-            bells: [Bell::new()?, Bell::new()?],
+            events: [EventFd::new()?, EventFd::new()?],
         });
         Ok([0, 1].map(|side| Self { link: link.clone(), side }))
     }
@@ -56,27 +56,27 @@ impl Control {
         self.announce();
     }
 
-    /// The address of this end.
+    /// Returns the address of this end.
     pub fn mac(&self) -> [u8; 6] {
         let [_, _, mac @ ..] = self.link.macs[self.side].load(SeqCst).to_be_bytes();
         mac
     }
 
     fn announce(&self) {
-        self.link.bells.iter().for_each(Bell::ring);
+        self.link.events.iter().for_each(EventFd::signal);
     }
 
     pub(super) fn changes(&self) -> BorrowedFd<'_> {
-        self.link.bells[self.side].as_fd()
+        self.link.events[self.side].as_fd()
     }
 
     pub(super) fn read(&self) -> LinkState {
-        self.link.bells[self.side].silence();
+        self.link.events[self.side].clear();
         let (up, mtu) = (self.link.up.load(SeqCst), self.link.mtu.load(SeqCst));
         LinkState { present: true, up, mtu, device_mtu: mtu, mac: Some(self.mac()) }
     }
 
-    /// The longest frame that the link carries, or `None` while it is down.
+    /// Returns the longest frame that the link carries, or `None` while it is down.
     #[inline]
     pub(super) fn longest_frame(&self) -> Option<usize> {
         self.link.up.load(Relaxed).then(|| self.link.mtu.load(Relaxed) as usize + TAGGED_HEADER)

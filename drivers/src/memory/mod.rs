@@ -1,15 +1,15 @@
 //! A link between two ends in one process, for tests and benchmarks.
 //!
 //! An [`End`] is a [`Device`], or becomes a [`Wire`] that a test drives by hand. The link has as
-//! many lanes as the end with more workers has workers. Worker `w` of `n` sends on lane `w` and
-//! receives on the lanes that are `w` modulo `n`. A lane holds 1 MB in each direction.
+//! many queues as the end with more workers has workers. Worker `w` of `n` sends on queue `w` and
+//! receives on the queues that are `w` modulo `n`. A queue holds 1 MiB in each direction.
 //!
 //! ```
-//! use sixhop_drivers::{Device, Pool, Sleeper, memory};
+//! use sixhop_drivers::{Device, Pool, Poller, memory};
 //!
 //! let (mut end, mut wire) = memory::wired("lan", 1)?;
 //! let mut pool = Pool::new()?;
-//! let mut port = end.port(0, &mut pool, &Sleeper::new()?.waker())?;
+//! let mut port = end.port(0, &mut pool, &Poller::new()?.waker())?;
 //! let mut frames = Vec::new();
 //! assert!(wire.send(0, &[7; 60]));
 //! port.receive(&mut pool, &mut frames);
@@ -27,11 +27,11 @@ pub use control::Control;
 use port::MemoryPort;
 pub use port::Wire;
 
-use crate::error::Context;
-use crate::ring::{Consumer, Producer, ring};
+use crate::base::error::Context;
+use crate::port::ring::{Consumer, Producer, ring};
 use crate::{Device, Error, LinkState, Mode, Pool, Port, Statistics, Waker};
 
-/// A link that is up, with an MTU of 1500, between ends with the given numbers of workers.
+/// Creates a link that is up, with an MTU of 1500, between ends with the given numbers of workers.
 pub fn link(name: &str, workers: [usize; 2]) -> Result<(End, End), Error> {
     assert!(!workers.contains(&0), "a device needs a worker");
     let [near, far] = Control::pair().context(name, "make an in-memory link")?;
@@ -44,13 +44,13 @@ pub fn link(name: &str, workers: [usize; 2]) -> Result<(End, End), Error> {
     };
     let (mut near, mut far) = (end(near, workers[0]), end(far, workers[1]));
     for _ in 0..workers[0].max(workers[1]) {
-        near.add_lane_to(&mut far)?;
-        far.add_lane_to(&mut near)?;
+        near.add_queue_to(&mut far)?;
+        far.add_queue_to(&mut near)?;
     }
     Ok((near, far))
 }
 
-/// A link from an end with `workers` workers to a wire.
+/// Creates a link from an end with `workers` workers to a wire.
 pub fn wired(name: &str, workers: usize) -> Result<(End, Wire), Error> {
     let (near, far) = link(name, [workers, workers])?;
     let outgoing = far.outgoing.into_iter().flatten().collect();
@@ -62,18 +62,18 @@ pub struct End {
     name: String,
     control: Control,
     workers: usize,
-    /// By lane, until a port takes them.
+    /// Indexed by queue, until a port takes them.
     outgoing: Vec<Option<Producer>>,
     incoming: Vec<Option<Consumer>>,
 }
 
 impl End {
-    /// A handle that changes the link's state and this end's address.
+    /// Returns a handle that changes the link's state and this end's address.
     pub fn control(&self) -> Control {
         self.control.clone()
     }
 
-    fn add_lane_to(&mut self, other: &mut End) -> Result<(), Error> {
+    fn add_queue_to(&mut self, other: &mut End) -> Result<(), Error> {
         let (producer, consumer) = ring().map_err(Error::Memory)?;
         self.outgoing.push(Some(producer));
         other.incoming.push(Some(consumer));
@@ -106,9 +106,9 @@ impl Device for End {
     fn port(&mut self, worker: usize, _: &mut Pool, waker: &Waker) -> Result<Box<dyn Port>, Error> {
         let outgoing = self.outgoing[..self.workers].get_mut(worker).and_then(Option::take);
         let outgoing = outgoing.ok_or_else(|| Error::no_port(&self.name, worker))?;
-        let lanes = self.incoming.iter_mut().skip(worker).step_by(self.workers);
-        let incoming: Vec<_> = lanes.filter_map(Option::take).collect();
-        incoming.iter().for_each(|lane| lane.notify(waker));
+        let queues = self.incoming.iter_mut().skip(worker).step_by(self.workers);
+        let incoming: Vec<_> = queues.filter_map(Option::take).collect();
+        incoming.iter().for_each(|queue| queue.notify(waker));
         Ok(Box::new(MemoryPort::new(self.control(), outgoing, incoming)))
     }
 }

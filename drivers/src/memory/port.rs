@@ -1,7 +1,7 @@
 //! The two ways to use an end of an in-memory link: as a worker's port, and by hand.
 
 use super::Control;
-use crate::ring::{Consumer, Producer};
+use crate::port::ring::{Consumer, Producer};
 use crate::{Frame, Pending, Pool, Port, Waker};
 
 pub(super) struct MemoryPort {
@@ -19,10 +19,10 @@ impl MemoryPort {
 impl Port for MemoryPort {
     fn receive(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize {
         if self.incoming.len() > 1 {
-            // Each lane gets its turn to be first.
+            // The queues take turns at being read first.
             self.incoming.rotate_left(1);
         }
-        self.incoming.iter_mut().map(|lane| lane.receive(pool, frames)).sum()
+        self.incoming.iter_mut().map(|queue| queue.receive(pool, frames)).sum()
     }
 
     fn transmit(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize {
@@ -49,17 +49,17 @@ impl Wire {
         Self { control, outgoing, incoming }
     }
 
-    /// A handle that changes the link's state.
+    /// Returns a handle that changes the link's state.
     pub fn control(&self) -> Control {
         self.control.clone()
     }
 
-    /// Has `waker` used whenever frames arrive. Only the first call counts.
+    /// Registers `waker` to be woken whenever frames arrive. Only the first call counts.
     pub fn notify(&self, waker: &Waker) {
-        self.incoming.iter().for_each(|lane| lane.notify(waker));
+        self.incoming.iter().for_each(|queue| queue.notify(waker));
     }
 
-    /// Sends a frame to `worker`, unless its lane is full, the frame too long or the link down.
+    /// Sends a frame to `worker`, unless its queue is full, the frame too long or the link down.
     pub fn send(&mut self, worker: usize, frame: &[u8]) -> bool {
         self.send_all(worker, [frame]) == 1
     }
@@ -71,20 +71,20 @@ impl Wire {
         frames: impl IntoIterator<Item = &'a [u8]>,
     ) -> usize {
         let Some(longest) = self.control.longest_frame() else { return 0 };
-        let lane = &mut self.outgoing[worker];
-        let sent = frames.into_iter().take_while(|f| f.len() <= longest && lane.push(f)).count();
-        lane.publish();
+        let queue = &mut self.outgoing[worker];
+        let sent = frames.into_iter().take_while(|f| f.len() <= longest && queue.push(f)).count();
+        queue.publish();
         sent
     }
 
-    /// Shows `each` the frames that are waiting, from every worker, and returns how many.
+    /// Passes the waiting frames of every worker to `each`, and returns their number.
     pub fn receive(&mut self, mut each: impl FnMut(&[u8])) -> usize {
-        /// More than a lane holds, yet an end if the sender keeps up with us.
+        /// More than a queue holds. It ends the loop even if the sender keeps up with us.
         const LIMIT: usize = 1 << 15;
         let mut accept = |frame: &[u8]| {
             each(frame);
             true
         };
-        self.incoming.iter_mut().map(|lane| lane.drain(LIMIT, &mut accept)).sum()
+        self.incoming.iter_mut().map(|queue| queue.drain(LIMIT, &mut accept)).sum()
     }
 }

@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use rustix::io::Errno;
 
 use super::{Netlink, attribute, push_attribute, text, u32_at};
-use crate::error::Context;
+use crate::base::error::Context;
 use crate::{Error, LinkState};
 
 /// The size of `struct ifinfomsg`.
@@ -21,10 +21,10 @@ pub(crate) enum Locator<'a> {
     Index(u32),
     Name(&'a str),
     /// By name, in the namespace that has this id.
-    Abroad(i32, &'a str),
+    InOtherNetns(i32, &'a str),
 }
 
-/// What the kernel says of a link.
+/// A link's state and attributes, as the kernel reported them.
 #[derive(Clone, Debug)]
 pub(crate) struct Link {
     pub index: u32,
@@ -94,13 +94,13 @@ impl Link {
         }
     }
 
-    /// For a TAP with several queues, how many are attached.
+    /// For a multi-queue TAP, returns the number of attached queues.
     pub fn tap_queues(&self) -> Option<u32> {
         let data = attribute(self.attribute(libc::IFLA_LINKINFO)?, libc::IFLA_INFO_DATA)?;
         u32_at(attribute(data, IFLA_TUN_NUM_QUEUES)?, 0)
     }
 
-    /// The frames that the kernel dropped instead of sending them.
+    /// Returns the number of frames that the kernel dropped instead of sending them.
     pub fn transmit_dropped(&self) -> u64 {
         self.counter(7)
     }
@@ -113,6 +113,11 @@ impl Link {
     }
 }
 
+/// Returns the MTU of the device with this name in the calling thread's network namespace.
+pub fn mtu_of(name: &str) -> Option<u32> {
+    Some(Netlink::new().ok()?.link(Locator::Name(name)).ok()?.mtu)
+}
+
 pub(super) fn header(index: u32, flags: u32, changed_flags: u32) -> Vec<u8> {
     [0, index, flags, changed_flags].map(u32::to_ne_bytes).concat()
 }
@@ -121,62 +126,63 @@ impl Netlink {
     /// Fails with ENODEV if there is no such link.
     pub fn link(&mut self, locator: Locator) -> io::Result<Link> {
         let mut body = header(if let Locator::Index(index) = locator { index } else { 0 }, 0, 0);
-        if let Locator::Name(name) | Locator::Abroad(_, name) = locator {
+        if let Locator::Name(name) | Locator::InOtherNetns(_, name) = locator {
             push_attribute(&mut body, libc::IFLA_IFNAME, &[name.as_bytes(), b"\0"].concat());
         }
-        if let Locator::Abroad(namespace, _) = locator {
+        if let Locator::InOtherNetns(namespace, _) = locator {
             push_attribute(&mut body, libc::IFLA_TARGET_NETNSID, &namespace.to_ne_bytes());
         }
-        Ok(Link::parse(&self.ask(libc::RTM_GETLINK, 0, &body)?).ok_or(Errno::BADMSG)?)
+        Ok(Link::parse(&self.request(libc::RTM_GETLINK, 0, &body)?).ok_or(Errno::BADMSG)?)
     }
 
     pub fn set_up(&mut self, index: u32, up: bool) -> io::Result<()> {
         let flag = libc::IFF_UP as u32;
-        self.ask(libc::RTM_SETLINK, 0, &header(index, if up { flag } else { 0 }, flag)).map(drop)
+        self.request(libc::RTM_SETLINK, 0, &header(index, if up { flag } else { 0 }, flag))
+            .map(drop)
     }
 
     pub fn set_mtu(&mut self, index: u32, mtu: u32) -> io::Result<()> {
         let mut body = header(index, 0, 0);
         push_attribute(&mut body, libc::IFLA_MTU, &mtu.to_ne_bytes());
-        self.ask(libc::RTM_SETLINK, 0, &body).map(drop)
+        self.request(libc::RTM_SETLINK, 0, &body).map(drop)
     }
 
-    /// Gives the device `name` the MTU that the user asked for, if any, and brings it up.
+    /// Sets the configured MTU, if any, on the device `name`, and brings it up.
     pub fn prepare(&mut self, name: &str, link: &Link, mtu: Option<u32>) -> Result<(), Error> {
         mtu.map_or(Ok(()), |mtu| self.change_mtu(name, link, mtu))?;
         if !link.is_admin_up() {
-            let cure = || format!("do it first with `sudo ip link set {name} up`");
-            self.set_up(link.index, true).context_or(name, "bring it up", cure)?;
+            let fix = || format!("do it first with `sudo ip link set {name} up`");
+            self.set_up(link.index, true).context_or(name, "bring it up", fix)?;
         }
         Ok(())
     }
 
-    /// Gives `link` an MTU, unless it has that one.
+    /// Sets the MTU of `link`, unless it has that MTU already.
     pub fn change_mtu(&mut self, name: &str, link: &Link, mtu: u32) -> Result<(), Error> {
         if mtu != link.mtu {
             link.check_mtu(name, mtu)?;
-            let cure = || format!("set it first with `sudo ip link set {name} mtu {mtu}`");
+            let fix = || format!("set it first with `sudo ip link set {name} mtu {mtu}`");
             let result = self.set_mtu(link.index, mtu);
             if let Some(explanation) = self.explanation.take().filter(|_| result.is_err()) {
                 let reason = format!("cannot set the MTU to {mtu}: {explanation}");
                 return Err(Error::Unsuitable { device: name.into(), reason });
             }
-            result.context_or(name, "set the MTU", cure)?;
+            result.context_or(name, "set the MTU", fix)?;
         }
         Ok(())
     }
 
-    /// The id by which our namespace knows another, which is assigned if it has none.
+    /// Returns the ID by which our namespace knows another, and assigns one if necessary.
     pub fn namespace_id(&mut self, namespace: BorrowedFd) -> io::Result<i32> {
         let mut body = vec![0; 4];
         push_attribute(&mut body, NETNSA_FD, &namespace.as_raw_fd().to_ne_bytes());
         let mut assign = body.clone();
         push_attribute(&mut assign, NETNSA_NSID, &(-1i32).to_ne_bytes());
-        match self.ask(libc::RTM_NEWNSID, 0, &assign) {
+        match self.request(libc::RTM_NEWNSID, 0, &assign) {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
             _ => {}
         }
-        let answer = self.ask(libc::RTM_GETNSID, 0, &body)?;
+        let answer = self.request(libc::RTM_GETNSID, 0, &body)?;
         let id = answer.get(4..).and_then(|rest| u32_at(attribute(rest, NETNSA_NSID)?, 0));
         Ok(id.ok_or(Errno::BADMSG)? as i32)
     }

@@ -1,16 +1,19 @@
-//! As much of rtnetlink as the drivers need: requests, their answers, and news of links.
+//! The part of rtnetlink that the drivers need: requests, replies and link notifications.
 
 mod link;
 #[cfg(feature = "xdp")]
 mod xdp;
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
+pub use link::mtu_of;
 pub(crate) use link::{LINK_HEADER, Link, Locator};
 use rustix::io::Errno;
 use rustix::net::netlink::SocketAddrNetlink;
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
+
+use crate::base::set_option;
 
 const HEADER: usize = size_of::<libc::nlmsghdr>();
 
@@ -18,20 +21,7 @@ pub(crate) fn open() -> io::Result<OwnedFd> {
     Ok(net::socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None)?)
 }
 
-/// Sets a socket option that rustix does not know.
-pub(crate) fn set_option<T>(
-    socket: BorrowedFd,
-    level: i32,
-    name: i32,
-    value: &T,
-) -> io::Result<()> {
-    let (value, len) = (std::ptr::from_ref(value).cast(), size_of::<T>() as _);
-    // SAFETY: the kernel only reads `len` bytes at `value`.
-    let result = unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value, len) };
-    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
-}
-
-/// Asks the kernel about the network namespace in which it was made.
+/// An rtnetlink socket for requests about the network namespace in which it was created.
 pub(crate) struct Netlink {
     socket: OwnedFd,
     sequence: u32,
@@ -50,14 +40,14 @@ impl Netlink {
         Ok(Self { socket, sequence: 0, buffer: vec![0; 1 << 16], explanation: None })
     }
 
-    /// Sends a request and returns the body of its last answer, which is empty if it had none.
-    pub fn ask(&mut self, kind: u16, flags: i32, body: &[u8]) -> io::Result<Vec<u8>> {
+    /// Sends a request and returns the body of its last reply, which is empty if it had none.
+    pub fn request(&mut self, kind: u16, flags: i32, body: &[u8]) -> io::Result<Vec<u8>> {
         let mut last = Vec::new();
         self.exchange(kind, flags | libc::NLM_F_ACK, body, |answer| last = answer.to_vec())?;
         Ok(last)
     }
 
-    /// Sends a request and shows `each` the body of every answer.
+    /// Sends a request and passes the body of every reply to `each`.
     pub fn exchange(
         &mut self,
         kind: u16,
@@ -96,8 +86,8 @@ impl Netlink {
         }
     }
 
-    /// Asks for a list, and shows `each` its items. A kernel that can leaves out those that do not
-    /// match `body`.
+    /// Requests a dump, and passes its items to `each`. Kernels with strict checking leave out the
+    /// items that do not match `body`.
     pub fn dump(&mut self, kind: u16, body: &[u8], each: impl FnMut(&[u8])) -> io::Result<()> {
         let socket = self.socket.as_fd();
         let _ = set_option(socket, libc::SOL_NETLINK, libc::NETLINK_GET_STRICT_CHK, &1i32);
@@ -124,7 +114,7 @@ pub(crate) struct Message<'a> {
     pub body: &'a [u8],
 }
 
-/// The messages in a datagram.
+/// Returns the messages in a datagram.
 pub(crate) fn messages(mut rest: &[u8]) -> impl Iterator<Item = Result<Message<'_>, Errno>> {
     std::iter::from_fn(move || {
         let all = Some(std::mem::take(&mut rest)).filter(|all| !all.is_empty())?;
@@ -141,27 +131,27 @@ pub(crate) fn messages(mut rest: &[u8]) -> impl Iterator<Item = Result<Message<'
 
 /// Becomes readable when any link changes.
 ///
-/// The news itself is thrown away and the reader asks for the state, so an overrun loses nothing.
-pub(crate) struct LinkNews(OwnedFd);
+/// The notifications are discarded and the reader queries the state, so an overrun loses nothing.
+pub(crate) struct LinkMonitor(OwnedFd);
 
-impl LinkNews {
+impl LinkMonitor {
     pub fn new() -> io::Result<Self> {
         Self::with_groups(0)
     }
 
-    /// Also becomes readable at news in `groups`, a mask of `RTMGRP` bits.
+    /// Also becomes readable on notifications in `groups`, a mask of `RTMGRP` bits.
     pub fn with_groups(groups: i32) -> io::Result<Self> {
         let socket = open()?;
         net::bind(&socket, &SocketAddrNetlink::new(0, (libc::RTMGRP_LINK | groups) as u32))?;
         Ok(Self(socket))
     }
 
-    /// Hears of links in the namespaces that ours has an id for, if we are permitted to.
+    /// Also monitors the namespaces for which ours has an ID, if that is permitted.
     pub fn include_other_namespaces(&self) {
         let _ = set_option(self.0.as_fd(), libc::SOL_NETLINK, libc::NETLINK_LISTEN_ALL_NSID, &1i32);
     }
 
-    /// Says whether there was any news.
+    /// Discards the waiting notifications, and returns whether there were any.
     pub fn discard(&self) -> bool {
         // Bounded, so that a storm of changes cannot keep the caller here.
         for count in 0..4096 {
@@ -174,7 +164,7 @@ impl LinkNews {
     }
 }
 
-impl AsFd for LinkNews {
+impl AsFd for LinkMonitor {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
@@ -192,7 +182,7 @@ pub(crate) fn push_attribute(body: &mut Vec<u8>, kind: u16, value: &[u8]) {
     body.resize(body.len().next_multiple_of(4), 0);
 }
 
-/// The kinds and values of the attributes in `bytes`.
+/// Returns the types and values of the attributes in `bytes`.
 pub(crate) fn attributes(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     std::iter::from_fn(move || {
         let &[a, b, c, d] = bytes.first_chunk()?;
@@ -203,7 +193,7 @@ pub(crate) fn attributes(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])>
     })
 }
 
-/// The value of the first attribute of a kind.
+/// Returns the value of the first attribute of a type.
 pub(crate) fn attribute(bytes: &[u8], kind: u16) -> Option<&[u8]> {
     attributes(bytes).find_map(|(found, value)| (found == kind).then_some(value))
 }

@@ -81,7 +81,7 @@ impl Netlink {
             push_attribute(&mut xdp, IFLA_XDP_FD, &descriptor.to_ne_bytes());
             push_attribute(&mut xdp, IFLA_XDP_FLAGS, &(flags | XDP_FLAGS_DRV_MODE).to_ne_bytes());
             push_attribute(&mut body, libc::IFLA_XDP | libc::NLA_F_NESTED as u16, &xdp);
-            self.ask(libc::RTM_SETLINK, 0, &body)
+            self.request(libc::RTM_SETLINK, 0, &body)
         };
         if set_program(program.as_raw_fd(), XDP_FLAGS_UPDATE_IF_NOEXIST).is_ok() {
             // A program attached in this way would outlive the process.

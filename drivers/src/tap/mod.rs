@@ -13,8 +13,8 @@ use port::TapPort;
 use queue::Queue;
 pub(crate) use queue::create_tun;
 
-use crate::error::{Context, grant_capabilities};
-use crate::netlink::{Link, LinkNews, Locator, Netlink};
+use crate::base::error::{Context, grant_capabilities};
+use crate::netlink::{Link, LinkMonitor, Locator, Netlink};
 use crate::{Device, Error, LinkState, Mode, Options, Pool, Port, Statistics, Waker};
 
 /// An open TAP device.
@@ -24,7 +24,7 @@ pub(crate) struct Tap {
     /// write.
     queues: Vec<Arc<Queue>>,
     netlink: Netlink,
-    news: LinkNews,
+    news: LinkMonitor,
     /// The network namespace in which the device was opened.
     original_namespace: Option<u64>,
     /// The device's state when it was opened.
@@ -38,7 +38,7 @@ impl Tap {
     pub fn open(options: &Options) -> Result<Self, Error> {
         let name = &options.name;
         let mut netlink = Netlink::new().context(name, "open a netlink socket")?;
-        let news = LinkNews::new().context(name, "follow the link's state")?;
+        let news = LinkMonitor::new().context(name, "follow the link's state")?;
         news.include_other_namespaces();
         let existing = netlink.link(Locator::Name(name)).ok();
         let queues = open_queues(options, existing.as_ref())?;
@@ -67,7 +67,7 @@ impl Tap {
             .filter(|found| identity(found) != self.original_namespace);
         let link = match other_namespace {
             Some(namespace) => (self.netlink.namespace_id(namespace.as_fd()))
-                .and_then(|id| self.netlink.link(Locator::Abroad(id, &name))),
+                .and_then(|id| self.netlink.link(Locator::InOtherNetns(id, &name))),
             None => self.netlink.link(Locator::Index(self.original.index)),
         };
         Ok(link.ok())

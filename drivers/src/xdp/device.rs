@@ -3,6 +3,7 @@
 //! Nothing about a device is assumed to last. Each time its link is read, its MTU, queues, offloads
 //! and counters are checked again, and a change is handled on the spot or by a repair.
 
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -17,8 +18,8 @@ use super::queues::{Queues, Shape, allocated_queues};
 use super::takeover::{BUSY_DEFERRAL, Takeover};
 use super::warnings::{Topic, Warnings};
 use super::watchdog::{self, Fault, Sample, Watchdog};
-use crate::error::Context;
-use crate::netlink::{Link, LinkNews, Locator, Netlink};
+use crate::base::error::Context;
+use crate::netlink::{Link, LinkMonitor, Locator, Netlink};
 use crate::{
     Device, Error, LinkState, Mode, Needs, Options, Pool, Port, ReceiveFilter, Statistics, Waker,
     Warning, XdpMode,
@@ -26,7 +27,7 @@ use crate::{
 
 /// The time from a failed repair to the next attempt.
 const RETRY_DELAY: Duration = Duration::from_secs(5);
-/// The least time between two repairs of a stalled transmit ring, since a repair may not cure it.
+/// The least time between two repairs of a stalled transmit ring, since a repair may not fix it.
 const STALL_REPAIR_INTERVAL: Duration = Duration::from_secs(30);
 
 /// How much a repair must redo.
@@ -50,7 +51,7 @@ pub(crate) struct Xdp {
     address_filter: AddressFilter,
     takeover: Takeover,
     filter: ReceiveFilter,
-    notifications: LinkNews,
+    notifications: LinkMonitor,
     /// The link as it was last read.
     link: Link,
     state: LinkState,
@@ -77,7 +78,7 @@ impl Xdp {
     pub fn open(options: &Options) -> Result<Self, Error> {
         let name = &options.name;
         let mut netlink = Netlink::new().context(name, "open a netlink socket")?;
-        let notifications = LinkNews::new().context(name, "follow the link's state")?;
+        let notifications = LinkMonitor::new().context(name, "follow the link's state")?;
         let link = netlink.link(Locator::Name(name)).context(name, "read the link's state")?;
         if link.hardware != libc::ARPHRD_ETHER {
             let reason = "it is not an Ethernet device: choose one from `ip link`".into();
@@ -161,6 +162,16 @@ impl Xdp {
 
     fn largest_mtu(&self) -> u32 {
         self.queues.layout.largest_mtu(self.constraints.needs_tags)
+    }
+
+    fn apply_address_filter(&mut self) -> io::Result<()> {
+        // Only a kernel VLAN device can add an ID to a NIC's VLAN filter, and it would outlive a
+        // killed process. Promiscuous mode bypasses that filter, and ends with the process.
+        let promiscuous = self.constraints.needs_tags && self.is_on(feature::VLAN_FILTER);
+        // A NIC with no room for a second address would be made promiscuous for its own.
+        let mut addresses = self.filter.clone();
+        addresses.unicast.retain(|&mac| Some(mac) != self.state.mac);
+        self.address_filter.set(&addresses, promiscuous)
     }
 
     fn request_repair(&mut self, repair: Repair, reason: &str) {
@@ -266,6 +277,9 @@ impl Xdp {
                     "leave it off while sixhop runs".into(),
                 );
             }
+            // The entries depend on the NIC's address and VLAN filter, which may have changed.
+            // `set_filter` has already reported any failure.
+            let _ = self.apply_address_filter();
             watchdog.check(self.sample()).into_iter().for_each(|fault| self.handle(fault));
         }
         self.watchdog = Some((watchdog, sampled));
@@ -395,13 +409,7 @@ impl Device for Xdp {
         {
             self.request_repair(Repair::Mode, "its NIC hides VLAN tags from XDP");
         }
-        // Only a kernel VLAN device can add an ID to a NIC's VLAN filter, and it would outlive a
-        // killed process. Promiscuous mode bypasses that filter, and ends with the process.
-        let promiscuous = self.constraints.needs_tags && self.is_on(feature::VLAN_FILTER);
-        // A NIC with no room for a second address would be made promiscuous for its own.
-        let mut addresses = filter.clone();
-        addresses.unicast.retain(|&mac| Some(mac) != self.state.mac);
-        let set = self.address_filter.set(&addresses, promiscuous);
+        let set = self.apply_address_filter();
         if filter.untagged != old.untagged {
             self.takeover.set_kernel_ipv6(!filter.untagged)?;
         }

@@ -11,10 +11,10 @@ use super::datapath::{
 use super::nic::{QueueCounts, Sysfs};
 use super::program::{self, Maps};
 use super::takeover::Takeover;
-use crate::error::Context;
+use crate::base::error::Context;
+use crate::buffer::UmemKind;
 use crate::netlink::Link;
-use crate::pool::UmemKind;
-use crate::ring::{Consumer, Producer, ring};
+use crate::port::ring::{Consumer, Producer, ring};
 use crate::{BATCH, Error, Needs, Options, Pool, Port, Waker};
 
 /// The size assumed for the receive ring of a NIC that does not report it.

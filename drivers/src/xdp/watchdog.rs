@@ -149,15 +149,15 @@ impl Watchdog {
         let old = std::mem::replace(&mut self.previous, sample);
         let new = &self.previous;
         let (old_losses, losses) = (old.losses(), new.losses());
-        let counts: [(fn(u64) -> Fault, _, _); 5] = [
-            (Fault::NicOverruns, old.nic_overruns, new.nic_overruns),
-            (Fault::NicLengthErrors, old.nic_length_errors, new.nic_length_errors),
-            (Fault::SocketDrops, old_losses.socket_dropped, losses.socket_dropped),
-            (Fault::Truncated, old_losses.truncated, losses.truncated),
-            (Fault::Unsegmentable, old_losses.unsegmentable, losses.unsegmentable),
+        let rise = |new: u64, old: u64| new.checked_sub(old).filter(|&rise| rise > 0);
+        let counted = [
+            rise(new.nic_overruns, old.nic_overruns).map(Fault::NicOverruns),
+            rise(new.nic_length_errors, old.nic_length_errors).map(Fault::NicLengthErrors),
+            rise(losses.socket_dropped, old_losses.socket_dropped).map(Fault::SocketDrops),
+            rise(losses.truncated, old_losses.truncated).map(Fault::Truncated),
+            rise(losses.unsegmentable, old_losses.unsegmentable).map(Fault::Unsegmentable),
         ];
-        let risen = counts.into_iter().filter(|(_, old, new)| new > old);
-        let mut faults: Vec<_> = risen.map(|(fault, old, new)| fault(new - old)).collect();
+        let mut faults: Vec<_> = counted.into_iter().flatten().collect();
 
         if let Some(Activity { passed, redirected, .. }) = new.activity {
             self.program_has_run |= passed || redirected;

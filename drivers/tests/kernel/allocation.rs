@@ -80,11 +80,11 @@ fn frames_cross_between_all_drivers_without_allocating() -> Result<()> {
 
 #[test]
 fn frames_cross_memif_without_allocating() -> Result<()> {
-    let (folder, poller) = (tempfile::tempdir()?, sixhop_drivers::Poller::new()?);
+    let (directory, poller) = (tempfile::tempdir()?, sixhop_drivers::Poller::new()?);
     let (mut pool, mut batch) = (sixhop_drivers::Pool::new()?, Vec::with_capacity(BATCH));
     let (mut devices, mut ports) = (Vec::new(), Vec::new());
     for side in [Side::Server, Side::Client] {
-        let settings = Settings::new(folder.path().join("socket"), 0, side);
+        let settings = Settings::new(directory.path().join("socket"), 0, side);
         let mut device = Sockets::default().open(&Options::new("fast"), &settings)?;
         ports.push(device.port(0, &mut pool, &poller.waker())?);
         devices.push(device);

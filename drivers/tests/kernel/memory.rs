@@ -9,22 +9,22 @@ fn worker_on(end: &mut memory::End, number: usize) -> Result<Worker> {
 }
 
 #[test]
-fn one_sleeping_worker_hears_both_of_its_peers_workers() -> Result<()> {
+fn one_sleeping_worker_receives_from_both_of_its_peers_workers() -> Result<()> {
     let (mut near, mut far) = memory::link("lan", [1, 2])?;
-    let mut listener = worker_on(&mut near, 0)?;
+    let mut receiver = worker_on(&mut near, 0)?;
     for number in 0..2 {
-        let mut talker = worker_on(&mut far, number)?;
-        listener.assert_sleeps();
-        let talk = std::thread::spawn(move || talker.transmit(&frames(0..100, 64)));
-        assert_eq!(listener.receive(100)?, frames(0..100, 64));
-        assert_eq!(talk.join().unwrap(), 0);
+        let mut sender = worker_on(&mut far, number)?;
+        receiver.assert_sleeps();
+        let sending = std::thread::spawn(move || sender.transmit(&frames(0..100, 64)));
+        assert_eq!(receiver.receive(100)?, frames(0..100, 64));
+        assert_eq!(sending.join().unwrap(), 0);
     }
-    listener.finish();
+    receiver.finish();
     Ok(())
 }
 
 #[test]
-fn a_full_lane_drops_the_tail_and_a_dead_link_everything() -> Result<()> {
+fn a_full_queue_drops_the_tail_and_a_dead_link_everything() -> Result<()> {
     let (mut end, mut wire) = memory::wired("lan", 1)?;
     let mut worker = worker_on(&mut end, 0)?;
     let dropped = worker.transmit(&frames(0..1000, 1514)) as u16;

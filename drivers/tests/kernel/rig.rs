@@ -94,7 +94,7 @@ pub fn wait_for_link(device: &mut dyn Device, holds: impl Fn(LinkState) -> bool)
     let (mut poller, deadline) = (Poller::new()?, Instant::now() + PATIENCE);
     while !holds(device.link()) {
         poller.sleep_on([device.changes()], Some(deadline));
-        ensure!(Instant::now() < deadline, "no news of the change: {:?}", device.link());
+        ensure!(Instant::now() < deadline, "no notification of the change: {:?}", device.link());
     }
     Ok(())
 }

@@ -1,14 +1,15 @@
 //! The product's files, and empty shells for their surroundings. All stands at the crate's root,
 //! where those files look for it.
 
-#[path = "../../../drivers/src/mapping.rs"]
+#[path = "../../../drivers/src/base/mapping.rs"]
 pub mod mapping;
-#[path = "../../../drivers/src/ring.rs"]
+#[path = "../../../drivers/src/port/ring.rs"]
 pub mod ring;
-#[path = "../../../drivers/src/sleep.rs"]
-pub mod sleep;
+#[path = "../../../drivers/src/port/poller.rs"]
+pub mod poller;
 
-pub use sleep::Waker;
+pub(crate) use mapping::Mapping;
+pub use poller::Waker;
 
 #[path = "../../../stack/proto/src/base"]
 pub mod base {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use xsk_rs::FrameDesc;
 
 use crate::Frame;
-use crate::pool::Umem;
+use crate::buffer::Umem;
 
 /// Records which chunks of a UMEM the kernel holds through one pair of rings.
 pub(super) struct InFlight {

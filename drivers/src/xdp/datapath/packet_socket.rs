@@ -12,8 +12,8 @@ use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
 use super::counters::PortCounters;
 use super::segment::{OffloadHeader, Segments};
 use super::socket::read_integers;
-use crate::mapping::Mapping;
-use crate::netlink::set_option;
+use crate::Mapping;
+use crate::base::set_option;
 use crate::{BATCH, ETHERNET_HEADER, Frame, Pending, Pool};
 
 /// The number of frames that one system call reads.

@@ -9,9 +9,9 @@ use super::counters::{PortCounters, Sockets};
 use super::packet_socket::PacketReceiver;
 use super::receiver::{Chain, Receiver};
 use super::transmitter::Transmitter;
-use crate::ring::{Consumer, Producer};
+use crate::port::ring::{Consumer, Producer};
 use crate::xdp::program::Maps;
-use crate::{BATCH, Frame, Leftovers, Pending, Pool, Port};
+use crate::{BATCH, Frame, Pending, Pool, Port, ReleasedFrames};
 
 /// How a worker's frames reach the device.
 pub(in crate::xdp) enum TransmitPath {
@@ -104,31 +104,31 @@ impl Port for XdpPort {
         }
     }
 
-    fn release(self: Box<Self>) -> Leftovers {
+    fn release(self: Box<Self>) -> ReleasedFrames {
         // Closing a socket does not immediately stop the kernel from writing to its buffers. In copy
         // mode it has stopped once the socket has been out of the map for an RCU grace period, which
         // is what this barrier waits for.
         let unmapped = self.receivers.iter().all(|it| self.maps.sockets.remove(it.queue).is_ok());
         let stopped = unmapped && membarrier(MembarrierCommand::Global).is_ok();
-        let (mut leftovers, mut sockets) = (Leftovers::default(), Vec::new());
+        let (mut released, mut sockets) = (ReleasedFrames::default(), Vec::new());
         for receiver in self.receivers {
             sockets.push((receiver.socket().as_raw_fd(), receiver.in_flight));
             if let Chain::Gathering(frame) = receiver.chain {
-                leftovers.reusable.push(frame);
+                released.reusable.push(frame);
             }
         }
         if let TransmitPath::Queue { transmitter, .. } = self.transmit_path {
             sockets.push((transmitter.socket().as_raw_fd(), transmitter.in_flight));
         }
         if let Some((socket, in_flight)) = sockets.first() {
-            in_flight.umem.let_go_of(*socket);
+            in_flight.umem.release_queue(*socket);
         }
         for (_, in_flight) in sockets {
-            let Leftovers { reusable, spoiled } = &mut leftovers;
-            let list = if stopped && !in_flight.umem.kind.zero_copy { reusable } else { spoiled };
+            let ReleasedFrames { reusable, unusable } = &mut released;
+            let list = if stopped && !in_flight.umem.kind.zero_copy { reusable } else { unusable };
             // SAFETY: a frame that the kernel or the NIC may still use is never reused.
             list.extend(unsafe { in_flight.reclaim_all() });
         }
-        leftovers
+        released
     }
 }

@@ -9,7 +9,7 @@ use xsk_rs::{FillQueue, FrameDesc, RxQueue};
 use super::counters::PortCounters;
 use super::in_flight::InFlight;
 use super::socket::{borrow, poll_now};
-use crate::pool::Umem;
+use crate::buffer::Umem;
 use crate::{BATCH, ETHERNET_HEADER, Frame, Pending, Pool, VLAN_TAG};
 
 /// Receives the frames of one queue, and keeps the kernel supplied with empty buffers.

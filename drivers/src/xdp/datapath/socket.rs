@@ -12,9 +12,9 @@ use xsk_rs::socket::Fd;
 use xsk_rs::{CompQueue, FillQueue, RxQueue, TxQueue};
 
 use crate::BATCH;
-use crate::error::os_cause;
-use crate::netlink::set_option;
-use crate::pool::{Umem, UmemKind};
+use crate::base::error::os_cause;
+use crate::base::set_option;
+use crate::buffer::{Umem, UmemKind};
 
 const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
 const BUSY_POLL_MICROSECONDS: i32 = 20;

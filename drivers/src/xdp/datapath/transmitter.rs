@@ -11,7 +11,7 @@ use xsk_rs::{CompQueue, FrameDesc, TxQueue};
 use super::counters::PortCounters;
 use super::in_flight::InFlight;
 use super::socket::{Rings, borrow, poll_now};
-use crate::pool::Umem;
+use crate::buffer::Umem;
 use crate::{BATCH, ETHERNET_HEADER, Frame, Pending, Pool};
 
 /// The descriptor option that marks a piece of a frame other than its last.

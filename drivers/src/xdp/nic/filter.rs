@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 
 use crate::ReceiveFilter;
-use crate::netlink::set_option;
+use crate::base::set_option;
 
 /// NICs match no more addresses than this exactly, and adding one walks the list of all others.
 const MAX_ADDRESSES: usize = 256;

@@ -97,7 +97,7 @@ impl StaticEntries {
             // The entries may come from a file, which is to change nothing but IPv6.
             for entry in entries.iter().filter(|entry| is_of(entry, libc::AF_INET6)) {
                 let result = loop {
-                    match netlink.ask(kind, libc::NLM_F_CREATE, entry) {
+                    match netlink.request(kind, libc::NLM_F_CREATE, entry) {
                         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => break Ok(()),
                         // A route's source address must have passed DAD.
                         Err(_)

@@ -12,7 +12,7 @@ use state_file::StateFile;
 
 use super::busy::{holder, when_released};
 use super::nic::{Ethtool, Sysfs, feature};
-use crate::error::Context;
+use crate::base::error::Context;
 use crate::netlink::{Link, Locator, Netlink};
 use crate::{Error, Options};
 

@@ -66,7 +66,7 @@ fn has_tools() -> bool {
 }
 
 #[test]
-fn a_stop_puts_everything_back_and_ipv4_never_notices() -> Result<()> {
+fn a_stop_restores_everything_and_ipv4_never_notices() -> Result<()> {
     if !has_tools() {
         return Ok(());
     }
@@ -105,7 +105,7 @@ fn victim() -> Result<()> {
 }
 
 #[test]
-fn the_start_after_a_kill_works_and_its_stop_puts_everything_back() -> Result<()> {
+fn the_start_after_a_kill_works_and_its_stop_restores_everything() -> Result<()> {
     if !has_tools() {
         return Ok(());
     }

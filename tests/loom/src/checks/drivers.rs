@@ -9,12 +9,12 @@ use std::{
 };
 
 use super::{Model, Plain, spawn};
-use crate::{Pool, ring::ring, sleep::Poller};
+use crate::{Pool, ring::ring, poller::Poller};
 
 /// No wake-up is lost, and the sleeper sees what was written before it.
 pub const WAKE: Model = Model {
     name: "wake",
-    weakenings: &["drivers/src/sleep.rs wake swap", "drivers/src/sleep.rs wait swap"],
+    weakenings: &["drivers/src/port/poller.rs wake swap", "drivers/src/port/poller.rs wait swap"],
     run: || {
         let (mut poller, jobs) = (Poller::new().unwrap(), Arc::new(AtomicU8::new(0)));
         let (waker, its_jobs) = (poller.waker(), jobs.clone());
@@ -37,10 +37,10 @@ pub const WAKE: Model = Model {
 pub const RING: Model = Model {
     name: "ring",
     weakenings: &[
-        "drivers/src/ring.rs publish store",
-        "drivers/src/ring.rs push load",
-        "drivers/src/ring.rs drain load",
-        "drivers/src/ring.rs drain store",
+        "drivers/src/port/ring.rs publish store",
+        "drivers/src/port/ring.rs push load",
+        "drivers/src/port/ring.rs drain load",
+        "drivers/src/port/ring.rs drain store",
     ],
     run: || {
         let ((mut producer, mut consumer), record) = (ring().unwrap(), Plain::default());

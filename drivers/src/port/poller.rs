@@ -11,57 +11,58 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::{Pending, Port};
 
-/// How long a worker sleeps when a port says [`Pending::Soon`].
-const BRIEFLY: Duration = Duration::from_millis(1);
+/// How long a worker sleeps when a port reports [`Pending::Soon`].
+const BRIEF_SLEEP: Duration = Duration::from_millis(1);
 
 const AWAKE: u8 = 0;
 const ASLEEP: u8 = 1;
 const WOKEN: u8 = 2;
 
-/// A descriptor that is readable from `ring` until `silence`.
+/// An eventfd, which is readable from a call of `signal` until the next call of `clear`.
 #[derive(Debug)]
-pub(crate) struct Bell(OwnedFd);
+pub(crate) struct EventFd(OwnedFd);
 
-impl Bell {
+impl EventFd {
     pub fn new() -> io::Result<Self> {
         Ok(Self(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
     }
 
-    pub fn ring(&self) {
+    pub fn signal(&self) {
         // It fails only when the count is at its limit, and then it is readable already.
         let _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
     }
 
-    pub fn silence(&self) {
-        // It fails only when it is silent already.
+    pub fn clear(&self) {
+        // It fails only when the count is already zero.
         let _ = rustix::io::read(&self.0, &mut [0; 8]);
     }
 }
 
-impl AsFd for Bell {
+impl AsFd for EventFd {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
 }
 
+/// What a [`Poller`] shares with its [`Waker`]s.
 #[derive(Debug)]
 #[repr(align(128))]
-struct Alarm {
+struct WakeState {
     state: AtomicU8,
-    bell: Bell,
+    event: EventFd,
 }
 
 /// Wakes a [`Poller`] from any thread.
 #[derive(Clone, Debug)]
-pub struct Waker(Arc<Alarm>);
+pub struct Waker(Arc<WakeState>);
 
 impl Waker {
-    /// Ends the present sleep, or else the next one. What this thread wrote before is visible
-    /// when that sleep returns. It makes a system call only if the sleeper is asleep.
+    /// Ends the current sleep, or else the next one. What this thread wrote before is visible
+    /// when that sleep returns. It makes a system call only if the poller is asleep.
     #[inline]
     pub fn wake(&self) {
         if self.0.state.swap(WOKEN, Ordering::AcqRel) == ASLEEP {
-            self.0.bell.ring();
+            self.0.event.signal();
         }
     }
 }
@@ -69,23 +70,23 @@ impl Waker {
 /// Lets one thread sleep until it has work. A sleep may also end early for no reason.
 #[derive(Debug)]
 pub struct Poller {
-    alarm: Arc<Alarm>,
-    /// The bell, then the descriptors of the present sleep.
+    shared: Arc<WakeState>,
+    /// The eventfd, then the descriptors of the current sleep.
     watched: Vec<libc::pollfd>,
 }
 
 impl Poller {
-    /// A sleeper that allocates only if it is given more than 255 descriptors.
+    /// Creates a poller, which allocates again only if it is given more than 255 descriptors.
     pub fn new() -> io::Result<Self> {
-        let alarm = Arc::new(Alarm { state: AtomicU8::new(AWAKE), bell: Bell::new()? });
+        let shared = Arc::new(WakeState { state: AtomicU8::new(AWAKE), event: EventFd::new()? });
         let mut watched = Vec::with_capacity(256);
-        watched.push(readable(alarm.bell.as_fd()));
-        Ok(Self { alarm, watched })
+        watched.push(readable(shared.event.as_fd()));
+        Ok(Self { shared, watched })
     }
 
-    /// A handle that wakes this sleeper.
+    /// Returns a handle that wakes this poller.
     pub fn waker(&self) -> Waker {
-        Waker(self.alarm.clone())
+        Waker(self.shared.clone())
     }
 
     /// Sleeps until one of `ports` has work, a waker is used or `deadline` passes.
@@ -103,7 +104,9 @@ impl Poller {
         let timeout = time_until(deadline);
         match pending {
             Pending::Nothing => self.wait(timeout),
-            Pending::Soon => self.wait(Some(timeout.map_or(BRIEFLY, |left| left.min(BRIEFLY)))),
+            Pending::Soon => {
+                self.wait(Some(timeout.map_or(BRIEF_SLEEP, |left| left.min(BRIEF_SLEEP))))
+            }
             Pending::Now => {}
         }
     }
@@ -120,7 +123,7 @@ impl Poller {
     }
 
     fn wait(&mut self, timeout: Option<Duration>) {
-        if self.alarm.state.swap(ASLEEP, Ordering::AcqRel) != WOKEN {
+        if self.shared.state.swap(ASLEEP, Ordering::AcqRel) != WOKEN {
             let timeout = timeout.map(|left| libc::timespec {
                 tv_sec: left.as_secs().min(i32::MAX as u64) as _,
                 tv_nsec: left.subsec_nanos() as _,
@@ -130,11 +133,11 @@ impl Poller {
             // SAFETY: the array and the timeout are valid for the call.
             let ready = unsafe { libc::ppoll(watched, count, timeout, std::ptr::null()) };
             if ready > 0 && self.watched[0].revents != 0 {
-                self.alarm.bell.silence();
+                self.shared.event.clear();
             }
         }
         // A swap, not a store, so that what a late waker wrote is seen too.
-        self.alarm.state.swap(AWAKE, Ordering::AcqRel);
+        self.shared.state.swap(AWAKE, Ordering::AcqRel);
     }
 }
 
@@ -146,7 +149,7 @@ fn readable(descriptor: BorrowedFd<'_>) -> libc::pollfd {
     libc::pollfd { fd: descriptor.as_raw_fd(), events: libc::POLLIN, revents: 0 }
 }
 
-/// Keeps the calling thread on one core.
+/// Pins the calling thread to one core.
 pub fn pin_to_core(core: usize) -> io::Result<()> {
     let mut cores = CpuSet::new();
     if core < CpuSet::MAX_CPU {

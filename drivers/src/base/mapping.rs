@@ -1,4 +1,4 @@
-//! Memory from the kernel, for frames and rings.
+//! Memory mappings for frames and rings.
 
 use std::io;
 use std::ptr::{self, NonNull};
@@ -11,13 +11,13 @@ pub(crate) struct Mapping {
     len: usize,
 }
 
-// SAFETY: a mapping only hands out a raw pointer; those who use it order their own accesses.
+// SAFETY: a mapping only hands out a raw pointer; its users synchronize their own accesses.
 unsafe impl Send for Mapping {}
 // SAFETY: as above.
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
-    /// Zeroed memory, in which a page costs nothing until it is touched.
+    /// Maps zeroed memory, in which a page costs nothing until it is touched.
     pub fn new(len: usize) -> io::Result<Self> {
         let protection = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: the kernel chooses a fresh address, and the advice changes no contents.

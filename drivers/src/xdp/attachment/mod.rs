@@ -1,50 +1,27 @@
 //! Chooses the mode in which a device runs, and attaches the XDP program.
 
+mod layout;
+mod refusal;
+
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
+
+use layout::LARGEST_ZERO_COPY_MTU;
+pub(super) use layout::{Layout, check_mtu};
+use refusal::Cause;
+pub(super) use refusal::{NATIVE, Refusal, SEE_KERNEL_LOG, ZERO_COPY};
 
 use super::busy::{holder, when_released};
 use super::datapath::{Rings, has_multi_buffer};
 use super::nic::feature;
 use super::program::{Maps, Program, Variant};
 use super::takeover::Takeover;
+use crate::base::error::{Context, grant};
 use crate::bpf::Hook;
-use crate::error::{Context, grant};
+use crate::buffer::UmemKind;
 use crate::netlink::Link;
-use crate::pool::UmemKind;
-use crate::{BATCH, ETHERNET_HEADER, Error, TAGGED_HEADER, VLAN_TAG, Warning, XdpMode};
-
-/// The largest MTU with multi-buffer frames.
-const LARGEST_MTU: u32 = 16384;
-/// The largest MTU in one 4096-byte chunk.
-const LARGEST_SINGLE_BUFFER_MTU: u32 = (4096 - 256 - ETHERNET_HEADER) as u32;
-/// The same in zero-copy mode, where drivers keep room for two tags and the frame check sequence.
-const LARGEST_ZERO_COPY_MTU: u32 = LARGEST_SINGLE_BUFFER_MTU - 12;
-
-/// Why a faster mode than the current one is not in use.
-#[derive(Clone, Debug)]
-pub(super) struct Refusal {
-    pub warning: Warning,
-    /// The driver simply lacks the mode, so nothing is misconfigured.
-    pub is_routine: bool,
-}
-
-impl Refusal {
-    pub fn new(mode: &str, reason: impl AsRef<str>, fix: impl Into<String>) -> Self {
-        let problem =
-            format!("{mode} is not available ({})", reason.as_ref().trim_end_matches('.'));
-        Self { warning: Warning { problem, fix: fix.into() }, is_routine: false }
-    }
-
-    fn unsupported(mode: &str, reason: impl AsRef<str>) -> Self {
-        let fix = "for more speed, use a NIC and a kernel that support it";
-        Self { is_routine: true, ..Self::new(mode, reason, fix) }
-    }
-}
-
-pub(super) const NATIVE: &str = "native XDP";
-pub(super) const ZERO_COPY: &str = "zero-copy";
+use crate::{BATCH, Error, TAGGED_HEADER, Warning, XdpMode};
 
 /// What the choice of a mode must respect.
 #[derive(Clone, Debug, Default)]
@@ -63,49 +40,6 @@ pub(super) struct Attachment {
     pub program: Program,
     pub layout: Layout,
     pub refusal: Option<Refusal>,
-}
-
-/// The properties of a mode.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Layout {
-    pub native: bool,
-    /// Frames are received through packet sockets, and AF_XDP only transmits.
-    pub packet_sockets: bool,
-    pub kind: UmemKind,
-    /// The MTU for which the mode was chosen.
-    pub mtu: u32,
-}
-
-impl Layout {
-    /// Returns the largest MTU that the sockets carry.
-    pub fn largest_mtu(&self, with_tags: bool) -> u32 {
-        let header = if with_tags { TAGGED_HEADER } else { ETHERNET_HEADER };
-        match self.kind {
-            UmemKind { multi_buffer: true, .. } => LARGEST_MTU,
-            UmemKind { zero_copy: true, .. } => LARGEST_ZERO_COPY_MTU,
-            kind => (kind.longest_frame() - header) as u32,
-        }
-    }
-
-    /// Returns the length of the longest frame that the sockets carry.
-    pub fn longest_frame(&self) -> usize {
-        self.largest_mtu(false) as usize + ETHERNET_HEADER + VLAN_TAG
-    }
-}
-
-/// Fails if no mode can carry `mtu` on this kernel.
-pub(super) fn check_mtu(device: &str, mtu: u32) -> Result<(), Error> {
-    let (largest, limit) = match mtu <= LARGEST_SINGLE_BUFFER_MTU || has_multi_buffer() {
-        true => (LARGEST_MTU, "the limit of the AF_XDP driver"),
-        false => {
-            (LARGEST_SINGLE_BUFFER_MTU, "jumbo frames need the multi-buffer AF_XDP of Linux 6.6")
-        }
-    };
-    if mtu > largest {
-        Err(Error::Mtu { device: device.into(), mtu, largest, limit })
-    } else {
-        Ok(())
-    }
 }
 
 /// Attaches the program in the fastest mode that works at the device's current MTU.
@@ -298,78 +232,5 @@ impl Chooser<'_> {
             }
             _ => Refusal::new(ZERO_COPY, format!("the driver refuses it: {error}"), SEE_KERNEL_LOG),
         }))
-    }
-}
-
-pub(super) const SEE_KERNEL_LOG: &str = "see `sudo dmesg` for the driver's reason";
-
-/// Why a driver refuses native XDP.
-#[derive(Debug, PartialEq, Eq)]
-enum Cause {
-    Unsupported,
-    Mtu,
-    Queues,
-    Offloads,
-    Unknown,
-}
-
-impl Cause {
-    /// Classifies the kernel's explanation. mlx5 and older versions of gve explain themselves only
-    /// in the kernel's log.
-    fn of(reason: &str, driver: &str, mtu: u32) -> Self {
-        let reason = reason.to_lowercase();
-        let mentions = |words: &[&str]| words.iter().any(|word| reason.contains(word));
-        if mentions(&["mtu", "frame size"]) {
-            Self::Mtu
-        } else if mentions(&["does not support", "queue format"]) {
-            Self::Unsupported
-        } else if mentions(&["queues", "rings", "tx resources"]) {
-            Self::Queues
-        } else if mentions(&["lro", "gro"]) {
-            Self::Offloads
-        } else if mtu > 1500 {
-            Self::Mtu
-        } else if driver == "gve" {
-            Self::Queues
-        } else {
-            Self::Unknown
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_drivers_refusal_is_classified() {
-        for (driver, mtu, reason, cause) in [
-            (
-                "e1000e",
-                9000,
-                "Underlying driver does not support XDP in native mode",
-                Cause::Unsupported,
-            ),
-            ("ena", 1500, "there is no enough space for allocating XDP queues", Cause::Queues),
-            ("ena", 9001, "the current MTU is larger than the maximum allowed MTU", Cause::Mtu),
-            ("gve", 1460, "Invalid argument (os error 22)", Cause::Queues),
-            ("gve", 1460, "XDP is not supported when HW-GRO is on.", Cause::Offloads),
-            (
-                "ice",
-                9000,
-                "MTU is too large for linear frames and XDP prog does not support frags",
-                Cause::Mtu,
-            ),
-            ("igb", 3826, "The RX buffer size is too small for the frame size", Cause::Mtu),
-            ("mlx5_core", 9000, "Invalid argument (os error 22)", Cause::Mtu),
-            (
-                "virtio_net",
-                1500,
-                "Can't set XDP while host is implementing GRO_HW/CSUM",
-                Cause::Offloads,
-            ),
-        ] {
-            assert_eq!(Cause::of(reason, driver, mtu), cause, "{driver}: {reason}");
-        }
     }
 }

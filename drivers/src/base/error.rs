@@ -1,4 +1,4 @@
-//! Why a device could not be used, in words that say what to do next.
+//! Errors that say why a device could not be used, and what to do next.
 
 use std::io;
 
@@ -17,8 +17,8 @@ pub enum Error {
     )]
     Missing { device: String },
 
-    #[error("{device}: not permitted to {action}: run as root, or {cure}")]
-    Denied { device: String, action: &'static str, cure: String },
+    #[error("{device}: not permitted to {action}: run as root, or {fix}")]
+    Denied { device: String, action: &'static str, fix: String },
 
     #[error("{device} is in use: {holder}. Stop that program, or choose another device")]
     Busy { device: String, holder: &'static str },
@@ -48,7 +48,7 @@ impl Error {
 
 /// Turns a failed system call into an [`Error`] that names the device and the step.
 pub(crate) trait Context<T> {
-    /// A refusal is cured by capabilities.
+    /// A permission error suggests granting the capabilities of AF_XDP.
     fn context(self, device: &str, action: &'static str) -> Result<T, Error>
     where
         Self: Sized,
@@ -56,12 +56,12 @@ pub(crate) trait Context<T> {
         self.context_or(device, action, grant_capabilities)
     }
 
-    /// A refusal is cured by what `cure` says.
+    /// A permission error suggests what `fix` returns.
     fn context_or(
         self,
         device: &str,
         action: &'static str,
-        cure: impl FnOnce() -> String,
+        fix: impl FnOnce() -> String,
     ) -> Result<T, Error>;
 }
 
@@ -70,12 +70,12 @@ impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
         self,
         device: &str,
         action: &'static str,
-        cure: impl FnOnce() -> String,
+        fix: impl FnOnce() -> String,
     ) -> Result<T, Error> {
         self.map_err(|cause| {
             let (device, cause) = (device.to_owned(), cause.into());
             match cause.raw_os_error() {
-                Some(libc::EPERM | libc::EACCES) => Error::Denied { device, action, cure: cure() },
+                Some(libc::EPERM | libc::EACCES) => Error::Denied { device, action, fix: fix() },
                 Some(libc::ENODEV) => Error::Missing { device },
                 _ => Error::Io { device, action, cause },
             }
@@ -92,7 +92,7 @@ pub(crate) fn grant(capabilities: &str) -> String {
     format!("grant the capabilities with `sudo setcap {capabilities}+ep {}`", program.display())
 }
 
-/// The error of the system call behind an error of xsk-rs.
+/// Returns the error of the system call behind an error of xsk-rs.
 #[cfg(feature = "xdp")]
 pub(crate) fn os_cause(error: &dyn std::error::Error) -> io::Error {
     let cause = error.source().and_then(|source| source.downcast_ref::<io::Error>());

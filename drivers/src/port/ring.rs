@@ -1,7 +1,7 @@
 //! A bounded lock-free queue of frames from one thread to another.
 //!
 //! Frames are copied in and out, because a buffer never leaves its worker's pool. Each record
-//! starts on a cache line, with its length. The memory goes on past the ring's end by one largest
+//! starts on a cache line, with its length. The memory extends past the ring's end by one largest
 //! record, so that no record has to be split.
 
 use std::io;
@@ -9,7 +9,7 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use crate::mapping::Mapping;
+use crate::Mapping;
 use crate::{BATCH, Frame, Pool, Waker};
 
 const RING_BYTES: usize = 1 << 20;
@@ -32,7 +32,7 @@ struct Ring {
 }
 
 impl Ring {
-    /// Where the record at `position` starts. The largest record fits there.
+    /// Returns where the record at `position` starts. The largest record fits there.
     #[inline]
     fn record(&self, position: usize) -> NonNull<u8> {
         // SAFETY: the mapping is longer than `RING_BYTES`.
@@ -40,6 +40,7 @@ impl Ring {
     }
 }
 
+/// Creates a ring, and returns its two ends.
 pub(crate) fn ring() -> io::Result<(Producer, Consumer)> {
     let ring = Arc::new(Ring {
         memory: Mapping::new(RING_BYTES + record_bytes(Pool::LARGEST_FRAME))?,
@@ -53,7 +54,7 @@ pub(crate) fn ring() -> io::Result<(Producer, Consumer)> {
     ))
 }
 
-/// The writing end. It looks at the other end's position only when its own copy says "full".
+/// The writing end. It reads the consumer's position only when its cached copy shows a full ring.
 pub(crate) struct Producer {
     ring: Arc<Ring>,
     written: usize,
@@ -82,7 +83,7 @@ impl Producer {
         true
     }
 
-    /// Shows the consumer what was pushed, and wakes it.
+    /// Makes the pushed frames visible to the consumer, and wakes it.
     #[inline]
     pub fn publish(&mut self) {
         self.ring.written.0.store(self.written, Ordering::Release);
@@ -102,7 +103,7 @@ impl Producer {
     }
 }
 
-/// The reading end. It looks at the other end's position only when its own copy says "empty".
+/// The reading end. It reads the producer's position only when its cached copy shows an empty ring.
 pub(crate) struct Consumer {
     ring: Arc<Ring>,
     written: usize,
@@ -110,7 +111,7 @@ pub(crate) struct Consumer {
 }
 
 impl Consumer {
-    /// Has `waker` used whenever frames are published.
+    /// Registers `waker` to be woken whenever frames are published.
     pub fn notify(&self, waker: &Waker) {
         self.ring.reader.get_or_init(|| waker.clone());
     }
@@ -119,7 +120,7 @@ impl Consumer {
         self.read == self.ring.written.0.load(Ordering::Acquire)
     }
 
-    /// Shows `accept` up to `limit` frames, oldest first, and returns how many it accepted. The
+    /// Passes up to `limit` frames to `accept`, oldest first, and returns how many it accepted. The
     /// first that it refuses stays in the ring.
     #[inline]
     pub fn drain(&mut self, limit: usize, mut accept: impl FnMut(&[u8]) -> bool) -> usize {

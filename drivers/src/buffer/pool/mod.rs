@@ -12,20 +12,20 @@ use std::mem::ManuallyDrop;
 #[cfg(feature = "xdp")]
 pub(crate) use umem::{Umem, UmemKind};
 
-use crate::mapping::Mapping;
-use crate::{Device, Error, Frame};
+use crate::Mapping;
+use crate::{Error, Frame};
 
 /// An odd number of cache lines, so that the headers of a batch spread over the cache's sets.
 const SMALL_BUFFER: usize = 2048 + 64;
 const LARGE_BUFFER: usize = 65536 + 192;
 const LARGE_BUFFERS: usize = 512;
 
-/// What one port asks of its worker's pool.
+/// What one port requires of its worker's pool.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Needs {
-    /// The frames that its rings can hold.
+    /// The number of frames that its rings can hold.
     pub(crate) frames: usize,
-    /// The UMEM that they must be in.
+    /// The kind of UMEM that those frames must be in.
     #[cfg(feature = "xdp")]
     pub(crate) umem: Option<UmemKind>,
 }
@@ -33,37 +33,33 @@ pub struct Needs {
 /// The frames that a port held when it was closed.
 #[derive(Default)]
 #[must_use = "they belong in the worker's pool"]
-pub struct Leftovers {
+pub struct ReleasedFrames {
     pub(crate) reusable: Vec<Frame>,
-    /// Those that the kernel or the card may still write to.
-    pub(crate) spoiled: Vec<Frame>,
+    /// Frames that the kernel or the NIC may still write to.
+    pub(crate) unusable: Vec<Frame>,
 }
 
-/// The buffers of one worker. Taking and giving neither lock nor allocate.
+/// The buffers of one worker. Taking and returning a frame neither locks nor allocates.
 pub struct Pool {
     regions: Vec<Region>,
 }
 
 impl Pool {
-    /// The frames that a worker may hold, in batches and queues, without starving its ports.
+    /// The number of frames that a worker may hold, in batches and queues, without starving its ports.
     pub const SPARE: usize = 2048;
-    /// The longest frame: an IPv6 packet with the largest payload fits.
+    /// The longest frame. It holds a tagged IPv6 packet with the largest payload.
     pub const LARGEST_FRAME: usize = LARGE_BUFFER - Frame::ALIGNMENT;
 
-    /// A pool for a worker whose ports keep no frames: TAP and in-memory ones.
+    /// Creates a pool for a worker whose ports keep no frames, as TAP and in-memory ports do not.
     pub fn new() -> Result<Self, Error> {
-        Self::for_worker(0, [])
+        Self::with_needs(&[])
     }
 
-    /// A pool for the ports that `worker` will have on `devices`.
-    pub fn for_worker<'a>(
-        worker: usize,
-        devices: impl IntoIterator<Item = &'a dyn Device>,
-    ) -> Result<Self, Error> {
-        let needs: Vec<_> = devices.into_iter().map(|device| device.needs(worker)).collect();
+    /// Creates a pool for ports with these needs.
+    pub(crate) fn with_needs(needs: &[Needs]) -> Result<Self, Error> {
         let mut pool = Self { regions: vec![Region::plain(LARGE_BUFFER, LARGE_BUFFERS)?] };
         #[cfg(feature = "xdp")]
-        pool.add_umems(&needs)?;
+        pool.add_umems(needs)?;
         if pool.regions.len() == 1 {
             let frames: usize = needs.iter().map(|needs| needs.frames).sum();
             pool.regions.insert(0, Region::plain(SMALL_BUFFER, frames + Self::SPARE)?);
@@ -71,7 +67,7 @@ impl Pool {
         Ok(pool)
     }
 
-    /// A frame of `len` bytes, which hold whatever the buffer held before.
+    /// Takes a frame of `len` bytes, which hold whatever the buffer held before.
     #[inline]
     pub fn take(&mut self, len: usize) -> Option<Frame> {
         let mut large_enough = self.regions.iter_mut().filter(|region| region.capacity >= len);
@@ -80,7 +76,7 @@ impl Pool {
         Some(frame)
     }
 
-    /// Appends up to `count` of the smallest frames, each of any length.
+    /// Appends up to `count` of the smallest frames. Their lengths are unspecified.
     #[inline]
     pub(crate) fn take_small(&mut self, count: usize, frames: &mut Vec<Frame>) {
         let free = &mut self.regions[0].free;
@@ -93,7 +89,7 @@ impl Pool {
         self.take(len).map(|other| self.give(std::mem::replace(frame, other))).is_some()
     }
 
-    /// A frame that holds a copy of `bytes`.
+    /// Takes a frame and fills it with a copy of `bytes`.
     #[inline]
     pub fn copy(&mut self, bytes: &[u8]) -> Option<Frame> {
         let mut frame = self.take(bytes.len())?;
@@ -101,18 +97,18 @@ impl Pool {
         Some(frame)
     }
 
-    /// Takes a frame back.
+    /// Returns a frame to the pool.
     ///
     /// # Panics
     /// If the frame is from another pool.
     #[inline]
     pub fn give(&mut self, mut frame: Frame) {
         frame.reset();
-        let home = self.regions.iter_mut().find(|region| region.holds(&frame));
-        home.expect("a frame goes back to its own pool").free.push(frame);
+        let region = self.regions.iter_mut().find(|region| region.holds(&frame));
+        region.expect("a frame goes back to its own pool").free.push(frame);
     }
 
-    /// Takes back every frame of `frames`, and returns how many there were.
+    /// Returns every frame of `frames` to the pool. The result is their number.
     #[inline]
     pub fn give_all(&mut self, frames: &mut Vec<Frame>) -> usize {
         let count = frames.len();
@@ -125,35 +121,34 @@ impl Pool {
         count
     }
 
-    /// Takes back the frames of a closed port, and writes off those that are not safe to use.
-    pub fn take_back(&mut self, mut leftovers: Leftovers) {
-        self.give_all(&mut leftovers.reusable);
-        for frame in leftovers.spoiled {
-            let home = self.regions.iter_mut().find(|region| region.holds(&frame));
-            home.expect("a frame goes back to its own pool").total -= 1;
+    /// Takes back the frames of a closed port, and retires those that are not safe to reuse.
+    pub fn take_back(&mut self, mut released: ReleasedFrames) {
+        self.give_all(&mut released.reusable);
+        for frame in released.unusable {
+            let region = self.regions.iter_mut().find(|region| region.holds(&frame));
+            region.expect("a frame goes back to its own pool").total -= 1;
         }
     }
 
-    /// Takes over from `other` the buffers that its ports are tied to, so that these ports can be
-    /// used with this pool.
+    /// Moves the UMEMs of `other` into this pool, so that their ports can be used with it.
     pub fn absorb(&mut self, other: &mut Self) {
         for region in other.regions.extract_if(.., |region| region.ports().is_some()) {
             self.regions.insert(self.regions.len() - 1, region);
         }
     }
 
-    /// Gives up the buffers that only closed ports needed. Dropping the result may block.
+    /// Removes the UMEMs that only closed ports used. Dropping the result may block.
     pub fn shed(&mut self) -> impl Send + use<> {
         let is_unused = |it: &mut Region| it.ports() == Some(0) && it.free.len() == it.total;
         self.regions.extract_if(1.., is_unused).collect::<Vec<_>>()
     }
 
-    /// The number of buffers.
+    /// Returns the number of buffers.
     pub fn total(&self) -> usize {
         self.regions.iter().map(|region| region.total).sum()
     }
 
-    /// The buffers that are out. When none is lost, this is what the worker holds plus each
+    /// Returns the number of buffers in use. Unless one is lost, it is the worker's own plus each
     /// port's [`held`](crate::Port::held).
     pub fn in_use(&self) -> usize {
         self.regions.iter().map(|region| region.total - region.free.len()).sum()
@@ -176,11 +171,11 @@ impl Region {
         Ok(Self::new(Mapping::new(size * count).map_err(Error::Memory)?, size, Frame::ALIGNMENT))
     }
 
-    /// Cuts `memory` into chunks of `size` bytes, with a frame after `headroom` in each.
+    /// Divides `memory` into chunks of `size` bytes, with a frame after `headroom` in each.
     fn new(memory: Mapping, size: usize, headroom: usize) -> Self {
         let (total, capacity) = (memory.len() / size, size - headroom);
         // SAFETY: the chunks lie within the mapping and do not overlap, and `drop` keeps the
-        // mapping for as long as any frame is out.
+        // mapping for as long as any frame is in use.
         let frame =
             |i| unsafe { Frame::new(memory.start().add(i * size + headroom), capacity as u32) };
         let free = (0..total).rev().map(frame).collect();
@@ -194,7 +189,7 @@ impl Region {
         }
     }
 
-    /// For a UMEM, how many parts of ports use it.
+    /// For a UMEM, returns the number of receivers and transmitters that use it.
     fn ports(&self) -> Option<usize> {
         #[cfg(feature = "xdp")]
         return self.registration.as_ref().map(umem::Registration::users);
@@ -210,7 +205,7 @@ impl Region {
 
 impl Drop for Region {
     fn drop(&mut self) {
-        // A frame that is still out may yet be read, so its memory has to stay.
+        // A frame that is still in use may yet be read, so its memory has to stay.
         if self.free.len() == self.total {
             // SAFETY: this is the last use of the field, and no frame points into it but ours.
             unsafe { ManuallyDrop::drop(&mut self.memory) };

@@ -13,14 +13,14 @@ const TPID: [u8; 2] = [0x81, 0x00];
 
 /// One Ethernet frame, in a buffer that this handle alone may touch.
 ///
-/// It goes back by [`Pool::give`](crate::Pool::give) or [`Port::transmit`](crate::Port::transmit).
-/// A frame that is merely dropped is lost to its pool, and shows in
+/// It is returned with [`Pool::give`](crate::Pool::give) or [`Port::transmit`](crate::Port::transmit).
+/// A frame that is simply dropped is lost to its pool, and stays counted in
 /// [`Pool::in_use`](crate::Pool::in_use).
 #[must_use = "a frame that is dropped is lost to its pool"]
 pub struct Frame {
     start: NonNull<u8>,
     len: u32,
-    /// Halved, so that a frame fits two registers.
+    /// Stored halved, so that a frame fits in two registers.
     half_capacity: u16,
     segment_size: u16,
 }
@@ -123,14 +123,14 @@ impl Frame {
         2 * usize::from(self.half_capacity)
     }
 
-    /// Zero, unless the frame is a bundle: TCP over IPv6 whose data is still to be cut into
+    /// Zero, unless the frame is a GSO packet: TCP over IPv6 whose data has yet to be divided into
     /// segments of this size, and whose checksum holds only the sum of the pseudo-header.
     #[inline]
     pub fn segment_size(&self) -> u16 {
         self.segment_size
     }
 
-    /// Makes the frame a bundle, for a port that [takes them](crate::Port::supports_gso). TCP
+    /// Makes the frame a GSO packet, for a port that [supports GSO](crate::Port::supports_gso). TCP
     /// must follow the IPv6 header directly.
     #[inline]
     pub fn set_segment_size(&mut self, size: u16) {
@@ -169,7 +169,7 @@ pub(crate) fn prefetch(start: *const u8) {
     }
 }
 
-/// Also takes the line from other cores' caches, which a write would otherwise wait for.
+/// Prefetches a cache line in exclusive state, so that a write need not wait for other cores.
 #[inline]
 pub(crate) fn prefetch_to_write(start: *const u8) {
     #[cfg(target_arch = "x86_64")]

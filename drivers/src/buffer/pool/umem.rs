@@ -15,11 +15,11 @@ use xsk_rs::FrameDesc;
 use xsk_rs::config::{FrameSize, QueueSize, UmemConfig};
 
 use super::{Needs, Pool, Region};
-use crate::error::{Context, os_cause};
-use crate::mapping::Mapping;
+use crate::Mapping;
+use crate::base::error::{Context, os_cause};
 use crate::{Error, Frame};
 
-/// What the kernel keeps for itself at the start of each chunk.
+/// The headroom that the kernel reserves at the start of each chunk.
 const HEADROOM: usize = 256;
 
 /// What sockets must agree on to share a UMEM.
@@ -64,7 +64,7 @@ impl UmemKind {
         let frames = NonZeroU32::new(frames as u32).expect("a UMEM has frames");
         xsk_rs::Umem::new(config, frames, false)
             .map_err(|error| match os_cause(&error) {
-                // This is how the kernel says that the limit on locked memory is too low.
+                // ENOBUFS means that the limit on locked memory is too low.
                 cause if cause.raw_os_error() == Some(libc::ENOBUFS) => {
                     io::Error::from_raw_os_error(libc::EPERM)
                 }
@@ -76,7 +76,7 @@ impl UmemKind {
 
 pub(super) struct Registration {
     umem: Arc<Umem>,
-    /// The frames that are still to be promised to ports.
+    /// The number of frames that no port has reserved yet.
     unreserved: usize,
 }
 
@@ -105,16 +105,16 @@ impl Umem {
     /// The usual number of entries in a ring.
     pub const RING: usize = 1024;
 
-    /// Takes note of a socket that has just been bound to it.
+    /// Records a socket that has just been bound to this UMEM.
     pub fn note_socket(&self, socket: BorrowedFd) {
         self.first_socket.get_or_init(|| socket.as_raw_fd());
     }
 
-    /// Frees the queue of a socket whose rings are gone. No socket can be bound to it afterwards.
+    /// Frees the queue of a socket whose rings are gone. The UMEM takes no new socket afterwards.
     ///
     /// libxdp leaves the first socket open for as long as the UMEM, though the kernel needs only
     /// any one of them. It goes on using the descriptor, so an unbound socket takes its place.
-    pub fn let_go_of(&self, socket: RawFd) {
+    pub fn release_queue(&self, socket: RawFd) {
         if self.first_socket.get() == Some(&socket)
             && let Ok(unbound) =
                 socket_with(AddressFamily::XDP, SocketType::RAW, SocketFlags::CLOEXEC, None)
@@ -129,20 +129,20 @@ impl Umem {
         self.chunks
     }
 
-    /// The chunk at an offset into the UMEM.
+    /// Returns the chunk at an offset into the UMEM.
     #[inline]
     pub fn chunk_at(&self, offset: usize) -> usize {
         offset >> self.kind.chunk.trailing_zeros()
     }
 
-    /// The chunk that holds `frame`, if it is in this UMEM.
+    /// Returns the chunk that holds `frame`, if it is in this UMEM.
     #[inline]
     pub fn chunk_of(&self, frame: &Frame) -> Option<usize> {
         let chunk = self.chunk_at(frame.address().wrapping_sub(self.start.addr().get()));
         (chunk < self.chunks()).then_some(chunk)
     }
 
-    /// The descriptor of `frame`, which must be in this UMEM.
+    /// Returns the descriptor of `frame`, which must be in this UMEM.
     #[inline]
     pub fn descriptor(&self, frame: &Frame) -> FrameDesc {
         let mut descriptor = FrameDesc::default();
@@ -151,20 +151,20 @@ impl Umem {
         descriptor
     }
 
-    /// Makes a chunk's frame again.
+    /// Recreates the frame of a chunk.
     ///
     /// # Safety
     /// The caller must have consumed that frame, and the kernel must be done with it.
     #[inline]
     pub unsafe fn frame(&self, chunk: usize) -> Frame {
-        // SAFETY: the pool keeps the memory while the frame is out, and no other handle exists.
+        // SAFETY: the pool keeps the memory while the frame is in use, and no other handle exists.
         unsafe {
             let start = self.start.add(chunk * self.kind.chunk + HEADROOM);
             Frame::new(start, self.kind.longest_frame() as u32)
         }
     }
 
-    /// Where in its frame the data of a received descriptor starts.
+    /// Returns the offset in its frame at which the data of a received descriptor starts.
     #[inline]
     pub fn offset_in_frame(&self, descriptor: &FrameDesc) -> usize {
         (descriptor.addr() & (self.kind.chunk - 1)).wrapping_sub(HEADROOM)
@@ -202,7 +202,7 @@ impl Pool {
         Ok(())
     }
 
-    /// A UMEM that suits `kind` and can spare `frames` for a new port.
+    /// Reserves `frames` for a new port in a UMEM that suits `kind`, adding one if necessary.
     pub(crate) fn reserve(&mut self, kind: UmemKind, frames: usize) -> Result<Arc<Umem>, Error> {
         let mut all = self.regions.iter_mut().filter_map(|region| region.registration.as_mut());
         let suitable = all.find(|Registration { umem, unreserved }| {
@@ -231,8 +231,8 @@ impl Pool {
 
 /// Maps the UMEM's pages a second time, for the frames.
 ///
-/// A lost frame keeps its memory for ever. Were that the mapping of xsk-rs, it would also keep the
-/// first socket, and with it a queue of the device.
+/// A lost frame keeps its memory for ever. If that were the mapping of xsk-rs, it would also
+/// keep the first socket open, and with it a queue of the device.
 fn map_again(
     umem: &xsk_rs::Umem,
     descriptors: &[FrameDesc],
