@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::attachment::{
     self, Attachment, Constraints, NATIVE, Refusal, SEE_KERNEL_LOG, ZERO_COPY, check_mtu,
 };
-use super::datapath::Losses;
+use super::datapath::{Losses, has_preferred_busy_polling};
 use super::nic::{AddressFilter, feature};
 use super::program::Maps;
 use super::queues::{Queues, Shape, allocated_queues};
@@ -76,6 +76,9 @@ pub(crate) struct Xdp {
 
 impl Xdp {
     pub fn open(options: &Options) -> Result<Self, Error> {
+        let lacks_busy_polling = options.busy_poll && !has_preferred_busy_polling();
+        let options =
+            &Options { busy_poll: options.busy_poll && !lacks_busy_polling, ..options.clone() };
         let name = &options.name;
         let mut netlink = Netlink::new().context(name, "open a netlink socket")?;
         let notifications = LinkMonitor::new().context(name, "follow the link's state")?;
@@ -120,6 +123,14 @@ impl Xdp {
             failed: None,
             last_stall_repair: None,
         };
+        let warning = lacks_busy_polling.then(|| Warning {
+            problem:
+                "this kernel lacks preferred busy polling, so the workers spin but interrupts \
+                      still drive the NIC"
+                    .into(),
+            fix: "use Linux 5.11 or later".into(),
+        });
+        device.warnings.set(Topic::BusyPolling, warning);
         device.defer_interrupts();
         device.report_mode();
         Ok(device)

@@ -13,6 +13,7 @@ pub(super) enum Topic {
     Mode,
     Mtu,
     VlanStripping,
+    BusyPolling,
     Deferral,
     Offloads,
     NicDrops,

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use rustix::net::{self, AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
+use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities};
 use sixhop_drivers::{Device, Driver, LinkState, Options, Poller, Pool, Port};
 use sixhop_netns::{Namespace, PATIENCE, wait_until};
 
@@ -111,12 +112,15 @@ impl Worker {
         number: usize,
         devices: &mut [&mut Box<dyn Device>],
     ) -> Result<Self> {
-        namespace.enter(|| {
-            let poller = Poller::new()?;
-            let mut pool = Pool::for_worker(number, devices.iter().map(|device| &***device))?;
-            let ports = devices.iter_mut().map(|d| d.port(number, &mut pool, &poller.waker()));
-            Ok(Self { ports: ports.collect::<Result<_, _>>()?, pool, poller })
-        })?
+        namespace.enter(|| Self::here(number, devices))?
+    }
+
+    /// Like `new`, in the calling thread's namespace.
+    pub fn here(number: usize, devices: &mut [&mut Box<dyn Device>]) -> Result<Self> {
+        let poller = Poller::new()?;
+        let mut pool = Pool::for_worker(number, devices.iter().map(|device| &***device))?;
+        let ports = devices.iter_mut().map(|d| d.port(number, &mut pool, &poller.waker()));
+        Ok(Self { ports: ports.collect::<Result<_, _>>()?, pool, poller })
     }
 
     /// Receives until `wanted` has picked `count` frames. It sleeps whenever none is waiting, so
@@ -252,13 +256,21 @@ pub fn assert_carries(worker: &mut Worker, peer: &Peer, frames: &[Vec<u8>]) -> R
     Ok(())
 }
 
+/// Runs `work` on a thread in `namespace` that has only the capabilities in `kept`.
+pub fn with_capabilities<T: Send>(
+    namespace: &Namespace,
+    kept: CapabilitySet,
+    work: impl FnOnce() -> T + Send,
+) -> Result<T> {
+    let sets =
+        CapabilitySets { effective: kept, permitted: kept, inheritable: CapabilitySet::empty() };
+    namespace.enter(|| Ok(set_capabilities(None, sets).map(|()| work())?))?
+}
+
 /// Runs `work` on a thread in `namespace` that has no capabilities.
 pub fn without_privileges<T: Send>(
     namespace: &Namespace,
     work: impl FnOnce() -> T + Send,
 ) -> Result<T> {
-    use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities};
-    let none = CapabilitySet::empty();
-    let sets = CapabilitySets { effective: none, permitted: none, inheritable: none };
-    namespace.enter(|| Ok(set_capabilities(None, sets).map(|()| work())?))?
+    with_capabilities(namespace, CapabilitySet::empty(), work)
 }

@@ -29,6 +29,9 @@ impl Layout {
         match self.kind {
             UmemKind { multi_buffer: true, .. } => LARGEST_MTU,
             UmemKind { zero_copy: true, .. } => LARGEST_ZERO_COPY_MTU,
+            kind if self.native => {
+                largest_single_page_mtu().min((kind.longest_frame() - header) as u32)
+            }
             kind => (kind.longest_frame() - header) as u32,
         }
     }
@@ -37,6 +40,13 @@ impl Layout {
     pub fn longest_frame(&self) -> usize {
         self.largest_mtu(false) as usize + ETHERNET_HEADER + VLAN_TAG
     }
+}
+
+/// Returns the largest MTU of native XDP without multi-buffer frames. A tagged frame must then share
+/// one page with its headroom and the kernel's `skb_shared_info`. Not every driver checks this:
+/// before Linux 6.3, virtio accepts a larger MTU and drops the longer frames.
+pub(super) fn largest_single_page_mtu() -> u32 {
+    (rustix::param::page_size() - 256 - 320 - TAGGED_HEADER) as u32
 }
 
 /// Fails if no mode can carry `mtu` on this kernel.

@@ -7,7 +7,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
-use layout::LARGEST_ZERO_COPY_MTU;
+use layout::{LARGEST_ZERO_COPY_MTU, largest_single_page_mtu};
 pub(super) use layout::{Layout, check_mtu};
 use refusal::Cause;
 pub(super) use refusal::{NATIVE, Refusal, SEE_KERNEL_LOG, ZERO_COPY};
@@ -122,6 +122,10 @@ impl Chooser<'_> {
             let refusal =
                 Refusal::new(NATIVE, reason, "for more speed, use a member device directly");
             return Ok(Err(Refusal { is_routine: true, ..refusal }));
+        }
+        if !self.multi_buffer && self.link.mtu > largest_single_page_mtu() {
+            let fix = format!("lower the MTU to {}, or use Linux 6.6", largest_single_page_mtu());
+            return Ok(Err(Refusal::new(NATIVE, "a frame must fit in one page", fix)));
         }
         if self.constraints.needs_tags && self.is_on(feature::VLAN_STRIPPING) {
             let reason = "the NIC always strips VLAN tags, which hides them from XDP";

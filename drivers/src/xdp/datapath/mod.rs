@@ -14,5 +14,5 @@ pub(super) use packet_socket::PacketReceiver;
 pub(super) use port::{TransmitPath, XdpPort};
 pub(super) use receiver::Receiver;
 pub use socket::Rings;
-pub(super) use socket::has_multi_buffer;
+pub(super) use socket::{has_multi_buffer, has_preferred_busy_polling};
 pub(super) use transmitter::Transmitter;

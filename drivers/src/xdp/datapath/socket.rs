@@ -1,7 +1,8 @@
 //! Binding an AF_XDP socket to a queue, and the options and calls on its descriptor.
 
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::net::UnixDatagram;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
@@ -104,6 +105,15 @@ pub(in crate::xdp) fn has_multi_buffer() -> bool {
     let socket = net::socket_with(AddressFamily::XDP, SocketType::RAW, SocketFlags::CLOEXEC, None);
     socket.and_then(|socket| net::bind(socket, &SocketAddrXdp::new(flags, 0, 0)))
         == Err(Errno::NODEV)
+}
+
+/// Whether the kernel supports preferred busy polling, as Linux does from 5.11.
+pub(in crate::xdp) fn has_preferred_busy_polling() -> bool {
+    let turn_off = |socket: UnixDatagram| {
+        set_option(socket.as_fd(), libc::SOL_SOCKET, libc::SO_PREFER_BUSY_POLL, &0i32)
+    };
+    let result = UnixDatagram::unbound().and_then(turn_off);
+    !result.is_err_and(|error| error.raw_os_error() == Some(libc::ENOPROTOOPT))
 }
 
 /// Polls a socket without waiting. This also wakes its driver, even under preferred busy polling.

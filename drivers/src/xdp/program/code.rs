@@ -110,8 +110,12 @@ fn load_header(code: &mut Assembler) {
 /// Tests the bit of the frame's VLAN ID in the bitmap of 64-bit words.
 fn pass_unless_vlan_is_ours(code: &mut Assembler, maps: &Maps) {
     code.emit(Op::counters(2, &maps.vlans));
-    code.emit([Op::copy(3, TCI), Op::shift_right(3, 3), Op::and(3, 0x1f8)]);
-    code.emit([Op::add_register(2, 3), Op::load::<u64>(2, 2, 0)]);
+    // Without CAP_PERFMON, the verifier rejects an addition to a pointer whose operand is a known
+    // constant on one path and unknown on another. Untagged frames therefore skip it.
+    code.jump_if_equal(TCI, 0, "word found");
+    code.emit([Op::copy(3, TCI), Op::shift_right(3, 3), Op::and(3, 0x1f8), Op::add_register(2, 3)]);
+    code.label("word found");
+    code.emit([Op::load::<u64>(2, 2, 0)]);
     code.emit([Op::copy(3, TCI), Op::and(3, 63), Op::shift_right_by_register(2, 3), Op::and(2, 1)]);
     code.jump_if_equal(2, 0, PASS);
 }

@@ -35,6 +35,19 @@ impl Cable {
         Ok((device, worker))
     }
 
+    /// Like `start`, with only the capabilities that the manual names. The verifier is then
+    /// stricter, and the namespace's sysfs cannot be mounted.
+    pub fn start_unprivileged(&self, options: Options) -> Result<(Box<dyn Device>, Worker)> {
+        use rustix::thread::CapabilitySet as Set;
+        let kept = Set::NET_ADMIN | Set::NET_RAW | Set::BPF | Set::IPC_LOCK;
+        let (mut device, worker) = with_capabilities(&self.home, kept, || {
+            let mut device = Driver::Xdp.open(&options)?;
+            Worker::here(0, &mut [&mut device]).map(|worker| (device, worker))
+        })??;
+        wait_for_link(&mut *device, |link| link.up)?;
+        Ok((device, worker))
+    }
+
     /// Lets the peer's kernel send to fd00::1, which stands for the device under test.
     pub fn give_the_peer_a_route(&self) -> Result<()> {
         self.away.run("ip address replace fd00::2/64 dev eth0 nodad")?;

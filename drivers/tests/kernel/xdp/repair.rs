@@ -82,8 +82,11 @@ fn only_the_queues_in_use_are_bound_on_a_driver_without_channels() -> Result<()>
     on_cable(1, |cable| {
         let _owner =
             open(&cable.home, Driver::Tap, &Options { workers: 2, ..Options::new("tap0") })?;
-        let (device, _worker) = cable.start(Options::new("tap0"))?;
-        assert_eq!(device.mode().queues, 2);
+        for start in [Cable::start, Cable::start_unprivileged] {
+            let (device, worker) = start(&cable, Options::new("tap0"))?;
+            assert_eq!(device.mode().queues, 2);
+            worker.finish();
+        }
         Ok(())
     })
 }

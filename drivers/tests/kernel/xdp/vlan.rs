@@ -26,7 +26,7 @@ fn in_both_modes(test: impl Fn(Cable, Options) -> Result<()>) -> Result<()> {
 #[test]
 fn full_sized_frames_of_named_vlans_cross_with_their_tags() -> Result<()> {
     in_both_modes(|cable, options| {
-        let (mut device, mut worker) = cable.start(options)?;
+        let (mut device, mut worker) = cable.start_unprivileged(options)?;
         device.set_filter(&trunk(true, &[1, 63, 64, 4094]))?;
         // VLAN ID 0 is a priority tag, and the top bits of the last tag are a priority too.
         let sent = [0x2000, 1, 63, 64, 0xe000 | 4094].map(|tci| tagged(tci, frame(tci, 1514)));
@@ -42,7 +42,7 @@ fn full_sized_frames_of_named_vlans_cross_with_their_tags() -> Result<()> {
 #[test]
 fn ipv4_and_other_vlans_stay_with_the_kernel() -> Result<()> {
     in_both_modes(|cable, options| {
-        let (mut device, mut worker) = cable.start(options)?;
+        let (mut device, mut worker) = cable.start_unprivileged(options)?;
         device.set_filter(&trunk(false, &[20]))?;
         let kernel = Peer::on(&cable.home, "eth0")?;
         let mut ipv4 = frame(1, 64);
@@ -66,7 +66,7 @@ fn ipv4_and_other_vlans_stay_with_the_kernel() -> Result<()> {
 #[test]
 fn a_vlan_that_leaves_the_filter_is_no_longer_received() -> Result<()> {
     in_both_modes(|cable, options| {
-        let (mut device, mut worker) = cable.start(options)?;
+        let (mut device, mut worker) = cable.start_unprivileged(options)?;
         device.set_filter(&trunk(true, &Vec::from_iter(1..=1000)))?;
         device.set_filter(&trunk(true, &[1000]))?;
         cable.peer.send(&[tagged(999, frame(1, 64)), tagged(1000, frame(2, 64))])?;
@@ -102,7 +102,7 @@ fn a_tag_that_arrives_beside_the_frame_is_put_back_into_it() -> Result<()> {
         let beyond = Namespace::new()?;
         Veth { queues: 1 }.join((&cable.away, "eth1"), (&beyond, "eth0"))?;
         add_bridge(&cable.away, &["eth0", "eth1"])?;
-        let (mut device, mut worker) = cable.start(options)?;
+        let (mut device, mut worker) = cable.start_unprivileged(options)?;
         device.set_filter(&trunk(true, &[20]))?;
         let [other, ours, untagged] = [1, 2, 3].map(well_formed_frame);
         let sent = [tagged(21, other), tagged(0x6000 | 20, ours), untagged];
