@@ -1,4 +1,4 @@
-//! A TUN device that shows the kernel one of our ports.
+//! The TUN device behind a kernel interface.
 
 use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
@@ -54,16 +54,18 @@ impl TunControl {
 }
 
 impl Tun {
-    /// Makes the device, up but without carrier. It fails if the name is taken.
+    /// Creates the device, up but without carrier. It fails if the name is taken.
     pub fn create(name: &str, control: &TunControl) -> Result<Self, Error> {
         check_name(name)?;
         let descriptor = match create_tun(name) {
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
-                let reason = "a device of this name exists, and a mirror is always made anew: \
-                              choose another name, or delete that device";
+                let reason = "a device of this name exists, and a kernel interface is always \
+                              created anew: choose another name, or delete that device";
                 return Err(Error::Unsuitable { device: name.into(), reason: reason.into() });
             }
-            opened => opened.context_or(name, "make a mirror", || grant("cap_net_admin"))?,
+            opened => {
+                opened.context_or(name, "create a kernel interface", || grant("cap_net_admin"))?
+            }
         };
         let prepare = || {
             rustix::io::ioctl_fionbio(&descriptor, true)?;
@@ -74,21 +76,21 @@ impl Tun {
             tun.control.0.lock().set_up(index, true)?;
             io::Result::Ok(tun)
         };
-        prepare().context(name, "set up the mirror")
+        prepare().context(name, "set up the kernel interface")
     }
 
-    /// Turns the kernel's IPv6 on, without addresses of the kernel's own making.
+    /// Turns the kernel's IPv6 on, without automatic addresses.
     fn enable_ipv6(&mut self) -> io::Result<()> {
         let (mut mode, mut families) = (Vec::new(), Vec::new());
         push_attribute(&mut mode, IFLA_INET6_ADDR_GEN_MODE, &[IN6_ADDR_GEN_MODE_NONE]);
         push_attribute(&mut families, libc::AF_INET6 as u16, &mode);
         self.set(libc::IFLA_AF_SPEC, &families)?;
-        // The machine's default may be off. If this is not allowed, adding an address says so.
+        // IPv6 may be off by default. If this write is not allowed, adding an address reports it.
         _ = fs::write(format!("/proc/sys/net/ipv6/conf/{}/disable_ipv6", self.name), "0");
         Ok(())
     }
 
-    /// The kernel's number for it.
+    /// Returns its interface index.
     pub fn index(&self) -> u32 {
         self.index
     }
@@ -102,7 +104,7 @@ impl Tun {
         }
     }
 
-    /// Has the kernel receive a packet. It fails while the device is set down.
+    /// Passes a packet to the kernel. It fails while the device is set down.
     pub fn write(&self, packet: &[u8]) -> io::Result<()> {
         Ok(rustix::io::write(&self.descriptor, packet).map(drop)?)
     }
@@ -111,14 +113,14 @@ impl Tun {
         self.descriptor.as_fd()
     }
 
-    /// Gives it an MTU and a carrier, where it has others. Says whether it is up: the operator may
+    /// Sets its MTU and carrier. Returns whether it is administratively up: the operator may
     /// have set it down.
     pub fn set_link(&mut self, mtu: u32, carrier: bool) -> Result<bool, Error> {
         let mut set = || {
             let link = self.control.0.lock().link(Locator::Index(self.index))?;
             if link.mtu != mtu {
                 self.control.0.lock().set_mtu(self.index, mtu)?;
-                // Below IPv6's least MTU, the kernel has forgotten its settings for the device.
+                // Below IPv6's minimum MTU, the kernel has forgotten its settings for the device.
                 if link.mtu < IPV6_MIN_MTU {
                     self.enable_ipv6()?;
                 }
@@ -128,19 +130,19 @@ impl Tun {
             }
             io::Result::Ok(link.is_admin_up())
         };
-        set().context(&self.name, "set the mirror's link")
+        set().context(&self.name, "set the kernel interface's link")
     }
 
-    /// Its addresses.
+    /// Returns its addresses.
     pub fn addresses(&mut self) -> Result<BTreeSet<Address>, Error> {
         let listed = self.list(libc::RTM_GETADDR, libc::IFA_ADDRESS);
-        listed.context(&self.name, "read the mirror's addresses")
+        listed.context(&self.name, "read the kernel interface's addresses")
     }
 
-    /// The multicast groups that the kernel has joined on it.
+    /// Returns the multicast groups that the kernel has joined on it.
     pub fn groups(&mut self) -> Result<BTreeSet<Ipv6Addr>, Error> {
         let listed = self.list(libc::RTM_GETMULTICAST, libc::IFA_MULTICAST);
-        let listed = listed.context(&self.name, "read the mirror's groups")?;
+        let listed = listed.context(&self.name, "read the kernel interface's groups")?;
         Ok(listed.into_iter().map(|it| it.address).collect())
     }
 
@@ -155,12 +157,12 @@ impl Tun {
             Err(error) if error.raw_os_error() == Some(libc::EACCES) => {
                 let device = self.name.clone();
                 let reason = format!(
-                    "the kernel's IPv6 is off on this mirror: run \
+                    "the kernel's IPv6 is off on this kernel interface: run \
                      `sudo sysctl net/ipv6/conf/{device}/disable_ipv6=0`"
                 );
                 Err(Error::Unsuitable { device, reason })
             }
-            added => added.map(drop).context(&self.name, "give the mirror an address"),
+            added => added.map(drop).context(&self.name, "add an address to the kernel interface"),
         }
     }
 
@@ -168,7 +170,7 @@ impl Tun {
     pub fn remove_address(&mut self, address: Address) -> Result<(), Error> {
         let removed =
             self.control.0.lock().request(libc::RTM_DELADDR, 0, &self.address_message(address));
-        removed.map(drop).context(&self.name, "take an address from the mirror")
+        removed.map(drop).context(&self.name, "remove an address from the kernel interface")
     }
 
     fn set(&mut self, kind: u16, value: &[u8]) -> io::Result<()> {
