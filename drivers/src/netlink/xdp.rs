@@ -32,9 +32,9 @@ impl Link {
         self.counter(0)
     }
 
-    /// Returns the number of frames that the NIC dropped as too long.
-    pub fn receive_length_errors(&self) -> u64 {
-        self.counter(10)
+    /// Returns the number of frames that the NIC dropped as too long or damaged.
+    pub fn receive_errors(&self) -> u64 {
+        self.counter(4).max(self.counter(10))
     }
 
     /// Returns the number of frames that the NIC dropped for lack of a buffer. Drivers report these

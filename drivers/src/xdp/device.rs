@@ -268,7 +268,7 @@ impl Xdp {
             link_up: self.link.state().up,
             nic_received: self.link.received(),
             nic_overruns: self.link.receive_overruns(),
-            nic_length_errors: self.link.receive_length_errors(),
+            nic_errors: self.link.receive_errors(),
             activity: activity.filter(|_| self.queues.layout.native),
             ports: self.queues.sample(),
         }
@@ -299,7 +299,7 @@ impl Xdp {
     /// Repairs a fault if that is possible, and warns of it.
     fn handle(&mut self, fault: Fault) {
         match fault {
-            Fault::NicOverruns(count) | Fault::NicLengthErrors(count) => self.nic_dropped += count,
+            Fault::NicOverruns(count) | Fault::NicErrors(count) => self.nic_dropped += count,
             Fault::Unsegmentable(_) if self.takeover.turn_off_lower_gro() => {
                 let name = &self.options.name;
                 return tracing::info!(

@@ -17,7 +17,7 @@ pub(super) enum Topic {
     Deferral,
     Offloads,
     NicDrops,
-    NicLengthErrors,
+    NicErrors,
     SocketDrops,
     Truncated,
     Merged,

@@ -19,7 +19,7 @@ pub(super) struct Sample {
     pub link_up: bool,
     pub nic_received: u64,
     pub nic_overruns: u64,
-    pub nic_length_errors: u64,
+    pub nic_errors: u64,
     /// What the program has done since the previous sample. `None` in generic mode.
     pub activity: Option<Activity>,
     pub ports: Vec<PortSample>,
@@ -42,7 +42,7 @@ impl Sample {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Fault {
     NicOverruns(u64),
-    NicLengthErrors(u64),
+    NicErrors(u64),
     SocketDrops(u64),
     Truncated(u64),
     Unsegmentable(u64),
@@ -68,10 +68,10 @@ impl Fault {
                     "give sixhop more cores, or enlarge the ring with `sudo ethtool -G {name}`"
                 ),
             ),
-            Self::NicLengthErrors(count) => (
-                Topic::NicLengthErrors,
-                format!("the NIC dropped {count} frames because of their length"),
-                "give every node on the link the same MTU".into(),
+            Self::NicErrors(count) => (
+                Topic::NicErrors,
+                format!("the NIC dropped {count} frames as too long or damaged"),
+                format!("give every node on the link the same MTU, and see `ethtool -S {name}`"),
             ),
             Self::SocketDrops(count) => (
                 Topic::SocketDrops,
@@ -152,7 +152,7 @@ impl Watchdog {
         let rise = |new: u64, old: u64| new.checked_sub(old).filter(|&rise| rise > 0);
         let counted = [
             rise(new.nic_overruns, old.nic_overruns).map(Fault::NicOverruns),
-            rise(new.nic_length_errors, old.nic_length_errors).map(Fault::NicLengthErrors),
+            rise(new.nic_errors, old.nic_errors).map(Fault::NicErrors),
             rise(losses.socket_dropped, old_losses.socket_dropped).map(Fault::SocketDrops),
             rise(losses.truncated, old_losses.truncated).map(Fault::Truncated),
             rise(losses.unsegmentable, old_losses.unsegmentable).map(Fault::Unsegmentable),

@@ -98,8 +98,9 @@ impl Takeover {
         };
         takeover.set_kernel_ipv6(!options.untagged)?;
         takeover.record(options, &link)?;
-        takeover.turn_off_offloads();
+        // The MTU comes first: QEMU's vmxnet3 drops jumbo frames if it is reset while LRO is off.
         takeover.netlink.prepare(&options.name, &link, options.mtu)?;
+        takeover.turn_off_offloads();
         Ok(takeover)
     }
 
