@@ -9,6 +9,7 @@ use crate::subject::SubjectKind;
 use crate::testbed::kernel::{KernelTestbed, Links};
 use crate::traffic::Traffic;
 use crate::traffic::table::Table;
+use crate::traffic::vlans::Vlans;
 
 /// A subject that forwards more than this fraction of the offered load may be limited by the
 /// generator.
@@ -32,6 +33,33 @@ pub fn unsteered(plan: &Plan) -> Result<CaseResults> {
 pub fn taps(plan: &Plan) -> Result<CaseResults> {
     let title = format!("two TAPs, {} routes: 64-byte frames", plan.table.prefixes.len());
     run(plan, CaseResults::new("tap", title), &plan.table, Links::Tap, false)
+}
+
+pub fn vlans(plan: &Plan) -> Result<CaseResults> {
+    let title =
+        format!("AF_XDP on veth, {} routes: sixhop with VLAN tags", plan.table.prefixes.len());
+    let (mut results, kind) = (CaseResults::new("veth-vlans", title), SubjectKind::Sixhop);
+    let (traffic, mut runners) = (Traffic::toward(&plan.table), Vec::new());
+    for (name, vlans) in Vlans::COMPARED {
+        let mut testbed = KernelTestbed::new(Links::Veth, kind.hop_limit())?;
+        let mut subject =
+            kind.install(&testbed.router, &plan.table, &plan.program).context(name)?;
+        if vlans.are_used() {
+            testbed.use_vlans(vlans);
+            subject.use_vlans(vlans, &plan.table)?;
+        }
+        runners.push((subject, testbed));
+    }
+    let names = Vlans::COMPARED.map(|(name, _)| name);
+    let rates = plan.schedule.run_rounds(results.name, &names, |index| {
+        let (subject, testbed) = &mut runners[index];
+        subject.start()?;
+        let trial = testbed.measure(&traffic, plan.schedule.duration);
+        Ok(subject.stop().and(trial)?.routed / 1e6)
+    })?;
+    results.add_each(&names, "Mpps", &rates);
+    results.add_ratios_to_first(&names, &rates);
+    Ok(results)
 }
 
 /// Compares the subjects. `with_footprint` also records sixhop's load time, memory and idle CPU.

@@ -47,6 +47,8 @@ pub enum Case {
     MemifLatency,
     /// sixhop with 1 and with 65,536 on-link neighbors
     MemifNeighbors,
+    /// sixhop on memif without tags, with one VLAN, and with 1,000 VLANs mixed in each batch
+    MemifVlans,
     /// sixhop with ten times the table: rate, memory and loading time
     MemifLargeTable,
     /// The loss of a flow on memif during each kind of flood
@@ -67,6 +69,8 @@ pub enum Case {
     Veth,
     /// AF_XDP on veth with one route
     VethOneRoute,
+    /// sixhop on veth without tags, with one VLAN, and with 1,000 VLANs mixed in each batch
+    VethVlans,
     /// AF_XDP on veth with the full table, with receive processing left on the generator's core
     VethUnsteered,
     /// Forwarding between two TAPs with the full table, compared with l3fwd
@@ -92,6 +96,7 @@ impl Case {
             Self::MemifNoLoss => memif::no_loss(plan),
             Self::MemifLatency => memif::latency(plan),
             Self::MemifNeighbors => memif::neighbors(plan),
+            Self::MemifVlans => memif::vlans(plan),
             Self::MemifLargeTable => memif::large_table(plan),
             Self::MemifFloods => memif::floods::run(plan),
             Self::Updates => memif::updates::run(plan, updates),
@@ -102,6 +107,7 @@ impl Case {
             Self::LookupsLong => lookups::long_prefixes(&plan.table, plan.schedule),
             Self::Veth => kernel::full_table(plan),
             Self::VethOneRoute => kernel::one_route(plan),
+            Self::VethVlans => kernel::vlans(plan),
             Self::VethUnsteered => kernel::unsteered(plan),
             Self::Tap => kernel::taps(plan),
             Self::Flood => flood::run(plan),

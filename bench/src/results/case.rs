@@ -46,6 +46,13 @@ impl CaseResults {
             self.add(label, unit, value.clone());
         }
     }
+
+    /// Adds the ratio of each of the later `rates` to the first.
+    pub fn add_ratios_to_first(&mut self, names: &[&str], rates: &[Spread]) {
+        for (name, rate) in names.iter().zip(rates).skip(1) {
+            self.add(&format!("{name} ÷ {}", names[0]), TIMES, rate.over(&rates[0]));
+        }
+    }
 }
 
 impl fmt::Display for CaseResults {

@@ -17,6 +17,7 @@ pub use self::sixhop::{peak_resident_bytes, route_load_seconds};
 use crate::testbed::kernel::Router;
 use crate::traffic::HOP_LIMIT;
 use crate::traffic::table::Table;
+use crate::traffic::vlans::Vlans;
 
 /// A forwarder between the router's devices, which does all its work on the subject's core.
 pub trait Subject {
@@ -24,6 +25,11 @@ pub trait Subject {
     /// route back to the senders, and a listening port.
     fn add_flood_targets(&mut self) -> Result<()> {
         bail!("this subject has no addresses of its own")
+    }
+
+    /// Configures VLAN interfaces in place of the two untagged ones.
+    fn use_vlans(&mut self, _vlans: Vlans, _table: &Table) -> Result<()> {
+        bail!("this subject has no VLANs")
     }
 
     /// Returns when the subject is ready to forward.

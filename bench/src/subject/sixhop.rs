@@ -18,7 +18,8 @@ use crate::testbed::kernel::Router;
 use crate::traffic::flood::{PORT, REMOTE, TARGET, UPSTREAM};
 use crate::traffic::neighbors::ROUTER_ADDRESS;
 use crate::traffic::table::{Table, route_lines};
-use crate::traffic::{ROUTER_IN_MAC, ROUTER_OUT_MAC};
+use crate::traffic::vlans::Vlans;
+use crate::traffic::{GATEWAYS, ROUTER_IN_MAC, ROUTER_OUT_MAC, SINK_MAC, gateway};
 
 const IDLE_TIME: Duration = Duration::from_secs(3);
 
@@ -29,6 +30,7 @@ pub struct Sixhop {
     directory: TempDir,
     routes: usize,
     has_flood_targets: bool,
+    vlans: Vlans,
     process: Option<Process>,
     load_seconds: Vec<f64>,
     peak_bytes: u64,
@@ -51,6 +53,7 @@ impl Sixhop {
             directory,
             routes: table.prefixes.len(),
             has_flood_targets: false,
+            vlans: Vlans::default(),
             process: None,
             load_seconds: Vec::new(),
             peak_bytes: 0,
@@ -66,7 +69,11 @@ impl Sixhop {
     /// Starts the program and returns its process id.
     fn run(&mut self) -> Result<u32> {
         let path = self.directory.path().join("sixhop.toml");
-        fs::write(&path, configuration(&self.router, self.has_flood_targets))?;
+        let text = match self.vlans.are_used() {
+            true => configuration_with_vlans(&self.router.input, self.vlans),
+            false => configuration(&self.router, self.has_flood_targets),
+        };
+        fs::write(&path, text)?;
         let process = Process::spawn(self.command().arg("run").arg(path))?;
         let process = self.process.insert(process);
         process.wait_for_line("ready", PATIENCE)?;
@@ -83,6 +90,11 @@ impl Subject for Sixhop {
         let mut routes =
             fs::File::options().append(true).open(self.directory.path().join("routes"))?;
         Ok(writeln!(routes, "{REMOTE}/32 via {UPSTREAM} dev {}", self.router.input)?)
+    }
+
+    fn use_vlans(&mut self, vlans: Vlans, table: &Table) -> Result<()> {
+        self.vlans = vlans;
+        Ok(fs::write(self.directory.path().join("routes"), vlans.routes(table))?)
     }
 
     fn start(&mut self) -> Result<()> {
@@ -136,6 +148,20 @@ fn configuration(router: &Router, has_flood_targets: bool) -> String {
         if_flooded(format!("services.discard = {PORT}\n")),
         interface(&router.input, ROUTER_IN_MAC, &format!("{TARGET}/64")),
         interface("out", ROUTER_OUT_MAC, ROUTER_ADDRESS)
+    )
+}
+
+/// The gateways are static neighbors, because the sink has no VLAN devices on which to answer.
+fn configuration_with_vlans(input: &str, vlans: Vlans) -> String {
+    let keys = |device| format!("driver = 'xdp'\ndevice = '{device}'");
+    let neighbor = |number| {
+        let (vlan, address, mac) = (vlans.of_gateway(number), gateway(number), Mac(SINK_MAC));
+        format!("[[neighbor]]\ninterface = 'out{vlan}'\naddress = '{address}'\nmac = '{mac}'\n")
+    };
+    format!(
+        "role = 'router'\ncores = [{SUBJECT_CORE}]\nroute_files = ['routes']\n{}{}",
+        vlans.interfaces(&keys(input), &keys("out")),
+        (0..GATEWAYS).map(neighbor).collect::<String>()
     )
 }
 

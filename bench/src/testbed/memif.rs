@@ -9,6 +9,7 @@ use sixhop_drivers::{BATCH, Device, Options, Pool, Port};
 
 use crate::tester::Link;
 use crate::traffic::neighbors::mac_of;
+use crate::traffic::vlans::Vlans;
 use crate::traffic::{
     FRAME_BYTES, HOP_LIMIT_AT, MAX_FRAME_BYTES, ROUTER_OUT_MAC, Traffic, gateway,
 };
@@ -19,6 +20,8 @@ pub struct MemifLinks {
     devices: [Memif; 2],
     /// The buffer in which a long frame is assembled.
     scratch: Box<[u8; MAX_FRAME_BYTES]>,
+    /// With VLANs, only small frames can be sent.
+    pub vlans: Vlans,
 }
 
 impl MemifLinks {
@@ -29,7 +32,12 @@ impl MemifLinks {
         };
         let mut devices = [open(0)?, open(1)?];
         let ports = [devices[0].polled_port(0)?, devices[1].polled_port(0)?];
-        Ok(Self { ports, devices, scratch: Box::new([0; MAX_FRAME_BYTES]) })
+        Ok(Self {
+            ports,
+            devices,
+            scratch: Box::new([0; MAX_FRAME_BYTES]),
+            vlans: Vlans::default(),
+        })
     }
 
     pub fn are_up(&mut self) -> bool {
@@ -70,15 +78,51 @@ impl MemifLinks {
 impl Link for MemifLinks {
     #[inline]
     fn send(&mut self, starts: &[[u8; FRAME_BYTES]]) -> usize {
+        let vlans = self.vlans;
+        if vlans.are_used() {
+            return self.ports[0].send(starts, &mut [0; FRAME_BYTES + 4], |start, tagged| {
+                tagged[..12].copy_from_slice(&start[..12]);
+                tagged[12..16].copy_from_slice(&tag(vlans.of_frame(start)));
+                tagged[16..].copy_from_slice(&start[12..]);
+                tagged
+            });
+        }
         self.ports[0].send(starts, &mut *self.scratch, Traffic::whole)
     }
 
     #[inline]
-    fn receive(&mut self, each: impl FnMut(&[u8], usize)) -> usize {
-        self.ports[1].peek_and_discard(each)
+    fn receive(&mut self, mut each: impl FnMut(&[u8], usize)) -> usize {
+        let vlans = self.vlans;
+        if !vlans.are_used() {
+            return self.ports[1].peek_and_discard(each);
+        }
+        let mut untagged = [0; 124];
+        self.ports[1].peek_and_discard(|start, length| {
+            let Some(first) = start.first_chunk::<{ FRAME_BYTES + 4 }>() else { return };
+            untagged[..12].copy_from_slice(&first[..12]);
+            untagged[12..FRAME_BYTES].copy_from_slice(&first[16..]);
+            if start.len() > first.len() {
+                untagged[FRAME_BYTES..start.len() - 4].copy_from_slice(&start[first.len()..]);
+            }
+            // The last byte of a gateway's MAC, or of its solicited-node MAC, is its number. A frame
+            // on another VLAN does not reach the gateway, and counts as lost.
+            if first[12..16] == tag(vlans.of_gateway(first[5].into())) {
+                each(&untagged[..start.len() - 4], length - 4);
+            }
+        })
     }
 
     fn reply(&mut self, frame: &[u8]) {
+        let mut frame = frame.to_vec();
+        if self.vlans.are_used() {
+            frame.splice(12..12, tag(self.vlans.of_gateway(frame[11].into())));
+        }
         self.ports[1].send(&[frame], &mut (), |frame, ()| frame);
     }
+}
+
+/// Returns the bytes of an 802.1Q tag.
+#[inline]
+fn tag(vlan: u16) -> [u8; 4] {
+    (0x8100_0000 | u32::from(vlan)).to_be_bytes()
 }

@@ -6,6 +6,7 @@ mod frames;
 pub mod neighbors;
 pub mod table;
 pub mod updates;
+pub mod vlans;
 
 pub use addresses::{GATEWAYS, GENERATOR_MAC, ROUTER_IN_MAC, ROUTER_OUT_MAC, SINK_MAC, gateway};
 pub use frames::{

@@ -13,6 +13,7 @@ use crate::subject::{DpdkMemory, SubjectKind};
 use crate::testbed::memif::MemifLinks;
 use crate::tester::{NextHops, Tester, latency};
 use crate::traffic::table::Table;
+use crate::traffic::vlans::Vlans;
 use crate::traffic::{DESTINATIONS, Sizes, Traffic, neighbors};
 use testbed::MemifTestbed;
 
@@ -188,6 +189,20 @@ pub fn neighbors(plan: &Plan) -> Result<CaseResults> {
     }
     let rates = comparison.add_rates("")?;
     comparison.results.add("65,536 neighbours ÷ 1", TIMES, rates[1].over(&rates[0]));
+    Ok(comparison.results)
+}
+
+pub fn vlans(plan: &Plan) -> Result<CaseResults> {
+    let results = CaseResults::new("memif-vlans", title("sixhop with VLAN tags", &plan.table));
+    let mut comparison = Comparison::of(plan, results, [])?;
+    for (name, vlans) in Vlans::COMPARED {
+        let testbed = MemifTestbed::with_vlans(&plan.table, &plan.program, vlans);
+        comparison.testbeds.push(testbed.context(name)?);
+        comparison.names.push(name);
+    }
+    let rates = comparison.add_rates("")?;
+    comparison.results.add_ratios_to_first(&comparison.names, &rates);
+    comparison.add_memory()?;
     Ok(comparison.results)
 }
 

@@ -23,6 +23,7 @@ use crate::tester::{Check, NextHops, Tester};
 use crate::traffic::flood::{PORT, REMOTE, TARGET, UPSTREAM};
 use crate::traffic::neighbors::{ROUTER_ADDRESS, mac_of};
 use crate::traffic::table::{Table, route_lines};
+use crate::traffic::vlans::Vlans;
 use crate::traffic::{ROUTER_IN_MAC, ROUTER_OUT_MAC, Traffic, gateway};
 
 /// Writes sixhop's configuration and route file into `directory`, and returns the configuration's
@@ -40,6 +41,19 @@ pub fn configure_sixhop(directory: &Path, table: &Table) -> Result<PathBuf> {
         interface("out", 1, ROUTER_OUT_MAC)
     );
     fs::write(directory.join("routes"), route_lines(table, ""))?;
+    fs::write(directory.join("sixhop.toml"), text)?;
+    Ok(directory.join("sixhop.toml"))
+}
+
+/// Like [`configure_sixhop`], with VLAN interfaces on both links.
+fn configure_with_vlans(directory: &Path, table: &Table, vlans: Vlans) -> Result<PathBuf> {
+    let keys =
+        |id, mac| format!("driver = 'memif'\nsocket = 'memif'\nid = {id}\nmac = '{}'", Mac(mac));
+    let interfaces = vlans.interfaces(&keys(0, ROUTER_IN_MAC), &keys(1, ROUTER_OUT_MAC));
+    let text = format!(
+        "role = 'router'\ncores = [{SUBJECT_CORE}]\nroute_files = ['routes']\n{interfaces}"
+    );
+    fs::write(directory.join("routes"), vlans.routes(table))?;
     fs::write(directory.join("sixhop.toml"), text)?;
     Ok(directory.join("sixhop.toml"))
 }
@@ -81,6 +95,17 @@ impl MemifTestbed {
             writeln!(routes, "{REMOTE}/32 via {UPSTREAM} dev in")?;
             Ok(path)
         })
+    }
+
+    /// Starts sixhop with `vlans` on both links.
+    pub fn with_vlans(table: &Table, program: &Path, vlans: Vlans) -> Result<Self> {
+        let configure = |directory: &Path| match vlans.are_used() {
+            true => configure_with_vlans(directory, table, vlans),
+            false => configure_sixhop(directory, table),
+        };
+        let mut testbed = Self::start(SubjectKind::Sixhop, table, program, configure)?;
+        testbed.tester.link.vlans = vlans;
+        Ok(testbed)
     }
 
     fn start(

@@ -12,6 +12,7 @@ use sixhop_netns::Namespace;
 use super::Trial;
 use crate::measure::GENERATOR_CORE;
 use crate::traffic::Traffic;
+use crate::traffic::vlans::Vlans;
 
 /// The number of frames in flight, which is less than any subject can queue.
 const WINDOW: u64 = 512;
@@ -24,6 +25,7 @@ pub const POLL_INTERVAL: Duration = Duration::from_micros(50);
 pub struct Generator {
     pub(super) port: Box<dyn Port>,
     pub(super) pool: Pool,
+    pub(super) vlans: Vlans,
     _device: Box<dyn Device>,
     namespace: Namespace,
 }
@@ -34,7 +36,13 @@ impl Generator {
             let mut device = Driver::Xdp.open(&Options::new(device))?;
             let mut pool = Pool::for_worker(0, [&*device])?;
             let port = device.port(0, &mut pool, &Poller::new()?.waker())?;
-            Ok(Self { port, pool, _device: device, namespace: namespace.clone() })
+            Ok(Self {
+                port,
+                pool,
+                vlans: Vlans::default(),
+                _device: device,
+                namespace: namespace.clone(),
+            })
         })?
     }
 
@@ -64,7 +72,13 @@ impl Generator {
             let turn = Instant::now();
             while expected + BATCH as u64 <= arrived + WINDOW && turn.elapsed() < LOST_AFTER {
                 let batch = batches.next().into_iter().flatten();
-                frames.extend(batch.filter_map(|frame| self.pool.copy(frame)));
+                frames.extend(batch.filter_map(|start| {
+                    let mut frame = self.pool.copy(start)?;
+                    if self.vlans.are_used() {
+                        frame.insert_vlan_tag(self.vlans.of_frame(start));
+                    }
+                    Some(frame)
+                }));
                 let count = frames.len();
                 expected += (count - self.port.transmit(&mut self.pool, &mut frames)) as u64;
                 self.port.housekeeping(&mut self.pool);

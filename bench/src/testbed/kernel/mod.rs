@@ -60,6 +60,11 @@ impl KernelTestbed {
         Ok(Self { router, generator, sink: Sink::new(sink, &sink_device, hop_limit)? })
     }
 
+    /// Makes the generator tag its frames. The sink ignores tags.
+    pub fn use_vlans(&mut self, vlans: crate::traffic::vlans::Vlans) {
+        self.generator.vlans = vlans;
+    }
+
     /// Keeps the subject busy with `traffic`, and counts what it routes in `duration`.
     pub fn measure(&mut self, traffic: &Traffic, duration: Duration) -> Result<Trial> {
         let routed = || self.sink.routed();
