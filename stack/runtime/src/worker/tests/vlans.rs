@@ -174,7 +174,9 @@ fn replace_vlan_20(router: &mut Testbed, old: InterfaceId, name: String) -> Inte
     stack.add_neighbor(now, new, "fd00:20::7".parse().unwrap(), Mac([6, 0, 0, 0, 0, 7]));
     let places = [(InterfaceId(0), PortId(1), Some(10)), (new, PortId(1), Some(20))];
     router.worker.queues.set_map(Arc::new(PortMap::new(places)));
-    router.exchange(&[]);
+    while router.worker.pipeline.deadline() <= router.now {
+        router.exchange(&[]);
+    }
     new
 }
 
