@@ -107,7 +107,8 @@ fn a_kernel_interface_stays_synchronized_with_its_interface() -> Result<()> {
     kernel.run("ip link set eth0 mtu 1400")?;
     wait_for_output(kernel, "ip link show dev m", "mtu 1400")?;
     switch.run("ip link set sixhop down")?;
-    has(&["DOWN"])?;
+    // The global address stays, because it still answers on the other interfaces.
+    has(&["DOWN", "fd00:2::1/48"])?;
     switch.run("ip link set sixhop up")?;
     has(&usual)?;
     for change in ["address flush dev m", "link set dev m mtu 1200", "link del dev m"] {

@@ -1,7 +1,7 @@
 //! Standby routes take over when a link or a gateway fails, and yield when it recovers.
 
 use sixhop_proto::{
-    report,
+    Envelope, report,
     route::{Path, Route, Target},
 };
 
@@ -139,6 +139,19 @@ fn the_nodes_own_packets_fail_over_too() {
 }
 
 #[test]
+fn a_packet_that_is_bound_to_the_standby_link_takes_the_standby_route() {
+    let mut site = Site::with_two_defaults();
+    let (destination, protocol) = (ip(FAR), protocol::ICMP);
+    let envelope = Envelope { source: None, destination, zone: Some(ETH2), protocol };
+    let mut message = [ECHO_REQUEST, 0, 0, 0, 0, 0, 0, 0];
+    let sent = site
+        .net
+        .with_worker(site.router, 0, |it, now, out| it.send(now, envelope, &mut message, out));
+    assert_eq!(sent, Ok(()));
+    assert_eq!(site.net.watch(secs(1)).by(site.router).of(ECHO_REQUEST).one().interface, 2);
+}
+
+#[test]
 fn of_two_dead_routes_the_one_with_carrier_is_tried() {
     let mut site = Site::with_two_defaults();
     site.set_carrier(1, false);
@@ -205,7 +218,7 @@ fn the_report_has_the_active_route_with_the_others_beside_it() {
 fn explain_gives_the_reason_for_the_active_route() {
     let mut site = Site::with_two_defaults();
     let reasons = |site: &Site| {
-        let it = site.net.stack(site.router).explain_own(site.net.now(), None, ip(FAR), None);
+        let it = site.net.stack(site.router).explain_local(site.net.now(), None, ip(FAR), None);
         let other = &it.other_routes[0];
         (it.next_hop.unwrap().why.name, other.metric.unwrap(), other.lost_to.name.clone())
     };

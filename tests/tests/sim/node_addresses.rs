@@ -1,6 +1,10 @@
 //! Addresses that answer whatever happens to a link: the node's own, and those of a port that has
 //! lost carrier.
 
+use std::task::Waker;
+
+use sixhop_proto::DatagramSocket;
+
 use crate::prelude::*;
 
 const LOOPBACK: &str = "fd00:ff::1";
@@ -97,6 +101,16 @@ fn a_node_address_is_the_source_on_an_unnumbered_link() {
     assert_eq!(node.send_to("fd09::1").one().source(), ip(LOOPBACK));
     let expiring = node.peer_on(1, "fd09::1").raw(ip("fd0a::1"), 253, 1, &[]);
     assert_eq!(node.receive_on(1, expiring).errors().one().source(), ip(LOOPBACK));
+}
+
+#[test]
+fn a_socket_can_be_bound_to_a_node_address() {
+    let mut node = SingleNode::new(with_loopback());
+    node.known_peer(0, "fd00:1::7");
+    let socket =
+        DatagramSocket::udp(node.stack(node.id).transport(), parse("[fd00:ff::1]:53")).unwrap();
+    assert!(socket.poll_send(Waker::noop(), parse("[fd00:1::7]:53"), b"hello").is_ready());
+    assert_eq!(node.watch(secs(0)).one().source(), ip(LOOPBACK));
 }
 
 #[test]

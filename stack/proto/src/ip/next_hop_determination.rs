@@ -16,7 +16,7 @@ use crate::{
     metadata::{MatchedRoute, ResolvedRoute, RouteKey},
     nd::neighbor_cache::Gateway,
     report::RouteKind,
-    route::{NextHop, NextHopGroup, flow_hash},
+    route::{NextHop, NextHopGroup, Selection, flow_hash},
     wire::{Prefix, address},
 };
 
@@ -119,7 +119,7 @@ pub(crate) enum RouteSource {
     Assumption,
 }
 
-/// What is kept of the RIB's [`Selection`](crate::route::Selection).
+/// What is kept of the RIB's [`Selection`].
 #[derive(Clone, Copy)]
 pub(crate) struct Selected {
     pub matched: Option<MatchedRoute>,
@@ -246,7 +246,7 @@ fn choose(
     };
     let learned = weigh_advertised(ip, key, reasons);
     let probe = |gateway: &Gateway| reasons.retry.push((gateway.interface, gateway.address));
-    let selection = group.select(&ip.interfaces, || flow_of(ip, key), probe);
+    let selection = select(ip, key, group, probe);
     reasons.selected = Some(Selected { matched: selection.matched(length), mtu: selection.mtu });
     let configured = match selection.next_hop {
         NextHop::NoRoute => Err(DropReason::NoRoute),
@@ -287,10 +287,19 @@ fn choose(
     offer
 }
 
-/// Returns the ECMP hash of locally originated packets. It omits the ports, so that one Destination
-/// Cache entry serves all sockets.
-pub(crate) fn flow_of(ip: &IpState, key: RouteKey) -> u64 {
-    flow_hash::of(ip.flow_key, key.source.unwrap_or(Ipv6Addr::UNSPECIFIED), key.destination, 0)
+/// Selects the next hop of `group` for a locally originated packet. The ECMP hash omits the ports,
+/// so that one Destination Cache entry serves all sockets.
+pub(crate) fn select<'a>(
+    ip: &IpState,
+    key: RouteKey,
+    group: &'a NextHopGroup,
+    probe: impl FnMut(&Gateway),
+) -> Selection<'a> {
+    let source = key.source.unwrap_or(Ipv6Addr::UNSPECIFIED);
+    let flow = flow_hash::of(ip.flow_key, source, key.destination, 0);
+    let usual = group.select(&ip.interfaces, || flow, probe);
+    let other_zone = key.zone.filter(|zone| usual.next_hop.egress().is_some_and(|it| it != *zone));
+    other_zone.and_then(|zone| group.select_on(&ip.interfaces, zone, flow)).unwrap_or(usual)
 }
 
 fn is_due_for_retry(gateway: &Gateway) -> bool {

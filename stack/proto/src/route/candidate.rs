@@ -42,6 +42,7 @@ named! {
     /// Why one route of a prefix ranks above another.
     Precedence {
         Usable = "usable": "the other leads to a device or a tunnel that the node does not have",
+        Zone = "zone": "it is on the interface that the packet is bound to",
         Connected = "connected": "it comes with one of the node's addresses",
         Metric = "metric": "its metric is lower",
         Static = "static": "it is static, and the other is the kernel's",

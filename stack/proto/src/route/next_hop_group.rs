@@ -39,12 +39,16 @@ impl NextHop {
     }
 
     fn has_carrier(&self, interfaces: &Interfaces) -> bool {
-        let interface = match self {
-            Self::Gateway(gateway) => gateway.interface,
-            Self::OnLink(interface) => *interface,
-            _ => return true,
-        };
-        interfaces[interface].fast_path.mac_and_mtu().is_up()
+        self.egress().is_none_or(|id| interfaces[id].fast_path.mac_and_mtu().is_up())
+    }
+
+    /// Returns the interface through which packets leave, unless they stay or are dropped.
+    pub fn egress(&self) -> Option<InterfaceId> {
+        match self {
+            Self::Gateway(gateway) => Some(gateway.interface),
+            Self::OnLink(interface) => Some(*interface),
+            _ => None,
+        }
     }
 
     /// Returns the address of the gateway, if this is one.
@@ -139,6 +143,24 @@ impl NextHopGroup {
             }
         }
         last_resort(routes, interfaces, flow())
+    }
+
+    /// Selects the best next hop on `interface`, for a packet that is bound to it. This is how a
+    /// standby link can be tested, or carry a routing protocol.
+    pub fn select_on(
+        &self,
+        interfaces: &Interfaces,
+        interface: InterfaceId,
+        flow: u64,
+    ) -> Option<Selection<'_>> {
+        let Self::Ranked(routes) = self else { return None };
+        let is_there = |next_hop: &NextHop| next_hop.egress() == Some(interface);
+        let first = |usable: &dyn Fn(&NextHop) -> bool| {
+            routes.iter().enumerate().find_map(|(rank, route)| {
+                Some(route.selection(route.other_path(flow, usable)?, rank, None))
+            })
+        };
+        first(&|it| is_there(it) && it.is_alive(interfaces)).or_else(|| first(&is_there))
     }
 
     /// Returns the position of the route that carries the traffic now.

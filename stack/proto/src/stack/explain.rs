@@ -32,7 +32,7 @@ named! {
         Router = "router": "it advertised the best route",
         FlowHash = "flow-hash": "the flow's hash picks this path",
         Failover = "failover": "the path that the flow's hash picks is dead",
-        Standby = "standby": "the better routes for this prefix are dead",
+        Standby = "standby": "the better routes for this prefix are dead, or outside the zone",
         Redirect = "redirect": "a Redirect named it",
         Optimistic = "optimistic": "the source is optimistic, so it may not solicit the destination",
     }
@@ -139,18 +139,19 @@ impl<'a> Explainer<'a> {
         self.answer.error = error.map(|error| (error.kind, error.code));
     }
 
-    /// Looks the destination up in the RIB, for a packet whose ECMP hash is `flow`.
-    fn look_up(&self, flow: u64) -> RibMatch {
+    /// Looks the destination up in the RIB. `select` returns the rank of the packet's route.
+    fn look_up(&self, select: impl FnOnce(&NextHopGroup) -> usize) -> RibMatch {
         let rib = self.stack.ip.routes.lock();
         let Some(entry) = rib.longest_match(self.answer.destination) else {
             let group = NextHopGroup::NO_ROUTE.clone();
             return RibMatch { length: 0, group, route: None, others: Vec::new() };
         };
-        let active = entry.group.select(&self.stack.ip.interfaces, || flow, |_| {}).rank;
+        let active = select(entry.group);
         let route = self.stack.describe(self.now, entry, active, &RouteSelector::default());
         let ranks = (0..entry.candidates.len()).filter(|rank| *rank != active);
         let others = route.iter().flat_map(|it| &it.standby).zip(ranks).map(|(other, rank)| {
             let lost_to = match rank < active {
+                true if other.paths.iter().any(|path| path.alive) => Precedence::Zone.into(),
                 true => TieBreak::Alive.into(),
                 false => entry.candidates[active].precedence_over(&entry.candidates[rank]).into(),
             };
@@ -169,8 +170,8 @@ impl<'a> Explainer<'a> {
             return Ok(());
         }
         forward::admit(ingress, rx, packet)?;
-        let flow = route::flow_hash::of_packet(stack.ip.flow_key, packet);
-        let RibMatch { group, route, others, .. } = self.look_up(flow);
+        let RibMatch { group, route, others, .. } =
+            self.look_up(|group| forward::select(&stack.ip, packet, group, |_| {}).rank);
         let selection = forward::select(&stack.ip, packet, &group, |_| {});
         let (choice, instead_of) = if packet.destination().is_unicast_link_local() {
             (Choice::LinkLocal, None)
@@ -189,11 +190,11 @@ impl<'a> Explainer<'a> {
         let (destination, mut reasons) = (key.destination, Reasons::default());
         let ip = &self.stack.ip;
         let RibMatch { length, group, route: shown, others } =
-            self.look_up(next_hop_determination::flow_of(ip, key));
+            self.look_up(|group| next_hop_determination::select(ip, key, group, |_| {}).rank);
         let route = next_hop_determination::reason(ip, key, (length, &group), &mut reasons);
         let source = route.map_or(key.source, |it| Some(it.source));
-        let flow = || next_hop_determination::flow_of(ip, RouteKey { source, ..key });
-        let selection = group.select(&ip.interfaces, flow, |_| {});
+        let selection =
+            next_hop_determination::select(ip, RouteKey { source, ..key }, &group, |_| {});
         self.note_routes(&reasons, shown);
         if reasons.route_source == RouteSource::Table {
             self.answer.other_routes.splice(..0, others);

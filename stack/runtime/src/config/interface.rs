@@ -57,9 +57,11 @@ pub fn read_all<'a>(
         Ok(interfaces)
     });
     let interfaces = interfaces.unwrap_or_default();
-    let has_some = !interfaces.is_empty() || !top.is_sound("interface");
-    top.place_of("interface")
-        .require(has_some, format_args!("there is no interface: add {example}"));
+    if interfaces.is_empty() && top.is_sound("interface") {
+        let place = top.place_of("interface");
+        _ = place
+            .record::<()>(Err(place.omission(format!("there is no interface: add {example}"))));
+    }
     let mut taken = Taken { devices: Devices::default(), addresses, prefixes: HashMap::new() };
     let read = |value: Value<'a>| value.record(read(value, role, &mut taken)).ok();
     let mut interfaces: Vec<_> = interfaces.into_iter().filter_map(read).collect();

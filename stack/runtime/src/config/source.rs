@@ -24,6 +24,8 @@ pub struct Source<'a> {
     /// The offset of each line feed.
     line_ends: OnceCell<Vec<usize>>,
     errors: RefCell<Vec<InputError>>,
+    /// The errors about something that is absent. They have no line of their own.
+    omissions: RefCell<Vec<InputError>>,
     /// The offsets of the values that were found invalid.
     invalid: RefCell<HashSet<usize>>,
     warnings: RefCell<Vec<String>>,
@@ -31,8 +33,8 @@ pub struct Source<'a> {
 
 impl<'a> Source<'a> {
     pub fn new(name: &'a str, text: &'a str, directory: &'a Path) -> Self {
-        let (line_ends, errors, invalid, warnings) = Default::default();
-        Self { name, text, directory, line_ends, errors, invalid, warnings }
+        let (line_ends, errors, omissions, invalid, warnings) = Default::default();
+        Self { name, text, directory, line_ends, errors, omissions, invalid, warnings }
     }
 
     /// Parses the text. The error has the first syntax error of each line that has any.
@@ -68,6 +70,12 @@ impl<'a> Source<'a> {
         }
     }
 
+    /// Notes that `error` is about something that is absent, and returns it.
+    pub fn omission(&self, error: InputError) -> InputError {
+        self.omissions.borrow_mut().push(error.clone());
+        error
+    }
+
     /// Returns whether further errors would be discarded.
     pub fn is_full(&self) -> bool {
         self.errors.borrow().len() == Errors::LIMIT
@@ -92,12 +100,14 @@ impl<'a> Source<'a> {
         }
     }
 
-    /// Returns the warnings, or else all errors: those of this file by line, and then those of the
-    /// files that it names.
+    /// Returns the warnings, or else all errors: those of this file by line, then its omissions,
+    /// and then the errors of the files that it names.
     pub fn finish(&self) -> Result<Vec<String>, InputError> {
         let (mut found, mut errors) = (self.errors.take(), Errors::default());
-        found.sort_by_key(|it| {
-            it.line().filter(|_| it.file() == Some(self.name)).unwrap_or(usize::MAX)
+        let omissions = self.omissions.take();
+        found.sort_by_cached_key(|it| match it.file() == Some(self.name) {
+            true => (false, omissions.contains(it), it.line()),
+            false => (true, false, None),
         });
         found.into_iter().for_each(|error| errors.push(error));
         errors.finish().map(|()| self.warnings.take())

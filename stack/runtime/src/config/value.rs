@@ -1,4 +1,4 @@
-//! Typed access to a TOML document, with errors that give the file, the line and the key.
+//! Typed access to a TOML document, with errors that name the file, the line and the key.
 
 use std::{
     fmt::Display, fs::File, net::Ipv6Addr, ops::RangeInclusive, path::PathBuf, str::FromStr,
@@ -38,6 +38,11 @@ impl<'a> Value<'a> {
         let key = &self.key[..self.key.floor_char_boundary(80)];
         let separator = if key.is_empty() { "" } else { ": " };
         self.source.error(self.value.span().start, &format!("{key}{separator}{problem}"))
+    }
+
+    /// Returns the error for something that this value lacks.
+    pub fn omission(self, problem: impl Display) -> InputError {
+        self.source.omission(self.error(problem))
     }
 
     /// Records a warning about this value.
@@ -280,7 +285,7 @@ impl<'a> Table<'a> {
     pub fn required(self, key: &'static str, example: &str) -> Result<Value<'a>> {
         self.get(key).ok_or_else(|| match self.misspelling_of(key) {
             Some(unknown) => unknown.error(self.section.unknown(unknown.key)),
-            None => self.value.error(format!("{key} is missing: add {key} = {example}")),
+            None => self.value.omission(format!("{key} is missing: add {key} = {example}")),
         })
     }
 

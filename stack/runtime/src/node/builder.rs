@@ -195,9 +195,9 @@ mod tests {
 
     use super::*;
 
-    /// Returns what a configuration means, without the time that it took to read.
+    /// Returns what a configuration means, without its warnings and the time that it took to read.
     fn meaning(mut config: Config) -> String {
-        config.route_read_time = Default::default();
+        (config.route_read_time, config.warnings) = Default::default();
         format!("{config:#?}")
     }
 

@@ -65,7 +65,12 @@ pub(crate) fn read(
     let fail = |line, problem: String| errors.push(InputError::at(name, line, &problem));
     let routes = table.into_routes(&mut caveats, fail);
     errors.finish()?;
-    Ok(Parsed { routes, warnings: caveats.into_warnings(name) })
+    let mut warnings = caveats.into_warnings(name);
+    // A failed export leaves an empty file.
+    warnings.extend(
+        routes.is_empty().then(|| text::printable(&format!("{name}: the file has no routes"))),
+    );
+    Ok(Parsed { routes, warnings })
 }
 
 /// The route that is being read. It is complete only when the next one begins, because `nexthop`

@@ -153,8 +153,8 @@ fn whatever_is_not_obeyed_gets_a_warning() {
         ("via fd00:1::1 dev wan", Some("fd00:1::1%1*1"), "own address"),
         ("via fe80::99 dev lan", Some("fe80::99%0*1"), "own address"),
     ] {
-        let text = format!("\nfd01::/32 {rest}");
-        assert_eq!(routes(&text), Vec::from_iter(outcome.map(|it| format!("fd01::/32 {it}"))));
+        let text = format!("default dev lan\nfd01::/32 {rest}");
+        assert_eq!(routes(&text)[1..], Vec::from_iter(outcome.map(|it| format!("fd01::/32 {it}"))));
         let [found] = &warnings(&text)[..] else { panic!("{rest}: {:?}", warnings(&text)) };
         assert!(found.starts_with("routes:2: ") && found.contains(warning), "{found}");
     }
@@ -162,7 +162,7 @@ fn whatever_is_not_obeyed_gets_a_warning() {
 
 #[test]
 fn only_the_kernels_own_routes_are_skipped_without_a_warning() {
-    let own = "fe80::/64 dev docker0 proto kernel metric 256\n2 ::1 dev lo table 255 proto 2";
+    let own = "fe80::/64 dev docker0 proto kernel metric 256\n2 ::1 dev lo table 255 proto 2\ndefault dev lan";
     assert_eq!(warnings(own), [""; 0]);
     for added in ["local fd0e::/32 dev lo", "multicast ff3e::/16 dev lan", "fe80::7 dev lan"] {
         assert!(warnings(added)[0].contains("left out"), "{added}");
@@ -172,6 +172,11 @@ fn only_the_kernels_own_routes_are_skipped_without_a_warning() {
 #[test]
 fn a_link_local_gateway_may_equal_the_address_of_another_interface() {
     assert_eq!(warnings("default via fe80::99 dev wan"), [""; 0]);
+}
+
+#[test]
+fn a_file_without_routes_gets_a_warning() {
+    assert_eq!(warnings("# nothing\n"), ["routes: the file has no routes"]);
 }
 
 #[test]
