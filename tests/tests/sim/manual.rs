@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use sixhop_proto::counters::{DropReason, Event};
 
-fn project() -> &'static Path {
+pub fn project() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 
