@@ -104,25 +104,23 @@ fn read<'a>(
     });
     config.authentication = table.optional("authentication", keys::authentication);
     for (place, address) in places.into_iter().zip(&config.addresses) {
-        warn_about_address(place, *address, &config);
-        let (prefix, first) =
-            (address.prefix(), taken.prefixes.entry(address.prefix()).or_insert(name));
-        if *first != name {
-            place.warn(format_args!(
-                "{prefix} is also on {first}, so packets for it take only one of the two links \
-                 while both are up: give each interface its own prefix"
-            ));
-        }
+        let first = taken.prefixes.entry(address.prefix()).or_insert(name);
+        address_warnings(*address, &config, first).into_iter().for_each(|it| place.warn(it));
     }
     Ok((config, device))
 }
 
-/// Warns about an address that is valid, but that probably does not do what was meant.
-fn warn_about_address(place: Value, address: InterfaceAddress, config: &InterfaceConfig) {
-    let prefix = address.prefix();
+/// Returns the warnings for an address that is valid, but that probably does not do what was meant.
+/// `first` is the name of the first interface that has the address's prefix.
+pub fn address_warnings(
+    address: InterfaceAddress,
+    config: &InterfaceConfig,
+    first: &str,
+) -> Vec<String> {
+    let (prefix, mut warnings) = (address.prefix(), Vec::new());
     // RFC 4291 §2.6.1. A /127 has no such address (RFC 6164 §6).
     if address.address() == prefix.address() && prefix.length() < 127 {
-        place.warn(format_args!(
+        warnings.push(format!(
             "{} is the Subnet-Router anycast address of {prefix}, which every router on the link \
              answers for: choose another address",
             address.address()
@@ -134,8 +132,15 @@ fn warn_about_address(place: Value, address: InterfaceAddress, config: &Interfac
     let is_extra =
         prefix.length() == 128 && config.addresses.iter().any(|it| it.prefix().length() == 64);
     if advertises_it && prefix.length() != 64 && !is_extra {
-        place.warn(advertise::no_slaac_in(prefix, "write /64"));
+        warnings.push(advertise::no_slaac_in(prefix, "write /64").to_string());
     }
+    if first != config.name {
+        warnings.push(format!(
+            "{prefix} is also on {first}, so packets for it take only one of the two links \
+             while both are up: give each interface its own prefix"
+        ));
+    }
+    warnings
 }
 
 /// Reads the keys that hold addresses. Returns the value of each of `config.addresses`.

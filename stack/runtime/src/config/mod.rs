@@ -3,14 +3,14 @@
 mod advertise;
 mod device;
 mod duration;
-mod interface;
+pub(crate) mod interface;
 mod keys;
 mod memif;
 mod nd;
 mod node;
 mod once;
 pub(crate) mod route_file;
-mod routes;
+pub(crate) mod routes;
 pub(crate) mod rules;
 mod services;
 mod source;

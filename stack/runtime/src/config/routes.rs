@@ -105,8 +105,8 @@ impl fmt::Display for RouteId {
     }
 }
 
-/// Reads the `[[route]]` tables.
-struct Reader<'a> {
+/// Reads and checks the `[[route]]` tables. The builder uses its checks too.
+pub struct Reader<'a> {
     interfaces: &'a [InterfaceConfig],
     known: &'a dyn Interfaces,
     /// An interface that has each connected prefix.
@@ -114,7 +114,7 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    fn new(interfaces: &'a [InterfaceConfig], known: &'a dyn Interfaces) -> Self {
+    pub fn new(interfaces: &'a [InterfaceConfig], known: &'a dyn Interfaces) -> Self {
         let prefixes =
             |it: &'a InterfaceConfig| it.addresses.iter().map(move |own| (own.prefix(), it));
         Self { interfaces, known, connected: interfaces.iter().flat_map(prefixes).collect() }
@@ -143,13 +143,8 @@ impl<'a> Reader<'a> {
             let target = self.target(table)?;
             let prefix = prefix?;
             // With a metric, it is evidently meant as a standby route.
-            if let Some(InterfaceConfig { name, .. }) =
-                self.connected.get(&prefix).filter(|_| metric.is_none())
-            {
-                let problem = format_args!("{prefix} is connected on {name}");
-                table.place_of("prefix").warn(format_args!(
-                    "{problem}: this route is used only while that link is down"
-                ));
+            if let Some(warning) = self.prefix_warning(prefix).filter(|_| metric.is_none()) {
+                table.place_of("prefix").warn(warning);
             }
             // Without a target, an error has been recorded, and the route will never be used.
             let target = target.unwrap_or(Target::Unreachable);
@@ -192,28 +187,36 @@ impl<'a> Reader<'a> {
                     .map_err(|it| value.error(it));
             }
             let path = self.known.path(gateway, id).map_err(|problem| value.error(problem))?;
-            self.check_gateway(value, path).map(|()| path)
+            let warning = self.check_gateway(path).map_err(|problem| value.error(problem))?;
+            warning.into_iter().for_each(|it| value.warn(it));
+            Ok(path)
         });
         let is_empty = paths.is_empty() && table.is_sound("via");
         via.check(!is_empty, "the list is empty: add a gateway, or remove the key")?;
         Ok(Target::from_paths(paths))
     }
 
-    fn check_gateway(&self, place: Value, path: Path) -> Result<()> {
-        let Some(gateway) = path.gateway else { return Ok(()) };
+    /// Returns a warning if a connected route hides the routes for `prefix`.
+    pub fn prefix_warning(&self, prefix: Prefix) -> Option<String> {
+        let name = &self.connected.get(&prefix)?.name;
+        Some(format!(
+            "{prefix} is connected on {name}: this route is used only while that link is down"
+        ))
+    }
+
+    /// Checks the gateway of `path`. Returns a warning if it is valid, but probably a mistake.
+    pub fn check_gateway(&self, path: Path) -> std::result::Result<Option<String>, String> {
+        let Some(gateway) = path.gateway else { return Ok(None) };
         let interface = &self.interfaces[path.interface.index()];
-        check_not_own(place, gateway, path.interface, interface, self.known)?;
+        let own = check_not_own(gateway, path.interface, interface, self.known)?;
         let is_on_link = interface.addresses.iter().any(|it| it.prefix().contains(gateway));
         let elsewhere = Prefix::new(gateway, 64).and_then(|subnet| self.connected.get(&subnet));
-        if let Some(other) =
-            elsewhere.filter(|_| !is_on_link && !self.known.is_own(gateway, path.interface))
-        {
-            place.warn(format_args!(
+        Ok(own.or(elsewhere.filter(|_| !is_on_link).map(|other| {
+            format!(
                 "{gateway} is in the prefix of {}, but the route leaves through {}: check the interface",
                 other.name, interface.name
-            ));
-        }
-        Ok(())
+            )
+        })))
     }
 }
 
@@ -228,7 +231,8 @@ pub fn neighbors(top: Table, stack: &StackConfig, known: &dyn Interfaces) -> Vec
         let (id, address, place) = (id?, address?, table.place_of("address"));
         let (count, addresses) = &mut given[id.index()];
         addresses.claim(place, address)?;
-        check_not_own(place, address, id, &stack.interfaces[id.index()], known)?;
+        let warning = check_not_own(address, id, &stack.interfaces[id.index()], known);
+        warning.map_err(|problem| place.error(problem))?.into_iter().for_each(|it| place.warn(it));
         *count += 1;
         let problem = format_args!("an interface holds {limit}: raise neighbors in [limits]");
         value.check(*count != limit + 1, problem)?;
@@ -243,18 +247,13 @@ fn interface(value: Value, known: &dyn Interfaces) -> Result<InterfaceId> {
 /// An address that the file gives to the same interface is an error. The node's other addresses get
 /// a warning, because the first release accepted them.
 fn check_not_own(
-    place: Value,
     address: Ipv6Addr,
     id: InterfaceId,
     interface: &InterfaceConfig,
     known: &dyn Interfaces,
-) -> Result<()> {
-    let problem = format_args!("{address} is this node's own address: give the other node's");
+) -> std::result::Result<Option<String>, String> {
+    let problem = || format!("{address} is this node's own address: give the other node's");
     let is_here = interface.link_local == Some(address)
         || interface.addresses.iter().any(|own| own.address() == address);
-    place.check(!is_here, problem)?;
-    if known.is_own(address, id) {
-        place.warn(problem);
-    }
-    Ok(())
+    if is_here { Err(problem()) } else { Ok(known.is_own(address, id).then(problem)) }
 }

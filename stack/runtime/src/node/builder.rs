@@ -1,6 +1,10 @@
 //! Builds a node's configuration in code.
 
-use std::{collections::HashSet, fmt::Display, hash::Hash};
+use std::{
+    collections::{HashMap, HashSet},
+    fmt::Display,
+    hash::Hash,
+};
 
 use sixhop_proto::{
     config::{InterfaceConfig, InterfaceId, MAX_INTERFACES, MAX_LIST, MAX_WORKERS},
@@ -13,8 +17,9 @@ use crate::{
     base::Error,
     config::{
         Config, DeviceConfig, Driver,
-        route_file::{self, InterfaceList, Interfaces},
-        rules,
+        interface::address_warnings,
+        route_file::{self, Interfaces},
+        routes, rules,
     },
 };
 
@@ -126,13 +131,15 @@ impl Builder {
         }
         check_list("device", &names, MAX_INTERFACES)?;
         self.add_addresses(&mut config.stack.interfaces)?;
+        let mut first_with = HashMap::new();
+        for interface in &config.stack.interfaces {
+            for address in &interface.addresses {
+                let first = first_with.entry(address.prefix()).or_insert(&interface.name);
+                config.warnings.extend(address_warnings(*address, interface, first));
+            }
+        }
         if let Some((index, gateway)) = &self.gateway {
-            config.routes.push(default_route(
-                gateway.trim(),
-                *index,
-                &names,
-                &config.stack.interfaces,
-            )?);
+            add_default_route(&mut config, gateway.trim(), *index)?;
         }
         Ok(config)
     }
@@ -165,14 +172,10 @@ fn check_list<T: Eq + Hash + Display>(kind: &str, items: &[T], limit: usize) -> 
     }
 }
 
-/// Returns the default route through `gateway`. `fallback` is the index of its interface if neither
-/// a zone nor a prefix identifies that.
-fn default_route(
-    gateway: &str,
-    fallback: usize,
-    names: &[&str],
-    interfaces: &[InterfaceConfig],
-) -> Result<Route, String> {
+/// Adds the default route through `gateway`. `fallback` is the index of its interface if neither a
+/// zone nor a prefix identifies that.
+fn add_default_route(config: &mut Config, gateway: &str, fallback: usize) -> Result<(), String> {
+    let interfaces = &config.stack.interfaces;
     let addresses =
         (0..).zip(interfaces).flat_map(|(id, it)| it.addresses.iter().map(move |own| (id, *own)));
     // Only an address without a zone parses.
@@ -181,12 +184,13 @@ fn default_route(
         let longest = containing.max_by_key(|(_, own)| own.prefix().length());
         InterfaceId(longest.map_or(fallback as _, |(id, _)| id))
     });
-    let path = InterfaceList::new(names.iter().copied()).path(gateway, interface)?;
-    let mut own = interfaces[path.interface.index()].addresses.iter().map(|it| it.address());
-    if let Some(own) = own.find(|own| Some(*own) == path.gateway) {
-        return Err(format!("{own} is this node's own address: give the router's"));
-    }
-    Ok(Route::new(Prefix::DEFAULT, route_file::with_paths(Prefix::DEFAULT, vec![path])?))
+    let known = routes::interfaces_of(&config.stack, &config.devices);
+    let (path, checks) = (known.path(gateway, interface)?, routes::Reader::new(interfaces, &known));
+    config.warnings.extend(checks.check_gateway(path)?);
+    config.warnings.extend(checks.prefix_warning(Prefix::DEFAULT));
+    let target = route_file::with_paths(Prefix::DEFAULT, vec![path])?;
+    config.routes.push(Route::new(Prefix::DEFAULT, target));
+    Ok(())
 }
 
 #[cfg(test)]
@@ -195,9 +199,13 @@ mod tests {
 
     use super::*;
 
-    /// Returns what a configuration means, without its warnings and the time that it took to read.
+    /// Returns what a configuration means, without the time that it took to read, and without the
+    /// line and key that precede a file's warning.
     fn meaning(mut config: Config) -> String {
-        (config.route_read_time, config.warnings) = Default::default();
+        config.route_read_time = Default::default();
+        for warning in config.warnings.iter_mut().filter(|it| it.starts_with("configuration:")) {
+            *warning = warning.splitn(3, ": ").last().unwrap().into();
+        }
         format!("{config:#?}")
     }
 
@@ -257,7 +265,15 @@ mod tests {
         let name =
             text(&["a", "b", "c", "eth0.1", "é"], &["", "..", "a b", "a%d", "sixteen-letters-"]);
         let address = text(
-            &["fd00::2/64", "fd00::3/64", " fd01::2/48", "fd02::2/128", "fd03::2/64", "fd04::2/0"],
+            &[
+                "fd00::2/64",
+                "fd00::3/64",
+                "fd06::/64",
+                " fd01::2/48",
+                "fd02::2/128",
+                "fd03::2/64",
+                "fd04::2/0",
+            ],
             &["fe80::2/64", "ff02::1/64", "::1/128", "::ffff:1.2.3.4/96", "fd05::2", "x"],
         );
         (any::<bool>(), name, vec(address, 0..3))
