@@ -66,7 +66,9 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("Accept backlog", Private(PROTO, "MAX_WAITING")),
         ("Resets for unknown connections", Private(PROTO, "RESET_RATE")),
         ("A connection's buffer", Private("stack/tcp/src", "MAX_CAPACITY")),
-        ("All TCP buffers together", Public(limits.tcp_buffer_megabytes * 1_000_000)),
+        ("Separate spans of out-of-order data", Public(smoltcp_spans())),
+        ("Answers to unacceptable segments", Private("stack/tcp/src", "ACKS_PER_INTERVAL")),
+        ("All TCP buffers together", Public(limits.tcp_buffer_megabytes << 20)),
         ("Time without an expected acknowledgment", Private("stack/proto/src tcp", "TIMEOUT")),
         ("Time for the peer of a closed stream", Private("stack/proto/src tcp", "TIMEOUT")),
         ("UDP payload", Public(ipv6::MAX_PAYLOAD - udp::HEADER)),
@@ -74,6 +76,7 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("UDP send buffer", Private(PROTO, "MAX_UNSENT")),
         ("Multicast groups of one socket", Private("stack/proto/src datagram", "MAX_GROUPS")),
         ("Clients of one port forward", Private(RUNTIME, "DEFAULT_CONNECTIONS")),
+        ("Names that SOCKS5 looks up", Private(RUNTIME, "MAX_LOOKUPS")),
 
         ("MTU on TAP", Linux),
         ("MTU on AF_XDP", Private(DRIVERS, "LARGEST_MTU")),
@@ -95,6 +98,7 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("Entries in a configured list", Private(PROTO, "MAX_LIST")),
         ("Routes in the RIB", Private(PROTO, "MAX_ROUTES")),
         ("Routes for one prefix", Private(PROTO, "MAX_ROUTES_PER_PREFIX")),
+        ("Errors or warnings reported", Private("stack/text/src", "LIMIT")),
         ("ECMP paths of one route", Private(PROTO, "MAX_PATHS")),
         ("A configuration file", Private("stack/runtime/src config/mod", "MAX_FILE")),
         ("A route file, uncompressed", Private("stack/runtime/src route_file", "MAX_FILE")),
@@ -116,6 +120,13 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("A request for metrics", Private("stack/runtime/src metrics", "MAX_REQUEST")),
         ("Time for a metrics client", Private("stack/runtime/src metrics", "TIME_LIMIT")),
     ]
+}
+
+/// Returns the capacity of smoltcp's reassembler, which one of its Cargo features sets.
+fn smoltcp_spans() -> usize {
+    let manifest = read("Cargo.toml");
+    let (_, rest) = manifest.split_once("assembler-max-segment-count-").unwrap();
+    rest.split('"').next().unwrap().parse().unwrap()
 }
 
 /// Returns the cells of the rows of every table whose first column has this title.
