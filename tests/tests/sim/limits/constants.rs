@@ -41,11 +41,15 @@ fn text_after(place: &str, start: &str) -> Result<String, String> {
     }
 }
 
-/// Evaluates the subset of Rust expressions in which limits are written. It has no parentheses.
+/// Evaluates the subset of Rust expressions in which limits are written. Parentheses may only
+/// enclose the whole expression, before a cast.
 fn evaluate(expression: &str, named: &dyn Fn(&str) -> Result<f64, String>) -> Result<f64, String> {
     let expression = expression.trim();
     if let Some(seconds) = expression.strip_prefix("Duration::from_secs(") {
         return evaluate(seconds.trim_end_matches(')'), named);
+    }
+    if let Some((inner, _)) = expression.strip_prefix('(').and_then(|it| it.split_once(") as ")) {
+        return evaluate(inner, named);
     }
     // From the lowest precedence to the highest.
     let operators: [(_, fn(f64, f64) -> f64); 4] = [
@@ -67,7 +71,7 @@ fn expressions_follow_rusts_precedence() {
     let evaluate =
         |text| evaluate(text, &|name| (name == "TEN").then_some(10.0).ok_or(name.into()));
     assert_eq!(evaluate("1 + 1 << 2 * TEN"), Ok(2_097_152.0));
-    assert_eq!(evaluate("4_096 - 256 - TEN"), Ok(3830.0));
+    assert_eq!(evaluate("(4_096 - 256 - TEN) as u32"), Ok(3830.0));
     assert_eq!(evaluate("Duration::from_secs(2 * 3600)"), Ok(7200.0));
     assert_eq!(evaluate("ELEVEN"), Err("ELEVEN".into()));
 }

@@ -80,7 +80,10 @@ fn sources() -> Vec<(&'static str, Source)> {
 
         ("MTU on TAP", Linux),
         ("MTU on AF_XDP", Private(DRIVERS, "LARGEST_MTU")),
+        ("MTU on AF_XDP before Linux 6.6", Private(DRIVERS, "LARGEST_SINGLE_BUFFER_MTU")),
         ("AF_XDP ring", Private("drivers/src umem", "RING")),
+        // Linux doubles the size that a socket asks for.
+        ("Frames waiting in a [packet socket]", Private("drivers/src packet_socket", "2 * RECEIVE_BUFFER")),
         ("Frames waiting for another worker's", Private(DRIVERS, "RING_BYTES")),
         ("memif ring as a client", Private(DRIVERS, "1 << LOG2_SLOTS")),
         ("memif ring that a client may ask for", Private(DRIVERS, "1 << MAX_LOG2_SLOTS")),
@@ -91,6 +94,7 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("memif clients on one socket", Private(DRIVERS, "MAX_UNIDENTIFIED")),
         ("Time for a memif peer", Private(DRIVERS, "HANDSHAKE_TIMEOUT")),
         ("Multicast groups in a NIC's", Private("drivers/src xdp", "MAX_ADDRESSES")),
+        ("Unicast addresses in a NIC's", Private("drivers/src xdp", "MAX_ADDRESSES")),
         ("Packets queued for a kernel interface", Private("stack/proto/src kernel_interface", "MAX_BYTES")),
 
         ("Interfaces", Private(PROTO, "MAX_INTERFACES")),
