@@ -177,27 +177,3 @@ impl DerefMut for SingleNode {
         &mut self.net
     }
 }
-
-// Former names, until the last tests that use them are converted.
-#[allow(dead_code)]
-pub type Alone = SingleNode;
-#[allow(dead_code)]
-pub type Seen = SentFrame;
-#[allow(dead_code)]
-impl SingleNode {
-    pub fn hear(&mut self, frame: Vec<u8>) -> Traffic {
-        self.receive(frame)
-    }
-    pub fn hear_on(&mut self, interface: u16, frame: Vec<u8>) -> Traffic {
-        self.receive_on(interface, frame)
-    }
-    pub fn refuses(&mut self, frame: Vec<u8>, reason: &str) -> Traffic {
-        self.assert_drops(frame, reason)
-    }
-    pub fn counted(&self, name: &str) -> u64 {
-        self.counter(name)
-    }
-    pub fn knows(&self) -> report::Learned {
-        self.host_state()
-    }
-}
