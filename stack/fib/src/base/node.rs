@@ -152,7 +152,7 @@ impl Tree {
     }
 }
 
-/// A skip node: path compression. An address outside `region` finds nothing here.
+/// A skip node: path compression. An address outside its region finds nothing here.
 #[derive(Debug, Clone, Copy)]
 pub struct Skip {
     pub address: u128,
@@ -164,6 +164,8 @@ pub struct Skip {
 }
 
 impl Skip {
+    pub const NONE: Self = Self { address: 0, length: 0, target: Match::NONE, tree: Tree::EMPTY };
+
     #[inline(always)]
     pub fn read(node: &HalfLine) -> Self {
         let word = |index: usize| node[index].load(Ordering::Relaxed);
@@ -180,9 +182,10 @@ impl Skip {
         [a, b, c, d, self.length.into(), self.target.0, self.tree.0]
     }
 
+    /// The bits of an address that must equal those of the region.
     #[inline(always)]
-    pub fn contains(self, address: u128) -> bool {
-        (self.address ^ address).leading_zeros() >= self.length.into()
+    pub fn mask(self) -> u128 {
+        !u128::MAX.unbounded_shr(self.length.into())
     }
 
     pub fn region(self) -> Prefix {

@@ -119,7 +119,7 @@ pub unsafe fn one(compare: impl Compare, shared: &Shared, address: u128) -> Matc
         let slot = nodes.slot(compare, node, key, 0);
         if let Some(skip) = Position::in_slot(slot).map(|it| nodes.skip(it)) {
             best = best.max(Match(nodes.slot(compare, node, key, 1)));
-            if skip.contains(address) {
+            if address & skip.mask() == skip.address {
                 if skip.target.is_some() {
                     return skip.target;
                 }
@@ -261,10 +261,15 @@ impl Batch {
             let fallback = nodes.slot(compare, self.nodes[lane], self.keys[lane], 1);
             self.best[lane] = self.best[lane].max(fallback);
         });
-        let mut deeper = 0;
+        // Traffic for one link or one crowded block meets the same skip node again and again.
+        let (mut deeper, mut previous, mut skip, mut mask) = (0, 0, Skip::NONE, 0);
         for_lanes!(lane in pointers => {
-            let (skip, address) = (nodes.skip(Position::of_pointer(self.slots[lane])), addresses[lane]);
-            if !skip.contains(address) {
+            let (pointer, address) = (self.slots[lane], addresses[lane]);
+            if pointer != previous {
+                (previous, skip) = (pointer, nodes.skip(Position::of_pointer(pointer)));
+                mask = skip.mask();
+            }
+            if address & mask != skip.address {
                 continue;
             }
             if skip.target.is_some() {
