@@ -117,6 +117,19 @@ impl Frame {
         header[ADDRESSES..].copy_from_slice([TPID, tci.to_be_bytes()].as_flattened());
     }
 
+    /// The frame, preceded by `bytes` of its headroom for a device's own header.
+    ///
+    /// # Panics
+    /// If `bytes` is more than half of [`ALIGNMENT`](Self::ALIGNMENT), which tags always leave free.
+    #[inline]
+    pub(crate) fn with_headroom(&mut self, bytes: usize) -> &mut [u8] {
+        assert!(bytes <= Self::ALIGNMENT / 2);
+        // SAFETY: the headroom is initialized and belongs to this frame (see `new`).
+        unsafe {
+            std::slice::from_raw_parts_mut(self.start.sub(bytes).as_ptr(), bytes + self.len())
+        }
+    }
+
     /// The largest length that the frame can be given.
     #[inline]
     pub fn capacity(&self) -> usize {

@@ -1,6 +1,8 @@
 //! A worker's reads and writes on a TAP queue: one system call for each frame.
+//!
+//! The virtio-net header goes in the frame's headroom, because `read` and `write` cost less than
+//! `readv` and `writev`. Batches through io_uring measured no faster than either.
 
-use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
@@ -33,39 +35,34 @@ impl TapPort {
         if self.queue.has_offloads() { offload::LENGTH } else { 0 }
     }
 
-    /// Reads one frame into a small buffer, with a large buffer for any overflow, so that frames of
-    /// every length can be read at any time.
+    /// Reads one frame into a large buffer, so that frames of every length can be read at any time.
+    /// A short frame is then copied, as there are few large buffers.
     fn read(&self, pool: &mut Pool) -> Result<Frame, Errno> {
         let mut large = pool.take(Pool::LARGEST_FRAME).ok_or(Errno::NOBUFS)?;
-        let Some(mut small) = pool.take(0) else {
-            pool.give(large);
-            return Err(Errno::NOBUFS);
+        let (mut header, header_length) = (offload::Header::default(), self.header_length());
+        let buffer = large.with_headroom(header_length);
+        let len = match rustix::io::read(&self.queue, &mut *buffer) {
+            Ok(len) => len.min(buffer.len()).saturating_sub(header_length),
+            Err(error) => {
+                pool.give(large);
+                return Err(error);
+            }
         };
-        let (mut header, head) = (offload::Header::default(), small.capacity());
-        small.set_len(head);
-        let parts = [&mut header[..self.header_length()], &mut small, &mut large[head..]];
-        let read = rustix::io::readv(&self.queue, &mut parts.map(IoSliceMut::new));
-        let len = read.unwrap_or(0).saturating_sub(self.header_length()).min(large.len());
-        let (mut frame, spare) = if len > head {
-            large[..head].copy_from_slice(&small);
-            (large, small)
-        } else {
-            (small, large)
-        };
-        pool.give(spare);
-        if let Err(error) = read {
-            pool.give(frame);
-            return Err(error);
+        if self.queue.has_offloads() {
+            header.copy_from_slice(&buffer[..offload::LENGTH]);
         }
-        frame.set_len(len);
+        large.set_len(len);
+        let mut frame = pool.shrink(large);
         offload::apply(&header, &mut frame);
         Ok(frame)
     }
 
-    fn write(&self, frame: &Frame) -> bool {
-        let header = offload::header_for(frame);
-        let parts = [&header[..self.header_length()], frame].map(IoSlice::new);
-        rustix::io::writev(&self.queue, &parts).is_ok()
+    fn write(&self, frame: &mut Frame) -> bool {
+        if self.queue.has_offloads() {
+            let header = offload::header_for(frame);
+            frame.with_headroom(offload::LENGTH)[..offload::LENGTH].copy_from_slice(&header);
+        }
+        rustix::io::write(&self.queue, frame.with_headroom(self.header_length())).is_ok()
     }
 }
 
@@ -88,7 +85,7 @@ impl Port for TapPort {
     }
 
     fn transmit(&mut self, pool: &mut Pool, frames: &mut Vec<Frame>) -> usize {
-        let sent = frames.iter().filter(|frame| self.write(frame)).count();
+        let sent = frames.iter_mut().map(|frame| usize::from(self.write(frame))).sum::<usize>();
         pool.give_all(frames) - sent
     }
 

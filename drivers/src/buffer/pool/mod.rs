@@ -89,6 +89,19 @@ impl Pool {
         self.take(len).map(|other| self.give(std::mem::replace(frame, other))).is_some()
     }
 
+    /// Moves a newly received frame to one of the smallest buffers, if it fits and one is free.
+    #[inline]
+    pub(crate) fn shrink(&mut self, frame: Frame) -> Frame {
+        let smallest = &mut self.regions[0];
+        let Some(mut copy) = smallest.free.pop_if(|_| frame.len() <= smallest.capacity) else {
+            return frame;
+        };
+        copy.set_len(frame.len());
+        copy.copy_from_slice(&frame);
+        self.give(frame);
+        copy
+    }
+
     /// Takes a frame and fills it with a copy of `bytes`.
     #[inline]
     pub fn copy(&mut self, bytes: &[u8]) -> Option<Frame> {
