@@ -3,7 +3,7 @@
 use std::os::fd::OwnedFd;
 
 use super::memory::Span;
-use super::ring::{Owner, Ring};
+use super::ring::{AHEAD, Owner, Ring};
 
 /// The receiving end of one ring.
 pub struct Receiver {
@@ -13,6 +13,8 @@ pub struct Receiver {
     next: u16,
     /// The number of slots from `next` on that are known to be filled.
     filled: u16,
+    /// The number of slots from `next` on whose buffers have been prefetched.
+    prefetched: u16,
     chain: Chain,
     /// The number of frames that were too long, or for which there was no buffer.
     pub dropped: u64,
@@ -21,7 +23,8 @@ pub struct Receiver {
 impl Receiver {
     pub fn new(ring: Ring, interrupt: OwnedFd, max_frame: usize) -> Self {
         let chain = Chain { whole: vec![0; max_frame].into(), gathered: None };
-        let receiver = Self { ring, interrupt, next: 0, filled: 0, chain, dropped: 0 };
+        let receiver =
+            Self { ring, interrupt, next: 0, filled: 0, prefetched: 0, chain, dropped: 0 };
         receiver.release(0, receiver.ring.slots());
         receiver
     }
@@ -37,11 +40,11 @@ impl Receiver {
         self.ring.peer_index() == self.next
     }
 
-    /// Returns the number of filled slots, up to `limit`. Reads the peer's index only if fewer than
-    /// `limit` are known.
+    /// Returns the number of filled slots, up to `limit`. Reads the peer's index only if too few
+    /// are known.
     #[inline]
     pub fn waiting(&mut self, limit: u16) -> u16 {
-        if self.filled < limit {
+        if self.filled < limit + AHEAD {
             self.filled = self.ring.distance(self.next, self.ring.peer_index());
         }
         self.filled.min(limit)
@@ -54,8 +57,9 @@ impl Receiver {
         let (first, slots, max_frame) =
             (self.next, self.ring.descriptors(), self.chain.whole.len());
         let mut is_in_chain = self.chain.gathered.is_some();
-        slots.prefetch(first, count, false);
+        let prefetcher = slots.prefetcher::<false>(first, count, self.filled, &mut self.prefetched);
         for step in 0..count {
+            prefetcher.step(step);
             let descriptor = slots.read(first.wrapping_add(step));
             let Some(mut frame) = slots.buffer(descriptor) else { continue };
             if is_in_chain || descriptor.is_continued() {

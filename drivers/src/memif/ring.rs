@@ -24,6 +24,9 @@ const HEAD_AT: usize = 6;
 const TAIL_AT: usize = 64;
 const DESCRIPTORS_AT: usize = 128;
 const DESCRIPTOR_BYTES: usize = 16;
+const DESCRIPTORS_PER_LINE: usize = 4;
+/// How many slots ahead a buffer is prefetched.
+pub const AHEAD: u16 = 24;
 /// The ring flag that asks the sender not to send interrupts.
 const POLLED: u16 = 1;
 /// The descriptor flag that means that the frame continues in the next slot.
@@ -222,14 +225,59 @@ impl<'a> Descriptors<'a> {
         span
     }
 
-    /// Prefetches the buffers of `count` slots, so that their cache misses overlap. A wrong address
-    /// is harmless here, so all buffers are assumed to be in one region.
+    /// Starts to load what a batch of `count` slots from `first` on will need. `known` is the number
+    /// of slots from `first` on that are ours, and `loaded` the number that the previous batch has
+    /// prefetched. The caller must call [`Prefetcher::step`] for each slot of the batch.
     #[inline]
-    pub fn prefetch(self, first: u16, count: u16, to_write: bool) {
-        let Some(region) = self.regions.span(self.empty(first).region, 0, 0) else { return };
-        for slot in (0..count).map(|step| first.wrapping_add(step)) {
-            let start = region.start().as_ptr().wrapping_add(self.empty(slot).offset as usize);
-            if to_write { prefetch_to_write(start) } else { prefetch(start) }
+    pub fn prefetcher<const TO_WRITE: bool>(
+        self,
+        first: u16,
+        count: u16,
+        known: u16,
+        loaded: &mut u16,
+    ) -> Prefetcher<'a, TO_WRITE> {
+        // A wrong address is harmless here, so all buffers are assumed to be in one region.
+        let region = self.regions.span(self.empty(first).region, 0, 0);
+        let region = region.map_or(std::ptr::null(), |it| it.start().as_ptr().cast_const());
+        let prefetcher = Prefetcher { slots: self, region, first, known };
+        (*loaded..known.min(AHEAD)).for_each(|step| prefetcher.buffer(step));
+        let end = known.min(count + AHEAD);
+        *loaded = end - count;
+        // The descriptors that the next batch will read to find its buffers.
+        for step in (end..known.min(end + count)).step_by(DESCRIPTORS_PER_LINE) {
+            Prefetcher::<TO_WRITE>::line(self.words(first.wrapping_add(step)).as_ptr().cast());
         }
+        prefetcher
+    }
+}
+
+/// Prefetches buffers [`AHEAD`] slots before they are copied, also across batches. Each buffer comes
+/// from the peer's cache, and the copying hides that latency.
+#[derive(Clone, Copy)]
+pub struct Prefetcher<'a, const TO_WRITE: bool> {
+    slots: Descriptors<'a>,
+    region: *const u8,
+    first: u16,
+    known: u16,
+}
+
+impl<const TO_WRITE: bool> Prefetcher<'_, TO_WRITE> {
+    /// Call this before copying slot number `step` of the batch.
+    #[inline(always)]
+    pub fn step(self, step: u16) {
+        if step + AHEAD < self.known {
+            self.buffer(step + AHEAD);
+        }
+    }
+
+    #[inline(always)]
+    fn buffer(self, step: u16) {
+        let offset = self.slots.empty(self.first.wrapping_add(step)).offset;
+        Self::line(self.region.wrapping_add(offset as usize));
+    }
+
+    #[inline(always)]
+    fn line(start: *const u8) {
+        if TO_WRITE { prefetch_to_write(start) } else { prefetch(start) }
     }
 }

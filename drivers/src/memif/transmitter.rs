@@ -4,7 +4,7 @@ use std::os::fd::OwnedFd;
 use std::sync::atomic::{Ordering, fence};
 
 use super::interrupt::Signaler;
-use super::ring::Ring;
+use super::ring::{AHEAD, Ring};
 
 const MIN_BUFFER: usize = 64;
 
@@ -16,13 +16,15 @@ pub struct Transmitter {
     next: u16,
     /// The number of slots from `next` on that are known to be free.
     room: u16,
+    /// The number of slots from `next` on whose buffers have been prefetched.
+    prefetched: u16,
     published: u16,
     max_frame: usize,
 }
 
 impl Transmitter {
     pub fn new(ring: Ring, interrupt: OwnedFd, max_frame: usize) -> Self {
-        Self { ring, interrupt, next: 0, room: 0, published: 0, max_frame }
+        Self { ring, interrupt, next: 0, room: 0, prefetched: 0, published: 0, max_frame }
     }
 
     /// Queues `items` for the next `publish` until the ring is full, and returns the number queued.
@@ -35,14 +37,16 @@ impl Transmitter {
         scratch: &mut S,
         frame: impl for<'a> Fn(&'a T, &'a mut S) -> &'a [u8],
     ) -> usize {
-        if usize::from(self.room) < items.len() {
+        if usize::from(self.room) < items.len() + usize::from(AHEAD) {
             self.find_room();
         }
         let plain = &items[..items.len().min(self.room.into())];
         let (first, slots, max_frame) = (self.next, self.ring.descriptors(), self.max_frame);
-        slots.prefetch(first, plain.len() as u16, true);
+        let prefetcher =
+            slots.prefetcher::<true>(first, plain.len() as u16, self.room, &mut self.prefetched);
         let mut pushed = 0;
         for item in plain {
+            prefetcher.step(pushed as u16);
             let (frame, slot) = (frame(item, scratch), first.wrapping_add(pushed as u16));
             let descriptor = slots.empty(slot);
             match slots.buffer(descriptor) {

@@ -84,12 +84,54 @@ impl FastPath {
         }
         let hops = routes.lookup(&self.destinations[..count], &mut self.matches[..count]);
         watch.lap("look up");
-        let next = &mut [Next::SlowPath; BATCH][..count];
-        self.find_neighbors(ip, hops, frames, next);
-        watch.lap("find neighbors");
-        let forwarded = self.rewrite(ip, ingress, frames, next);
+        let others = self.forward_to_gateways(ip, hops, ingress, frames, count);
         watch.lap("rewrite");
+        let mut forwarded = count - others;
+        if others > 0 {
+            let next = &mut [Next::SlowPath; BATCH][..others];
+            self.find_neighbors(ip, hops, frames, next);
+            forwarded += self.rewrite(ip, ingress, frames, next);
+        }
+        watch.lap("ECMP and on-link");
         forwarded
+    }
+
+    /// Forwards the packets whose route has a single gateway and that need no redirect or probe.
+    /// Moves the others to the start of the scratch arrays, and returns their number.
+    #[inline(never)]
+    fn forward_to_gateways<F: AsMut<[u8]>>(
+        &mut self,
+        ip: &IpState,
+        hops: &GroupTable,
+        ingress: impl Ingress,
+        frames: &mut [F],
+        count: usize,
+    ) -> usize {
+        let (links, mut others) = (&ip.shared.link_states, 0);
+        for at in 0..count.min(BATCH) {
+            let (position, length) = (usize::from(self.positions[at]) % BATCH, self.lengths[at]);
+            if let NextHopGroup::Single(NextHop::Gateway(gateway)) =
+                hops.get(self.matches[at].value())
+            {
+                let (interface, adjacency) = (gateway.interface, gateway.adjacency());
+                let mac_and_mtu = links.forwarding(interface);
+                if adjacency.is_usable()
+                    && !adjacency.needs_probe()
+                    && length <= mac_and_mtu.mtu().into()
+                    && interface != ingress.at(position).interface
+                {
+                    transit::rewrite(frames[position].as_mut(), adjacency.0, mac_and_mtu.0);
+                    self.verdicts[position] =
+                        Some(Forward { interface, length: ethernet::HEADER as u32 + length });
+                    continue;
+                }
+            }
+            let to = others % BATCH;
+            (self.positions[to], self.lengths[to]) = (position as u8, length);
+            (self.destinations[to], self.matches[to]) = (self.destinations[at], self.matches[at]);
+            others += 1;
+        }
+        others
     }
 
     /// Validates a batch from one interface.

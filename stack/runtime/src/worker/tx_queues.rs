@@ -216,6 +216,9 @@ impl TxQueues {
     /// Takes one frame for each verdict from `frames`, and queues it or returns it to the pool.
     #[inline]
     pub fn dispatch(&mut self, frames: &mut Vec<Frame>, verdicts: &[Option<Forward>]) {
+        if frames.len() == verdicts.len() && self.dispatch_to_one_port(frames, verdicts) {
+            return;
+        }
         let (map, queues) = (&*self.map, &mut self.queues[..]);
         // Most frames leave through the same interface as the frame before.
         let mut target = TxTarget::NONE;
@@ -231,6 +234,40 @@ impl TxQueues {
             frame.set_len(length as usize);
             queues[target.port.index()].push(target, Origin::Transit, frame);
         }
+    }
+
+    /// Queues a whole batch with one copy, if all of it leaves through one port. Otherwise returns
+    /// false, and queues nothing.
+    fn dispatch_to_one_port(
+        &mut self,
+        frames: &mut Vec<Frame>,
+        verdicts: &[Option<Forward>],
+    ) -> bool {
+        let Some(Some(first)) = verdicts.first() else { return false };
+        let (map, mut batch) = (&*self.map, frames.iter_mut().zip(verdicts));
+        let port = map.target(first.interface).port;
+        let queue = &mut self.queues[port.index()];
+        let (targets, queued) = (&mut queue.transit.targets, queue.transit.frames.len());
+        let is_one_port = match queue.sole_interface {
+            Some(sole) => batch.all(|(frame, verdict)| {
+                let verdict = verdict.filter(|it| it.interface == sole);
+                verdict.map(|it| frame.set_len(it.length as usize)).is_some()
+            }),
+            None => batch.all(|(frame, verdict)| {
+                let Some(Forward { interface, length }) = *verdict else { return false };
+                let target = map.target(interface);
+                frame.set_len(length as usize);
+                targets.push((target, length));
+                target.port == port
+            }),
+        };
+        if is_one_port {
+            queue.transit.frames.append(frames);
+            queue.mark_waiting(port, &mut self.waiting);
+        } else {
+            targets.truncate(queued);
+        }
+        is_one_port
     }
 
     pub fn transmit(&mut self, pipeline: &mut Pipeline) {
