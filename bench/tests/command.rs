@@ -66,6 +66,30 @@ fn sixhop_routes_the_users_table_on_memif() -> Result<()> {
 }
 
 #[test]
+fn each_subject_routes_the_users_table_between_taps() -> Result<()> {
+    if !require(&[Need::Xdp, Need::Tap, Need::Cores(2)]) {
+        return Ok(());
+    }
+    let arguments = "--case tap --subject sixhop,bare-loop --rounds 1 --seconds 0.5 --json";
+    let report = bench(TABLE, arguments)?.success()?;
+    assert_eq!(measured(&report, "Mpps")?, ["sixhop", "bare loop"]);
+    Ok(())
+}
+
+#[test]
+fn a_flow_is_measured_during_a_flood_on_memif() -> Result<()> {
+    if !require(&[Need::Cores(2)]) {
+        return Ok(());
+    }
+    let arguments = "--case memif-floods --flood scan --rounds 1 --seconds 0.3 --json";
+    let report = bench(TABLE, arguments)?.success()?;
+    assert_eq!(measured(&report, "Mpps")?, ["sixhop's highest rate"]);
+    let losses = figures(&report, "% lost")?;
+    assert!(losses.len() == 2 && losses.iter().all(|&lost| lost < 100.0), "{report}");
+    Ok(())
+}
+
+#[test]
 fn the_in_memory_cases_save_their_charts() -> Result<()> {
     if !require(&[Need::Cores(2)]) {
         return Ok(());

@@ -22,6 +22,9 @@ const DESTINATIONS: usize = 1 << 20;
 /// The number of prefixes in the tables of /64s and /128s.
 const UNIFORM_PREFIXES: usize = 250_000;
 
+/// The memory of the RIB inside `rte_fib6`, for the number of routes that peers/fib6.c allows.
+const RIB_MB: usize = 768;
+
 /// The output of peers/fib6.c.
 #[derive(Deserialize)]
 struct PeerResult {
@@ -153,7 +156,7 @@ impl Peer {
         // `rte_fib6` sets a group aside for each byte of a prefix after the third, shared or not.
         let long = ours.routes.iter().map(|(it, _)| it.length()).filter(|&length| length > 48);
         let groups = (1 << 19) + long.map(|it| usize::from(it - 24).div_ceil(8)).sum::<usize>();
-        let memory = DpdkMemory::reserve(dpdk::BASE_MB + groups / 1000);
+        let memory = DpdkMemory::reserve(dpdk::BASE_MB + RIB_MB + groups / 1000);
         Ok(Self { directory, groups, memory, digest: ours.digest() })
     }
 
