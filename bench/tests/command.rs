@@ -175,3 +175,14 @@ fn a_wrong_table_is_refused_with_its_line() -> Result<()> {
     assert!(refusal.status.code() == Some(2) && refusal.stderr.contains("line 2"), "{refusal}");
     Ok(())
 }
+
+#[test]
+fn two_tcp_streams_are_measured_through_a_relay() -> Result<()> {
+    if !require(&[Need::Tap, Need::Program("ping"), Need::Cores(2)]) {
+        return Ok(());
+    }
+    let report = bench(TABLE, "--case tcp-fairness --rounds 1 --seconds 0.05 --json")?.success()?;
+    let shares = figures(&report, "% of the goodput")?;
+    assert!(shares.len() == 6 && shares.iter().any(|&share| share > 0.0), "{report}");
+    Ok(())
+}
