@@ -1,16 +1,29 @@
 //! A ring buffer that is allocated on first use and doubles when it is too small.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use smoltcp::storage::RingBuffer;
 
 use super::budget::Budget;
 
 /// The largest capacity. It fills a path of 1 Gbit/s and 100 ms.
-pub const MAX_CAPACITY: usize = 16 << 20;
+const MAX_CAPACITY: usize = 16 << 20;
 /// The capacity that a buffer may have even when the budget is exhausted.
 const GUARANTEED_CAPACITY: usize = 16 << 10;
 const MIN_CAPACITY: usize = 2 << 10;
+
+/// The size that suffices for any path within a host or a rack, and that stays in the CPU's cache.
+pub const LOCAL_SIZE: u64 = 1_000_000;
+/// About the most that one worker carries, in bytes a microsecond: 20 Gbit/s.
+const MAX_RATE: u64 = 2500;
+
+/// Returns the most data that is worth buffering for a path with this round-trip time.
+///
+/// On a very short path, the bursts of threads that take turns look like a large bandwidth-delay
+/// product. Following them would only cost memory and cache misses.
+pub fn useful_size(rtt: Duration) -> u64 {
+    (rtt.as_micros() as u64).saturating_mul(MAX_RATE).clamp(LOCAL_SIZE, MAX_CAPACITY as u64)
+}
 
 /// The bytes of one direction of a stream. Its capacity is charged to a [`Budget`].
 ///

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use crate::base::{buffer::MAX_CAPACITY, time::Instant};
+use crate::base::{
+    buffer::{LOCAL_SIZE, useful_size},
+    time::Instant,
+};
 
 /// What a peer may send before the program has read anything.
 const INITIAL_SIZE: u64 = 96 << 10;
@@ -56,6 +59,8 @@ impl Autotuning {
         }
         (self.read, self.updated_at) = (read, now);
         let wanted = INITIAL_SIZE + HEADROOM * (read - self.read_before_round);
-        self.size = self.size.max(wanted.min(MAX_CAPACITY as u64));
+        // A program that reads rarely and in bulk needs room however short the path is.
+        let earned = (INITIAL_SIZE + read).min(LOCAL_SIZE);
+        self.size = self.size.max(earned).max(wanted.min(useful_size(rtt)));
     }
 }

@@ -26,7 +26,7 @@ use window::SendWindow;
 use crate::{
     base::{
         budget::Budget,
-        buffer::Buffer,
+        buffer::{Buffer, useful_size},
         rtt::RttEstimator,
         sequence::{Sequence, Span, length},
         statistics::Statistics,
@@ -193,7 +193,7 @@ impl Sender {
     pub fn queue_limit(&self) -> usize {
         let window = self.congestion.window().min(self.window.largest);
         let limit = (length(&self.outstanding).max(window) + window).max(MIN_QUEUE);
-        (limit as usize).min(self.buffer.capacity_limit())
+        (limit.min(useful_size(self.rtt.minimum())) as usize).min(self.buffer.capacity_limit())
     }
 
     pub fn room(&self) -> usize {

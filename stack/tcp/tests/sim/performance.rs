@@ -144,3 +144,12 @@ fn an_idle_connection_restarts_from_the_initial_window() {
     network.run(millis(20) - Duration::from_nanos(1));
     assert_eq!(network.tally.sent - before, 10);
 }
+
+#[test]
+fn buffers_stay_small_on_a_very_short_path() {
+    let profile =
+        Profile { queue: millis(10), ..Profile::new(100_000, Duration::from_micros(200)) };
+    let mut network = Network::downloading(profile, 1, 20_000_000);
+    network.finish();
+    assert!(network.budgets[SERVER].used() <= 1 << 20);
+}
