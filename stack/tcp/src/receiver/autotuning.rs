@@ -50,6 +50,8 @@ impl Autotuning {
 
     /// Takes the total that the program has `read`, and the sending side's round-trip time.
     pub fn update(&mut self, now: Instant, read: u64, sender_rtt: Option<Duration>) {
+        // A program that reads rarely and in bulk needs room, whatever the round-trip time.
+        self.size = self.size.max((INITIAL_SIZE + read).min(LOCAL_SIZE));
         let Some(rtt) = self.rtt.max(sender_rtt) else { return };
         if now - self.round_started_at > rtt {
             // What was read over more than a round trip counts in proportion.
@@ -59,8 +61,6 @@ impl Autotuning {
         }
         (self.read, self.updated_at) = (read, now);
         let wanted = INITIAL_SIZE + HEADROOM * (read - self.read_before_round);
-        // A program that reads rarely and in bulk needs room however short the path is.
-        let earned = (INITIAL_SIZE + read).min(LOCAL_SIZE);
-        self.size = self.size.max(earned).max(wanted.min(useful_size(rtt)));
+        self.size = self.size.max(wanted.min(useful_size(rtt)));
     }
 }
