@@ -14,7 +14,7 @@ const MAX_SOLICITATIONS: u8 = 3;
 /// The maximum number of advertised routers that a host keeps.
 pub const MAX_ROUTERS: usize = 256;
 
-/// The variables of §5.1.
+/// The host's configuration variables (RFC 1256 §5.1).
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct HostConfig {
     /// PerformRouterDiscovery.
@@ -67,7 +67,7 @@ struct Soliciting {
 }
 
 impl Host {
-    /// A host whose link is down.
+    /// Creates a host whose link is down.
     pub fn new(config: HostConfig, seed: [u8; 32]) -> Self {
         let configured = config.routers.iter().map(|&Entry { address, preference }| {
             (address, DefaultRouter { address, preference, expires: Instant::NEVER })
@@ -76,7 +76,7 @@ impl Host {
         Self { config, rng, link: Link::default(), routers, best: None, soliciting: None }
     }
 
-    /// The default router list, highest preference first.
+    /// Returns the default router list, with the highest preference first.
     pub fn routers(&self) -> Vec<DefaultRouter> {
         let mut routers: Vec<_> = self.routers.values().copied().collect();
         routers.sort_by_key(|router| Reverse(router.preference));

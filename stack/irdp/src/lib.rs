@@ -22,7 +22,7 @@ pub use wire::{
     SOLICITATION,
 };
 
-/// A random time up to `longest`, at the clock's full resolution (§4.3, §5.3).
+/// Returns a random time up to `longest`, at the clock's full resolution (§4.3, §5.3).
 fn up_to(rng: &mut impl Rng, longest: Duration) -> Duration {
     rng.random_range(Duration::ZERO..=longest)
 }

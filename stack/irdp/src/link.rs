@@ -7,7 +7,7 @@ use std::net::Ipv4Addr;
 pub struct Address {
     /// The address itself.
     pub local: Ipv4Addr,
-    /// An address in its subnet: the same one, or the peer's on a point-to-point link.
+    /// An address in its subnet: the peer's on a point-to-point link, and otherwise `local`.
     pub subnet: Ipv4Addr,
     /// The length of the subnet mask.
     pub prefix_length: u8,

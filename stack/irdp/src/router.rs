@@ -25,7 +25,7 @@ pub struct Timing {
     lifetime: u16,
 }
 
-/// A time that §4.1 does not allow.
+/// An interval or a lifetime that RFC 1256 §4.1 does not allow.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{name} is {value:?}, but must be from {:?} to {:?}", range.start(), range.end())]
 pub struct OutOfRange {
@@ -55,7 +55,7 @@ impl Timing {
     }
 }
 
-/// The variables of §4.1.
+/// The router's configuration variables (RFC 1256 §4.1).
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct RouterConfig {
     /// Whether AdvertisementAddress is 255.255.255.255 even on a link that can multicast.
@@ -103,7 +103,7 @@ struct Answer {
 }
 
 impl Router {
-    /// A router whose link is down.
+    /// Creates a router whose link is down.
     pub fn new(config: RouterConfig, seed: [u8; 32]) -> Self {
         Self {
             config,
@@ -117,7 +117,7 @@ impl Router {
         }
     }
 
-    /// The addresses that are being advertised.
+    /// Returns the addresses that are being advertised.
     pub fn entries(&self) -> &[Entry] {
         &self.entries
     }

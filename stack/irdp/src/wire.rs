@@ -6,9 +6,9 @@ use serde::Serialize;
 
 use sixhop_proto::{named, wire::checksum::without_pseudo_header as checksum};
 
-/// Where advertisements are multicast.
+/// The multicast group for advertisements.
 pub const ALL_SYSTEMS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
-/// Where solicitations are multicast.
+/// The multicast group for solicitations.
 pub const ALL_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 2);
 /// The preference, hex 80000000, of an address that is not to be a default router.
 pub const NEVER_DEFAULT: i32 = i32::MIN;
@@ -20,11 +20,11 @@ pub const SOLICITATION: u8 = 10;
 const IP_HEADER: usize = 20;
 const ICMP: u8 = 1;
 const ICMP_HEADER: usize = 8;
-/// The 32-bit words in an entry that this version of the protocol knows.
+/// The number of 32-bit words in an entry, in this version of the protocol.
 const ENTRY_WORDS: u8 = 2;
 
 named! {
-    /// The rule that a discarded message broke.
+    /// The rule that a discarded message violates.
     Discard {
         NotRouterDiscovery = "not_router_discovery": "It is not a whole Router Discovery message.",
         TooShort = "too_short": "The message is shorter than its fixed part or its entries.",
@@ -32,7 +32,7 @@ named! {
         BadCode = "bad_code": "The ICMP code is not 0.",
         NoAddresses = "no_addresses": "The advertisement has no entries.",
         EntrySize = "entry_size": "The advertisement's entries are shorter than two words.",
-        NotNeighbor = "not_neighbor": "The solicitation is from neither 0.0.0.0 nor a neighbour.",
+        NotNeighbor = "not_neighbor": "The solicitation is from neither 0.0.0.0 nor a neighbor.",
         Ignored = "ignored": "The role, the settings or the link's state have no use for it.",
     }
 }
@@ -70,7 +70,7 @@ pub(super) fn entries_within(mtu: u32) -> usize {
 }
 
 impl Datagram {
-    /// Reads an IPv4 packet whose header checksum the kernel has checked.
+    /// Parses an IPv4 packet whose header checksum the kernel has verified.
     pub fn parse(packet: &[u8]) -> Result<Self, Discard> {
         let &[[first, _, high, low], [.., flags, offset], [_, ICMP, ..], source, destination, ..] =
             packet.as_chunks::<4>().0
@@ -85,7 +85,7 @@ impl Datagram {
         Ok(Self { source: source.into(), destination: destination.into(), message })
     }
 
-    /// The source of an IPv4 packet, valid or not.
+    /// Returns the source of an IPv4 packet, even if the packet is invalid.
     pub fn source_of(packet: &[u8]) -> Option<Ipv4Addr> {
         packet.as_chunks::<4>().0.get(3).map(|source| Ipv4Addr::from(*source))
     }

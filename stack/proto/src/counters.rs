@@ -13,7 +13,7 @@ use crate::{
 };
 
 named! {
-    /// Something that happened, other than a packet's fate.
+    /// An event that is counted, other than the forwarding, delivery or drop of a packet.
     Event {
         NeighborSolicitationsIn = "neighbor_solicitations_in": "Valid Neighbor Solicitations received.",
         NeighborSolicitationsOut = "neighbor_solicitations_out": "Neighbor Solicitations sent.",

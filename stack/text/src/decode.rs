@@ -38,7 +38,7 @@ pub fn to_utf8<'a>(file: impl Read + 'a, limit: u64) -> io::Result<Box<dyn BufRe
         return Err(io::Error::other(*problem));
     }
     let bytes = BufReader::with_capacity(BUFFER, unpacked);
-    // Every file that is read here begins with an ASCII character or a byte order mark.
+    // Every supported file begins with an ASCII character or a byte order mark.
     Ok(match head[..] {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => from_utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => from_utf16(bytes, u16::from_be_bytes),

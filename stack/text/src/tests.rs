@@ -36,7 +36,7 @@ fn every_encoding_yields_the_same_text() {
 
 #[test]
 fn characters_and_line_ends_may_straddle_buffers() {
-    // An odd length, so that over many buffers every place in the line meets a boundary.
+    // The length is odd, so that over many buffers every position in the line falls on a boundary.
     let text = "a🌍\r\n".repeat(100_000);
     for bytes in encodings(&text) {
         assert!(read_saved(&bytes, 1 << 20) == Ok(text.replace('\r', "")));

@@ -1,4 +1,4 @@
-//! Inputs that are a series of steps, each with fields.
+//! Inputs that consist of a sequence of steps, each with fields.
 
 /// Separates steps. There are no length fields, so a mutation affects only its own step.
 const SEPARATOR: [u8; 2] = [0xa7, 0x7a];

@@ -16,7 +16,7 @@ pub use fields::{Fields, join_steps, steps};
 pub struct Target {
     /// Panics if a property is violated. Returns whether the product accepted the input.
     pub check: fn(&[u8]) -> bool,
-    /// Inputs to start from, all of which are accepted.
+    /// The seed inputs, all of which the product accepts.
     pub seeds: fn() -> Vec<Vec<u8>>,
     /// Tokens for the fuzzer to splice into inputs.
     pub dictionary: fn() -> Vec<Vec<u8>>,

@@ -1,12 +1,12 @@
-//! The product's files, and empty shells for their surroundings. All stands at the crate's root,
-//! where those files look for it.
+//! The product's files, and empty substitutes for the modules around them. Everything is at the
+//! crate's root, where those files expect it.
 
 #[path = "../../../drivers/src/base/mapping.rs"]
 pub mod mapping;
-#[path = "../../../drivers/src/port/ring.rs"]
-pub mod ring;
 #[path = "../../../drivers/src/port/poller.rs"]
 pub mod poller;
+#[path = "../../../drivers/src/port/ring.rs"]
+pub mod ring;
 
 pub(crate) use mapping::Mapping;
 pub use poller::Waker;
@@ -50,7 +50,9 @@ pub mod route {
     mod rib;
     mod selector;
 
-    pub(crate) use self::{candidate::*, entry::*, next_hop_group::*, reader::*, rib::*, selector::*};
+    pub(crate) use self::{
+        candidate::*, entry::*, next_hop_group::*, reader::*, rib::*, selector::*,
+    };
 }
 
 #[path = "../../../stack/proto/src/nd"]

@@ -65,7 +65,7 @@ pub enum Role {
 /// The top level of the configuration.
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct StackConfig {
-    /// Host by default.
+    /// The node's role. The default is host.
     pub role: Role,
     /// The node's own addresses that are on no link, such as a router's loopback addresses. They
     /// are unicast, and not link-local.
@@ -91,14 +91,14 @@ pub struct InterfaceConfig {
     /// The 802.1Q VLAN ID, 1 to 4094. The runtime removes and inserts the tags, so the protocols
     /// use this only for reports.
     pub vlan: Option<u16>,
-    /// IsRouter (RFC 4861 §6.2.1). `"host"` on a router keeps this interface out of forwarding,
-    /// in both directions. The default is the node's role; `"router"` on a host is an error.
+    /// IsRouter (RFC 4861 §6.2.1). On a router, `"host"` excludes this interface from forwarding in
+    /// both directions. The default is the node's role. `"router"` on a host is an error.
     pub role: Option<Role>,
     /// Unicast addresses. Each one's prefix is on-link.
     pub addresses: Vec<InterfaceAddress>,
-    /// An address in fe80::/64. The default is made as `address_mode` says.
+    /// An address in fe80::/64. By default it is generated according to `address_mode`.
     pub link_local: Option<Ipv6Addr>,
-    /// How interface identifiers are made.
+    /// How interface identifiers are generated.
     pub address_mode: AddressMode,
     /// Anycast addresses, in addition to a router's Subnet-Router anycast addresses.
     pub anycast: Vec<Ipv6Addr>,
@@ -129,7 +129,7 @@ impl InterfaceConfig {
     }
 }
 
-/// How interface identifiers are made.
+/// How interface identifiers are generated.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub enum AddressMode {
     /// `"eui64"`: from the MAC (RFC 2464 §4).
@@ -139,7 +139,7 @@ pub enum AddressMode {
     StablePrivacy,
 }
 
-/// The kinds of link of RFC 4861 §3.2.
+/// The link types of RFC 4861 §3.2.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub enum LinkType {
     /// `"multicast"`: an ordinary Ethernet.
@@ -152,22 +152,23 @@ pub enum LinkType {
     NonMulticast,
 }
 
-/// The ports of the built-in TCP and UDP services, 1 to 65535 and all different. Off by default.
+/// The ports of the built-in TCP and UDP services. They must all differ. By default the services
+/// are off.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct Services {
     /// Sends back what it receives (RFC 862).
     pub echo: Option<u16>,
-    /// Throws away what it receives (RFC 863).
+    /// Discards what it receives (RFC 863).
     pub discard: Option<u16>,
     /// Sends lines of characters (RFC 864).
     pub chargen: Option<u16>,
 }
 
-/// The token bucket for ICMPv6 errors (RFC 4443 §2.4 f). Each worker has one for Packet Too Big,
-/// and one for the rest.
+/// The token bucket for ICMPv6 errors (RFC 4443 §2.4 f). Each worker has one bucket for Packet Too
+/// Big, and one for all other errors.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct IcmpConfig {
-    /// Errors a second, 0 (send none) to 1,000,000.
+    /// Errors per second, from 0 (send none) to 1,000,000.
     pub error_rate: u32,
     /// Errors in a burst, 1 to 1,000,000.
     pub error_burst: u32,
@@ -179,21 +180,21 @@ impl Default for IcmpConfig {
     }
 }
 
-/// Bounds on the tables that traffic fills.
+/// The limits on the tables that traffic can fill.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limits {
     /// Neighbor Cache entries of each interface, 4 to 4,194,304.
     pub neighbors: usize,
     /// How many of those may be INCOMPLETE at once, 1 to 4,194,304.
     pub unresolved_neighbors: usize,
-    /// Destination Cache entries of each worker, and likewise the redirects and the path MTUs
-    /// of each interface, 4 to 1,048,576.
+    /// Destination Cache entries per worker, and also redirects and path MTUs per interface, 4 to
+    /// 1,048,576.
     pub destinations: usize,
     /// Packets under reassembly, 1 to 65,536.
     pub reassemblies: usize,
     /// TCP connections, 1 to 1,048,576.
     pub connections: usize,
-    /// The memory of all their buffers together, 1 to 1,048,576.
+    /// The total memory of all TCP buffers, 1 to 1,048,576.
     pub tcp_buffer_megabytes: usize,
     /// Expensive packets of each class that a busy worker processes per second, 100 to 100,000,000.
     pub policer_rate: usize,

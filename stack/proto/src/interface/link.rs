@@ -196,7 +196,7 @@ impl Link {
         self.nd.neighbors.release_gateways();
     }
 
-    /// Makes a link that has [retired](Self::retire) like a new one, with `mac`.
+    /// Restarts a link that has [retired](Self::retire), as a new link with `mac`.
     pub fn resume(&mut self, mac: Mac) {
         self.cx.mac = mac;
         self.cx.variables = Variables::new(&self.cx.config, self.cx.role);

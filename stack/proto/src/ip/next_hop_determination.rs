@@ -126,7 +126,8 @@ pub(crate) struct Selected {
     pub mtu: u16,
 }
 
-/// All that next-hop determination weighed, as far as it got.
+/// What next-hop determination considered, up to the point where it succeeded or failed. `explain`
+/// shows it.
 #[derive(Default)]
 pub(crate) struct Reasons {
     /// Dead routers that would have been better and are due for a probe (RFC 4191 §3.5).

@@ -138,7 +138,7 @@ impl Context {
         }
     }
 
-    /// Logs what the rate limits have held back, once they allow it.
+    /// Logs the messages that the rate limits have suppressed, once the limits allow it.
     pub fn release_log(&mut self) {
         for (limit, warning) in self.log_limits.iter_mut().zip([false, true]) {
             if let Some(text) = limit.release(self.now) {

@@ -70,7 +70,7 @@ impl Stack {
         removed
     }
 
-    /// Changes the link-local address, once the new one is known to be unique.
+    /// Changes the link-local address, once the new one has passed Duplicate Address Detection.
     pub fn set_link_local(&self, now: Instant, interface: InterfaceId, address: Ipv6Addr) {
         self.ip.change(now, interface, |link| link.set_link_local(address));
     }

@@ -30,15 +30,15 @@ use crate::{
 /// The most neighbors that are listed or flushed before the lock is released for the workers.
 const PAGE: usize = 256;
 
-/// What a stack needs beside its configuration.
+/// What a stack needs in addition to its configuration.
 pub struct Setup {
     /// The device of each interface.
     pub devices: Vec<DeviceSetup>,
-    /// How many pipelines there will be.
+    /// The number of workers, each of which gets a pipeline.
     pub workers: usize,
     /// The source of all its randomness.
     pub seed: [u8; 32],
-    /// Whom it wakes and informs.
+    /// The callbacks through which it wakes workers and reports changes.
     pub hooks: Arc<dyn RuntimeHooks>,
 }
 

@@ -1,4 +1,4 @@
-//! Values that are the same at every start on one machine, and differ from machine to machine.
+//! Values that are the same at every start on one machine, and differ between machines.
 
 use std::{fs, os::unix::fs::MetadataExt};
 

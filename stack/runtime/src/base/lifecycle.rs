@@ -35,7 +35,7 @@ pub(crate) struct Lifecycle {
 }
 
 impl Lifecycle {
-    /// `wakers` are those of all the node's threads.
+    /// `wakers` must contain the waker of each of the node's threads.
     pub fn new(wakers: Vec<Waker>) -> Self {
         Self {
             phase: Mutex::new(Phase::Starting),
@@ -98,7 +98,7 @@ impl Lifecycle {
         }
     }
 
-    /// Counts a worker as working until the guard is dropped.
+    /// Counts a worker as running until the guard is dropped.
     pub fn working(self: &Arc<Self>) -> Working {
         *self.working.lock() += 1;
         Working(self.clone())

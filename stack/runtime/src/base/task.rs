@@ -41,7 +41,7 @@ impl Drop for Task {
     fn drop(&mut self) {
         self.should_run.store(false, Ordering::Release);
         self.waker.wake();
-        // A thread that panicked has already ended the node.
+        // A thread that panicked has already stopped the node.
         _ = self.thread.take().map(JoinHandle::join);
     }
 }

@@ -1,4 +1,4 @@
-//! `[interface.NAME.advertise]`, with the ranges of RFC 4861 §6.2.1 as RFC 8319 §4 widens them.
+//! `[interface.NAME.advertise]`, with the ranges of RFC 4861 §6.2.1 as extended by RFC 8319 §4.
 
 use std::time::Duration;
 

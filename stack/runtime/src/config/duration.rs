@@ -44,7 +44,7 @@ pub fn lifetime(value: Value) -> Result<Lifetime> {
 fn any(value: Value) -> Result<Duration> {
     let from_seconds = |number: &str| {
         let seconds = number.parse::<f64>().ok().filter(|n| (0.0..f64::INFINITY).contains(n))?;
-        // Rounded to microseconds, as a fraction such as 0.1 has no exact binary form.
+        // Round to microseconds, because a fraction such as 0.1 has no exact binary form.
         Some(Duration::from_micros((seconds * 1e6).round() as u64))
     };
     let duration = match value.raw() {

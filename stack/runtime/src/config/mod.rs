@@ -62,7 +62,7 @@ const SECTIONS: [Section; 18] = [
     services::DNS,
 ];
 
-/// A checked configuration, with the content of the files that it names.
+/// A validated configuration, including the contents of the files that it names.
 #[derive(Debug, Clone, Default)]
 pub struct Config {
     pub(crate) stack: StackConfig,

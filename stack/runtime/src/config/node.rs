@@ -1,4 +1,4 @@
-//! The top level of the file, and the tables that concern the whole node.
+//! The top level of the file, and the tables that apply to the whole node.
 
 use std::{net::Ipv6Addr, time::Instant};
 

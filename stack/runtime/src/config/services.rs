@@ -37,7 +37,7 @@ pub(crate) struct Socks {
     pub connections: usize,
 }
 
-/// `[dns]`. A list that is given replaces what routers advertise (RFC 8106 §5.3.1).
+/// `[dns]`. A configured list replaces the one that routers advertise (RFC 8106 §5.3.1).
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct DnsSettings {
     /// The addresses, each with the name of its interface if it has a zone.

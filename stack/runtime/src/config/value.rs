@@ -68,7 +68,7 @@ impl<'a> Value<'a> {
         _ = self.record(self.check(holds, problem));
     }
 
-    /// Fails with `problem` unless `holds`.
+    /// Fails with `problem` unless `holds` is true.
     pub fn check(self, holds: bool, problem: impl Display) -> Result<()> {
         if holds { Ok(()) } else { Err(self.error(problem)) }
     }
@@ -309,7 +309,7 @@ impl<'a> Table<'a> {
         value.record(read(value)).ok()
     }
 
-    /// Replaces the default in `setting` if the key is there.
+    /// Replaces the default in `setting` if the key is present.
     pub fn set<T>(
         self,
         key: &'static str,

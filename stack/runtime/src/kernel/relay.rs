@@ -66,7 +66,7 @@ impl TunRelay {
     /// groups to the interface.
     pub fn synchronize(&mut self) -> Result<(), sixhop_drivers::Error> {
         let summary = self.shared.stack.summary(self.interface);
-        // With a smaller MTU the kernel would forget all of the device's IPv6 settings.
+        // With a smaller MTU the kernel would discard all of the device's IPv6 settings.
         let mtu = summary.link.mtu.max(ipv6::MIN_MTU);
         let is_up = self.tun.set_link(mtu.into(), summary.link.up && !summary.disabled)?;
         let groups = if is_up { self.tun.groups()? } else { BTreeSet::new() };

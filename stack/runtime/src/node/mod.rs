@@ -59,7 +59,7 @@ impl Node {
     }
 
     /// Opens the devices in the calling thread's network namespace, installs the routes and starts
-    /// the workers. If any of that fails, the devices are left as they were.
+    /// the workers. If any step fails, the devices are restored.
     pub fn start(config: Config) -> Result<Self, Error> {
         let services = service::Prepared::new(&config)?;
         let node = start::start(config)?;

@@ -32,7 +32,7 @@ thread_local! {
     static WAKER: Waker = waker_of_this_thread();
 }
 
-/// Calls `poll` each time that its waker is woken, until it is ready or `timeout` has passed.
+/// Calls `poll` each time its waker is woken, until it is ready or `timeout` has passed.
 pub(super) fn block_on<T>(
     queue: &WaitQueue,
     timeout: Option<Duration>,

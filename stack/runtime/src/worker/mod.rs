@@ -26,7 +26,7 @@ const _: () = assert!(BATCH <= sixhop_proto::BATCH);
 
 /// How long a worker keeps polling after its last frame. Under load, the next frame arrives sooner.
 const POLL_BEFORE_SLEEP: Duration = Duration::from_micros(50);
-/// How long a stopping worker waits for its last frames to leave.
+/// How long a stopping worker waits for its last frames to be transmitted.
 const DRAIN_TIME: Duration = Duration::from_millis(200);
 /// The most turns of a flush. They suffice for one frame from every interface that a node can have.
 const FLUSH_TURNS: usize = 512;

@@ -1,5 +1,5 @@
-//! What a client sends on the control socket: a request, and after it a route file or a tool's
-//! frames. A real node answers, whose two interfaces are the ends of one memif link.
+//! Fuzzes the control socket with a request, followed by a route file or a tool's frames. A real
+//! node answers. Its two interfaces are the two ends of one memif link.
 
 #![cfg_attr(fuzzing, no_main)]
 
@@ -100,7 +100,7 @@ fn dictionary() -> Vec<Vec<u8>> {
 fn check(input: &[u8]) -> bool {
     LazyLock::force(&NODE);
     let mut socket = UnixStream::connect(DIRECTORY.join("control")).unwrap();
-    // A node that refuses does not wait for the rest.
+    // A node that rejects a request does not read the rest.
     _ = socket.write_all(input);
     if !input.starts_with(br#"{"tool""#) {
         _ = socket.shutdown(Shutdown::Write);

@@ -1,4 +1,4 @@
-//! One frame, through every view and parser of `wire`, and those of IRDP.
+//! Fuzzes every view and parser of `wire` and of IRDP with one frame.
 
 #![cfg_attr(fuzzing, no_main)]
 

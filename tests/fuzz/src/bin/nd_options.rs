@@ -1,4 +1,4 @@
-//! The options of a Neighbor Discovery message.
+//! Fuzzes the options of a Neighbor Discovery message.
 
 #![cfg_attr(fuzzing, no_main)]
 

@@ -1,4 +1,5 @@
-//! A radvd file. Whatever is imported must be a configuration that sixhop takes and runs with.
+//! Fuzzes the radvd importer. Whatever it produces must be a configuration that sixhop accepts and
+//! can run.
 
 #![cfg_attr(fuzzing, no_main)]
 

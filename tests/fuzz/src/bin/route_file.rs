@@ -1,4 +1,4 @@
-//! A route file, however it was saved.
+//! Fuzzes the route file reader, in every encoding.
 
 #![cfg_attr(fuzzing, no_main)]
 

@@ -1,4 +1,4 @@
-//! What a SOCKS5 client sends, and the DNS answers to the names that it asks for.
+//! Fuzzes what a SOCKS5 client sends, and the DNS answers for the names that it requests.
 
 #![cfg_attr(fuzzing, no_main)]
 

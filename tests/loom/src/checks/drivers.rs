@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{Model, Plain, spawn};
-use crate::{Pool, ring::ring, poller::Poller};
+use crate::{Pool, poller::Poller, ring::ring};
 
 /// No wake-up is lost, and the sleeper sees what was written before it.
 pub const WAKE: Model = Model {
@@ -32,8 +32,8 @@ pub const WAKE: Model = Model {
     },
 };
 
-/// A record is whole before it is read, and has been read before its room is written again. loom
-/// cannot see the ring's bytes, so a [`Plain`] is touched where they are.
+/// A record is complete before it is read, and has been read before its space is reused. loom
+/// cannot see the ring's bytes, so a [`Plain`] is accessed in their place.
 pub const RING: Model = Model {
     name: "ring",
     weakenings: &[

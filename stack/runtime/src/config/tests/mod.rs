@@ -15,7 +15,8 @@ use super::*;
 
 const KEY: &str = "000102030405060708090a0b0c0d0e0f101112131415161718191a1b1c1d1e1f";
 
-/// Reads `text` from a folder that holds `files` too. Messages name the files without the folder.
+/// Reads `text` from a directory that also holds `files`. Messages name the files without the
+/// directory.
 fn read_beside(text: &str, files: &[(&str, &str)]) -> Result<Config, String> {
     let directory = tempfile::tempdir().unwrap();
     for (name, content) in files.iter().chain(&[("node.toml", text)]) {

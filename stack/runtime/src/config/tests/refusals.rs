@@ -1,10 +1,10 @@
-//! Each wrong file is refused at the line that is at fault, with the fix.
+//! Each invalid file is rejected with the faulty line and a suggested fix.
 
 use super::{KEY, read_beside};
 
 const ROUTER: &str = "role = 'router'\n[interface.lan]\ndriver = 'tap'\n";
 
-/// Each case follows `start`. Its last line is at fault.
+/// Each case is appended to `start`. Its last line is the faulty one.
 fn assert_refused(start: &str, cases: &[(&str, &str)]) {
     for (wrong, fix) in cases {
         let text = format!("{start}{wrong}");

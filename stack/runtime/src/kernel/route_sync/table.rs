@@ -19,9 +19,9 @@ pub(super) struct Table {
     /// Each prefix's routes, in the kernel's order.
     routes: BTreeMap<Prefix, Vec<Entry>>,
     objects: HashMap<u32, NextHopObject>,
-    /// Each object's id with each prefix that has a route through it.
+    /// Pairs of a next-hop object's id and a prefix that has a route through it.
     users: BTreeSet<(u32, Prefix)>,
-    /// Each object's id with each group that has it as a member.
+    /// Pairs of a next-hop object's id and a group that contains it.
     memberships: BTreeSet<(u32, u32)>,
     /// When each route that has a lifetime expires.
     expiries: BTreeSet<(Instant, Prefix)>,

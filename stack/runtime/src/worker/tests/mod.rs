@@ -1,4 +1,4 @@
-//! The worker's loop on in-memory links, a turn at a time in the test's own thread.
+//! Tests the worker's loop on in-memory links, one iteration at a time on the test's own thread.
 
 mod vlans;
 
@@ -90,7 +90,7 @@ impl Testbed {
         testbed
     }
 
-    /// Sends `frames` in, and works until all are dealt with.
+    /// Injects `frames`, and runs the worker until all of them are processed.
     fn pass(&mut self, frames: &[Vec<u8>]) {
         assert_eq!(self.wires[0].send_all(0, frames.iter().map(Vec::as_slice)), frames.len());
         while self.worker.turn(self.now) {}

@@ -1,4 +1,4 @@
-//! Steps that come from inside a node: from its devices, its operator and its programs.
+//! The steps that do not come from the network: device events, operator commands and socket calls.
 
 use std::{
     io::IoSlice,

@@ -1,7 +1,7 @@
-//! A router and a host in the simulator, under any series of packets, pauses and commands.
+//! Fuzzes a router and a host in the simulator with any sequence of packets, pauses and commands.
 //!
-//! The simulator checks each frame that they send, and at the end that the counters add up. After
-//! every step the tables must be within their bounds.
+//! The simulator checks each frame that they send, and at the end it checks that the counters add
+//! up. After every step the tables must be within their limits.
 
 #![cfg_attr(fuzzing, no_main)]
 

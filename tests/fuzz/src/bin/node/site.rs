@@ -11,7 +11,7 @@ use sixhop_proto::{
 };
 use sixhop_tests::sim::{LinkId, Net, NodeId, SentFrame, ip, parse, secs, setup};
 
-/// Small, so that a short input fills every table.
+/// The limits are small, so that a short input fills every table.
 const LIMITS: Limits = {
     Limits {
         neighbors: 8,
@@ -81,7 +81,7 @@ impl Site {
             listener,
             socket,
         };
-        // With no time, the steps begin while the addresses are tentative.
+        // If no time passes, the steps begin while the addresses are tentative.
         site.run(secs(if options < 0x80 { 4 } else { 0 }));
         site
     }
