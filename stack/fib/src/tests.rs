@@ -381,11 +381,11 @@ fn every_answer_during_churn_was_right_at_some_moment_of_its_lookup() {
     thread::scope(|scope| {
         let reader = fib.reader();
         let reader = scope.spawn(|| read(reader));
-        for change in 1..=CHANGES {
+        for (change, answers) in answers.iter().enumerate().skip(1) {
             let (prefix, value) = (*prefixes.choose(rng).unwrap(), change as u32);
             let adding = rng.random();
             _ = if adding { reference.insert(prefix, value) } else { reference.remove(&prefix) };
-            for (answer, expected) in answers[change].iter().zip(expected(&reference, &addresses)) {
+            for (answer, expected) in answers.iter().zip(expected(&reference, &addresses)) {
                 answer.store(expected.0, Ordering::Relaxed);
             }
             _ = if adding { fib.insert(prefix, value) } else { fib.remove(prefix) };

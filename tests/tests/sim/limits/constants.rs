@@ -51,8 +51,9 @@ fn evaluate(expression: &str, named: &dyn Fn(&str) -> Result<f64, String>) -> Re
     if let Some((inner, _)) = expression.strip_prefix('(').and_then(|it| it.split_once(") as ")) {
         return evaluate(inner, named);
     }
+    type Operation = fn(f64, f64) -> f64;
     // From the lowest precedence to the highest.
-    let operators: [(_, fn(f64, f64) -> f64); 4] = [
+    let operators: [(_, Operation); 4] = [
         (" << ", |a, b| a * b.exp2()),
         (" + ", |a, b| a + b),
         (" - ", |a, b| a - b),

@@ -57,7 +57,7 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("Reassembly timeout", Private("stack/proto/src fragment", "TIMEOUT")),
         ("ICMPv6 errors per second", Public(icmp.error_rate as usize)),
         ("ICMPv6 errors in a burst", Public(icmp.error_burst as usize)),
-        ("Packets of each [policed class]", Public(limits.policer_rate as usize)),
+        ("Packets of each [policed class]", Public(limits.policer_rate)),
         ("Loopback queue", Private("stack/proto/src loopback", "MAX_BYTES")),
 
         ("TCP connections", Public(limits.connections)),
