@@ -381,7 +381,7 @@ fn every_answer_during_churn_was_right_at_some_moment_of_its_lookup() {
     thread::scope(|scope| {
         let reader = fib.reader();
         let reader = scope.spawn(|| read(reader));
-        for (change, answers) in answers.iter().enumerate().skip(1) {
+        for (change, answers) in answers[..=CHANGES].iter().enumerate().skip(1) {
             let (prefix, value) = (*prefixes.choose(rng).unwrap(), change as u32);
             let adding = rng.random();
             _ = if adding { reference.insert(prefix, value) } else { reference.remove(&prefix) };
