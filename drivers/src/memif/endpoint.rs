@@ -7,10 +7,8 @@ use parking_lot::Mutex;
 
 use super::connection::Connection;
 use super::handshake::Rings;
-use super::{ALREADY_CONNECTED, DisconnectReason, ErrorLog, Settings};
+use super::{ALREADY_CONNECTED, CLOSED, DisconnectReason, ErrorLog, Settings};
 use crate::port::EventFd;
-
-const CLOSED: &str = "the interface is closed";
 
 /// Our end of one memif link. At most one connection owns it at a time.
 pub struct Endpoint {

@@ -42,6 +42,7 @@ pub const MAX_QUEUES: usize = 64;
 /// How long a peer may take to name an interface, and then to finish connecting.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const ALREADY_CONNECTED: &str = "the interface already has a peer";
+const CLOSED: &str = "the interface is closed";
 
 /// Which end of the socket an interface is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -158,6 +159,8 @@ impl ErrorLog {
         let is_recent = self.logged.is_some_and(|at| at.elapsed() < Duration::from_secs(1));
         if !is_recent && self.last.as_ref() != Some(&reason) {
             match std::mem::take(&mut self.suppressed) {
+                // A sixhop peer that stops or reloads is no fault.
+                0 if reason.0.contains(CLOSED) => tracing::info!("{source}: {}", reason.0),
                 0 => tracing::warn!("{source}: {}", reason.0),
                 count => {
                     tracing::warn!(

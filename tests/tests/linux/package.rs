@@ -73,7 +73,7 @@ fn the_package_works_from_installation_to_purge() -> Result<()> {
     system.run("systemd-analyze security --offline=true --threshold=30 sixhop.service")?;
 
     assert_has(&system.run("man sixhop")?, &["sixhop-route(1)", "EXIT STATUS"]);
-    assert_has(&system.run("man sixhop-route-get")?, &["longest match", "--json"]);
+    assert_has(&system.run("man sixhop-route-get")?, &["longest prefix match", "--json"]);
     let complete = ". /usr/share/bash-completion/completions/sixhop
         COMP_WORDS=(sixhop route lo) COMP_CWORD=2; _sixhop sixhop lo route; echo ${COMPREPLY[*]}";
     assert_eq!(system.run(complete)?, "load\n");

@@ -6,6 +6,7 @@ use std::os::fd::OwnedFd;
 
 use rustix::fs::{CWD, Dir, Mode, OFlags, openat};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
+use rustix::thread::{CapabilitySet, capabilities};
 
 use super::QueueCounts;
 use crate::netlink::Link;
@@ -28,6 +29,8 @@ impl Sysfs {
                 && directory.read("address").as_ref() == Some(&mac)
         };
         mounted.filter(is_ours).or_else(|| {
+            // A sandbox that withholds the capability may also forbid the system call.
+            capabilities(None).ok().filter(|it| it.effective.contains(CapabilitySet::SYS_ADMIN))?;
             let sysfs = fsopen("sysfs", FsOpenFlags::FSOPEN_CLOEXEC).ok()?;
             fsconfig_create(&sysfs).ok()?;
             let root =

@@ -98,6 +98,8 @@ pub(crate) struct Service {
     /// Dropping this stops the thread.
     stop: oneshot::Sender<()>,
     thread: JoinHandle<()>,
+    /// A copy of the listener, if that is a kernel socket.
+    kernel_listener: Option<net::TcpListener>,
 }
 
 impl Service {
@@ -109,10 +111,12 @@ impl Service {
     where
         F: Future<Output = io::Result<()>> + Send + 'static,
     {
-        Self::start(clients, |clients| {
+        let copy = listener.try_clone().map_err(Error::failed("copy a listener's socket"))?;
+        let service = Self::start(clients, |clients| {
             listener.set_nonblocking(true)?;
             Ok(clients.accept(listener.try_into()?, serve_client))
-        })
+        })?;
+        Ok(Self { kernel_listener: Some(copy), ..service })
     }
 
     /// Starts a thread that runs the task that `listen` returns, and the tasks that this spawns.
@@ -146,7 +150,7 @@ impl Service {
             let runtime = started.recv().map_err(io::Error::other)??;
             let _context = runtime.enter();
             runtime.spawn(listen(clients)?);
-            io::Result::Ok(Self { stop, thread })
+            io::Result::Ok(Self { stop, thread, kernel_listener: None })
         };
         start().map_err(Error::failed("start a listener's thread"))
     }
@@ -156,5 +160,9 @@ impl Service {
     pub fn stop(self) {
         drop(self.stop);
         _ = self.thread.join();
+        // Closing alone would leave the port in use while a forked child holds the descriptor.
+        if let Some(listener) = self.kernel_listener {
+            _ = rustix::net::shutdown(&listener, rustix::net::Shutdown::Both);
+        }
     }
 }

@@ -63,14 +63,15 @@ pub fn allocated_queues(router: &mut Router) -> Result<Outcome> {
     }
     router.stop()?;
     let guest = &router.testbed.guest;
-    guest.run("modprobe tun; ip tuntap add tap0 mode tap multi_queue")?;
+    // The old log must go first, or its "ready" line would be taken for that of a new node.
+    guest.run("rm -f /run/router.log; modprobe tun; ip tuntap add tap0 mode tap multi_queue")?;
     for (driver, address) in [("tap", "fd00::1"), ("xdp", "fd00::2")] {
         guest
             .run(&format!(
             "SIXHOP_SOCKET=/run/{driver}.sock sixhop run --{driver} tap0 --address {address}/64 \
                  >/run/router.log 2>&1 &
              echo $! >/run/{driver}.pid
-             until grep -q ' ready\\|^ready' /run/router.log; do kill -0 $!; sleep 0.1; done
+             until grep -qs ' ready\\|^ready' /run/router.log; do kill -0 $!; sleep 0.1; done
              mv /run/router.log /run/earlier.log"
         ))
             .with_context(|| format!("sixhop did not start with `--{driver}`"))?;
