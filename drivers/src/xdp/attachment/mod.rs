@@ -94,12 +94,15 @@ impl Chooser<'_> {
 
     /// Turns a refusal into an error if the configuration names a mode.
     fn fall_back(&self, refusal: Refusal) -> Result<Refusal, Error> {
+        let mode = match self.constraints.mode {
+            XdpMode::Auto => return Ok(refusal),
+            XdpMode::ZeroCopy => "zero-copy",
+            XdpMode::Copy => "copy",
+            XdpMode::Generic => "generic",
+        };
         let Warning { problem, fix } = &refusal.warning;
-        let reason = format!("{problem}: {fix}, or set `xdp_mode = \"auto\"`");
-        match self.constraints.mode {
-            XdpMode::Auto => Ok(refusal),
-            _ => Err(Error::Unsuitable { device: self.takeover.name.clone(), reason }),
-        }
+        let reason = format!("{problem}: {fix}, or change `xdp_mode` from {mode:?} to \"auto\"");
+        Err(Error::Unsuitable { device: self.takeover.name.clone(), reason })
     }
 
     fn is_on(&self, feature: &str) -> bool {
