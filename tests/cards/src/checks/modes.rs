@@ -76,7 +76,8 @@ pub fn allocated_queues(router: &mut Router) -> Result<Outcome> {
         ))
             .with_context(|| format!("sixhop did not start with `--{driver}`"))?;
     }
-    guest.run("SIXHOP_SOCKET=/run/xdp.sock sixhop ping -c 1 -W 30 fd00::1")?;
+    // Older kernels report the carrier up to a second late, and a node is ready without it.
+    guest.wait_until("a reply", "SIXHOP_SOCKET=/run/xdp.sock sixhop ping -c 1 -W 2 fd00::1")?;
     guest.run("kill $(cat /run/xdp.pid /run/tap.pid)")?;
     guest.wait_until("both nodes to stop", "! pidof sixhop")?;
     guest.run("ip link delete tap0")?;
