@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::netlink::{Link, Netlink, attribute, u32_at};
+use crate::netlink::{Link, Locator, Netlink, attribute, u32_at};
 
 /// The sizes of `struct ifaddrmsg` and `struct rtmsg`.
 const ADDRESS_HEADER: usize = 8;
@@ -20,6 +20,8 @@ const RTA_NH_ID: u16 = 30;
 const RTNH_F_ONLINK: u32 = 4;
 /// Long enough for Duplicate Address Detection with the kernel's defaults.
 const DAD_TIME: Duration = Duration::from_secs(4);
+/// Long enough for a NIC to renegotiate its link.
+const RESET_TIME: Duration = Duration::from_secs(5);
 
 /// The device's `disable_ipv6` setting.
 pub(super) struct KernelIpv6(File);
@@ -83,6 +85,19 @@ impl StaticEntries {
             route[8..ROUTE_HEADER].copy_from_slice(&flags.to_ne_bytes());
         }
         Ok(entries)
+    }
+
+    /// Waits for the link of device `index` to come back, if there are neighbors to restore.
+    /// Restoring the MTU resets some NICs, and the kernel flushes proxy entries on carrier loss.
+    pub fn wait_for_link(&self, netlink: &mut Netlink, index: u32) {
+        let deadline = Instant::now() + RESET_TIME;
+        let is_resetting = |link: Link| link.is_admin_up() && !link.state().up;
+        while !self.neighbors.is_empty()
+            && Instant::now() < deadline
+            && netlink.link(Locator::Index(index)).is_ok_and(is_resetting)
+        {
+            std::thread::sleep(Duration::from_millis(50));
+        }
     }
 
     /// Adds every entry that it can, and returns the first failure.

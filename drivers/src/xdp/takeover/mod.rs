@@ -249,6 +249,9 @@ impl Takeover {
         if original.down && !kernel_ipv6::has_ipv4(netlink, *index) {
             check("its administrative state", netlink.set_up(*index, false));
         }
+        if let Some(entries) = &original.ipv6 {
+            entries.wait_for_link(netlink, *index);
+        }
         check("the kernel's IPv6 or one of its static entries", self.restore_kernel_ipv6());
         failures
     }
