@@ -3,6 +3,7 @@
 //! This crate trusts these values. The configuration reader checks the ranges that are given here.
 
 mod advertise;
+mod filter;
 mod nd;
 
 use std::net::Ipv6Addr;
@@ -10,6 +11,7 @@ use std::net::Ipv6Addr;
 use serde::{Deserialize, Serialize};
 
 pub use advertise::{AdvertiseConfig, AdvertisedPrefix, AdvertisedRoute, Nat64Prefix};
+pub use filter::{Inbound, ReversePath};
 pub use nd::{AuthenticationConfig, HostConfig, NdConfig};
 
 use crate::wire::{InterfaceAddress, Mac, Prefix};
@@ -112,6 +114,10 @@ pub struct InterfaceConfig {
     /// The nodes that each get a unicast copy of every multicast packet. Only a non-multicast link
     /// has peers.
     pub peers: Vec<Mac>,
+    /// Which packets are forwarded from this interface.
+    pub inbound: Inbound,
+    /// The check of the source addresses of packets that arrive on this interface.
+    pub reverse_path: ReversePath,
     /// `[interface.NAME.nd]`.
     pub nd: NdConfig,
     /// `[interface.NAME.host]`.

@@ -10,7 +10,7 @@ use sixhop_proto::{
 use super::{
     DeviceConfig, advertise,
     device::Devices,
-    keys, nd, node,
+    filter, keys, nd, node,
     once::Once,
     rules,
     value::{Result, Section, Table, Value},
@@ -24,6 +24,7 @@ pub const INTERFACE: Section = Section {
         "anycast", "proxy", "extra_macs", "link_type", "peers", "nd", "host", "advertise",
         "authentication", "offloads", "socket", "id", "side", "queues", "secret_file",
         "kernel_interface", "mirror", "xdp_mode", "vlan",
+        "inbound", "reverse_path",
     ],
 };
 
@@ -90,6 +91,7 @@ fn read<'a>(
     );
     let places = addresses(table, &mut config, taken);
     link(table, &mut config, &device);
+    filter::presets(table, &mut config);
     table.set("nd", &mut config.nd, nd::shared);
     table.set("host", &mut config.host, |value| {
         let fix = "set role = \"host\" for the interface, or remove this table";

@@ -3,6 +3,7 @@
 mod advertise;
 mod device;
 mod duration;
+mod filter;
 pub(crate) mod interface;
 mod keys;
 mod memif;

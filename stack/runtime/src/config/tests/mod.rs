@@ -129,6 +129,8 @@ fn an_interfaces_keys_reach_their_settings() {
         extra_macs: vec![parsed("02:00:00:00:00:02")],
         link_type: LinkType::NonMulticast,
         peers: vec![parsed("02:00:00:00:00:03")],
+        inbound: Inbound::Established,
+        reverse_path: ReversePath::Strict,
         nd: NdConfig {
             base_reachable_time: secs(90),
             retrans_timer: Duration::from_millis(100),

@@ -1,0 +1,24 @@
+//! The filter presets of an interface, which need no rule file.
+
+/// Which packets are forwarded from an interface.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum Inbound {
+    /// `"all"`: every packet.
+    #[default]
+    All,
+    /// `"established"`: the packets of flows that began on another interface, and the exceptions
+    /// of RFC 6092 and RFC 4890.
+    Established,
+}
+
+/// The check of a received packet's source address against the routes (RFC 3704).
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum ReversePath {
+    /// `"off"`: no check.
+    #[default]
+    Off,
+    /// `"loose"`: there must be a route to the source (§2.4).
+    Loose,
+    /// `"strict"`: a route to the source must lead through the ingress interface (§2.2, §2.3).
+    Strict,
+}
