@@ -45,6 +45,8 @@ pub enum AddressOrigin {
     Temporary,
     /// An anycast address. The node answers on it, but does not choose it as a source.
     Anycast,
+    /// The router's address in a subnet of a prefix that was delegated to an uplink.
+    Delegated,
 }
 
 /// The states of RFC 4862 §2 and RFC 4429.
@@ -187,6 +189,8 @@ pub enum RouteOrigin {
     Advertised,
     /// Imported from the kernel's routing table, typically from a routing daemon.
     Kernel,
+    /// The unreachable route for a prefix that was delegated to an uplink.
+    Delegated,
 }
 
 /// One next hop of a route.

@@ -102,7 +102,7 @@ impl Addresses {
                 _ => _ = self.add_static(cx, assignment),
             }
         }
-        self.sync_anycast(cx);
+        self.sync_delegated(cx);
         let made = || self.stable(cx, LINK_LOCAL, LinkLocal, 0);
         let link_local = match config.link_local {
             Some(address) => given_link_local(address),
@@ -266,7 +266,7 @@ impl Addresses {
     /// Updates the anycast addresses. These are the configured ones and a router's Subnet-Router
     /// anycast addresses (RFC 4291 §2.6.1). A /127 has none (RFC 6164 §6).
     pub fn sync_anycast(&mut self, cx: &mut Context) {
-        let subnets = self.prefixes_of(Static).into_iter();
+        let subnets = self.prefixes_of(Static).into_iter().chain(self.prefixes_of(Delegated));
         let subnets =
             subnets.filter(|prefix| cx.is_router() && (1..127).contains(&prefix.length()));
         let wanted: BTreeSet<_> =

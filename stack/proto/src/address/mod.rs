@@ -2,6 +2,7 @@
 //! source address selection.
 
 mod dad;
+mod delegated;
 mod entry;
 mod identifier;
 mod list;

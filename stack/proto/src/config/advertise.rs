@@ -47,6 +47,12 @@ pub struct AdvertiseConfig {
     /// The DNS search list (RFC 8106 §5.2): names of at most 253 characters, in labels of 1 to 63
     /// letters, digits, `-` or `_`, without a final dot.
     pub search: Vec<String>,
+    /// Whether the uplinks' name servers are advertised if `dns` is empty. It is false if the file
+    /// has the key `dns`.
+    pub inherits_dns: bool,
+    /// Whether the uplinks' search list is advertised if `search` is empty. It is false if the file
+    /// has the key `dns` or `search`.
+    pub inherits_search: bool,
     /// The lifetime of `dns`.
     pub dns_lifetime: Lifetime,
     /// The lifetime of `search`, if it differs from `dns_lifetime`.
@@ -86,6 +92,8 @@ impl AdvertiseConfig {
             route: Vec::new(),
             dns: Vec::new(),
             search: Vec::new(),
+            inherits_dns: true,
+            inherits_search: true,
             dns_lifetime: Lifetime(three_intervals),
             search_lifetime: None,
             nat64: Vec::new(),
@@ -95,6 +103,38 @@ impl AdvertiseConfig {
     /// Returns the lifetime with which `search` is advertised.
     pub fn lifetime_of_search(&self) -> Lifetime {
         self.search_lifetime.unwrap_or(self.dns_lifetime)
+    }
+}
+
+/// ND_PREFERRED_LIMIT (RFC 9096 §4).
+const ND_PREFERRED_LIMIT: Lifetime = Lifetime(2700);
+
+impl AdvertiseConfig {
+    /// Returns how the subnet `prefix` of a delegated prefix is advertised, if it is. The lease's
+    /// remaining lifetimes limit the lifetimes further.
+    pub(crate) fn for_subnet(&self, prefix: Prefix) -> Option<AdvertisedPrefix> {
+        if self.prefix.as_ref().is_some_and(Vec::is_empty) {
+            return None;
+        }
+        let table_of = |prefix| self.prefix.iter().flatten().find(|it| it.prefix == prefix);
+        let table = table_of(prefix).or_else(|| table_of(AdvertisedPrefix::OWN));
+        let table = table.copied().unwrap_or(AdvertisedPrefix::new(prefix));
+        Some(AdvertisedPrefix {
+            prefix,
+            valid_lifetime: table.valid_lifetime.min(self.valid_limit()),
+            preferred_lifetime: table.preferred_lifetime.min(self.preferred_limit()),
+            ..table
+        })
+    }
+
+    /// Returns ND_PREFERRED_LIMIT, or more if hosts would otherwise reach it between advertisements.
+    fn preferred_limit(&self) -> Lifetime {
+        ND_PREFERRED_LIMIT.max(Lifetime(3 * self.max_interval.as_secs() as u32))
+    }
+
+    /// Returns ND_VALID_LIMIT, which is twice the limit on preferred lifetimes.
+    pub(crate) fn valid_limit(&self) -> Lifetime {
+        Lifetime(2 * self.preferred_limit().0)
     }
 }
 

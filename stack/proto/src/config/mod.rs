@@ -98,6 +98,8 @@ pub struct InterfaceConfig {
     pub role: Option<Role>,
     /// Unicast addresses. Each one's prefix is on-link.
     pub addresses: Vec<InterfaceAddress>,
+    /// The interface's subnets of the prefixes that are delegated to uplinks.
+    pub delegated: Vec<Delegated>,
     /// An address in fe80::/64. By default it is generated according to `address_mode`.
     pub link_local: Option<Ipv6Addr>,
     /// How interface identifiers are generated.
@@ -133,6 +135,15 @@ impl InterfaceConfig {
     pub fn role_in(&self, node: Role) -> Role {
         if self.role == Some(Role::Host) { Role::Host } else { node }
     }
+}
+
+/// One entry of `delegated`: an interface gets one /64 of each prefix that an uplink is delegated.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Delegated {
+    /// The name of an uplink whose DHCPv6 client asks for a prefix.
+    pub from: String,
+    /// The number of the /64 within the prefix, counted from 0.
+    pub subnet: u32,
 }
 
 /// How interface identifiers are generated.

@@ -11,7 +11,7 @@ use crate::{
     address::Addresses,
     base::{time::Instant, timer_queue::Deadline},
     config::{InterfaceConfig, Role},
-    link::{Context, PendingPacket, Variables},
+    link::{Context, Inherited, PendingPacket, Variables},
     mld::MldHost,
     nd::{
         NeighborDiscovery,
@@ -185,10 +185,19 @@ impl Link {
         }
     }
 
+    /// Applies what the interface inherits from the uplinks.
+    pub fn inherit(&mut self, inherited: Arc<Inherited>) {
+        self.cx.inherited = inherited;
+        self.addresses.sync_delegated(&mut self.cx);
+        self.reconcile();
+    }
+
     /// Sends the final Router Advertisement, takes the link down, and forgets the addresses and
     /// everything that was learned.
     pub fn retire(&mut self) {
+        self.nd.advertiser.end_subnets();
         self.nd.advertiser.stop(&mut self.cx);
+        self.cx.inherited = Arc::default();
         self.carrier = false;
         self.set_up(false);
         self.addresses.clear();

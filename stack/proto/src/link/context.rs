@@ -48,6 +48,7 @@ pub(crate) struct Context {
     /// it.
     pub device_mtu: u16,
     pub variables: Variables,
+    pub inherited: Arc<super::Inherited>,
     /// The link-local address, once it is assigned.
     pub link_local: Option<Ipv6Addr>,
     /// The source address for solicitations: the link-local address, or else any assigned address.

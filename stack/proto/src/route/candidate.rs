@@ -22,6 +22,8 @@ pub(crate) enum Origin {
     /// A command or a library call.
     Command,
     Kernel,
+    /// The unreachable route for a delegated prefix (RFC 7084 WPD-5).
+    Delegated,
 }
 
 impl Origin {
@@ -34,6 +36,7 @@ impl Origin {
             Self::Local | Self::Connected => RouteOrigin::Connected,
             Self::Configuration | Self::Command => RouteOrigin::Static,
             Self::Kernel => RouteOrigin::Kernel,
+            Self::Delegated => RouteOrigin::Delegated,
         }
     }
 }

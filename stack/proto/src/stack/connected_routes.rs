@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::{
     base::time::Instant,
     interface::Interfaces,
-    report::AddressOrigin::{Anycast, Slaac, Static, Temporary},
+    report::AddressOrigin::{Anycast, Delegated, Slaac, Static, Temporary},
     route::Rib,
 };
 
@@ -39,12 +39,16 @@ impl ConnectedRoutes {
         }
         // Only the fast path needs routes to autoconfigured addresses, so that it does not forward
         // packets that are for this node.
-        let origins: &[_] =
-            if forwards { &[Static, Anycast, Slaac, Temporary] } else { &[Static, Anycast] };
+        let origins: &[_] = if forwards {
+            &[Static, Delegated, Anycast, Slaac, Temporary]
+        } else {
+            &[Static, Anycast]
+        };
         for interface in slots.into_iter().filter_map(present) {
             let link = interface.read();
             let own: Vec<_> = origins.iter().flat_map(|it| link.addresses.claimed(*it)).collect();
-            let prefixes = link.addresses.prefixes_of(Static);
+            let mut prefixes = link.addresses.prefixes_of(Static);
+            prefixes.extend(link.cx.inherited.subnets.iter().map(|it| it.prefix));
             drop(link);
             rib.set_connected(interfaces, now, interface.id(), prefixes, own);
         }

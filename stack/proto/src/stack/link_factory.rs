@@ -52,6 +52,7 @@ impl LinkFactory {
             up: false,
             device_mtu: 0,
             variables: Variables::new(&config, role),
+            inherited: Arc::default(),
             link_local: None,
             source: None,
             outputs: Vec::new(),

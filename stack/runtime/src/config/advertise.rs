@@ -69,6 +69,8 @@ pub fn read(value: Value, link_mtu: Option<u16>) -> Result<AdvertiseConfig> {
     config.dns = table.list("dns", MAX_LIST, Once::default().each(Value::unicast_address));
     let names = table.list("search", MAX_LIST, Once::default().each(domain_name));
     config.search = names.into_iter().map(String::from).collect();
+    config.inherits_dns = table.get("dns").is_none();
+    config.inherits_search = config.inherits_dns && table.get("search").is_none();
     table.set("dns_lifetime", &mut config.dns_lifetime, lifetime);
     config.search_lifetime = table.optional("search_lifetime", lifetime);
 

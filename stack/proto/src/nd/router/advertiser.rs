@@ -76,7 +76,7 @@ impl Advertiser {
     pub fn update(&mut self, cx: &mut Context, connected: Vec<Prefix>) {
         if let Some(config) = &cx.config.advertise {
             let content = self.content.get_or_insert_with(|| Content::new(config));
-            if content.update(cx.now, config, &connected) {
+            if content.update(cx, config, &connected) {
                 self.restart_initial_advertisements(cx);
             }
         }
@@ -109,6 +109,17 @@ impl Advertiser {
                 (purpose, MAX_FINAL_RTR_ADVERTISEMENTS),
             );
         }
+    }
+
+    /// Makes the final advertisement invalidate the delegated subnets. The interface is being
+    /// removed, so it could not tell hosts of a later change.
+    pub fn end_subnets(&mut self) {
+        self.content.iter_mut().for_each(|content| content.delegation.end_subnets());
+    }
+
+    /// Returns the time before which only final advertisements are sent.
+    fn silent_until(&self) -> Instant {
+        self.content.as_ref().map_or(Instant::START, |it| it.delegation.silent_until())
     }
 
     /// Sends one final advertisement, and never advertises again.
@@ -163,6 +174,9 @@ impl Advertiser {
 
     /// Returns the source and the destination of an advertisement that is due.
     fn pop_due(&mut self, cx: &mut Context) -> Option<(Ipv6Addr, Ipv6Addr)> {
+        if self.silent_until() > cx.now {
+            return None;
+        }
         let (active, config) = (self.active.as_mut()?, cx.config.advertise.as_ref()?);
         if active.next_multicast > cx.now {
             return active.answers.pop_due(cx.now).map(|(host, ())| (active.source, host));
@@ -201,6 +215,8 @@ impl Advertiser {
 impl Deadline for Advertiser {
     fn deadline(&self) -> Instant {
         let offers = self.active.as_ref().map(|it| it.next_multicast.min(it.answers.deadline()));
-        self.final_advertisements.deadline().min(offers.unwrap_or(Instant::NEVER))
+        self.final_advertisements
+            .deadline()
+            .min(offers.unwrap_or(Instant::NEVER).max(self.silent_until()))
     }
 }

@@ -1,17 +1,21 @@
 //! The content of Router Advertisements (RFC 4861 §6.2.3).
 
-use std::{net::Ipv6Addr, time::Duration};
+use std::{collections::BTreeSet, net::Ipv6Addr, time::Duration};
 
-use super::{prefixes::Prefixes, withdrawals::Withdrawals};
+use super::{
+    delegation::{self, Delegation},
+    prefixes::Prefixes,
+    withdrawals::Withdrawals,
+};
 use crate::{
-    base::time::{Instant, Lifetime},
+    base::time::Lifetime,
     config::{AdvertiseConfig, Preference},
     link::Context,
     wire::{
         Prefix,
         icmp::kind,
         nd::{self, Body, Message, RouterAdvertisement},
-        nd_option::{DomainName, NdOption},
+        nd_option::{DomainName, NdOption, PrefixInformation},
     },
 };
 
@@ -38,6 +42,7 @@ pub(super) struct Content {
     config: AdvertiseConfig,
     prefixes: Prefixes,
     withdrawals: Withdrawals,
+    pub delegation: Delegation,
 }
 
 impl Content {
@@ -46,18 +51,20 @@ impl Content {
             config: config.clone(),
             prefixes: Prefixes::default(),
             withdrawals: Withdrawals::default(),
+            delegation: Delegation::default(),
         }
     }
 
-    /// Applies the configuration and the interface's own prefixes. Returns whether anything
-    /// changed.
-    pub fn update(&mut self, now: Instant, config: &AdvertiseConfig, connected: &[Prefix]) -> bool {
+    /// Applies the configuration, the prefixes of the interface's static addresses, and what the
+    /// interface inherits. Returns whether anything changed.
+    pub fn update(&mut self, cx: &Context, config: &AdvertiseConfig, connected: &[Prefix]) -> bool {
+        let (now, config) = (cx.now, &*delegation::effective(cx, config));
         let is_new = self.config != *config;
         if is_new {
             self.withdrawals.update(now, &self.config, config);
             self.config = config.clone();
         }
-        self.prefixes.update(now, config, connected) || is_new
+        is_new | self.prefixes.update(now, config, connected) | self.delegation.update(cx, config)
     }
 
     pub fn is_unicast_only(&self) -> bool {
@@ -85,7 +92,7 @@ impl Content {
 
     /// Returns all options except the Source Link-Layer Address.
     pub fn options(&self, cx: &Context, purpose: Purpose) -> Vec<NdOption> {
-        let Self { config, prefixes, withdrawals } = self;
+        let Self { config, withdrawals, delegation, .. } = self;
         let unless = |withdrawn: bool, lifetime| if withdrawn { Lifetime::ZERO } else { lifetime };
         let mtu = (config.mtu != Some(0)).then(|| NdOption::Mtu(cx.mtu().into()));
         let routes = config.route.iter().map(|route| NdOption::Route {
@@ -93,11 +100,17 @@ impl Content {
             preference: route.preference,
             lifetime: unless(purpose != Purpose::Regular, route.lifetime),
         });
-        let lifetime = unless(purpose == Purpose::Final, config.dns_lifetime);
+        let routes = routes.chain(delegation.routes(cx.now, config, purpose));
+        let dns_lifetime = |lifetime: Lifetime, inherited: bool| {
+            let limit = inherited.then(|| delegation.dns_limit(cx.now, config));
+            unless(purpose == Purpose::Final, limit.map_or(lifetime, |it| it.min(lifetime)))
+        };
+        let configured = cx.config.advertise.as_ref().unwrap_or(config);
+        let lifetime = dns_lifetime(config.dns_lifetime, configured.dns.is_empty());
         let servers = config.dns.chunks(SERVERS_IN_OPTION);
         let servers =
             servers.map(|servers| NdOption::DnsServers { servers: servers.to_vec(), lifetime });
-        let lifetime = unless(purpose == Purpose::Final, config.lifetime_of_search());
+        let lifetime = dns_lifetime(config.lifetime_of_search(), configured.search.is_empty());
         let search = config.search.chunks(NAMES_IN_OPTION).map(|names| NdOption::SearchList {
             names: names.iter().map(|name| DomainName::from_text(name)).collect(),
             lifetime,
@@ -108,9 +121,18 @@ impl Content {
         });
         let first = mtu
             .into_iter()
-            .chain(prefixes.options(cx.now, purpose))
+            .chain(self.prefix_options(cx, purpose).into_iter().map(NdOption::Prefix))
             .chain(withdrawals.options(cx.now));
         first.chain(routes).chain(servers).chain(search).chain(nat64).collect()
+    }
+
+    /// Returns one option for each prefix. A delegated subnet overrides a configured prefix, which
+    /// overrides a stale subnet.
+    fn prefix_options(&self, cx: &Context, purpose: Purpose) -> Vec<PrefixInformation> {
+        let subnets = self.delegation.subnets(cx.now, &self.config, purpose);
+        let all = subnets.chain(self.prefixes.options(cx.now, purpose));
+        let mut seen = BTreeSet::new();
+        all.chain(self.delegation.stale()).filter(|it| seen.insert(it.prefix)).collect()
     }
 
     /// Returns the advertisement for `destination`. It is split into several messages if its

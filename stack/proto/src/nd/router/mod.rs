@@ -3,6 +3,7 @@
 mod advertiser;
 mod consistency;
 mod content;
+mod delegation;
 mod prefixes;
 mod withdrawals;
 

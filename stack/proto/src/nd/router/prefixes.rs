@@ -7,10 +7,7 @@ use super::content::{Purpose, WITHDRAWAL_TIME};
 use crate::{
     base::time::{Instant, Lifetime},
     config::{AdvertiseConfig, AdvertisedPrefix, MAX_LIST},
-    wire::{
-        Prefix,
-        nd_option::{NdOption, PrefixInformation},
-    },
+    wire::{Prefix, nd_option::PrefixInformation},
 };
 
 /// The prefixes that an interface advertises.
@@ -29,19 +26,25 @@ struct Advertised {
 }
 
 impl Advertised {
-    fn information(&self, now: Instant) -> PrefixInformation {
-        let Self { config, since } = *self;
-        let left = |lifetime: Lifetime| {
-            if config.decrement { (since + lifetime).left_at(now) } else { lifetime }
-        };
-        PrefixInformation {
-            prefix: config.prefix,
-            on_link: config.on_link,
-            autonomous: config.autonomous,
-            valid: left(config.valid_lifetime),
-            preferred: left(config.preferred_lifetime),
+    fn information(&self, now: Instant, purpose: Purpose) -> PrefixInformation {
+        let Self { mut config, since } = *self;
+        if config.decrement {
+            config.valid_lifetime = (since + config.valid_lifetime).left_at(now);
+            config.preferred_lifetime = (since + config.preferred_lifetime).left_at(now);
         }
+        information(config, purpose)
     }
+}
+
+/// Returns the option for a prefix whose lifetimes are those that remain now.
+pub(super) fn information(config: AdvertisedPrefix, purpose: Purpose) -> PrefixInformation {
+    let AdvertisedPrefix { prefix, on_link, autonomous, .. } = config;
+    let (mut valid, mut preferred) = (config.valid_lifetime, config.preferred_lifetime);
+    if purpose == Purpose::Final && config.deprecate_on_stop {
+        valid = valid.min(Lifetime(WITHDRAWAL_TIME.as_secs() as u32));
+        preferred = Lifetime::ZERO;
+    }
+    PrefixInformation { prefix, on_link, autonomous, valid, preferred }
 }
 
 fn wanted(config: &AdvertiseConfig, connected: &[Prefix]) -> Vec<AdvertisedPrefix> {
@@ -76,7 +79,8 @@ impl Prefixes {
         };
         let wanted = wanted.into_iter().map(advertised).collect();
         for old in std::mem::replace(&mut self.current, wanted) {
-            let until = (now + old.information(now).valid).min(now + WITHDRAWAL_TIME);
+            let until =
+                (now + old.information(now, Purpose::Regular).valid).min(now + WITHDRAWAL_TIME);
             self.withdrawn.insert(old.config.prefix, (old, until));
         }
         let is_current =
@@ -88,22 +92,18 @@ impl Prefixes {
         true
     }
 
-    pub fn options(&self, now: Instant, purpose: Purpose) -> impl Iterator<Item = NdOption> {
-        let current = self.current.iter().map(move |it| {
-            let mut information = it.information(now);
-            if purpose == Purpose::Final && it.config.deprecate_on_stop {
-                information.valid =
-                    information.valid.min(Lifetime(WITHDRAWAL_TIME.as_secs() as u32));
-                information.preferred = Lifetime::ZERO;
-            }
-            information
-        });
+    pub fn options(
+        &self,
+        now: Instant,
+        purpose: Purpose,
+    ) -> impl Iterator<Item = PrefixInformation> {
+        let current = self.current.iter().map(move |it| it.information(now, purpose));
         let withdrawn = self.withdrawn.values().filter(move |(_, until)| *until > now);
         let withdrawn = withdrawn.map(move |(it, until)| PrefixInformation {
             valid: until.left_at(now),
             preferred: Lifetime::ZERO,
-            ..it.information(now)
+            ..it.information(now, purpose)
         });
-        current.chain(withdrawn).map(NdOption::Prefix)
+        current.chain(withdrawn)
     }
 }

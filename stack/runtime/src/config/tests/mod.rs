@@ -118,6 +118,7 @@ fn an_interfaces_keys_reach_their_settings() {
     );
     let key = |spi| Key { spi, secret: Secret((0..32).collect()) };
     let wan = InterfaceConfig {
+        delegated: Vec::new(),
         name: "wan".into(),
         vlan: Some(20),
         role: Some(Role::Host),
@@ -204,6 +205,8 @@ fn advertised_keys_reach_their_settings() {
         ],
         dns: vec![parsed("fd00:1::53")],
         search: vec!["example.org".into()],
+        inherits_dns: false,
+        inherits_search: false,
         dns_lifetime: Lifetime(7 * 86_400),
         search_lifetime: Some(Lifetime(86_400)),
         nat64: vec![nat64("64:ff9b::/96", 65_528), nat64("fd64::/64", 16)],
