@@ -15,7 +15,7 @@ const CRATES: &[(&str, &[&str])] = &[
         "kernel", "ipv4", "driver",
     ]),
     ("stack/fib/src", &["base", "lookup", "update", "fib"]),
-    ("stack/filter/src", &["model"]),
+    ("stack/filter/src", &["model", "packet", "lookup", "program", "evaluate", "filter"]),
     ("stack/proto/src", &[
         "base", "wire", "config", "report", "counters", "metadata", "trace", "link", "address",
         "mld", "nd", "interface", "route", "ip", "transport", "pipeline", "stack",

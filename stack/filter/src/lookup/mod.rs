@@ -1,0 +1,14 @@
+//! Immutable structures that map the value of a field to a number.
+
+mod intervals;
+mod names;
+mod tree;
+mod tuples;
+
+pub(crate) use intervals::{Intervals, MISS, Range};
+pub(crate) use names::Names;
+pub(crate) use tree::{Keys, Tree};
+pub(crate) use tuples::{MAX_OPERANDS, TupleSpace};
+
+/// The most packets that are evaluated together.
+pub(crate) const BATCH: usize = 64;
