@@ -14,6 +14,7 @@ const CRATES: &[(&str, &[&str])] = &[
         "base", "buffer", "port", "device", "netlink", "bpf", "memory", "memif", "tap", "xdp",
         "kernel", "ipv4", "driver",
     ]),
+    ("stack/conntrack/src", &["base", "packet", "protocol", "table", "tracker"]),
     ("stack/fib/src", &["base", "lookup", "update", "fib"]),
     ("stack/filter/src", &["model", "packet", "lookup", "program", "evaluate", "filter"]),
     ("stack/proto/src", &[

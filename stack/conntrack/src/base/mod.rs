@@ -1,0 +1,5 @@
+//! The values that all layers use.
+
+pub mod ct;
+pub mod key;
+pub mod timeout;
