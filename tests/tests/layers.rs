@@ -21,6 +21,7 @@ const CRATES: &[(&str, &[&str])] = &[
         "base", "wire", "config", "report", "counters", "metadata", "trace", "link", "address",
         "mld", "nd", "interface", "route", "ip", "transport", "pipeline", "stack",
     ]),
+    ("stack/nft/src", &["limits", "syntax", "script", "lower"]),
     ("stack/tcp/src", &["base", "congestion", "receiver", "sender", "connection"]),
     ("stack/runtime/src", &[
         "base", "config", "handle", "report", "worker", "device", "kernel", "socket", "dns",
