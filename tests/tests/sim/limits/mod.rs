@@ -112,6 +112,14 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("A line of a file", Private("stack/text/src", "MAX_LINE")),
         ("Compression ratio", Private("stack/text/src", "MAX_EXPANSION")),
 
+        ("The text of a rule file", Private("stack/nft/src", "TEXT_BYTES")),
+        ("Words and punctuation marks", Private("stack/nft/src", "TOKENS")),
+        ("A word or a quoted string", Private("stack/nft/src", "WORD_BYTES")),
+        ("Nested braces", Private("stack/nft/src", "NESTING")),
+        ("Nested includes", Private("stack/nft/src", "INCLUDE_DEPTH")),
+        ("Included files", Private("stack/nft/src", "INCLUDED_FILES")),
+        ("Fields of a concatenation", Private("stack/nft/src", "CONCATENATED_FIELDS")),
+
         ("Clients of the control socket", Private(SERVER, "CLIENTS: Semaphore = Semaphore::new(")),
         ("Tools that run through", Private(SERVER, "TOOLS: Semaphore = Semaphore::new(")),
         ("A request on the control socket", Private(SERVER, "MAX_REQUEST_BYTES")),
