@@ -4,7 +4,7 @@ use std::{fmt, slice, sync::atomic::Ordering::Relaxed};
 
 use crate::{
     CompileError, Decision, Environment, Packet, RuleId, Stage,
-    evaluate::{Counter, evaluate},
+    evaluate::{Counter, evaluate, has_avx2},
     lookup::BATCH,
     model::{Chain, Location, Rule, RuleSet, Table},
     program::{Program, compile},
@@ -19,6 +19,7 @@ const PADDING: usize = 8;
 pub struct Filter {
     rule_set: RuleSet,
     program: Program,
+    pub(crate) uses_avx2: bool,
     /// The table and the index in it of each of the program's chains.
     chains: Vec<(usize, usize)>,
     /// The counters of each worker.
@@ -94,7 +95,7 @@ impl Filter {
         let new_counters =
             |_| (0..program.counters + PADDING).map(|_| Counter::default()).collect();
         let counters = (0..workers).map(new_counters).collect();
-        Ok(Self { chains: chains.collect(), counters, program, rule_set })
+        Ok(Self { chains: chains.collect(), counters, program, uses_avx2: has_avx2(), rule_set })
     }
 
     /// Returns the rule set that was compiled.
@@ -158,7 +159,15 @@ impl Filter {
     ) {
         let (counters, decisions) = (&self.counters[worker], &mut decisions[..packets.len()]);
         for (packets, decisions) in packets.chunks(BATCH).zip(decisions.chunks_mut(BATCH)) {
-            evaluate(&self.program, Some(counters), stage, packets, environment, decisions);
+            evaluate(
+                &self.program,
+                self.uses_avx2,
+                Some(counters),
+                stage,
+                packets,
+                environment,
+                decisions,
+            );
         }
     }
 
@@ -183,6 +192,7 @@ impl Filter {
         let mut decision = [Decision::ACCEPT];
         evaluate(
             &self.program,
+            self.uses_avx2,
             counters,
             stage,
             slice::from_ref(packet),

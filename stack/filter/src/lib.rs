@@ -9,6 +9,8 @@ mod lookup;
 pub mod model;
 mod packet;
 mod program;
+#[cfg(test)]
+mod tests;
 
 pub use filter::{Count, Counters, Filter, NamedCount, Origin, RuleCount};
 pub use packet::{Action, Ct, Decision, Environment, Packet, RuleId, Stage, clamp_mss};

@@ -118,6 +118,19 @@ impl<'a> Batch<'a> {
         }
     }
 
+    /// Puts the values of a narrow field, or the slots of an interface, into `column`, without gaps.
+    pub fn read_column(&mut self, source: Source, set: PacketSet, column: &mut [u32; BATCH]) {
+        let field = match source {
+            Source::Narrow(field) => field,
+            Source::Interface(field) => Narrow::Other(field),
+            Source::Address(_) | Source::Wide(_) => return,
+        };
+        let mut places = column.iter_mut();
+        self.read_narrow(field, set, |_, value| {
+            places.next().into_iter().for_each(|it| *it = value)
+        });
+    }
+
     /// Puts the masked values of a numeric field into `keys`, without gaps. Returns the packets that
     /// have the field.
     pub fn gather(

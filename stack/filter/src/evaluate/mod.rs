@@ -4,16 +4,23 @@
 //! reached it, so the cost of choosing the operation is shared, and cache misses overlap.
 
 mod batch;
+mod classify;
+mod columns;
 mod matches;
 mod packet_set;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use self::{batch::Batch, packet_set::PacketSet};
+pub(crate) use self::classify::has_avx2;
+use self::{
+    batch::Batch,
+    classify::{Classification, NO_CANDIDATE},
+    packet_set::PacketSet,
+};
 use crate::{
     Action, Decision, Environment, Packet, RuleId, Stage,
     lookup::{BATCH, MISS},
-    program::{Operation, Program, Rule, Verdict},
+    program::{Operation, Program, Rule, Verdict, index::Index},
 };
 
 /// One worker's share of a counter. Only that worker writes it.
@@ -36,6 +43,7 @@ impl Counter {
 /// has no side effects.
 pub(crate) fn evaluate(
     program: &Program,
+    uses_avx2: bool,
     counters: Option<&[Counter]>,
     stage: Stage,
     packets: &[Packet],
@@ -44,7 +52,8 @@ pub(crate) fn evaluate(
 ) {
     decisions.fill(Decision::ACCEPT);
     let batch = Batch::new(stage.hook(), packets, decisions, &program.names, environment);
-    let mut evaluation = Evaluation { program, counters, batch, refused: PacketSet::EMPTY };
+    let mut evaluation =
+        Evaluation { program, uses_avx2, counters, batch, refused: PacketSet::EMPTY };
     for base in &program.stages[stage as usize] {
         let undecided =
             evaluation.run_chain(base.chain, PacketSet::first(packets.len()) - evaluation.refused);
@@ -56,6 +65,7 @@ pub(crate) fn evaluate(
 /// The state of one call of [`evaluate`].
 struct Evaluation<'a> {
     program: &'a Program,
+    uses_avx2: bool,
     counters: Option<&'a [Counter]>,
     batch: Batch<'a>,
     /// The packets that are dropped or rejected.
@@ -67,6 +77,12 @@ impl Evaluation<'_> {
     fn run_chain(&mut self, chain: usize, mut packets: PacketSet) -> PacketSet {
         let mut returned = PacketSet::EMPTY;
         for block in &self.program.chains[chain].blocks {
+            if let Some(index) = &block.index {
+                if !packets.is_empty() {
+                    packets = self.run_indexed(&block.rules, index, packets, &mut returned);
+                }
+                continue;
+            }
             for rule in &block.rules {
                 if packets.is_empty() {
                     return returned;
@@ -75,6 +91,51 @@ impl Evaluation<'_> {
             }
         }
         packets | returned
+    }
+
+    /// Runs the rules of a block on the packets that they are candidates for, and returns the packets
+    /// that go on to the next block.
+    #[inline(never)]
+    fn run_indexed(
+        &mut self,
+        rules: &[Rule],
+        index: &Index,
+        packets: PacketSet,
+        returned: &mut PacketSet,
+    ) -> PacketSet {
+        let mut classification = Classification::new(index, packets, self.uses_avx2);
+        let mut passed = PacketSet::EMPTY;
+        if !classification.look_up(&mut self.batch) {
+            let (mut rest, all) = (packets, self.batch.packets);
+            while let Some(first) = rest.lowest() {
+                let interfaces = |it: usize| (all[it].input, all[it].output);
+                let group = rest.filter(|it| interfaces(it) == interfaces(first));
+                rest = rest - group;
+                passed |= self.run_indexed(rules, index, group, returned);
+            }
+            return passed;
+        }
+        let mut candidates = [NO_CANDIDATE; BATCH];
+        let (mut searching, mut waiting) = (packets, PacketSet::EMPTY);
+        loop {
+            classification.find_candidates(searching, &mut candidates);
+            for packet in searching {
+                let candidate = usize::from(candidates[packet]);
+                match index.actions.get(candidate) {
+                    None => passed.insert_if(packet, true),
+                    Some(None) => waiting.insert_if(packet, true),
+                    Some(&Some(action)) => {
+                        self.decide_one(action, RuleId(rules[0].id.0 + candidate as u32), packet)
+                    }
+                }
+            }
+            // The earliest rule goes first, so that each rule runs once and on its packets in order.
+            let Some(rule) = waiting.map(|it| candidates[it]).min() else { return passed };
+            let group = waiting.filter(|it| candidates[it] == rule);
+            waiting = waiting - group;
+            searching = self.run_rule(&rules[usize::from(rule)], group, returned);
+            classification.pass(rule.into());
+        }
     }
 
     /// Runs a rule, and returns the packets that go on to the next one. It adds those that return
@@ -158,6 +219,17 @@ impl Evaluation<'_> {
             let bytes = packets.map(|it| self.batch.packets[it].bytes.len() as u64).sum();
             counters[counter as usize].add(packets.len() as u64, bytes);
         }
+    }
+
+    /// Counts one packet for a rule, and gives it the rule's final verdict.
+    #[inline(always)]
+    fn decide_one(&mut self, action: Action, rule: RuleId, index: usize) {
+        if let Some(counters) = self.counters {
+            counters[rule.0 as usize].add(1, self.batch.packets[index].bytes.len() as u64);
+        }
+        let decision = &mut self.batch.decisions[index];
+        (decision.action, decision.rule) = (action, rule);
+        self.refused.insert_if(index, action != Action::Accept);
     }
 
     fn decide(&mut self, action: Action, rule: RuleId, packets: PacketSet) {

@@ -18,6 +18,22 @@ impl PacketSet {
     }
 
     #[inline]
+    pub fn from_bits(bits: u64) -> Self {
+        Self(bits)
+    }
+
+    #[inline]
+    pub fn contains(self, index: usize) -> bool {
+        self.0 >> index & 1 != 0
+    }
+
+    /// Returns the number of packets before `index`.
+    #[inline]
+    pub fn rank(self, index: usize) -> usize {
+        (self.0 & !(u64::MAX << index)).count_ones() as usize
+    }
+
+    #[inline]
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }

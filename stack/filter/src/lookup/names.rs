@@ -6,7 +6,10 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::{Intervals, MISS, Range};
-use crate::{Packet, model::Name};
+use crate::{
+    Packet,
+    model::{Name, Value},
+};
 
 /// The position of every name that no rule matches.
 const UNMATCHED: u16 = 0;
@@ -34,8 +37,15 @@ impl Names {
         this
     }
 
-    /// Returns the positions that `name`, one of the rule set's, matches.
-    pub fn range(&self, name: &Name) -> Range {
+    /// Returns the numbers or the positions that one of the rule set's values stands for.
+    pub fn range_of(&self, value: &Value) -> Range {
+        match value {
+            Value::Range(low, high) => (*low, *high),
+            Value::Name(name) => self.range(name),
+        }
+    }
+
+    fn range(&self, name: &Name) -> Range {
         let [start, end] = bounds(name).map(|it| self.position(&it) as u128);
         (start, end - 1)
     }

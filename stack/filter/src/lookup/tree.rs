@@ -65,8 +65,9 @@ impl Tree {
         value[0]
     }
 
+    /// Writes the value of each key to `found`.
     #[inline(always)]
-    fn search(&self, keys: &[u128], found: &mut [u32]) {
+    pub fn search(&self, keys: &[u128], found: &mut [u32]) {
         match &self.levels {
             AnyLevels::Low(it) => it.descend(keys, found, |key| key.try_into().unwrap_or(u64::MAX)),
             AnyLevels::High(it) => it.descend(keys, found, |key| (key >> 64) as u64),

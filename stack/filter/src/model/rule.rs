@@ -49,6 +49,14 @@ pub enum Step {
 }
 
 impl Step {
+    /// Returns the operands that the step reads.
+    pub fn key(&self) -> &[Operand] {
+        match self {
+            Self::Match(Match { key, .. }) | Self::VerdictMap { key, .. } => key,
+            _ => &[],
+        }
+    }
+
     /// Returns the match `field == value`.
     pub fn is(field: Field, value: Value) -> Self {
         Self::Match(Match { key: vec![field.into()], is_negated: false, test: Test::Value(value) })

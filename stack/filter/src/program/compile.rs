@@ -4,18 +4,21 @@ use std::{collections::HashMap, sync::Arc};
 
 use super::{
     BaseChain, Block, Bucket, Chain, CompileError, Lookup, Operation, Program, Rule, Source,
-    Verdict, validate::checked_names,
+    Verdict,
+    index::{Index, MAX_RULES},
+    plan::{MAX_SET_RANGES, Planner, linear_rules},
+    validate::checked_names,
 };
 use crate::{
     Action, RuleId, Stage,
-    lookup::{Intervals, Names, Range, Tree, TupleSpace},
-    model::{self, Field, Match, Operand, Policy, RuleSet, Step, Table, Test, Value},
+    lookup::{Intervals, Names, Tree, TupleSpace},
+    model::{self, Field, Match, Operand, Policy, RuleSet, Step, Table, Test},
 };
 
 pub(crate) fn compile(rule_set: &RuleSet) -> Result<Program, CompileError> {
     let chains = || rule_set.tables.iter().flat_map(|it| &it.chains);
     let steps = || chains().flat_map(|it| &it.rules).flat_map(|it| &it.steps);
-    let fields = || steps().flat_map(key).map(|it| it.field);
+    let fields = || steps().flat_map(Step::key).map(|it| it.field);
     let is_ct = |it| matches!(it, Field::CtState | Field::CtStatus | Field::CtDirection);
     let mut program = Program {
         stages: Default::default(),
@@ -29,13 +32,14 @@ pub(crate) fn compile(rule_set: &RuleSet) -> Result<Program, CompileError> {
         needs_routes: fields().any(|it| matches!(it, Field::Fib(_)))
             || steps().any(|it| *it == Step::ClampMss(model::Mss::RouteMtu)),
     };
-    let mut next_id = 0;
+    let (mut next_id, mut set_ranges_left) = (0, MAX_SET_RANGES);
     for table in &rule_set.tables {
-        let mut compiler = TableCompiler::new(table, &mut program);
+        let mut compiler = TableCompiler::new(table, &mut program, set_ranges_left);
         for chain in &table.chains {
             compiler.add_chain(chain, next_id);
             next_id += chain.rules.len() as u32 + 1;
         }
+        set_ranges_left = compiler.planner.set_ranges_left;
     }
     for chains in &mut program.stages {
         chains.reverse();
@@ -44,18 +48,11 @@ pub(crate) fn compile(rule_set: &RuleSet) -> Result<Program, CompileError> {
     Ok(program)
 }
 
-/// Returns the operands that a step reads.
-fn key(step: &Step) -> &[Operand] {
-    match step {
-        Step::Match(Match { key, .. }) | Step::VerdictMap { key, .. } => key,
-        _ => &[],
-    }
-}
-
 /// Adds the chains of one table to a program.
 struct TableCompiler<'a> {
     table: &'a Table,
     program: &'a mut Program,
+    planner: Planner<'a>,
     first_chain: usize,
     first_counter: usize,
     first_bucket: usize,
@@ -67,7 +64,7 @@ struct TableCompiler<'a> {
 }
 
 impl<'a> TableCompiler<'a> {
-    fn new(table: &'a Table, program: &'a mut Program) -> Self {
+    fn new(table: &'a Table, program: &'a mut Program, set_ranges_left: usize) -> Self {
         let (first_counter, first_bucket) = (program.counters, program.buckets.len());
         program.named_counters.push(first_counter as u32);
         program.counters += table.counters.len();
@@ -80,6 +77,7 @@ impl<'a> TableCompiler<'a> {
             first_counter,
             first_bucket,
             program,
+            planner: Planner::new(table, set_ranges_left),
             trees: HashMap::new(),
             tuples: HashMap::new(),
             verdicts: HashMap::new(),
@@ -100,8 +98,23 @@ impl<'a> TableCompiler<'a> {
     }
 
     fn blocks(&mut self, rules: &[model::Rule], first: u32) -> Vec<Block> {
-        let rules = (first..).zip(rules).map(|(id, it)| self.rule(RuleId(id), &it.steps, &[]));
-        vec![Block { rules: rules.collect() }]
+        let mut ids = (first..).map(RuleId);
+        let (linear, indexed) = rules.split_at(linear_rules(rules));
+        let head = linear.iter().zip(&mut ids).map(|(it, id)| self.rule(id, &it.steps, &[]));
+        let mut blocks = vec![Block { rules: head.collect(), index: None }];
+        for rules in indexed.chunks(MAX_RULES) {
+            let plan = self.planner.plan(rules, &self.program.names);
+            let rules = rules.iter().zip(&plan.covered_steps).zip(&mut ids);
+            let rules: Vec<_> =
+                rules.map(|((it, covered), id)| self.rule(id, &it.steps, covered)).collect();
+            let actions = rules.iter().map(|rule| match rule.verdict {
+                Verdict::Final(action) if rule.operations.is_empty() => Some(action),
+                _ => None,
+            });
+            let index = Index::new(actions.collect(), plan.operands.into_iter());
+            blocks.push(Block { rules, index: Some(index) });
+        }
+        blocks
     }
 
     /// Compiles a rule, without the steps whose indexes are in `omitted`.
@@ -110,12 +123,15 @@ impl<'a> TableCompiler<'a> {
             use Step::*;
             !matches!(it, Counter | NamedCounter(_) | Log(_) | Verdict(_) | Reject(_))
         };
-        let last_test = steps.iter().rposition(can_end_rule);
+        let has_map = steps.iter().any(|it| matches!(it, Step::VerdictMap { .. }));
+        let last_test =
+            if has_map { Some(steps.len()) } else { steps.iter().rposition(can_end_rule) };
         let (mut operations, mut verdict) = (Vec::new(), Verdict::Continue);
         for (index, step) in steps.iter().enumerate().filter(|(it, _)| !omitted.contains(it)) {
             let is_reachable = verdict == Verdict::Continue;
             let operation = match step {
-                // After the last test, a counter counts what the rule's own counter does.
+                // After the last test, a counter counts what the rule's own counter does, unless
+                // a verdict map has taken some of the rule's packets.
                 Step::Counter if is_reachable && last_test.is_none_or(|it| it < index) => {
                     self.program.counter_statements.push((id, id.0));
                     continue;
@@ -165,7 +181,7 @@ impl<'a> TableCompiler<'a> {
 
     fn test(&mut self, &Match { ref key, is_negated, ref test }: &Match) -> Operation {
         let range = match test {
-            Test::Value(value) => range(&self.program.names, value),
+            Test::Value(value) => self.program.names.range_of(value),
             Test::Set(set) => {
                 return Operation::Contains { lookup: self.lookup(key, *set, false), is_negated };
             }
@@ -197,7 +213,7 @@ impl<'a> TableCompiler<'a> {
         let has_all = !is_map && set.catch_all.is_some();
         let all = std::iter::repeat_n((0, u128::MAX), if has_all { key.len() } else { 0 });
         let ranges =
-            set.elements.iter().flat_map(|it| &it.key).map(|it| range(names, it)).chain(all);
+            set.elements.iter().flat_map(|it| &it.key).map(|it| names.range_of(it)).chain(all);
         if let [operand] = key {
             let values = (0..).map(|it| if is_map { it } else { 0 });
             let build = || Arc::new(Tree::new(&Intervals::new(ranges.zip(values))));
@@ -209,13 +225,5 @@ impl<'a> TableCompiler<'a> {
             let tuples = self.tuples.entry((index, variant)).or_insert_with(build).clone();
             Lookup::Concatenation { key: key.into(), tuples }
         }
-    }
-}
-
-/// Returns the numbers or the positions of names that a value stands for.
-pub(super) fn range(names: &Names, value: &Value) -> Range {
-    match value {
-        Value::Range(low, high) => (*low, *high),
-        Value::Name(name) => names.range(name),
     }
 }

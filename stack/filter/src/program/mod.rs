@@ -2,6 +2,8 @@
 
 mod bucket;
 mod compile;
+pub(crate) mod index;
+mod plan;
 mod source;
 mod validate;
 
@@ -52,7 +54,10 @@ pub(crate) struct Chain {
 
 /// Consecutive rules of a chain.
 pub(crate) struct Block {
+    /// With an index, a rule lacks the matches that the index covers.
     pub rules: Vec<Rule>,
+    /// Without an index, every packet goes through the rules one after the other.
+    pub index: Option<index::Index>,
 }
 
 /// A compiled rule: operations that each pass some of the packets on, and a verdict for the rest.
