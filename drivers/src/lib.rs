@@ -54,7 +54,10 @@ mod tap;
 pub mod xdp;
 
 use base::Mapping;
-pub use base::{BATCH, CapabilityProfile, ETHERNET_HEADER, Error, TAGGED_HEADER, VLAN_TAG, exists};
+pub use base::{
+    BATCH, CapabilityProfile, ETHERNET_HEADER, Error, TAGGED_HEADER, VLAN_TAG, exists,
+    release_free_memory,
+};
 pub use buffer::{Frame, Needs, Pool, ReleasedFrames};
 pub use device::{Device, LinkState, Mode, Options, ReceiveFilter, Statistics, Warning, XdpMode};
 pub use driver::Driver;

@@ -1,11 +1,13 @@
 //! Errors, constants and thin wrappers around system calls.
 
 pub(crate) mod error;
+mod heap;
 mod mapping;
 mod privileges;
 mod socket;
 
 pub use error::Error;
+pub use heap::release_free_memory;
 pub(crate) use mapping::Mapping;
 pub use privileges::CapabilityProfile;
 pub use socket::exists;

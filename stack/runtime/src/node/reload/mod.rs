@@ -33,7 +33,9 @@ impl Node {
         let (outcome, answer) = crossbeam_channel::bounded(1);
         _ = self.reload_requests.send((Box::new(config), outcome));
         self.state.lifecycle.wake_all();
-        answer.recv().map_err(|_| Error::stopped())?
+        let result = answer.recv().map_err(|_| Error::stopped())?;
+        sixhop_drivers::release_free_memory();
+        result
     }
 
     /// [Reloads](Self::reload) the file that the node was started from.
