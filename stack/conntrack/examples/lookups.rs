@@ -13,6 +13,9 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 use sixhop_conntrack::Tracker;
 
 const BATCH: usize = 64;
+const ROUNDS: usize = 3;
+/// A round lasts one second of virtual time, so it refreshes every flow once.
+const BATCHES: usize = 10_000_000 / BATCH;
 
 fn pass(tracker: &Tracker, packet: &[u8]) {
     if let Some(unconfirmed) = tracker.track(0, packet, |_, _| true).unconfirmed {
@@ -26,7 +29,7 @@ fn resident_megabytes() -> f64 {
     line.trim_end_matches("kB").trim().parse::<f64>().expect("a number") * 1024.0 / 1e6
 }
 
-/// Returns the nanoseconds for each packet, in random order and both directions. Virtual time
+/// Returns the median nanoseconds for each packet, in random order and both directions. Virtual time
 /// passes as it does at 10 million packets a second, so the refreshes are included.
 fn lookup_time(flows: u32, is_tcp: bool) -> f64 {
     let tracker = Tracker::new(1_000_000, SECRET);
@@ -41,11 +44,12 @@ fn lookup_time(flows: u32, is_tcp: bool) -> f64 {
     }
     let mut rng = StdRng::seed_from_u64(1);
     let mut packets = vec![plain(Flow::numbered(0)); BATCH];
-    let (mut found, mut nanoseconds, batches) = ([None; BATCH], 0, 500_000);
-    for batch in 0..batches {
+    let (mut found, mut rounds) = ([None; BATCH], [0; ROUNDS]);
+    for batch in 0..ROUNDS * BATCHES {
         for packet in &mut packets {
-            let flow = Flow::numbered(rng.random_range(0..flows));
-            let Flow { source, destination } = if rng.random() { flow } else { flow.reversed() };
+            let number = rng.random_range(0..2 * flows);
+            let flow = Flow::numbered(number / 2);
+            let Flow { source, destination } = [flow, flow.reversed()][number as usize % 2];
             packet[8..24].copy_from_slice(&source.0.octets());
             packet[24..40].copy_from_slice(&destination.0.octets());
             packet[40..42].copy_from_slice(&source.1.to_be_bytes());
@@ -53,11 +57,12 @@ fn lookup_time(flows: u32, is_tcp: bool) -> f64 {
         }
         let packets: [&[u8]; BATCH] = std::array::from_fn(|at| &packets[at][..]);
         let start = Instant::now();
-        tracker.lookup_batch(batch * BATCH as u64 * 100, black_box(&packets), &mut found);
-        nanoseconds += start.elapsed().as_nanos();
+        tracker.lookup_batch((batch * BATCH) as u64 * 100, black_box(&packets), &mut found);
+        rounds[batch / BATCHES] += start.elapsed().as_nanos();
         assert!(found.iter().all(Option::is_some));
     }
-    nanoseconds as f64 / (batches as f64 * BATCH as f64)
+    rounds.sort_unstable();
+    rounds[ROUNDS / 2] as f64 / (BATCHES * BATCH) as f64
 }
 
 fn main() {

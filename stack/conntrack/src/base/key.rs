@@ -24,19 +24,21 @@ pub mod protocol {
 /// The upper-layer part of a [`Key`]. It is never zero.
 ///
 /// The high half describes the source and the low half the destination, so a rotation reverses it.
-/// Each half holds a port and the protocol. For an ICMPv6 query, it holds the identifier, the code,
+/// Each half holds a port, in the byte order of the wire, and the protocol. For an ICMPv6 query, it holds the identifier, the code,
 /// and the type of the messages which that side sends.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Ports(pub u64);
 
 impl Ports {
     #[inline]
-    pub fn new(protocol: u8, source: u16, destination: u16) -> Self {
+    pub fn new(protocol: u8, [a, b, c, d]: [u8; 4]) -> Self {
+        let (source, destination) = (u16::from_ne_bytes([a, b]), u16::from_ne_bytes([c, d]));
         let half = |port| u64::from(protocol) << 16 | u64::from(port);
         Self(half(source) << 32 | half(destination))
     }
 
-    pub fn of_query(kind: u8, answering_kind: u8, code: u8, identifier: u16) -> Self {
+    pub fn of_query(kind: u8, answering_kind: u8, code: u8, identifier: [u8; 2]) -> Self {
+        let identifier = u16::from_ne_bytes(identifier);
         let half = |kind| u64::from(kind) << 24 | u64::from(code) << 16 | u64::from(identifier);
         Self(half(kind) << 32 | half(answering_kind))
     }
@@ -54,7 +56,7 @@ impl Ports {
 
     /// Returns the source and the destination port. Both are the identifier of an ICMPv6 query.
     pub fn numbers(self) -> (u16, u16) {
-        ((self.0 >> 32) as u16, self.0 as u16)
+        (u16::from_be((self.0 >> 32) as u16), u16::from_be(self.0 as u16))
     }
 
     #[inline]
@@ -90,17 +92,11 @@ impl Key {
     }
 
     /// Returns this key's direction in the connection whose first packet had the key `original`.
-    ///
-    /// Packets of both directions arrive in random order, so no branch depends on the direction.
-    #[inline]
     pub fn direction_in(&self, original: &Self) -> Option<Direction> {
-        let difference = |key: &Self| {
-            let words = key.addresses.iter().zip(&original.addresses);
-            words.fold(key.ports.0 ^ original.ports.0, |sum, (a, b)| sum | (a ^ b))
-        };
-        let (forward, backward) = (difference(self), difference(&self.reversed()));
-        let direction = if forward == 0 { Direction::Original } else { Direction::Reply };
-        (forward.min(backward) == 0).then_some(direction)
+        match self == original {
+            true => Some(Direction::Original),
+            false => (self.reversed() == *original).then_some(Direction::Reply),
+        }
     }
 
     /// Returns a hash that is the same for both directions. `secret` must be random, so that
@@ -111,7 +107,7 @@ impl Key {
         let addresses =
             mix(a ^ secret[0], b ^ secret[1]).wrapping_add(mix(c ^ secret[0], d ^ secret[1]));
         let ports = self.ports.0.min(self.ports.reversed().0);
-        mix(mix(addresses ^ secret[2], ports ^ secret[3]), 0x9e37_79b9_7f4a_7c15)
+        mix(addresses ^ secret[2], ports ^ secret[3])
     }
 }
 

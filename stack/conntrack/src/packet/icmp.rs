@@ -50,7 +50,7 @@ pub fn query_ports(message: &[u8]) -> Option<Ports> {
         NODE_INFORMATION_REPLY => NODE_INFORMATION_QUERY,
         _ => return None,
     };
-    Some(Ports::of_query(kind, answering_kind, code, u16::from_be_bytes([high, low])))
+    Some(Ports::of_query(kind, answering_kind, code, [high, low]))
 }
 
 pub fn is_request(kind: u8) -> bool {

@@ -58,19 +58,20 @@ impl<'a> Packet<'a> {
 #[derive(Clone, Copy)]
 pub struct Plain {
     pub ports: Ports,
-    /// For TCP, the sequence number that follows the segment, and its acknowledgment number.
-    pub positions: [u32; 2],
+    /// For TCP, the sequence number that follows the segment, and above that its acknowledgment number.
+    pub positions: u64,
 }
 
 impl Plain {
-    pub const NONE: Self = Self { ports: Ports(0), positions: [0; 2] };
+    pub const NONE: Self = Self { ports: Ports(0), positions: 0 };
 
     /// Returns `None` for any other packet, and for a fragment.
     #[inline(always)]
     pub fn parse(packet: &[u8]) -> Option<Self> {
         let (header, payload) = packet.split_first_chunk()?;
         match header[6] {
-            protocol @ (TCP | UDP) => Self::of_transport(protocol, trimmed(header, payload)),
+            TCP => Self::of_transport(TCP, payload.get(..length(header))?),
+            UDP => Self::of_transport(UDP, payload.get(..length(header))?),
             _ => Self::parse_unusual(packet),
         }
     }
@@ -79,9 +80,9 @@ impl Plain {
     fn of_transport(protocol: u8, upper_layer: &[u8]) -> Option<Self> {
         let positions = match protocol {
             TCP => segment::plain_positions(upper_layer)?,
-            _ => has_valid_udp_length(upper_layer).then_some([0; 2])?,
+            _ => has_valid_udp_length(upper_layer).then_some(0)?,
         };
-        let ports = Ports::new(protocol, word(upper_layer, 0)?, word(upper_layer, 2)?);
+        let ports = Ports::new(protocol, *upper_layer.first_chunk()?);
         Some(Self { ports, positions })
     }
 
@@ -100,10 +101,15 @@ impl Plain {
     }
 }
 
+#[inline(always)]
+fn length(header: &[u8; HEADER]) -> usize {
+    u16::from_be_bytes([header[4], header[5]]).into()
+}
+
 /// Removes the link's padding. A GSO packet that is too long for the length field has zero there.
 #[inline(always)]
 fn trimmed<'a>(header: &[u8; HEADER], payload: &'a [u8]) -> &'a [u8] {
-    match usize::from(u16::from_be_bytes([header[4], header[5]])) {
+    match length(header) {
         0 if payload.len() > u16::MAX.into() => payload,
         length => &payload[..length.min(payload.len())],
     }
@@ -153,10 +159,8 @@ pub fn has_ports(protocol: u8) -> bool {
 fn ports(protocol: u8, upper_layer: &[u8]) -> Option<Ports> {
     match protocol {
         ICMP => icmp::query_ports(upper_layer),
-        _ if has_ports(protocol) => {
-            Some(Ports::new(protocol, word(upper_layer, 0)?, word(upper_layer, 2)?))
-        }
-        _ => Some(Ports::new(protocol, 0, 0)),
+        _ if has_ports(protocol) => Some(Ports::new(protocol, *upper_layer.first_chunk()?)),
+        _ => Some(Ports::new(protocol, [0; 4])),
     }
 }
 

@@ -69,12 +69,13 @@ impl Segment {
     }
 }
 
-/// Returns the end and the acknowledgment number of a segment of the kind [`SegmentKind::Ack`].
+/// Returns the [positions](super::Plain::positions) of a segment of the kind [`SegmentKind::Ack`].
 #[inline(always)]
-pub fn plain_positions(segment: &[u8]) -> Option<[u32; 2]> {
+pub fn plain_positions(segment: &[u8]) -> Option<u64> {
     let (header, length) = header(segment)?;
     let end = number(header, 4).wrapping_add((segment.len() - length) as u32);
-    (header[13] & (FIN | SYN | RST | ACK) == ACK).then_some([end, number(header, 8)])
+    (header[13] & (FIN | SYN | RST | ACK) == ACK)
+        .then_some(u64::from(number(header, 8)) << 32 | u64::from(end))
 }
 
 /// Returns the fixed header, and the length of the header with its options.

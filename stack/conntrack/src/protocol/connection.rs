@@ -66,16 +66,15 @@ impl Summary {
 
     /// Returns the value for a plain packet, unless the packet must be recorded.
     #[inline(always)]
-    pub fn ct(self, now: u64, direction: Direction, positions: [u32; 2]) -> Option<Ct> {
+    pub fn ct(self, now: u64, direction: Direction, positions: u64) -> Option<Ct> {
         let [word, bases] = self.0;
-        let (status, sender) = ((word >> 16) as u8, direction as u32);
-        let excess = |side: u32, position: u32| {
-            let distance = position.wrapping_sub((bases >> (32 * side)) as u32);
-            u64::from(distance).wrapping_shr((word >> (8 * side)) as u32)
-        };
-        let is_first_reply = u64::from(sender) & u64::from(status & Ct::SEEN_REPLY == 0);
-        let faults = excess(sender, positions[0]) | excess(1 - sender, positions[1]);
-        (now < word && faults | is_first_reply == 0).then(|| Ct::of_connection(direction, status))
+        let status = (word >> 16) as u8;
+        // One subtraction serves both sides. Its borrow moves the second range by one at most.
+        let distances = positions.rotate_left(32 * direction as u32).wrapping_sub(bases);
+        let excess = u64::from(distances as u32).wrapping_shr(word as u32)
+            | (distances >> 32).wrapping_shr(word as u32 >> 8);
+        let is_first_reply = (direction as u8 * Ct::SEEN_REPLY) & !status != 0;
+        (now < word && excess == 0 && !is_first_reply).then(|| Ct::of_connection(direction, status))
     }
 }
 

@@ -13,9 +13,11 @@ use std::{
 use bytemuck::Zeroable;
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous, munmap};
 
-pub const HUGE_PAGE: usize = 2 << 20;
+const HUGE_PAGE: usize = 2 << 20;
+/// This many bytes of an array come before its first huge page.
+const SMALL_PAGES: usize = 256 << 10;
 /// Memory is returned in multiples of this, which is a multiple of every page size in use.
-pub const RELEASE_UNIT: usize = 64 << 10;
+const RELEASE_UNIT: usize = 64 << 10;
 
 /// An anonymous mapping that holds an array, which is all zeros at first.
 pub struct Mapping<T> {
@@ -53,7 +55,8 @@ impl<T: Zeroable> Mapping<T> {
             .unwrap_or_else(|_| handle_alloc_error(layout));
         // SAFETY: this advice changes no content.
         _ = unsafe { madvise(base, bytes, Advice::LinuxNoHugepage) };
-        let items = base.map_addr(|address| address.next_multiple_of(HUGE_PAGE)).cast();
+        let items =
+            base.map_addr(|it| (it + SMALL_PAGES).next_multiple_of(HUGE_PAGE) - SMALL_PAGES).cast();
         Self { base, bytes, items, length }
     }
 
@@ -61,7 +64,7 @@ impl<T: Zeroable> Mapping<T> {
     /// An array that is hardly used therefore stays small.
     pub fn with_huge_pages(self) -> Self {
         // SAFETY: this advice changes no content.
-        unsafe { self.advise(HUGE_PAGE..usize::MAX, Advice::LinuxHugepage) };
+        unsafe { self.advise(SMALL_PAGES..usize::MAX, Advice::LinuxHugepage) };
         self
     }
 
@@ -76,8 +79,7 @@ impl<T: Zeroable> Mapping<T> {
         }
     }
 
-    /// Returns memory to the system, and leaves zeros in its place. The offsets must be multiples of
-    /// [`RELEASE_UNIT`], and no item that they divide may be used again before it is overwritten.
+    /// Returns to the system a range from [`Resident::take_surplus`], and leaves zeros in its place.
     pub fn release(&mut self, bytes: Range<usize>) {
         // SAFETY: nothing else borrows the items, and zero is valid for each of their fields.
         unsafe { self.advise(bytes, Advice::LinuxDontNeed) }
@@ -129,8 +131,9 @@ impl Resident {
     /// Returns the next range to release when only `used` bytes are needed. It is at most one huge
     /// page, so that the call is short. A margin stays, so that a steady table releases nothing.
     pub fn take_surplus(&mut self, used: usize) -> Option<Range<usize>> {
-        let unit = if self.0 > HUGE_PAGE { HUGE_PAGE } else { RELEASE_UNIT };
-        let start = self.0.saturating_sub(1) / unit * unit;
+        let (base, unit) =
+            if self.0 > SMALL_PAGES { (SMALL_PAGES, HUGE_PAGE) } else { (0, RELEASE_UNIT) };
+        let start = base + (self.0 - base).saturating_sub(1) / unit * unit;
         (start >= used + RELEASE_UNIT).then(|| {
             self.0 = start;
             start..start + unit

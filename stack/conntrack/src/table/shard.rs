@@ -1,7 +1,5 @@
 //! The changes to one shard of the table, which are made under its lock.
 
-use std::sync::atomic::Ordering::Release;
-
 use super::{
     index::{BUCKETS_PER_CONNECTION, Index, SlotNumber},
     queues::Queues,
@@ -45,7 +43,7 @@ impl Shard {
 
     /// Returns the key of a connection's original direction.
     pub fn key(&self, index: &Index, number: u32) -> Key {
-        index.read(index.interleave(self.id, number)).0.key
+        index.read(index.interleave(self.id, number)).key
     }
 
     /// Adds a connection. The shard must not be full.
@@ -63,7 +61,7 @@ impl Shard {
     pub fn replace(&mut self, index: &Index, number: u32, connection: &Connection) {
         self.queues.replace(number, connection);
         let (slot, summary) = (index.interleave(self.id, number), connection.summary());
-        let (content, _) = index.read(slot);
+        let content = index.read(slot);
         if content.summary != summary {
             self.write(index, slot, &Content { summary, ..content });
         }
@@ -72,9 +70,9 @@ impl Shard {
     /// Removes a connection. The last one takes its place, so that the used memory stays dense.
     pub fn remove(&mut self, index: &Index, number: u32) {
         let [hole, last] = [number, self.len()].map(|it| index.interleave(self.id, it));
-        self.redirect_link(index, hole, index.read(hole).0.next);
+        self.redirect_link(index, hole, index.read(hole).next);
         if hole != last {
-            self.write(index, hole, &index.read(last).0);
+            self.write(index, hole, &index.read(last));
             self.redirect_link(index, last, hole);
         }
         self.write(index, last, &Content::EMPTY);
@@ -94,14 +92,14 @@ impl Shard {
 
     fn prepend(&mut self, index: &Index, bucket: u32, slot: SlotNumber, content: Content) {
         self.write(index, slot, &Content { next: index.first(bucket), ..content });
-        index.bucket(bucket).store(slot, Release);
+        index.set_first(bucket, slot);
     }
 
     /// Makes the link that leads to the slot `from` lead to the slot `to`.
     fn redirect_link(&mut self, index: &Index, from: SlotNumber, to: SlotNumber) {
-        let bucket = index.bucket_of(index.hash(&index.read(from).0.key));
+        let bucket = index.bucket_of(index.hash(&index.read(from).key));
         if index.first(bucket) == from {
-            return index.bucket(bucket).store(to, Release);
+            return index.set_first(bucket, to);
         }
         let (slot, content) = chain(index, bucket)
             .find(|(_, content)| content.next == from)
@@ -125,7 +123,7 @@ impl Shard {
     fn rehash(&mut self, index: &Index, own_number: u32) {
         let bucket = index.interleave(self.id, own_number);
         let connections = chain(index, bucket);
-        index.bucket(bucket).store(0, Release);
+        index.set_first(bucket, 0);
         for (slot, content) in connections {
             self.prepend(index, index.bucket_of(index.hash(&content.key)), slot, content);
         }
@@ -137,7 +135,7 @@ fn chain(index: &Index, bucket: u32) -> impl Iterator<Item = (SlotNumber, Conten
     let mut next = index.first(bucket);
     std::iter::from_fn(move || {
         let slot = Some(next).filter(|slot| *slot != 0)?;
-        let (content, _) = index.read(slot);
+        let content = index.read(slot);
         next = content.next;
         Some((slot, content))
     })

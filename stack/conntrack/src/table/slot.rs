@@ -7,7 +7,10 @@ use std::sync::atomic::{
 };
 
 use crate::{
-    base::key::{Key, Ports},
+    base::{
+        ct::Direction,
+        key::{Key, Ports},
+    },
     protocol::Summary,
 };
 
@@ -36,17 +39,48 @@ impl Content {
         Self { key: Key { addresses: [0; 4], ports: Ports(0) }, summary: Summary::NONE, next: 0 };
 }
 
+/// The result of comparing a key with a slot.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Comparison {
+    /// The slot holds the key's connection. While the slot is being changed, the summary covers
+    /// nothing and the direction may be wrong.
+    Same(Direction, Summary),
+    Other {
+        next: u32,
+    },
+}
+
 impl Slot<'_> {
-    /// Returns the content, and whether it is consistent. It always is for the holder of the lock.
+    /// Compares the slot with a key of either direction. It needs no lock.
+    ///
+    /// Packets of both directions arrive in random order, so no branch depends on the direction.
     #[inline(always)]
-    pub fn read(self) -> (Content, bool) {
+    pub fn compare(self, key: &Key) -> Comparison {
         let head = self.0[0].load(Acquire);
-        let [a, b, c, d, ports, time, bases] =
-            std::array::from_fn(|at| self.0[at + 1].load(Relaxed));
+        let word = |at: usize| self.0[at].load(Relaxed);
+        let ([a, b, c, d], ports) = (key.addresses, word(5));
+        let is_reply = (word(1) ^ a) | (word(2) ^ b) | (ports ^ key.ports.0) != 0;
+        let (source, destination) = (2 * usize::from(is_reply), 2 * usize::from(!is_reply));
+        let difference = (word(source + 1) ^ a)
+            | (word(source + 2) ^ b)
+            | (word(destination + 1) ^ c)
+            | (word(destination + 2) ^ d)
+            | (ports.rotate_left(32 * u32::from(is_reply)) ^ key.ports.0);
+        if difference != 0 {
+            return Comparison::Other { next: head as u32 };
+        }
+        let summary = Summary([word(6), word(7)]);
         fence(Acquire);
+        let direction = if is_reply { Direction::Reply } else { Direction::Original };
+        let is_consistent = word(0) == head & !ODD_VERSION;
+        Comparison::Same(direction, if is_consistent { summary } else { Summary::NONE })
+    }
+
+    /// Returns the content to the holder of the lock.
+    pub fn read(self) -> Content {
+        let [head, a, b, c, d, ports, time, bases] = self.0.each_ref().map(|it| it.load(Relaxed));
         let key = Key { addresses: [a, b, c, d], ports: Ports(ports) };
-        let content = Content { key, summary: Summary([time, bases]), next: head as u32 };
-        (content, self.0[0].load(Relaxed) == head & !ODD_VERSION)
+        Content { key, summary: Summary([time, bases]), next: head as u32 }
     }
 
     /// Replaces the content. `version` must differ from the slot's recent versions.

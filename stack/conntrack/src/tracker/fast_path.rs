@@ -5,28 +5,69 @@ use crate::{
     base::{ct::Ct, key::Key},
     packet::{Content, HEADER, Packet, Plain},
     protocol::Outcome,
-    table::SlotNumber,
+    table::{Comparison, Reader, SlotNumber},
 };
 
-/// Each stage runs over this many packets, so that their cache misses overlap.
 const BATCH: usize = 64;
-/// A reader follows a hash chain no further, because concurrent changes could lead it in a circle.
-const LONGEST_CHAIN: usize = 16;
+/// A slot is prefetched this many packets before it is compared.
+const LOOKAHEAD: usize = 16;
 
-/// A lookup in progress.
-#[derive(Clone, Copy)]
-struct Probe<'a> {
-    header: &'a [u8; HEADER],
-    plain: Plain,
+/// The lookups of a batch.
+struct Probes<'a> {
+    headers: [&'a [u8; HEADER]; BATCH],
+    /// A packet that is not plain has [`Plain::NONE`], for which no connection is found.
+    plain: [Plain; BATCH],
     /// The bucket at first, and then the slot to compare next.
-    place: u32,
-    position: u32,
+    places: [u32; BATCH],
 }
 
-/// The result of comparing a packet with one slot.
-enum Step {
-    Done(Option<Ct>),
-    Next(SlotNumber),
+impl<'a> Probes<'a> {
+    /// Parses the packets, and prefetches their buckets.
+    #[inline(never)]
+    fn prepare(&mut self, index: Reader<'_>, packets: &[&'a [u8]]) {
+        for (at, packet) in (0..BATCH).zip(packets) {
+            let (Some(header), Some(plain)) = (packet.first_chunk(), Plain::parse(packet)) else {
+                continue;
+            };
+            let bucket = index.bucket_of(index.hash(&Key::new(header, plain.ports)));
+            (self.headers[at], self.plain[at], self.places[at]) = (header, plain, bucket);
+            index.prefetch_bucket(bucket);
+        }
+    }
+
+    /// Compares each packet with the first slot of its chain. Returns one bit for each packet whose
+    /// lookup must be continued at its place.
+    #[inline(never)]
+    fn compare(&mut self, index: Reader<'_>, now: u64, found: &mut [Option<Ct>]) -> u64 {
+        let enter_chain = |place: &mut u32| {
+            *place = index.first(*place);
+            index.prefetch_slot(*place);
+        };
+        self.places[..LOOKAHEAD].iter_mut().for_each(enter_chain);
+        let mut unfinished = 0;
+        for (at, found) in (0..BATCH).zip(found) {
+            self.places.get_mut(at + LOOKAHEAD).map(enter_chain);
+            let Plain { ports, positions } = self.plain[at];
+            let slot = index.slot(self.places[at]);
+            *found = match slot.compare(&Key::new(self.headers[at], ports)) {
+                Comparison::Same(direction, summary) => match summary.ct(now, direction, positions)
+                {
+                    Some(ct) => Some(ct),
+                    None => {
+                        unfinished |= 1 << at;
+                        None
+                    }
+                },
+                Comparison::Other { next } => {
+                    self.places[at] = next;
+                    index.prefetch_slot(next);
+                    unfinished |= u64::from(next != 0) << at;
+                    None
+                }
+            };
+        }
+        unfinished
+    }
 }
 
 impl Tracker {
@@ -35,53 +76,33 @@ impl Tracker {
     ///
     /// It is harmless to give a packet to `track` although it was found here.
     pub fn lookup_batch(&self, now: u64, packets: &[&[u8]], found: &mut [Option<Ct>]) {
-        for (packets, found) in packets.chunks(BATCH).zip(found[..packets.len()].chunks_mut(BATCH))
-        {
-            found.fill(None);
-            let idle = Probe { header: &[0; HEADER], plain: Plain::NONE, place: 0, position: 0 };
-            let (mut probes, mut count) = ([idle; BATCH], 0);
-            for (position, packet) in (0..).zip(packets) {
-                if let Some(probe) = self.probe(packet, position) {
-                    self.index.prefetch_bucket(probe.place);
-                    probes[count % BATCH] = probe;
-                    count += 1;
-                }
-            }
-            for probe in &mut probes[..count] {
-                probe.place = self.index.first(probe.place);
-                self.index.prefetch_slot(probe.place);
-            }
-            for _ in 0..LONGEST_CHAIN {
-                for at in 0..std::mem::take(&mut count) {
-                    let probe = &probes[at % BATCH];
-                    let position = probe.position as usize;
-                    match self.compare(now, probe, || packets[position]) {
-                        Step::Done(ct) => found[position] = ct,
-                        Step::Next(place) => {
-                            self.index.prefetch_slot(place);
-                            probes[count % BATCH] = Probe { place, ..*probe };
-                            count += 1;
-                        }
-                    }
-                }
-                if count == 0 {
-                    break;
-                }
+        let (index, found) = (self.index.reader(), &mut found[..packets.len()]);
+        for (packets, found) in packets.chunks(BATCH).zip(found.chunks_mut(BATCH)) {
+            let headers = [&[0; HEADER]; BATCH];
+            let probes = &mut Probes { headers, plain: [Plain::NONE; BATCH], places: [0; BATCH] };
+            probes.prepare(index, packets);
+            let mut unfinished = probes.compare(index, now, found);
+            while unfinished != 0 {
+                let at = unfinished.trailing_zeros() as usize % BATCH;
+                found[at] = self.follow(now, packets[at], probes.plain[at], probes.places[at]);
+                unfinished &= unfinished - 1;
             }
         }
     }
 
     /// Like [`Self::lookup_batch`], for one packet.
     pub fn lookup(&self, now: u64, packet: &[u8]) -> Option<Ct> {
-        let mut probe = self.probe(packet, 0)?;
-        probe.place = self.index.first(probe.place);
-        for _ in 0..LONGEST_CHAIN {
-            match self.compare(now, &probe, || packet) {
-                Step::Done(ct) => return ct,
-                Step::Next(place) => probe.place = place,
-            }
-        }
-        None
+        let (index, plain) = (self.index.reader(), Plain::parse(packet)?);
+        let hash = index.hash(&Key::new(packet.first_chunk()?, plain.ports));
+        self.follow(now, packet, plain, index.first(index.bucket_of(hash)))
+    }
+
+    /// Looks a packet up in a chain, from `slot` on.
+    #[inline(always)]
+    fn follow(&self, now: u64, packet: &[u8], plain: Plain, slot: SlotNumber) -> Option<Ct> {
+        let key = Key::new(packet.first_chunk()?, plain.ports);
+        let (direction, summary) = self.index.reader().find(&key, slot)?;
+        summary.ct(now, direction, plain.positions).or_else(|| self.refresh(now, packet))
     }
 
     /// Returns whether the table has the connection that a packet belongs to or quotes. It takes no
@@ -92,31 +113,8 @@ impl Tracker {
         else {
             return false;
         };
-        let first = self.index.first(self.index.bucket_of(self.index.hash(&key)));
-        let read = |slot: SlotNumber| (slot != 0).then(|| self.index.read(slot).0);
-        std::iter::successors(read(first), |content| read(content.next))
-            .take(LONGEST_CHAIN)
-            .any(|content| key.direction_in(&content.key).is_some())
-    }
-
-    #[inline(always)]
-    fn probe<'a>(&self, packet: &'a [u8], position: u32) -> Option<Probe<'a>> {
-        let (header, plain) = (packet.first_chunk()?, Plain::parse(packet)?);
-        let place = self.index.bucket_of(self.index.hash(&Key::new(header, plain.ports)));
-        Some(Probe { header, plain, place, position })
-    }
-
-    #[inline(always)]
-    fn compare<'a>(&self, now: u64, probe: &Probe<'_>, packet: impl Fn() -> &'a [u8]) -> Step {
-        let (content, is_consistent) = self.index.read(probe.place);
-        let key = Key::new(probe.header, probe.plain.ports);
-        let Some(direction) = key.direction_in(&content.key) else {
-            return if content.next == 0 { Step::Done(None) } else { Step::Next(content.next) };
-        };
-        Step::Done(match content.summary.ct(now, direction, probe.plain.positions) {
-            Some(ct) if is_consistent => Some(ct),
-            _ => self.refresh(now, packet()),
-        })
+        let index = self.index.reader();
+        index.find(&key, index.first(index.bucket_of(index.hash(&key)))).is_some()
     }
 
     /// Records a plain packet, unless it would change its connection's state or the lock is taken.
