@@ -54,6 +54,11 @@ impl Fib {
         self.prefixes.0.get(&prefix).copied()
     }
 
+    /// The longest prefix that covers `prefix`, which may be `prefix` itself, and its value.
+    pub fn longest_cover(&self, prefix: Prefix) -> Option<(Prefix, u32)> {
+        self.prefixes.longest_cover(prefix, 0)
+    }
+
     /// The longest prefix that contains `address`, and its value. A [`Reader`] is much faster.
     pub fn longest_match(&self, address: u128) -> Option<(Prefix, u32)> {
         self.prefixes.longest_cover(Prefix::new(address, 128), 0)

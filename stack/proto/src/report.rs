@@ -117,7 +117,7 @@ pub struct Route {
     pub origin: RouteOrigin,
     /// The next hops. A route that drops packets has none.
     pub paths: Vec<Path>,
-    /// Its metric. A route that was learned from a Router Advertisement has none.
+    /// Its metric. A route that a host has learned from a Router Advertisement has none.
     pub metric: Option<u32>,
     /// The size of its largest packet, if the route limits that.
     pub mtu: Option<u16>,

@@ -68,8 +68,11 @@ pub struct Interface {
     pub vlan: Option<u16>,
     /// A description of the driver's mode: copy or zero-copy, and the number of queues.
     pub mode: String,
-    /// The current role.
+    /// The current role. That of an uplink is [`Role::Router`].
     pub role: Role,
+    /// Whether the interface is an uplink: it forwards, and learns from Router Advertisements.
+    #[serde(default)]
+    pub uplink: bool,
     /// Whether the link is up.
     pub up: bool,
     /// Whether IPv6 is off because another node has its link-local address (RFC 4862 §5.4.5).

@@ -109,6 +109,7 @@ pub mod report {
     pub enum RouteOrigin {
         Connected,
         Static,
+        Advertised,
         Kernel,
     }
 }

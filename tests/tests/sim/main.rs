@@ -30,6 +30,7 @@ mod resolution;
 mod rib;
 mod slaac;
 mod sockets;
+mod uplink;
 mod validation;
 
 /// What nearly every test uses.

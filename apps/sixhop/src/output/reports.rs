@@ -39,7 +39,8 @@ pub fn interfaces_briefly(interfaces: &[Interface]) -> String {
             (true, _) => "up",
             (false, _) => "down",
         };
-        let role = variant_name(it.role) + if it.advertising { ", advertising" } else { "" };
+        let role = if it.uplink { "uplink".into() } else { variant_name(it.role) };
+        let role = role + if it.advertising { ", advertising" } else { "" };
         row![
             it.name,
             state,

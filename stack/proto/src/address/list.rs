@@ -264,11 +264,12 @@ impl Addresses {
     }
 
     /// Updates the anycast addresses. These are the configured ones and a router's Subnet-Router
-    /// anycast addresses (RFC 4291 §2.6.1). A /127 has none (RFC 6164 §6).
+    /// anycast addresses (RFC 4291 §2.6.1). A /127 has none (RFC 6164 §6), and on an uplink they
+    /// belong to the provider's routers.
     pub fn sync_anycast(&mut self, cx: &mut Context) {
         let subnets = self.prefixes_of(Static).into_iter().chain(self.prefixes_of(Delegated));
-        let subnets =
-            subnets.filter(|prefix| cx.is_router() && (1..127).contains(&prefix.length()));
+        let subnets = subnets
+            .filter(|prefix| !cx.learns_from_routers() && (1..127).contains(&prefix.length()));
         let wanted: BTreeSet<_> =
             subnets.map(Prefix::address).chain(cx.config.anycast.iter().copied()).collect();
         self.remove_all(|it| it.origin == Anycast && !wanted.contains(&it.address()));

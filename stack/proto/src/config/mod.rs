@@ -5,6 +5,7 @@
 mod advertise;
 mod filter;
 mod nd;
+mod uplink;
 
 use std::net::Ipv6Addr;
 
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 pub use advertise::{AdvertiseConfig, AdvertisedPrefix, AdvertisedRoute, Nat64Prefix};
 pub use filter::{Inbound, ReversePath};
 pub use nd::{AuthenticationConfig, HostConfig, NdConfig};
+pub use uplink::UplinkConfig;
 
 use crate::wire::{InterfaceAddress, Mac, Prefix};
 pub use crate::wire::{Key, Preference, Secret};
@@ -96,6 +98,8 @@ pub struct InterfaceConfig {
     /// IsRouter (RFC 4861 §6.2.1). On a router, `"host"` excludes this interface from forwarding in
     /// both directions. The default is the node's role. `"router"` on a host is an error.
     pub role: Option<Role>,
+    /// Set by `role = "uplink"`, for which [`Self::role`] is a router's.
+    pub uplink: Option<UplinkConfig>,
     /// Unicast addresses. Each one's prefix is on-link.
     pub addresses: Vec<InterfaceAddress>,
     /// The interface's subnets of the prefixes that are delegated to uplinks.
@@ -131,6 +135,11 @@ pub struct InterfaceConfig {
 }
 
 impl InterfaceConfig {
+    /// Returns whether the interface is configured as an uplink.
+    pub fn is_uplink(&self) -> bool {
+        self.uplink.is_some()
+    }
+
     /// Returns the interface's role in a node whose role is `node`.
     pub fn role_in(&self, node: Role) -> Role {
         if self.role == Some(Role::Host) { Role::Host } else { node }

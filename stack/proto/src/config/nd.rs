@@ -47,7 +47,7 @@ impl Default for NdConfig {
     }
 }
 
-/// `[interface.NAME.host]`: the settings of an interface in the host role.
+/// `[interface.NAME.host]`: the settings of an uplink, or of an interface in the host role.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct HostConfig {
     /// Whether to solicit Router Advertisements and learn from them.

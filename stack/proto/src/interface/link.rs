@@ -16,7 +16,7 @@ use crate::{
     nd::{
         NeighborDiscovery,
         address_resolution::{self, Prompt},
-        host::{Learned, RsSender},
+        host::{self, Learned, RsSender},
         redirect::Redirects,
         router::Advertiser,
     },
@@ -171,7 +171,11 @@ impl Link {
             // settings.
             self.nd.rs_sender = RsSender::default();
         }
-        if !config.host.accept_advertisements {
+        if old.is_uplink() != config.is_uplink() {
+            cx.variables = Variables::new(&config, cx.role);
+            self.addresses.sync_anycast(cx);
+        }
+        if !(cx.learns_from_routers() && config.host.accept_advertisements) {
             self.nd.learned = Learned::default();
             self.nd.neighbors.release_gateways();
         }
@@ -246,6 +250,7 @@ impl Link {
             self.nd.redirects.forget_router(&self.cx, router);
             self.nd.neighbors.release_gateways();
         }
+        host::monitor_uplink(&mut self.nd, &mut self.cx);
         for (source, neighbor, frame) in std::mem::take(&mut self.cx.unaddressed) {
             let waiting = |frame| PendingPacket { frame, worker: 0, ingress: None, trace: None };
             match address_resolution::resolve(

@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use super::{IpState, WorkerContext, output};
+use super::{IpState, WorkerContext, output, uplink_policy::UplinkCheck};
 use crate::{
     config::{InterfaceId, LinkType},
     counters::DropReason,
@@ -10,7 +10,7 @@ use crate::{
     link::PendingPacket,
     metadata::{Forward, RxMeta},
     nd::{neighbor_cache::Gateway, redirect},
-    route::{NextHop, NextHopGroup, Selection, flow_hash},
+    route::{NextHop, NextHopGroup, RouteReader, Selection, flow_hash},
     trace::Routing,
     wire::{
         Mac, ethernet,
@@ -51,9 +51,11 @@ pub(crate) fn forward(
 ) -> Result<Option<Forwardable>, Reject> {
     let (ip, ingress) = (cx.ip, cx.ip.interface(rx.interface));
     admit(ingress, rx, packet)?;
+    let uplinks = UplinkCheck::new(ip, &mut cx.state.routes, ingress.id(), packet);
     let (length, group) = cx.state.routes.lookup_one(packet.destination());
     let mut to_probe = Vec::new();
     let selection = select(ip, packet, group, |it| to_probe.push((it.interface, it.address)));
+    let (length, selection) = uplinks.apply(ip, packet, (length, group), selection)?;
     cx.state.tracer.routed(|| describe(ingress.id(), packet, length, selection));
     let route = route(ingress.id(), packet, selection);
     for (interface, gateway) in to_probe {
@@ -114,14 +116,19 @@ pub(crate) fn check(
     Err(error.reject(reason))
 }
 
-/// Describes the routing of a packet for packet traces. `group` is the FIB's longest match.
+/// Describes the routing of a packet for packet traces.
 pub(crate) fn routing(
     ip: &IpState,
     ingress: InterfaceId,
     packet: Packet<'_>,
-    (length, group): (u8, &NextHopGroup),
+    routes: &mut RouteReader,
 ) -> Routing {
-    describe(ingress, packet, length, select(ip, packet, group, |_| {}))
+    let uplinks = UplinkCheck::new(ip, routes, ingress, packet);
+    let (length, group) = routes.lookup_one(packet.destination());
+    let usual = select(ip, packet, group, |_| {});
+    let (length, selection) =
+        uplinks.apply(ip, packet, (length, group), usual).unwrap_or((length, usual));
+    describe(ingress, packet, length, selection)
 }
 
 fn describe(ingress: InterfaceId, packet: Packet<'_>, length: u8, found: Selection) -> Routing {

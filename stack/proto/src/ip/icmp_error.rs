@@ -43,7 +43,13 @@ pub(crate) fn send_error(
     }
     let source = answering_source(cx, destination, rx.interface);
     let key = RouteKey::reply(source, sender, rx.interface);
-    if output::send_error(cx, key, invoking, &mut error.emit(invoking.bytes())).is_ok() {
+    let message = &mut error.emit(invoking.bytes());
+    // The route to a source that fails the policy does not lead back to the sender.
+    let sent = match rx.sender.filter(|_| error == Error::SOURCE_FAILED_POLICY) {
+        Some(mac) => output::send_error_to(cx, (rx.interface, mac), key, message),
+        None => output::send_error(cx, key, invoking, message),
+    };
+    if sent.is_ok() {
         cx.counters.event(Event::IcmpErrorsOut);
         cx.state.tracer.answered(error);
     }
@@ -65,7 +71,8 @@ pub(crate) fn report_undelivered(
     let Ok(packet) = Packet::new(waiting.packet()) else { return };
     match waiting.ingress {
         Some(interface) => {
-            let rx = RxMeta { interface, link_multicast: false, checksum_trusted: false };
+            let rx =
+                RxMeta { interface, sender: None, link_multicast: false, checksum_trusted: false };
             send_error(cx, rx, packet, error);
         }
         None if may_be_a_sockets(packet) => loopback::report(cx, egress, packet, error),

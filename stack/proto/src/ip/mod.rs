@@ -12,6 +12,7 @@ pub(crate) mod next_hop_determination;
 pub(crate) mod output;
 pub(crate) mod policer;
 mod state;
+pub(crate) mod uplink_policy;
 
 pub use context::Egress;
 pub(crate) use context::{WorkerContext, WorkerState};

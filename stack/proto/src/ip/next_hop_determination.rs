@@ -5,7 +5,7 @@
 
 use std::{cmp::Reverse, net::Ipv6Addr, sync::Arc};
 
-use super::IpState;
+use super::{IpState, uplink_policy::Routed};
 use crate::{
     address::source::{self, AssignedBy, SourceCandidate},
     base::{named, time::Instant},
@@ -137,6 +137,9 @@ pub(crate) struct Reasons {
     pub offer: Option<RouteCandidate>,
     /// What the RIB's longest match selected, unless the destination needs no route.
     pub selected: Option<Selected>,
+    /// The prefix length and the rank of the route that was taken instead, because the source
+    /// belongs to another uplink.
+    pub rerouted: Option<(u8, usize)>,
     /// The addresses among which the source was chosen, unless it was given.
     pub candidates: Vec<SourceCandidate>,
 }
@@ -248,7 +251,12 @@ fn choose(
     let learned = weigh_advertised(ip, key, reasons);
     let probe = |gateway: &Gateway| reasons.retry.push((gateway.interface, gateway.address));
     let selection = select(ip, key, group, probe);
-    reasons.selected = Some(Selected { matched: selection.matched(length), mtu: selection.mtu });
+    let policy = ip.uplinks.policy();
+    let routed = Routed::new((length, group), selection);
+    let rerouted = policy.as_ref().map_or(Ok(None), |it| it.check_local(ip, key, routed))?;
+    reasons.rerouted = rerouted.map(|it| (it.length, it.selection.rank));
+    let (matched, selection) = rerouted.map_or((length, selection), |it| (it.length, it.selection));
+    reasons.selected = Some(Selected { matched: selection.matched(matched), mtu: selection.mtu });
     let configured = match selection.next_hop {
         NextHop::NoRoute => Err(DropReason::NoRoute),
         NextHop::Local(id) | NextHop::OnLink(id) => Ok(on_link(ip.interface(*id))),
@@ -382,7 +390,13 @@ fn candidates(
     next_hop: Ipv6Addr,
 ) -> Vec<SourceCandidate> {
     let learned = &outgoing.nd.learned;
+    let policy = ip.uplinks.policy().filter(|_| outgoing.cx.is_uplink());
     let assigned_by = |address| {
+        let owners = || policy.iter().flat_map(|it| it.owners(ip, address));
+        if owners().next().is_some() && outgoing.cx.fast_path.address(address).is_none() {
+            let is_ours = owners().any(|id| id == outgoing.cx.id);
+            return if is_ours { AssignedBy::NextHop } else { AssignedBy::OtherRouter };
+        }
         let routers = || learned.routers.iter().filter(|it| it.advertised_prefix_of(address));
         match routers().next() {
             None => AssignedBy::NoRouter,

@@ -14,7 +14,7 @@ use crate::{
         address_resolution::{self, Prompt},
         unreachability_detection,
     },
-    route::flow_hash,
+    route::{NextHop, NextHopGroup, flow_hash},
     wire::{
         Mac, checksum, ethernet,
         ipv6::{self, Header},
@@ -140,6 +140,27 @@ pub(crate) fn send_error(
     let route = next_hop_determination::determine(ip, key, pinned, &mut Vec::new())
         .map_err(|reason| drop_message(cx, header(key, protocol), message, reason))?;
     send_by(cx, &route, key.destination, protocol, message)
+}
+
+/// Sends an ICMPv6 error `message` to the neighbor with `mac`, whatever the routes are.
+pub(crate) fn send_error_to(
+    cx: &mut WorkerContext<'_>,
+    (interface, mac): (InterfaceId, Mac),
+    key: RouteKey,
+    message: &mut [u8],
+) -> Result<(), DropReason> {
+    let (ip, protocol) = (cx.ip, ipv6::protocol::ICMP);
+    let on_link = (128, &NextHopGroup::Single(NextHop::OnLink(interface)));
+    let route = next_hop_determination::determine(ip, key, on_link, &mut Vec::new())
+        .map_err(|reason| drop_message(cx, header(key, protocol), message, reason))?;
+    checksum::fill(route.source, key.destination, protocol, message);
+    let header =
+        Header { source: route.source, hop_limit: route.hop_limit, ..header(key, protocol) };
+    let mut frame = ethernet::blank_frame(&header.packet(message));
+    ethernet::write_header(&mut frame, mac, ip.interface(interface).fast_path.mac_and_mtu().mac());
+    let trace = cx.state.tracer.own(&route);
+    cx.continuing(trace, |cx| cx.transmit(interface, Origin::Local, &frame));
+    Ok(())
 }
 
 /// Like [`send`], for a packet that has already been routed.

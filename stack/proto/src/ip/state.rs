@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use rand::Rng;
 
-use super::{destination_cache::DestinationCache, fragment::Reassembler};
+use super::{destination_cache::DestinationCache, fragment::Reassembler, uplink_policy::Uplinks};
 use crate::{
     base::{time::Instant, timer_queue::Timed},
     config::{IcmpConfig, InterfaceId, Limits},
@@ -23,6 +23,7 @@ use crate::{
 pub(crate) struct IpState {
     pub interfaces: Interfaces,
     pub routes: Mutex<Rib>,
+    pub uplinks: Uplinks,
     /// The node's own addresses that are on no link, sorted.
     pub node_addresses: ArcSwap<Vec<AssignedAddress>>,
     pub workers: Box<[WorkerSlot]>,
@@ -56,6 +57,7 @@ impl IpState {
             workers: shared.mailboxes.iter().map(worker).collect(),
             interfaces: Interfaces::new(placeholder),
             routes: Mutex::new(Rib::new()),
+            uplinks: Uplinks::default(),
             node_addresses: ArcSwap::default(),
             shared,
             reassembler: Timed::new(Reassembler::default()),

@@ -69,11 +69,21 @@ impl Context {
         self.role == Role::Router
     }
 
+    /// Returns whether the interface is an uplink. In a node that is a host, no interface is.
+    pub fn is_uplink(&self) -> bool {
+        self.is_router() && self.config.is_uplink()
+    }
+
+    /// Returns whether the interface has the host's part in Router Discovery (RFC 7084 W-1, W-3).
+    pub fn learns_from_routers(&self) -> bool {
+        !self.is_router() || self.config.is_uplink()
+    }
+
     /// Returns LinkMTU (RFC 4861 §6.3.2): the device's MTU, or the advertised one if that is lower.
     pub fn mtu(&self) -> u16 {
-        let advertised = match self.role {
-            Role::Host => self.variables.link_mtu,
-            Role::Router => self.config.advertise.as_ref().and_then(|it| it.mtu),
+        let advertised = match self.learns_from_routers() {
+            true => self.variables.link_mtu,
+            false => self.config.advertise.as_ref().and_then(|it| it.mtu),
         };
         advertised.filter(|mtu| *mtu != 0).map_or(self.device_mtu, |mtu| mtu.min(self.device_mtu))
     }

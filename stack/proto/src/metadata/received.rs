@@ -4,6 +4,7 @@ use std::net::Ipv6Addr;
 
 use crate::{
     config::InterfaceId,
+    wire::Mac,
     wire::{icmp::Error, ipv6::Packet},
 };
 
@@ -11,6 +12,8 @@ use crate::{
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct RxMeta {
     pub interface: InterfaceId,
+    /// The source MAC address of the frame, if the packet is still in it.
+    pub sender: Option<Mac>,
     /// Whether the frame was addressed to a multicast MAC address.
     pub link_multicast: bool,
     /// Whether the checksum need not be verified, because the packet never crossed a wire or a

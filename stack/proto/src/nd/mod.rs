@@ -24,7 +24,7 @@ pub(crate) mod unreachability_detection;
 use std::net::Ipv6Addr;
 
 use self::{
-    host::{Learned, RsSender},
+    host::{Learned, RsSender, UplinkMonitor},
     na_sender::NaSender,
     neighbor_cache::NeighborCache,
     path_mtu::PathMtus,
@@ -62,6 +62,7 @@ pub(crate) struct NeighborDiscovery {
     pub na_sender: NaSender,
     pub rs_sender: RsSender,
     pub learned: Learned,
+    pub uplink: UplinkMonitor,
     pub redirects: Redirects,
     pub path_mtus: PathMtus,
     pub advertiser: Advertiser,
@@ -76,6 +77,7 @@ impl NeighborDiscovery {
             na_sender: NaSender::default(),
             rs_sender: RsSender::default(),
             learned: Learned::default(),
+            uplink: UplinkMonitor::default(),
             redirects: Redirects::default(),
             path_mtus: PathMtus::default(),
             advertiser: Advertiser::new(),
@@ -112,7 +114,7 @@ impl NeighborDiscovery {
                 address_resolution::receive_solicitation(self, cx, addresses, received, target)
             }
             Body::RouterSolicitation => router::receive_solicitation(self, cx, received),
-            Body::RouterAdvertisement(it) if cx.is_router() => {
+            Body::RouterAdvertisement(it) if !cx.learns_from_routers() => {
                 router::receive_advertisement(self, cx, received, it)
             }
             Body::RouterAdvertisement(it) => {
@@ -174,13 +176,14 @@ impl Deadline for NeighborDiscovery {
             na_sender,
             rs_sender,
             learned,
+            uplink,
             redirects,
             path_mtus,
             advertiser,
             reattached: _,
         } = self;
         let parts: [&dyn Deadline; _] =
-            [neighbors, na_sender, rs_sender, learned, redirects, path_mtus, advertiser];
+            [neighbors, na_sender, rs_sender, learned, uplink, redirects, path_mtus, advertiser];
         parts.iter().map(|part| part.deadline()).fold(Instant::NEVER, Instant::min)
     }
 }

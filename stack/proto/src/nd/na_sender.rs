@@ -114,7 +114,7 @@ impl NaSender {
     /// Schedules unsolicited advertisements of a host's new global address to all routers (RFC 9131
     /// §6.1.2).
     pub fn announce_new(&mut self, cx: &mut Context, target: Ipv6Addr) {
-        if !cx.is_router() && !target.is_unicast_link_local() {
+        if cx.learns_from_routers() && !target.is_unicast_link_local() {
             let answer = Answer { target, to: ALL_ROUTERS, solicited: false };
             self.pending.insert(answer, cx.now, MAX_NEIGHBOR_ADVERTISEMENT);
         }

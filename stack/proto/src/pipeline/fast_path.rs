@@ -31,10 +31,10 @@ pub(super) struct FastPath {
     /// The frames that leave through their ingress interface, with their next hops.
     pub to_redirect: Vec<(usize, Ipv6Addr)>,
     // For each frame that passed validation:
-    positions: [u8; BATCH],
-    lengths: [u32; BATCH],
-    destinations: [u128; BATCH],
-    matches: [Match; BATCH],
+    pub positions: [u8; BATCH],
+    pub lengths: [u32; BATCH],
+    pub destinations: [u128; BATCH],
+    pub matches: [Match; BATCH],
 }
 
 impl Default for FastPath {
@@ -53,7 +53,7 @@ impl Default for FastPath {
 
 /// Where a frame goes next.
 #[derive(Clone, Copy)]
-enum Next<'a> {
+pub(super) enum Next<'a> {
     SlowPath,
     Gateway(&'a Gateway),
     /// The destination is on-link. Its adjacency, if any, is in this bucket.
@@ -81,6 +81,9 @@ impl FastPath {
         watch.lap("validate");
         if count == 0 {
             return 0;
+        }
+        if let Some(policy) = ip.uplinks.policy() {
+            return self.run_with_uplinks((ip, &policy), routes, ingress, frames, count);
         }
         let hops = routes.lookup(&self.destinations[..count], &mut self.matches[..count]);
         watch.lap("look up");
@@ -201,7 +204,7 @@ impl FastPath {
 
     /// Picks each packet's next hop. For an on-link destination, the adjacency is only prefetched.
     #[inline]
-    fn find_neighbors<'a, F: AsMut<[u8]>>(
+    pub fn find_neighbors<'a, F: AsMut<[u8]>>(
         &mut self,
         ip: &'a IpState,
         hops: &'a GroupTable,
@@ -246,7 +249,7 @@ impl FastPath {
     }
 
     #[inline]
-    fn rewrite<F: AsMut<[u8]>>(
+    pub fn rewrite<F: AsMut<[u8]>>(
         &mut self,
         ip: &IpState,
         ingress: impl Ingress,

@@ -68,7 +68,11 @@ pub(crate) fn validate<'a>(
     if !mac_and_mtu.is_up() {
         return Err(DropReason::LinkDown);
     }
-    Ok((RxMeta { interface: ingress.id(), link_multicast, checksum_trusted: false }, packet))
+    let sender = ethernet::source(frame);
+    Ok((
+        RxMeta { interface: ingress.id(), sender, link_multicast, checksum_trusted: false },
+        packet,
+    ))
 }
 
 pub(crate) fn is_local(

@@ -79,7 +79,7 @@ fn deliver_whole(
 pub(super) fn deliver_loopback(cx: &mut TransportContext<'_>) {
     for (interface, packet) in cx.state.loopback.take() {
         let Ok(packet) = Packet::new(&packet) else { continue };
-        let rx = RxMeta { interface, link_multicast: false, checksum_trusted: true };
+        let rx = RxMeta { interface, sender: None, link_multicast: false, checksum_trusted: true };
         if let Err(Reject { reason, error }) = deliver(cx, rx, packet)
             && !packet.destination().is_multicast()
         {

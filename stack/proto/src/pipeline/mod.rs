@@ -2,6 +2,7 @@
 //! that the fast path has left.
 
 mod fast_path;
+mod fast_path_uplinks;
 mod gso;
 mod icmp_input;
 pub(crate) mod input;
@@ -188,7 +189,7 @@ impl Pipeline {
             return transmit(frames);
         }
         tracer.leave(egress_at, origin, frames, |ingress, packet| {
-            forward::routing(ip, ingress, packet, routes.lookup_one(packet.destination()))
+            forward::routing(ip, ingress, packet, routes)
         });
         let refused = transmit(frames);
         tracer.left(refused);

@@ -9,6 +9,7 @@ use crate::{
         IpState, WorkerContext,
         forward::{self, TransitRoute},
         policer::Class,
+        uplink_policy::UplinkCheck,
     },
     metadata::RxMeta,
     route::NextHop,
@@ -68,13 +69,15 @@ fn classify(
     if destination.is_multicast() || destination.is_unicast_link_local() {
         return classify_local(packet);
     }
-    let (_, group) = cx.state.routes.lookup_one(destination);
-    let selection = forward::select(ip, packet, group, |_| {});
+    let uplinks = UplinkCheck::new(ip, &mut cx.state.routes, ingress.id(), packet);
+    let found = cx.state.routes.lookup_one(destination);
+    let selection = forward::select(ip, packet, found.1, |_| {});
     if matches!(selection.next_hop, NextHop::Local(_)) {
         return classify_local(packet);
     }
     forward::admit(ingress, rx, packet).ok()?;
-    let routed = forward::route(ingress.id(), packet, selection);
+    let permitted = uplinks.apply(ip, packet, found, selection);
+    let routed = permitted.and_then(|(_, it)| forward::route(ingress.id(), packet, it));
     match routed.and_then(|next| forward::check(ip, ingress, packet, next).map(|_| next)) {
         Ok(TransitRoute { interface, next_hop, .. }) => {
             if ip.interface(interface).fast_path.neighbors.get(next_hop).is_usable() {

@@ -24,11 +24,17 @@ pub(crate) enum Origin {
     Kernel,
     /// The unreachable route for a delegated prefix (RFC 7084 WPD-5).
     Delegated,
+    /// A Router Advertisement on an uplink.
+    Advertised,
 }
 
 impl Origin {
     pub fn is_static(self) -> bool {
         matches!(self, Self::Configuration | Self::Command)
+    }
+
+    fn is_learned(self) -> bool {
+        matches!(self, Self::Kernel | Self::Advertised)
     }
 
     pub fn report(self) -> RouteOrigin {
@@ -37,6 +43,7 @@ impl Origin {
             Self::Configuration | Self::Command => RouteOrigin::Static,
             Self::Kernel => RouteOrigin::Kernel,
             Self::Delegated => RouteOrigin::Delegated,
+            Self::Advertised => RouteOrigin::Advertised,
         }
     }
 }
@@ -48,7 +55,8 @@ named! {
         Zone = "zone": "it is on the interface that the packet is bound to",
         Connected = "connected": "it comes with one of the node's addresses",
         Metric = "metric": "its metric is lower",
-        Static = "static": "it is static, and the other is the kernel's",
+        Static = "static": "it is static, and the other is learned",
+        Kernel = "kernel": "it is the kernel's, and the other is from a Router Advertisement",
         Preferred = "preferred": "its preference is higher",
         First = "first": "they are equal, and it was given first",
     }
@@ -95,7 +103,8 @@ impl Candidate {
             }
             (own, other) if own <= Origin::Connected && own < other => Precedence::Connected,
             _ if self.effective_metric() < other.effective_metric() => Precedence::Metric,
-            (own, Origin::Kernel) if own.is_static() => Precedence::Static,
+            (own, other) if own.is_static() && other.is_learned() => Precedence::Static,
+            (Origin::Kernel, Origin::Advertised) => Precedence::Kernel,
             _ if self.preference > other.preference => Precedence::Preferred,
             _ => Precedence::First,
         }
@@ -123,10 +132,10 @@ impl Candidate {
 
 /// Sorts the routes of one prefix, the best first. Routes of equal rank keep their order.
 pub(super) fn rank(candidates: &mut [Candidate]) {
-    let hides_kernel_routes = candidates.iter().any(|it| it.metric.is_none());
+    let hides_learned_routes = candidates.iter().any(|it| it.metric.is_none());
     candidates.sort_by_key(|it| {
         let metric = it.effective_metric();
-        let is_hidden = hides_kernel_routes && it.origin == Origin::Kernel;
+        let is_hidden = hides_learned_routes && it.origin.is_learned();
         let outward_metric = if is_hidden { metric.max(DEFAULT_METRIC) } else { metric };
         // Of two interfaces with the same prefix, the first in the configuration is preferred.
         let connected = (it.origin <= Origin::Connected).then(|| it.target.paths().next());

@@ -25,7 +25,7 @@ pub struct Route {
     /// What is done with the packets.
     pub target: Target,
     /// Of the routes for one prefix that are alive, the one with the lowest metric is used. A route
-    /// without a metric has [`DEFAULT_METRIC`], but no route from the kernel outranks it.
+    /// without a metric has [`DEFAULT_METRIC`], but no learned route outranks it.
     pub metric: Option<u32>,
     /// Decides between routes with the same metric.
     pub preference: Preference,

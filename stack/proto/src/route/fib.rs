@@ -38,6 +38,10 @@ impl Fib {
         self.0.longest_match(address.to_bits()).map(entry)
     }
 
+    pub fn longest_cover(&self, prefix: Prefix) -> Option<(Prefix, GroupId)> {
+        self.0.longest_cover(key(prefix)).map(entry)
+    }
+
     pub fn iter_after(&self, last: Option<Prefix>) -> impl Iterator<Item = (Prefix, GroupId)> {
         self.0.iter_after(last.map(key)).map(entry)
     }

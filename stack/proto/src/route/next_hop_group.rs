@@ -163,6 +163,21 @@ impl NextHopGroup {
         first(&|it| is_there(it) && it.is_alive(interfaces)).or_else(|| first(&is_there))
     }
 
+    /// Like [`Self::select_on`], but returns only a next hop that is alive.
+    pub fn select_alive_on(
+        &self,
+        interfaces: &Interfaces,
+        interface: InterfaceId,
+        flow: u64,
+    ) -> Option<Selection<'_>> {
+        let selection = match self {
+            Self::Single(_) => self.select(interfaces, || flow, |_| {}),
+            Self::Ranked(_) => self.select_on(interfaces, interface, flow)?,
+        };
+        let next_hop = selection.next_hop;
+        (next_hop.egress() == Some(interface) && next_hop.is_alive(interfaces)).then_some(selection)
+    }
+
     /// Returns the position of the route that carries the traffic now.
     pub fn active_rank(&self, interfaces: &Interfaces) -> usize {
         self.select(interfaces, || 0, |_| {}).rank

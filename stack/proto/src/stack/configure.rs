@@ -18,6 +18,7 @@ impl Stack {
     pub fn connect_routes(&self, now: Instant) {
         let mut connected = self.connected_routes.lock();
         let slots = std::mem::take(&mut *self.ip.shared.changed_for_routes.lock());
+        self.follow_uplinks(now, &slots);
         self.change_routes(|rib, interfaces| connected.update(rib, interfaces, now, slots));
     }
 

@@ -12,6 +12,7 @@ use crate::{
     ip::{
         forward, loopback,
         next_hop_determination::{self, Advertised, Reasons, RouteSource, TieBreak},
+        uplink_policy::UplinkCheck,
     },
     metadata::{ResolvedRoute, RouteKey},
     pipeline::input,
@@ -33,6 +34,7 @@ named! {
         FlowHash = "flow-hash": "the flow's hash picks this path",
         Failover = "failover": "the path that the flow's hash picks is dead",
         Standby = "standby": "the better routes for this prefix are dead, or outside the zone",
+        SourceUplink = "source-uplink": "the source belongs to this uplink",
         Redirect = "redirect": "a Redirect named it",
         Optimistic = "optimistic": "the source is optimistic, so it may not solicit the destination",
     }
@@ -170,7 +172,7 @@ impl<'a> Explainer<'a> {
             return Ok(());
         }
         forward::admit(ingress, rx, packet)?;
-        let RibMatch { group, route, others, .. } =
+        let RibMatch { length, group, route, others } =
             self.look_up(|group| forward::select(&stack.ip, packet, group, |_| {}).rank);
         let selection = forward::select(&stack.ip, packet, &group, |_| {});
         let (choice, instead_of) = if packet.destination().is_unicast_link_local() {
@@ -179,6 +181,15 @@ impl<'a> Explainer<'a> {
             (self.answer.route, self.answer.other_routes) = (route, others);
             table_choice(selection)
         };
+        let rib = stack.ip.routes.lock();
+        let uplinks =
+            UplinkCheck::with_lookup(&stack.ip, ingress.id(), packet, |it| rib.lookup_one(it));
+        drop(rib);
+        let (selection, choice, instead_of) =
+            match uplinks.reroute(&stack.ip, packet, (length, &group), selection)? {
+                Some(it) => (it.selection, self.note_rerouting(it.length, it.selection.rank), None),
+                None => (selection, choice, instead_of),
+            };
         let route = forward::route(ingress.id(), packet, selection)?;
         self.note_next_hop(route.interface, route.next_hop, choice, instead_of);
         let link = stack.ip.interface(route.interface).read().cx.mtu();
@@ -210,7 +221,10 @@ impl<'a> Explainer<'a> {
             RouteSource::Zone if destination.is_multicast() => (Choice::Multicast, None),
             RouteSource::Zone => (Choice::LinkLocal, None),
             RouteSource::Assumption => (Choice::Assumed, None),
-            RouteSource::Table => table_choice(selection),
+            RouteSource::Table => match reasons.rerouted {
+                Some((length, rank)) => (self.note_rerouting(length, rank), None),
+                None => table_choice(selection),
+            },
             RouteSource::Advertised(_) if offer.router.is_some() => (Choice::Router, None),
             RouteSource::Advertised(_) => (Choice::OnLink, None),
         };
@@ -258,6 +272,20 @@ impl<'a> Explainer<'a> {
             others.push(other(self.advertised_route(it), preference, tie_break));
         }
         (self.answer.route, self.answer.other_routes) = (chosen, others);
+    }
+
+    /// Replaces the recorded route with the one that the packet takes because of its source: the
+    /// route at `rank` of the prefix with `length` bits.
+    fn note_rerouting(&mut self, length: u8, rank: usize) -> Choice {
+        let rib = self.stack.ip.routes.lock();
+        let entry = Prefix::new(self.answer.destination, length).and_then(|prefix| rib.get(prefix));
+        let entry = entry.filter(|entry| rank < entry.candidates.len());
+        let all = RouteSelector::default();
+        let route = entry.and_then(|entry| self.stack.describe(self.now, entry, rank, &all));
+        let usual = std::mem::replace(&mut self.answer.route, route);
+        let lost = |route| other_route(route, None, Choice::SourceUplink.into());
+        self.answer.other_routes = usual.map(lost).into_iter().collect();
+        Choice::SourceUplink
     }
 
     fn advertised_route(&self, it: &Advertised) -> report::Route {

@@ -28,6 +28,8 @@ pub struct Sizes {
 pub struct InterfaceSummary {
     /// Its role now.
     pub role: Role,
+    /// Whether it is an uplink now.
+    pub uplink: bool,
     /// Its link, with the MTU in use.
     pub link: LinkState,
     /// Whether IPv6 is off because of a duplicate link-local address.
@@ -104,6 +106,7 @@ impl Stack {
         let link = interface.read();
         InterfaceSummary {
             role: link.cx.role,
+            uplink: link.cx.is_uplink(),
             link: LinkState {
                 up: link.cx.up || link.is_disabled(),
                 mtu: link.cx.mtu(),
@@ -173,10 +176,10 @@ impl Stack {
         }
     }
 
-    /// Returns what each host interface has learned from routers.
+    /// Returns what each uplink and host interface has learned from routers.
     pub fn learned(&self, now: Instant) -> Vec<report::Learned> {
-        let hosts = self.ip.interfaces.hosts_in_zone(None);
-        hosts
+        let all = self.ip.interfaces.iter();
+        all.filter(|it| it.fast_path.is_host() || it.config().is_uplink())
             .map(|it| it.read())
             .map(|link| link.nd.learned.report(&link.cx, now, &link.nd.neighbors))
             .collect()

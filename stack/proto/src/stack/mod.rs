@@ -7,6 +7,7 @@ mod inspect;
 mod link_factory;
 mod node_addresses;
 mod routes;
+mod uplinks;
 
 use std::{net::Ipv6Addr, sync::Arc};
 
@@ -61,6 +62,7 @@ pub struct Stack {
     role: Mutex<Role>,
     link_factory: Mutex<LinkFactory>,
     connected_routes: Mutex<ConnectedRoutes>,
+    uplink_routes: Mutex<uplinks::UplinkRoutes>,
 }
 
 impl Stack {
@@ -79,6 +81,7 @@ impl Stack {
             role: Mutex::new(role),
             link_factory: Mutex::new(factory),
             connected_routes: Mutex::default(),
+            uplink_routes: Mutex::default(),
         };
         for ((id, config), device) in (0..).zip(interfaces).zip(setup.devices) {
             stack.add_interface_as(now, InterfaceId(id), config, device);

@@ -10,7 +10,10 @@ use crate::{
     ip::next_hop_determination,
     metadata::RouteKey,
     report,
-    route::{Origin, Path, Rib, RibEntry, Route, RouteChanges, RouteSelector, TableError, Target},
+    route::{
+        Candidate, Origin, Path, Rib, RibEntry, Route, RouteChanges, RouteSelector, TableError,
+        Target,
+    },
     wire::{Prefix, address},
 };
 
@@ -81,7 +84,10 @@ impl Stack {
     }
 
     pub(super) fn change_routes<R>(&self, change: impl FnOnce(&mut Rib, &Interfaces) -> R) -> R {
-        let result = change(&mut self.ip.routes.lock(), &self.ip.interfaces);
+        let mut rib = self.ip.routes.lock();
+        let result = change(&mut rib, &self.ip.interfaces);
+        self.uplink_routes.lock().apply(&mut rib, &self.ip);
+        drop(rib);
         self.ip.shared.paths_changed();
         result
     }
@@ -163,7 +169,7 @@ impl Stack {
                     paths: paths.map(|(at, path)| self.describe_path(path, is_alive(at))).collect(),
                     metric: Some(route.effective_metric()),
                     mtu: route.mtu,
-                    expires_seconds: route.expires.left_at(now).seconds(),
+                    expires_seconds: self.expiry_of(entry.prefix, route).left_at(now).seconds(),
                     foreign: route.target == Target::Foreign,
                     active: rank == active,
                     standby: Vec::new(),
@@ -171,6 +177,15 @@ impl Stack {
             });
         let first = routes.next()?;
         Some(report::Route { standby: routes.collect(), ..first })
+    }
+
+    /// Returns when a route expires. The lifetime of an advertised route is kept by its uplink.
+    fn expiry_of(&self, prefix: Prefix, route: &Candidate) -> Instant {
+        let path = route.target.paths().next().filter(|_| route.origin == Origin::Advertised);
+        let learned = |path: Path| {
+            self.ip.interface(path.interface).read().nd.learned.expiry_of(prefix, path.gateway)
+        };
+        path.and_then(learned).unwrap_or(route.expires)
     }
 
     fn describe_path(&self, path: Path, alive: bool) -> report::Path {

@@ -30,3 +30,8 @@ pub fn write_header(frame: &mut [u8], destination: Mac, source: Mac) {
 pub fn blank_frame(packet: &[u8]) -> Vec<u8> {
     [&[0; HEADER], packet].concat()
 }
+
+/// Returns the source address of a frame, if that is a unicast address.
+pub fn source(frame: &[u8]) -> Option<Mac> {
+    frame.get(6..)?.first_chunk().map(|it| Mac(*it)).filter(|mac| mac.is_unicast())
+}

@@ -52,6 +52,7 @@ impl Error {
     pub const BEYOND_SCOPE: Self = Self::plain(kind::DESTINATION_UNREACHABLE, 2);
     pub const ADDRESS_UNREACHABLE: Self = Self::plain(kind::DESTINATION_UNREACHABLE, 3);
     pub const PORT_UNREACHABLE: Self = Self::plain(kind::DESTINATION_UNREACHABLE, 4);
+    pub const SOURCE_FAILED_POLICY: Self = Self::plain(kind::DESTINATION_UNREACHABLE, 5);
     pub const HOP_LIMIT_EXCEEDED: Self = Self::plain(kind::TIME_EXCEEDED, 0);
     pub const REASSEMBLY_TIME_EXCEEDED: Self = Self::plain(kind::TIME_EXCEEDED, 1);
 

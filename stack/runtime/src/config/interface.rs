@@ -10,9 +10,9 @@ use sixhop_proto::{
 use super::{
     DeviceConfig, advertise,
     device::Devices,
-    filter, keys, nd, node,
+    filter, keys, nd,
     once::Once,
-    rules,
+    rules, uplink,
     value::{Result, Section, Table, Value},
 };
 
@@ -23,7 +23,7 @@ pub const INTERFACE: Section = Section {
         "driver", "device", "mac", "mtu", "role", "addresses", "link_local", "address_mode",
         "anycast", "proxy", "extra_macs", "link_type", "peers", "nd", "host", "advertise",
         "authentication", "offloads", "socket", "id", "side", "queues", "secret_file",
-        "kernel_interface", "mirror", "xdp_mode", "vlan",
+        "kernel_interface", "mirror", "xdp_mode", "vlan", "metric", "site_border",
         "inbound", "reverse_path",
     ],
 };
@@ -83,7 +83,8 @@ fn read<'a>(
     let device = taken.devices.read(table, name, vlan);
 
     let mut config = InterfaceConfig { name: name.into(), vlan, ..InterfaceConfig::default() };
-    config.role = table.optional("role", node::role);
+    uplink::read_role(table, &mut config);
+    let is_uplink = config.is_uplink();
     let role = config.role.or(node_role).filter(|_| table.is_sound("role"));
     table.place_of("role").require(
         role != Some(Role::Router) || node_role != Some(Role::Host),
@@ -94,14 +95,19 @@ fn read<'a>(
     filter::presets(table, &mut config);
     table.set("nd", &mut config.nd, nd::shared);
     table.set("host", &mut config.host, |value| {
-        let fix = "set role = \"host\" for the interface, or remove this table";
+        let fix = "set role = \"uplink\" or \"host\" for the interface, or remove this table";
         let problem = format_args!("{name} is a router's interface: {fix}");
-        value.require(role != Some(Role::Router), problem);
-        nd::host(value)
+        value.require(role != Some(Role::Router) || is_uplink, problem);
+        let host = nd::host(value)?;
+        let problem =
+            "an uplink cannot assume that every destination is on-link: add a default route";
+        value.require(!(is_uplink && host.assume_on_link), problem);
+        Ok(host)
     });
     config.advertise = table.optional("advertise", |value| {
         let fix = "set role = \"router\", or remove this table";
         value.require(role != Some(Role::Host), format_args!("only a router advertises: {fix}"));
+        value.require(!is_uplink, format_args!("an uplink does not advertise: {fix}"));
         advertise::read(value, device.mtu)
     });
     config.authentication = table.optional("authentication", keys::authentication);

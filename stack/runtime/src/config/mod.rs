@@ -17,6 +17,7 @@ mod services;
 mod source;
 #[cfg(test)]
 mod tests;
+mod uplink;
 mod value;
 
 use std::{

@@ -92,7 +92,7 @@ pub fn read(root: Value) -> Result<Config> {
     })
 }
 
-pub fn role(value: Value) -> Result<Role> {
+fn role(value: Value) -> Result<Role> {
     value.choice(&[("host", Role::Host), ("router", Role::Router)])
 }
 

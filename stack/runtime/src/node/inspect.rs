@@ -108,6 +108,7 @@ impl NodeState {
                 vlan: attachment.vlan,
                 mode: mode.clone(),
                 role: summary.role,
+                uplink: summary.uplink,
                 up: summary.link.up,
                 disabled: summary.disabled,
                 advertising: summary.advertising,

@@ -7,6 +7,7 @@ mod flood_guard;
 mod options;
 mod routers;
 mod rs_sender;
+mod uplink;
 
 use std::{collections::BTreeSet, net::Ipv6Addr};
 
@@ -16,6 +17,7 @@ use flood_guard::RaFloodGuard;
 use options::Options;
 use routers::Routers;
 pub(crate) use rs_sender::RsSender;
+pub(crate) use uplink::{UplinkMonitor, UplinkRoute, monitor_uplink};
 
 use super::neighbor_cache::NeighborCache;
 use crate::{
@@ -35,6 +37,8 @@ pub(crate) struct Learned {
     attachment: AttachmentCheck,
     managed: bool,
     other_config: bool,
+    /// Whether the lists may have changed since the [`UplinkMonitor`] last read them.
+    touched: bool,
     deadline: Instant,
 }
 
@@ -47,6 +51,7 @@ impl Default for Learned {
             attachment: AttachmentCheck::default(),
             managed: false,
             other_config: false,
+            touched: true,
             deadline: Instant::NEVER,
         }
     }
@@ -63,6 +68,16 @@ impl Learned {
     pub fn freshness_of(&self, address: Ipv6Addr) -> (bool, u64) {
         let freshness = self.options.freshness_of(address);
         (freshness.current, freshness.rank)
+    }
+
+    /// Returns when the route for `prefix` through `router`, or the on-link prefix, expires.
+    pub fn expiry_of(&self, prefix: Prefix, router: Option<Ipv6Addr>) -> Option<Instant> {
+        match router {
+            Some(it) => {
+                self.routers.get(it)?.routes().find(|it| it.key == prefix).map(|it| it.until)
+            }
+            None => self.options.prefixes.iter().find(|it| it.key == prefix).map(|it| it.until),
+        }
     }
 
     /// Starts the [`attachment`] check, because the network may have changed.
@@ -110,6 +125,7 @@ impl Learned {
 
     /// Updates the derived state after any change to the lists.
     fn settle(&mut self, cx: &Context) {
+        self.touched = true;
         self.routers.avoid_unconfirmed(cx, &self.flood_guard.unconfirmed);
         let parts: [&dyn Deadline; _] =
             [&self.routers, &self.options, &self.flood_guard, &self.attachment];

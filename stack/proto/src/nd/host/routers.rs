@@ -33,11 +33,11 @@ pub(crate) struct Router {
     prefixes: AdvertisedList<Prefix, 64>,
     /// Whether the router is not used, because it is unconfirmed during a flood and a confirmed
     /// router exists.
-    avoided: bool,
+    pub(super) avoided: bool,
 }
 
 impl Router {
-    fn routes(&self) -> impl Iterator<Item = &AdvertisedEntry<Prefix, Preference>> {
+    pub(super) fn routes(&self) -> impl Iterator<Item = &AdvertisedEntry<Prefix, Preference>> {
         self.default.iter().chain(self.specific.iter())
     }
 

@@ -25,7 +25,7 @@ const MAX_RTR_SOLICITATION_INTERVAL: Duration = Duration::from_secs(3600);
 /// Whether, and when, an interface sends Router Solicitations.
 #[derive(Debug, Default, Clone, Copy)]
 pub(crate) enum RsSender {
-    /// The interface is not in the host role, or has no address to solicit from.
+    /// The interface does not learn from routers, or has no address to solicit from.
     #[default]
     Off,
     /// `interval` is the wait that led to `next`, or `None` before the first solicitation.
@@ -37,7 +37,8 @@ pub(crate) enum RsSender {
 impl RsSender {
     /// Starts or stops soliciting, to match the interface's role and addresses.
     pub fn update(&mut self, cx: &mut Context) {
-        if cx.is_router() || cx.source.is_none() || !cx.config.host.accept_advertisements {
+        let learns = cx.learns_from_routers() && cx.config.host.accept_advertisements;
+        if !learns || cx.source.is_none() {
             *self = Self::Off;
         } else if matches!(self, Self::Off) {
             // Duplicate Address Detection has already waited for a random time.

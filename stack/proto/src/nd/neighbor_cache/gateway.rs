@@ -79,6 +79,10 @@ impl Gateways {
         self.watched.contains_key(&address)
     }
 
+    pub fn failed(&self) -> impl Iterator<Item = &Gateway> {
+        self.watched.values().filter(|it| it.failed_at.is_some()).map(|it| &*it.gateway)
+    }
+
     pub fn failed_at(&self, address: Ipv6Addr) -> Option<Instant> {
         self.watched.get(&address)?.failed_at
     }

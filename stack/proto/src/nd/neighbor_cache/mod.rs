@@ -302,6 +302,11 @@ impl NeighborCache {
         }
     }
 
+    /// Returns the gateways that have failed NUD, each with whether it is due for a probe.
+    pub fn failed_gateways(&self) -> Vec<(Ipv6Addr, bool)> {
+        self.gateways.failed().map(|it| (it.address, it.adjacency().needs_probe())).collect()
+    }
+
     /// Returns when a gateway last failed NUD, unless it has answered since.
     pub fn failed_at(&self, gateway: Ipv6Addr) -> Option<Instant> {
         self.gateways.failed_at(gateway)

@@ -1,4 +1,5 @@
-//! The routes that follow another table: the interfaces' addresses, or the kernel's routes.
+//! The routes that follow another table: the interfaces' addresses, the kernel's routes, or what
+//! the uplinks have learned.
 
 use std::{collections::BTreeSet, net::Ipv6Addr};
 

@@ -81,6 +81,14 @@ impl Rib {
         self.fib.longest_match(address).map(|found| self.entry(found))
     }
 
+    /// Returns the entries that cover `prefix`, from its own to the shortest.
+    pub fn covering(&self, prefix: Prefix) -> impl Iterator<Item = RibEntry<'_>> {
+        let shorter = |(it, _): &(Prefix, GroupId)| {
+            self.fib.longest_cover(Prefix::new(it.address(), it.length().checked_sub(1)?)?)
+        };
+        std::iter::successors(self.fib.longest_cover(prefix), shorter).map(|it| self.entry(it))
+    }
+
     /// Returns what [`RouteReader::lookup_one`] returns, for a thread that is not a worker.
     pub fn lookup_one(&self, address: Ipv6Addr) -> (u8, &NextHopGroup) {
         let found = self.longest_match(address);

@@ -32,6 +32,9 @@ pub enum TableError {
     /// The route is a copy of the kernel's.
     #[error("{0} is the kernel's route: withdraw it there, or hide it with a route of your own")]
     Kernel(Prefix),
+    /// An uplink has learned the route.
+    #[error("{0} is from a Router Advertisement: hide it with a route of your own")]
+    Advertised(Prefix),
 }
 
 /// What a new configuration has changed, in numbers of prefixes.
@@ -150,6 +153,7 @@ impl Rib {
         else {
             return Err(match routes.iter().find(|it| selector.selects(it)) {
                 Some(it) if it.origin.report() == RouteOrigin::Kernel => TableError::Kernel(prefix),
+                Some(it) if it.origin == Origin::Advertised => TableError::Advertised(prefix),
                 Some(_) => TableError::Connected(prefix),
                 None if routes.is_empty() => TableError::NoSuchRoute(prefix),
                 None => TableError::NoMatchingRoute(prefix),

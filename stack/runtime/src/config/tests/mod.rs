@@ -1,6 +1,7 @@
 mod findings;
 mod manual;
 mod refusals;
+mod uplink;
 
 use std::{fs, time::Duration};
 
@@ -122,6 +123,7 @@ fn an_interfaces_keys_reach_their_settings() {
         name: "wan".into(),
         vlan: Some(20),
         role: Some(Role::Host),
+        uplink: None,
         addresses: vec![parsed("fd00:2::1/64")],
         link_local: Some(parsed("fe80::1")),
         address_mode: AddressMode::StablePrivacy,

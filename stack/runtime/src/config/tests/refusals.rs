@@ -5,7 +5,7 @@ use super::{KEY, read_beside};
 const ROUTER: &str = "role = 'router'\n[interface.lan]\ndriver = 'tap'\n";
 
 /// Each case is appended to `start`. Its last line is the faulty one.
-fn assert_refused(start: &str, cases: &[(&str, &str)]) {
+pub(super) fn assert_refused(start: &str, cases: &[(&str, &str)]) {
     for (wrong, fix) in cases {
         let text = format!("{start}{wrong}");
         let error = read_beside(&text, &[]).map(|_| wrong).unwrap_err();

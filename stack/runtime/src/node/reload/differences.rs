@@ -41,7 +41,7 @@ pub(super) fn of_interface(old: &InterfaceConfig, new: &InterfaceConfig) -> Vec<
         }};
     }
     differing! {
-        vlan, role, addresses, link_local, address_mode, anycast, proxy, extra_macs, link_type, peers, nd,
+        vlan, role, uplink, addresses, link_local, address_mode, anycast, proxy, extra_macs, link_type, peers, nd,
         inbound, reverse_path,
         delegated,
         host, advertise, authentication

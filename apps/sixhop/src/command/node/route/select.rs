@@ -72,6 +72,7 @@ const ORIGINS: &[(&str, RouteOrigin)] = &[
     ("connected", RouteOrigin::Connected),
     ("static", RouteOrigin::Static),
     ("kernel", RouteOrigin::Kernel),
+    ("advertised", RouteOrigin::Advertised),
 ];
 
 /// Parses a selector. `usage` is the synopsis for error messages.
@@ -116,9 +117,7 @@ fn origin(words: &Words) -> Result<Option<RouteOrigin>> {
         // In Linux, `proto kernel` marks the routes that follow from an interface's addresses.
         (None, Some("kernel")) => Ok(Some(RouteOrigin::Connected)),
         (None, Some("static" | "boot")) => Ok(Some(RouteOrigin::Static)),
-        (None, Some("ra")) => {
-            Err(usage_error("routes from Router Advertisements are listed by `sixhop router`"))
-        }
+        (None, Some("ra")) => Ok(Some(RouteOrigin::Advertised)),
         (None, Some(other)) => Err(usage_error(format!(
             "`proto {other}` is not supported: `origin kernel` selects all routes from routing daemons"
         ))),

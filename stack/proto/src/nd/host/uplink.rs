@@ -1,0 +1,146 @@
+//! What an uplink does in addition to a host: it reports its routes for the RIB, and keeps looking
+//! for a default router.
+//!
+//! Workers never change the RIB, whose lock is held for long while a large table is loaded. The
+//! uplink only records its routes and signals the change, and the management thread installs them.
+//! The lifetimes stay here, so an advertisement that only renews them changes nothing in the RIB.
+
+use std::{collections::BTreeSet, net::Ipv6Addr, time::Duration};
+
+use super::Learned;
+use crate::{
+    base::{time::Instant, timer_queue::Deadline},
+    config::Preference,
+    link::Context,
+    nd::{NeighborDiscovery, unreachability_detection},
+    wire::{Prefix, nd_option::DomainName},
+};
+
+/// The shortest time between two reports of one uplink. It bounds the work that a flood of
+/// advertisements causes for the management thread.
+const MIN_REPORT_INTERVAL: Duration = Duration::from_millis(100);
+
+/// A route or an on-link prefix that an uplink has learned.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct UplinkRoute {
+    pub prefix: Prefix,
+    /// `None` for an on-link prefix.
+    pub router: Option<Ipv6Addr>,
+    pub preference: Preference,
+}
+
+/// The state of an uplink on which the rest of the node depends.
+#[derive(Default, PartialEq)]
+struct Report {
+    routes: Vec<UplinkRoute>,
+    dead_gateways: Vec<Ipv6Addr>,
+    dns: Vec<Ipv6Addr>,
+    search: Vec<DomainName>,
+}
+
+/// Detects the changes of one uplink.
+#[derive(Default)]
+pub(crate) struct UplinkMonitor {
+    reported: Report,
+    /// When the last report was made.
+    reported_at: Option<Instant>,
+    /// The routing generation at the last check.
+    generation: u64,
+    /// Whether a check waits for [`MIN_REPORT_INTERVAL`] to pass.
+    postponed: bool,
+}
+
+impl UplinkMonitor {
+    /// Returns the routes for the RIB. Of equal routes for one prefix, the better comes first.
+    pub fn routes(&self) -> &[UplinkRoute] {
+        &self.reported.routes
+    }
+
+    fn next_report(&self) -> Instant {
+        self.reported_at.map_or(Instant::START, |at| at + MIN_REPORT_INTERVAL)
+    }
+}
+
+impl Deadline for UplinkMonitor {
+    fn deadline(&self) -> Instant {
+        if self.postponed { self.next_report() } else { Instant::NEVER }
+    }
+}
+
+/// Acts on the changes of an uplink. It runs before the interface's lock is released.
+pub(crate) fn monitor_uplink(nd: &mut NeighborDiscovery, cx: &mut Context) {
+    let NeighborDiscovery { uplink, learned, neighbors, rs_sender, .. } = nd;
+    if !cx.is_uplink() {
+        *uplink = UplinkMonitor::default();
+        return;
+    }
+    let generation = cx.shared.generation();
+    let paths_changed = std::mem::replace(&mut uplink.generation, generation) != generation;
+    if !(std::mem::take(&mut learned.touched) || paths_changed || uplink.postponed) {
+        return;
+    }
+    // Without a default route the hosts send nothing that would trigger a probe (RFC 7084 G-5), so
+    // an uplink probes its dead gateways unprompted.
+    let failed = neighbors.failed_gateways();
+    for &(gateway, is_due) in &failed {
+        if is_due && cx.up {
+            unreachability_detection::note_use(neighbors, cx, gateway);
+        }
+    }
+    uplink.postponed = cx.now < uplink.next_report();
+    if uplink.postponed {
+        return;
+    }
+    let report = Report {
+        routes: routes(learned, cx),
+        dead_gateways: failed.into_iter().map(|(gateway, _)| gateway).collect(),
+        dns: learned
+            .options
+            .dns
+            .report(cx.now, Clone::clone)
+            .into_iter()
+            .map(|it| it.value)
+            .collect(),
+        search: learned
+            .options
+            .search
+            .report(cx.now, Clone::clone)
+            .into_iter()
+            .map(|it| it.value)
+            .collect(),
+    };
+    if report == uplink.reported {
+        return;
+    }
+    let has_default = |it: &Report| it.routes.iter().any(|it| it.prefix == Prefix::DEFAULT);
+    // Some providers advertise only when they are solicited.
+    if has_default(&uplink.reported) && !has_default(&report) {
+        rs_sender.restart(cx);
+    }
+    (uplink.reported, uplink.reported_at) = (report, Some(cx.now));
+    cx.shared.interface_changed(cx.id);
+}
+
+fn routes(learned: &Learned, cx: &Context) -> Vec<UplinkRoute> {
+    // An on-link prefix of length 0 would hide every default router.
+    let prefixes = learned.options.prefixes.keys().filter(|it| cx.up && it.length() > 0);
+    let on_link = |&prefix| UplinkRoute { prefix, router: None, preference: Preference::High };
+    let (mut current, mut stale) = (Vec::from_iter(prefixes.map(on_link)), Vec::new());
+    for router in learned.routers.iter().filter(|router| !router.avoided) {
+        // The RIB never falls back on a shorter prefix, as RFC 4191 §3.2 requires for a dead
+        // router. So only its default route stays.
+        let is_alive = !router.gateway.adjacency().is_dead();
+        for entry in router.routes().filter(|it| is_alive || it.key == Prefix::DEFAULT) {
+            let (prefix, router) = (entry.key, Some(router.gateway.address));
+            let route = UplinkRoute { prefix, router, preference: entry.value };
+            if entry.freshness.current { current.push(route) } else { stale.push(route) }
+        }
+    }
+    // The uplink may be on another network now. A route that has not been advertised again must not
+    // outrank one that has.
+    let renewed: BTreeSet<_> = current.iter().map(|route| route.prefix).collect();
+    for route in stale.iter_mut().filter(|route| renewed.contains(&route.prefix)) {
+        route.preference = Preference::Low;
+    }
+    [current, stale].concat()
+}

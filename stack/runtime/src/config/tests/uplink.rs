@@ -1,0 +1,40 @@
+//! The keys of an uplink.
+
+use sixhop_proto::config::{Inbound, InterfaceConfig, Role, UplinkConfig};
+
+use super::{read_beside, refusals::assert_refused};
+
+const UPLINK: &str = "role = 'router'\n[interface.wan]\ndriver = 'tap'\nrole = 'Uplink'\n";
+
+fn uplink(keys: &str) -> InterfaceConfig {
+    read_beside(&format!("{UPLINK}{keys}"), &[]).unwrap().stack.interfaces.remove(0)
+}
+
+#[test]
+fn an_uplink_admits_only_answers_by_default() {
+    let wan = uplink("");
+    assert_eq!((wan.role, wan.uplink), (Some(Role::Router), Some(UplinkConfig::default())));
+    assert_eq!(wan.inbound, Inbound::Established);
+    assert_eq!(uplink("inbound = 'all'").inbound, Inbound::All);
+}
+
+#[test]
+fn an_uplinks_keys_reach_their_settings() {
+    let wan = uplink("metric = 7\nsite_border = false\nhost = { slaac = false }");
+    assert_eq!(wan.uplink, Some(UplinkConfig { metric: 7, site_border: Some(false) }));
+    assert!(!wan.host.slaac);
+}
+
+#[test]
+fn settings_that_contradict_the_role_are_refused() {
+    assert_refused(
+        UPLINK,
+        &[
+            ("[interface.wan.advertise]", "an uplink does not advertise"),
+            ("host = { assume_on_link = true }", "add a default route"),
+            ("metric = 0", "1 to 4294967295"),
+            ("[interface.lan]\ndriver = 'tap'\nmetric = 5", "only an uplink has this key"),
+        ],
+    );
+    assert_refused("[interface.wan]\ndriver = 'tap'\n", &[("role = 'uplink'", "top of the file")]);
+}
