@@ -17,10 +17,9 @@ pub(super) fn parse(mut data: &[u8]) -> Vec<String> {
             labels.push(label);
             continue;
         }
-        let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_".contains(byte);
-        let name = labels.join(&b'.');
-        if labels.drain(..).flatten().all(is_plain) && (1..=LONGEST_NAME).contains(&name.len()) {
-            names.push(name.into_iter().map(char::from).collect());
+        let name = String::from_utf8(labels.join(&b'.')).unwrap_or_default();
+        if labels.drain(..).all(is_plain_label) && is_plain_name(&name) {
+            names.push(name);
         }
     }
     names
@@ -33,4 +32,14 @@ pub(super) fn emit(name: &str, out: &mut Vec<u8>) {
         out.extend(label.bytes());
     }
     out.push(0);
+}
+
+/// Returns whether `name` is one that [`parse`] can return.
+pub(crate) fn is_plain_name(name: &str) -> bool {
+    name.len() <= LONGEST_NAME && name.split('.').map(str::as_bytes).all(is_plain_label)
+}
+
+fn is_plain_label(label: &[u8]) -> bool {
+    (1..=LONGEST_LABEL).contains(&label.len())
+        && label.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte))
 }
