@@ -19,9 +19,10 @@ const CRATES: &[(&str, &[&str])] = &[
     ("stack/filter/src", &["model", "packet", "lookup", "program", "evaluate", "filter"]),
     ("stack/proto/src", &[
         "base", "wire", "config", "report", "counters", "metadata", "trace", "link", "address",
-        "mld", "nd", "interface", "route", "ip", "transport", "pipeline", "stack",
+        "mld", "nd", "dhcp", "interface", "route", "ip", "transport", "pipeline", "stack",
     ]),
     ("stack/nft/src", &["limits", "syntax", "script", "lower"]),
+    ("stack/dhcp/src", &["wire", "base", "stateful", "stateless", "client"]),
     ("stack/tcp/src", &["base", "congestion", "receiver", "sender", "connection"]),
     ("stack/runtime/src", &[
         "base", "config", "handle", "report", "worker", "device", "kernel", "socket", "dns",

@@ -17,6 +17,7 @@
 //! | [`trace`] | packet traces and captures |
 //! | `link` | what the protocols of one interface share, and what the fast path reads of it |
 //! | `address`, `mld`, `nd` | DAD and SLAAC, MLD, and Neighbor Discovery |
+//! | `dhcp` | DHCPv6 |
 //! | `interface` | the lock around those protocols, and the table of interfaces |
 //! | [`route`] | the RIB, the FIB and next-hop groups |
 //! | `ip` | next-hop determination, forwarding, output, fragmentation and ICMPv6 errors |
@@ -30,6 +31,7 @@ mod address;
 mod base;
 pub mod config;
 pub mod counters;
+mod dhcp;
 mod interface;
 mod ip;
 mod link;

@@ -1,10 +1,13 @@
 //! The state that a node reports. These types are also the JSON of the `sixhop` program, so a field
 //! is never renamed or removed. A lifetime of `None` is infinite.
 
+mod dhcp;
+
 use std::{collections::BTreeMap, net::Ipv6Addr};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::dhcp::*;
 use crate::{
     config::Preference,
     wire::{Mac, Prefix},
@@ -47,6 +50,8 @@ pub enum AddressOrigin {
     Anycast,
     /// The router's address in a subnet of a prefix that was delegated to an uplink.
     Delegated,
+    /// Leased by a DHCPv6 server.
+    Dhcp,
 }
 
 /// The states of RFC 4862 §2 and RFC 4429.

@@ -3,13 +3,15 @@
 
 mod net;
 mod peer;
+mod provider;
 pub mod setup;
 mod traffic;
 
 use std::{fmt::Debug, net::Ipv6Addr, str::FromStr, time::Duration};
 
-pub use net::{Faults, LinkId, Net, NodeId};
+pub use net::{Faults, LinkId, Net, NodeId, ProviderId};
 pub use peer::Peer;
+pub use provider::{Provider, Script};
 pub use traffic::{SentFrame, Traffic};
 
 /// Parses an address, prefix or MAC address that is written in a test.

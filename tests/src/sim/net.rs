@@ -22,7 +22,7 @@ use sixhop_proto::{
     wire::{Mac, icmp::kind, ipv6::protocol},
 };
 
-use super::{SentFrame, Traffic};
+use super::{Provider, SentFrame, Traffic};
 
 /// The latency of a link without faults.
 const LATENCY: Duration = Duration::from_micros(100);
@@ -36,6 +36,10 @@ pub struct NodeId(usize);
 /// A link of a [`Net`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct LinkId(usize);
+
+/// A [`Provider`] in a [`Net`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ProviderId(usize);
 
 /// How a link misbehaves.
 #[derive(Debug, Clone, Default)]
@@ -105,6 +109,7 @@ pub struct Net {
     rng: StdRng,
     nodes: Vec<Node>,
     links: Vec<Faults>,
+    providers: Vec<(LinkId, Provider)>,
     in_flight: BTreeMap<(Instant, u64), (NodeId, InterfaceId, Vec<u8>)>,
     frames_sent: u64,
     sent: Vec<SentFrame>,
@@ -118,6 +123,7 @@ impl Net {
             rng: StdRng::seed_from_u64(seed),
             nodes: Vec::new(),
             links: Vec::new(),
+            providers: Vec::new(),
             in_flight: BTreeMap::new(),
             frames_sent: 0,
             sent: Vec::new(),
@@ -164,6 +170,17 @@ impl Net {
         let workers = (0..2).map(|worker| stack.pipeline(worker)).collect();
         self.nodes.push(Node { stack, workers, ports, hooks, extra_macs, paused: None });
         NodeId(self.nodes.len() - 1)
+    }
+
+    /// Puts a DHCPv6 server on `link`.
+    pub fn add_provider(&mut self, link: LinkId, provider: Provider) -> ProviderId {
+        self.providers.push((link, provider));
+        ProviderId(self.providers.len() - 1)
+    }
+
+    /// Returns a DHCPv6 server, for the test to inspect or change.
+    pub fn provider(&mut self, id: ProviderId) -> &mut Provider {
+        &mut self.providers[id.0].1
     }
 
     /// A node's stack.
@@ -352,6 +369,17 @@ impl Net {
                     self.frames_sent += 1;
                     self.in_flight.insert((at, self.frames_sent), (node, port, sent.frame.clone()));
                 }
+            }
+        }
+        for (_, provider) in self.providers.iter_mut().filter(|it| carried && it.0 == link) {
+            if let Some(answer) = provider.receive(&sent)
+                && !faults.deaf.contains(&sender)
+                && !self.rng.random_bool(faults.loss)
+            {
+                let jitter = self.rng.random_range(Duration::ZERO..=faults.jitter);
+                self.frames_sent += 1;
+                let key = (self.now + 2 * LATENCY + jitter, self.frames_sent);
+                self.in_flight.insert(key, (sender, interface, answer));
             }
         }
         self.sent.push(sent);

@@ -2,6 +2,7 @@
 
 use std::{net::Ipv6Addr, ops::Deref};
 
+use sixhop_dhcp::wire as dhcp;
 use sixhop_proto::{
     LinkState,
     counters::Origin,
@@ -11,6 +12,7 @@ use sixhop_proto::{
         icmp::{Error, kind},
         ipv6::{Packet, protocol},
         nd::{self, Body, Message, NeighborAdvertisement, RouterAdvertisement},
+        udp::Datagram,
     },
 };
 
@@ -55,6 +57,14 @@ impl SentFrame {
             .bytes()
             .get(at..)
             .filter(|message| protocol == protocol::ICMP && !message.is_empty())
+    }
+
+    /// The DHCPv6 message, if the frame has one.
+    pub fn dhcp(&self) -> Option<dhcp::Message> {
+        let (protocol, at) = extension::upper_layer(self.packet())?;
+        let udp = Datagram::parse(self.packet().bytes().get(at..)?).ok()?;
+        let is_dhcp = [dhcp::CLIENT_PORT, dhcp::SERVER_PORT].contains(&udp.destination_port);
+        dhcp::Message::parse(udp.payload).ok().filter(|_| protocol == protocol::UDP && is_dhcp)
     }
 
     pub fn nd(&self) -> Message {

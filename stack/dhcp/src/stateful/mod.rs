@@ -350,7 +350,8 @@ impl Stateful {
     /// Returns the message that is due, with the leases as they are now (§15).
     pub fn transmit(&mut self, cx: &mut Context) -> Option<Message> {
         let mut message = self.exchange_mut().filter(|it| it.due() <= cx.now)?.transmit(cx);
-        self.asked_length = cx.config.prefix_length.filter(|_| message.kind != MessageType::Confirm);
+        self.asked_length =
+            cx.config.prefix_length.filter(|_| message.kind != MessageType::Confirm);
         self.asked_for_address = self.wants(cx, Kind::Address);
         for kind in self.wanted(cx) {
             let mut listed = match (&self.phase, kind) {

@@ -319,7 +319,7 @@ impl Addresses {
                     }
                     if origin == LinkLocal {
                         self.remove_all(|it| it.origin == LinkLocal && it.address() != address);
-                    } else if origin != Static {
+                    } else if !matches!(origin, Static | Dhcp) {
                         cx.inform(format_args!("made address {address}/{}", prefix.length()));
                     }
                 }

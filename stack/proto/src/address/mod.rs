@@ -5,6 +5,7 @@ mod dad;
 mod delegated;
 mod entry;
 mod identifier;
+mod leased;
 mod list;
 pub(crate) mod slaac;
 pub(crate) mod source;

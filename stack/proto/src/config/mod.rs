@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 pub use advertise::{AdvertiseConfig, AdvertisedPrefix, AdvertisedRoute, Nat64Prefix};
 pub use filter::{Inbound, ReversePath};
 pub use nd::{AuthenticationConfig, HostConfig, NdConfig};
+pub use sixhop_dhcp::{AddressPolicy, Config as DhcpConfig};
 pub use uplink::UplinkConfig;
 
 use crate::wire::{InterfaceAddress, Mac, Prefix};
@@ -126,6 +127,8 @@ pub struct InterfaceConfig {
     pub reverse_path: ReversePath,
     /// `[interface.NAME.nd]`.
     pub nd: NdConfig,
+    /// `[interface.NAME.dhcp]`. Its presence starts a DHCPv6 client, on a host or an uplink.
+    pub dhcp: Option<DhcpConfig>,
     /// `[interface.NAME.host]`.
     pub host: HostConfig,
     /// `[interface.NAME.advertise]`. Its presence turns Router Advertisements on.

@@ -11,6 +11,7 @@ use crate::{
     address::Addresses,
     base::{time::Instant, timer_queue::Deadline},
     config::{InterfaceConfig, Role},
+    dhcp::DhcpClient,
     link::{Context, Inherited, PendingPacket, Variables},
     mld::MldHost,
     nd::{
@@ -59,6 +60,7 @@ pub(crate) struct Link {
     pub addresses: Addresses,
     pub nd: NeighborDiscovery,
     pub mld: MldHost,
+    pub dhcp: DhcpClient,
     /// The groups that sockets have joined, each with the number of those sockets.
     joined: BTreeMap<Ipv6Addr, usize>,
     /// Whether the device is able to carry IPv6.
@@ -74,6 +76,7 @@ impl Link {
             cx,
             addresses,
             mld: MldHost::default(),
+            dhcp: DhcpClient::default(),
             joined: BTreeMap::new(),
             carrier: false,
         };
@@ -204,6 +207,7 @@ impl Link {
         self.cx.inherited = Arc::default();
         self.carrier = false;
         self.set_up(false);
+        self.dhcp.stop(&mut self.cx, &mut self.addresses);
         self.addresses.clear();
         self.nd.learned = Learned::default();
         self.nd.neighbors.release_gateways();
@@ -214,6 +218,7 @@ impl Link {
         self.cx.mac = mac;
         self.cx.variables = Variables::new(&self.cx.config, self.cx.role);
         self.nd.advertiser = Advertiser::new();
+        self.dhcp = DhcpClient::default();
         self.addresses.clear();
         self.addresses.configure(&mut self.cx);
     }
@@ -234,6 +239,7 @@ impl Link {
     /// Runs the timers that are due.
     pub fn expire(&mut self) {
         let cx = &mut self.cx;
+        self.dhcp.expire(cx, &mut self.addresses);
         self.addresses.expire(cx);
         self.nd.expire(cx, &mut self.addresses);
         self.mld.expire(cx);
@@ -244,6 +250,11 @@ impl Link {
     /// released.
     pub(super) fn settle(&mut self) {
         if self.addresses.has_changed() {
+            self.reconcile();
+        }
+        let notice = std::mem::take(&mut self.nd.learned.dhcp_notice);
+        self.dhcp.settle(&mut self.cx, &mut self.addresses, notice);
+        if self.dhcp.take_changed() | self.addresses.has_changed() {
             self.reconcile();
         }
         for router in self.nd.learned.routers.take_departed() {
@@ -290,6 +301,7 @@ impl Link {
         for address in assigned {
             self.nd.na_sender.announce_new(cx, address);
         }
+        self.dhcp.interface_changed();
         self.nd.rs_sender.update(cx);
         self.nd.advertiser.update(cx, self.addresses.prefixes_of(AddressOrigin::Static));
         cx.shared.interface_changed(cx.id);
@@ -337,7 +349,7 @@ impl Deadline for Link {
         if !self.cx.outputs.is_empty() {
             return Instant::START;
         }
-        let parts: [&dyn Deadline; _] = [&self.addresses, &self.nd, &self.mld];
+        let parts: [&dyn Deadline; _] = [&self.addresses, &self.nd, &self.mld, &self.dhcp];
         let logs = self.cx.log_limits.iter().map(|limit| limit.deadline());
         parts.iter().map(|part| part.deadline()).chain(logs).fold(Instant::NEVER, Instant::min)
     }

@@ -18,6 +18,7 @@ use crate::{
         Mac, authentication, checksum, ethernet, extension, icmp,
         ipv6::{self, Header, Packet, protocol},
         nd::{self, Body, Message},
+        udp::Datagram,
     },
 };
 
@@ -210,6 +211,21 @@ impl Context {
         let header = Header { source, destination, protocol: protocol::HOP_BY_HOP, hop_limit: 1 };
         let packet = header.packet(&[&extension::MLD_ROUTER_ALERT[..], &message].concat());
         self.send_frame(Mac::of_group(destination), ethernet::blank_frame(&packet));
+    }
+
+    /// Sends a UDP datagram between two addresses and ports on this link. It must fit the MTU.
+    pub fn send_udp(&mut self, from: (Ipv6Addr, u16), to: (Ipv6Addr, u16), payload: &[u8]) {
+        let ((source, source_port), (destination, destination_port)) = (from, to);
+        let mut message = Datagram { source_port, destination_port, payload }.emit();
+        checksum::fill(source, destination, protocol::UDP, &mut message);
+        let hop_limit = if destination.is_multicast() { 1 } else { self.variables.hop_limit };
+        let header = Header { source, destination, protocol: protocol::UDP, hop_limit };
+        let frame = ethernet::blank_frame(&header.packet(&message));
+        if destination.is_multicast() {
+            self.send_frame(Mac::of_group(destination), frame);
+        } else {
+            self.unaddressed.push((source, destination, frame));
+        }
     }
 
     /// Writes the Ethernet header of `frame`, and sends it.

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::{
     base::time::Instant,
     interface::Interfaces,
-    report::AddressOrigin::{Anycast, Delegated, Slaac, Static, Temporary},
+    report::AddressOrigin::{Anycast, Delegated, Dhcp, Slaac, Static, Temporary},
     route::Rib,
 };
 
@@ -40,7 +40,7 @@ impl ConnectedRoutes {
         // Only the fast path needs routes to autoconfigured addresses, so that it does not forward
         // packets that are for this node.
         let origins: &[_] = if forwards {
-            &[Static, Delegated, Anycast, Slaac, Temporary]
+            &[Static, Delegated, Anycast, Dhcp, Slaac, Temporary]
         } else {
             &[Static, Anycast]
         };

@@ -2,6 +2,7 @@
 
 mod configure;
 mod connected_routes;
+mod dhcp;
 mod explain;
 mod inspect;
 mod link_factory;

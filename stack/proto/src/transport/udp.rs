@@ -1,9 +1,11 @@
 //! Delivers received UDP datagrams to sockets and to the built-in services.
 
 use rand::Rng;
+use sixhop_dhcp::wire::CLIENT_PORT;
 
-use super::{Failure, Received, service::Service};
+use super::{Failure, Received, Transport, service::Service};
 use crate::{
+    config::InterfaceId,
     counters::DropReason,
     ip::output,
     metadata::{LocalPacket, ReceivedIcmpError, RouteKey},
@@ -26,6 +28,17 @@ pub(crate) fn receive(
 ) -> Result<(), Reject> {
     let LocalPacket { rx, packet, message, .. } = inbound;
     let request = Datagram::parse(message)?;
+    if is_dhcp_client_port(cx.transport, request.destination_port, rx.interface) {
+        let destination = packet.destination();
+        let result = cx.with_link(rx.interface, |link| {
+            link.dhcp.receive(&mut link.cx, &mut link.addresses, destination, request.payload)
+        });
+        // A socket on the same port gets the datagrams that are not for the client.
+        let has_socket = cx.transport.udp.find(destination, CLIENT_PORT, rx.interface).is_some();
+        if result.is_ok() || !has_socket {
+            return Ok(result?);
+        }
+    }
     let (services, port) = (&cx.transport.services, request.destination_port);
     let Some(service) = Service::at(services, port) else {
         let socket = cx.transport.udp.find(packet.destination(), port, rx.interface);
@@ -64,6 +77,15 @@ pub(crate) fn receive(
     // delivered.
     _ = output::reply(cx, key, protocol::UDP, &mut answer.emit());
     Ok(())
+}
+
+/// Returns whether a DHCPv6 client is configured on `interface`, and `port` is its port.
+pub(super) fn is_dhcp_client_port(
+    transport: &Transport,
+    port: u16,
+    interface: InterfaceId,
+) -> bool {
+    port == CLIENT_PORT && transport.ip.interface(interface).config().dhcp.is_some()
 }
 
 pub(crate) fn receive_error(cx: &TransportContext<'_>, icmp_error: &ReceivedIcmpError<'_>) {

@@ -10,7 +10,7 @@ use sixhop_proto::{
 use super::{
     DeviceConfig, advertise,
     device::Devices,
-    filter, keys, nd,
+    dhcp, filter, keys, nd,
     once::Once,
     rules, uplink,
     value::{Result, Section, Table, Value},
@@ -24,7 +24,7 @@ pub const INTERFACE: Section = Section {
         "anycast", "proxy", "extra_macs", "link_type", "peers", "nd", "host", "advertise",
         "authentication", "offloads", "socket", "id", "side", "queues", "secret_file",
         "kernel_interface", "mirror", "xdp_mode", "vlan", "metric", "site_border",
-        "inbound", "reverse_path",
+        "inbound", "reverse_path", "dhcp",
     ],
 };
 
@@ -110,6 +110,7 @@ fn read<'a>(
         value.require(!is_uplink, format_args!("an uplink does not advertise: {fix}"));
         advertise::read(value, device.mtu)
     });
+    dhcp::read(table, &mut config, role);
     config.authentication = table.optional("authentication", keys::authentication);
     for (place, address) in places.into_iter().zip(&config.addresses) {
         let first = taken.prefixes.entry(address.prefix()).or_insert(name);

@@ -2,6 +2,7 @@
 
 mod advertise;
 mod device;
+mod dhcp;
 mod duration;
 mod filter;
 pub(crate) mod interface;
@@ -43,11 +44,12 @@ use self::{
 const MAX_FILE: u64 = 16 << 20;
 
 /// Every kind of table. An error for a misplaced key names the table that it belongs in.
-const SECTIONS: [Section; 18] = [
+const SECTIONS: [Section; 19] = [
     node::TOP,
     interface::INTERFACE,
     nd::ND,
     nd::HOST,
+    dhcp::DHCP,
     advertise::ADVERTISE,
     advertise::PREFIX,
     keys::AUTHENTICATION,

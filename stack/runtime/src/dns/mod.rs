@@ -71,10 +71,19 @@ impl Handle {
     fn dns_servers(&self) -> Servers<'_> {
         let mut servers = self.dns.servers.clone();
         if servers.is_empty() {
-            for learned in self.stack.learned(self.clock.now()) {
-                let zone =
-                    |it: Ipv6Addr| it.is_unicast_link_local().then(|| learned.interface.clone());
-                servers.extend(learned.dns.iter().map(|it| (it.value, zone(it.value))));
+            // Those from DHCPv6 take precedence over the advertised ones (RFC 8106 §5.3.1).
+            let now = self.clock.now();
+            let leased = self.stack.dhcp_clients(now).into_iter().map(|it| (it.interface, it.dns));
+            let advertised = (self.stack.learned(now).into_iter())
+                .map(|it| (it.interface, it.dns.iter().map(|server| server.value).collect()));
+            for (interface, addresses) in leased.chain(advertised) {
+                for address in addresses {
+                    let server =
+                        (address, address.is_unicast_link_local().then(|| interface.clone()));
+                    if !servers.contains(&server) {
+                        servers.push(server);
+                    }
+                }
             }
         }
         let addresses = servers.into_iter().map(|(address, interface)| {
@@ -86,12 +95,15 @@ impl Handle {
 
     fn search_list(&self) -> Vec<String> {
         self.dns.search.clone().unwrap_or_else(|| {
-            self.stack
-                .learned(self.clock.now())
-                .into_iter()
-                .flat_map(|it| it.search)
-                .map(|it| it.value)
-                .collect()
+            let now = self.clock.now();
+            let mut names: Vec<_> =
+                self.stack.dhcp_clients(now).into_iter().flat_map(|it| it.search).collect();
+            for advertised in self.stack.learned(now).into_iter().flat_map(|it| it.search) {
+                if !names.contains(&advertised.value) {
+                    names.push(advertised.value);
+                }
+            }
+            names
         })
     }
 }

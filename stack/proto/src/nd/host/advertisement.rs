@@ -2,7 +2,9 @@
 
 use std::{cell::Cell, net::Ipv6Addr, time::Duration};
 
-use super::advertised_list::Sender;
+use sixhop_dhcp::Flags;
+
+use super::{advertised_list::Sender, dhcp_notice::LinkOutline};
 use crate::{
     address::Addresses,
     address::slaac::AdvertisementContext,
@@ -77,6 +79,7 @@ fn take(
 ) {
     let NeighborDiscovery { neighbors, learned, rs_sender, .. } = nd;
     let (address, options) = (received.source, &received.message.options);
+    let outline = cx.config.dhcp.is_some().then(|| LinkOutline::of(learned, addresses));
     let unconfirmed = &learned.flood_guard.unconfirmed;
     let sender = Sender { address, confirmed, unconfirmed, overflowed: Cell::new(false) };
     let hop_limit_before = cx.variables.hop_limit;
@@ -111,6 +114,10 @@ fn take(
     learned.options.order_as_listed(cx, &sender, options);
     let has_prefix = options.iter().any(|option| matches!(option, NdOption::Prefix(_)));
     learned.attachment.note_advertisement(cx.now, address, has_prefix || advertisement.managed);
+    let flags = Flags { managed: advertisement.managed, other: advertisement.other_config };
+    learned.dhcp_notice.advertisement = Some((address, flags));
+    learned.dhcp_notice.link_changed |=
+        outline.is_some_and(|before| before != LinkOutline::of(learned, addresses));
     if sender.overflowed.get() {
         start_flood_protection(nd, cx, address);
     }

@@ -3,6 +3,7 @@
 mod advertised_list;
 mod advertisement;
 mod attachment;
+mod dhcp_notice;
 mod flood_guard;
 mod options;
 mod routers;
@@ -13,6 +14,7 @@ use std::{collections::BTreeSet, net::Ipv6Addr};
 
 pub(super) use advertisement::{receive_advertisement, receive_answer};
 use attachment::{AttachmentCheck, CheckStep};
+pub(crate) use dhcp_notice::DhcpNotice;
 use flood_guard::RaFloodGuard;
 use options::Options;
 use routers::Routers;
@@ -32,6 +34,7 @@ use crate::{
 /// Everything that one interface has learned from Router Advertisements.
 pub(crate) struct Learned {
     pub routers: Routers,
+    pub dhcp_notice: DhcpNotice,
     options: Options,
     flood_guard: RaFloodGuard,
     attachment: AttachmentCheck,
@@ -46,6 +49,7 @@ impl Default for Learned {
     fn default() -> Self {
         Self {
             routers: Routers::default(),
+            dhcp_notice: DhcpNotice::default(),
             options: Options::default(),
             flood_guard: RaFloodGuard::default(),
             attachment: AttachmentCheck::default(),
@@ -83,6 +87,7 @@ impl Learned {
     /// Starts the [`attachment`] check, because the network may have changed.
     pub(super) fn check_attachment(&mut self, cx: &mut Context, addresses: &mut Addresses) {
         self.attachment = AttachmentCheck::of(self.advertisers());
+        self.dhcp_notice.link_changed = true;
         self.apply(cx, addresses, CheckStep::MarkStale);
         self.settle(cx);
     }

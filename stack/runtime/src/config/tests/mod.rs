@@ -146,6 +146,14 @@ fn an_interfaces_keys_reach_their_settings() {
             hop_limit: 255,
             redirects: false,
         },
+        dhcp: Some(DhcpConfig {
+            prefix_length: Some(60),
+            address: AddressPolicy::Always,
+            duid: Some(parsed("00030001020000000009")),
+            iaid: Some(u32::MAX),
+            rapid_commit: false,
+            reconfigure: false,
+        }),
         host: HostConfig {
             accept_advertisements: false,
             slaac: false,

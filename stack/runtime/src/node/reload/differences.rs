@@ -44,6 +44,6 @@ pub(super) fn of_interface(old: &InterfaceConfig, new: &InterfaceConfig) -> Vec<
         vlan, role, uplink, addresses, link_local, address_mode, anycast, proxy, extra_macs, link_type, peers, nd,
         inbound, reverse_path,
         delegated,
-        host, advertise, authentication
+        host, dhcp, advertise, authentication
     }
 }

@@ -1,0 +1,8 @@
+//! DHCPv6 on one interface (RFC 8415). The client's state machine is in the crate `sixhop-dhcp`.
+
+mod client;
+mod report;
+
+#[allow(unused_imports)]
+pub(crate) use client::DelegatedPrefix;
+pub(crate) use client::DhcpClient;
