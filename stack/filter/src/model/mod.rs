@@ -84,6 +84,9 @@ pub struct Base {
     /// The priority. On prerouting and output, a chain below [`Self::CONNTRACK_PRIORITY`] runs
     /// before connection tracking, so that every packet is `invalid` there.
     pub priority: i32,
+    /// When the chain was attached, relative to the others. This differs from the order of the rule
+    /// set if a file adds to a table after it has declared another.
+    pub sequence: u32,
     /// The verdict for a packet that reaches the end of the chain.
     pub policy: Policy,
 }

@@ -43,7 +43,7 @@ pub(crate) fn compile(rule_set: &RuleSet) -> Result<Program, CompileError> {
     }
     for chains in &mut program.stages {
         chains.reverse();
-        chains.sort_by_key(|it| it.priority);
+        chains.sort_by_key(|it| (it.priority, !it.sequence));
     }
     Ok(program)
 }
@@ -89,6 +89,7 @@ impl<'a> TableCompiler<'a> {
             self.program.stages[Stage::of(base) as usize].push(BaseChain {
                 chain: self.program.chains.len(),
                 priority: base.priority,
+                sequence: base.sequence,
                 policy: if base.policy == Policy::Drop { Action::Drop } else { Action::Accept },
                 policy_id: RuleId(first + chain.rules.len() as u32),
             });

@@ -41,6 +41,7 @@ pub(crate) struct Program {
 pub(crate) struct BaseChain {
     pub chain: usize,
     pub priority: i32,
+    pub sequence: u32,
     pub policy: Action,
     pub policy_id: RuleId,
 }

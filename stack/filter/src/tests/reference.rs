@@ -51,7 +51,9 @@ impl<'a> Reference<'a> {
                 bases.extend(base.map(|base| (base, table, chain, it.rules.len())));
             }
         }
-        bases.sort_by_key(|&(base, table, chain, _)| (base.priority, !table, !chain));
+        bases.sort_by_key(|&(base, table, chain, _)| {
+            (base.priority, !base.sequence, !table, !chain)
+        });
         let (mut action, mut rule) = (Action::Accept, RuleId::NONE);
         for (base, table, chain, length) in bases {
             (action, rule) = self.run_chain(table, chain, &mut view).unwrap_or_else(|| {

@@ -2,7 +2,10 @@
 
 use std::net::Ipv6Addr;
 
-use crate::syntax::{Cursor, Result, Token, number};
+use crate::{
+    script::{Named, Set},
+    syntax::{Cursor, Result, Token, number},
+};
 
 const IP_FIELDS: &[&str] = &[
     "saddr",
@@ -48,14 +51,27 @@ pub fn is_ipv4_only(rule: &[Token]) -> bool {
     })
 }
 
-/// Fails if a rule for IPv4 was probably meant for IPv6. nft refuses such a rule too.
-pub fn check_for_mixed_families(rule: &[Token]) -> Result<()> {
+/// Fails if a rule for IPv4 was probably meant for IPv6, or has swallowed the next rule. nft refuses
+/// such a rule too. `sets` are those of the rule's table.
+pub fn check_for_mistakes(rule: &[Token], sets: &Named<Set>) -> Result<()> {
+    let follows_verdict = |it: &&[Token]| {
+        matches!(it[0].keyword(), "accept" | "drop") && it[1].keyword() != "comment"
+    };
+    if let Some(pair) = rule.windows(2).find(follows_verdict) {
+        return refuse_after_verdict(&pair[1]);
+    }
     let matches_address = |cursor: &Cursor<'_>, family| {
         cursor.peek() == family && matches!(cursor.peek_at(1), "saddr" | "daddr")
     };
-    for cursor in positions(rule).filter(|cursor| matches_address(cursor, "ip")) {
-        let value = cursor.rest().get(2 + usize::from(matches!(cursor.peek_at(2), "!=" | "==")));
-        if value.is_some_and(has_ipv6_address) {
+    for mut cursor in positions(rule).filter(|cursor| matches_address(cursor, "ip")) {
+        cursor.advance();
+        cursor.advance();
+        _ = cursor.eat("!=") || cursor.eat("==");
+        let is_ipv6 = match cursor.eat("@") {
+            true => sets.find(cursor.peek()).is_some_and(holds_ipv6_addresses),
+            false => cursor.rest().first().is_some_and(has_ipv6_address),
+        };
+        if is_ipv6 {
             return cursor.place().invalid("\"ip\" matches only IPv4 addresses: write \"ip6\"");
         }
     }
@@ -66,6 +82,21 @@ pub fn check_for_mixed_families(rule: &[Token]) -> Result<()> {
             .invalid("no packet has both IPv4 and IPv6 addresses: write one rule for each family"),
         None => Ok(()),
     }
+}
+
+/// Fails because `token` comes after the verdict that ends its rule.
+pub fn refuse_after_verdict(token: &Token) -> Result<()> {
+    token.place.invalid(format!(
+        "{} follows the rule's verdict, so it would have no effect: move it before the verdict, or \
+         start a new line",
+        token.describe()
+    ))
+}
+
+fn holds_ipv6_addresses(set: &Set) -> bool {
+    let words =
+        Vec::from_iter(set.key.iter().flat_map(|key| key.iter().take(4)).map(Token::keyword));
+    matches!(words[..], ["type", "ipv6_addr"] | ["typeof", "ip6", "saddr" | "daddr"])
 }
 
 /// Returns a cursor at each token of a rule that can concern the packet's own headers.

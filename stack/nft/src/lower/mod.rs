@@ -148,7 +148,8 @@ fn translate(
 
 fn base(chain: &Chain) -> Option<Base> {
     let Attachment::Filter(hook, priority) = chain.attachment? else { return None };
-    Some(Base { hook, priority, policy: chain.policy.map(|policy| policy.0).unwrap_or_default() })
+    let policy = chain.policy.map(|policy| policy.0).unwrap_or_default();
+    Some(Base { hook, priority, sequence: chain.position as u32, policy })
 }
 
 /// Returns the verdicts of a rule, with those of the maps that are not yet in `followed_maps`.

@@ -54,7 +54,7 @@ pub fn key(cursor: &mut Cursor<'_>, is_inet: bool) -> Result<Vec<Term>> {
 
 fn term(cursor: &mut Cursor<'_>, is_inet: bool) -> Result<Term> {
     let mut parentheses = 0;
-    while cursor.eat("(") {
+    while parentheses < limits::NESTING && cursor.eat("(") {
         parentheses += 1;
     }
     let mut term = field(cursor, is_inet)?;

@@ -71,7 +71,7 @@ impl<'a, 't> RuleReader<'a, 't> {
             }
         }
         if reader.steps.last() == Some(&Step::Never) {
-            ipv4::check_for_mixed_families(&rule.tokens)?;
+            ipv4::check_for_mistakes(&rule.tokens, &reader.scope.table.sets)?;
             // The statements before a match on IPv4 still run for IPv6, as they do in Linux.
             let is_test =
                 |step: &Step| matches!(step, Step::Match(_) | Step::Limit(_) | Step::Never);
@@ -90,11 +90,7 @@ impl<'a, 't> RuleReader<'a, 't> {
             self.comment = Some(cursor.text("a comment")?.to_string());
             return Ok(());
         } else if self.is_decided {
-            let next = cursor.rest()[0].describe();
-            return place.invalid(format!(
-                "{next} follows the rule's verdict, so it would have no effect: move it before the \
-                 verdict, or start a new line"
-            ));
+            return ipv4::refuse_after_verdict(&cursor.rest()[0]);
         } else if VERDICTS.contains(&cursor.peek()) {
             let verdict = self.scope.chains.verdict(cursor)?;
             self.is_decided = verdict != Verdict::Continue;

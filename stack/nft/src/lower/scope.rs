@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     script::{self, Family, Table},
-    syntax::{Cursor, FaultKind, Place, Result, Token},
+    syntax::{Cursor, FaultKind, Place, Result},
 };
 
 /// A table's chains, and the sets, counters and limits that its translated rules have used so far.
@@ -26,8 +26,8 @@ pub struct Scope<'t> {
     pub sets: Vec<Set>,
     pub counters: Vec<String>,
     pub limits: Vec<(String, Limit)>,
-    /// The index of each named set that has been read, or its error.
-    set_indexes: HashMap<Rc<str>, Result<usize>>,
+    /// The types and the index of each named set that has been read, or its error.
+    named_sets: HashMap<Rc<str>, Result<(Vec<Type>, usize)>>,
     counter_indexes: HashMap<Rc<str>, usize>,
     limit_indexes: HashMap<Rc<str>, usize>,
     /// The sets that rules add to or delete from, which includes rules for IPv4.
@@ -49,7 +49,7 @@ impl<'t> Scope<'t> {
             sets: Vec::new(),
             counters: Vec::new(),
             limits: Vec::new(),
-            set_indexes: HashMap::new(),
+            named_sets: HashMap::new(),
             counter_indexes: HashMap::new(),
             limit_indexes: HashMap::new(),
         }
@@ -84,26 +84,28 @@ impl<'t> Scope<'t> {
         if self.dynamic_sets.contains(&**name) {
             return unsupported::feature(place, "set");
         }
-        let declared = declared_types(name, set, self.is_inet())?;
-        check_types(name, &declared, types, place)?;
-        if let Some(index) = self.set_indexes.get(name) {
-            return index.clone();
+        if !self.named_sets.contains_key(name) {
+            let outcome = self.read_named_set(name, set);
+            let outcome = outcome.map(|(types, set)| (types, self.add_set(set)));
+            self.named_sets.insert(name.clone(), outcome);
         }
-        let set = SetReader::new(&declared, set.is_map, &mut self.chains).named(name, set);
-        let index = set.map(|set| self.add_set(set));
-        self.set_indexes.insert(name.clone(), index.clone());
-        index
+        let (declared, index) = self.named_sets[name].as_ref().map_err(Clone::clone)?;
+        check_types(name, declared, types, place)?;
+        Ok(*index)
+    }
+
+    fn read_named_set(&mut self, name: &str, set: &script::Set) -> Result<(Vec<Type>, Set)> {
+        let types = declared_types(name, set, self.is_inet())?;
+        let set = SetReader::new(&types, set.is_map, &mut self.chains).named(name, set)?;
+        Ok((types, set))
     }
 
     /// Fails if a set that no IPv6 rule uses has an error that nft would report too.
     pub fn check_unused_set(&mut self, name: &str, set: &script::Set) -> Result<()> {
-        if self.set_indexes.contains_key(name) {
+        if self.named_sets.contains_key(name) {
             return Ok(());
         }
-        let outcome = declared_types(name, set, self.is_inet()).and_then(|types| {
-            SetReader::new(&types, set.is_map, &mut self.chains).named(name, set)
-        });
-        match outcome {
+        match self.read_named_set(name, set) {
             Err(fault) if fault.kind != FaultKind::Unsupported => Err(fault),
             _ => Ok(()),
         }
@@ -134,7 +136,7 @@ impl<'t> Scope<'t> {
 
 fn object_name<'a>(cursor: &mut Cursor<'a>, object: &str) -> Result<(&'a Rc<str>, Place)> {
     let place = cursor.place();
-    if cursor.rest().iter().take(64).map(Token::keyword).any(|word| word == "map") {
+    if cursor.starts_map() {
         let what = format!("a {object} from a map");
         return place.unsupported(&what, &format!("write one rule for each {object}"));
     }

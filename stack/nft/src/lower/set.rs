@@ -12,6 +12,7 @@ use super::{
     value,
 };
 use crate::{
+    limits,
     script::{self, ElementChange},
     syntax::{Cursor, FaultKind, Place, Result, Token, suggestion},
 };
@@ -235,7 +236,9 @@ pub fn declared_types(name: &str, set: &script::Set, is_inet: bool) -> Result<Ve
     if cursor.eat("typeof") {
         types.extend(operand::key(&mut cursor, is_inet)?.iter().map(|term| term.kind));
     }
-    while types.is_empty() && cursor.eat("type") || cursor.eat(".") {
+    while types.len() < limits::CONCATENATED_FIELDS
+        && cursor.eat(if types.is_empty() { "type" } else { "." })
+    {
         let (place, word) = (cursor.place(), cursor.text("a type")?);
         match types::OF_SETS.iter().find(|kind| kind.name == &**word) {
             Some(kind) => types.push(*kind),

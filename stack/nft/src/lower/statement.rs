@@ -142,7 +142,7 @@ pub fn mss(cursor: &mut Cursor<'_>) -> Result<Mss> {
         cursor.eat("ip6");
         return cursor.expect("mtu").map(|()| Mss::RouteMtu);
     }
-    if cursor.rest().iter().any(|token| token.keyword() == "map") {
+    if cursor.starts_map() {
         return cursor.place().unsupported("an MSS from a map", "write one rule for each value");
     }
     cursor.number("an MSS from 0 to 65535, or \"rt mtu\"").map(Mss::Fixed)

@@ -85,7 +85,9 @@ impl Script<'_> {
     ) -> Result<()> {
         match object {
             "chain" => {
-                let chain = table.chains.declare(name, || Chain { place, ..Chain::default() });
+                self.declarations += 1;
+                let new = || Chain { place, position: self.declarations, ..Chain::default() };
+                let chain = table.chains.declare(name, new);
                 self.run_block(cursor, &mut |script, it| script.in_chain(table.family, chain, it))
             }
             "set" | "map" => {

@@ -116,11 +116,11 @@ impl Script<'_> {
     }
 
     fn declare_table(&mut self, family: Family, name: &Rc<str>) -> &mut Table {
-        self.declared_tables += 1;
+        self.declarations += 1;
         self.tables.entry(family).or_default().declare(name, || Table {
             family,
             name: name.clone(),
-            position: self.declared_tables,
+            position: self.declarations,
             is_dormant: false,
             chains: Named::default(),
             sets: Named::default(),
@@ -240,6 +240,13 @@ impl Script<'_> {
         }
         if cursor.is_at_end() {
             return cursor.expected("a rule");
+        }
+        // Making room in the middle of a chain moves rules, which must not take unbounded time.
+        let moved = position.min(rules.len() - position);
+        if self.budget.spend(moved / 64, command.place).is_err() {
+            return command
+                .place
+                .fatal("too many rules are inserted by index: write them in order");
         }
         rules.insert(position, self.rule(cursor.rest(), command.place)?);
         Ok(())

@@ -8,7 +8,7 @@ use std::{
 use sixhop_filter::model::{Hook, Policy};
 use sixhop_text::quoted;
 
-use crate::syntax::{Fault, FaultKind, Place, Result, Token, suggestion};
+use crate::syntax::{Fault, FaultKind, Place, Result, Token, name_suggestion};
 
 /// A table's address family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -45,7 +45,7 @@ impl Family {
 pub struct Table {
     pub family: Family,
     pub name: Rc<str>,
-    /// The number of tables that were declared before this one.
+    /// The number of tables and chains that were declared before this table.
     pub position: usize,
     pub is_dormant: bool,
     pub chains: Named<Chain>,
@@ -62,6 +62,8 @@ pub struct Chain {
     /// The place of the hook, or else of the first declaration.
     pub place: Place,
     pub attachment: Option<Attachment>,
+    /// The number of tables and chains that were declared before this chain.
+    pub position: usize,
     pub policy: Option<(Policy, Place)>,
     pub rules: VecDeque<Rule>,
 }
@@ -137,6 +139,10 @@ impl<T> Named<T> {
         self.objects.contains_key(name)
     }
 
+    pub fn find(&self, name: &str) -> Option<&T> {
+        self.objects.get(name).map(|it| &it.1)
+    }
+
     /// Returns the object called `name`, which `new` makes if there is none.
     pub fn declare(&mut self, name: &Rc<str>, new: impl FnOnce() -> T) -> &mut T {
         self.declared += 1;
@@ -145,7 +151,7 @@ impl<T> Named<T> {
 
     /// Returns the object called `name`. `what` is its kind, for the error if there is none.
     pub fn get(&self, what: &str, name: &str, place: Place) -> Result<&T> {
-        self.objects.get(name).map(|it| &it.1).ok_or_else(|| self.unknown(what, name, place))
+        self.find(name).ok_or_else(|| self.unknown(what, name, place))
     }
 
     /// Like [`Self::get`].
@@ -181,8 +187,7 @@ impl<T> Named<T> {
     }
 
     fn unknown(&self, what: &str, name: &str, place: Place) -> Fault {
-        let known = Vec::from_iter(self.in_order().into_iter().map(|it| &**it.0));
-        let advice = suggestion(name, &known, "declare it first");
+        let advice = name_suggestion(name, self.objects.keys(), "declare it first");
         place.fault(FaultKind::Invalid, format!("there is no {what} {}: {advice}", quoted(name)))
     }
 }

@@ -22,13 +22,15 @@ pub struct Includes {
     open: Vec<PathBuf>,
     read: Vec<PathBuf>,
     bytes: u64,
+    /// The number of patterns that have matched no file. Each counts as one included file.
+    empty_patterns: usize,
 }
 
 impl Includes {
     /// Starts with the main file, which has `bytes` bytes of text.
     pub fn new(main: Option<&Path>, bytes: usize) -> Self {
         let open = Vec::from_iter(main.map(Path::to_owned));
-        Self { read: open.clone(), open, bytes: bytes as u64 }
+        Self { read: open.clone(), open, bytes: bytes as u64, empty_patterns: 0 }
     }
 
     /// Returns each file that was read, once.
@@ -40,7 +42,7 @@ impl Includes {
 
     /// Returns the files that `name` stands for. A relative name is looked up beside the including
     /// file, then beside the main file, and then where nft looks.
-    pub fn find(&self, name: &str, place: Place) -> Result<Vec<PathBuf>> {
+    pub fn find(&mut self, name: &str, place: Place) -> Result<Vec<PathBuf>> {
         let (Some(main), Some(current)) = (self.open.first(), self.open.last()) else {
             return place.invalid("these rules are not in a file, so they cannot include one");
         };
@@ -59,7 +61,18 @@ impl Includes {
                 return Ok(paths);
             }
         }
+        self.check_count(place)?;
+        self.empty_patterns += 1;
         Ok(Vec::new())
+    }
+
+    /// Fails if no further file may be included.
+    fn check_count(&self, place: Place) -> Result<()> {
+        let limit = limits::INCLUDED_FILES;
+        match self.read.len() + self.empty_patterns <= limit {
+            true => Ok(()),
+            false => place.fatal(format!("over {limit} files are included: join some of them")),
+        }
     }
 
     /// Returns the text of an included file, which is the current file until [`Self::leave`].
@@ -72,10 +85,7 @@ impl Includes {
         if self.open.len() > limits::INCLUDE_DEPTH {
             return place.fatal(format!("includes are nested over {} deep", limits::INCLUDE_DEPTH));
         }
-        if self.read.len() > limits::INCLUDED_FILES {
-            let limit = limits::INCLUDED_FILES;
-            return place.fatal(format!("over {limit} files are included: join some of them"));
-        }
+        self.check_count(place)?;
         // Opening a FIFO would block.
         if path.metadata().is_ok_and(|it| !it.is_file() && !it.is_dir()) {
             return place.invalid(format!("cannot include {name}: it is not a regular file"));

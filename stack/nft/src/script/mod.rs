@@ -28,8 +28,8 @@ pub struct Script<'a> {
     includes: Includes,
     variables: Variables,
     tables: HashMap<Family, Named<Table>>,
-    /// The number of tables that have been declared, which gives each its position.
-    declared_tables: usize,
+    /// The number of tables and chains that have been declared, which gives each its position.
+    declarations: usize,
 }
 
 /// What runs the statements of a block, other than includes and definitions of variables.
@@ -50,7 +50,7 @@ impl<'a> Script<'a> {
             includes: Includes::new(path, text.len()),
             variables: Variables::default(),
             tables: HashMap::new(),
-            declared_tables: 0,
+            declarations: 0,
         };
         script.run_text(text, name, &mut Self::command);
         let mut tables = Vec::from_iter(script.tables.into_values().flat_map(Named::into_values));

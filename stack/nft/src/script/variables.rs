@@ -4,7 +4,7 @@ use std::{collections::HashMap, rc::Rc};
 
 use crate::{
     limits,
-    syntax::{Budget, Cursor, FaultKind, Kind, Place, Result, Token, render, suggestion},
+    syntax::{Budget, Cursor, FaultKind, Kind, Place, Result, Token, name_suggestion, render},
 };
 
 /// The variables of the file, and of each block that encloses the current statement.
@@ -158,9 +158,11 @@ impl Variables {
             if self.unknown == FaultKind::Consequence {
                 return place.fault(self.unknown, "");
             }
-            let mut known = Vec::from_iter(self.scopes.iter().flatten().map(|it| &**it.0));
-            known.sort_unstable();
-            let advice = suggestion(name, &known, "define it before this line");
+            let advice = name_suggestion(
+                name,
+                self.scopes.iter().flat_map(HashMap::keys),
+                "define it before this line",
+            );
             place.fault(self.unknown, format!("${name} is not defined: {advice}"))
         })
     }

@@ -60,6 +60,12 @@ impl<'a> Cursor<'a> {
         self.advance()?.block()
     }
 
+    /// Returns whether a statement's argument is looked up in a map, as in `tcp dport map {...}`.
+    pub fn starts_map(&self) -> bool {
+        const LONGEST_KEY: usize = 64;
+        self.rest.iter().take(LONGEST_KEY).any(|token| token.keyword() == "map")
+    }
+
     /// Fails because `what` does not come next.
     pub fn expected<T>(&self, what: &str) -> Result<T> {
         let found = self.rest.first().map_or("the end of the statement".into(), Token::describe);

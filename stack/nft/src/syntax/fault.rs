@@ -1,6 +1,6 @@
 //! Errors, and the budget that bounds the work of reading.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, rc::Rc, sync::Arc};
 
 use sixhop_filter::model::Location;
 use sixhop_text::{Errors, InputError, did_you_mean, nearest};
@@ -128,12 +128,29 @@ impl Budget {
     }
 }
 
-/// Returns advice for the unknown `word`: the known word that it resembles, or a short list of the
-/// known words, or else `otherwise`.
+/// Returns advice for the unknown `word`: the known word that it resembles, or else `otherwise`. If
+/// that is empty, the advice lists the known words.
 pub fn suggestion(word: &str, known: &[&str], otherwise: &str) -> String {
     let is_near = |(distance, near): (usize, &str)| distance <= near.len().div_ceil(3);
-    match nearest(word, known).is_some_and(is_near) || otherwise.is_empty() {
+    match otherwise.is_empty() || nearest(word, known).is_some_and(is_near) {
         true => did_you_mean(word, known),
         false => otherwise.into(),
     }
+}
+
+/// Like [`suggestion`], for the names that a file declares, which can be many and long.
+pub fn name_suggestion<'a>(
+    word: &str,
+    names: impl Iterator<Item = &'a Rc<str>>,
+    otherwise: &str,
+) -> String {
+    const MOST_NAMES: usize = 2000;
+    const LONGEST_NAME: usize = 80;
+    let mut names = Vec::from_iter(names.take(MOST_NAMES + 1).map(|name| &**name));
+    if names.len() > MOST_NAMES {
+        return otherwise.into();
+    }
+    names.retain(|name| name.len() <= LONGEST_NAME);
+    names.sort_unstable();
+    suggestion(word, &names, otherwise)
 }

@@ -6,6 +6,8 @@ mod lexer;
 mod token;
 
 pub use cursor::{Cursor, number};
-pub use fault::{Budget, Diagnostics, Fault, FaultKind, Place, Result, suggestion};
+pub use fault::{
+    Budget, Diagnostics, Fault, FaultKind, Place, Result, name_suggestion, suggestion,
+};
 pub use lexer::tokenize;
 pub use token::{Kind, Token, render, statements};

@@ -1,6 +1,6 @@
 //! Commands and variables.
 
-use sixhop_filter::model::{Base, Hook, Policy, Value};
+use sixhop_filter::model::{Hook, Policy, Value};
 
 use super::{assert_refused, outline, read, steps};
 
@@ -61,8 +61,8 @@ fn priorities_are_numbers_or_names_with_offsets() {
             "define late = \"security + 5\"; define p = \"drop\"; add table inet t
              add chain inet t c {{ type filter hook input priority {written}; policy $p; }}"
         ));
-        let expected = Base { hook: Hook::Input, priority, policy: Policy::Drop };
-        assert_eq!(rules.tables[0].chains[0].base, Some(expected));
+        let base = rules.tables[0].chains[0].base.unwrap();
+        assert_eq!((base.hook, base.priority, base.policy), (Hook::Input, priority, Policy::Drop));
     }
 }
 

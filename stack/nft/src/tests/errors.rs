@@ -61,6 +61,7 @@ fn a_wrong_rule_is_refused_with_its_cause() {
         ("tcp dport 1 udp dport 1", "both tcp and udp"),
         ("udp dport 1 reject with tcp reset", "only TCP"),
         ("accept counter", "no effect"),
+        ("ip protocol icmp accept tcp dport 22 drop", "no effect"),
         ("drop ip saddr 10.0.0.1", "no effect"),
         ("tcp dport vmap { 1-5 : drop, 3 : accept }", "another verdict"),
         ("iifname vmap { a : drop, a : accept }", "another verdict"),
@@ -113,6 +114,10 @@ fn a_wrong_declaration_is_refused_with_its_cause() {
         (
             "table inet t { set s { type inet_service }; chain c { th dport @s; ip ttl 1 add @s { th dport } } }",
             "dynamic",
+        ),
+        (
+            "table inet t { set s { type ipv6_addr }; chain c { ip saddr @s drop } }",
+            "write \"ip6\"",
         ),
         ("define a = 1; define a = 2", "redefine"),
         ("include \"other.nft\"", "not in a file"),
