@@ -41,6 +41,7 @@ named! {
         DhcpReconfiguresIn = "dhcp_reconfigures_in": "Valid DHCPv6 Reconfigure messages received.",
         DhcpLeasesAcquired = "dhcp_leases_acquired": "Addresses and prefixes that were newly leased by DHCPv6.",
         DhcpLeasesLost = "dhcp_leases_lost": "DHCPv6 leases that expired, or that the server withdrew.",
+        DhcpRepliesOut = "dhcp_replies_out": "DHCPv6 Reply messages sent by the stateless server.",
         EchoRequestsIn = "echo_requests_in": "Echo Requests received.",
         EchoRepliesIn = "echo_replies_in": "Echo Replies received.",
         IcmpErrorsIn = "icmp_errors_in": "ICMPv6 errors received about the node's packets.",

@@ -60,6 +60,8 @@ named! {
         DhcpMalformed = "dhcp_malformed": "The DHCPv6 message cannot be parsed.",
         DhcpUnexpected = "dhcp_unexpected": "The DHCPv6 message is for another node, or answers no message that is pending.",
         DhcpUnauthenticated = "dhcp_unauthenticated": "The DHCPv6 Reconfigure is multicast, is not signed with the server's key, or is a replay.",
+        DhcpNotServed = "dhcp_not_served": "The stateless DHCPv6 server has no answer: the message is not an Information-request, or no name server or search domain is known.",
+        DhcpRateLimited = "dhcp_rate_limited": "Information-request messages exceed the stateless DHCPv6 server's rate.",
         BadMld = "bad_mld": "The MLD query has a wrong source, hop limit or length, or no Router Alert.",
         UnknownKey = "unknown_key": "No key has the Authentication Header's index.",
         BadAuthentication = "bad_authentication": "The Authentication Header does not match the packet.",

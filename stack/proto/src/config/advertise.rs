@@ -22,6 +22,8 @@ pub struct AdvertiseConfig {
     pub managed: bool,
     /// AdvOtherConfigFlag.
     pub other_config: bool,
+    /// Whether the interface answers DHCPv6 Information-request messages.
+    pub dhcp_server: bool,
     /// AdvLinkMTU: 0 to omit the option, or 1280 to 65535. The advertised value never exceeds the
     /// link's MTU. The default, `None`, follows the link's MTU.
     pub mtu: Option<u16>,
@@ -81,6 +83,7 @@ impl AdvertiseConfig {
             preference: Preference::Medium,
             managed: false,
             other_config: false,
+            dhcp_server: false,
             mtu: None,
             reachable_time: Duration::ZERO,
             retrans_timer: Duration::ZERO,

@@ -2,7 +2,9 @@
 
 mod client;
 mod report;
+mod server;
 
 #[allow(unused_imports)]
 pub(crate) use client::DelegatedPrefix;
 pub(crate) use client::DhcpClient;
+pub(crate) use server::DhcpServer;

@@ -11,7 +11,7 @@ use crate::{
     address::Addresses,
     base::{time::Instant, timer_queue::Deadline},
     config::{InterfaceConfig, Role},
-    dhcp::DhcpClient,
+    dhcp::{DhcpClient, DhcpServer},
     link::{Context, Inherited, PendingPacket, Variables},
     mld::MldHost,
     nd::{
@@ -61,6 +61,7 @@ pub(crate) struct Link {
     pub nd: NeighborDiscovery,
     pub mld: MldHost,
     pub dhcp: DhcpClient,
+    pub dhcp_server: DhcpServer,
     /// The groups that sockets have joined, each with the number of those sockets.
     joined: BTreeMap<Ipv6Addr, usize>,
     /// Whether the device is able to carry IPv6.
@@ -77,6 +78,7 @@ impl Link {
             addresses,
             mld: MldHost::default(),
             dhcp: DhcpClient::default(),
+            dhcp_server: DhcpServer::default(),
             joined: BTreeMap::new(),
             carrier: false,
         };
@@ -317,8 +319,9 @@ impl Link {
         });
         let solicited = which(&self.addresses).into_iter().chain(proxied);
         let routers = self.cx.is_router().then_some(ALL_ROUTERS);
+        let servers = DhcpServer::is_enabled(&self.cx).then_some(sixhop_dhcp::wire::ALL_SERVERS);
         let joined = self.joined.keys().copied().filter(|group| *group != ALL_NODES);
-        solicited.map(address::solicited_node).chain(routers).chain(joined).collect()
+        solicited.map(address::solicited_node).chain(routers).chain(servers).chain(joined).collect()
     }
 
     fn proxies_many(&self) -> bool {

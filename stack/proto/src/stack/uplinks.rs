@@ -57,7 +57,12 @@ impl UplinkState {
         let rules = Uplink {
             id: link.cx.id,
             is_site_border: config.site_border.unwrap_or(!is_in_site),
-            checks_sources: false,
+            checks_sources: link
+                .cx
+                .config
+                .dhcp
+                .as_ref()
+                .is_some_and(|it| it.prefix_length.is_some()),
         };
         Some(Self { rules, metric: config.metric, routes: link.nd.uplink.routes().to_vec() })
     }
@@ -163,6 +168,10 @@ impl UplinkRoutes {
         }
         for &(id, prefix) in refused.difference(&self.refused) {
             ip.change(now, id, |link| {
+                // A proxied prefix is meant to be on-link for the provider and inside for us.
+                if link.cx.config.proxy.contains(&prefix) {
+                    return;
+                }
                 link.cx.count(Event::LearnedRefused);
                 link.cx.warn(format_args!(
                     "a router advertises {prefix}, which is inside: the route is not installed"

@@ -1,7 +1,7 @@
 //! Delivers received UDP datagrams to sockets and to the built-in services.
 
 use rand::Rng;
-use sixhop_dhcp::wire::CLIENT_PORT;
+use sixhop_dhcp::wire::{ALL_SERVERS, CLIENT_PORT, SERVER_PORT};
 
 use super::{Failure, Received, Transport, service::Service};
 use crate::{
@@ -38,6 +38,23 @@ pub(crate) fn receive(
         if result.is_ok() || !has_socket {
             return Ok(result?);
         }
+    }
+    // The stateless DHCPv6 server leaves the port to a socket. A server behind a kernel interface
+    // has already been given the datagram.
+    if (packet.destination(), request.destination_port) == (ALL_SERVERS, SERVER_PORT)
+        && cx
+            .ip
+            .interface(rx.interface)
+            .config()
+            .advertise
+            .as_ref()
+            .is_some_and(|it| it.dhcp_server)
+        && cx.transport.udp.find(ALL_SERVERS, SERVER_PORT, rx.interface).is_none()
+    {
+        let client = (packet.source(), request.source_port);
+        return Ok(cx.with_link(rx.interface, |link| {
+            link.dhcp_server.receive(&mut link.cx, client, request.payload)
+        })?);
     }
     let (services, port) = (&cx.transport.services, request.destination_port);
     let Some(service) = Service::at(services, port) else {

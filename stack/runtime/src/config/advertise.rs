@@ -26,7 +26,7 @@ pub const ADVERTISE: Section = Section {
         "max_interval", "min_interval", "router_lifetime", "preference", "managed", "other_config",
         "mtu", "reachable_time", "retrans_timer", "hop_limit", "link_layer_address",
         "unicast_answers", "unicast_only", "dns", "search", "dns_lifetime", "search_lifetime",
-        "prefix", "route", "nat64",
+        "prefix", "route", "nat64", "dhcp_server",
     ],
 };
 #[rustfmt::skip]
@@ -49,12 +49,16 @@ const LONGEST: Duration = seconds(65_535);
 /// The PREF64 lifetime has 13 bits, in units of 8 s (RFC 8781 §4).
 const LONGEST_NAT64: Lifetime = Lifetime(65_528);
 
-/// `link_mtu` is the interface's `mtu`, if the file sets it.
-pub fn read(value: Value, link_mtu: Option<u16>) -> Result<AdvertiseConfig> {
+/// `link_mtu` is the interface's `mtu`, if the file sets it. `has_uplink` is about the whole node.
+pub fn read(value: Value, link_mtu: Option<u16>, has_uplink: bool) -> Result<AdvertiseConfig> {
     let table = value.table(&ADVERTISE)?;
     let mut config = timing(table);
     table.set("preference", &mut config.preference, preference);
     table.set("managed", &mut config.managed, Value::boolean);
+    // RFC 7084 L-8 and L-9. With the M flag, the link has a server of its own.
+    config.dhcp_server = has_uplink && !config.managed;
+    table.set("dhcp_server", &mut config.dhcp_server, Value::boolean);
+    config.other_config = config.dhcp_server;
     table.set("other_config", &mut config.other_config, Value::boolean);
     table.set("hop_limit", &mut config.hop_limit, |value| value.integer(0..=255));
     table.set("link_layer_address", &mut config.link_layer_address, Value::boolean);

@@ -64,7 +64,8 @@ pub fn read_all<'a>(
             .record::<()>(Err(place.omission(format!("there is no interface: add {example}"))));
     }
     let mut taken = Taken { devices: Devices::default(), addresses, prefixes: HashMap::new() };
-    let read = |value: Value<'a>| value.record(read(value, role, &mut taken)).ok();
+    let has_uplink = interfaces.iter().copied().any(uplink::is_uplink);
+    let read = |value: Value<'a>| value.record(read(value, role, has_uplink, &mut taken)).ok();
     let mut interfaces: Vec<_> = interfaces.into_iter().filter_map(read).collect();
     interfaces.iter_mut().for_each(|(_, device)| taken.devices.complete(device));
     interfaces
@@ -73,6 +74,7 @@ pub fn read_all<'a>(
 fn read<'a>(
     value: Value<'a>,
     node_role: Option<Role>,
+    has_uplink: bool,
     taken: &mut Taken<'a, '_>,
 ) -> Result<(InterfaceConfig, DeviceConfig)> {
     let name = value.key();
@@ -108,7 +110,7 @@ fn read<'a>(
         let fix = "set role = \"router\", or remove this table";
         value.require(role != Some(Role::Host), format_args!("only a router advertises: {fix}"));
         value.require(!is_uplink, format_args!("an uplink does not advertise: {fix}"));
-        advertise::read(value, device.mtu)
+        advertise::read(value, device.mtu, has_uplink)
     });
     dhcp::read(table, &mut config, role);
     config.authentication = table.optional("authentication", keys::authentication);

@@ -27,3 +27,8 @@ pub fn read_role(table: Table, config: &mut InterfaceConfig) {
     table.set("metric", &mut uplink.metric, |value| value.integer(1..=u32::MAX));
     uplink.site_border = table.optional("site_border", Value::boolean);
 }
+
+/// Returns whether the table of an interface, which may not have been read yet, is an uplink's.
+pub fn is_uplink(interface: Value) -> bool {
+    interface.peek("role").is_some_and(|role| role.choice(&[("uplink", ())]).is_ok())
+}

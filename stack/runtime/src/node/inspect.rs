@@ -44,7 +44,7 @@ impl Node {
         self.handle().stack.counters()
     }
 
-    /// Returns what each interface in the host role has learned from Router Advertisements.
+    /// Returns what each uplink and host interface has learned from Router Advertisements.
     pub fn learned(&self) -> Vec<report::Learned> {
         self.handle().stack.learned(self.handle().clock.now())
     }

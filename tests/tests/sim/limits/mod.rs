@@ -39,6 +39,8 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("Hosts waiting for a unicast", Private(PROTO, "MAX_UNICAST_ANSWERS")),
         ("Redirects sent", Private("stack/proto/src redirect", "RATE")),
         ("Consistency checks", Private(PROTO, "COMPARISON_RATE")),
+        ("DHCPv6 Information-request messages", Private(PROTO, "INFORMATION_REQUEST_RATE")),
+        ("Name servers in a DHCPv6 Reply", Private(PROTO, "MAX_SERVERS_IN_REPLY")),
         ("Sources recorded from MLD", Private(PROTO, "MAX_SOURCES")),
 
         ("Routers", Private(PROTO, "MAX_ROUTERS")),
@@ -49,6 +51,7 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("DNS servers", Private(PROTO, "dns: AdvertisedList<Ipv6Addr,")),
         ("Search domains", Private(PROTO, "search: AdvertisedList<DomainName,")),
         ("NAT64 prefixes", Private(PROTO, "nat64: AdvertisedList<Prefix,")),
+        ("Updates of the RIB per second", Private(PROTO, "UPLINK_REPORT_RATE")),
         ("Advertisements held", Private(PROTO, "MAX_HELD")),
 
         ("Destination Cache entries", Public(limits.destinations)),

@@ -3,6 +3,7 @@
 mod failover;
 mod learning;
 mod sources;
+mod stateless_server;
 
 use std::ops::{Deref, DerefMut};
 

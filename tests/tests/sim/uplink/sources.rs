@@ -152,6 +152,42 @@ fn the_next_owner_of_an_invalidated_prefix_can_reach_the_site() {
     assert_eq!(edge.forward_from(FIRST, OF_FIRST, HOST).of(ECHO_REQUEST).one().interface, LAN);
 }
 
+/// Returns a router whose first uplink asks for a prefix, and has not been given one.
+fn requesting() -> Edge {
+    let dhcp = Some(DhcpConfig { prefix_length: Some(56), ..DhcpConfig::default() });
+    Edge::connected(with(edge_config(), |it| it.interfaces[1].dhcp = dhcp))
+}
+
+#[test]
+fn a_prefix_is_not_forwarded_before_it_has_been_delegated() {
+    let mut edge = requesting();
+    assert_source_is_refused(&mut edge, OF_FIRST, "foreign_source");
+    delegate(&mut edge, &[("2001:db8:100::/56", FIRST)], &[]);
+    assert_eq!(edge.egress(OF_FIRST, FAR), Some(FIRST));
+}
+
+#[test]
+fn beside_a_delegation_only_sources_that_are_routed_inside_may_leave() {
+    let mut edge = requesting();
+    edge.add_routes([
+        route("2001:db8:2::/48", LAN, &["fe80::9"]),
+        route("2001:db8:3::/48", FIRST, &["fe80::9"]),
+    ]);
+    for inside in [HOST, "2001:db8:2::7"] {
+        assert_eq!(edge.egress(inside, FAR), Some(FIRST));
+        assert!(edge.takes_fast_path(inside, FAR));
+    }
+    for forged in ["2001:db8:3::7", "2001:db8:4::7"] {
+        assert_source_is_refused(&mut edge, forged, "foreign_source");
+    }
+}
+
+#[test]
+fn a_packet_for_a_lost_prefix_does_not_loop_back_to_the_provider() {
+    let mut edge = requesting();
+    assert_eq!(edge.forward_from(FIRST, FAR, OF_FIRST).one().error(), Error::NO_ROUTE);
+}
+
 #[test]
 fn unique_local_addresses_do_not_leave_the_site() {
     let mut edge = Edge::connected(edge_config());

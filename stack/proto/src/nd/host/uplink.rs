@@ -16,9 +16,9 @@ use crate::{
     wire::{Prefix, nd_option::DomainName},
 };
 
-/// The shortest time between two reports of one uplink. It bounds the work that a flood of
-/// advertisements causes for the management thread.
-const MIN_REPORT_INTERVAL: Duration = Duration::from_millis(100);
+/// The most reports of one uplink per second. This bounds the work that a flood of advertisements
+/// causes for the management thread.
+const UPLINK_REPORT_RATE: u32 = 10;
 
 /// A route or an on-link prefix that an uplink has learned.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -46,7 +46,7 @@ pub(crate) struct UplinkMonitor {
     reported_at: Option<Instant>,
     /// The routing generation at the last check.
     generation: u64,
-    /// Whether a check waits for [`MIN_REPORT_INTERVAL`] to pass.
+    /// Whether a check waits because of [`UPLINK_REPORT_RATE`].
     postponed: bool,
 }
 
@@ -57,7 +57,8 @@ impl UplinkMonitor {
     }
 
     fn next_report(&self) -> Instant {
-        self.reported_at.map_or(Instant::START, |at| at + MIN_REPORT_INTERVAL)
+        self.reported_at
+            .map_or(Instant::START, |at| at + Duration::from_secs(1) / UPLINK_REPORT_RATE)
     }
 }
 

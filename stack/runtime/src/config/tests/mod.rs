@@ -201,6 +201,7 @@ fn advertised_keys_reach_their_settings() {
         preference: Preference::High,
         managed: true,
         other_config: true,
+        dhcp_server: true,
         mtu: Some(0),
         reachable_time: secs(3600),
         retrans_timer: Duration::from_millis(500),

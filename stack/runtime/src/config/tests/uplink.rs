@@ -38,3 +38,22 @@ fn settings_that_contradict_the_role_are_refused() {
     );
     assert_refused("[interface.wan]\ndriver = 'tap'\n", &[("role = 'uplink'", "top of the file")]);
 }
+
+#[test]
+fn the_dhcp_server_is_on_by_default_only_beside_an_uplink() {
+    let server_and_flag = |wan_role, keys| {
+        let lan = format!("[interface.lan]\ndriver = 'tap'\nadvertise = {{ {keys} }}");
+        let text =
+            format!("role = 'router'\n{lan}\n[interface.wan]\ndriver = 'tap'\nrole = '{wan_role}'");
+        let advertise =
+            read_beside(&text, &[]).unwrap().stack.interfaces.remove(0).advertise.unwrap();
+        (advertise.dhcp_server, advertise.other_config)
+    };
+    assert_eq!(server_and_flag("UPLINK", ""), (true, true));
+    assert_eq!(server_and_flag("uplink", "dhcp_server = false"), (false, false));
+    assert_eq!(server_and_flag("uplink", "other_config = false"), (true, false));
+    assert_eq!(server_and_flag("uplink", "managed = true"), (false, false));
+    assert_eq!(server_and_flag("router", "dns = 'fd00::53'"), (false, false));
+    assert_eq!(server_and_flag("router", "other_config = true"), (false, true));
+    assert_eq!(server_and_flag("router", "dhcp_server = true"), (true, true));
+}
