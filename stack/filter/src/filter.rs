@@ -4,7 +4,7 @@ use std::{fmt, slice, sync::atomic::Ordering::Relaxed};
 
 use crate::{
     CompileError, Decision, Environment, Packet, RuleId, Stage,
-    evaluate::{Counter, evaluate, has_avx2},
+    evaluate::{Counter, Instructions, evaluate},
     lookup::BATCH,
     model::{Chain, Location, Rule, RuleSet, Table},
     program::{Program, compile},
@@ -19,7 +19,7 @@ const PADDING: usize = 8;
 pub struct Filter {
     rule_set: RuleSet,
     program: Program,
-    pub(crate) uses_avx2: bool,
+    pub(crate) instructions: Instructions,
     /// The table and the index in it of each of the program's chains.
     chains: Vec<(usize, usize)>,
     /// The counters of each worker.
@@ -95,7 +95,13 @@ impl Filter {
         let new_counters =
             |_| (0..program.counters + PADDING).map(|_| Counter::default()).collect();
         let counters = (0..workers).map(new_counters).collect();
-        Ok(Self { chains: chains.collect(), counters, program, uses_avx2: has_avx2(), rule_set })
+        Ok(Self {
+            chains: chains.collect(),
+            counters,
+            program,
+            instructions: Instructions::detect(),
+            rule_set,
+        })
     }
 
     /// Returns the rule set that was compiled.
@@ -161,7 +167,7 @@ impl Filter {
         for (packets, decisions) in packets.chunks(BATCH).zip(decisions.chunks_mut(BATCH)) {
             evaluate(
                 &self.program,
-                self.uses_avx2,
+                self.instructions,
                 Some(counters),
                 stage,
                 packets,
@@ -192,7 +198,7 @@ impl Filter {
         let mut decision = [Decision::ACCEPT];
         evaluate(
             &self.program,
-            self.uses_avx2,
+            self.instructions,
             counters,
             stage,
             slice::from_ref(packet),

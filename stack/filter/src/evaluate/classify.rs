@@ -3,25 +3,22 @@
 use std::array;
 
 use super::{
-    Batch, PacketSet,
+    Batch, Instructions, PacketSet,
     columns::{Column, Columns},
 };
 use crate::{
     lookup::{BATCH, Keys},
     program::{
         ABSENT, Source,
-        index::{CHUNK_RULES, Chunk, Dimension, Index, MAX_DIMENSIONS, MAX_RULES, Map, Row},
+        index::{Chunk, Dimension, Index, MAX_DIMENSIONS, Map, Row},
     },
 };
-
-/// The candidate of a packet that has none.
-pub(super) const NO_CANDIDATE: u16 = MAX_RULES as u16;
 
 /// The rows of a set of packets in one index.
 pub(super) struct Classification<'a> {
     index: &'a Index,
     packets: PacketSet,
-    uses_avx2: bool,
+    instructions: Instructions,
     /// The rules that can be a candidate of any packet. It includes the dimensions in which all the
     /// packets have the same row.
     common: Row,
@@ -30,62 +27,37 @@ pub(super) struct Classification<'a> {
     varying: usize,
 }
 
-/// Defines a method that runs a generic one for the index's width, compiled for AVX2 if the
-/// processor has it.
-macro_rules! specialize {
-    ($(#[$doc:meta])* $name:ident => $generic:ident($($argument:ident: $type:ty),*) $(-> $result:ty)?) => {
-        $(#[$doc])*
-        #[allow(unsafe_code)]
-        pub fn $name(&mut self, $($argument: $type),*) $(-> $result)? {
-            #[inline(always)]
-            fn portable(this: &mut Classification, $($argument: $type),*) $(-> $result)? {
-                match this.index.width {
-                    1 => this.$generic::<1>($($argument),*),
-                    2 => this.$generic::<2>($($argument),*),
-                    _ => this.$generic::<4>($($argument),*),
-                }
-            }
-            #[cfg(target_arch = "x86_64")]
-            if self.uses_avx2 {
-                #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
-                fn avx2(this: &mut Classification, $($argument: $type),*) $(-> $result)? {
-                    portable(this, $($argument),*)
-                }
-                // SAFETY: `uses_avx2` is set only if `has_avx2` has detected these features.
-                return unsafe { avx2(self, $($argument),*) };
-            }
-            portable(self, $($argument),*)
-        }
-    };
-}
-
-/// Returns whether the processor can run the AVX2 version of the classifier.
-pub(crate) fn has_avx2() -> bool {
-    #[cfg(target_arch = "x86_64")]
-    return is_x86_feature_detected!("avx2")
-        && is_x86_feature_detected!("bmi1")
-        && is_x86_feature_detected!("bmi2")
-        && is_x86_feature_detected!("popcnt");
-    #[cfg(not(target_arch = "x86_64"))]
-    false
-}
-
 impl<'a> Classification<'a> {
     #[inline(always)]
-    pub fn new(index: &'a Index, packets: PacketSet, uses_avx2: bool) -> Self {
+    pub fn new(index: &'a Index, packets: PacketSet, instructions: Instructions) -> Self {
         let rows = [[0; BATCH]; MAX_DIMENSIONS];
-        Self { index, packets, uses_avx2, common: index.all, rows, varying: 0 }
+        Self { index, packets, instructions, common: index.all, rows, varying: 0 }
     }
 
-    specialize! {
-        /// Looks up the packets' rows. Returns `false` if the packets must first be grouped by
-        /// interface, because one of several interfaces has two names that the rules distinguish.
-        look_up => look_up_rows(batch: &mut Batch) -> bool
+    /// Looks up the packets' rows. Returns `false` if the packets must first be grouped by
+    /// interface, because one of several interfaces has two names that the rules distinguish.
+    pub fn look_up(&mut self, batch: &mut Batch) -> bool {
+        self.instructions.run(
+            #[inline(always)]
+            |_| match self.index.width {
+                1 => self.look_up_rows::<1>(batch),
+                2 => self.look_up_rows::<2>(batch),
+                _ => self.look_up_rows::<4>(batch),
+            },
+        )
     }
 
-    specialize! {
-        /// Writes the first candidate of some of the packets to `candidates`, by packet index.
-        find_candidates => intersect(packets: PacketSet, candidates: &mut Column<u16>)
+    /// Writes the first candidate of some of the packets to `candidates`, by packet index. A packet
+    /// without one gets a number beyond the block's rules.
+    pub fn find_candidates(&self, packets: PacketSet, candidates: &mut Column<u16>) {
+        self.instructions.run(
+            #[inline(always)]
+            |it| match self.index.width {
+                1 => self.intersect::<1>(it, packets, candidates),
+                2 => self.intersect::<2>(it, packets, candidates),
+                _ => self.intersect::<4>(it, packets, candidates),
+            },
+        );
     }
 
     /// Removes the rules up to and including `rule` from the candidates of all packets.
@@ -177,16 +149,18 @@ impl<'a> Classification<'a> {
     }
 
     #[inline(always)]
-    fn intersect<const WIDTH: usize>(&mut self, packets: PacketSet, candidates: &mut Column<u16>) {
+    fn intersect<const WIDTH: usize>(
+        &self,
+        instructions: Instructions,
+        packets: PacketSet,
+        candidates: &mut Column<u16>,
+    ) {
         let (rows, columns) = (self.index.rows::<WIDTH>(), &self.rows[..self.varying]);
         let common: [Chunk; WIDTH] = array::from_fn(|it| self.common[it]);
         for index in packets {
             let place = self.packets.rank(index) % BATCH;
-            let mut row = common;
-            for column in columns {
-                row = combine(row, &rows[column[place] as usize], |a, b| a & b);
-            }
-            candidates[index] = first_rule(&row);
+            let rows = columns.iter().map(|it| &rows[it[place] as usize]);
+            candidates[index] = instructions.first_common_bit(&common, rows);
         }
     }
 }
@@ -234,17 +208,4 @@ fn combine<const WIDTH: usize>(
         }
     }
     row
-}
-
-/// Returns the number of a row's first bit, without a branch.
-#[inline(always)]
-fn first_rule<const WIDTH: usize>(row: &[Chunk; WIDTH]) -> u16 {
-    const WORDS: usize = CHUNK_RULES / 64;
-    let mut nonzero = 0u32;
-    for word in 0..WIDTH * WORDS {
-        nonzero |= u32::from(row[word / WORDS].0[word % WORDS] != 0) << word;
-    }
-    let word = nonzero.trailing_zeros() as usize;
-    let bit = row[word / WORDS % WIDTH].0[word % WORDS].trailing_zeros() as usize;
-    ((word * 64 + bit) as u16).min(NO_CANDIDATE)
 }

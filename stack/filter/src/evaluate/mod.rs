@@ -6,17 +6,14 @@
 mod batch;
 mod classify;
 mod columns;
+mod instructions;
 mod matches;
 mod packet_set;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-pub(crate) use self::classify::has_avx2;
-use self::{
-    batch::Batch,
-    classify::{Classification, NO_CANDIDATE},
-    packet_set::PacketSet,
-};
+pub(crate) use self::instructions::Instructions;
+use self::{batch::Batch, classify::Classification, packet_set::PacketSet};
 use crate::{
     Action, Decision, Environment, Packet, RuleId, Stage,
     lookup::{BATCH, MISS},
@@ -43,7 +40,7 @@ impl Counter {
 /// has no side effects.
 pub(crate) fn evaluate(
     program: &Program,
-    uses_avx2: bool,
+    instructions: Instructions,
     counters: Option<&[Counter]>,
     stage: Stage,
     packets: &[Packet],
@@ -53,11 +50,11 @@ pub(crate) fn evaluate(
     decisions.fill(Decision::ACCEPT);
     let batch = Batch::new(stage.hook(), packets, decisions, &program.names, environment);
     let mut evaluation =
-        Evaluation { program, uses_avx2, counters, batch, refused: PacketSet::EMPTY };
+        Evaluation { program, instructions, counters, batch, refused: PacketSet::EMPTY };
     for base in &program.stages[stage as usize] {
         let undecided =
             evaluation.run_chain(base.chain, PacketSet::first(packets.len()) - evaluation.refused);
-        evaluation.count(base.policy_id.0, undecided);
+
         evaluation.decide(base.policy, base.policy_id, undecided);
     }
 }
@@ -65,7 +62,7 @@ pub(crate) fn evaluate(
 /// The state of one call of [`evaluate`].
 struct Evaluation<'a> {
     program: &'a Program,
-    uses_avx2: bool,
+    instructions: Instructions,
     counters: Option<&'a [Counter]>,
     batch: Batch<'a>,
     /// The packets that are dropped or rejected.
@@ -103,7 +100,7 @@ impl Evaluation<'_> {
         packets: PacketSet,
         returned: &mut PacketSet,
     ) -> PacketSet {
-        let mut classification = Classification::new(index, packets, self.uses_avx2);
+        let mut classification = Classification::new(index, packets, self.instructions);
         let mut passed = PacketSet::EMPTY;
         if !classification.look_up(&mut self.batch) {
             let (mut rest, all) = (packets, self.batch.packets);
@@ -115,7 +112,7 @@ impl Evaluation<'_> {
             }
             return passed;
         }
-        let mut candidates = [NO_CANDIDATE; BATCH];
+        let mut candidates = [0; BATCH];
         let (mut searching, mut waiting) = (packets, PacketSet::EMPTY);
         loop {
             classification.find_candidates(searching, &mut candidates);
@@ -203,7 +200,9 @@ impl Evaluation<'_> {
         packets: PacketSet,
         returned: &mut PacketSet,
     ) -> PacketSet {
-        self.count(rule.0, packets);
+        if !matches!(verdict, Verdict::Final(_)) {
+            self.count(rule.0, packets);
+        }
         match verdict {
             Verdict::Final(action) => self.decide(action, rule, packets),
             Verdict::Continue => return PacketSet::EMPTY,
@@ -232,10 +231,16 @@ impl Evaluation<'_> {
         self.refused.insert_if(index, action != Action::Accept);
     }
 
+    /// Counts packets for a rule or a policy, and gives them its final verdict.
     fn decide(&mut self, action: Action, rule: RuleId, packets: PacketSet) {
+        let all = self.batch.packets;
+        let (decisions, mut bytes) = (&mut self.batch.decisions[..all.len()], 0);
         for index in packets {
-            let decision = &mut self.batch.decisions[index];
-            (decision.action, decision.rule) = (action, rule);
+            bytes += all[index].bytes.len() as u64;
+            decisions[index] = Decision { action, rule, ..decisions[index] };
+        }
+        if let Some(counters) = self.counters {
+            counters[rule.0 as usize].add(packets.len() as u64, bytes);
         }
         if action != Action::Accept {
             self.refused |= packets;

@@ -1,5 +1,6 @@
 //! Immutable structures that map the value of a field to a number.
 
+mod eytzinger;
 mod intervals;
 mod names;
 mod table;

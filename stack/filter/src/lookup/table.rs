@@ -1,53 +1,51 @@
-//! A direct lookup table for fields of up to 17 bits.
-
-use std::collections::HashMap;
+//! A lookup in constant time for fields of up to 17 bits.
 
 use super::Intervals;
 
-const LEAF: usize = 64;
+const WORD_BITS: usize = u64::BITS as usize;
 /// The highest start of an interval that a table can hold. It covers the length of any packet.
 const MAX_START: u128 = 1 << 17;
 
-/// Maps small numbers to values in two steps. Equal leaves are shared, so the table of a port takes
-/// a few kilobytes.
+/// Maps small numbers to values. A bitmap marks the start of each interval, so a number's interval
+/// is found by counting bits. The table of a port takes at most 12 kB besides its values.
 pub(crate) struct Table {
-    /// The leaf of every [`LEAF`] numbers. The last one is also that of all higher numbers.
-    root: Box<[u16]>,
-    leaves: Box<[[u16; LEAF]]>,
+    /// The last word has no bit, and also serves all higher numbers.
+    words: Box<[Word]>,
+    values: Box<[u16]>,
+}
+
+#[derive(Clone, Copy, Default)]
+#[repr(C, packed(4))]
+struct Word {
+    /// The starts among 64 numbers, of which the lowest is the highest bit.
+    starts: u64,
+    /// The number of starts in earlier words.
+    earlier: u32,
 }
 
 impl Table {
     /// Returns a table in which `u32::MAX` has the value 0, unless the intervals do not fit in one.
-    pub fn new(intervals: &Intervals) -> Option<Self> {
-        let last_start = intervals.0.last().map(|it| it.0).filter(|&it| it <= MAX_START)?;
+    pub fn new(Intervals(intervals): &Intervals) -> Option<Self> {
+        let last_start = intervals.last().map(|it| it.0).filter(|&it| it <= MAX_START)?;
         // Each number is stored one place higher, which leaves place 0 for `u32::MAX`.
+        let mut words = vec![Word::default(); (last_start as usize + 1) / WORD_BITS + 2];
         let mut values = vec![0];
-        for &(start, value) in &intervals.0 {
-            values.resize(start as usize + 1, values[values.len() - 1]);
+        for &(start, value) in intervals {
+            let place = start as usize + 1;
+            words[place / WORD_BITS].starts |= 1 << (!place % WORD_BITS);
             values.push(value.try_into().ok()?);
         }
-        let length = (last_start as usize + 1).next_multiple_of(LEAF) + LEAF;
-        values.resize(length, values[values.len() - 1]);
-        let (mut leaves, mut known) = (Vec::new(), HashMap::new());
-        let mut previous = None;
-        let root = values.as_chunks().0.iter().map(|leaf: &[u16; LEAF]| {
-            let number = previous.filter(|&(it, _)| it == leaf).map(|(_, number)| number);
-            let number = number.unwrap_or_else(|| {
-                *known.entry(leaf).or_insert_with(|| {
-                    leaves.push(*leaf);
-                    leaves.len() as u16 - 1
-                })
-            });
-            previous = Some((leaf, number));
-            number
-        });
-        Some(Self { root: root.collect(), leaves: leaves.into() })
+        for index in 1..words.len() {
+            words[index].earlier = words[index - 1].earlier + words[index - 1].starts.count_ones();
+        }
+        Some(Self { words: words.into(), values: values.into() })
     }
 
     #[inline(always)]
     pub fn get(&self, number: u32) -> u32 {
         let place = number.wrapping_add(1) as usize;
-        let leaf = self.root[(place / LEAF).min(self.root.len() - 1)];
-        self.leaves[usize::from(leaf)][place % LEAF].into()
+        let word = self.words[(place / WORD_BITS).min(self.words.len() - 1)];
+        let interval = word.earlier + (word.starts >> (!place % WORD_BITS)).count_ones();
+        self.values[interval as usize].into()
     }
 }

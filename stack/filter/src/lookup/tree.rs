@@ -1,10 +1,9 @@
-//! A static B-tree of intervals, which a batch of keys descends together.
+//! Maps addresses and other wide numbers to values.
 
-use std::hint::select_unpredictable;
+use super::{BATCH, Intervals, MISS, eytzinger::Eytzinger};
 
-use super::{BATCH, Intervals};
-
-const FANOUT: usize = 8;
+/// The value of a high half within which an interval starts.
+const SPLIT: u32 = MISS - 1;
 
 /// The keys of a batch, and the values that were found for them.
 pub(crate) struct Keys {
@@ -18,40 +17,42 @@ impl Default for Keys {
     }
 }
 
-/// Maps 128-bit numbers to values, in logarithmic time and without a branch on the number.
-pub(crate) struct Tree {
-    levels: AnyLevels,
-    /// The value of each key of the last level.
-    values: Box<[u32]>,
-}
+/// Maps 128-bit numbers to values in logarithmic time.
+pub(crate) struct Tree(Searches);
 
-/// The levels of a tree, with the narrowest keys that tell its intervals apart.
-enum AnyLevels {
+enum Searches {
     /// Every interval starts below 2^64, as for ports.
-    Low(Levels<u64>),
-    /// Every interval starts at a multiple of 2^64, as for prefixes of up to 64 bits.
-    High(Levels<u64>),
-    Full(Levels<u128>),
+    Low(Eytzinger<u64>),
+    /// Most addresses are decided by their first 64 bits. Those whose high half is [`SPLIT`] go on
+    /// to a search of the intervals within such halves.
+    High { high: Eytzinger<u64>, split: Eytzinger<u128> },
 }
-
-/// The last level has the start of every interval, and each other level the first key of every node
-/// of the next. A level is padded with copies of its last key.
-struct Levels<K>(Box<[Box<[Node<K>]>]>);
-
-#[repr(align(64))]
-struct Node<K>([K; FANOUT]);
 
 impl Tree {
-    pub fn new(intervals: &Intervals) -> Self {
-        let starts = || intervals.0.iter().map(|&(start, _)| start);
-        let levels = if starts().all(|it| it >> 64 == 0) {
-            AnyLevels::Low(Levels::new(starts().map(|it| it as u64).collect()))
-        } else if starts().all(|it| it as u64 == 0) {
-            AnyLevels::High(Levels::new(starts().map(|it| (it >> 64) as u64).collect()))
-        } else {
-            AnyLevels::Full(Levels::new(starts().collect()))
-        };
-        Self { levels, values: intervals.0.iter().map(|&(_, value)| value).collect() }
+    pub fn new(Intervals(intervals): &Intervals) -> Self {
+        if intervals.iter().all(|it| it.0 >> 64 == 0) {
+            let low: Vec<_> =
+                intervals.iter().map(|&(start, value)| (start as u64, value)).collect();
+            return Self(Searches::Low(Eytzinger::new(&low)));
+        }
+        let (mut high, mut split) = (Vec::<(u64, u32)>::new(), Vec::new());
+        let mut current = MISS;
+        for group in intervals.chunk_by(|a, b| a.0 >> 64 == b.0 >> 64) {
+            let half = (group[0].0 >> 64) as u64;
+            let (last_start, last_value) = group[group.len() - 1];
+            high.pop_if(|it| it.0 == half);
+            if last_start as u64 == 0 {
+                high.push((half, last_value));
+            } else {
+                split.extend((group[0].0 as u64 != 0).then_some((u128::from(half) << 64, current)));
+                split.extend(group);
+                high.push((half, SPLIT));
+                high.extend(half.checked_add(1).map(|next| (next, last_value)));
+            }
+            current = last_value;
+        }
+        split.extend(split.is_empty().then_some((0, MISS)));
+        Self(Searches::High { high: Eytzinger::new(&high), split: Eytzinger::new(&split) })
     }
 
     /// Finds the values of the first `count` keys.
@@ -65,47 +66,26 @@ impl Tree {
         value[0]
     }
 
-    /// Writes the value of each key to `found`.
-    #[inline(always)]
+    /// Writes the value of each of at most [`BATCH`] keys to `found`.
     pub fn search(&self, keys: &[u128], found: &mut [u32]) {
-        match &self.levels {
-            AnyLevels::Low(it) => it.descend(keys, found, |key| key.try_into().unwrap_or(u64::MAX)),
-            AnyLevels::High(it) => it.descend(keys, found, |key| (key >> 64) as u64),
-            AnyLevels::Full(it) => it.descend(keys, found, |key| key),
-        }
-        let Some(last) = self.values.len().checked_sub(1) else { return };
-        found.iter_mut().for_each(|it| *it = self.values[last.min(*it as usize)]);
-    }
-}
-
-impl<K: Copy + Ord> Levels<K> {
-    fn new(mut keys: Vec<K>) -> Self {
-        let mut levels = Vec::new();
-        loop {
-            let node = |keys: &[K]| Node(std::array::from_fn(|it| keys[it.min(keys.len() - 1)]));
-            levels.push(keys.chunks(FANOUT).map(node).collect());
-            if keys.len() <= FANOUT {
-                levels.reverse();
-                return Self(levels.into());
+        let (high, split) = match &self.0 {
+            Searches::Low(low) => {
+                return low.search(keys, found, |key| key.try_into().unwrap_or(u64::MAX));
             }
-            keys = keys.into_iter().step_by(FANOUT).collect();
+            Searches::High { high, split } => (high, split),
+        };
+        high.search(keys, found, |key| (key >> 64) as u64);
+        if !found.iter().fold(false, |any, &it| any | (it == SPLIT)) {
+            return;
         }
-    }
-
-    /// Finds each key's position in the last level. The position may be in the padding.
-    #[inline(always)]
-    fn descend(&self, keys: &[u128], positions: &mut [u32], narrow: impl Fn(u128) -> K) {
-        positions.fill(0);
-        for level in &self.0 {
-            let Some(last) = level.len().checked_sub(1) else { return };
-            for (position, &key) in positions.iter_mut().zip(keys) {
-                let (index, key) = (last.min(*position as usize), narrow(key));
-                let node = &level[index].0;
-                let mut child = select_unpredictable(node[4] <= key, 4, 0);
-                child += select_unpredictable(node[child + 2] <= key, 2, 0);
-                child += usize::from(node[child + 1] <= key);
-                *position = (index * FANOUT + child) as u32;
-            }
+        let (mut places, mut values, mut count) = ([0; BATCH], [0; BATCH], 0);
+        for (place, &value) in found.iter().enumerate() {
+            places[count % BATCH] = place as u8;
+            count += usize::from(value == SPLIT);
+        }
+        split.search(&places[..count], &mut values[..count], |it| keys[usize::from(it)]);
+        for (&place, value) in places[..count].iter().zip(values) {
+            found[usize::from(place)] = value;
         }
     }
 }

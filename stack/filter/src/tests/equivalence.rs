@@ -7,7 +7,7 @@ use super::{
     generate::{Generator, NAMES},
     reference::{Owner, Reference},
 };
-use crate::{Decision, Filter, Stage, model::Step};
+use crate::{Decision, Filter, Stage, evaluate::Instructions, model::Step};
 
 const STAGE: Stage = Stage::Prerouting;
 
@@ -16,7 +16,9 @@ fn compare(seed: u64, length: usize, batches: usize, is_one_by_one: bool) -> usi
     let mut generator = Generator::new(seed, is_one_by_one);
     let rule_set = generator.rule_set(length);
     let mut filter = Filter::compile(rule_set.clone(), 2).unwrap();
-    filter.uses_avx2 &= seed % 2 == 0;
+    if seed % 2 == 1 {
+        filter.instructions = Instructions::PORTABLE;
+    }
     (0..).zip(NAMES).for_each(|(slot, names)| filter.bind(slot, names));
     let (mut reference, mut node) = (Reference::new(&rule_set, NAMES), Node::default());
 
