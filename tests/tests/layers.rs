@@ -16,7 +16,7 @@ const CRATES: &[(&str, &[&str])] = &[
     ]),
     ("stack/conntrack/src", &["base", "packet", "protocol", "table", "tracker"]),
     ("stack/fib/src", &["base", "lookup", "update", "fib"]),
-    ("stack/filter/src", &["model", "packet", "lookup", "program", "evaluate", "filter"]),
+    ("stack/filter/src", &["model", "packet", "lookup", "program", "evaluate", "filter", "check"]),
     ("stack/proto/src", &[
         "base", "wire", "config", "report", "counters", "metadata", "trace", "link", "address",
         "mld", "nd", "dhcp", "interface", "route", "ip", "transport", "pipeline", "stack",

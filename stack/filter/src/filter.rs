@@ -120,6 +120,11 @@ impl Filter {
         self.program.names.bind(slot, names);
     }
 
+    /// Returns a number that is equal for two slots if no rule can tell their interfaces apart.
+    pub(crate) fn positions(&self, slot: u16) -> u32 {
+        self.program.names.positions(slot)
+    }
+
     /// Returns whether a stage has a base chain. If it has none, it accepts every packet.
     #[inline]
     pub fn has_chains(&self, stage: Stage) -> bool {

@@ -70,7 +70,7 @@ impl Generator {
                     self.pick(&[Hook::Prerouting, Hook::Input])
                 },
                 priority: if length > 100 { -200 } else { self.pick(&[0, 0, -100, 10]) },
-                sequence: 0,
+                sequence: self.pick(&[0, 1]),
                 policy: self.pick(&[Policy::Accept, Policy::Accept, Policy::Drop]),
             });
             table.chains.push(Chain { base, rules, ..Chain::default() });
