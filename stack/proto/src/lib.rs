@@ -48,7 +48,7 @@ pub mod wire;
 
 pub use base::{log_limit::LogLimit, time};
 pub use interface::{LinkState, ReceiveFilter};
-pub use ip::Egress;
+pub use ip::{Egress, FilterInterface};
 pub use link::{LogRecord, RuntimeHooks};
 pub use metadata::{Forward, Ingress, RxInterface};
 pub use pipeline::{BATCH, Envelope, Pipeline, Stopwatch};

@@ -5,8 +5,9 @@
 
 use serde::{Deserialize, Serialize};
 pub use sixhop_proto::report::{
-    Address, AddressOrigin, AddressState, Counters, Destination, Expiring, Learned, LearnedRoute,
-    Neighbor, NeighborState, Path, Route, RouteKind, RouteOrigin,
+    Address, AddressOrigin, AddressState, Counters, Destination, Expiring, Filter, FilterChain,
+    FilterCounter, FilterPreset, FilterRule, Learned, LearnedRoute, Neighbor, NeighborState, Path,
+    Route, RouteKind, RouteOrigin,
 };
 
 use crate::{Mac, Role, config::Driver};

@@ -49,11 +49,13 @@ fn the_page_lists_exactly_the_fields_that_are_printed() -> Result<()> {
     skip_unless!(require(&[Need::Namespaces]));
     let site = Site::new()?;
     let configuration = "role = 'router'
+        filter.file = 'rules.nft'
         route = [{ prefix = 'fd00:9::/32', via = 'fe80::9', interface = 'a' }]
         [interface.a]
         driver = 'memif'
         socket = 'link'
         addresses = ['fd00:1::1/64']
+        reverse_path = 'loose'
         advertise = {}
         nd.dad_transmits = 0
         [interface.b]
@@ -64,6 +66,8 @@ fn the_page_lists_exactly_the_fields_that_are_printed() -> Result<()> {
         link_local = 'fe80::b'
         nd.dad_transmits = 0";
     site.write("sixhop.toml", configuration)?;
+    let chain = "chain c { type filter hook output priority 0; counter; }";
+    site.write("rules.nft", format!("table ip6 t {{ counter n {{}}; {chain}; }}"))?;
     // A pcap header without any frame.
     site.write(
         "empty.pcap",
@@ -91,6 +95,7 @@ fn the_page_lists_exactly_the_fields_that_are_printed() -> Result<()> {
         ("route", 0, plain("route get fd00:9::1")),
         ("router", 0, plain("router")),
         ("counters", 0, plain("counters")),
+        ("filter", 0, plain("filter")),
         ("explain", 0, plain("explain fd00:9::1")),
         ("trace", 0, during_traffic("trace -c 1")),
     ] {

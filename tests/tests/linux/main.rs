@@ -12,6 +12,7 @@ mod dns;
 mod examples;
 mod failover;
 mod faults;
+mod filter;
 mod icmp;
 mod import_radvd;
 mod iproute2;

@@ -15,7 +15,14 @@ fn own(node: &SingleNode, destination: &str) -> Explanation {
 fn incoming(source: &str, destination: &str) -> Transit {
     let (source, destination) = (ip(source), ip(destination));
     let header = Header { source, destination, protocol: protocol::UDP, hop_limit: 64 };
-    Transit { ingress: ETH0, header, flow_label: 0, ports: (4000, 4001), length: 100 }
+    Transit {
+        ingress: ETH0,
+        header,
+        flow_label: 0,
+        ports: (4000, 4001),
+        length: 100,
+        assumed: Default::default(),
+    }
 }
 
 fn transit(node: &SingleNode, packet: Transit) -> Explanation {

@@ -9,6 +9,7 @@ mod ecmp;
 mod explaining;
 mod failover;
 mod faults;
+mod filter;
 mod first_packet;
 mod fixture;
 mod floods;

@@ -109,7 +109,9 @@ fn a_socket_can_be_bound_to_a_node_address() {
     node.known_peer(0, "fd00:1::7");
     let socket =
         DatagramSocket::udp(node.stack(node.id).transport(), parse("[fd00:ff::1]:53")).unwrap();
-    assert!(socket.poll_send(Waker::noop(), parse("[fd00:1::7]:53"), b"hello").is_ready());
+    assert!(
+        socket.poll_send(node.now(), Waker::noop(), parse("[fd00:1::7]:53"), b"hello").is_ready()
+    );
     assert_eq!(node.watch(secs(0)).one().source(), ip(LOOPBACK));
 }
 

@@ -1,7 +1,7 @@
 //! Programs' sockets on two hosts, with a router between them.
 
 mod edges;
-mod path;
+pub(crate) mod path;
 
 use std::{
     collections::BTreeSet,
@@ -335,7 +335,8 @@ fn datagrams_that_nobody_reads_or_sends_are_bounded() {
         DatagramSocket::udp(path.net.stack(node).transport(), parse("[::]:53")).unwrap()
     });
     assert!(path.net.ping(path.client, ip(SERVER)));
-    let send = || sender.poll_send(Waker::noop(), parse("[fd00:2::2]:53"), &[0; 1000]);
+    let now = path.net.now();
+    let send = || sender.poll_send(now, Waker::noop(), parse("[fd00:2::2]:53"), &[0; 1000]);
     for _ in 0..10 {
         assert!((200..300).contains(&(0..1000).take_while(|_| send().is_ready()).count()));
         path.net.watch(STEP);

@@ -44,7 +44,7 @@ pub struct Arguments {
 pub enum Command {
     /// Run a node in the foreground
     Run(run::RunOptions),
-    /// Validate a configuration and its route files, without privileges or devices
+    /// Validate a configuration and its route and rule files, without privileges or devices
     Check {
         /// The configuration file
         config: PathBuf,

@@ -15,12 +15,17 @@ pub fn check(file: &Path, format: Format) -> Result<()> {
     let warnings: Vec<_> = config.warnings().collect();
     warnings.iter().for_each(|warning| print_stderr(&format!("sixhop: warning: {warning}")));
     let mut report = json!({ "interfaces": interfaces, "routes": routes });
+    if let Some(rules) = config.rule_count() {
+        report["rules"] = json!(rules);
+    }
     if !warnings.is_empty() {
         report["warnings"] = json!(warnings);
     }
     format.print(&report, || {
         let file = printable(&file.to_string_lossy());
         let interfaces = count_of(interfaces.len(), "interface");
-        format!("{file} is valid: {interfaces}, {}\n", count_of(routes, "route"))
+        let rules = config.rule_count().map(|it| format!(", {}", count_of(it, "filter rule")));
+        let rules = rules.unwrap_or_default();
+        format!("{file} is valid: {interfaces}, {}{rules}\n", count_of(routes, "route"))
     })
 }

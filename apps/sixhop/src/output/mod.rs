@@ -2,6 +2,7 @@
 
 mod color;
 pub mod failure;
+pub mod filter;
 mod learned;
 pub mod log;
 pub mod packets;

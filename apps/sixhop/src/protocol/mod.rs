@@ -36,6 +36,7 @@ pub enum Request {
     Addresses,
     Neighbors,
     Counters,
+    Filter,
     Learned,
     Destinations,
     Explain(Box<explain::ExplainQuery>),

@@ -5,7 +5,7 @@ use std::net::Ipv6Addr;
 use anyhow::Result;
 use sixhop::Node;
 use sixhop_proto::trace::Transit;
-use sixhop_proto::trace::explanation::Explanation;
+use sixhop_proto::trace::explanation::{Assumed, Content, Explanation};
 use sixhop_proto::wire::address::{self, LINK_SCOPE};
 use sixhop_proto::wire::ipv6::{Header, protocol};
 
@@ -17,8 +17,22 @@ use crate::protocol::tool::ScopedAddress;
 /// Determines the packet that `query` describes, and returns the engine's explanation for it.
 pub fn explain(node: &Node, query: ExplainQuery) -> Result<Explanation> {
     let (stack, now) = node.engine();
-    let ExplainQuery { destination: ScopedAddress { address: destination, zone }, from, incoming } =
-        query;
+    let ExplainQuery {
+        destination: ScopedAddress { address: destination, zone },
+        from,
+        content,
+        incoming,
+    } = query;
+    let protocol = content.protocol.or(content.icmp_type.map(|_| protocol::ICMP));
+    if content.icmp_type.is_some() && protocol != Some(protocol::ICMP) {
+        return Err(usage_error("--icmp-type needs --protocol icmp"));
+    }
+    let content = Content {
+        protocol: protocol.unwrap_or(protocol::TCP),
+        ports: (content.source_port.unwrap_or(0), content.port.unwrap_or(0)),
+        length: incoming.size.unwrap_or(64),
+        assumed: Assumed { icmp_type: content.icmp_type, state: content.ct_state },
+    };
     let id = |name: Option<&String>| name.map(|name| interface_id(stack, name)).transpose();
     let source_zone = from.as_ref().and_then(|from| from.zone.as_ref());
     let named = [id(incoming.ingress.as_ref())?, id(source_zone)?, id(zone.as_ref())?];
@@ -62,7 +76,7 @@ pub fn explain(node: &Node, query: ExplainQuery) -> Result<Explanation> {
                 })?),
                 None => zone,
             };
-        return Ok(stack.explain_local(now, source, destination, zone));
+        return Ok(stack.explain_local_with(now, source, destination, zone, content));
     };
 
     let reverse_path = || {
@@ -80,12 +94,13 @@ pub fn explain(node: &Node, query: ExplainQuery) -> Result<Explanation> {
         header: Header {
             source,
             destination,
-            protocol: incoming.protocol.unwrap_or(protocol::TCP),
+            protocol: content.protocol,
             hop_limit: incoming.hop_limit.unwrap_or(64),
         },
         flow_label: incoming.flow_label.unwrap_or(0),
-        ports: (incoming.source_port.unwrap_or(0), incoming.port.unwrap_or(0)),
-        length: incoming.size.unwrap_or(64),
+        ports: content.ports,
+        length: content.length,
+        assumed: content.assumed,
     };
     Ok(stack.explain_transit(now, transit))
 }

@@ -26,6 +26,7 @@ pub fn handle(
         Request::Addresses => json(&node.addresses()),
         Request::Neighbors => json(&node.neighbors()),
         Request::Counters => json(&node.counters()),
+        Request::Filter => json(&node.filter()),
         Request::Learned => json(&node.learned()),
         Request::Destinations => json(&node.destinations()),
         Request::Explain(query) => json(&explain(node, *query)?),

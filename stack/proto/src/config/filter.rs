@@ -22,3 +22,24 @@ pub enum ReversePath {
     /// `"strict"`: a route to the source must lead through the ingress interface (§2.2, §2.3).
     Strict,
 }
+
+impl Inbound {
+    /// Each value, with its spelling in the configuration.
+    pub const NAMES: [(&str, Self); 2] = [("all", Self::All), ("established", Self::Established)];
+
+    /// Returns the spelling in the configuration.
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize].0
+    }
+}
+
+impl ReversePath {
+    /// Each value, with its spelling in the configuration.
+    pub const NAMES: [(&str, Self); 3] =
+        [("off", Self::Off), ("loose", Self::Loose), ("strict", Self::Strict)];
+
+    /// Returns the spelling in the configuration.
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize].0
+    }
+}

@@ -265,7 +265,13 @@ impl Link {
         }
         host::monitor_uplink(&mut self.nd, &mut self.cx);
         for (source, neighbor, frame) in std::mem::take(&mut self.cx.unaddressed) {
-            let waiting = |frame| PendingPacket { frame, worker: 0, ingress: None, trace: None };
+            let waiting = |frame| PendingPacket {
+                frame,
+                worker: 0,
+                ingress: None,
+                is_from_link: true,
+                trace: None,
+            };
             match address_resolution::resolve(
                 &mut self.nd.neighbors,
                 &mut self.cx,

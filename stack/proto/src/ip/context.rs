@@ -3,7 +3,14 @@
 
 use rand::{SeedableRng, rngs::StdRng};
 
-use super::{IpState, icmp_error, icmp_limit::ErrorLimit, loopback, policer::Policer};
+use super::{
+    IpState,
+    filter::{self, WorkerFilter},
+    icmp_error,
+    icmp_limit::ErrorLimit,
+    loopback,
+    policer::Policer,
+};
 use crate::{
     base::{time::Instant, token_bucket::TokenBucket},
     config::{InterfaceId, LinkType},
@@ -58,6 +65,7 @@ pub(crate) struct WorkerState {
     pub worker: usize,
     pub routes: RouteReader,
     pub rng: StdRng,
+    pub filter: WorkerFilter,
     pub policer: Policer,
     pub error_limit: ErrorLimit,
     pub too_big_limit: ErrorLimit,
@@ -73,8 +81,10 @@ pub(crate) struct WorkerState {
 
 impl WorkerState {
     pub fn new(ip: &IpState, worker: usize) -> Self {
+        let filter = WorkerFilter::new(ip, worker);
         Self {
             worker,
+            filter,
             routes: ip.routes.lock().reader(),
             rng: StdRng::from_seed(ip.workers[worker].seed),
             policer: Policer::new(ip.limits.policer_rate.try_into().unwrap_or(u32::MAX)),
@@ -111,6 +121,7 @@ impl<'a> WorkerContext<'a> {
         egress: &'a mut dyn Egress,
     ) -> Self {
         state.tracer.begin(now);
+        state.filter.refresh(ip);
         Self { ip, counters: &ip.workers[state.worker].counters, state, now, egress, sent: 0 }
     }
 
@@ -145,7 +156,7 @@ impl<'a> WorkerContext<'a> {
         let (result, outputs) = self.ip.interface(interface).work(self.now, work);
         for output in outputs {
             match output {
-                Output::Frame(frame) => self.transmit(interface, Origin::Local, &frame),
+                Output::Frame(frame) => self.transmit_for_link(interface, frame),
                 Output::Undelivered(waiting, error) => {
                     icmp_error::report_undelivered(self, interface, &waiting, error)
                 }
@@ -159,10 +170,20 @@ impl<'a> WorkerContext<'a> {
     pub fn drain_mailbox(&mut self) {
         let mailbox = &self.ip.shared.mailboxes[self.state.worker];
         if mailbox.has_frames() {
-            for Outgoing { interface, origin, frame, trace } in mailbox.take() {
+            for Outgoing { interface, origin, frame, trace, is_from_link } in mailbox.take() {
                 let trace = self.state.tracer.released(origin, trace);
-                self.continuing(trace, |cx| cx.transmit(interface, origin, &frame));
+                self.continuing(trace, |cx| match is_from_link {
+                    true => cx.transmit_for_link(interface, frame),
+                    false => cx.transmit(interface, origin, &frame),
+                });
             }
+        }
+    }
+
+    /// Filters and sends a frame that one of an interface's own protocols, such as ND, has built.
+    fn transmit_for_link(&mut self, interface: InterfaceId, mut frame: Vec<u8>) {
+        if filter::output::to_link(self, interface, &mut frame[ethernet::HEADER..], true).is_ok() {
+            self.transmit(interface, Origin::Local, &frame);
         }
     }
 

@@ -49,6 +49,17 @@ pub(crate) fn forward(
     rx: RxMeta,
     packet: Packet<'_>,
 ) -> Result<Option<Forwardable>, Reject> {
+    let (route, from) = prepare(cx, rx, packet)?;
+    Ok(send(cx, rx, packet, route, from)?)
+}
+
+/// Does what precedes the forward hook: routes the packet, checks it, and considers a Redirect.
+/// Returns its route and the MAC address of the egress interface.
+pub(crate) fn prepare(
+    cx: &mut WorkerContext<'_>,
+    rx: RxMeta,
+    packet: Packet<'_>,
+) -> Result<(TransitRoute, Mac), Reject> {
     let (ip, ingress) = (cx.ip, cx.ip.interface(rx.interface));
     admit(ingress, rx, packet)?;
     let uplinks = UplinkCheck::new(ip, &mut cx.state.routes, ingress.id(), packet);
@@ -66,11 +77,23 @@ pub(crate) fn forward(
     if interface == ingress.id() {
         consider_redirect(cx, interface, packet, next_hop);
     }
+    Ok((route, from))
+}
+
+/// Resolves the next hop of a packet that may be forwarded. Returns `None` if a copy was queued.
+pub(crate) fn send(
+    cx: &mut WorkerContext<'_>,
+    rx: RxMeta,
+    packet: Packet<'_>,
+    TransitRoute { interface, next_hop, .. }: TransitRoute,
+    from: Mac,
+) -> Result<Option<Forwardable>, DropReason> {
     let (worker, trace) = (cx.state.worker, cx.state.tracer.for_copy());
     let to = output::resolve(cx, interface, next_hop, packet.source(), || {
         let mut frame = ethernet::blank_frame(packet.bytes());
         transit::rewrite(&mut frame, 0, 0);
-        PendingPacket { frame, worker, ingress: Some(ingress.id()), trace: trace.map(Box::new) }
+        let (ingress, trace) = (Some(rx.interface), trace.map(Box::new));
+        PendingPacket { frame, worker, ingress, is_from_link: false, trace }
     })?;
     let length = (ethernet::HEADER + packet.bytes().len()) as u32;
     Ok(to.map(|to| Forwardable { forward: Forward { interface, length }, from, to }))

@@ -55,7 +55,7 @@ pub(crate) fn send_error(
     }
 }
 
-fn is_error_or_redirect(packet: Packet<'_>) -> bool {
+pub(crate) fn is_error_or_redirect(packet: Packet<'_>) -> bool {
     let Some((protocol::ICMP, at)) = extension::upper_layer(packet) else { return false };
     packet.bytes().get(at).is_some_and(|&kind| kind::is_error(kind) || kind == kind::REDIRECT)
 }

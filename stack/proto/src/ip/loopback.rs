@@ -3,12 +3,16 @@
 
 use std::{collections::VecDeque, net::Ipv6Addr};
 
-use super::{IpState, WorkerContext};
+use super::{
+    IpState, WorkerContext,
+    filter::{self, Passage},
+};
 use crate::{
     config::InterfaceId,
     counters::DropReason,
     metadata::{ResolvedRoute, RouteKey},
     wire::{
+        checksum,
         icmp::Error,
         ipv6::{Header, Packet, protocol},
     },
@@ -17,16 +21,19 @@ use crate::{
 const MAX_BYTES: usize = 16 << 20;
 const HOP_LIMIT: u8 = 64;
 
+/// A packet, the interface on which it is to arrive, and what the filter has found out about it.
+type Looped = (InterfaceId, Vec<u8>, Option<Box<Passage>>);
+
 /// The packets that the node has sent to itself and that await delivery.
 #[derive(Default)]
 pub(crate) struct Queue {
-    packets: VecDeque<(InterfaceId, Vec<u8>)>,
+    packets: VecDeque<Looped>,
     bytes: usize,
 }
 
 impl Queue {
-    /// Removes all queued packets, and returns each with the interface on which it is to arrive.
-    pub fn take(&mut self) -> VecDeque<(InterfaceId, Vec<u8>)> {
+    /// Removes all queued packets, and returns them.
+    pub fn take(&mut self) -> VecDeque<Looped> {
         std::mem::take(self).packets
     }
 
@@ -60,14 +67,22 @@ pub(crate) fn of(route: ResolvedRoute) -> ResolvedRoute {
     ResolvedRoute { mtu: u16::MAX, loopback: true, ..route }
 }
 
-/// Queues a packet for delivery as if it had arrived on `interface`.
-pub(super) fn send(cx: &mut WorkerContext<'_>, interface: InterfaceId, packet: Vec<u8>) {
+/// Queues a packet for delivery as if it had arrived on `interface`. It fails if the filter does not
+/// pass the packet.
+pub(super) fn send(
+    cx: &mut WorkerContext<'_>,
+    interface: InterfaceId,
+    mut packet: Vec<u8>,
+) -> Result<(), DropReason> {
+    let passage = filter::output::to_loopback(cx, interface, &mut packet)?;
     let queue = &mut cx.state.loopback;
     if queue.bytes >= MAX_BYTES {
-        return cx.drop_local(&packet, DropReason::NoBuffer);
+        cx.drop_local(&packet, DropReason::NoBuffer);
+        return Ok(());
     }
-    queue.bytes += packet.len();
-    queue.packets.push_back((interface, packet));
+    queue.bytes += packet.len() + passage.as_ref().map_or(0, |_| size_of::<Passage>());
+    queue.packets.push_back((interface, packet, passage));
+    Ok(())
 }
 
 /// Delivers an ICMPv6 error about a locally originated packet to the node itself.
@@ -79,5 +94,7 @@ pub(crate) fn report(
 ) {
     let (source, destination) = (own.source(), own.source());
     let header = Header { source, destination, protocol: protocol::ICMP, hop_limit: HOP_LIMIT };
-    send(cx, interface, header.packet(&error.emit(own.bytes())));
+    let mut message = error.emit(own.bytes());
+    checksum::fill(source, destination, protocol::ICMP, &mut message);
+    _ = send(cx, interface, header.packet(&message));
 }

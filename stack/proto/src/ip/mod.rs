@@ -3,6 +3,7 @@
 
 mod context;
 pub(crate) mod destination_cache;
+pub(crate) mod filter;
 pub(crate) mod forward;
 pub(crate) mod fragment;
 pub(crate) mod icmp_error;
@@ -16,4 +17,5 @@ pub(crate) mod uplink_policy;
 
 pub use context::Egress;
 pub(crate) use context::{WorkerContext, WorkerState};
+pub use filter::FilterInterface;
 pub(crate) use state::IpState;

@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 
 use rand::Rng;
 
-use super::{WorkerContext, fragment, loopback, next_hop_determination};
+use super::{WorkerContext, filter, fragment, loopback, next_hop_determination};
 use crate::{
     config::InterfaceId,
     counters::{DropReason, Event, Origin},
@@ -158,6 +158,7 @@ pub(crate) fn send_error_to(
         Header { source: route.source, hop_limit: route.hop_limit, ..header(key, protocol) };
     let mut frame = ethernet::blank_frame(&header.packet(message));
     ethernet::write_header(&mut frame, mac, ip.interface(interface).fast_path.mac_and_mtu().mac());
+    filter::output::to_link(cx, interface, &mut frame[ethernet::HEADER..], true)?;
     let trace = cx.state.tracer.own(&route);
     cx.continuing(trace, |cx| cx.transmit(interface, Origin::Local, &frame));
     Ok(())
@@ -177,6 +178,12 @@ pub(crate) fn send_by(
     }
     checksum::fill(route.source, destination, protocol, message);
     let label = flow_hash::label(cx.ip.flow_key, &header, message);
+    if filter::output::applies(cx, route) {
+        let mut packet = header.packet(message);
+        ipv6::set_flow_label(&mut packet, label);
+        filter::output::to_link(cx, route.interface, &mut packet, true)?;
+        message.copy_from_slice(&packet[ipv6::HEADER..]);
+    }
     if route.loopback || ipv6::HEADER + message.len() <= route.mtu.into() {
         return emit(cx, route, ipv6::HEADER + message.len(), |packet| {
             packet[ipv6::HEADER..].copy_from_slice(message);
@@ -214,6 +221,7 @@ pub(crate) fn gso<'a>(
 
 /// Sends a packet of `length` bytes, which `write` fills in. If the next hop is resolved, it is
 /// written directly into a frame. `write` may not be called if there is no buffer.
+/// The caller must have [filtered](filter::output::applies) the packet.
 pub(crate) fn emit(
     cx: &mut WorkerContext<'_>,
     route: &ResolvedRoute,
@@ -223,8 +231,7 @@ pub(crate) fn emit(
     if route.loopback {
         let mut packet = vec![0; length];
         write(&mut packet);
-        loopback::send(cx, route.interface, packet);
-        return Ok(());
+        return loopback::send(cx, route.interface, packet);
     }
     let fast_path = &cx.ip.interface(route.interface).fast_path;
     let (from, length) = (fast_path.mac_and_mtu().mac(), ethernet::HEADER + length);
@@ -248,6 +255,7 @@ pub(crate) fn emit(
             frame: std::mem::take(&mut frame),
             worker,
             ingress: None,
+            is_from_link: false,
             trace: trace.map(Box::new),
         };
         let resolved = resolve(cx, route.interface, route.next_hop, route.source, waiting);

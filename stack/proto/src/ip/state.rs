@@ -4,9 +4,12 @@ use std::{net::Ipv6Addr, sync::Arc};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use rand::Rng;
+use rand::{Rng, SeedableRng, rngs::StdRng};
 
-use super::{destination_cache::DestinationCache, fragment::Reassembler, uplink_policy::Uplinks};
+use super::{
+    destination_cache::DestinationCache, filter::FilterState, fragment::Reassembler,
+    uplink_policy::Uplinks,
+};
 use crate::{
     base::{time::Instant, timer_queue::Timed},
     config::{IcmpConfig, InterfaceId, Limits},
@@ -28,6 +31,7 @@ pub(crate) struct IpState {
     pub node_addresses: ArcSwap<Vec<AssignedAddress>>,
     pub workers: Box<[WorkerSlot]>,
     pub shared: Arc<SharedState>,
+    pub filter: FilterState,
     pub reassembler: Timed<Reassembler>,
     /// The random key of the ECMP flow hash.
     pub flow_key: [u64; 2],
@@ -53,8 +57,11 @@ impl IpState {
             destinations: Mutex::new(DestinationCache::new(rng)),
             seed: rng.random(),
         };
+        let workers: Box<[_]> = shared.mailboxes.iter().map(worker).collect();
+        let filter_seed = workers.first().map_or([0; 32], |it| it.seed.map(|byte| !byte));
         Self {
-            workers: shared.mailboxes.iter().map(worker).collect(),
+            workers,
+            filter: FilterState::new(StdRng::from_seed(filter_seed).random()),
             interfaces: Interfaces::new(placeholder),
             routes: Mutex::new(Rib::new()),
             uplinks: Uplinks::default(),

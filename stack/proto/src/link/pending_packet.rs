@@ -18,6 +18,9 @@ pub(crate) struct PendingPacket {
     pub worker: usize,
     /// The interface on which the packet arrived, or `None` if it is locally originated.
     pub ingress: Option<InterfaceId>,
+    /// Whether one of the interface's own protocols built the frame. Those run under its lock, so the
+    /// filter sees their frames only just before they are transmitted.
+    pub is_from_link: bool,
     /// The packet's trace so far, if there is a subscriber.
     pub trace: Option<Box<PacketTrace>>,
 }

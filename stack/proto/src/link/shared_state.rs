@@ -48,6 +48,8 @@ pub(crate) struct Outgoing {
     pub origin: Origin,
     pub frame: Vec<u8>,
     pub trace: Option<Box<PacketTrace>>,
+    /// See [`PendingPacket`](super::PendingPacket).
+    pub is_from_link: bool,
 }
 
 /// Frames whose neighbor has been resolved, on their way back to the worker that queued them.

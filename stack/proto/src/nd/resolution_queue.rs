@@ -65,8 +65,9 @@ impl Queues {
                 continue;
             }
             ethernet::write_header(&mut waiting.frame, mac, cx.mac);
-            let (origin, PendingPacket { frame, worker, trace, .. }) = (waiting.origin(), waiting);
-            cx.shared.post(worker, Outgoing { interface: cx.id, origin, frame, trace });
+            let (interface, origin) = (cx.id, waiting.origin());
+            let PendingPacket { frame, worker, trace, is_from_link, .. } = waiting;
+            cx.shared.post(worker, Outgoing { interface, origin, frame, trace, is_from_link });
             sent = true;
         }
         sent

@@ -1,12 +1,12 @@
 //! The fast path, which forwards ordinary transit packets to resolved neighbors. Each stage runs over
 //! the whole batch, so that cache misses overlap.
 //!
-//! It takes no lock, allocates nothing and writes only its own memory and the frames. It never drops
-//! a packet: any frame that it cannot forward is left unchanged for the slow path.
+//! It takes no lock, allocates nothing and writes only its own memory and the frames. Only its filter
+//! drops packets: any other frame that it cannot forward is left unchanged for the slow path.
 
 use std::net::Ipv6Addr;
 
-use super::{BATCH, Stopwatch};
+use super::{BATCH, Stopwatch, filter_batch::BatchFilter};
 use crate::{
     config::{InterfaceConfig, InterfaceId},
     interface::Interface,
@@ -69,6 +69,7 @@ impl FastPath {
         routes: &mut RouteReader,
         ingress: impl Ingress,
         frames: &mut [F],
+        filter: Option<BatchFilter<'_>>,
         watch: &mut impl Stopwatch,
     ) -> usize {
         self.verdicts[..frames.len()].fill(None);
@@ -81,6 +82,11 @@ impl FastPath {
         watch.lap("validate");
         if count == 0 {
             return 0;
+        }
+        if let Some(filter) = filter {
+            let forwarded = filter.run(self, routes, ingress, frames, count);
+            watch.lap("filter");
+            return forwarded;
         }
         if let Some(policy) = ip.uplinks.policy() {
             return self.run_with_uplinks((ip, &policy), routes, ingress, frames, count);

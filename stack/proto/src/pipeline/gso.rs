@@ -3,10 +3,11 @@
 //! A GSO packet for this node is delivered whole. One in transit is routed like its first segment.
 //! It stays whole if the egress device supports GSO, and is segmented otherwise.
 
-use super::{input, local};
+use super::{filter_input, input, local};
 use crate::{
     counters::{DropReason, Origin},
     interface::Interface,
+    ip::filter::Passage,
     metadata::{Forward, RxMeta},
     transport::TransportContext,
     wire::{ethernet, ipv6, tcp::GsoPacket},
@@ -22,38 +23,52 @@ pub(super) fn receive(
     segment_size: u16,
 ) -> Option<Forward> {
     let mut first = std::mem::take(&mut cx.state.segment);
-    let verdict = decide(cx, ingress, frame, segment_size, &mut first).unwrap_or_else(|reason| {
+    let mut passage = cx.state.filter.is_on().then(Passage::default);
+    let verdict = decide(cx, ingress, frame, segment_size, &mut first, passage.as_mut());
+    let verdict = verdict.unwrap_or_else(|reason| {
         cx.drop_received(reason);
         None
     });
     if verdict.is_some() {
         copy_rewriting(&first, frame);
+        passage.inspect(|it| it.clamp(&mut frame[ethernet::HEADER..], false));
     }
     cx.state.segment = first;
     verdict
 }
 
 /// If the packet is to be forwarded whole, `segment` is left holding its rewritten first segment.
+/// There is a `passage` while the filter is on. The filter sees the packet once, and whole.
 fn decide(
     cx: &mut TransportContext<'_>,
     ingress: &Interface,
     frame: &[u8],
     segment_size: u16,
     segment: &mut Vec<u8>,
+    mut passage: Option<&mut Passage>,
 ) -> Result<Option<Forward>, DropReason> {
     let (rx, packet) = input::validate(ingress, frame)?;
     let gso = GsoPacket::new(packet, segment_size)?;
-    if input::is_local(cx.ip, ingress, packet)? {
-        let rx = RxMeta { checksum_trusted: true, ..rx };
+    let (rx, is_local) =
+        (RxMeta { checksum_trusted: true, ..rx }, input::is_local(cx.ip, ingress, packet));
+    if let Some(passage) = &mut passage
+        && !filter_input::admit_gso(cx, rx, packet, is_local == Ok(true), passage)
+    {
+        return Ok(None);
+    }
+    if is_local? {
         local::deliver(cx, rx, packet).map_err(|reject| reject.reason)?;
         cx.counters.delivered();
         return Ok(None);
     }
-    let mut route = |cx: &mut TransportContext<'_>, number| {
+    let mut route = |cx: &mut TransportContext<'_>, number, passage: Option<&mut Passage>| {
         segment.resize(ethernet::HEADER + gso.length(number), 0);
         segment[..ethernet::HEADER].copy_from_slice(&frame[..ethernet::HEADER]);
         gso.write(number, &mut segment[ethernet::HEADER..]);
-        let forward = input::receive(cx, ingress, segment)?;
+        let forward = match passage {
+            Some(passage) => filter_input::receive(cx, ingress, segment, Some(packet), passage),
+            None => input::receive(cx, ingress, segment),
+        }?;
         // Devices are not asked to find TCP behind extension headers.
         let whole = number == 0
             && packet.next_header() == ipv6::protocol::TCP
@@ -64,7 +79,10 @@ fn decide(
         }
         Some((forward.interface, whole))
     };
-    let first = route(cx, 0);
+    let first = route(cx, 0, passage.as_deref_mut());
+    if passage.as_ref().is_some_and(|it| it.is_denied()) {
+        return Ok(None);
+    }
     if let Some((interface, true)) = first {
         let length = (ethernet::HEADER + packet.bytes().len()) as u32;
         return Ok(Some(Forward { interface, length }));
@@ -74,7 +92,7 @@ fn decide(
     cx.counters.traffic().received(ingress.id(), rest.len(), 0);
     match first {
         // The other segments also wait for address resolution, or are dropped for the same reason.
-        None => rest.for_each(|number| _ = route(cx, number)),
+        None => rest.for_each(|number| _ = route(cx, number, passage.as_deref_mut())),
         Some((interface, _)) => rest.for_each(|number| {
             let length = ethernet::HEADER + gso.length(number);
             cx.build(interface, Origin::Transit, length, |frame| {

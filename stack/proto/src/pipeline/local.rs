@@ -3,7 +3,7 @@
 use super::icmp_input;
 use crate::{
     counters::DropReason,
-    ip::{fragment, icmp_error, loopback},
+    ip::{filter, fragment, icmp_error, loopback},
     metadata::{LocalPacket, RxMeta},
     transport::{TransportContext, kernel_interface, tcp, udp},
     wire::{
@@ -77,7 +77,10 @@ fn deliver_whole(
 
 /// Delivers the packets that are in the loopback queue now. Replies to them wait for the next call.
 pub(super) fn deliver_loopback(cx: &mut TransportContext<'_>) {
-    for (interface, packet) in cx.state.loopback.take() {
+    for (interface, mut packet, passage) in cx.state.loopback.take() {
+        if filter::output::from_loopback(cx, interface, &mut packet, passage).is_err() {
+            continue;
+        }
         let Ok(packet) = Packet::new(&packet) else { continue };
         let rx = RxMeta { interface, sender: None, link_multicast: false, checksum_trusted: true };
         if let Err(Reject { reason, error }) = deliver(cx, rx, packet)

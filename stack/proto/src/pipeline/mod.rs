@@ -3,6 +3,8 @@
 
 mod fast_path;
 mod fast_path_uplinks;
+mod filter_batch;
+mod filter_input;
 mod gso;
 mod icmp_input;
 pub(crate) mod input;
@@ -12,12 +14,13 @@ mod policing;
 use std::{net::Ipv6Addr, ops::Deref, sync::Arc};
 
 use fast_path::FastPath;
+use filter_batch::{BatchFilter, Progress};
 
 use crate::{
     base::time::Instant,
     config::InterfaceId,
     counters::{Counters, DropReason, Origin},
-    ip::{Egress, IpState, WorkerContext, WorkerState, forward, fragment, output},
+    ip::{Egress, IpState, WorkerContext, WorkerState, filter, forward, fragment, output},
     metadata::{Forward, Ingress, RouteKey},
     transport::{Transport, TransportContext, jobs, tcp},
     wire::{checksum, ethernet},
@@ -42,6 +45,8 @@ impl Stopwatch for () {
 /// One worker's access to a [`Stack`](crate::Stack). It processes received frames and runs timers.
 pub struct Pipeline {
     fast: Box<FastPath>,
+    /// The filter's state for one batch, once the filter has been on.
+    filtered: Option<Box<Progress>>,
     slow: SlowPath,
     /// The number of interface slots that [`Self::shut_down`] has handled.
     stopped_slots: usize,
@@ -69,6 +74,7 @@ impl Pipeline {
         let (ip, state) = (transport.ip.clone(), WorkerState::new(&transport.ip, worker));
         Self {
             fast: Box::default(),
+            filtered: None,
             slow: SlowPath { ip, transport, state, touched: Vec::new() },
             stopped_slots: 0,
         }
@@ -113,7 +119,12 @@ impl Pipeline {
             packets.for_each(checksum::finish_offloaded);
         }
 
-        let forwarded = fast.run(ip, &mut cx.state.routes, ingress, frames, watch);
+        let (counters, WorkerState { routes, filter, tracer, .. }) =
+            (cx.counters, &mut *cx.worker.state);
+        let mut progress = filter.is_on().then(|| &mut **self.filtered.get_or_insert_default());
+        let filter = filter.hooks(ip, now).zip(progress.as_deref_mut());
+        let filter = filter.map(|(hooks, it)| BatchFilter::new(hooks, it, tracer, counters));
+        let forwarded = fast.run(ip, routes, ingress, frames, filter, watch);
         cx.state.policer.note_batch(now, frames.len() == BATCH, forwarded > 0);
 
         for &(interface, neighbor) in &fast.to_probe {
@@ -128,7 +139,9 @@ impl Pipeline {
             );
         }
         let verdicts = &mut fast.verdicts[..frames.len()];
-        if forwarded < frames.len() {
+        if let Some(progress) = progress.filter(|_| forwarded < frames.len()) {
+            progress.finish(&mut cx, ingress, frames, verdicts);
+        } else if forwarded < frames.len() {
             for (position, (frame, verdict)) in
                 frames.iter_mut().zip(verdicts.iter_mut()).enumerate()
             {
@@ -207,7 +220,7 @@ impl Pipeline {
             return Instant::START;
         }
         let timers = ip.interfaces.deadline().min(ip.reassembler.deadline());
-        timers.min(transport.connections.deadline())
+        timers.min(transport.connections.deadline()).min(state.filter.deadline(ip))
     }
 
     /// Does a bounded amount of the work that is due.
@@ -217,6 +230,7 @@ impl Pipeline {
             cx.with_link(interface, |link| link.expire());
         }
         fragment::expire(&mut cx);
+        filter::expire(&mut cx);
         tcp::expire(&mut cx);
         jobs::work(&mut cx);
         local::deliver_loopback(&mut cx);

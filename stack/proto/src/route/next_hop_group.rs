@@ -178,6 +178,18 @@ impl NextHopGroup {
         (next_hop.egress() == Some(interface) && next_hop.is_alive(interfaces)).then_some(selection)
     }
 
+    /// Returns every next hop, dead or alive, with the rank of its route. The best routes come first.
+    pub fn next_hops(&self) -> impl Iterator<Item = (usize, &NextHop)> {
+        let (single, routes) = match self {
+            Self::Single(next_hop) => (Some((0, next_hop)), &[][..]),
+            Self::Ranked(routes) => (None, &routes[..]),
+        };
+        let ranked = routes.iter().enumerate();
+        single
+            .into_iter()
+            .chain(ranked.flat_map(|(rank, it)| it.paths.iter().map(move |path| (rank, &path.0))))
+    }
+
     /// Returns the position of the route that carries the traffic now.
     pub fn active_rank(&self, interfaces: &Interfaces) -> usize {
         self.select(interfaces, || 0, |_| {}).rank

@@ -153,6 +153,7 @@ impl Stack {
     ) {
         let (role, mut factory) = (self.role.lock(), self.link_factory.lock());
         let (interfaces, mac) = (&self.ip.interfaces, device.link.mac);
+        self.ip.set_filter_interface(id, &config);
         let in_slot = interfaces.in_slot(id.index());
         let former = in_slot.map(|it| (it.id(), it.name()));
         match in_slot {
@@ -184,6 +185,7 @@ impl Stack {
     /// Applies `config` to an interface. State that the change does not affect is kept. Call
     /// [`Self::connect_routes`] afterwards.
     pub fn reconfigure(&self, now: Instant, id: InterfaceId, config: InterfaceConfig) {
+        self.ip.set_filter_interface(id, &config);
         self.ip.interface(id).reconfigure(now, config, *self.role.lock());
         self.ip.shared.hooks.wake(0);
     }
@@ -201,6 +203,7 @@ impl Stack {
         }
         self.connect_routes(now);
         self.change_routes(|rib, interfaces| rib.remove_interfaces(interfaces, now, ids));
+        self.ip.remove_filter_interfaces(ids);
     }
 
     fn remove_all_neighbors(&self, now: Instant, id: InterfaceId) {

@@ -3,7 +3,10 @@
 
 use std::{cmp::Reverse, net::Ipv6Addr};
 
-use super::Stack;
+use super::{
+    Stack,
+    explain_filter::{self, DryRun},
+};
 use crate::{
     address::source::{self, Rule, SourceCandidate},
     base::{named, time::Instant},
@@ -58,24 +61,39 @@ pub(super) fn local(
     source: Option<Ipv6Addr>,
     destination: Ipv6Addr,
     zone: Option<InterfaceId>,
+    content: Content,
 ) -> Explanation {
     let key = RouteKey { destination, source, zone };
     let mut explainer = Explainer::new(stack, now, source, destination, zone);
     let route = loopback::route(&stack.ip, key).unwrap_or_else(|| explainer.determine(key));
+    let mut filter = DryRun::new(stack, now, content.assumed);
+    let route = route.map_err(Reject::from).and_then(|route| {
+        let Content { protocol, ports, length, assumed } = content;
+        let (source, hop_limit) = (route.source, route.hop_limit);
+        let header = ipv6::Header { source, destination, protocol, hop_limit };
+        let packet = explain_filter::sample(header, ports, length, assumed);
+        let packet = ipv6::Packet::new(&packet)?;
+        filter.hooks(|hooks, passage| match route.loopback {
+            true => hooks
+                .output(None, packet, passage)
+                .and_then(|()| hooks.looped_back(route.interface, packet, passage)),
+            false => hooks.output(Some(route.interface), packet, passage),
+        })?;
+        Ok(route)
+    });
     match route {
         Ok(route) if route.loopback => explainer.answer.outcome = Outcome::Delivered,
         Ok(_) => {}
-        Err(reason) => explainer.refuse(reason.into()),
+        Err(reject) => explainer.refuse(reject),
     }
+    filter.finish(&mut explainer.answer);
     explainer.answer
 }
 
 /// Explains a received packet.
 pub(super) fn transit(stack: &Stack, now: Instant, transit: Transit) -> Explanation {
-    let Transit { ingress, header, flow_label, ports, length } = transit;
-    let mut payload = [ports.0.to_be_bytes(), ports.1.to_be_bytes()].concat();
-    payload.resize(usize::from(length).saturating_sub(ipv6::HEADER), 0);
-    let mut packet = header.packet(&payload);
+    let Transit { ingress, header, flow_label, ports, length, assumed } = transit;
+    let mut packet = explain_filter::sample(header, ports, length, assumed);
     packet[..4].copy_from_slice(&(6 << 28 | flow_label & 0xf_ffff).to_be_bytes());
     let to = match header.destination {
         group if group.is_multicast() => Mac::of_group(group),
@@ -88,9 +106,11 @@ pub(super) fn transit(stack: &Stack, now: Instant, transit: Transit) -> Explanat
         Explainer::new(stack, now, Some(header.source), header.destination, Some(ingress));
     explainer.answer.ingress = Some(stack.ip.interface(ingress).name());
     explainer.note_membership(ingress);
-    if let Err(reject) = explainer.receive(ingress, &frame) {
+    let mut filter = DryRun::new(stack, now, assumed);
+    if let Err(reject) = explainer.receive(ingress, &frame, &mut filter) {
         explainer.refuse(reject);
     }
+    filter.finish(&mut explainer.answer);
     explainer.answer
 }
 
@@ -131,6 +151,8 @@ impl<'a> Explainer<'a> {
             neighbor: None,
             failed_seconds_ago: None,
             history: Vec::new(),
+            connection_state: None,
+            filter: Vec::new(),
         };
         Self { stack, now, answer }
     }
@@ -164,12 +186,18 @@ impl<'a> Explainer<'a> {
     }
 
     /// Runs the decisions of [`input::receive`] and [`forward::forward`], without their effects.
-    fn receive(&mut self, ingress: InterfaceId, frame: &[u8]) -> Result<(), Reject> {
+    fn receive(
+        &mut self,
+        ingress: InterfaceId,
+        frame: &[u8],
+        filter: &mut DryRun<'_>,
+    ) -> Result<(), Reject> {
         let (stack, ingress) = (self.stack, self.stack.ip.interface(ingress));
         let (rx, packet) = input::validate(ingress, frame)?;
+        filter.hooks(|hooks, passage| hooks.prerouting(rx, packet, passage))?;
         if input::is_local(&stack.ip, ingress, packet)? {
             self.answer.outcome = Outcome::Delivered;
-            return Ok(());
+            return filter.hooks(|hooks, passage| hooks.input(rx, packet, passage));
         }
         forward::admit(ingress, rx, packet)?;
         let RibMatch { length, group, route, others } =
@@ -194,7 +222,8 @@ impl<'a> Explainer<'a> {
         self.note_next_hop(route.interface, route.next_hop, choice, instead_of);
         let link = stack.ip.interface(route.interface).read().cx.mtu();
         self.answer.mtu = Some(Mtu { path: link.min(route.mtu), link, lowered_seconds: None });
-        forward::check(&stack.ip, ingress, packet, route).map(drop)
+        forward::check(&stack.ip, ingress, packet, route)?;
+        filter.hooks(|hooks, it| hooks.forward(rx.interface, route.interface, packet, it))
     }
 
     fn determine(&mut self, key: RouteKey) -> Result<ResolvedRoute, DropReason> {

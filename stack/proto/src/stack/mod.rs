@@ -4,6 +4,8 @@ mod configure;
 mod connected_routes;
 mod dhcp;
 mod explain;
+mod explain_filter;
+mod filter;
 mod inspect;
 mod link_factory;
 mod node_addresses;
@@ -25,7 +27,10 @@ use crate::{
     ip::IpState,
     link::{RuntimeHooks, SharedState},
     pipeline::Pipeline,
-    trace::{Subscription, Topic, Transit, explanation::Explanation},
+    trace::{
+        Subscription, Topic, Transit,
+        explanation::{Content, Explanation},
+    },
     transport::Transport,
 };
 
@@ -116,7 +121,19 @@ impl Stack {
         destination: Ipv6Addr,
         zone: Option<InterfaceId>,
     ) -> Explanation {
-        self.with_vlans(explain::local(self, now, source, destination, zone))
+        self.explain_local_with(now, source, destination, zone, Content::default())
+    }
+
+    /// Like [`Self::explain_local`], for a packet with this protocol and these ports.
+    pub fn explain_local_with(
+        &self,
+        now: Instant,
+        source: Option<Ipv6Addr>,
+        destination: Ipv6Addr,
+        zone: Option<InterfaceId>,
+        content: Content,
+    ) -> Explanation {
+        self.with_vlans(explain::local(self, now, source, destination, zone, content))
     }
 
     /// Explains what would happen to a received packet.

@@ -10,7 +10,10 @@ use serde::{Deserialize, Serialize};
 use crate::{
     config::{InterfaceId, Preference},
     report::{self, NeighborState},
-    wire::{Mac, Prefix, ipv6::Header},
+    wire::{
+        Mac, Prefix,
+        ipv6::{Header, protocol},
+    },
 };
 
 /// A received packet that is to be explained.
@@ -23,6 +26,58 @@ pub struct Transit {
     pub ports: (u16, u16),
     /// The length of the packet, including its IPv6 header.
     pub length: u16,
+    pub assumed: Assumed,
+}
+
+/// The upper layer of a locally originated packet that is to be explained. Only the filter reads it.
+#[derive(Debug, Clone, Copy)]
+pub struct Content {
+    pub protocol: u8,
+    /// The source port and the destination port.
+    pub ports: (u16, u16),
+    /// The length of the packet, including its IPv6 header.
+    pub length: u16,
+    pub assumed: Assumed,
+}
+
+impl Default for Content {
+    fn default() -> Self {
+        Self { protocol: protocol::TCP, ports: (0, 0), length: 64, assumed: Assumed::default() }
+    }
+}
+
+/// What the filter is to assume about a packet that is explained.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Assumed {
+    /// The ICMPv6 type, if it is not Echo Request.
+    pub icmp_type: Option<u8>,
+    /// The tracking state, in place of the one that the connection table would give the packet.
+    pub state: Option<ConnectionState>,
+}
+
+/// The value of `ct state`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ConnectionState {
+    New,
+    Established,
+    Related,
+    Invalid,
+    Untracked,
+}
+
+/// The rule or the chain policy that ended one hook. The optional fields are `None` if the rules have
+/// been replaced since.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct FilterDecision {
+    pub hook: String,
+    /// `accept`, `drop` or `reject`.
+    pub verdict: String,
+    pub table: Option<String>,
+    pub chain: Option<String>,
+    pub file: Option<String>,
+    pub line: Option<u32>,
+    pub text: Option<String>,
 }
 
 /// What the node would do with a packet now, and why.
@@ -53,6 +108,10 @@ pub struct Explanation {
     pub failed_seconds_ago: Option<f64>,
     /// The next hop's recent state changes, oldest first.
     pub history: Vec<Transition>,
+    /// The packet's state, if connections are tracked.
+    pub connection_state: Option<ConnectionState>,
+    /// The decision of each hook that has rules, in the order in which the packet passes them.
+    pub filter: Vec<FilterDecision>,
 }
 
 /// What would happen to the packet.

@@ -5,6 +5,7 @@
 //! subscriber's queue is counted as lost.
 
 mod capture_filter;
+mod decisions;
 pub mod explanation;
 mod neighbor_change;
 mod packet_trace;
@@ -12,6 +13,7 @@ mod subscriptions;
 mod tracer;
 
 pub use capture_filter::{CaptureFilter, Direction, Drops, Protocol};
+pub use decisions::Decisions;
 pub use explanation::Transit;
 pub use neighbor_change::{Cause, Change};
 pub use packet_trace::{Arrived, PacketTrace, Summary, Verdict};

@@ -2,6 +2,7 @@
 
 use std::net::Ipv6Addr;
 
+use super::Decisions;
 use crate::{
     base::time::Instant,
     config::InterfaceId,
@@ -49,6 +50,8 @@ pub struct PacketTrace {
     pub error: Option<Error>,
     /// Whether it was delivered to the kernel through a kernel interface.
     pub mirrored: bool,
+    /// The filter rules that decided about it.
+    pub decisions: Decisions,
     /// Whether it was sent, delivered or dropped.
     pub verdict: Verdict,
 }
@@ -96,6 +99,7 @@ impl PacketTrace {
             frame: None,
             error: None,
             mirrored: false,
+            decisions: Decisions::default(),
             verdict: Verdict::Delivered,
         }
     }

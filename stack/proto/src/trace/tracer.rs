@@ -6,8 +6,10 @@
 
 use std::{net::Ipv6Addr, ops::Deref, sync::Arc};
 
+use sixhop_filter::{Decision, model::Hook};
+
 use super::{
-    Arrived, Direction, PacketTrace, Subscriptions, Summary, Verdict,
+    Arrived, Decisions, Direction, PacketTrace, Subscriptions, Summary, Verdict,
     packet_trace::padded,
     subscriptions::{CapturePoint, Subscribers},
 };
@@ -38,6 +40,8 @@ pub(crate) struct Tracer {
     /// The traces of locally originated packets that finished during this batch. They are delivered
     /// after those of the packets that caused them.
     unsent: Vec<PacketTrace>,
+    /// The filter's decisions about the latest locally originated packet.
+    own_decisions: Decisions,
     /// The trace of the frame that is being built.
     outgoing: Option<PacketTrace>,
     /// The traces of the frames that are queued for transmission, in order.
@@ -58,6 +62,7 @@ impl Tracer {
             arrivals: Vec::new(),
             current: None,
             unsent: Vec::new(),
+            own_decisions: Decisions::default(),
             outgoing: None,
             departures: Vec::new(),
             leaving: Vec::new(),
@@ -70,7 +75,7 @@ impl Tracer {
     pub fn begin(&mut self, now: Instant) {
         self.on = self.subscriptions.are_on_packets();
         if self.on {
-            self.now = now;
+            (self.now, self.own_decisions) = (now, Decisions::default());
             self.departures.clear();
         }
     }
@@ -85,7 +90,9 @@ impl Tracer {
     }
 
     fn blank(&self, origin: Origin) -> PacketTrace {
-        PacketTrace::new(self.now, self.worker, origin)
+        let decisions =
+            if origin == Origin::Local { self.own_decisions } else { Decisions::default() };
+        PacketTrace { decisions, ..PacketTrace::new(self.now, self.worker, origin) }
     }
 
     /// Starts the traces of a batch before any frame is changed.
@@ -133,6 +140,40 @@ impl Tracer {
     #[inline]
     pub fn dropped(&mut self, reason: DropReason) {
         self.note(|trace| trace.verdict = Verdict::Dropped(reason));
+    }
+
+    /// Records that the filter has dropped the frame at `position` on the fast path.
+    #[inline]
+    pub fn dropped_at(&mut self, position: usize, reason: DropReason) {
+        if let Some((trace, _)) = self.arrivals.get_mut(position) {
+            trace.verdict = Verdict::Dropped(reason);
+        }
+    }
+
+    /// Records a decision of the filter about the frame at `position` on the fast path.
+    #[inline]
+    pub fn filtered_at(
+        &mut self,
+        position: usize,
+        generation: u32,
+        hook: Hook,
+        decision: Decision,
+    ) {
+        if let Some((trace, _)) = self.arrivals.get_mut(position) {
+            trace.decisions.record(generation, hook, decision);
+        }
+    }
+
+    /// Records decisions of the filter about the received frame.
+    #[inline]
+    pub fn filtered(&mut self, decisions: &Decisions) {
+        self.note(|trace| trace.decisions.extend(*decisions));
+    }
+
+    /// Records the filter's decisions about the locally originated packet that is traced next.
+    #[inline]
+    pub fn filtered_own(&mut self, decisions: Decisions) {
+        self.own_decisions = decisions;
     }
 
     /// Records that the received frame was delivered to a kernel interface.
@@ -233,6 +274,7 @@ impl Tracer {
         if self.on {
             let (packet, verdict) =
                 (Summary::of_message(header, message), Verdict::Dropped(reason));
+            self.own_decisions = Decisions::default();
             self.end(PacketTrace { packet, verdict, ..self.blank(Origin::Local) });
         }
     }

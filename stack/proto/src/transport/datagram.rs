@@ -21,7 +21,7 @@ use crate::{
     base::time::Instant,
     config::InterfaceId,
     counters::DropReason,
-    ip::{loopback, output},
+    ip::{filter, loopback, output},
     metadata::{LocalPacket, ResolvedRoute, RouteKey},
     transport::TransportContext,
     wire::{
@@ -151,8 +151,9 @@ impl Outgoing {
         // A datagram that can no longer be routed is counted as an output drop.
         if let Ok(route) = output::route_or_drop(cx, key, protocol, &message) {
             let route = ResolvedRoute { hop_limit: hop_limit.unwrap_or(route.hop_limit), ..route };
-            _ = output::send_by(cx, &route, destination, protocol, &mut message);
+            let sent = output::send_by(cx, &route, destination, protocol, &mut message);
             if destination.is_multicast()
+                && !matches!(sent, Err(DropReason::FilterDrop | DropReason::FilterReject))
                 && cx.ip.interface(route.interface).read().listens_to(destination)
             {
                 _ = output::send_by(cx, &loopback::of(route), destination, protocol, &mut message);
@@ -285,9 +286,10 @@ impl DatagramSocket {
         Ok(())
     }
 
-    /// Queues one message.
+    /// Queues one message. It fails if the filter is going to drop the message.
     pub fn poll_send(
         &self,
+        now: Instant,
         waker: &Waker,
         to: SocketAddrV6,
         payload: &[u8],
@@ -312,16 +314,22 @@ impl DatagramSocket {
         // Workers take this lock, so it is released before routing, which may wait while a route
         // file loads.
         drop(state);
-        super::route(transport, key)?;
+        let route = super::route(transport, key)?;
         let (source_port, destination_port) = (shared.local.port, to.port);
         let message = match shared.protocol {
             protocol::UDP => udp::Datagram { source_port, destination_port, payload }.emit(),
             _ => echo::request(source_port, destination_port, payload),
         };
+        let is_filtered = filter::output::would_drop(&transport.ip, now, &route, || {
+            let (source, destination, protocol) = (route.source, key.destination, shared.protocol);
+            let hop_limit = hop_limit.unwrap_or(route.hop_limit);
+            ipv6::Header { source, destination, protocol, hop_limit }.packet(&message)
+        });
+        // A message that the rules will drop is queued too, so that they count, log and answer it.
         shared.state.lock().unsent_bytes += message.len() + OVERHEAD;
         let outgoing = Outgoing { socket: shared.clone(), key, hop_limit, message };
         jobs::post(transport, self.worker(), Job::Send(outgoing));
-        Poll::Ready(Ok(()))
+        Poll::Ready(if is_filtered { Err(Failure::Filtered.into()) } else { Ok(()) })
     }
 
     /// Removes and returns the oldest message.

@@ -24,6 +24,8 @@ pub(crate) enum Failure {
     NetworkUnreachable,
     #[error("the destination is administratively prohibited")]
     Prohibited,
+    #[error("the node's own filter rules do not let the packet out")]
+    Filtered,
     #[error("the link is down")]
     LinkDown,
     #[error("the node has no usable source address")]
@@ -70,7 +72,7 @@ impl From<Failure> for io::Error {
             Failure::TimedOut => ErrorKind::TimedOut,
             Failure::HostUnreachable => ErrorKind::HostUnreachable,
             Failure::NetworkUnreachable | Failure::LinkDown => ErrorKind::NetworkUnreachable,
-            Failure::Prohibited => ErrorKind::PermissionDenied,
+            Failure::Prohibited | Failure::Filtered => ErrorKind::PermissionDenied,
             Failure::NoSource => ErrorKind::AddrNotAvailable,
             Failure::WriteClosed => ErrorKind::BrokenPipe,
             Failure::Full => ErrorKind::QuotaExceeded,

@@ -214,6 +214,12 @@ pub fn is_fragment(packet: Packet<'_>) -> bool {
     steps(packet).any(|step| step.protocol == protocol::FRAGMENT)
 }
 
+/// Returns the packet's extension headers of one type.
+pub fn headers(packet: Packet<'_>, protocol: u8) -> impl Iterator<Item = &[u8]> {
+    let wanted = steps(packet).filter(move |step| step.protocol == protocol);
+    wanted.filter_map(move |step| Some(step.split(packet)?.0))
+}
+
 /// Returns the byte ranges, before offset `end`, of option data that may change en route (§4.2).
 pub fn mutable_option_data(packet: Packet<'_>, end: usize) -> Vec<std::ops::Range<usize>> {
     let mut ranges = Vec::new();

@@ -4,7 +4,7 @@ mod advertise;
 mod device;
 mod dhcp;
 mod duration;
-mod filter;
+pub(crate) mod filter;
 pub(crate) mod interface;
 mod keys;
 mod memif;
@@ -44,7 +44,7 @@ use self::{
 const MAX_FILE: u64 = 16 << 20;
 
 /// Every kind of table. An error for a misplaced key names the table that it belongs in.
-const SECTIONS: [Section; 19] = [
+const SECTIONS: [Section; 20] = [
     node::TOP,
     interface::INTERFACE,
     nd::ND,
@@ -60,6 +60,7 @@ const SECTIONS: [Section; 19] = [
     node::SERVICES,
     node::ICMP,
     node::LIMITS,
+    filter::FILTER,
     services::FORWARD,
     services::SOCKS5,
     services::METRICS,
@@ -82,6 +83,8 @@ pub struct Config {
     /// The kernel's table whose routes are copied to the FIB, unless it is the main one.
     pub(crate) kernel_table: Option<u32>,
     pub(crate) neighbors: Vec<StaticNeighbor>,
+    /// The rules of `[filter]`, which are known to compile.
+    pub(crate) filter: Option<std::sync::Arc<sixhop_filter::model::RuleSet>>,
     pub(crate) forwards: Vec<PortForward>,
     pub(crate) socks: Option<Socks>,
     /// The address of the metrics server.
@@ -93,7 +96,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// Reads and checks a configuration file, and the route and key files that it names. This needs
+    /// Reads and checks a configuration file, and the route, rule and key files that it names. This needs
     /// no privilege and touches no device. [`InputError::errors`] lists all errors that were found.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, InputError> {
         let path = path.as_ref();
@@ -125,6 +128,12 @@ impl Config {
     /// A node logs these when it starts with this configuration or reloads it.
     pub fn warnings(&self) -> impl Iterator<Item = &str> {
         self.warnings.iter().map(String::as_str)
+    }
+
+    /// Returns the number of filter rules that apply to IPv6, or `None` if there is no rule file.
+    pub fn rule_count(&self) -> Option<usize> {
+        let chains = self.filter.as_ref()?.tables.iter().flat_map(|table| &table.chains);
+        Some(chains.map(|chain| chain.rules.len()).sum())
     }
 
     /// Returns the number of routes in `route_files` and `[[route]]`.

@@ -8,7 +8,7 @@ use sixhop_proto::config::{
 };
 
 use super::{
-    Config, Poll, interface, keys,
+    Config, Poll, filter, interface, keys,
     once::Once,
     routes,
     rules::LAST_CORE,
@@ -21,7 +21,7 @@ pub const TOP: Section = Section {
     title: "the top level, before the first [table]",
     keys: &[
         "role", "addresses", "cores", "poll", "route_files", "secret_file", "interface", "route", "neighbor",
-        "services", "icmp", "limits", "forward", "socks5", "metrics", "dns", "kernel_table",
+        "services", "icmp", "limits", "forward", "socks5", "metrics", "dns", "kernel_table", "filter",
     ],
 };
 pub const SERVICES: Section =
@@ -71,6 +71,8 @@ pub fn read(root: Value) -> Result<Config> {
     let known = routes::interfaces_of(&stack, &devices);
     let neighbors = routes::neighbors(top, &stack, &known);
 
+    let filter = top.optional("filter", filter::read);
+
     let started = Instant::now();
     let routes = routes::read(top, &stack.interfaces, &known);
     let route_read_time = started.elapsed();
@@ -83,6 +85,7 @@ pub fn read(root: Value) -> Result<Config> {
         route_read_time,
         kernel_table,
         neighbors,
+        filter,
         forwards,
         socks,
         metrics,

@@ -16,7 +16,7 @@ use crate::{
     InterfaceAddress, Prefix, Role,
     base::Error,
     config::{
-        Config, DeviceConfig, Driver,
+        Config, DeviceConfig, Driver, filter,
         interface::address_warnings,
         route_file::{self, Interfaces},
         routes, rules,
@@ -53,6 +53,8 @@ pub struct Builder {
     addresses: Vec<(usize, String)>,
     /// The gateway, with the index of the interface that was added last before it.
     gateway: Option<(usize, String)>,
+    /// The text of the filter rules.
+    filter: Option<String>,
 }
 
 impl Builder {
@@ -84,6 +86,19 @@ impl Builder {
         Self { gateway: Some((self.current_interface(), address.to_string())), ..self }
     }
 
+    /// Sets the filter rules, in the language of nftables. They cannot `include` a file.
+    ///
+    /// ```no_run
+    /// let rules = "table ip6 filter {
+    ///     chain input { type filter hook input priority 0; tcp dport != 7000 reject; }
+    /// }";
+    /// let node = sixhop::Node::builder().tap("tap0").filter(rules).start()?;
+    /// # Ok::<(), sixhop::Error>(())
+    /// ```
+    pub fn filter(self, rules: &str) -> Self {
+        Self { filter: Some(rules.into()), ..self }
+    }
+
     /// Sets the role. The default is a host.
     pub fn role(self, role: Role) -> Self {
         Self { role, ..self }
@@ -97,7 +112,11 @@ impl Builder {
     /// Returns the configuration, for [`Node::start`] or [`Node::reload`]. It is validated by the
     /// same rules as a configuration file.
     pub fn build(self) -> Result<Config, Error> {
-        self.config().map_err(Error::input)
+        let mut config = self.config().map_err(Error::input)?;
+        if let Some(rules) = self.filter {
+            config.filter = Some(filter::checked(sixhop_nft::read(rules.as_bytes(), "filter")?)?);
+        }
+        Ok(config)
     }
 
     /// Builds the configuration, starts the node and waits until it is [ready](Node::wait_ready).

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use crossbeam_channel::{Receiver, Sender};
 use sixhop_drivers::Waker;
-use sixhop_proto::{LogRecord, RuntimeHooks, Stack};
+use sixhop_proto::{LogRecord, RuntimeHooks, Stack, config::InterfaceId};
 
 /// The most log lines that can wait for the management thread. Further ones are only counted. When a
 /// trunk goes down or up, every interface on it logs at once.
@@ -40,11 +40,15 @@ impl Hooks {
 
     pub fn write_log(&self, stack: &Stack) {
         for LogRecord { interface, warning, text } in self.log.1.try_iter().take(LOG_BACKLOG) {
-            let name = stack.interface_name(interface);
+            // The lines of the filter's `log` statements belong to no interface.
+            let text = match interface {
+                InterfaceId::NONE => text,
+                _ => format!("{}: {text}", stack.interface_name(interface)),
+            };
             if warning {
-                tracing::warn!(target: TARGET, "{name}: {text}");
+                tracing::warn!(target: TARGET, "{text}");
             } else {
-                tracing::info!(target: TARGET, "{name}: {text}");
+                tracing::info!(target: TARGET, "{text}");
             }
         }
         if let lost @ 1.. = self.lost_lines.swap(0, Ordering::Relaxed) {

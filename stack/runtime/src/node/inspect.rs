@@ -44,6 +44,11 @@ impl Node {
         self.handle().stack.counters()
     }
 
+    /// Returns the filter rules that are in force, with their counters, and the interfaces' presets.
+    pub fn filter(&self) -> report::Filter {
+        self.state.filter()
+    }
+
     /// Returns what each uplink and host interface has learned from Router Advertisements.
     pub fn learned(&self) -> Vec<report::Learned> {
         self.handle().stack.learned(self.handle().clock.now())
@@ -79,6 +84,10 @@ impl Reports for NodeState {
 
     fn counters(&self) -> report::Counters {
         self.handle.stack.counters()
+    }
+
+    fn filter(&self) -> report::Filter {
+        self.handle.stack.filter()
     }
 
     fn interfaces(&self) -> Vec<report::Interface> {

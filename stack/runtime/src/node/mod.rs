@@ -2,6 +2,7 @@
 
 mod builder;
 mod change;
+mod filter;
 mod hooks;
 mod inspect;
 mod manager;

@@ -11,7 +11,7 @@ use sixhop_proto::{
     config::{AddressMode, InterfaceId},
 };
 
-use super::{Node, NodeState, hooks::Hooks, manager::Manager, reload::Applied};
+use super::{Node, NodeState, filter, hooks::Hooks, manager::Manager, reload::Applied};
 use crate::{
     base::{Clock, Error, Lifecycle},
     config::Config,
@@ -23,6 +23,8 @@ use crate::{
 
 pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     config.warnings().for_each(|warning| tracing::warn!("{warning}"));
+    let worker_count = config.cores.len().max(1);
+    let rules = filter::compile(&mut config, None, worker_count)?;
     let mut opener = Opener::new(&config);
     let ids: Vec<_> = (0..).map(InterfaceId).take(config.devices.len()).collect();
     let open = |(port, spec)| opener.open(port, spec);
@@ -57,6 +59,8 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
         Setup { devices: setups(&devices), workers: cores.len(), seed, hooks: hooks.clone() };
     let clock = Clock::start();
     let stack = Arc::new(Stack::new(settings, setup, clock.now()));
+
+    filter::apply(&stack, rules, applied.config(), &ids);
 
     let loading = time::Instant::now();
     if route_read_time.as_secs() > 0 {

@@ -78,7 +78,7 @@ impl IcmpSocket {
     ) -> io::Result<()> {
         let mut to = address::resolve(self.socket.transport(), destination)?;
         to.set_port(sequence);
-        self.writing.wait(|waker| self.socket.poll_send(waker, to, payload))
+        self.writing.wait(|waker| self.socket.poll_send(self.clock.now(), waker, to, payload))
     }
 
     /// Waits for a reply or an error.

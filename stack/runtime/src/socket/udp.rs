@@ -91,7 +91,7 @@ impl UdpSocket {
         data: &[u8],
         to: SocketAddrV6,
     ) -> Poll<io::Result<usize>> {
-        self.engine().poll_send(waker, to, data).map_ok(|()| data.len())
+        self.engine().poll_send(self.0.socket.1.now(), waker, to, data).map_ok(|()| data.len())
     }
 
     pub(crate) fn poll_recv_from(

@@ -61,6 +61,7 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("ICMPv6 errors per second", Public(icmp.error_rate as usize)),
         ("ICMPv6 errors in a burst", Public(icmp.error_burst as usize)),
         ("Packets of each [policed class]", Public(limits.policer_rate)),
+        ("Unsolicited SYNs", Private("stack/proto/src inbound", "MAX_DELAYED")),
         ("Loopback queue", Private("stack/proto/src loopback", "MAX_BYTES")),
 
         ("TCP connections", Public(limits.connections)),
@@ -134,6 +135,7 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("Clients of the metrics server", Private("stack/runtime/src metrics", "MAX_CLIENTS")),
         ("A request for metrics", Private("stack/runtime/src metrics", "MAX_REQUEST")),
         ("Time for a metrics client", Private("stack/runtime/src metrics", "TIME_LIMIT")),
+        ("Series in each of the filter", Private("stack/runtime/src metrics/filter", "MAX_SERIES")),
     ]
 }
 

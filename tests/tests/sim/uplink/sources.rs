@@ -116,7 +116,14 @@ fn explain_names_the_uplink_of_the_source() {
         protocol: protocol::UDP,
         hop_limit: 64,
     };
-    let transit = Transit { ingress: id(LAN), header, flow_label: 0, ports: (1, 2), length: 100 };
+    let transit = Transit {
+        assumed: Default::default(),
+        ingress: id(LAN),
+        header,
+        flow_label: 0,
+        ports: (1, 2),
+        length: 100,
+    };
     let (stack, own) = (edge.stack(edge.id), Some(ip("2001:db8:200::1")));
     for it in [
         stack.explain_transit(edge.now(), transit),

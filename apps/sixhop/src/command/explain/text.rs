@@ -7,7 +7,7 @@ use sixhop::{Prefix, report::AddressState};
 use sixhop_proto::trace::explanation::{Explanation, NextHop, Outcome, Source};
 
 use crate::output::packets::{self, duration};
-use crate::output::{Table, count_of, printable, row, span, variant_name};
+use crate::output::{Table, count_of, filter, printable, row, span, variant_name};
 
 /// The number of rejected source addresses that the text shows. JSON has all of them.
 const MAX_ALTERNATIVES: usize = 4;
@@ -22,6 +22,8 @@ pub fn of(it: &Explanation) -> String {
         (if it.ingress.is_some() { "link MTU" } else { "path MTU" }, mtu(it)),
         ("neighbor", neighbor(it)),
         ("history", history(it)),
+        ("ct state", it.connection_state.iter().map(variant_name).collect()),
+        ("filter", it.filter.iter().map(filter::decision).collect()),
         ("dropped", dropped(it)),
     ];
     let rows = steps.into_iter().flat_map(|(name, lines): (_, Vec<String>)| {

@@ -58,6 +58,8 @@ pub enum NodeCommand {
     Destination,
     /// Show packet counts, and drops by reason
     Counters,
+    /// Show the filter rules in force, with their counters
+    Filter,
     /// Read the configuration file again, and apply what has changed
     Reload,
     /// Make the running node a host or a router
@@ -97,6 +99,7 @@ pub fn execute(command: NodeCommand, client: &Client, format: Format, style: Sty
     match command {
         NodeCommand::Status => node.show(Request::Status, output::status),
         NodeCommand::Counters => node.show(Request::Counters, output::counters),
+        NodeCommand::Filter => node.show(Request::Filter, output::filter::rules),
         NodeCommand::Router => node.list(Request::Learned, output::learned),
         NodeCommand::Destination => node.list(Request::Destinations, output::destinations),
         NodeCommand::Reload => node.reload(),

@@ -10,11 +10,11 @@ use serde::Serialize;
 use sixhop::report::{NeighborState, RouteKind};
 use sixhop::{Mac, Prefix};
 use sixhop_proto::counters::Origin;
-use sixhop_proto::trace::explanation::{Outcome, Why};
+use sixhop_proto::trace::explanation::{FilterDecision, Outcome, Why};
 use sixhop_proto::trace::{Change, PacketTrace, Summary, Verdict};
 use sixhop_proto::{Stack, config::InterfaceId};
 
-use crate::output::{packets, printable, variant_name};
+use crate::output::{filter, packets, printable, variant_name};
 use crate::server::interfaces::interface_name;
 
 pub fn write(record: &(impl Serialize + Display), json: bool, part: &mut Vec<u8>) -> Result<()> {
@@ -97,6 +97,7 @@ pub struct Trace {
     mirrored: bool,
     dropped: Option<Why>,
     error: Option<(u8, u8)>,
+    filter: Vec<FilterDecision>,
 }
 
 #[derive(Serialize)]
@@ -168,6 +169,7 @@ impl Trace {
             mirrored: trace.mirrored,
             dropped: trace.drop_reason().map(Why::from),
             error: trace.error.map(|error| (error.kind, error.code)),
+            filter: stack.describe_decisions(&trace.decisions),
         }
     }
 
@@ -240,9 +242,10 @@ impl Trace {
         let error = self
             .error
             .map(|(kind, code)| ("answered", format!("with {}", packets::icmp(kind, code))));
-        let middle =
-            [("route", route), ("next hop", next_hop), ("queued", queued), ("egress", handed)];
-        let middle = middle.into_iter().filter_map(|(stage, text)| Some((stage, text?)));
+        let hooks = self.filter.iter().map(|it| ("filter", Some(filter::decision(it))));
+        let middle = [("route", route), ("next hop", next_hop)].into_iter().chain(hooks);
+        let middle = middle.chain([("queued", queued), ("egress", handed)]);
+        let middle = middle.filter_map(|(stage, text)| Some((stage, text?)));
         [start].into_iter().chain(middle).chain([end]).chain(error)
     }
 }

@@ -9,7 +9,7 @@ use super::{OVERHEAD, Shared};
 use crate::{
     config::InterfaceId,
     counters::{DropReason, Event},
-    ip::{loopback, output},
+    ip::{filter, loopback, output},
     metadata::{ResolvedRoute, RouteKey},
     transport::TransportContext,
     wire::{
@@ -35,12 +35,15 @@ impl FromKernel {
 
     /// Sends the packet unchanged, or returns an ICMPv6 error to the kernel.
     pub fn send(self, cx: &mut TransportContext<'_>) {
-        let Self { kernel_interface, packet: bytes } = self;
+        let Self { kernel_interface, packet: mut bytes } = self;
         kernel_interface.downward_bytes.fetch_sub(bytes.len() + OVERHEAD, Ordering::Relaxed);
         let Ok(packet) = Packet::new(&bytes) else { return };
         match route(cx, kernel_interface.interface, packet) {
             Ok(route) => {
                 cx.counters.event(Event::MirroredOut);
+                if filter::output::to_link(cx, route.interface, &mut bytes, true).is_err() {
+                    return;
+                }
                 // `emit` counts the packet if it cannot be sent.
                 _ = output::emit(cx, &route, bytes.len(), |room| room.copy_from_slice(&bytes));
             }

@@ -256,7 +256,7 @@ impl Socket {
         }
         if !self.has_ended {
             has_more = self.transmit(cx, tuple, PACKETS_AT_ONCE);
-            self.has_ended = self.connection.state() == State::Closed;
+            self.has_ended |= self.connection.state() == State::Closed;
             self.start_timeouts(now);
         }
         output::count(cx.counters, self.connection.take_statistics());
@@ -301,8 +301,16 @@ impl Socket {
             let Some(transmit) = self.connection.poll_transmit(tcp_time(cx.now)) else {
                 return false;
             };
-            output::send(cx, tuple, &self.route, &transmit);
+            let sent = output::send(cx, tuple, &self.route, &transmit);
             bytes += transmit.length();
+            // The answer to a rejected segment tells the connection what has happened.
+            if sent == Err(DropReason::FilterDrop) {
+                self.soft_error = Some(Failure::Filtered);
+                if self.connection.state() == State::SynSent {
+                    self.end(Failure::Filtered);
+                    return false;
+                }
+            }
             if bytes >= BYTES_AT_ONCE {
                 break;
             }

@@ -38,8 +38,12 @@ fn secs(seconds: u64) -> Duration {
 
 fn every_key() -> Config {
     let keys = format!("# The first signs.\n0x100 {KEY}\r\n\n257\t0x{}", KEY.to_uppercase());
-    let files =
-        [("routes", "fd09::/32 dev wan"), ("keys", &keys), ("secret", "sixteen bytes or more\n")];
+    let files = [
+        ("rules", "table ip6 t { chain c { drop; }; }"),
+        ("routes", "fd09::/32 dev wan"),
+        ("keys", &keys),
+        ("secret", "sixteen bytes or more\n"),
+    ];
     read_beside(include_str!("every_key.toml"), &files).unwrap()
 }
 
@@ -69,6 +73,7 @@ fn the_nodes_keys_reach_their_settings() {
     assert_eq!((config.stack.role, config.poll), (Role::Router, Poll::Busy));
     assert_eq!(config.cores, [3, 1]);
     assert_eq!(config.kernel_table, Some(1000));
+    assert_eq!(config.rule_count(), Some(1));
     assert_eq!(config.stack.secret, Some(Secret(b"sixteen bytes or more\n".into())));
     let services = Services { echo: Some(7), discard: Some(9), chargen: Some(19) };
     assert_eq!(config.stack.services, services);

@@ -16,7 +16,7 @@ pub(super) fn keep_fixed(old: &Config, new: &mut Config, keys: &mut Vec<String>)
         stack: StackConfig { role: _, addresses: _, interfaces: _, services, icmp, limits, secret },
         cores, poll, forwards, socks, metrics, dns,
         devices: _, routes: _, route_read_time: _, neighbors: _, file: _, kernel_table: _,
-        warnings: _,
+        warnings: _, filter: _,
     } = new;
     let differing = [
         keep("cores", &old.cores, cores),

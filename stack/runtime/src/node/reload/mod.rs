@@ -13,7 +13,7 @@ use std::{
 
 use sixhop_proto::config::InterfaceId;
 
-use super::{Node, manager::Manager, renumber::renumber};
+use super::{Node, filter, manager::Manager, renumber::renumber};
 use crate::{
     Role,
     base::Error,
@@ -23,7 +23,7 @@ use crate::{
 };
 
 impl Node {
-    /// Changes the interfaces, addresses, routes, neighbors, advertisements and role to those of
+    /// Changes the interfaces, addresses, routes, neighbors, advertisements, filter and role to those of
     /// `config`. Flows that the change does not touch lose no packet.
     ///
     /// Anything that only the previous configuration named is removed, and anything that other
@@ -75,9 +75,13 @@ pub(super) struct Applied {
 }
 
 impl Applied {
-    /// The routes have been taken out of `config`.
+    /// The routes and the filter rules have been taken out of `config`.
     pub fn new(config: Config) -> Self {
         Self { config }
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
     }
 }
 
@@ -90,6 +94,8 @@ impl Manager {
         config.neighbors.iter_mut().for_each(|it| it.interface = ids[it.interface.index()]);
         let mut routes = std::mem::take(&mut config.routes);
         renumber(&mut routes, &ids);
+        let old_rules = self.node.handle.stack.rules();
+        let rules = filter::compile(&mut config, old_rules.as_ref(), self.node.cores.len())?;
         let new = Applied::new(config);
         room::check(&self.node.handle, &self.applied.config, &new.config)?;
         self.node.handle.stack.check_configured_routes(&routes).map_err(Error::table)?;
@@ -102,6 +108,10 @@ impl Manager {
 
         // From here on the node changes. Only the end of the workers can still cause an error.
         let old = std::mem::replace(&mut self.applied, new);
+        report.changes.extend(filter::change(old_rules.as_ref(), rules.as_ref()).map(String::from));
+        filter::apply(&node.handle.stack, rules, &self.applied.config, &ids);
+        // Every worker must have the new rules before it can use a new interface or route.
+        self.worker_pool.flush()?;
 
         self.set_interfaces(&old.config, &ids, |id| setups[&id], &mut report);
         self.set_neighbors(&old.config.neighbors, &mut report);

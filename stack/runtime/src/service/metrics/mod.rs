@@ -1,5 +1,6 @@
 //! `[metrics]`: a minimal HTTP server for Prometheus, with one request per connection.
 
+mod filter;
 mod page;
 
 use std::{io, sync::Arc, time::Duration};
@@ -21,6 +22,7 @@ const TIME_LIMIT: Duration = Duration::from_secs(5);
 pub(crate) trait Reports: Send + Sync {
     fn status(&self) -> Status;
     fn counters(&self) -> Counters;
+    fn filter(&self) -> crate::report::Filter;
     fn interfaces(&self) -> Vec<Interface>;
 }
 

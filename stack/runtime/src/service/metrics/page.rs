@@ -19,6 +19,7 @@ pub fn of(node: &dyn Reports) -> String {
     status(&mut page, &node.status());
     counters(&mut page, &node.counters());
     interfaces(&mut page, &node.interfaces());
+    super::filter::write(&mut page, &node.filter());
     page.text
 }
 
@@ -101,7 +102,7 @@ fn word(variant: impl std::fmt::Debug) -> String {
 }
 
 #[derive(Default)]
-struct Page {
+pub(super) struct Page {
     text: String,
     /// The name of the family that is being written.
     name: String,
@@ -109,18 +110,18 @@ struct Page {
 
 impl Page {
     /// Starts a metric family. Its type is derived from its name.
-    fn family(&mut self, name: &str, help: &str) -> &mut Self {
+    pub fn family(&mut self, name: &str, help: &str) -> &mut Self {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         self.name = format!("sixhop_{name}");
         _ = writeln!(self.text, "# HELP {0} {help}\n# TYPE {0} {kind}", self.name);
         self
     }
 
-    fn only(&mut self, value: impl Display) {
+    pub fn only(&mut self, value: impl Display) {
         _ = writeln!(self.text, "{} {value}", self.name);
     }
 
-    fn sample(&mut self, labels: &[(&str, &dyn Display)], value: impl Display) {
+    pub fn sample(&mut self, labels: &[(&str, &dyn Display)], value: impl Display) {
         let label = |(name, value): &(&str, &dyn Display)| {
             let value = printable(&value.to_string()).replace('\\', r"\\").replace('"', "\\\"");
             format!("{name}=\"{value}\"")

@@ -99,7 +99,7 @@ pub fn send(site: &mut Site, mut fields: Fields) {
         0 if address::is_unicast(to) || to.is_multicast() => {
             _ = site.net.ping_from(site.node, None, to, size);
         }
-        1 => _ = site.socket.poll_send(Waker::noop(), peer, &vec![0; size]),
+        1 => _ = site.socket.poll_send(site.net.now(), Waker::noop(), peer, &vec![0; size]),
         2 => _ = site.socket.connect(peer),
         3 => _ = site.socket.join(site.net.now(), to, 0),
         _ => _ = site.socket.leave(site.net.now(), to, 0),

@@ -6,6 +6,7 @@
 #![cfg_attr(fuzzing, no_main)]
 
 mod commands;
+mod filter;
 mod packets;
 mod site;
 
@@ -21,7 +22,7 @@ sixhop_fuzz::target!(check, seeds, dictionary);
 const MOST_STEPS: usize = 48;
 
 /// The first bytes of a step are its index in this list and the port that it applies to.
-const STEPS: [fn(&mut Site, Fields); 11] = [
+const STEPS: [fn(&mut Site, Fields); 12] = [
     packets::any,
     packets::answer_tcp,
     packets::error,
@@ -33,6 +34,7 @@ const STEPS: [fn(&mut Site, Fields); 11] = [
     commands::connect,
     commands::use_stream,
     commands::reload,
+    filter::change,
 ];
 
 fn check(input: &[u8]) -> bool {
@@ -83,6 +85,15 @@ fn seeds() -> Vec<Vec<u8>> {
     ];
     let with_options = |options: u8| join_steps(&[&[vec![options]], &commands[..]].concat());
     seeds.extend([0, 0x0f, 0x70].map(with_options));
+    // Each seed also runs with rules on both nodes, and with the presets on the router's far link.
+    let change = STEPS.len() as u8 - 1;
+    let filters = [vec![change, 1, 0, 1, 1], vec![change, host, 0, 0, 2]];
+    let filtered = |seed: &Vec<u8>| {
+        let mut all = Vec::from_iter(steps(seed).map(|mut it| it.rest().to_vec()));
+        all.splice(1..1, filters.clone());
+        join_steps(&all)
+    };
+    seeds.extend(Vec::from_iter(seeds.iter().map(filtered)));
     seeds
 }
 

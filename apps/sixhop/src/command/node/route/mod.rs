@@ -187,7 +187,9 @@ fn get(node: &Remote, words: &[String]) -> Result<()> {
         node.client.request(&Request::RouteTo { address })?
     } else {
         let incoming = Incoming { ingress, ..Incoming::default() };
-        let request = Request::Explain(ExplainQuery { destination, from, incoming }.into());
+        let request = Request::Explain(
+            ExplainQuery { content: Default::default(), destination, from, incoming }.into(),
+        );
         let explanation: Explanation = node.client.request(&request)?;
         let is_unusable = explanation.dropped.is_some_and(|reason| reason.name == "no_route");
         explanation.route.filter(|_| !is_unusable)

@@ -2,12 +2,13 @@
 //! is never renamed or removed. A lifetime of `None` is infinite.
 
 mod dhcp;
+mod filter;
 
 use std::{collections::BTreeMap, net::Ipv6Addr};
 
 use serde::{Deserialize, Serialize};
 
-pub use self::dhcp::*;
+pub use self::{dhcp::*, filter::*};
 use crate::{
     config::Preference,
     wire::{Mac, Prefix},

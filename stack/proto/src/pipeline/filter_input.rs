@@ -1,0 +1,158 @@
+//! The slow path for a received packet while the filter is on.
+//!
+//! The hooks run before the policer, so packets that the filter drops take no tokens from those that
+//! it passes.
+
+use super::{input, local, policing};
+use crate::{
+    counters::DropReason,
+    interface::Interface,
+    ip::{
+        WorkerContext,
+        filter::{Denial, Hooks, Passage, reject},
+        forward::{self, Forwardable},
+        icmp_error,
+    },
+    metadata::{Forward, RxMeta},
+    transport::TransportContext,
+    wire::{ethernet, icmp::Reject, ipv6::Packet},
+};
+
+/// Why a packet is dropped, and how its sender is answered.
+enum Refusal {
+    Filter(Denial),
+    Protocol(Reject),
+}
+
+impl From<Denial> for Refusal {
+    fn from(denial: Denial) -> Self {
+        Self::Filter(denial)
+    }
+}
+
+impl From<Reject> for Refusal {
+    fn from(reject: Reject) -> Self {
+        Self::Protocol(reject)
+    }
+}
+
+impl From<DropReason> for Refusal {
+    fn from(reason: DropReason) -> Self {
+        Self::Protocol(reason.into())
+    }
+}
+
+/// Like [`input::receive`], with the hooks that `passage` has not seen yet. If the frame is a segment
+/// of a GSO packet, the hooks see that `whole` packet in its place.
+pub(super) fn receive(
+    cx: &mut TransportContext<'_>,
+    ingress: &Interface,
+    frame: &mut [u8],
+    whole: Option<Packet<'_>>,
+    passage: &mut Passage,
+) -> Option<Forward> {
+    let (rx, length) = match input::validate(ingress, frame) {
+        Ok((rx, packet)) => (rx, packet.bytes().len()),
+        Err(reason) => {
+            cx.drop_received(reason);
+            return None;
+        }
+    };
+    let bytes = &mut frame[ethernet::HEADER..][..length];
+    match process(cx, ingress, rx, bytes, whole, passage) {
+        Ok(next) => next.map(|next| next.rewrite(frame)),
+        Err(refusal) => {
+            refuse(cx, rx, Packet::new(bytes).ok()?, passage, refusal);
+            None
+        }
+    }
+}
+
+/// Delivers or forwards the packet in `bytes`. Returns its next hop, if it can be transmitted now.
+fn process(
+    cx: &mut TransportContext<'_>,
+    ingress: &Interface,
+    rx: RxMeta,
+    bytes: &mut [u8],
+    whole: Option<Packet<'_>>,
+    passage: &mut Passage,
+) -> Result<Option<Forwardable>, Refusal> {
+    let packet = Packet::new(bytes)?;
+    let seen = whole.unwrap_or(packet);
+    run_hooks(cx, passage, |hooks, passage| hooks.prerouting(rx, seen, passage))?;
+    let route = if input::is_local(cx.ip, ingress, packet)? {
+        run_hooks(cx, passage, |hooks, passage| hooks.input(rx, seen, passage))?;
+        None
+    } else {
+        let (route, from) = forward::prepare(cx, rx, packet).map_err(|reject| {
+            policing::check(cx, ingress, rx, packet).map_or_else(Reject::from, |()| reject)
+        })?;
+        let egress = route.interface;
+        run_hooks(cx, passage, |hooks, it| hooks.forward(rx.interface, egress, seen, it))?;
+        Some((route, from))
+    };
+    policing::check(cx, ingress, rx, packet)?;
+    run_hooks(cx, passage, |hooks, passage| hooks.confirm(passage))?;
+    passage.clamp(bytes, true);
+    let packet = Packet::new(bytes)?;
+    let Some((route, from)) = route else {
+        local::deliver(cx, rx, packet)?;
+        cx.counters.delivered();
+        return Ok(None);
+    };
+    Ok(forward::send(cx, rx, packet, route, from)?)
+}
+
+/// Runs the hooks that need no route for a GSO packet: prerouting, and input if it `is_local`. Returns
+/// false if the packet has been dropped.
+pub(super) fn admit_gso(
+    cx: &mut WorkerContext<'_>,
+    rx: RxMeta,
+    packet: Packet<'_>,
+    is_local: bool,
+    passage: &mut Passage,
+) -> bool {
+    let result = run_hooks(cx, passage, |hooks, passage| {
+        hooks.prerouting(rx, packet, passage)?;
+        if is_local {
+            hooks.input(rx, packet, passage)?;
+            hooks.confirm(passage)?;
+        }
+        Ok(())
+    });
+    result.map_err(|denial| refuse(cx, rx, packet, passage, denial.into())).is_ok()
+}
+
+/// Calls `run` if the filter is on, and adds the decisions to the trace of the received frame.
+fn run_hooks(
+    cx: &mut WorkerContext<'_>,
+    passage: &mut Passage,
+    run: impl FnOnce(&mut Hooks<'_>, &mut Passage) -> Result<(), Denial>,
+) -> Result<(), Denial> {
+    let Some(mut hooks) = cx.state.filter.hooks(cx.ip, cx.now) else { return Ok(()) };
+    let result = run(&mut hooks, passage);
+    cx.state.tracer.filtered(&passage.decisions);
+    result
+}
+
+/// Counts a received packet as dropped, and answers it if `refusal` asks for that.
+fn refuse(
+    cx: &mut WorkerContext<'_>,
+    rx: RxMeta,
+    packet: Packet<'_>,
+    passage: &Passage,
+    refusal: Refusal,
+) {
+    let (Refusal::Filter(Denial { reason, .. }) | Refusal::Protocol(Reject { reason, .. })) =
+        refusal;
+    cx.drop_received(reason);
+    reject::answering(cx, passage.ct, |cx| match refusal {
+        Refusal::Filter(Denial { reject: Some(with), .. }) => {
+            reject::received(cx, rx, packet, with)
+        }
+        Refusal::Protocol(Reject { error: Some(error), .. }) => {
+            icmp_error::send_error(cx, rx, packet, error)
+        }
+        _ => {}
+    });
+}
