@@ -24,6 +24,8 @@ use product::*;
 
 /// Unless `LOOM_MAX_PREEMPTIONS` says otherwise.
 const PREEMPTIONS: usize = 4;
+/// The same for the models of a connection's slot, whose eight words have many more interleavings.
+const CONNECTION_PREEMPTIONS: usize = 2;
 /// What a model's process prints when it has begun to explore.
 const EXPLORING: &str = "exploring\n";
 
@@ -73,7 +75,12 @@ fn explore(name: &str, weakening: Option<String>) {
     print!("{EXPLORING}");
     let mut explorer = loom::model::Builder::new();
     explorer.max_branches = 5000;
-    explorer.preemption_bound.get_or_insert(PREEMPTIONS);
+    let is_long = name.starts_with("connection");
+    explorer.preemption_bound.get_or_insert(if is_long {
+        CONNECTION_PREEMPTIONS
+    } else {
+        PREEMPTIONS
+    });
     explorer.check(|| {
         EXECUTIONS.set(EXECUTIONS.get() + 1);
         std::begin_execution();

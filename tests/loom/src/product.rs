@@ -13,7 +13,11 @@ pub use poller::Waker;
 
 #[path = "../../../stack/proto/src/base"]
 pub mod base {
+    #[path = "../../../conntrack/src/base/ct.rs"]
+    pub mod ct;
     pub mod hash;
+    #[path = "../../../conntrack/src/base/key.rs"]
+    pub mod key;
     pub mod memory;
     mod named;
     pub mod time;
@@ -29,6 +33,18 @@ pub mod link {
 
     pub(crate) use self::{adjacency::Adjacency, adjacency_table::AdjacencyTable};
     pub use crate::interface::Context;
+}
+
+#[path = "../../../stack/conntrack/src/table/slot.rs"]
+pub mod slot;
+
+pub mod protocol {
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub struct Summary(pub [u64; 2]);
+
+    impl Summary {
+        pub const NONE: Self = Self([0; 2]);
+    }
 }
 
 pub mod metadata {
@@ -111,6 +127,7 @@ pub mod report {
         Static,
         Advertised,
         Kernel,
+        Delegated,
     }
 }
 

@@ -72,7 +72,7 @@ impl Slot<'_> {
         let summary = Summary([word(6), word(7)]);
         fence(Acquire);
         let direction = if is_reply { Direction::Reply } else { Direction::Original };
-        let is_consistent = word(0) == head & !ODD_VERSION;
+        let is_consistent = (word(0) ^ head) | (head & ODD_VERSION) == 0;
         Comparison::Same(direction, if is_consistent { summary } else { Summary::NONE })
     }
 

@@ -1,5 +1,6 @@
 //! The models.
 
+mod connections;
 mod drivers;
 mod neighbors;
 mod routes;
@@ -18,7 +19,7 @@ pub struct Model {
     pub weakenings: &'static [&'static str],
 }
 
-pub const MODELS: [Model; 13] = [
+pub const MODELS: [Model; 15] = [
     routes::RCU,
     routes::NODES,
     routes::REPLACEMENT,
@@ -30,6 +31,8 @@ pub const MODELS: [Model; 13] = [
     neighbors::NO_OWNER,
     neighbors::INDEX_ORDER,
     neighbors::GATEWAY_ORDER,
+    connections::OLD_OWNER,
+    connections::NEW_OWNER,
     drivers::WAKE,
     drivers::RING,
 ];
