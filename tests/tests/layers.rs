@@ -25,7 +25,7 @@ const CRATES: &[(&str, &[&str])] = &[
     ("stack/dhcp/src", &["wire", "base", "stateful", "stateless", "client"]),
     ("stack/tcp/src", &["base", "congestion", "receiver", "sender", "connection"]),
     ("stack/runtime/src", &[
-        "base", "config", "handle", "report", "worker", "device", "kernel", "socket", "dns",
+        "base", "config", "handle", "state", "report", "worker", "device", "kernel", "socket", "dns",
         "service", "node", "tokio", "fuzzing",
     ]),
     ("apps/sixhop/src", &["output", "protocol", "client", "server", "command", "cli", "fuzzing"]),

@@ -52,7 +52,7 @@ pub use ip::{Egress, FilterInterface};
 pub use link::{LogRecord, RuntimeHooks};
 pub use metadata::{Forward, Ingress, RxInterface};
 pub use pipeline::{BATCH, Envelope, Pipeline, Stopwatch};
-pub use stack::{DeviceSetup, InterfaceSummary, Setup, Sizes, Stack};
+pub use stack::{DeviceSetup, Downtime, InterfaceSummary, SavedState, Setup, Sizes, Stack};
 pub use transport::{
     DatagramSocket, KernelInterface, Listener, Received, Stream, Transport, scope_id,
 };

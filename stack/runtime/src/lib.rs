@@ -42,6 +42,7 @@ mod node;
 pub mod report;
 mod service;
 mod socket;
+mod state;
 #[cfg(feature = "tokio")]
 pub mod tokio;
 mod worker;

@@ -123,6 +123,7 @@ impl Site {
     fn prepare(&self, program: impl AsRef<Path>) -> Command {
         let mut command = self.namespace.command(program.as_ref());
         command.current_dir(self.directory.path()).env("SIXHOP_SOCKET", self.socket());
+        command.env("STATE_DIRECTORY", self.path("state"));
         command
     }
 }

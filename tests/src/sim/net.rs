@@ -148,13 +148,27 @@ impl Net {
 
     /// Starts a node with two workers, its interfaces on `links`. Interface `i` of the `n`th node
     /// has the MAC 02:00:00:00:n:i, counting both from 1.
-    pub fn add(&mut self, mut config: StackConfig, links: &[LinkId]) -> NodeId {
-        assert_eq!(config.interfaces.len(), links.len());
-        let mut ports = Vec::new();
-        for ((number, interface), link) in (1..).zip(&mut config.interfaces).zip(links) {
-            interface.name = format!("eth{}", number - 1);
-            let mac = Mac([2, 0, 0, 0, self.nodes.len() as u8 + 1, number]);
-            ports.push((*link, LinkState { up: true, mtu: 1500, mac }));
+    pub fn add(&mut self, config: StackConfig, links: &[LinkId]) -> NodeId {
+        let port = |(number, link): (u16, &LinkId)| {
+            let [high, low] = number.to_be_bytes();
+            let mac = Mac([2, 0, 0, high, self.nodes.len() as u8 + 1, low]);
+            (*link, LinkState { up: true, mtu: 1500, mac })
+        };
+        let node = self.start(config, (1..).zip(links).map(port).collect());
+        self.nodes.push(node);
+        NodeId(self.nodes.len() - 1)
+    }
+
+    /// Kills a node, and starts a new one with `config` on the same devices.
+    pub fn restart(&mut self, node: NodeId, config: StackConfig) {
+        self.nodes[node.0] = self.start(config, self.nodes[node.0].ports.clone());
+    }
+
+    /// The interfaces are named `eth0`, `eth1` and so on.
+    fn start(&mut self, mut config: StackConfig, ports: Vec<(LinkId, LinkState)>) -> Node {
+        assert_eq!(config.interfaces.len(), ports.len());
+        for (number, interface) in config.interfaces.iter_mut().enumerate() {
+            interface.name = format!("eth{number}");
         }
         let devices =
             ports.iter().map(|&(_, link)| DeviceSetup { link, offloaded_checksums: false });
@@ -168,8 +182,7 @@ impl Net {
         };
         let stack = Arc::new(Stack::new(config, setup, self.now));
         let workers = (0..2).map(|worker| stack.pipeline(worker)).collect();
-        self.nodes.push(Node { stack, workers, ports, hooks, extra_macs, paused: None });
-        NodeId(self.nodes.len() - 1)
+        Node { stack, workers, ports, hooks, extra_macs, paused: None }
     }
 
     /// Puts a DHCPv6 server on `link`.
@@ -231,6 +244,7 @@ impl Net {
         let end = self.now + time;
         let mut steps_without_progress = 0;
         loop {
+            let reconciliation = self.reconcile();
             let arrival =
                 self.in_flight.first_key_value().map_or(Instant::NEVER, |((at, _), _)| *at);
             let running = self.nodes.iter().enumerate().filter(|(_, it)| it.paused.is_none());
@@ -242,6 +256,10 @@ impl Net {
             });
             let timer = workers.min().filter(|(due, ..)| *due <= arrival);
             let next = timer.map_or(arrival, |(due, ..)| due);
+            if reconciliation < next && reconciliation <= end {
+                self.now = reconciliation;
+                continue;
+            }
             if next > end {
                 break;
             }
@@ -260,6 +278,18 @@ impl Net {
             }
         }
         self.now = end;
+    }
+
+    /// Does the work of each running node's management thread. Returns when that is next due.
+    fn reconcile(&self) -> Instant {
+        let running = self.nodes.iter().filter(|it| it.paused.is_none());
+        let reconcile = |Node { stack, hooks, .. }: &Node| {
+            if hooks.changed.swap(false, Ordering::Relaxed) || stack.edge_deadline() <= self.now {
+                stack.connect_routes(self.now);
+            }
+            stack.edge_deadline()
+        };
+        running.map(reconcile).fold(Instant::NEVER, Instant::min)
     }
 
     /// Calls one of a node's pipelines, and transmits its output.

@@ -87,7 +87,9 @@ fn the_package_works_from_installation_to_purge() -> Result<()> {
 
     system.run("systemctl enable sixhop; dpkg --no-triggers --remove sixhop")?;
     system.run("test ! -e /usr/bin/sixhop; grep ^role /etc/sixhop/sixhop.toml")?;
+    system.run("mkdir -p /var/lib/sixhop; touch /var/lib/sixhop/sixhop-state.json")?;
     system.run("rm /etc/sixhop/routes; dpkg --no-triggers --purge sixhop")?;
     assert_eq!(system.run("find /etc /usr/share/doc -name '*sixhop*'")?, "");
+    system.run("test ! -e /var/lib/sixhop")?;
     Ok(())
 }

@@ -5,6 +5,7 @@ mod authentication;
 mod changing_network;
 mod chaos;
 mod dad;
+mod delegation;
 mod ecmp;
 mod explaining;
 mod failover;

@@ -204,7 +204,6 @@ impl DhcpClient {
     }
 
     /// Returns whether a server has sent a Reply since the client started.
-    #[allow(dead_code)]
     pub fn is_confirmed(&self) -> bool {
         self.client.as_ref().is_some_and(|client| client.is_confirmed())
     }

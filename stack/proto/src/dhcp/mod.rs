@@ -4,7 +4,5 @@ mod client;
 mod report;
 mod server;
 
-#[allow(unused_imports)]
-pub(crate) use client::DelegatedPrefix;
-pub(crate) use client::DhcpClient;
+pub(crate) use client::{DelegatedPrefix, DhcpClient};
 pub(crate) use server::DhcpServer;

@@ -18,6 +18,7 @@ impl DhcpClient {
             excluded: it.excluded,
             preferred_seconds: left(it.preferred_until),
             valid_seconds: left(it.valid_until),
+            subnets: Vec::new(),
         });
         let addresses = client.leases().iter().filter(|it| it.kind == Kind::Address);
         let addresses = addresses.map(|it| DhcpAddress {

@@ -58,7 +58,7 @@ pub(crate) struct UplinkPolicy {
     pub uplinks: Vec<Uplink>,
     /// The valid delegated prefixes, each with the uplink that was given it.
     pub delegated: Vec<(Prefix, InterfaceId)>,
-    /// The delegated prefixes that are no longer valid.
+    /// The delegated prefixes that are no longer valid, and the stale /64s of valid ones. Sorted.
     pub invalidated: Vec<Prefix>,
     /// The RIB's routes for `::/0`.
     pub default_route: Option<NextHopGroup>,
@@ -123,6 +123,12 @@ impl UplinkPolicy {
         self.delegated.iter().filter(move |(it, _)| it.contains(address)).map(|(_, id)| *id)
     }
 
+    /// Returns whether `address` is in a /64 that is listed as invalidated by itself.
+    #[inline]
+    fn is_in_stale_subnet(&self, address: Ipv6Addr) -> bool {
+        Prefix::new(address, 64).is_some_and(|it| self.invalidated.binary_search(&it).is_ok())
+    }
+
     /// Returns the uplinks to which one of the node's own addresses belongs: those that were given
     /// its prefix, and the one that has it.
     pub fn owners(&self, ip: &IpState, own: Ipv6Addr) -> impl Iterator<Item = InterfaceId> + Clone {
@@ -141,10 +147,8 @@ impl UplinkPolicy {
     ) -> SourceRoute {
         let is_needed = match self.uplink(ingress) {
             Some(uplink) => uplink.is_site_border && source.is_unique_local(),
-            None => {
-                self.delegating(source).next().is_none()
-                    && self.uplinks.iter().any(|it| it.checks_sources)
-            }
+            None if self.delegating(source).next().is_some() => self.is_in_stale_subnet(source),
+            None => self.uplinks.iter().any(|it| it.checks_sources),
         };
         let Some((1.., group)) = is_needed.then(|| route(source)) else { return SourceRoute::None };
         match group.select(&ip.interfaces, || 0, |_| {}).next_hop.egress() {
@@ -167,9 +171,14 @@ impl UplinkPolicy {
         let refuse_source = |reason| Err(Error::SOURCE_FAILED_POLICY.reject(reason));
         let (from, owners) = (self.uplink(ingress), self.delegating(source));
         let is_delegated = owners.clone().next().is_some();
+        let is_invalidated = || match is_delegated {
+            // The operator may have routed a former subnet to another router.
+            true => source_route != SourceRoute::Inside && self.is_in_stale_subnet(source),
+            false => self.invalidated.iter().any(|it| it.contains(source)),
+        };
         match from {
             // On an uplink the old prefix is not ours: it may belong to another customer now.
-            None if !is_delegated && self.invalidated.iter().any(|it| it.contains(source)) => {
+            None if is_invalidated() => {
                 return refuse_source(DropReason::InvalidatedSource);
             }
             Some(from) if routed.egress.is_some() => {

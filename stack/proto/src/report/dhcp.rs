@@ -54,6 +54,22 @@ pub struct DhcpPrefix {
     pub preferred_seconds: Option<u64>,
     /// Seconds until it expires.
     pub valid_seconds: Option<u64>,
+    /// What the interfaces with `delegated` get of it.
+    pub subnets: Vec<DhcpSubnet>,
+}
+
+/// The /64 of a delegated prefix that one interface gets, or the reason why it gets none.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DhcpSubnet {
+    /// The interface's name.
+    pub interface: String,
+    /// The subnet's number in the configuration.
+    pub subnet: u32,
+    /// The /64, unless there is a `problem`.
+    pub prefix: Option<Prefix>,
+    /// Why the interface gets no subnet, as a line of text.
+    pub problem: Option<String>,
 }
 
 /// An address that a server has leased.

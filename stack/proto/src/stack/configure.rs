@@ -17,8 +17,9 @@ impl Stack {
     /// workers never change the routing table.
     pub fn connect_routes(&self, now: Instant) {
         let mut connected = self.connected_routes.lock();
-        let slots = std::mem::take(&mut *self.ip.shared.changed_for_routes.lock());
+        let mut slots = std::mem::take(&mut *self.ip.shared.changed_for_routes.lock());
         self.follow_uplinks(now, &slots);
+        self.reconcile_edge(now, &mut slots);
         self.change_routes(|rib, interfaces| connected.update(rib, interfaces, now, slots));
     }
 

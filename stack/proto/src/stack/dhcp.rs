@@ -3,13 +3,20 @@
 use sixhop_dhcp::{Client, Record};
 
 use super::Stack;
-use crate::{base::time::Instant, config::InterfaceId, report};
+use crate::{base::time::Instant, config::InterfaceId, interface::Interface, report};
 
 impl Stack {
     /// Returns the state of each DHCPv6 client.
     pub fn dhcp_clients(&self, now: Instant) -> Vec<report::DhcpClient> {
         let configured = self.ip.interfaces.iter().filter(|it| it.config().dhcp.is_some());
-        configured.filter_map(|it| it.read().dhcp.report(&it.name(), now)).collect()
+        let report = |interface: &Interface| {
+            let mut client = interface.read().dhcp.report(&interface.name(), now)?;
+            for delegated in &mut client.prefixes {
+                delegated.subnets = self.subnets_of(interface.id(), delegated.prefix);
+            }
+            Some(client)
+        };
+        configured.filter_map(report).collect()
     }
 
     /// Makes an interface's client ask its server again now. Returns false if it has no client.

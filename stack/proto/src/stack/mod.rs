@@ -3,6 +3,7 @@
 mod configure;
 mod connected_routes;
 mod dhcp;
+mod edge;
 mod explain;
 mod explain_filter;
 mod filter;
@@ -15,6 +16,8 @@ mod uplinks;
 use std::{net::Ipv6Addr, sync::Arc};
 
 use connected_routes::ConnectedRoutes;
+use edge::Edge;
+pub use edge::{Downtime, SavedState};
 pub use inspect::{InterfaceSummary, Sizes};
 use link_factory::LinkFactory;
 use parking_lot::Mutex;
@@ -68,6 +71,7 @@ pub struct Stack {
     role: Mutex<Role>,
     link_factory: Mutex<LinkFactory>,
     connected_routes: Mutex<ConnectedRoutes>,
+    edge: Edge,
     uplink_routes: Mutex<uplinks::UplinkRoutes>,
 }
 
@@ -87,6 +91,7 @@ impl Stack {
             role: Mutex::new(role),
             link_factory: Mutex::new(factory),
             connected_routes: Mutex::default(),
+            edge: Edge::new(now),
             uplink_routes: Mutex::default(),
         };
         for ((id, config), device) in (0..).zip(interfaces).zip(setup.devices) {

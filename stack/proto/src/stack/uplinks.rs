@@ -70,7 +70,7 @@ impl UplinkState {
 
 impl Stack {
     /// Sets the valid delegated prefixes, each with the uplink that was given it, and those that are
-    /// no longer valid.
+    /// no longer valid, sorted.
     pub fn set_delegated_prefixes(
         &self,
         now: Instant,

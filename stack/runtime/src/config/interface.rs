@@ -8,7 +8,7 @@ use sixhop_proto::{
 };
 
 use super::{
-    DeviceConfig, advertise,
+    DeviceConfig, advertise, delegated,
     device::Devices,
     dhcp, filter, keys, nd,
     once::Once,
@@ -23,7 +23,7 @@ pub const INTERFACE: Section = Section {
         "driver", "device", "mac", "mtu", "role", "addresses", "link_local", "address_mode",
         "anycast", "proxy", "extra_macs", "link_type", "peers", "nd", "host", "advertise",
         "authentication", "offloads", "socket", "id", "side", "queues", "secret_file",
-        "kernel_interface", "mirror", "xdp_mode", "vlan", "metric", "site_border",
+        "kernel_interface", "mirror", "xdp_mode", "vlan", "delegated", "metric", "site_border",
         "inbound", "reverse_path", "dhcp",
     ],
 };
@@ -66,7 +66,10 @@ pub fn read_all<'a>(
     let mut taken = Taken { devices: Devices::default(), addresses, prefixes: HashMap::new() };
     let has_uplink = interfaces.iter().copied().any(uplink::is_uplink);
     let read = |value: Value<'a>| value.record(read(value, role, has_uplink, &mut taken)).ok();
-    let mut interfaces: Vec<_> = interfaces.into_iter().filter_map(read).collect();
+    let tables = interfaces;
+    let mut interfaces: Vec<_> = tables.iter().copied().filter_map(read).collect();
+    let mut configs: Vec<_> = interfaces.iter_mut().map(|(config, _)| config).collect();
+    delegated::read_all(&tables, &mut configs, role);
     interfaces.iter_mut().for_each(|(_, device)| taken.devices.complete(device));
     interfaces
 }

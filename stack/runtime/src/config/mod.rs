@@ -1,6 +1,7 @@
 //! A node's configuration, and the reader of configuration files.
 
 mod advertise;
+mod delegated;
 mod device;
 mod dhcp;
 mod duration;
@@ -44,9 +45,10 @@ use self::{
 const MAX_FILE: u64 = 16 << 20;
 
 /// Every kind of table. An error for a misplaced key names the table that it belongs in.
-const SECTIONS: [Section; 20] = [
+const SECTIONS: [Section; 21] = [
     node::TOP,
     interface::INTERFACE,
+    delegated::DELEGATED,
     nd::ND,
     nd::HOST,
     dhcp::DHCP,
@@ -90,6 +92,8 @@ pub struct Config {
     /// The address of the metrics server.
     pub(crate) metrics: Option<std::net::SocketAddr>,
     pub(crate) dns: DnsSettings,
+    /// The directory of the state file, unless it is the default.
+    pub(crate) state_dir: Option<PathBuf>,
     /// The file that it was read from.
     pub(crate) file: Option<PathBuf>,
     pub(crate) warnings: Vec<String>,

@@ -22,6 +22,7 @@ pub const TOP: Section = Section {
     keys: &[
         "role", "addresses", "cores", "poll", "route_files", "secret_file", "interface", "route", "neighbor",
         "services", "icmp", "limits", "forward", "socks5", "metrics", "dns", "kernel_table", "filter",
+        "state_dir",
     ],
 };
 pub const SERVICES: Section =
@@ -90,6 +91,7 @@ pub fn read(root: Value) -> Result<Config> {
         socks,
         metrics,
         dns,
+        state_dir: top.optional("state_dir", Value::path),
         file: None,
         warnings: Vec::new(),
     })

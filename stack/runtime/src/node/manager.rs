@@ -18,6 +18,7 @@ use crate::{
     handle::Handle,
     kernel::KernelInterfaces,
     report::{Counters, Reload},
+    state::StateStore,
     worker::{PortId, Ports, WorkerPool},
 };
 
@@ -56,8 +57,9 @@ impl Manager {
         hooks: Arc<Hooks>,
         reload_requests: Receiver<ReloadRequest>,
         mut poller: Poller,
+        mut store: StateStore,
     ) {
-        let NodeState { handle: Handle { stack, .. }, lifecycle, .. } = &*self.node.clone();
+        let NodeState { handle: Handle { stack, clock, .. }, lifecycle, .. } = &*self.node.clone();
         self.update_link_monitors();
         while lifecycle.is_running() {
             for (config, result) in reload_requests.try_iter() {
@@ -69,16 +71,20 @@ impl Manager {
             // This fails only when the workers have ended, and then the loop ends too.
             _ = self.check_devices();
             hooks.write_log(stack);
-            if hooks.take_changed() {
+            if hooks.take_changed() || stack.edge_deadline() <= clock.now() {
                 self.apply_interface_changes();
             }
+            store.save_changes(lifecycle);
             let pause = self.node.handle.expire_routes().min(LINK_CHECK);
+            let pause = pause.min(stack.edge_deadline() - clock.now());
             let monitors = self.link_monitors.iter().map(AsFd::as_fd);
             poller.sleep_on(monitors, Some(Instant::now() + pause));
         }
         // The workers close the sockets when they shut down, unless all of them have panicked.
         lifecycle.wait_for_workers();
         stack.transport().close_sockets();
+        stack.connect_routes(clock.now());
+        store.close(lifecycle);
         hooks.write_log(stack);
         let Counters { received, forwarded, delivered, dropped, queued, .. } = stack.counters();
         let dropped: u64 = dropped.values().sum();

@@ -18,6 +18,7 @@ use crate::{
     device::{self, DeviceSpec, OpenDevice, Opener},
     handle::Handle,
     kernel,
+    state::StateStore,
     worker::{PortId, Worker, WorkerPool},
 };
 
@@ -32,6 +33,7 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     let mut devices = specs.map(open).collect::<Result<Vec<_>, _>>()?;
     let routes = std::mem::take(&mut config.routes);
     let kernel_interfaces = kernel::Plan::first(&config, &ids)?;
+    let state_file = StateStore::locate(&config);
     let applied = Applied::new(config.clone());
     let Config { stack: mut settings, cores, poll, route_read_time, neighbors, dns, file, .. } =
         config;
@@ -88,6 +90,7 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     // From here on, dropping the node undoes everything.
     let (reload_requests, request_queue) = crossbeam_channel::unbounded();
     let handle = Handle { stack, clock, dns: Arc::new(dns) };
+    let store = StateStore::restore(state_file, handle.clone());
     let devices = Mutex::new(devices);
     let state = Arc::new(NodeState { handle, lifecycle, devices, cores, route_load_time });
     let node = Node {
@@ -101,7 +104,7 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     let relays_started = manager.kernel_interfaces.apply(kernel_interfaces, &mut Vec::new());
     let (ports_open, ports_closed) = crossbeam_channel::bounded(0);
     let manage = move || {
-        state.lifecycle.guard(|| manager.run(hooks, request_queue, manager_poller));
+        state.lifecycle.guard(|| manager.run(hooks, request_queue, manager_poller, store));
         // The thread that stops the node may have no privileges, so this thread restores the
         // devices.
         _ = ports_closed.recv();

@@ -1,3 +1,4 @@
+mod delegated;
 mod findings;
 mod manual;
 mod refusals;
@@ -74,6 +75,7 @@ fn the_nodes_keys_reach_their_settings() {
     assert_eq!(config.cores, [3, 1]);
     assert_eq!(config.kernel_table, Some(1000));
     assert_eq!(config.rule_count(), Some(1));
+    assert!(config.state_dir.as_ref().is_some_and(|it| it.is_absolute() && it.ends_with("state")));
     assert_eq!(config.stack.secret, Some(Secret(b"sixteen bytes or more\n".into())));
     let services = Services { echo: Some(7), discard: Some(9), chargen: Some(19) };
     assert_eq!(config.stack.services, services);

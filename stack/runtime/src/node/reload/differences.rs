@@ -14,7 +14,7 @@ pub(super) fn keep_fixed(old: &Config, new: &mut Config, keys: &mut Vec<String>)
     #[rustfmt::skip]
     let Config {
         stack: StackConfig { role: _, addresses: _, interfaces: _, services, icmp, limits, secret },
-        cores, poll, forwards, socks, metrics, dns,
+        cores, poll, forwards, socks, metrics, dns, state_dir,
         devices: _, routes: _, route_read_time: _, neighbors: _, file: _, kernel_table: _,
         warnings: _, filter: _,
     } = new;
@@ -29,6 +29,7 @@ pub(super) fn keep_fixed(old: &Config, new: &mut Config, keys: &mut Vec<String>)
         keep("socks5", &old.socks, socks),
         keep("metrics", &old.metrics, metrics),
         keep("dns", &old.dns, dns),
+        keep("state_dir", &old.state_dir, state_dir),
     ];
     keys.extend(differing.into_iter().flatten());
 }

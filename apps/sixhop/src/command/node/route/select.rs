@@ -72,6 +72,7 @@ const ORIGINS: &[(&str, RouteOrigin)] = &[
     ("connected", RouteOrigin::Connected),
     ("static", RouteOrigin::Static),
     ("kernel", RouteOrigin::Kernel),
+    ("delegated", RouteOrigin::Delegated),
     ("advertised", RouteOrigin::Advertised),
 ];
 
