@@ -8,6 +8,7 @@ pub use sixhop_proto::report::{
     Address, AddressOrigin, AddressState, Counters, Destination, Expiring, Filter, FilterChain,
     FilterCounter, FilterPreset, FilterRule, Learned, LearnedRoute, Neighbor, NeighborState, Path,
     Route, RouteKind, RouteOrigin,
+    DhcpAddress, DhcpClient, DhcpPrefix, DhcpReason, DhcpState,
 };
 
 use crate::{Mac, Role, config::Driver};

@@ -8,6 +8,7 @@ mod network;
 mod node;
 mod ping;
 pub mod privileges;
+mod provider;
 mod udp_flood;
 mod user;
 
@@ -18,6 +19,7 @@ pub use lan::{Lan, wait_for_no_output, wait_for_output, wait_for_ping};
 pub use network::{Host, Link, Network, Setup};
 pub use node::{Node, Site, example, program};
 pub use ping::{SteadyPing, ping};
+pub use provider::Provider;
 pub use udp_flood::UdpFlood;
 pub use user::OrdinaryUser;
 

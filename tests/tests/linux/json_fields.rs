@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, from_value, json};
-use sixhop::report::{AddressOrigin, AddressState, NeighborState, RouteKind, RouteOrigin};
+use sixhop::report::{
+    AddressOrigin, AddressState, DhcpReason, DhcpState, NeighborState, RouteKind, RouteOrigin,
+};
 use sixhop::{Driver, Role};
 use sixhop_netns::{Need, PATIENCE, require, wait_until};
 use sixhop_tests::linux::Site;
@@ -64,6 +66,7 @@ fn the_page_lists_exactly_the_fields_that_are_printed() -> Result<()> {
         side = 'client'
         role = 'host'
         link_local = 'fe80::b'
+        dhcp = {}
         nd.dad_transmits = 0";
     site.write("sixhop.toml", configuration)?;
     let chain = "chain c { type filter hook output priority 0; counter; }";
@@ -94,6 +97,7 @@ fn the_page_lists_exactly_the_fields_that_are_printed() -> Result<()> {
         ("neighbor", 1, during_traffic("neighbor watch -c 1")),
         ("route", 0, plain("route get fd00:9::1")),
         ("router", 0, plain("router")),
+        ("dhcp", 0, plain("dhcp")),
         ("counters", 0, plain("counters")),
         ("filter", 0, plain("filter")),
         ("explain", 0, plain("explain fd00:9::1")),
@@ -130,6 +134,8 @@ fn the_page_lists_every_value_of_each_enum() {
         ("address", "origin", variants!(AddressOrigin)),
         ("address", "state", variants!(AddressState)),
         ("neighbor", "state", variants!(NeighborState)),
+        ("dhcp", "state", variants!(DhcpState)),
+        ("dhcp", "reason", variants!(DhcpReason)),
         ("route", "kind", variants!(RouteKind)),
         ("route", "origin", variants!(RouteOrigin)),
     ] {

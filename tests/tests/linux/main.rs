@@ -8,6 +8,7 @@ mod control_socket;
 mod crashes;
 mod demo;
 mod devices;
+mod dhcp;
 mod dns;
 mod examples;
 mod failover;

@@ -6,6 +6,7 @@ mod changing_network;
 mod chaos;
 mod dad;
 mod delegation;
+mod dhcp;
 mod ecmp;
 mod explaining;
 mod failover;

@@ -1,6 +1,7 @@
 //! Output: tables for people, JSON for programs, the log, and exit statuses.
 
 mod color;
+mod dhcp;
 pub mod failure;
 pub mod filter;
 mod learned;
@@ -17,6 +18,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 pub use color::colorize;
+pub use dhcp::dhcp_clients;
 pub use learned::learned;
 pub use reports::{
     addresses, counters, destinations, interfaces, interfaces_briefly, neighbors, status,

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use sixhop::{Mac, report::NeighborState};
+use sixhop_dhcp::wire::{CLIENT_PORT, MessageType, SERVER_PORT};
 use sixhop_proto::trace::Summary;
-use sixhop_proto::wire::{icmp::kind, ipv6::protocol, tcp};
+use sixhop_proto::wire::{icmp::kind, ipv6::protocol, tcp, udp};
 
 use crate::output::{span, variant_name};
 
@@ -34,6 +35,15 @@ pub fn icmp(kind: u8, code: u8) -> String {
     name.into()
 }
 
+/// Returns the name of the DHCPv6 message that `payload` starts, if it is sent to a DHCPv6 `port`.
+pub fn dhcp(port: u16, payload: &[u8]) -> Option<&'static str> {
+    match *payload.first().filter(|_| [CLIENT_PORT, SERVER_PORT].contains(&port))? {
+        12 => Some("Relay-forward"),
+        13 => Some("Relay-reply"),
+        code => MessageType::from_code(code).map(MessageType::name),
+    }
+}
+
 /// Describes a packet's payload, as in `TCP 40000 > 80 [SYN]` or `Echo Request seq 3`.
 pub fn content(packet: &Summary) -> String {
     let head = packet.head();
@@ -55,7 +65,10 @@ pub fn content(packet: &Summary) -> String {
                 names.filter(|(bit, _)| flags >> bit & 1 != 0).map(|it| it.1).collect();
             format!("TCP {from} > {to} [{}]", set.join(" "))
         }
-        (_, _, Some((from, to))) => format!("UDP {from} > {to}"),
+        (_, _, Some((from, to))) => match dhcp(to, head.get(udp::HEADER..).unwrap_or_default()) {
+            Some(name) => format!("UDP {from} > {to}, DHCPv6 {name}"),
+            None => format!("UDP {from} > {to}"),
+        },
         (Some(number), ..) => format!("protocol {number}"),
     };
     if packet.fragment { content + ", first fragment" } else { content }

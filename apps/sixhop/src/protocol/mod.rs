@@ -39,6 +39,14 @@ pub enum Request {
     Filter,
     Learned,
     Destinations,
+    DhcpClients,
+    /// Without an `interface`, this and the next request apply to every client.
+    RenewDhcp {
+        interface: Option<String>,
+    },
+    ReleaseDhcp {
+        interface: Option<String>,
+    },
     Explain(Box<explain::ExplainQuery>),
     /// The next page of the table. An empty page is the end.
     Routes {

@@ -29,6 +29,9 @@ pub fn handle(
         Request::Filter => json(&node.filter()),
         Request::Learned => json(&node.learned()),
         Request::Destinations => json(&node.destinations()),
+        Request::DhcpClients => json(&node.dhcp_clients()),
+        Request::RenewDhcp { interface } => json(&node.renew_dhcp(interface.as_deref())?),
+        Request::ReleaseDhcp { interface } => json(&node.release_dhcp(interface.as_deref())?),
         Request::Explain(query) => json(&explain(node, *query)?),
         Request::Routes { after, filter } => {
             json(&node.matching_routes(&filter, after, ROUTES_PER_PAGE)?)

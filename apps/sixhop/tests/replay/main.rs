@@ -1,6 +1,7 @@
 //! `sixhop replay`, on captures that the tests build and on real ones.
 
 mod build;
+mod dhcp;
 mod files;
 mod path_mtu;
 mod real;

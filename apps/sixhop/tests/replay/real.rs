@@ -28,6 +28,8 @@ fn every_real_capture_replays() -> Result<()> {
     }
     for (name, place, expected) in [
         ("ah-ospfv3", "/refused", json!({ "unknown_key": 9 })),
+        ("dhcpv6-prefix-delegation", "/dhcp/0/kind", json!("solicit")),
+        ("dhcpv6-prefix-delegation", "/dhcp/3/prefixes/0/value", json!("2a00:1:1:100::/56")),
         ("fragments-dns", "/accepted", json!(3)),
         ("host-startup-dad-rs-mld", "/mac", json!("08:00:27:46:e8:84")),
         ("icmpv4-router-discovery", "/forgotten/0/value", json!("14.80.84.66")),

@@ -72,7 +72,7 @@ impl<'a> Servers<'a> {
     fn ask_each(&mut self, name: &str, kind: TYPE) -> Result<Answer, LookupError> {
         let mut declined = None;
         let mut unreached = io::Error::other(
-            "no DNS server is known: no router has advertised one, and [dns] has no servers",
+            "no DNS server is known: no router or DHCPv6 server names one, and [dns] has no servers",
         );
         for timeout in ATTEMPTS {
             for (place, server) in self.addresses.clone().into_iter().enumerate() {

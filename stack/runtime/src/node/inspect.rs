@@ -90,6 +90,10 @@ impl Reports for NodeState {
         self.handle.stack.filter()
     }
 
+    fn dhcp_clients(&self) -> Vec<report::DhcpClient> {
+        self.handle.stack.dhcp_clients(self.handle.clock.now())
+    }
+
     fn interfaces(&self) -> Vec<report::Interface> {
         let mut reports = Vec::new();
         self.devices.lock().iter_mut().for_each(|it| reports.extend(self.interfaces_on(it)));

@@ -3,6 +3,7 @@
 mod builder;
 mod change;
 mod filter;
+mod dhcp;
 mod hooks;
 mod inspect;
 mod manager;

@@ -1,6 +1,7 @@
 //! The commands that show or change a running node. Each turns its arguments into requests.
 
 mod address;
+mod dhcp;
 mod interface;
 mod neighbor;
 mod route;
@@ -53,6 +54,11 @@ pub enum NodeCommand {
     /// Show what a host has learned from routers
     #[command(alias = "routers")]
     Router,
+    /// Show, renew or release DHCPv6 leases and delegated prefixes
+    Dhcp {
+        #[command(subcommand)]
+        action: Option<dhcp::Action>,
+    },
     /// Show the next hop and path MTU of the node's own recent destinations
     #[command(alias = "destinations")]
     Destination,
@@ -104,6 +110,7 @@ pub fn execute(command: NodeCommand, client: &Client, format: Format, style: Sty
         NodeCommand::Destination => node.list(Request::Destinations, output::destinations),
         NodeCommand::Reload => node.reload(),
         NodeCommand::Role { role } => node.change(Request::SetRole { role }),
+        NodeCommand::Dhcp { action } => dhcp::execute(&node, action),
         NodeCommand::Interface { action } => interface::execute(&node, action),
         NodeCommand::Address { action } => address::execute(&node, action),
         NodeCommand::Neighbor { action } => neighbor::execute(&node, action),

@@ -2,6 +2,7 @@
 
 mod capture;
 mod clock;
+mod dhcp;
 mod file;
 mod host;
 mod ipv4;
@@ -68,6 +69,7 @@ fn run(capture: &mut Capture, mac: Option<Mac>) -> Report {
     let (mut host, mut ipv4_host) = (Host::new(identity), Ipv4Host::new());
     let mut first = first.into_iter();
     while let Some(frame) = first.next().or_else(|| capture.next_frame(&mut log)) {
+        log.list_dhcp(&frame);
         match frame.is_ipv4 {
             true => ipv4_host.take(&frame, &mut log),
             false => host.take(&frame, &mut log),

@@ -10,12 +10,15 @@ use sixhop_proto::counters::DropReason;
 use sixhop_proto::wire::{Mac, ipv6::Packet};
 
 use super::capture::Frame;
+use super::dhcp::DhcpMessage;
 use super::message;
 use super::selection::Choice;
 use crate::command::irdp::RouterEntry;
 
 /// The maximum length of each list that grows with the capture. The counts are not limited.
 const MAX_LISTED: usize = 10_000;
+/// The total size of the packets whose DHCPv6 messages are listed.
+const MAX_DHCP_BYTES: usize = 4 << 20;
 
 /// The whole result of a replay.
 #[derive(Serialize)]
@@ -185,6 +188,12 @@ pub struct FrameLog {
     pub refusals: Vec<Rejection>,
     pub warnings: Vec<Warning>,
     pub notes: Vec<Note>,
+    pub dhcp: Vec<DhcpMessage>,
+    /// The DHCPv6 messages that came after the list was full.
+    #[serde(skip)]
+    pub unlisted_dhcp: u64,
+    #[serde(skip)]
+    dhcp_bytes: usize,
     #[serde(skip)]
     first_seen: BTreeMap<Fact, u64>,
 }
@@ -195,6 +204,17 @@ impl FrameLog {
         self.accepted += 1;
         for fact in facts.into_iter().take(MAX_LISTED - self.first_seen.len()) {
             self.first_seen.entry(fact).or_insert(frame.number);
+        }
+    }
+
+    /// Lists the DHCPv6 message in `frame`, if it has one.
+    pub fn list_dhcp(&mut self, frame: &Frame) {
+        let Some(message) = DhcpMessage::of(frame) else { return };
+        self.dhcp_bytes = self.dhcp_bytes.saturating_add(frame.packet.len());
+        if self.dhcp.len() < MAX_LISTED && self.dhcp_bytes <= MAX_DHCP_BYTES {
+            self.dhcp.push(message);
+        } else {
+            self.unlisted_dhcp += 1;
         }
     }
 

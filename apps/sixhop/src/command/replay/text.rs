@@ -23,6 +23,7 @@ pub fn text(report: &Report) -> String {
         (!state.neighbors.is_empty()).then(|| output::neighbors(&state.neighbors)),
         (!state.destinations.is_empty()).then(|| output::destinations(&state.destinations)),
         table(["IPV4 ROUTER", ">PREFERENCE", ">LIFETIME"], ipv4),
+        dhcp(log),
         table(["GONE BY THE END", "VALUE", ">LEARNED IN FRAME"], forgotten),
         table([">FRAME", "WARNING"], warnings),
         Some(refusals(log)),
@@ -66,6 +67,18 @@ fn total(counts: &BTreeMap<&str, u64>) -> String {
         0 => "0".into(),
         sum => format!("{} ({})", grouped(sum), each.join(", ")),
     }
+}
+
+fn dhcp(log: &FrameLog) -> Option<String> {
+    let rows = log.dhcp.iter().map(|it| {
+        let transaction = or_dash(it.transaction.map(|id| format!("{id:06x}")));
+        row![it.frame, format!("{:.6}", it.seconds), it.kind, it.sender, transaction, it.content]
+    });
+    let listed = table([">FRAME", ">SECONDS", "DHCPV6", "FROM", "TRANSACTION", "CONTENT"], rows)?;
+    Some(match log.unlisted_dhcp {
+        0 => listed,
+        more => format!("{listed}And {} more.\n", grouped(more)),
+    })
 }
 
 fn refusals(log: &FrameLog) -> String {

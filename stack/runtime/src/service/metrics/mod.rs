@@ -1,6 +1,7 @@
 //! `[metrics]`: a minimal HTTP server for Prometheus, with one request per connection.
 
 mod filter;
+mod dhcp;
 mod page;
 
 use std::{io, sync::Arc, time::Duration};
@@ -11,7 +12,7 @@ use tokio::{
 };
 
 use super::kernel_stream::KernelStream;
-use crate::report::{Counters, Interface, Status};
+use crate::report::{Counters, DhcpClient, Interface, Status};
 
 pub const MAX_CLIENTS: usize = 16;
 const MAX_REQUEST: u64 = 8 << 10;
@@ -24,6 +25,7 @@ pub(crate) trait Reports: Send + Sync {
     fn counters(&self) -> Counters;
     fn filter(&self) -> crate::report::Filter;
     fn interfaces(&self) -> Vec<Interface>;
+    fn dhcp_clients(&self) -> Vec<DhcpClient>;
 }
 
 pub async fn serve_client(node: Arc<dyn Reports>, mut client: KernelStream) -> io::Result<()> {

@@ -20,6 +20,7 @@ pub fn of(node: &dyn Reports) -> String {
     counters(&mut page, &node.counters());
     interfaces(&mut page, &node.interfaces());
     super::filter::write(&mut page, &node.filter());
+    super::dhcp::write(&mut page, &node.dhcp_clients());
     page.text
 }
 
