@@ -99,6 +99,9 @@ functions! { Node:
     neighbors: fn(&Node) -> Vec<Neighbor>;
     counters: fn(&Node) -> Counters;
     learned: fn(&Node) -> Vec<Learned>;
+    dhcp_clients: fn(&Node) -> Vec<DhcpClient>;
+    renew_dhcp: fn(&Node, Option<&str>) -> Result<(), Error>;
+    release_dhcp: fn(&Node, Option<&str>) -> Result<(), Error>;
     destinations: fn(&Node) -> Vec<Destination>;
     routes: fn(&Node, Option<Prefix>, usize) -> Vec<Route>;
     route_to: fn(&Node, Ipv6Addr) -> Option<Route>;
@@ -228,6 +231,13 @@ fields!(Learned: interface: String, routes: Vec<LearnedRoute>, prefixes: Vec<Exp
     retrans_milliseconds: u64);
 fields!(LearnedRoute: prefix: Prefix, router: Ipv6Addr, preference: Preference, alive: bool,
     lifetime_seconds: Seconds);
+fields!(DhcpClient: interface: String, state: DhcpState, reason: Option<DhcpReason>,
+    problem: Option<String>, duid: String, iaid: u32, server: Option<String>,
+    prefixes: Vec<DhcpPrefix>, addresses: Vec<DhcpAddress>, dns: Vec<Ipv6Addr>, search: Vec<String>,
+    renew_seconds: Seconds, rebind_seconds: Seconds, retry_seconds: Seconds, reconfigure: bool);
+fields!(DhcpPrefix: prefix: Prefix, excluded: Option<Prefix>, preferred_seconds: Seconds,
+    valid_seconds: Seconds);
+fields!(DhcpAddress: address: Ipv6Addr, preferred_seconds: Seconds, valid_seconds: Seconds);
 fields!(Expiring<String>: value: String, lifetime_seconds: Seconds);
 fields!(Destination: destination: Ipv6Addr, interface: String, next_hop: Ipv6Addr, redirected: bool,
     mtu: u16);

@@ -4,8 +4,9 @@ use std::{net::Ipv6Addr, time::Duration};
 
 use super::time::{Instant, secs};
 
-/// How long routers have to answer: three solicitations, four seconds apart (RFC 4861 §6.3.7).
-const ADVERTISEMENT_WAIT: Duration = secs(12);
+/// How long routers have to answer: the time for DAD and then three solicitations, four seconds
+/// apart (RFC 4861 §6.3.7).
+const ADVERTISEMENT_WAIT: Duration = secs(15);
 
 /// What DHCPv6 is expected to provide on a link.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

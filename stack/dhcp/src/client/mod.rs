@@ -28,7 +28,7 @@ use crate::{
 /// The rate limit of §14.1: a burst of ten messages, and then one in each interval. That is at
 /// most 20 messages in any 20 seconds.
 const BURST: u32 = 10;
-const MESSAGE_INTERVAL: Duration = secs(2);
+const MESSAGE_INTERVAL: Duration = Duration::from_secs(2);
 /// A Reply that is younger than this already reflects a change on the link.
 const FRESH_REPLY: Duration = secs(5);
 

@@ -49,7 +49,7 @@ impl DelegatedPrefix {
 pub(crate) struct DhcpClient {
     pub(super) client: Option<Box<Client>>,
     flags: RouterFlags,
-    has_link_local: bool,
+    is_up: bool,
     /// Whether the configuration, the link or the addresses may have changed since [`Self::settle`].
     is_stale: bool,
     changed: bool,
@@ -68,8 +68,8 @@ impl DhcpClient {
             return;
         }
         let now = cx.now.into();
-        let had_link_local = std::mem::replace(&mut self.has_link_local, cx.link_local.is_some());
-        if self.has_link_local && !had_link_local {
+        let was_up = std::mem::replace(&mut self.is_up, cx.up);
+        if cx.up && !was_up {
             self.flags.link_came_up(now);
         }
         if let Some((router, flags)) = notice.advertisement {

@@ -1,5 +1,7 @@
 //! Delivers received UDP datagrams to sockets and to the built-in services.
 
+use std::net::Ipv6Addr;
+
 use rand::Rng;
 use sixhop_dhcp::wire::{ALL_SERVERS, CLIENT_PORT, SERVER_PORT};
 
@@ -11,6 +13,7 @@ use crate::{
     metadata::{LocalPacket, ReceivedIcmpError, RouteKey},
     transport::TransportContext,
     wire::{
+        address,
         icmp::{Error, Reject},
         ipv6::protocol,
         udp::Datagram,
@@ -28,8 +31,8 @@ pub(crate) fn receive(
 ) -> Result<(), Reject> {
     let LocalPacket { rx, packet, message, .. } = inbound;
     let request = Datagram::parse(message)?;
-    if is_dhcp_client_port(cx.transport, request.destination_port, rx.interface) {
-        let destination = packet.destination();
+    let destination = packet.destination();
+    if is_for_dhcp_client(cx.transport, destination, request.destination_port, rx.interface) {
         let result = cx.with_link(rx.interface, |link| {
             link.dhcp.receive(&mut link.cx, &mut link.addresses, destination, request.payload)
         });
@@ -96,13 +99,17 @@ pub(crate) fn receive(
     Ok(())
 }
 
-/// Returns whether a DHCPv6 client is configured on `interface`, and `port` is its port.
-pub(super) fn is_dhcp_client_port(
+/// Returns whether a datagram for `local` and `port` belongs to the DHCPv6 client of `interface`. The
+/// client uses only its link-local address, so no packet from beyond the link reaches it.
+pub(super) fn is_for_dhcp_client(
     transport: &Transport,
+    local: Ipv6Addr,
     port: u16,
     interface: InterfaceId,
 ) -> bool {
-    port == CLIENT_PORT && transport.ip.interface(interface).config().dhcp.is_some()
+    port == CLIENT_PORT
+        && address::needs_zone(local)
+        && transport.ip.interface(interface).config().dhcp.is_some()
 }
 
 pub(crate) fn receive_error(cx: &TransportContext<'_>, icmp_error: &ReceivedIcmpError<'_>) {

@@ -2,8 +2,8 @@
 
 mod builder;
 mod change;
-mod filter;
 mod dhcp;
+mod filter;
 mod hooks;
 mod inspect;
 mod manager;

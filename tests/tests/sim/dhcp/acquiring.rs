@@ -79,7 +79,7 @@ fn an_answer_that_fails_validation_is_discarded() {
 #[test]
 fn solicits_back_off_to_an_hour_and_report_that_nobody_answers() {
     let mut node = Subscriber::starting(prefix_only(), provider().with(|it| it.away = true));
-    let sent = node.sent_within(DAY);
+    let sent = node.lease_messages_within(DAY);
     assert_backs_off(&sent, 1.0, 3600.0);
     assert!((33..40).contains(&sent.len()), "{}", sent.len());
     for (at, message) in &sent {
@@ -101,8 +101,7 @@ fn a_refusal_is_reported_with_its_text_and_does_not_speed_up_the_solicits() {
         answer.prefixes.iter_mut().for_each(|ia| ia.status = Some(status.clone()));
         answer.kind == Advertise
     });
-    let mut sent = node.sent_within(DAY);
-    sent.retain(|(_, message)| message.kind != InformationRequest);
+    let sent = node.lease_messages_within(DAY);
     assert_backs_off(&sent, 1.0, 3600.0);
     let text = r#"no prefix: the server answers NoPrefixAvail "pay\n\u{1b}[2Jfirst""#;
     let client = node.client();
@@ -122,8 +121,7 @@ fn a_refusing_server_sets_sol_max_rt_within_its_range() {
             answer.sol_max_rt = Some(seconds);
             true
         });
-        let mut sent = node.sent_within(HOUR * 8);
-        sent.retain(|(_, message)| message.kind == Solicit);
+        let sent = node.lease_messages_within(HOUR * 8);
         assert_backs_off(&sent, 1.0, longest);
         assert!(gaps(&sent).iter().any(|gap| *gap >= 0.9 * longest));
     }
@@ -156,7 +154,7 @@ fn the_next_server_is_tried_after_ten_unanswered_requests() {
     node.server().set_script(|request, _| request.kind == Solicit);
     let link = node.links[0];
     node.add_provider(link, provider());
-    let sent = node.sent_within(secs(300));
+    let sent = node.lease_messages_within(secs(300));
     assert_eq!(sent.len(), 1 + 10 + 1);
     assert_backs_off(&sent[1..], 1.0, 30.0);
     assert_eq!(node.prefixes(), [PREFIX]);
@@ -242,10 +240,10 @@ fn an_impossible_lease_is_refused() {
 fn only_eight_of_each_kind_are_kept() {
     let numbered = |number| ip(&format!("2001:db8:{number}::"));
     let provider = provider().with(|it| {
-        it.renumber(&(1..=9).map(|it| format!("{}/48 ", numbered(it))).collect::<String>());
-        it.addresses = (11..=19).map(numbered).collect();
-        it.dns = (21..=29).map(numbered).collect();
-        it.search = (1..=9).map(|number| format!("n{number}")).collect();
+        it.renumber(&(1..=80).map(|it| format!("{}/48 ", numbered(it))).collect::<String>());
+        it.addresses = (101..=180).map(numbered).collect();
+        it.dns = (201..=280).map(numbered).collect();
+        it.search = (1..=80).map(|number| format!("n{number}")).collect();
     });
     let node = Subscriber::bound(prefix_and_address(), provider);
     let it = node.client();

@@ -42,7 +42,7 @@ fn a_prefix_is_asked_for_whatever_the_flags_say() {
 #[test]
 fn an_address_is_asked_for_if_no_router_advertises() {
     let mut node = Subscriber::starting(DhcpConfig::default(), provider());
-    assert_eq!(node.kinds_within(secs(12)), []);
+    assert_eq!(node.kinds_within(secs(15)), []);
     assert_eq!(node.kinds_within(ACQUIRE), [Solicit, Request]);
     assert_eq!(node.leased_addresses(), [ADDRESS]);
 }

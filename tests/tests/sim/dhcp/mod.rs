@@ -101,6 +101,12 @@ impl Subscriber {
         std::mem::take(&mut self.server().received)
     }
 
+    /// Like [`Self::sent_within`], without the Information-requests that a client also sends while
+    /// it gets no lease.
+    fn lease_messages_within(&mut self, time: Duration) -> Vec<(Instant, wire::Message)> {
+        with(self.sent_within(time), |sent| sent.retain(|(_, it)| it.kind != InformationRequest))
+    }
+
     fn kinds_within(&mut self, time: Duration) -> Vec<MessageType> {
         self.sent_within(time).iter().map(|(_, message)| message.kind).collect()
     }

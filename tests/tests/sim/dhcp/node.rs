@@ -161,3 +161,10 @@ fn an_uplink_receives_packets_for_its_leased_address() {
     let echo = node.known_peer(1, "fd00:1::7").echo(ip(ADDRESS), b"");
     assert_eq!(node.receive_on(1, echo).of(ECHO_REPLY).one().source(), ip(ADDRESS));
 }
+
+#[test]
+fn nothing_that_is_sent_to_a_global_address_reaches_the_client() {
+    let mut node = Subscriber::bound(address_only(), provider());
+    let frame = node.server().frame(Some(ip(ADDRESS)), &[7, 0, 0, 0]);
+    node.assert_drops(frame, "no_listener");
+}

@@ -50,8 +50,7 @@ fn an_unanswered_rebind_after_a_link_change_leads_to_a_solicit_that_keeps_the_pr
     let mut node = Subscriber::bound(prefix_only(), provider());
     node.server().away = true;
     node.flap_link();
-    let mut sent = node.sent_within(HOUR);
-    sent.retain(|(_, it)| it.kind != InformationRequest);
+    let mut sent = node.lease_messages_within(HOUR);
     let solicits = sent.split_off(sent.iter().position(|(_, it)| it.kind == Solicit).unwrap());
     assert_backs_off(&sent, 1.0, 4.0);
     assert!((secs(10)..=secs(11)).contains(&(solicits[0].0 - sent[0].0)));

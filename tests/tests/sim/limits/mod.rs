@@ -54,6 +54,13 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("Updates of the RIB per second", Private(PROTO, "UPLINK_REPORT_RATE")),
         ("Advertisements held", Private(PROTO, "MAX_HELD")),
 
+        ("Delegated prefixes, and leased", Public(sixhop_dhcp::MAX_LEASES)),
+        ("DHCPv6 name servers", Public(sixhop_dhcp::MAX_SETTINGS)),
+        ("Advertise messages kept", Private("stack/dhcp/src", "MAX_OFFERS")),
+        ("Release and Decline messages", Private("stack/dhcp/src", "MAX_PENDING")),
+        ("DHCPv6 client messages", Private("stack/dhcp/src", "BURST")),
+        ("DHCPv6 client messages", Private("stack/dhcp/src", "MESSAGE_INTERVAL")),
+
         ("Destination Cache entries", Public(limits.destinations)),
         ("Packets being reassembled", Public(limits.reassemblies)),
         ("Fragments of one packet", Private(PROTO, "MAX_FRAGMENTS")),

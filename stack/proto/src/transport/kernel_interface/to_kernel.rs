@@ -146,7 +146,7 @@ fn ports(message: &[u8]) -> Option<(u16, u16)> {
 
 fn has_udp_port(transport: &Transport, local: Ipv6Addr, port: u16, interface: InterfaceId) -> bool {
     Service::at(&transport.services, port).is_some()
-        || transport::udp::is_dhcp_client_port(transport, port, interface)
+        || transport::udp::is_for_dhcp_client(transport, local, port, interface)
         || transport.udp.find(local, port, interface).is_some()
 }
 

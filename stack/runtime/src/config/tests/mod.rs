@@ -1,4 +1,5 @@
 mod delegated;
+mod dhcp;
 mod findings;
 mod manual;
 mod refusals;

@@ -1,7 +1,7 @@
 //! `[metrics]`: a minimal HTTP server for Prometheus, with one request per connection.
 
-mod filter;
 mod dhcp;
+mod filter;
 mod page;
 
 use std::{io, sync::Arc, time::Duration};
