@@ -352,6 +352,17 @@ mod additions {
         peek: fn(&UdpSocket, &mut [u8]) -> io::Result<usize>;
         peek_from: fn(&UdpSocket, &mut [u8]) -> io::Result<(usize, Address6)>;
     }
+    functions! { Builder: filter: fn(Builder, &str) -> Builder; }
+    functions! { Config: rule_count: fn(&Config) -> Option<usize>; }
+    functions! { Node: filter: fn(&Node) -> Filter; }
+    fields!(Filter: tracking: bool, presets: Vec<FilterPreset>, chains: Vec<FilterChain>, counters: Vec<FilterCounter>);
+    fields!(FilterPreset: interface: String, inbound: String, reverse_path: String);
+    fields!(FilterChain: family: String, table: String, name: String, file: String, line: u32,
+        hook: Option<String>, priority: Option<i32>, policy: Option<String>, policy_packets: u64,
+        policy_bytes: u64, rules: Vec<FilterRule>);
+    fields!(FilterRule: file: String, line: u32, text: String, comment: Option<String>, packets: u64,
+        bytes: u64, counters: Vec<(u64, u64)>);
+    fields!(FilterCounter: family: String, table: String, name: String, packets: u64, bytes: u64);
     fields!(Interface: warnings: Vec<Warning>);
     fields!(Warning: problem: String, fix: String);
 }

@@ -87,9 +87,9 @@ fn a_stateful_rule_file_lets_only_outbound_connections_through(setup: Setup) -> 
     skip_unless!(setup.is_possible_with(&["ss"]));
     let network = filtering(setup, RULES)?;
     let pair = outbound_pair(&network)?;
-    assert_carries_both_ways(&pair, 3_000_000)?;
     // Timestamps take 12 bytes of the clamped MSS.
     assert_has(&network.right.namespace.run("ss -Hti")?, &[" mss:1288 "]);
+    assert_carries_both_ways(&pair, 3_000_000)?;
     let known = rule(&network.router, 5)?;
     let [packets, bytes] = ["packets", "bytes"].map(|it| known[it].as_u64().unwrap_or(0));
     assert!(bytes > 6_000_000, "{known}");
@@ -186,6 +186,8 @@ fn reverse_path_drops_a_forged_source() -> Result<()> {
     let (host, target) = (&network.left.namespace, network.right.address);
     reload_with(&network.router, "[interface.left]", "reverse_path = 'strict'")?;
     ping(host, target)?;
+    let route = network.router.sixhop(&format!("route get {target} from fd00:2::66 iif left"))?;
+    assert_has(&route, &["fd00:2::/64"]);
     host.run("ip address add fd00:2::66/128 dev eth0 nodad")?;
     host.try_run(&format!("ping -c 1 -W 0.2 -I fd00:2::66 {target}"))?;
     wait_until("the drop", PATIENCE, || {

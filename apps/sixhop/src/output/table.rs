@@ -44,12 +44,14 @@ impl<const N: usize> Table<N> {
         rows.into_iter().for_each(|row| self.add(row));
         let mut text = String::new();
         for row in self.rows.drain(..) {
+            // Padding is written with the next cell, so a wide last column costs other rows nothing.
+            let mut gap = 0;
             for ((cell, width), right) in row.iter().zip(self.widths).zip(self.align_right) {
                 let padding = width - cell.chars().count();
                 let before = if right { padding } else { 0 };
-                text.extend(repeat_n(' ', before));
+                text.extend(repeat_n(' ', gap + before));
                 text.push_str(cell);
-                text.extend(repeat_n(' ', padding - before + 2));
+                gap = padding - before + 2;
             }
             text.truncate(text.trim_end_matches(' ').len());
             text.push('\n');

@@ -44,6 +44,9 @@ pub struct Content {
     #[arg(long, value_name = "STATE", value_parser = PossibleValuesParser::new(STATES.map(|it| it.0))
         .map(|name| STATES.into_iter().find(|it| it.0 == name).map_or(New, |it| it.1)))]
     pub ct_state: Option<ConnectionState>,
+    /// Set by `route get`, which asks only about the route.
+    #[arg(skip)]
+    pub is_unfiltered: bool,
 }
 
 const STATES: [(&str, ConnectionState); 5] = [

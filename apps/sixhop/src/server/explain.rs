@@ -31,7 +31,11 @@ pub fn explain(node: &Node, query: ExplainQuery) -> Result<Explanation> {
         protocol: protocol.unwrap_or(protocol::TCP),
         ports: (content.source_port.unwrap_or(0), content.port.unwrap_or(0)),
         length: incoming.size.unwrap_or(64),
-        assumed: Assumed { icmp_type: content.icmp_type, state: content.ct_state },
+        assumed: Assumed {
+            icmp_type: content.icmp_type,
+            state: content.ct_state,
+            is_unfiltered: content.is_unfiltered,
+        },
     };
     let id = |name: Option<&String>| name.map(|name| interface_id(stack, name)).transpose();
     let source_zone = from.as_ref().and_then(|from| from.zone.as_ref());

@@ -18,7 +18,7 @@ use crate::{
     counters::{Counters, Origin},
     ip::filter::{Denial, Hooks, Passage, inbound, reverse_path},
     metadata::{Forward, Ingress},
-    route::{Match, RouteReader},
+    route::{Match, NextHop, NextHopGroup, RouteReader},
     trace::Tracer,
     transport::{TransportContext, tcp},
     wire::{
@@ -36,9 +36,11 @@ const _: () = assert!(BATCH <= Frames::BITS as usize);
 pub(super) struct Progress {
     /// The frames that have been dropped and counted.
     dropped: Frames,
-    /// The frames that have been through prerouting, and those that have also been through forward.
+    /// The frames that have been through prerouting, and those that have then been through forward
+    /// or through input.
     prerouted: Frames,
     forwarded: Frames,
+    local: Frames,
     /// The frames that have an entry in `denials`, and those that have one in `unconfirmed`.
     denied: Frames,
     new: Frames,
@@ -54,6 +56,7 @@ impl Default for Progress {
             dropped: 0,
             prerouted: 0,
             forwarded: 0,
+            local: 0,
             denied: 0,
             new: 0,
             cts: [Ct::INVALID; BATCH],
@@ -73,7 +76,8 @@ impl Progress {
         }
         let result = self.denials[position].filter(|_| has(self.denied)).map_or(Ok(()), Err);
         Passage {
-            prerouting: Some(if has(self.forwarded) { Ok(()) } else { result }),
+            prerouting: Some(if has(self.forwarded | self.local) { Ok(()) } else { result }),
+            input: has(self.local).then_some(result),
             forward: has(self.forwarded).then_some((self.egresses[position], result)),
             unconfirmed: self.unconfirmed[position].filter(|_| has(self.new)),
             ..Passage::tracked_as(self.cts[position])
@@ -103,6 +107,7 @@ impl Progress {
 }
 
 /// The packets that are still on the fast path: the first `count` of each array.
+#[derive(Clone)]
 struct Live {
     count: usize,
     positions: [u8; BATCH],
@@ -184,8 +189,8 @@ impl<'a> BatchFilter<'a> {
         tracer: &'a mut Tracer,
         counters: &'a Counters,
     ) -> Self {
-        let Progress { dropped, prerouted, forwarded, denied, new, .. } = progress;
-        [*dropped, *prerouted, *forwarded, *denied, *new] = [0; 5];
+        let Progress { dropped, prerouted, forwarded, local, denied, new, .. } = progress;
+        [*dropped, *prerouted, *forwarded, *local, *denied, *new] = [0; 6];
         Self { hooks, progress, tracer, counters }
     }
 
@@ -231,6 +236,10 @@ impl<'a> BatchFilter<'a> {
         frames: &mut [impl AsMut<[u8]>],
         count: usize,
     ) -> (usize, Frames) {
+        if !self.hooks.policy.has_prerouting() {
+            self.progress.prerouted = Frames::MAX;
+            return (count, 0);
+        }
         let batch = &mut Batch::new(ingress, frames, fast, count);
         let misses = self.look_up_connections(batch);
         let from_interior = self.check_sources(batch);
@@ -248,7 +257,7 @@ impl<'a> BatchFilter<'a> {
         (batch.live.count, from_interior)
     }
 
-    /// Runs the `inbound` preset, forward and postrouting. `next` has each live packet's next hop.
+    /// Runs input, or else the `inbound` preset, forward and postrouting. `next` has each live packet's next hop.
     #[inline]
     fn after_routing(
         &mut self,
@@ -256,7 +265,11 @@ impl<'a> BatchFilter<'a> {
         next: &[Next<'_>],
         from_interior: Frames,
     ) {
-        self.note_egresses(batch, next);
+        let unrouted = self.note_egresses(batch, next);
+        if unrouted != 0 && self.hooks.policy.rules_in(Stage::Input).is_some() {
+            self.evaluate_input(batch);
+        }
+        batch.live.remove(unrouted);
         self.check_inbound(batch, from_interior);
         // The rules see the hop limit decremented. The rewrite decrements it for good.
         let decremented = if self.hooks.policy.reads_hop_limit { batch.live.frames() } else { 0 };
@@ -311,23 +324,21 @@ impl<'a> BatchFilter<'a> {
             }
             None => policy.has_inbound || policy.has_reverse_path,
         };
-        let Some(resources) = self.hooks.env.resources.as_mut().filter(|_| is_needed) else {
+        if !is_needed {
             return 0;
-        };
-        let (count, mut sources, mut matches) =
-            (batch.live.count, [0; BATCH], [Match::NONE; BATCH]);
-        for (source, (position, _)) in sources.iter_mut().zip(batch.live.iter()) {
-            *source = Headers::new(batch.frames[position]).map_or(0, Headers::source);
         }
-        let groups = resources.routes.lookup(&sources[..count], &mut matches[..count]);
         let (mut doubtful, mut from_interior, mut failed) = (0, 0, 0);
-        for (found, (position, _)) in matches.iter().zip(batch.live.iter()) {
-            let (group, interface) = (groups.get(found.value()), ingress.at(position).interface);
-            let check = policy.presets(interface).reverse_path;
-            doubtful |=
-                Frames::from(!reverse_path::is_feasible(check, group, interface)) << position;
-            from_interior |= Frames::from(inbound::is_interior(policy, group)) << position;
-        }
+        self.look_up(
+            batch,
+            |it| it.source(),
+            |position, group| {
+                let interface = ingress.at(position).interface;
+                let check = policy.presets(interface).reverse_path;
+                doubtful |=
+                    Frames::from(!reverse_path::is_feasible(check, group, interface)) << position;
+                from_interior |= Frames::from(inbound::is_interior(policy, group)) << position;
+            },
+        );
         for (position, packet) in batch.packets(doubtful) {
             let interface = ingress.at(position).interface;
             if let Err(denial) = reverse_path::check(&mut self.hooks, interface, packet) {
@@ -338,10 +349,10 @@ impl<'a> BatchFilter<'a> {
         from_interior
     }
 
-    /// Records each packet's egress interface. A packet that does not reach the forward hook, because
-    /// it has no next hop or is too big, is left to the slow path.
+    /// Records each packet's egress interface. Returns the packets that do not reach the forward hook,
+    /// because they have no next hop or are too big.
     #[inline]
-    fn note_egresses(&mut self, batch: &mut Batch<'_, impl Ingress>, next: &[Next<'_>]) {
+    fn note_egresses(&mut self, batch: &Batch<'_, impl Ingress>, next: &[Next<'_>]) -> Frames {
         let (links, mut routed, mut others) = (&self.hooks.env.ip.shared.link_states, 0, 0);
         for (next, (position, length)) in next.iter().zip(batch.live.iter()) {
             let egress = match next {
@@ -355,7 +366,49 @@ impl<'a> BatchFilter<'a> {
             others |= Frames::from(!fits) << position;
         }
         self.progress.forwarded = routed;
-        batch.live.remove(others);
+        others
+    }
+
+    /// Runs input for the packets whose destination is the node, so that a flood which the rules drop
+    /// never reaches the slow path.
+    #[inline(never)]
+    fn evaluate_input(&mut self, batch: &mut Batch<'_, impl Ingress>) {
+        let all = batch.live.clone();
+        batch.live.remove(self.progress.forwarded);
+        let mut foreign = 0;
+        self.look_up(
+            batch,
+            |it| it.destination(),
+            |position, group| {
+                let is_local = matches!(group, NextHopGroup::Single(NextHop::Local(_)));
+                foreign |= Frames::from(!is_local) << position;
+            },
+        );
+        batch.live.remove(foreign);
+        self.progress.local = batch.live.frames();
+        self.evaluate(Stage::Input, batch);
+        batch.live = all;
+    }
+
+    /// Looks one `address` of each packet up, and calls `visit` with the packet's position and the
+    /// longest match.
+    #[inline]
+    fn look_up(
+        &mut self,
+        batch: &Batch<'_, impl Ingress>,
+        address: impl Fn(Headers<'_>) -> u128,
+        mut visit: impl FnMut(usize, &NextHopGroup),
+    ) {
+        let Some(resources) = &mut self.hooks.env.resources else { return };
+        let (count, mut addresses, mut matches) =
+            (batch.live.count, [0; BATCH], [Match::NONE; BATCH]);
+        for (slot, (position, _)) in addresses.iter_mut().zip(batch.live.iter()) {
+            *slot = Headers::new(batch.frames[position]).map_or(0, &address);
+        }
+        let groups = resources.routes.lookup(&addresses[..count], &mut matches[..count]);
+        for (found, (position, _)) in matches.iter().zip(batch.live.iter()) {
+            visit(position, groups.get(found.value()));
+        }
     }
 
     #[inline]

@@ -52,7 +52,12 @@ pub(super) struct DryRun<'a> {
 impl<'a> DryRun<'a> {
     pub fn new(stack: &'a Stack, now: Instant, assumed: Assumed) -> Self {
         let passage = assumed.state.map(|it| Passage::tracked_as(ct_of(it))).unwrap_or_default();
-        Self { stack, now, policy: stack.ip.filter.policy(), passage }
+        Self {
+            stack,
+            now,
+            policy: stack.ip.filter.policy().filter(|_| !assumed.is_unfiltered),
+            passage,
+        }
     }
 
     /// Calls `run` if the filter is on.

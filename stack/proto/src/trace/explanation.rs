@@ -53,6 +53,8 @@ pub struct Assumed {
     pub icmp_type: Option<u8>,
     /// The tracking state, in place of the one that the connection table would give the packet.
     pub state: Option<ConnectionState>,
+    /// Whether to leave the filter out, as a question about routes does.
+    pub is_unfiltered: bool,
 }
 
 /// The value of `ct state`.

@@ -6,6 +6,7 @@ mod device;
 mod dhcp;
 mod duration;
 pub(crate) mod filter;
+pub(crate) mod filter_warnings;
 pub(crate) mod interface;
 mod keys;
 mod memif;

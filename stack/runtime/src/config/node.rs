@@ -73,6 +73,9 @@ pub fn read(root: Value) -> Result<Config> {
     let neighbors = routes::neighbors(top, &stack, &known);
 
     let filter = top.optional("filter", filter::read);
+    if let Some(rules) = &filter {
+        root.pass_on(super::filter_warnings::of(rules, &stack, &devices));
+    }
 
     let started = Instant::now();
     let routes = routes::read(top, &stack.interfaces, &known);

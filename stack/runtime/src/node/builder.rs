@@ -16,7 +16,7 @@ use crate::{
     InterfaceAddress, Prefix, Role,
     base::Error,
     config::{
-        Config, DeviceConfig, Driver, filter,
+        Config, DeviceConfig, Driver, filter, filter_warnings,
         interface::address_warnings,
         route_file::{self, Interfaces},
         routes, rules,
@@ -114,7 +114,9 @@ impl Builder {
     pub fn build(self) -> Result<Config, Error> {
         let mut config = self.config().map_err(Error::input)?;
         if let Some(rules) = self.filter {
-            config.filter = Some(filter::checked(sixhop_nft::read(rules.as_bytes(), "filter")?)?);
+            let rules = filter::checked(sixhop_nft::read(rules.as_bytes(), "filter")?)?;
+            config.warnings.extend(filter_warnings::of(&rules, &config.stack, &config.devices));
+            config.filter = Some(rules);
         }
         Ok(config)
     }
@@ -257,6 +259,14 @@ mod tests {
     }
 
     #[test]
+    fn filter_rules_get_the_warnings_of_a_rule_file() {
+        let rules = "table ip6 t { chain c { type filter hook forward priority 0; iif b drop; }; }";
+        let config = Node::builder().tap("a").filter(rules).build().unwrap();
+        assert_eq!(config.rule_count(), Some(1));
+        assert!(config.warnings().eq([r#"filter:1: "b" matches no interface: the node has a"#]));
+    }
+
+    #[test]
     fn an_error_names_its_cause() {
         let tap = || Node::builder().tap("tap0");
         for (builder, expected) in [
@@ -266,6 +276,7 @@ mod tests {
             (tap().tap("a\"]\n[services"), "name the interface"),
             (tap().xdp("tap0"), "tap0 is given twice"),
             (tap().cores(0..65), "at most 64"),
+            (tap().filter("\ntable"), "filter:2"),
         ] {
             let message = builder.build().unwrap_err().to_string();
             assert!(message.contains(expected), "{message}");

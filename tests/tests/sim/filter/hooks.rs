@@ -114,6 +114,7 @@ fn a_mixed_batch_gets_the_verdicts_of_its_single_packets() {
         chain("prerouting", "udp dport 0 drop"),
         chain("forward", "udp dport 1 drop; udp dport 2 reject; ct state new"),
         chain("postrouting", "udp dport 3 drop"),
+        chain("input", "udp dport 4 drop; udp dport 5 reject; udp dport 6 accept"),
     ];
     let destinations = ["fd00:2::7", "fd00:2::8", "fd00:9::1", ROUTER, "fd00:2::7"];
     let frames = |router: &Router| {

@@ -88,6 +88,15 @@ fn a_trace_names_the_deciding_rule_on_either_path() {
 }
 
 #[test]
+fn the_fast_path_drops_what_the_input_hook_does_not_pass() {
+    let mut router = Router::with_rules(&chain("input", "drop"));
+    let frame = syn(router.near, ip(ROUTER), (4000, 22));
+    let [trace] = traces(&mut router, |router| _ = router.receive(frame))[..] else { panic!() };
+    assert!(trace.fast);
+    assert_eq!(brief(&router.own_stack().describe_decisions(&trace.decisions)), ["input drop 1"]);
+}
+
+#[test]
 fn a_trace_names_the_rule_that_drops_the_nodes_own_packet() {
     let mut router = Router::with_rules(RULES);
     let [trace] = traces(&mut router, |router| _ = router.send_to("fd00:2::7"))[..] else {

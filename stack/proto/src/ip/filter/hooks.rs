@@ -56,6 +56,8 @@ impl From<DropReason> for Denial {
 pub(crate) struct Passage {
     /// The result of prerouting, once that has run.
     pub prerouting: Option<Result<(), Denial>>,
+    /// The result of input, if the fast path has run that.
+    pub input: Option<Result<(), Denial>>,
     /// The egress interface for which forward and postrouting have run, and their result.
     pub forward: Option<(InterfaceId, Result<(), Denial>)>,
     pub ct: Ct,
@@ -72,6 +74,7 @@ impl Default for Passage {
     fn default() -> Self {
         Self {
             prerouting: None,
+            input: None,
             forward: None,
             ct: Ct::INVALID,
             is_tracked: false,
@@ -150,7 +153,9 @@ impl<'a> Hooks<'a> {
         passage: &mut Passage,
     ) -> Result<(), Denial> {
         let slots = Slots(slot(Some(rx.interface)), NONE);
-        self.run(Stage::Input, slots, packet, rx.link_multicast, passage)
+        passage
+            .input
+            .unwrap_or_else(|| self.run(Stage::Input, slots, packet, rx.link_multicast, passage))
     }
 
     /// Runs prerouting and input for a packet that the node has sent to itself. It arrives on the

@@ -1,5 +1,6 @@
 mod delegated;
 mod dhcp;
+mod filter;
 mod findings;
 mod manual;
 mod refusals;

@@ -19,7 +19,7 @@ use super::words::{Keyword, Syntax};
 use crate::client::load_routes;
 use crate::output::failure::usage_error;
 use crate::output::{self, RouteList, print_stderr};
-use crate::protocol::explain::{ExplainQuery, Incoming};
+use crate::protocol::explain::{Content, ExplainQuery, Incoming};
 use crate::protocol::tool::ScopedAddress;
 use crate::protocol::{MAX_ROUTE_FILE_BYTES, Request};
 
@@ -187,9 +187,9 @@ fn get(node: &Remote, words: &[String]) -> Result<()> {
         node.client.request(&Request::RouteTo { address })?
     } else {
         let incoming = Incoming { ingress, ..Incoming::default() };
-        let request = Request::Explain(
-            ExplainQuery { content: Default::default(), destination, from, incoming }.into(),
-        );
+        let content = Content { is_unfiltered: true, ..Content::default() };
+        let request =
+            Request::Explain(ExplainQuery { content, destination, from, incoming }.into());
         let explanation: Explanation = node.client.request(&request)?;
         let is_unusable = explanation.dropped.is_some_and(|reason| reason.name == "no_route");
         explanation.route.filter(|_| !is_unusable)
