@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use sixhop_netns::{Namespace, Need, PATIENCE, Process, require, tcp, wait_until};
+use sixhop_netns::{Namespace, Need, PATIENCE, Process, require, tcp, wait_for_slaac, wait_until};
 use sixhop_tests::linux::{
     Host, Link, Network, Setup, Site, assert_fails, assert_has, ping, wait_for_output,
     wait_for_ping,
@@ -180,6 +180,27 @@ fn inbound_established_protects_hosts_without_a_rule_file() -> Result<()> {
 }
 
 #[test]
+fn an_interface_that_a_reload_adds_is_filtered_by_its_devices_name() -> Result<()> {
+    skip_unless!(TAPS.is_possible_with(&["ping"]));
+    let rules = "table ip6 t { chain c { type filter hook forward priority 0; iif tap7 icmpv6 type 128 reject; }; }";
+    let network = filtering(TAPS, rules)?;
+    let (router, guest) = (&network.router, Namespace::new()?);
+    let guests = "driver = 'tap', device = 'tap7', addresses = 'fd00:3::1/64', advertise = {}";
+    assert_has(&router.sixhop("reload --json")?, &["rules.nft:1", "tap7", "matches no interface"]);
+    let report =
+        reload_with(router, "role = 'router'", &format!("interface.guests = {{ {guests} }}"))?;
+    assert_eq!(report, json!({ "changes": ["interface guests: added"], "needs_restart": [] }));
+    router.namespace.move_device("tap7", (&guest, "eth0"))?;
+    wait_for_slaac(&guest)?;
+    wait_for_ping(&guest, "fd00:3::1")?;
+    assert_has(
+        &guest.try_run(&format!("ping -c 1 {}", network.left.address))?.stdout,
+        &["Port unreachable"],
+    );
+    network.finish()
+}
+
+#[test]
 fn reverse_path_drops_a_forged_source() -> Result<()> {
     skip_unless!(TAPS.is_possible_with(&["ping"]));
     let network = Network::start(TAPS)?;
@@ -240,6 +261,7 @@ fn the_rules_are_in_force_before_the_first_packet_leaves() -> Result<()> {
         "{counters}"
     );
     assert_fails(&site.try_sixhop("nc ::1 80")?, 1, &["filter rules"]);
+    assert_fails(&site.try_sixhop("ping -c 1 -W 0.1 ::1")?, 1, &["filter rules"]);
     node.stop()
 }
 

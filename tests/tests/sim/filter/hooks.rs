@@ -1,6 +1,10 @@
 //! Which hooks a packet passes on each way through the node, and what they see.
 
-use sixhop_proto::{BATCH, KernelInterface, wire::checksum, wire::ethernet};
+use sixhop_proto::{
+    BATCH, KernelInterface, RxInterface,
+    route::{Path, Route, Target},
+    wire::{checksum, ethernet},
+};
 
 use super::*;
 
@@ -137,6 +141,48 @@ fn a_mixed_batch_gets_the_verdicts_of_its_single_packets() {
 }
 
 #[test]
+fn each_frame_of_a_trunks_batch_gets_the_rules_and_presets_of_its_own_vlan() {
+    let mut router = Router::new(with(two_links(), |it| {
+        it.interfaces[0].reverse_path = ReversePath::Strict;
+        it.interfaces[1].inbound = Inbound::Established;
+    }));
+    router.set_rules(&chain("forward", "iifname eth1 icmpv6 type echo-request drop"));
+    let (near, far, id) = (router.near, router.far, router.id);
+    let cases = [
+        (ETH0, udp(near, far.address, PORTS), true),
+        (ETH1, udp(far, near.address, PORTS), false),
+        (ETH0, udp(router.peer("fd00:9::1"), far.address, PORTS), false),
+        (ETH1, udp(router.peer_on(1, "fd00:9::1"), near.address, (500, 500)), true),
+        (ETH0, near.echo(far.address, b""), true),
+        (ETH1, far.echo(near.address, b""), false),
+    ];
+    let ingress = cases.each_ref().map(|it| RxInterface { interface: it.0, vlan_tag: None });
+    let mut frames = cases.each_ref().map(|it| it.1.clone());
+    router.with_worker(id, 0, |pipeline, now, out| {
+        let verdicts = pipeline.receive(now, &ingress[..], &mut frames, out);
+        assert!(verdicts.iter().map(Option::is_some).eq(cases.map(|it| it.2)), "{verdicts:?}");
+        pipeline.counters().traffic().sent(ETH0, Origin::Transit, 3, 0);
+    });
+}
+
+#[test]
+fn the_forward_hook_sees_the_ecmp_path_that_each_flow_takes() {
+    let mut router = Router::new(router(
+        ["1", "2", "3"].map(|it| interface(&format!("fe80::1 fd00:{it}::1/64"))),
+    ));
+    let paths = [1, 2].map(|link| {
+        Path::via(InterfaceId(link.into()), router.known_peer(link, "fe80::9").address)
+    });
+    router.add_routes([Route::new(parse("fd09::/16"), Target::Via(paths.into()))]);
+    router.set_rules(&chain("forward", "oifname eth2 drop"));
+    let flows = Vec::from_iter((0..64).map(|port| udp(router.near, ip("fd09::1"), (port, 53))));
+    router.feed_to(0, 0, flows);
+    let sent = router.watch(millis(0)).each(|it| it.interface);
+    assert!((10..54).contains(&sent.len()), "{sent:?}");
+    assert_eq!(sent, vec![1; 64 - router.counter("filter_drop") as usize]);
+}
+
+#[test]
 fn a_dropped_packet_starts_no_address_resolution() {
     let mut router = Router::with_rules(&chain("forward", "drop"));
     let frame = udp(router.near, ip("fd00:2::99"), PORTS);
@@ -258,6 +304,31 @@ fn the_nodes_own_nd_and_mld_pass_the_output_hook() {
     set_rules(node.stack(node.id), &chain("output", &rules));
     assert!(node.watch(secs(30)).is_empty());
     assert!(matches(node.stack(node.id)).iter().all(|count| *count > 0));
+}
+
+#[test]
+fn dhcpv6_passes_the_output_and_input_hooks() {
+    for (rules, prefixes) in [
+        (chain("output", "udp dport 547 drop"), 0),
+        (chain("input", "udp dport 546 drop"), 0),
+        (chain("input", "udp dport 546 accept"), 1),
+    ] {
+        let dhcp = DhcpConfig { prefix_length: Some(56), ..DhcpConfig::default() };
+        let mut node = SingleNode::starting(host([InterfaceConfig {
+            dhcp: Some(dhcp),
+            ..interface("fe80::2")
+        }]));
+        let link = node.links[0];
+        node.add_provider(link, Provider::delegating("2001:db8:0:100::/56"));
+        set_rules(node.stack(node.id), &rules);
+        node.run(secs(20));
+        assert_eq!(
+            node.stack(node.id).dhcp_clients(node.now())[0].prefixes.len(),
+            prefixes,
+            "{rules}"
+        );
+        assert!(matches(node.stack(node.id))[0] > 0);
+    }
 }
 
 #[test]

@@ -1,6 +1,9 @@
 //! `inbound = "established"`. The exterior is eth1.
 
-use sixhop_proto::wire::ethernet;
+use sixhop_proto::{
+    route::{Route, Target},
+    wire::ethernet,
+};
 
 use super::*;
 
@@ -111,6 +114,13 @@ fn a_forged_interior_source_does_not_come_in() {
         assert!(!router.forwards(1, router.peer_on(1, source).echo(inside, b"")));
     }
     assert_eq!(router.counter("inbound_forbidden"), 2);
+}
+
+#[test]
+fn an_on_link_default_route_makes_no_source_interior() {
+    let mut router = gateway();
+    router.add_routes([Route::new(parse("::/0"), Target::OnLink(ETH0))]);
+    assert!(router.forwards(1, router.peer_on(1, "fd00:9::9").echo(router.near.address, b"")));
 }
 
 #[test]

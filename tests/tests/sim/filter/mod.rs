@@ -33,12 +33,12 @@ fn compile(chains: &str) -> Arc<Filter> {
     Arc::new(Filter::compile(rules, 2).unwrap())
 }
 
-fn set_rules(stack: &Stack, chains: &str) {
+pub fn set_rules(stack: &Stack, chains: &str) {
     stack.set_filter(Some(compile(chains)), &[]);
 }
 
 /// Returns a base chain of priority 0 that has the name of its hook.
-fn chain(hook: &str, rules: &str) -> String {
+pub fn chain(hook: &str, rules: &str) -> String {
     format!("chain {hook} {{ type filter hook {hook} priority 0; {rules}; }}; ")
 }
 

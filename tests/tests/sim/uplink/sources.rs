@@ -242,3 +242,13 @@ fn an_uplink_inside_a_site_is_no_border() {
     assert_eq!(egress("fe80::1 fd00:a::2/64", Some(true)), None);
     assert_eq!(egress("fe80::1 fd00:a::2/64 2001:db8:a::2/64", None), None);
 }
+
+#[test]
+fn the_forward_hook_sees_the_uplink_that_the_source_selects() {
+    use crate::filter::{chain, set_rules};
+    for (dropped, expected) in [("eth1", [None, Some(SECOND)]), ("eth2", [Some(FIRST), None])] {
+        let mut edge = multihomed();
+        set_rules(edge.stack(edge.id), &chain("forward", &format!("oifname {dropped} drop")));
+        assert_eq!([OF_FIRST, OF_SECOND].map(|source| edge.egress(source, FAR)), expected);
+    }
+}

@@ -31,6 +31,9 @@ const SCTP_INIT: u8 = 1;
 /// The ICMPv6 types of Mobile IPv6's home agent and prefix discovery.
 const MOBILE_IPV6: std::ops::RangeInclusive<u8> = 144..=147;
 
+/// A shorter on-link route, such as a default route over a point-to-point link, leads to other sites.
+const MIN_INTERIOR_LENGTH: u8 = 32;
+
 /// How long an unsolicited SYN waits for the interior host's own SYN (REC-34, REC-39).
 const SIMULTANEOUS_OPEN_TIME: Duration = Duration::from_secs(6);
 /// The most SYNs for which one worker holds an error. Further ones get no answer.
@@ -66,6 +69,7 @@ pub(crate) fn check(
     ct: Ct,
 ) -> Result<(), Denial> {
     let (policy, source) = (hooks.policy, packet.source());
+    let is_forged = |length, group: &_| length >= MIN_INTERIOR_LENGTH && is_interior(policy, group);
     let is_inbound = policy.is_exterior(ingress);
     if !is_inbound && !policy.is_exterior(egress) {
         return Ok(());
@@ -73,7 +77,7 @@ pub(crate) fn check(
     // REC-3, REC-4 and REC-6.
     if [source, packet.destination()].into_iter().any(is_deprecated)
         || extension::headers(packet, protocol::ROUTING).any(|it| it.get(2) == Some(&0))
-        || (is_inbound && hooks.env.with_route(source, |_, group| is_interior(policy, group)))
+        || (is_inbound && hooks.env.with_route(source, is_forged))
     {
         return Err(DropReason::InboundForbidden.into());
     }
