@@ -22,7 +22,7 @@ pub const REMOTE: Ipv6Addr = Ipv6Addr::new(0xfdff, 3, 0, 0, 0, 0, 0, 0);
 pub const UPSTREAM: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 2, 1);
 
 /// The offset of the target address in the frame of a Neighbor Solicitation.
-pub const TARGET_AT: usize = 62;
+const TARGET_AT: usize = 62;
 
 /// The prefix of the link through which the flow leaves.
 const EGRESS_PREFIX: Ipv6Addr = Ipv6Addr::new(0xfdff, 1, 0, 0, 0, 0, 0, 0);
@@ -132,6 +132,11 @@ pub fn answer(frame: &[u8]) -> Option<Vec<u8>> {
     let is_upstream = |packet: Packet<'_>| packet.source() == UPSTREAM;
     neighbors::answer(frame)
         .filter(|it| Packet::new(&it[ethernet::HEADER..]).is_ok_and(is_upstream))
+}
+
+/// Returns whether a solicitation is for a link-local address. The targets of a scan are global.
+pub fn asks_gateway(frame: &[u8]) -> bool {
+    frame.get(TARGET_AT..TARGET_AT + 2) == Some(&[0xfe, 0x80])
 }
 
 fn datagram() -> Vec<u8> {

@@ -34,6 +34,21 @@ pub enum XdpMode {
     Generic,
 }
 
+impl XdpMode {
+    /// Every mode.
+    pub const ALL: [Self; 4] = [Self::Auto, Self::ZeroCopy, Self::Copy, Self::Generic];
+
+    /// Returns the mode's name in the configuration.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::ZeroCopy => "zero-copy",
+            Self::Copy => "copy",
+            Self::Generic => "generic",
+        }
+    }
+}
+
 impl Options {
     /// Returns options for one worker that may sleep, no offloads, and the device's own MTU.
     pub fn new(name: impl Into<String>) -> Self {

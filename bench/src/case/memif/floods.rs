@@ -18,8 +18,6 @@ use crate::traffic::{FRAME_BYTES, NEXT_HEADER_AT, UDP};
 
 /// The number of different frames in a flood, which is more than any of the node's tables holds.
 const FLOOD_FRAMES: u32 = 1 << 18;
-/// The offset of the target address in the frame of a Neighbor Solicitation.
-const TARGET_AT: usize = 62;
 
 /// Links that add flood frames to whatever the tester sends, and hide their effects from it.
 struct FloodedLinks<'a> {
@@ -46,7 +44,7 @@ impl Link for FloodedLinks<'_> {
         // The gateways have link-local addresses. The addresses that a scan asks for do not exist.
         self.links.receive(|frame, length| {
             let is_flow = length == FRAME_BYTES && frame[NEXT_HEADER_AT] == UDP;
-            if is_flow || frame.get(TARGET_AT..TARGET_AT + 2) == Some(&[0xfe, 0x80]) {
+            if is_flow || flood::asks_gateway(frame) {
                 each(frame, length);
             }
         })

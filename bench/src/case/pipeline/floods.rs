@@ -32,11 +32,6 @@ pub fn run(floods: &[Flood], schedule: Schedule) -> Result<CaseResults> {
     Ok(results)
 }
 
-/// Returns whether a solicitation is for a link-local address. The targets of a scan are global.
-fn asks_gateway(frame: &[u8]) -> bool {
-    frame.get(flood::TARGET_AT..flood::TARGET_AT + 2) == Some(&[0xfe, 0x80])
-}
-
 fn one_route() -> Result<Router> {
     let table = Table::default_route();
     Router::new(&table, Traffic::toward(&table))
@@ -88,7 +83,7 @@ impl FloodedRouter {
                 if let Some(answer) = flood::answer(&frame) {
                     pipeline.receive(now, IN, &mut [answer], local_frames);
                 } else if let Some(answer) =
-                    neighbors::answer(&frame).filter(|_| asks_gateway(&frame))
+                    neighbors::answer(&frame).filter(|_| flood::asks_gateway(&frame))
                 {
                     pipeline.receive(now, OUT, &mut [answer], local_frames);
                 }

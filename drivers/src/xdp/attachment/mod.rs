@@ -94,12 +94,10 @@ impl Chooser<'_> {
 
     /// Turns a refusal into an error if the configuration names a mode.
     fn fall_back(&self, refusal: Refusal) -> Result<Refusal, Error> {
-        let mode = match self.constraints.mode {
-            XdpMode::Auto => return Ok(refusal),
-            XdpMode::ZeroCopy => "zero-copy",
-            XdpMode::Copy => "copy",
-            XdpMode::Generic => "generic",
-        };
+        if self.constraints.mode == XdpMode::Auto {
+            return Ok(refusal);
+        }
+        let mode = self.constraints.mode.name();
         let Warning { problem, fix } = &refusal.warning;
         let reason = format!("{problem}: {fix}, or change `xdp_mode` from {mode:?} to \"auto\"");
         Err(Error::Unsuitable { device: self.takeover.name.clone(), reason })

@@ -188,10 +188,5 @@ impl DeviceConfig {
 
 fn xdp_mode(value: Value, driver: Driver) -> Result<XdpMode> {
     value.check(driver == Driver::Xdp, "this is only for driver = \"xdp\": remove this key")?;
-    value.choice(&[
-        ("auto", XdpMode::Auto),
-        ("zero-copy", XdpMode::ZeroCopy),
-        ("copy", XdpMode::Copy),
-        ("generic", XdpMode::Generic),
-    ])
+    value.choice(&XdpMode::ALL.map(|mode| (mode.name(), mode)))
 }
