@@ -140,10 +140,16 @@ pub unsafe fn one(compare: impl Compare, shared: &Shared, address: u128) -> Matc
 macro_rules! for_lanes {
     ($lane:ident in $lanes:expr => $body:expr) => {
         let mut lanes: u64 = $lanes;
-        while lanes != 0 {
-            let $lane = lanes.trailing_zeros() as usize;
-            lanes &= lanes - 1;
-            $body;
+        if lanes == u64::MAX {
+            for $lane in 0..LANES {
+                $body;
+            }
+        } else {
+            while lanes != 0 {
+                let $lane = lanes.trailing_zeros() as usize;
+                lanes &= lanes - 1;
+                $body;
+            }
         }
     };
 }
@@ -225,7 +231,8 @@ impl Batch {
             self.heights[lane] = Tree(self.trees[lane]).height() as u32;
         }
         let tallest = self.heights.iter().fold(0, |tallest, &height| height.max(tallest));
-        for height in (0..tallest as i32).rev() {
+        // Short trees reach their leaves first, so the leaves' cache misses overlap the later levels.
+        for height in 0..tallest as i32 {
             for_lanes!(lane in lanes & compare.greater(&self.heights, height) => {
                 let (child, cover) = nodes.step(compare, self.nodes[lane], self.keys[lane]);
                 (self.nodes[lane], self.covers[lane]) = (child, cover.0);
@@ -233,15 +240,9 @@ impl Batch {
             });
             improve(&mut self.best, &self.covers);
         }
-        if lanes == u64::MAX {
-            for lane in 0..LANES {
-                self.slots[lane] = nodes.slot(compare, self.nodes[lane], self.keys[lane], 0);
-            }
-        } else {
-            for_lanes!(lane in lanes => {
-                self.slots[lane] = nodes.slot(compare, self.nodes[lane], self.keys[lane], 0)
-            });
-        }
+        for_lanes!(lane in lanes => {
+            self.slots[lane] = nodes.slot(compare, self.nodes[lane], self.keys[lane], 0)
+        });
         improve(&mut self.best, &self.slots);
     }
 
