@@ -74,6 +74,8 @@ impl Traffic {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Sizes {
     Small,
+    /// As long as a small frame with a VLAN tag.
+    SmallWithTag,
     /// Seven frames of 64 bytes, four of 576 and one of 1500, as in the simple IMIX.
     Mixed,
     Large,
@@ -83,6 +85,7 @@ impl Sizes {
     fn lengths(self) -> &'static [u16] {
         match self {
             Self::Small => &[64],
+            Self::SmallWithTag => &[68],
             Self::Mixed => &[64, 576, 64, 64, 576, 64, 1500, 64, 576, 64, 64, 576],
             Self::Large => &[MAX_FRAME_BYTES as u16],
         }

@@ -135,13 +135,14 @@ impl<'a> Span<'a> {
 unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
     // SAFETY: each block lies within the `len` bytes.
     unsafe {
-        let both_ends = |block: usize| {
-            ptr::copy_nonoverlapping(from, to, block);
-            ptr::copy_nonoverlapping(from.add(len - block), to.add(len - block), block);
+        let both_ends = |head: usize, tail: usize| {
+            ptr::copy_nonoverlapping(from, to, head);
+            ptr::copy_nonoverlapping(from.add(len - tail), to.add(len - tail), tail);
         };
         match len {
-            32..=64 => both_ends(32),
-            65..=128 => both_ends(64),
+            32..=64 => both_ends(32, 32),
+            65..=80 => both_ends(64, 16),
+            81..=128 => both_ends(64, 64),
             _ => ptr::copy_nonoverlapping(from, to, len),
         }
     }

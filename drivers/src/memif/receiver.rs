@@ -57,10 +57,12 @@ impl Receiver {
         let (first, slots, max_frame) =
             (self.next, self.ring.descriptors(), self.chain.whole.len());
         let mut is_in_chain = self.chain.gathered.is_some();
-        let prefetcher = slots.prefetcher::<false>(first, count, self.filled, &mut self.prefetched);
+        let (known, length) = (self.filled, slots.read(first).length());
+        let prefetcher =
+            slots.prefetcher::<false>(first, count, known, &mut self.prefetched, length);
         for step in 0..count {
-            prefetcher.step(step);
             let descriptor = slots.read(first.wrapping_add(step));
+            prefetcher.step(step, descriptor.length());
             let Some(mut frame) = slots.buffer(descriptor) else { continue };
             if is_in_chain || descriptor.is_continued() {
                 is_in_chain = descriptor.is_continued();

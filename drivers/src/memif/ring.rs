@@ -25,6 +25,7 @@ const TAIL_AT: usize = 64;
 const DESCRIPTORS_AT: usize = 128;
 const DESCRIPTOR_BYTES: usize = 16;
 const DESCRIPTORS_PER_LINE: usize = 4;
+const CACHE_LINE: usize = 64;
 /// How many slots ahead a buffer is prefetched.
 pub const AHEAD: u16 = 24;
 /// The ring flag that asks the sender not to send interrupts.
@@ -58,6 +59,11 @@ impl Descriptor {
     #[inline]
     pub fn is_continued(self) -> bool {
         self.flags & CONTINUED != 0
+    }
+
+    #[inline]
+    pub fn length(self) -> usize {
+        self.length as usize
     }
 
     /// Returns the descriptor of the same buffer, holding `length` bytes of a frame.
@@ -227,7 +233,8 @@ impl<'a> Descriptors<'a> {
 
     /// Starts to load what a batch of `count` slots from `first` on will need. `known` is the number
     /// of slots from `first` on that are ours, and `loaded` the number that the previous batch has
-    /// prefetched. The caller must call [`Prefetcher::step`] for each slot of the batch.
+    /// prefetched. `length` is the likely length of the frames. The caller must call
+    /// [`Prefetcher::step`] for each slot of the batch.
     #[inline]
     pub fn prefetcher<const TO_WRITE: bool>(
         self,
@@ -235,12 +242,13 @@ impl<'a> Descriptors<'a> {
         count: u16,
         known: u16,
         loaded: &mut u16,
+        length: usize,
     ) -> Prefetcher<'a, TO_WRITE> {
         // A wrong address is harmless here, so all buffers are assumed to be in one region.
         let region = self.regions.span(self.empty(first).region, 0, 0);
         let region = region.map_or(std::ptr::null(), |it| it.start().as_ptr().cast_const());
         let prefetcher = Prefetcher { slots: self, region, first, known };
-        (*loaded..known.min(AHEAD)).for_each(|step| prefetcher.buffer(step));
+        (*loaded..known.min(AHEAD)).for_each(|step| prefetcher.buffer(step, length));
         let end = known.min(count + AHEAD);
         *loaded = end - count;
         // The descriptors that the next batch will read to find its buffers.
@@ -262,18 +270,24 @@ pub struct Prefetcher<'a, const TO_WRITE: bool> {
 }
 
 impl<const TO_WRITE: bool> Prefetcher<'_, TO_WRITE> {
-    /// Call this before copying slot number `step` of the batch.
+    /// Call this before copying slot number `step` of the batch. Its frame's `length` is taken as a
+    /// guess for the frames that follow.
     #[inline(always)]
-    pub fn step(self, step: u16) {
+    pub fn step(self, step: u16, length: usize) {
         if step + AHEAD < self.known {
-            self.buffer(step + AHEAD);
+            self.buffer(step + AHEAD, length);
         }
     }
 
+    /// Prefetches up to two cache lines. Even the shortest UDP packet needs two if it has a VLAN tag.
     #[inline(always)]
-    fn buffer(self, step: u16) {
+    fn buffer(self, step: u16, length: usize) {
         let offset = self.slots.empty(self.first.wrapping_add(step)).offset;
-        Self::line(self.region.wrapping_add(offset as usize));
+        let start = self.region.wrapping_add(offset as usize);
+        Self::line(start);
+        if length > CACHE_LINE {
+            Self::line(start.wrapping_add(CACHE_LINE));
+        }
     }
 
     #[inline(always)]

@@ -42,12 +42,14 @@ impl Transmitter {
         }
         let plain = &items[..items.len().min(self.room.into())];
         let (first, slots, max_frame) = (self.next, self.ring.descriptors(), self.max_frame);
+        let (count, length) =
+            (plain.len() as u16, plain.first().map_or(0, |it| frame(it, scratch).len()));
         let prefetcher =
-            slots.prefetcher::<true>(first, plain.len() as u16, self.room, &mut self.prefetched);
+            slots.prefetcher::<true>(first, count, self.room, &mut self.prefetched, length);
         let mut pushed = 0;
         for item in plain {
-            prefetcher.step(pushed as u16);
             let (frame, slot) = (frame(item, scratch), first.wrapping_add(pushed as u16));
+            prefetcher.step(pushed as u16, frame.len());
             let descriptor = slots.empty(slot);
             match slots.buffer(descriptor) {
                 Some(buffer) if frame.len() <= buffer.len() && frame.len() <= max_frame => {

@@ -200,8 +200,21 @@ pub fn vlans(plan: &Plan) -> Result<CaseResults> {
         comparison.testbeds.push(testbed.context(name)?);
         comparison.names.push(name);
     }
+    // The control shows the cost of the tag's four bytes, which extend into a second cache line.
+    let mut control = MemifTestbed::new(SubjectKind::Sixhop, &plan.table, &plan.program)?;
+    control.tester.traffic =
+        Traffic::to(&plan.table.destinations(DESTINATIONS), Sizes::SmallWithTag);
+    comparison.testbeds.push(control);
+    comparison.names.push("untagged, 68 bytes");
     let rates = comparison.add_rates("")?;
     comparison.results.add_ratios_to_first(&comparison.names, &rates);
+    for (name, rate) in comparison.names.iter().zip(&rates).take(3).skip(1) {
+        comparison.results.add(
+            &format!("{name} ÷ untagged, 68 bytes"),
+            TIMES,
+            rate.over(&rates[3]),
+        );
+    }
     comparison.add_memory()?;
     Ok(comparison.results)
 }
