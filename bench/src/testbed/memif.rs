@@ -8,6 +8,7 @@ use sixhop_drivers::memif::{Memif, MemifPort, Settings, Side, Sockets};
 use sixhop_drivers::{BATCH, Device, Options, Pool, Port};
 
 use crate::tester::Link;
+use crate::traffic::flood;
 use crate::traffic::neighbors::mac_of;
 use crate::traffic::vlans::Vlans;
 use crate::traffic::{
@@ -22,6 +23,8 @@ pub struct MemifLinks {
     scratch: Box<[u8; MAX_FRAME_BYTES]>,
     /// With VLANs, only small frames can be sent.
     pub vlans: Vlans,
+    /// Whether the gateways are the only neighbors on the egress link.
+    pub has_only_gateways: bool,
 }
 
 impl MemifLinks {
@@ -37,6 +40,7 @@ impl MemifLinks {
             devices,
             scratch: Box::new([0; MAX_FRAME_BYTES]),
             vlans: Vlans::default(),
+            has_only_gateways: false,
         })
     }
 
@@ -80,12 +84,14 @@ impl Link for MemifLinks {
     fn send(&mut self, starts: &[[u8; FRAME_BYTES]]) -> usize {
         let vlans = self.vlans;
         if vlans.are_used() {
-            return self.ports[0].send(starts, &mut [0; FRAME_BYTES + 4], |start, tagged| {
+            // Reading a frame directly after writing it in pieces would stall the processor.
+            let mut frames = [[0; FRAME_BYTES + 4]; BATCH];
+            for (start, tagged) in starts.iter().zip(&mut frames) {
                 tagged[..12].copy_from_slice(&start[..12]);
                 tagged[12..16].copy_from_slice(&tag(vlans.of_frame(start)));
                 tagged[16..].copy_from_slice(&start[12..]);
-                tagged
-            });
+            }
+            return self.ports[0].send(&frames[..starts.len()], &mut (), |frame, ()| frame);
         }
         self.ports[0].send(starts, &mut *self.scratch, Traffic::whole)
     }
@@ -113,6 +119,9 @@ impl Link for MemifLinks {
     }
 
     fn reply(&mut self, frame: &[u8]) {
+        if self.has_only_gateways && !flood::is_about_gateway(frame) {
+            return;
+        }
         let mut frame = frame.to_vec();
         if self.vlans.are_used() {
             frame.splice(12..12, tag(self.vlans.of_gateway(frame[11].into())));

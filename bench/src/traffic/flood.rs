@@ -134,8 +134,8 @@ pub fn answer(frame: &[u8]) -> Option<Vec<u8>> {
         .filter(|it| Packet::new(&it[ethernet::HEADER..]).is_ok_and(is_upstream))
 }
 
-/// Returns whether a solicitation is for a link-local address. The targets of a scan are global.
-pub fn asks_gateway(frame: &[u8]) -> bool {
+/// Returns whether a solicitation or advertisement has a link-local target. A scan's are global.
+pub fn is_about_gateway(frame: &[u8]) -> bool {
     frame.get(TARGET_AT..TARGET_AT + 2) == Some(&[0xfe, 0x80])
 }
 

@@ -44,7 +44,7 @@ impl Link for FloodedLinks<'_> {
         // The gateways have link-local addresses. The addresses that a scan asks for do not exist.
         self.links.receive(|frame, length| {
             let is_flow = length == FRAME_BYTES && frame[NEXT_HEADER_AT] == UDP;
-            if is_flow || flood::asks_gateway(frame) {
+            if is_flow || flood::is_about_gateway(frame) {
                 each(frame, length);
             }
         })
@@ -66,19 +66,18 @@ pub fn run(plan: &Plan) -> Result<CaseResults> {
         let frames = Vec::from_iter(frames);
         // Each flood gets a new node, whose tables then stay full from round to round.
         let mut testbed = MemifTestbed::with_flood_targets(&table, &plan.program)?;
-        let (mut capacity, mut paces) = (None, Vec::new());
+        testbed.tester.link.has_only_gateways = true;
+        let mut paces = Vec::new();
         let losses = plan.schedule.run_rounds(results.name, &[name], |_| {
             testbed.turn(|tester| {
-                let capacity = match capacity {
-                    Some(known) => known,
-                    None => *capacity.insert(tester.highest_rate(duration)?),
-                };
+                // The machine's speed drifts, so each round measures it anew.
+                let capacity = tester.highest_rate(duration)?;
+                capacities.push(capacity);
                 let (lost, pace) = measure(tester, &frames, FLOW * capacity * 1e6, duration)?;
                 paces.push(pace);
                 Ok(lost)
             })
         })?;
-        capacities.extend(capacity);
         results.add_each(&[name], "% lost", &losses);
         if Spread::of(paces).median < KEPT_PACE {
             results.notes.push(format!("{name}: the generator fell behind its pace"));

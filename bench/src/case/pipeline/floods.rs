@@ -83,7 +83,7 @@ impl FloodedRouter {
                 if let Some(answer) = flood::answer(&frame) {
                     pipeline.receive(now, IN, &mut [answer], local_frames);
                 } else if let Some(answer) =
-                    neighbors::answer(&frame).filter(|_| flood::asks_gateway(&frame))
+                    neighbors::answer(&frame).filter(|_| flood::is_about_gateway(&frame))
                 {
                     pipeline.receive(now, OUT, &mut [answer], local_frames);
                 }
