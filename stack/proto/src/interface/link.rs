@@ -73,7 +73,7 @@ impl Link {
     pub fn new(mut cx: Context, mut addresses: Addresses) -> Self {
         addresses.configure(&mut cx);
         let mut link = Self {
-            nd: NeighborDiscovery::new(&mut cx.rng),
+            nd: NeighborDiscovery::new(),
             cx,
             addresses,
             mld: MldHost::default(),

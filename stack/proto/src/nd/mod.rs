@@ -71,9 +71,9 @@ pub(crate) struct NeighborDiscovery {
 }
 
 impl NeighborDiscovery {
-    pub fn new(rng: &mut impl rand::Rng) -> Self {
+    pub fn new() -> Self {
         Self {
-            neighbors: NeighborCache::new(rng),
+            neighbors: NeighborCache::new(),
             na_sender: NaSender::default(),
             rs_sender: RsSender::default(),
             learned: Learned::default(),

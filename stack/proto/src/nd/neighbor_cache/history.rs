@@ -1,11 +1,10 @@
 //! The recent state changes of each neighbor, with their causes. They are kept for a while after
 //! the entry is removed.
 
-use std::{collections::VecDeque, net::Ipv6Addr};
+use std::{collections::{BTreeMap, VecDeque}, net::Ipv6Addr};
 
 use super::table::Reachability;
 use crate::{
-    base::hash::{WireHasher, WireMap},
     link::Context,
     report::NeighborState,
     trace::{Cause, Change},
@@ -24,8 +23,10 @@ struct EntryHistory {
 }
 
 /// The recent changes of one interface's neighbors.
+#[derive(Default)]
 pub(super) struct History {
-    current: WireMap<Ipv6Addr, EntryHistory>,
+    /// A tree, because rehashing a table of this size would stall the worker for milliseconds.
+    current: BTreeMap<u128, EntryHistory>,
     /// The removed entries, newest last. Those that never answered are in a separate list, so that
     /// neither a scan nor failed retries can evict the history of a real neighbor.
     answered: VecDeque<(Ipv6Addr, EntryHistory)>,
@@ -33,10 +34,6 @@ pub(super) struct History {
 }
 
 impl History {
-    pub fn new(rng: &mut impl rand::Rng) -> Self {
-        let current = WireMap::with_hasher(WireHasher::new(rng));
-        Self { current, answered: VecDeque::new(), silent: VecDeque::new() }
-    }
 
     /// Records a change and notifies subscribers, unless neither the state nor the MAC address
     /// changed.
@@ -55,9 +52,9 @@ impl History {
         let change = Change { at: cx.now, from, to, old_mac, mac, cause };
         cx.shared.subscriptions.neighbor_changed(cx.id, address, change);
         if to.is_some() {
-            return self.current.entry(address).or_default().add(change);
+            return self.current.entry(address.to_bits()).or_default().add(change);
         }
-        let mut history = self.current.remove(&address).unwrap_or_default();
+        let mut history = self.current.remove(&address.to_bits()).unwrap_or_default();
         history.add(change);
         let removed = if history.answered { &mut self.answered } else { &mut self.silent };
         if removed.len() == REMEMBERED {
@@ -75,7 +72,7 @@ impl History {
             .map(|(_, history)| history)
             .collect();
         histories.sort_by_key(|history| history.changes.last().map(|change| change.at));
-        histories.extend(self.current.get(&address));
+        histories.extend(self.current.get(&address.to_bits()));
         histories.into_iter().flat_map(|history| history.changes.iter().copied()).collect()
     }
 }

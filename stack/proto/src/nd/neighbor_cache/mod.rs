@@ -67,13 +67,13 @@ pub(super) enum Need {
 }
 
 impl NeighborCache {
-    pub fn new(rng: &mut impl rand::Rng) -> Self {
+    pub fn new() -> Self {
         Self {
             table: Table::default(),
             timers: TimerQueue::default(),
             queues: Queues::default(),
             gateways: Gateways::default(),
-            history: History::new(rng),
+            history: History::default(),
             own_priority: TokenBucket::new(PRIORITY_RATE, PRIORITY_RATE),
             fair_limiter: FairRateLimiter::new(PRIORITY_RATE, PRIORITY_RATE),
             new_entries: TokenBucket::new(NEW_ENTRY_RATE, NEW_ENTRY_BURST),
