@@ -11,6 +11,7 @@ use rand::Rng;
 
 use super::{
     hash::{GOLDEN, mix},
+    memory,
     time::Instant,
     token_bucket::TokenBucket,
 };
@@ -66,6 +67,14 @@ impl FairRateLimiter {
         (memory.networks.is_quiet(now, network) && self.for_quiet.take(now))
             || (repeated && self.for_repeated.take(now))
     }
+
+    /// Starts to load the record of recent requests about `subject`.
+    #[inline]
+    pub fn prefetch(&self, subject: Ipv6Addr) {
+        if let Some(it) = &self.memory {
+            memory::prefetch(&it.rows[it.hash(subject.to_bits()) as usize % ROWS]);
+        }
+    }
 }
 
 impl Memory {
@@ -74,11 +83,13 @@ impl Memory {
         Self { key, networks: meters(), repeaters: meters(), rows: vec![0; ROWS].into() }
     }
 
+    #[inline]
     fn hash(&self, bits: u128) -> u64 {
         mix(mix((bits >> 64) as u64 ^ self.key[0], bits as u64 ^ self.key[1]), GOLDEN)
     }
 
     /// Records a request, and returns whether it had been seen before.
+    #[inline]
     fn remember(&mut self, hash: u64) -> bool {
         let (row, fingerprint) = (&mut self.rows[hash as usize % ROWS], (hash >> 48).max(1));
         let known = (0..4).any(|position| *row >> (16 * position) & 0xffff == fingerprint);
@@ -96,6 +107,7 @@ struct Meters([Instant; METERS]);
 impl Meters {
     /// Counts a request, and returns whether its sender is quiet. A fast sender's bucket goes
     /// negative, so none of its requests passes.
+    #[inline]
     fn is_quiet(&mut self, now: Instant, hash: u64) -> bool {
         let (full_at, burst) = (&mut self.0[hash as usize % METERS], QUIET_INTERVAL * QUIET_BURST);
         *full_at = (now.max(*full_at) + QUIET_INTERVAL).min(now + 2 * burst);

@@ -7,26 +7,27 @@ use super::time::Instant;
 /// A token bucket (RFC 4443 §2.4 f), stored as the time at which it will be full again.
 #[derive(Debug)]
 pub(crate) struct TokenBucket {
-    /// The time that one token takes to refill, or `None` if the rate is zero.
-    interval: Option<Duration>,
+    /// The nanoseconds that one token takes to refill, or `None` if the rate is zero.
+    interval: Option<u64>,
     burst: u32,
     full_at: Instant,
 }
 
 impl TokenBucket {
     pub fn new(per_second: u32, burst: u32) -> Self {
-        let interval = Duration::from_secs(1).checked_div(per_second);
+        let interval = Duration::from_secs(1).checked_div(per_second).map(nanos);
         Self { interval, burst, full_at: Instant::START }
     }
 
     pub fn one_every(interval: Duration, burst: u32) -> Self {
-        Self { interval: Some(interval), burst, full_at: Instant::START }
+        Self { interval: Some(nanos(interval)), burst, full_at: Instant::START }
     }
 
     /// Returns when the next token is available.
     pub fn next_token(&self) -> Instant {
         self.interval.map_or(Instant::NEVER, |interval| {
-            Instant::START + (self.full_at + interval - (Instant::START + interval * self.burst))
+            let full_at = self.full_at.as_nanos().saturating_add(interval);
+            Instant::from_nanos(full_at.saturating_sub(interval.saturating_mul(self.burst.into())))
         })
     }
 
@@ -40,18 +41,22 @@ impl TokenBucket {
     #[inline]
     pub fn take_within(&mut self, now: Instant, burst: u32) -> bool {
         let Some(interval) = self.interval else { return false };
-        let full_at = self.full_at.max(now) + interval;
-        let allowed = full_at <= now + interval * burst;
+        let full_at = self.full_at.max(now).as_nanos().saturating_add(interval);
+        let allowed = full_at - now.as_nanos() <= interval.saturating_mul(burst.into());
         if allowed {
-            self.full_at = full_at;
+            self.full_at = Instant::from_nanos(full_at);
         }
         allowed
     }
 
     /// Takes a token in advance, which delays the next one.
     pub fn borrow(&mut self) {
-        self.full_at += self.interval.unwrap_or_default();
+        self.full_at += Duration::from_nanos(self.interval.unwrap_or_default());
     }
+}
+
+fn nanos(duration: Duration) -> u64 {
+    duration.as_nanos().try_into().unwrap_or(u64::MAX)
 }
 
 #[cfg(test)]

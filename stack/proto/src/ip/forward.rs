@@ -111,6 +111,7 @@ pub(crate) fn admit(ingress: &Interface, rx: RxMeta, packet: Packet<'_>) -> Resu
 }
 
 /// Checks that a packet may take `route` (RFC 4443 §3), and returns the egress MAC address.
+#[inline]
 pub(crate) fn check(
     ip: &IpState,
     ingress: &Interface,
@@ -162,6 +163,7 @@ fn describe(ingress: InterfaceId, packet: Packet<'_>, length: u8, found: Selecti
 }
 
 /// Selects the next hop of `group` for a transit packet. See [`NextHopGroup::select`].
+#[inline]
 pub(crate) fn select<'a>(
     ip: &IpState,
     packet: Packet<'_>,
@@ -172,6 +174,7 @@ pub(crate) fn select<'a>(
 }
 
 /// Returns where a packet goes, given what its longest match has selected.
+#[inline]
 pub(crate) fn route(
     ingress: InterfaceId,
     packet: Packet<'_>,

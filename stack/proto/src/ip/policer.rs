@@ -93,21 +93,32 @@ impl Policer {
         now < self.forwarding_until && now < self.behind_until
     }
 
-    /// Returns whether to process a packet from `sender`. `subject` is the address that a repeated
-    /// request would have in common with this one.
+    /// Returns whether a packet is within the rate of its class.
     #[inline]
-    pub fn admits(
+    pub fn take_token(&mut self, now: Instant, class: Class) -> bool {
+        let bucket = &mut self.buckets[class as usize];
+        match now < self.backlog_until {
+            true => bucket.take_within(now, BACKLOG_BURST),
+            false => bucket.take(now),
+        }
+    }
+
+    /// Returns whether to process a packet from `sender` although it has exceeded the rate. `subject`
+    /// is the address that a repeated request would have in common with this one.
+    #[inline]
+    pub fn makes_exception(
         &mut self,
         now: Instant,
         rng: &mut impl Rng,
-        class: Class,
-        (sender, subject): (Ipv6Addr, Ipv6Addr),
+        sender: Ipv6Addr,
+        subject: Ipv6Addr,
     ) -> bool {
-        let bucket = &mut self.buckets[class as usize];
-        let has_token = match now < self.backlog_until {
-            true => bucket.take_within(now, BACKLOG_BURST),
-            false => bucket.take(now),
-        };
-        has_token || self.fair_limiter.admits(now, rng, sender, subject)
+        self.fair_limiter.admits(now, rng, sender, subject)
+    }
+
+    /// Starts to load what [`Self::makes_exception`] will read for `subject`.
+    #[inline]
+    pub fn prefetch(&self, subject: Ipv6Addr) {
+        self.fair_limiter.prefetch(subject);
     }
 }

@@ -132,6 +132,10 @@ impl Bucket<'_> {
                 let whole = before % 2 == 0 && version.load(Relaxed) == before;
                 return if whole { Adjacency(adjacency) } else { Adjacency::UNKNOWN };
             }
+            // The writer takes the first free slot, so no entry follows one that was never used.
+            if before == 0 {
+                break;
+            }
         }
         Adjacency::UNKNOWN
     }

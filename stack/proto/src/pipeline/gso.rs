@@ -67,7 +67,7 @@ fn decide(
         gso.write(number, &mut segment[ethernet::HEADER..]);
         let forward = match passage {
             Some(passage) => filter_input::receive(cx, ingress, segment, Some(packet), passage),
-            None => input::receive(cx, ingress, segment),
+            None => input::police_and_receive(cx, ingress, segment),
         }?;
         // Devices are not asked to find TCP behind extension headers.
         let whole = number == 0

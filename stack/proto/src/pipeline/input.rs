@@ -15,15 +15,28 @@ use crate::{
     },
 };
 
+/// Like [`receive`], for a frame that has not passed the policer yet.
+pub(super) fn police_and_receive(
+    cx: &mut TransportContext<'_>,
+    ingress: &Interface,
+    frame: &mut [u8],
+) -> Option<Forward> {
+    if let Ok((rx, packet)) = validate(ingress, frame)
+        && let Err(reason) = policing::check(cx, ingress, rx, packet)
+    {
+        cx.drop_received(reason);
+        return None;
+    }
+    receive(cx, ingress, frame)
+}
+
 /// Processes a frame that the fast path did not forward, and counts the result.
 pub(super) fn receive(
     cx: &mut TransportContext<'_>,
     ingress: &Interface,
     frame: &mut [u8],
 ) -> Option<Forward> {
-    let admitted = validate(ingress, frame)
-        .and_then(|(rx, packet)| policing::check(cx, ingress, rx, packet).map(|()| (rx, packet)));
-    let (rx, packet) = match admitted {
+    let (rx, packet) = match validate(ingress, frame) {
         Ok(valid) => valid,
         Err(reason) => {
             cx.drop_received(reason);
@@ -44,6 +57,7 @@ pub(super) fn receive(
     None
 }
 
+#[inline(always)]
 pub(crate) fn validate<'a>(
     ingress: &Interface,
     frame: &'a [u8],

@@ -15,6 +15,7 @@ use std::{net::Ipv6Addr, ops::Deref, sync::Arc};
 
 use fast_path::FastPath;
 use filter_batch::{BatchFilter, Progress};
+use policing::Policing;
 
 use crate::{
     base::time::Instant,
@@ -47,6 +48,7 @@ pub struct Pipeline {
     fast: Box<FastPath>,
     /// The filter's state for one batch, once the filter has been on.
     filtered: Option<Box<Progress>>,
+    policing: Box<Policing>,
     slow: SlowPath,
     /// The number of interface slots that [`Self::shut_down`] has handled.
     stopped_slots: usize,
@@ -75,6 +77,7 @@ impl Pipeline {
         Self {
             fast: Box::default(),
             filtered: None,
+            policing: Box::default(),
             slow: SlowPath { ip, transport, state, touched: Vec::new() },
             stopped_slots: 0,
         }
@@ -142,14 +145,17 @@ impl Pipeline {
         if let Some(progress) = progress.filter(|_| forwarded < frames.len()) {
             progress.finish(&mut cx, ingress, frames, verdicts);
         } else if forwarded < frames.len() {
-            for (position, (frame, verdict)) in
-                frames.iter_mut().zip(verdicts.iter_mut()).enumerate()
-            {
-                if verdict.is_none() {
-                    cx.state.tracer.select_frame(position);
-                    let interface = ip.interface(ingress.at(position).interface);
-                    *verdict = input::receive(&mut cx, interface, frame.as_mut());
+            let pending =
+                verdicts.iter().rev().fold(0, |bits, it| bits << 1 | u64::from(it.is_none()));
+            let policed = self.policing.check_batch(&mut cx, ingress, frames, pending);
+            for position in positions(pending) {
+                cx.state.tracer.select_frame(position);
+                if let Some(reason) = policed[position] {
+                    cx.drop_received(reason);
+                    continue;
                 }
+                let interface = ip.interface(ingress.at(position).interface);
+                verdicts[position] = input::receive(&mut cx, interface, frames[position].as_mut());
             }
             tcp::flush(&mut cx);
         }
@@ -264,6 +270,16 @@ impl Pipeline {
         }
         self.stopped_slots < interfaces.occupied()
     }
+}
+
+/// Returns the positions in a batch whose bits are set in `mask`, in order.
+#[inline]
+fn positions(mut mask: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let position = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
+        mask &= mask - 1;
+        Some(position)
+    })
 }
 
 #[inline]

@@ -1,20 +1,22 @@
-//! Classifies a packet for the [policer](crate::ip::policer), without a lock or an allocation.
+//! The stage between the fast path and the slow path that applies the [policer](crate::ip::policer).
+//! It takes no lock, allocates nothing, and looks up the routes of a whole batch at once.
 
 use std::net::Ipv6Addr;
 
+use super::{BATCH, input, positions};
 use crate::{
     counters::{DropReason, Event},
     interface::Interface,
     ip::{
-        IpState, WorkerContext,
+        IpState, WorkerContext, WorkerState,
         forward::{self, TransitRoute},
         policer::Class,
         uplink_policy::UplinkCheck,
     },
-    metadata::RxMeta,
-    route::NextHop,
+    metadata::{Ingress, RxMeta},
+    route::{Match, NextHop, NextHopGroup, RouteReader},
     wire::{
-        extension,
+        address, extension,
         icmp::{Reject, kind},
         ipv6::{Packet, protocol},
         nd, tcp,
@@ -26,10 +28,94 @@ const TARGET: usize = 8;
 
 /// A packet's class, the reason under which it is counted if it is dropped, and the address that a
 /// retransmission would repeat.
+#[derive(Clone, Copy)]
 struct Classified(Class, DropReason, Ipv6Addr);
 
-/// Returns an error if the packet exceeds the rate of its class.
-#[inline]
+/// The scratch arrays for one batch.
+pub(super) struct Policing {
+    destinations: [u128; BATCH],
+    matches: [Match; BATCH],
+    /// The position, sender and class of each packet that has exceeded the rate of its class.
+    excess: Vec<(usize, Ipv6Addr, Classified)>,
+}
+
+impl Default for Policing {
+    fn default() -> Self {
+        Self {
+            destinations: [0; BATCH],
+            matches: [Match::NONE; BATCH],
+            excess: Vec::with_capacity(BATCH),
+        }
+    }
+}
+
+impl Policing {
+    /// Returns the drop reason of each frame that is to be dropped. `pending` has a bit for each
+    /// frame that is bound for the slow path.
+    #[inline]
+    pub fn check_batch<F: AsMut<[u8]>>(
+        &mut self,
+        cx: &mut WorkerContext<'_>,
+        ingress: impl Ingress,
+        frames: &mut [F],
+        pending: u64,
+    ) -> [Option<DropReason>; BATCH] {
+        let mut reasons = [None; BATCH];
+        if cx.state.policer.is_active(cx.now) {
+            self.find_excess(cx, ingress, frames, pending);
+            for (position, sender, classified) in self.excess.drain(..) {
+                reasons[position] = refuse(cx, sender, classified).err();
+            }
+        }
+        reasons
+    }
+
+    #[inline]
+    fn find_excess<F: AsMut<[u8]>>(
+        &mut self,
+        cx: &mut WorkerContext<'_>,
+        ingress: impl Ingress,
+        frames: &mut [F],
+        pending: u64,
+    ) {
+        let (ip, now, WorkerState { routes, policer, .. }) = (cx.ip, cx.now, &mut *cx.state);
+        let mut meter = |position, packet: Packet<'_>, classified: Option<Classified>| {
+            if let Some(classified) = classified.filter(|it| !policer.take_token(now, it.0)) {
+                policer.prefetch(classified.2);
+                self.excess.push((position, packet.source(), classified));
+            }
+        };
+        // The rules of uplinks may need the route to the source too.
+        let (has_uplinks, mut routed, mut count) = (ip.uplinks.policy().is_some(), 0, 0);
+        for position in positions(pending) {
+            let interface = ip.interface(ingress.at(position).interface);
+            let Ok((rx, packet)) = input::validate(interface, frames[position].as_mut()) else {
+                continue;
+            };
+            if !depends_on_route(packet) {
+                meter(position, packet, classify_unrouted(ip, interface, packet));
+            } else if has_uplinks {
+                meter(position, packet, classify(ip, routes, interface, rx, packet));
+            } else {
+                self.destinations[count] = packet.destination().to_bits();
+                (routed, count) = (routed | 1 << position, count + 1);
+            }
+        }
+        if count == 0 {
+            return;
+        }
+        let groups = routes.lookup(&self.destinations[..count], &mut self.matches);
+        for (position, found) in positions(routed).zip(&self.matches) {
+            let interface = ip.interface(ingress.at(position).interface);
+            if let Ok((rx, packet)) = input::validate(interface, frames[position].as_mut()) {
+                let found = (found.length(), groups.get(found.value()));
+                meter(position, packet, classify_routed(ip, interface, rx, packet, found, None));
+            }
+        }
+    }
+}
+
+/// Like [`Policing::check_batch`], for one packet.
 pub(super) fn check(
     cx: &mut WorkerContext<'_>,
     ingress: &Interface,
@@ -39,10 +125,23 @@ pub(super) fn check(
     if !cx.state.policer.is_active(cx.now) {
         return Ok(());
     }
-    let Some(Classified(class, reason, subject)) = classify(cx, ingress, rx, packet) else {
-        return Ok(());
-    };
-    if cx.state.policer.admits(cx.now, &mut cx.state.rng, class, (packet.source(), subject)) {
+    match classify(cx.ip, &mut cx.state.routes, ingress, rx, packet) {
+        Some(classified) if !cx.state.policer.take_token(cx.now, classified.0) => {
+            refuse(cx, packet.source(), classified)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Refuses a packet that has exceeded the rate of its class, unless it is probably not part of the
+/// flood.
+#[inline]
+fn refuse(
+    cx: &mut WorkerContext<'_>,
+    sender: Ipv6Addr,
+    Classified(class, reason, subject): Classified,
+) -> Result<(), DropReason> {
+    if cx.state.policer.makes_exception(cx.now, &mut cx.state.rng, sender, subject) {
         return Ok(());
     }
     if matches!(class, Class::Error | Class::TooBig) {
@@ -53,30 +152,58 @@ pub(super) fn check(
 
 /// Returns `None` for a packet that is not limited.
 fn classify(
-    cx: &mut WorkerContext<'_>,
+    ip: &IpState,
+    routes: &mut RouteReader,
     ingress: &Interface,
     rx: RxMeta,
     packet: Packet<'_>,
 ) -> Option<Classified> {
-    let (ip, destination) = (cx.ip, packet.destination());
-    if packet.next_header() == protocol::ICMP
-        && packet.hop_limit() == nd::HOP_LIMIT
-        && packet.payload().first().is_some_and(|&kind| nd::fixed_length(kind).is_some())
-    {
-        let class = nd_class(ip, ingress, packet)?;
-        return Some(Classified(class, DropReason::PolicedNd, packet.source()));
+    if !depends_on_route(packet) {
+        return classify_unrouted(ip, ingress, packet);
     }
-    if destination.is_multicast() || destination.is_unicast_link_local() {
+    let uplinks = UplinkCheck::new(ip, routes, ingress.id(), packet);
+    let found = routes.lookup_one(packet.destination());
+    classify_routed(ip, ingress, rx, packet, found, Some(&uplinks))
+}
+
+#[inline]
+fn depends_on_route(packet: Packet<'_>) -> bool {
+    !(is_nd(packet) || address::needs_zone(packet.destination()))
+}
+
+#[inline(always)]
+fn classify_unrouted(ip: &IpState, ingress: &Interface, packet: Packet<'_>) -> Option<Classified> {
+    if !is_nd(packet) {
         return classify_local(packet);
     }
-    let uplinks = UplinkCheck::new(ip, &mut cx.state.routes, ingress.id(), packet);
-    let found = cx.state.routes.lookup_one(destination);
+    Some(Classified(nd_class(ip, ingress, packet)?, DropReason::PolicedNd, packet.source()))
+}
+
+#[inline]
+fn is_nd(packet: Packet<'_>) -> bool {
+    packet.next_header() == protocol::ICMP
+        && packet.hop_limit() == nd::HOP_LIMIT
+        && packet.payload().first().is_some_and(|&kind| nd::fixed_length(kind).is_some())
+}
+
+/// Classifies a packet whose longest match is `found`.
+#[inline(always)]
+fn classify_routed(
+    ip: &IpState,
+    ingress: &Interface,
+    rx: RxMeta,
+    packet: Packet<'_>,
+    found: (u8, &NextHopGroup),
+    uplinks: Option<&UplinkCheck>,
+) -> Option<Classified> {
+    let destination = packet.destination();
     let selection = forward::select(ip, packet, found.1, |_| {});
     if matches!(selection.next_hop, NextHop::Local(_)) {
         return classify_local(packet);
     }
     forward::admit(ingress, rx, packet).ok()?;
-    let permitted = uplinks.apply(ip, packet, found, selection);
+    let permitted =
+        uplinks.map_or(Ok((found.0, selection)), |it| it.apply(ip, packet, found, selection));
     let routed = permitted.and_then(|(_, it)| forward::route(ingress.id(), packet, it));
     match routed.and_then(|next| forward::check(ip, ingress, packet, next).map(|_| next)) {
         Ok(TransitRoute { interface, next_hop, .. }) => {
@@ -99,6 +226,7 @@ fn classify(
 
 /// Returns the class of a Neighbor Discovery message. A flood must not starve those that keep neighbors
 /// reachable.
+#[inline]
 fn nd_class(ip: &IpState, ingress: &Interface, packet: Packet<'_>) -> Option<Class> {
     let message = packet.payload();
     Some(match *message.first()? {
@@ -127,6 +255,7 @@ fn nd_class(ip: &IpState, ingress: &Interface, packet: Packet<'_>) -> Option<Cla
 
 /// Classifies a packet for the node. Established TCP connections, UDP and routing protocols are not
 /// limited.
+#[inline]
 fn classify_local(packet: Packet<'_>) -> Option<Classified> {
     let is_syn = |flags: &u8| flags & (tcp::SYN | tcp::ACK) == tcp::SYN;
     let (class, reason) = match packet.next_header() {

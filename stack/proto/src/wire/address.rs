@@ -42,6 +42,7 @@ pub fn is_unicast(address: Ipv6Addr) -> bool {
 
 /// Returns whether `address` has a meaning only inside a node, so that it must never appear on a
 /// link.
+#[inline]
 pub fn is_internal(address: Ipv6Addr) -> bool {
     address.is_loopback()
         || address.to_ipv4_mapped().is_some()

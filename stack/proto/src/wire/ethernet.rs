@@ -9,6 +9,7 @@ pub const HEADER: usize = 14;
 pub const IPV6: u16 = 0x86dd;
 
 /// Returns the destination MAC address and the packet of a frame that carries IPv6.
+#[inline]
 pub fn parse(frame: &[u8]) -> Result<(Mac, &[u8]), DropReason> {
     let (header, packet) = frame.split_at_checked(HEADER).ok_or(DropReason::Truncated)?;
     match u16_at(header, 12) {
