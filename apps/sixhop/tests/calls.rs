@@ -17,10 +17,13 @@ fn sixhop(directory: &Path, arguments: &str) -> Result<Output> {
 #[test]
 fn every_sample_configuration_is_valid() -> Result<()> {
     let samples = Path::new(env!("CARGO_MANIFEST_DIR")).join("../examples");
-    for entry in fs::read_dir(&samples)? {
-        let name = entry?.file_name().to_string_lossy().into_owned();
-        if name.ends_with(".toml") {
-            assert!(sixhop(&samples, &format!("check {name}"))?.success()?.contains("is valid"));
+    let mut paths = vec![samples.clone()];
+    while let Some(path) = paths.pop() {
+        if path.is_dir() {
+            paths.extend(fs::read_dir(path)?.flatten().map(|entry| entry.path()));
+        } else if path.extension() == Some("toml".as_ref()) {
+            let arguments = format!("check {}", path.strip_prefix(&samples)?.display());
+            assert!(sixhop(&samples, &arguments)?.success()?.contains("is valid"));
         }
     }
     // Run from another directory, because the route file's path is relative to the configuration.

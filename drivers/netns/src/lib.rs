@@ -19,8 +19,10 @@
 mod host;
 mod namespace;
 mod needs;
+mod packet_socket;
 mod process;
 pub mod tcp;
+mod vlan;
 mod wait;
 
 pub use host::{Autoconfigured, wait_for_slaac};
@@ -28,4 +30,5 @@ pub use namespace::{Namespace, Veth, enter_user_namespace};
 pub use needs::{Need, SYSTEM_PYTHON, cores, find_program, report_skipped, require};
 pub use process::{Output, Process, command, output};
 pub use rustix::process::Signal;
+pub use vlan::VlanRelay;
 pub use wait::{PATIENCE, wait_for, wait_until};

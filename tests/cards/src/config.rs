@@ -2,7 +2,7 @@
 
 use crate::network::{LAN, Side, WAN};
 
-/// What a check adds to the README's two-NIC router.
+/// What a check adds to the two-NIC router of docs/getting-started.md.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Config {
     /// Keys at the top of the file.
@@ -56,9 +56,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn default_configuration_is_the_readmes_router() {
+    fn default_configuration_is_the_manuals_router() {
         let lines = |text: &str| text.lines().filter(|line| !line.is_empty()).collect::<String>();
-        let readme = lines(include_str!("../../../README.md"));
-        assert!(readme.contains(&lines(&Config::default().text(Side::nic))));
+        let page = lines(include_str!("../../../docs/getting-started.md"));
+        assert!(page.contains(&lines(&Config::default().text(Side::nic))));
     }
 }

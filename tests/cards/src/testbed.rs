@@ -27,7 +27,7 @@ impl Testbed {
             card.module
         ))?;
         let (mut wan, lan) = (plug_nic(&guest, card, WAN)?, plug_nic(&guest, card, LAN)?);
-        // The upstream router of the README's configuration.
+        // The upstream router of the router's configuration.
         wan.set_ipv6("fe80::1")?;
         wan.set_ipv6("2001:db8:ffff::2")?;
         let testbed = Self { kernel, card, guest, lan, wan };

@@ -25,6 +25,11 @@ pub use user::OrdinaryUser;
 
 use sixhop_netns::Output;
 
+/// Returns the path of a file in `apps/examples`.
+pub fn sample(name: &str) -> String {
+    format!("{}/../apps/examples/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
 /// Asserts that a program exited with `status`, and that its standard error contains all of
 /// `words`.
 #[track_caller]

@@ -40,11 +40,13 @@ mod reload;
 mod route_files;
 mod routes;
 mod routing_daemons;
+mod samples;
 mod scapy;
 mod service;
 mod socks;
 mod start_and_stop;
 mod transport;
+mod uplink;
 mod vlans;
 
 /// Ends a test early unless `$met`, whose evaluation has then said that the test is skipped.

@@ -1,14 +1,16 @@
 //! BIRD and FRR on kernel interfaces, with the example configurations.
 
-use std::net::{Ipv6Addr, UdpSocket};
+use std::io::ErrorKind;
+use std::net::{Ipv6Addr, TcpListener, TcpStream, UdpSocket};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use serde_json::json;
 use sixhop_netns::{
-    Namespace, Need, PATIENCE, Process, Signal, Veth, require, wait_for_slaac, wait_until,
+    Namespace, Need, PATIENCE, Process, Signal, Veth, require, tcp, wait_for_slaac, wait_until,
 };
-use sixhop_tests::linux::{Lan, Node, Site, ping, wait_for_output, wait_for_ping};
+use sixhop_proto::wire::Prefix;
+use sixhop_tests::linux::{Lan, Node, Site, ping, sample, wait_for_output, wait_for_ping};
 use sixhop_tests::routing_table::full_table;
 
 use crate::skip_unless;
@@ -16,19 +18,25 @@ use crate::skip_unless;
 const ZEBRA: &str = "/usr/lib/frr/zebra";
 const OSPF6D: &str = "/usr/lib/frr/ospf6d";
 
-fn example(name: &str) -> String {
-    format!("{}/../apps/examples/{name}", env!("CARGO_MANIFEST_DIR"))
-}
-
 fn bird(site: &Site, configuration: &str) -> Result<Process> {
     let mut bird = site.namespace.command("bird");
     Process::spawn(bird.args(["-f", "-c", configuration, "-s"]).arg(site.path("bird.ctl")))
 }
 
-#[test]
-fn sixhop_forwards_by_the_full_table_that_bird_learns_over_bgp() -> Result<()> {
-    skip_unless!(require(&[Need::Xdp, Need::Program("bird"), Need::Program("ping")]));
-    let table = full_table()?;
+const BIRD_NEEDS: &[Need] = &[Need::Xdp, Need::Program("bird"), Need::Program("ping")];
+
+/// The sample border router, between a provider that runs BIRD and a Linux host.
+struct Border {
+    router: Site,
+    provider: Site,
+    host: Namespace,
+    host_address: Ipv6Addr,
+    node: Node,
+    _birds: [Process; 2],
+}
+
+/// The provider announces `table` while its protocol `internet` is enabled.
+fn border(table: &[Prefix]) -> Result<Border> {
     let (router, provider, host) = (Site::new()?, Site::new()?, Namespace::new()?);
     Veth::default().join((&router.namespace, "eth0"), (&provider.namespace, "eth0"))?;
     Veth::default().join((&router.namespace, "eth1"), (&host, "eth0"))?;
@@ -43,17 +51,66 @@ fn sixhop_forwards_by_the_full_table_that_bird_learns_over_bgp() -> Result<()> {
          connect delay time 1; connect retry time 1; ipv6 {{ import all; export all; }}; }}\n"
     );
     provider.write("bird.conf", configuration)?;
-    let _theirs = bird(&provider, &provider.path("bird.conf").display().to_string())?;
-    let node = router.start(&example("bird/sixhop.toml"))?;
-    let ours = bird(&router, &example("bird/bird.conf"))?;
+    let theirs = bird(&provider, &provider.path("bird.conf").display().to_string())?;
+    let node = router.start(&sample("bird/sixhop.toml"))?;
+    let ours = bird(&router, &sample("bird/bird.conf"))?;
     wait_for_output(
         &provider.namespace,
         "ip -6 route show proto bird",
         "fd00:2::/64 via fd00:1::1",
     )
     .with_context(|| ours.stderr())?;
-    wait_for_slaac(&host)?;
+    let host_address = wait_for_slaac(&host)?.address;
+    Ok(Border { router, provider, host, host_address, node, _birds: [ours, theirs] })
+}
 
+#[test]
+fn the_border_sample_enforces_its_rules_and_reverse_paths() -> Result<()> {
+    skip_unless!(require(BIRD_NEEDS));
+    let Border { router, provider, host, host_address, node, _birds } =
+        border(&["2001:db8:5::/48".parse()?])?;
+    let outside = &provider.namespace;
+    outside.run(&format!("birdc -s {} enable internet", provider.path("bird.ctl").display()))?;
+    for address in ["2001:db8:5::7", "2001:db8:6::7", "fd00:2::bad"] {
+        outside.run(&format!("ip address add {address} dev lo"))?;
+    }
+    host.run("ip address add 2001:db8:5::bad dev lo")?;
+    wait_for_ping(outside, format!("-I 2001:db8:5::7 {host_address}"))?;
+
+    // The datagrams with forged sources are sent first, and must not arrive.
+    let first_to_arrive =
+        |from: &Namespace, sources: &[&str], to: &Namespace, address: Ipv6Addr| {
+            let sink = to.enter(|| UdpSocket::bind("[::]:9"))??;
+            sink.set_read_timeout(Some(PATIENCE))?;
+            for source in sources {
+                from.enter(|| UdpSocket::bind((*source, 0)))??.send_to(&[], (address, 9))?;
+            }
+            anyhow::Ok(sink.recv_from(&mut [])?.1.ip().to_string())
+        };
+    let inward = ["2001:db8:6::7", "fd00:2::bad", "2001:db8:5::7"];
+    assert_eq!(first_to_arrive(outside, &inward, &host, host_address)?, inward[2]);
+    let outward = ["2001:db8:5::bad", &host_address.to_string()];
+    assert_eq!(first_to_arrive(&host, &outward, outside, inward[2].parse()?)?, outward[1]);
+
+    let _listeners = [(&host, 80), (&host, 445), (&router.namespace, 22)]
+        .map(|(namespace, port)| namespace.enter(|| TcpListener::bind(("::", port))));
+    outside.run("ip address del fd00:2::bad dev lo")?;
+    tcp::connect(outside, (host_address, 80))?;
+    let refused =
+        outside.enter(|| TcpStream::connect_timeout(&(host_address, 445).into(), PATIENCE))?;
+    assert_eq!(refused.unwrap_err().kind(), ErrorKind::ConnectionRefused);
+    tcp::connect(&host, ("fd00:2::1".parse()?, 22))?;
+    let ssh = "[fd00:1::1]:22".parse()?;
+    let dropped = outside.enter(|| TcpStream::connect_timeout(&ssh, Duration::from_secs(1)))?;
+    assert_eq!(dropped.unwrap_err().kind(), ErrorKind::TimedOut);
+    node.stop()
+}
+
+#[test]
+fn sixhop_forwards_by_the_full_table_that_bird_learns_over_bgp() -> Result<()> {
+    skip_unless!(require(BIRD_NEEDS));
+    let table = full_table()?;
+    let Border { router, provider, host, node, _birds, .. } = border(&table)?;
     let count = || router.json("status")?["routes"].as_u64().context("no count of routes");
     let connected = count()?;
     let announce = |command: &str, routes: usize| {
@@ -117,8 +174,8 @@ fn ospf_router(name: &str, west: &Lan, east: &Lan) -> Result<(Site, Node, Proces
     let site = Site::new()?;
     west.plug(name, (&site.namespace, "eth0"))?;
     east.plug(name, (&site.namespace, "eth1"))?;
-    let node = site.start(&example(&format!("frr/{name}.toml")))?;
-    let daemons = frr(&site.namespace, &example(&format!("frr/{name}.conf")))?;
+    let node = site.start(&sample(&format!("frr/{name}.toml")))?;
+    let daemons = frr(&site.namespace, &sample(&format!("frr/{name}.conf")))?;
     Ok((site, node, daemons))
 }
 

@@ -17,6 +17,7 @@ pub fn icmp(kind: u8, code: u8) -> String {
         (kind::DESTINATION_UNREACHABLE, 2) => "Destination Unreachable (beyond scope)",
         (kind::DESTINATION_UNREACHABLE, 3) => "Destination Unreachable (address)",
         (kind::DESTINATION_UNREACHABLE, 4) => "Destination Unreachable (port)",
+        (kind::DESTINATION_UNREACHABLE, 5) => "Destination Unreachable (source failed policy)",
         (kind::PACKET_TOO_BIG, _) => "Packet Too Big",
         (kind::TIME_EXCEEDED, _) => "Time Exceeded",
         (kind::PARAMETER_PROBLEM, _) => "Parameter Problem",

@@ -434,6 +434,9 @@ fn candidates(
             }
         }
     }
+    if let Some(policy) = policy.as_ref().filter(|_| next_hop != destination) {
+        candidates.retain(|it| !policy.is_stranded(ip, it.usable.address, outgoing.cx.id));
+    }
     candidates
 }
 

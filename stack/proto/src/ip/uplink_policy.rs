@@ -132,8 +132,22 @@ impl UplinkPolicy {
     /// Returns the uplinks to which one of the node's own addresses belongs: those that were given
     /// its prefix, and the one that has it.
     pub fn owners(&self, ip: &IpState, own: Ipv6Addr) -> impl Iterator<Item = InterfaceId> + Clone {
-        let has_it = move |id: &InterfaceId| ip.interface(*id).fast_path.address(own).is_some();
+        let has_it =
+            move |id: &InterfaceId| ip.shared.addresses.find(own, |it, _| it == *id).is_some();
         self.delegating(own).chain(self.uplinks.iter().map(|it| it.id).filter(has_it))
+    }
+
+    /// Returns whether one of the node's own addresses belongs only to uplinks that have no live
+    /// default route, and not to `outgoing`. Packets from it could not leave the site.
+    pub fn is_stranded(&self, ip: &IpState, own: Ipv6Addr, outgoing: InterfaceId) -> bool {
+        let works = |id| {
+            let default_route = self.default_route.as_ref();
+            id == outgoing
+                || default_route
+                    .is_some_and(|it| it.select_alive_on(&ip.interfaces, id, 0).is_some())
+        };
+        let mut owners = self.owners(ip, own).peekable();
+        owners.peek().is_some() && !owners.any(works)
     }
 
     /// Returns the [`SourceRoute`] for [`Self::check`]. It calls `route` only if a rule needs that.

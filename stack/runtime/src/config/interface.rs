@@ -15,6 +15,7 @@ use super::{
     rules, uplink,
     value::{Result, Section, Table, Value},
 };
+use crate::base::Identity;
 
 #[rustfmt::skip]
 pub const INTERFACE: Section = Section {
@@ -24,7 +25,7 @@ pub const INTERFACE: Section = Section {
         "anycast", "proxy", "extra_macs", "link_type", "peers", "nd", "host", "advertise",
         "authentication", "offloads", "socket", "id", "side", "queues", "secret_file",
         "kernel_interface", "mirror", "xdp_mode", "vlan", "delegated", "metric", "site_border",
-        "inbound", "reverse_path", "dhcp",
+        "inbound", "reverse_path", "dhcp", "ula_subnet",
     ],
 };
 
@@ -100,7 +101,8 @@ fn read<'a>(
     filter::presets(table, &mut config);
     table.set("nd", &mut config.nd, nd::shared);
     table.set("host", &mut config.host, |value| {
-        let fix = "set role = \"uplink\" or \"host\" for the interface, or remove this table";
+        let fix =
+            "set role = \"host\" for the interface, or role = \"uplink\", or remove this table";
         let problem = format_args!("{name} is a router's interface: {fix}");
         value.require(role != Some(Role::Router) || is_uplink, problem);
         let host = nd::host(value)?;
@@ -173,6 +175,14 @@ fn addresses<'a>(
         places.push(value);
         Ok(with_length)
     });
+    let generated = table.optional("ula_subnet", |value| {
+        value.check(places.len() < MAX_LIST, format_args!("addresses already has {MAX_LIST}"))?;
+        let address = unique_local_address(value)?;
+        on_this_link.claim(value, taken.addresses.claim(value, address.address())?)?;
+        places.push(value);
+        Ok(address)
+    });
+    config.addresses.extend(generated);
     config.link_local = table.optional("link_local", |value| {
         let address = value.unicast_address()?;
         let problem = format_args!("{address} is not in fe80::/64: write one such as \"fe80::1\"");
@@ -194,6 +204,13 @@ fn addresses<'a>(
     let modes = [("eui64", AddressMode::Eui64), ("stable-privacy", AddressMode::StablePrivacy)];
     table.set("address_mode", &mut config.address_mode, |value| value.choice(&modes));
     places
+}
+
+/// Reads `ula_subnet`, and returns the address that it stands for (RFC 7084 ULA-1).
+fn unique_local_address(value: Value) -> Result<InterfaceAddress> {
+    let address = Identity::of_this_machine().unique_local_address(value.integer(0..=u16::MAX)?);
+    let problem = "there is no /etc/machine-id to derive a prefix from: write one in addresses";
+    address.and_then(|it| InterfaceAddress::new(it, 64)).ok_or_else(|| value.error(problem))
 }
 
 fn link(table: Table, config: &mut InterfaceConfig, device: &DeviceConfig) {

@@ -3,9 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::Result;
-use sixhop_netns::Namespace;
-
-use super::vlan::VlanRelay;
+use sixhop_netns::{Namespace, VlanRelay};
 
 /// One of the router's two links.
 #[derive(Clone, Copy, Debug)]

@@ -108,6 +108,16 @@ fn an_uplink_without_an_address_borrows_one_from_its_own_prefix() {
 }
 
 #[test]
+fn the_node_does_not_choose_the_address_of_an_uplink_that_is_down() {
+    let mut edge = Edge::connected(edge_config());
+    edge.advertise(FIRST, 1800, &[prefix_option("2001:db8:fff0::/64", "LA", 900, 600)]);
+    edge.run(START_UP);
+    edge.change_link(FIRST, |link| link.up = false);
+    let sent = edge.send_to(FAR).of(ECHO_REQUEST).one();
+    assert_eq!((sent.interface, sent.source()), (SECOND, ip("2001:db8:1::1")));
+}
+
+#[test]
 fn explain_names_the_uplink_of_the_source() {
     let edge = multihomed();
     let header = Header {

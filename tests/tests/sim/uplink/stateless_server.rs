@@ -62,6 +62,25 @@ fn a_reply_has_the_advertised_name_servers() {
 }
 
 #[test]
+fn a_reply_follows_the_name_servers_of_the_uplink() {
+    let mut lan = advertising("fe80::1");
+    lan.advertise.as_mut().unwrap().dhcp_server = true;
+    let mut node = SingleNode::new(router([lan, super::uplink()]));
+    node.known_peer(0, CLIENT);
+    let provider = node.peer_on(1, "fe80::a");
+    let option =
+        |it, lifetime| NdOption::DnsServers { servers: vec![ip(it)], lifetime: Lifetime(lifetime) };
+    let (old, new) = ("2001:db8::53", "2001:db8::54");
+    for (options, expected) in
+        [(vec![option(old, 900)], old), (vec![option(old, 0), option(new, 900)], new)]
+    {
+        node.receive_on(1, provider.advertise_router(Peer::router_header(1800), &options));
+        node.run(secs(1));
+        assert_eq!(ask(&mut node, &request()).dns_servers, [ip(expected)]);
+    }
+}
+
+#[test]
 fn a_reply_has_only_the_requested_lists() {
     let anonymous = Message { client_id: None, requested: vec![code::SEARCH_LIST], ..request() };
     let reply = ask(&mut server_with(|_| {}), &anonymous);

@@ -1,7 +1,10 @@
 //! The recent state changes of each neighbor, with their causes. They are kept for a while after
 //! the entry is removed.
 
-use std::{collections::{BTreeMap, VecDeque}, net::Ipv6Addr};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::Ipv6Addr,
+};
 
 use super::table::Reachability;
 use crate::{
@@ -34,7 +37,6 @@ pub(super) struct History {
 }
 
 impl History {
-
     /// Records a change and notifies subscribers, unless neither the state nor the MAC address
     /// changed.
     pub fn record(

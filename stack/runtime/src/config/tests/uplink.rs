@@ -3,6 +3,7 @@
 use sixhop_proto::config::{Inbound, InterfaceConfig, Role, UplinkConfig};
 
 use super::{read_beside, refusals::assert_refused};
+use crate::base::Identity;
 
 const UPLINK: &str = "role = 'router'\n[interface.wan]\ndriver = 'tap'\nrole = 'Uplink'\n";
 
@@ -56,4 +57,19 @@ fn the_dhcp_server_is_on_by_default_only_beside_an_uplink() {
     assert_eq!(server_and_flag("router", "dns = 'fd00::53'"), (false, false));
     assert_eq!(server_and_flag("router", "other_config = true"), (false, true));
     assert_eq!(server_and_flag("router", "dhcp_server = true"), (true, true));
+}
+
+#[test]
+fn ula_subnet_adds_an_address_in_the_machines_own_prefix() {
+    let lan = "[interface.lan]\ndriver = 'tap'\naddresses = '2001:db8::1/64'\nula_subnet = 7\n";
+    let result = read_beside(lan, &[]);
+    let Some(address) = Identity::of_this_machine().unique_local_address(7) else {
+        return assert!(result.unwrap_err().contains("no /etc/machine-id"));
+    };
+    let addresses = &result.unwrap().stack.interfaces[0].addresses;
+    assert_eq!(addresses[1].to_string(), format!("{address}/64"));
+    assert_refused(
+        lan,
+        &[("[interface.other]\ndriver = 'tap'\nula_subnet = 7", &address.to_string())],
+    );
 }

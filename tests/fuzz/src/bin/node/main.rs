@@ -84,7 +84,11 @@ fn seeds() -> Vec<Vec<u8>> {
         vec![4, host, 20],
     ];
     let with_options = |options: u8| join_steps(&[&[vec![options]], &commands[..]].concat());
-    seeds.extend([0, 0x0f, 0x70].map(with_options));
+    seeds.extend([0, 0x0f, 0x49, 0x70].map(with_options));
+    // The router's second interface is an uplink.
+    let on_uplink = samples::frames(ip("fd00:2::1"), Mac([2; 6]));
+    let received = on_uplink.iter().map(|frame| packets::step_for(1, frame));
+    seeds.push(join_steps(&Vec::from_iter([vec![0x49]].into_iter().chain(received))));
     // Each seed also runs with rules on both nodes, and with the presets on the router's far link.
     let change = STEPS.len() as u8 - 1;
     let filters = [vec![change, 1, 0, 1, 1], vec![change, host, 0, 0, 2]];

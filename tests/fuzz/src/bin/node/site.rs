@@ -163,6 +163,7 @@ pub fn interfaces(options: u8) -> [InterfaceConfig; 3] {
     let advertise = AdvertiseConfig {
         dns: Vec::from_iter(has(0).then(|| ip("fd00:1::53"))),
         prefix: has(1).then(|| vec![AdvertisedPrefix::new(parse("fd00:3::/64"))]),
+        dhcp_server: has(0),
         ..AdvertiseConfig::default()
     };
     let mut near = interface("fe80::1 fd00:1::1/64");
@@ -171,6 +172,7 @@ pub fn interfaces(options: u8) -> [InterfaceConfig; 3] {
     let mut far = interface("fe80::1 fd00:2::1/64");
     match (has(5), has(6)) {
         (false, false) => {}
+        (false, true) if has(3) => far.uplink = Some(UplinkConfig::default()),
         (false, true) => far.role = Some(Role::Host),
         (true, false) => far.link_type = LinkType::PointToPoint,
         (true, true) => (far.link_type, far.peers) = (LinkType::NonMulticast, vec![Mac([6; 6])]),

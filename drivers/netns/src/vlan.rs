@@ -5,9 +5,8 @@ use std::{iter, thread};
 
 use anyhow::Result;
 use rustix::event::{PollFd, PollFlags, poll};
-use sixhop_netns::{Namespace, Veth};
 
-use super::packet_socket::PacketSocket;
+use crate::{Namespace, Veth, packet_socket::PacketSocket};
 
 const VLAN_ID_MASK: u16 = 0xfff;
 
