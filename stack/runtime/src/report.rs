@@ -5,10 +5,10 @@
 
 use serde::{Deserialize, Serialize};
 pub use sixhop_proto::report::{
-    Address, AddressOrigin, AddressState, Counters, Destination, DhcpAddress, DhcpClient,
-    DhcpPrefix, DhcpReason, DhcpState, Expiring, Filter, FilterChain, FilterCounter, FilterPreset,
-    FilterRule, Learned, LearnedRoute, Neighbor, NeighborState, Path, Route, RouteKind,
-    RouteOrigin,
+    Address, AddressOrigin, AddressState, ConnectionFilter, Conntrack, Counters, Destination,
+    DhcpAddress, DhcpClient, DhcpPrefix, DhcpReason, DhcpState, Expiring, Filter, FilterChain,
+    FilterCounter, FilterPreset, FilterRule, Learned, LearnedRoute, Neighbor, NeighborState, Path,
+    Route, RouteKind, RouteOrigin, TrackedConnection, TrackedState,
 };
 
 use crate::{Mac, Role, config::Driver};

@@ -75,6 +75,11 @@ pub struct Network {
 impl Network {
     /// Returns when both hosts have configured themselves.
     pub fn start(setup: Setup) -> Result<Self> {
+        Self::start_with(setup, "")
+    }
+
+    /// Like [`Self::start`], with more `tables` in the router's configuration.
+    pub fn start_with(setup: Setup, tables: &str) -> Result<Self> {
         let (router, left, right) = (Site::new()?, Namespace::new()?, Namespace::new()?);
         let links = [("left", setup.0, &left), ("right", setup.1, &right)];
         for (name, link, host) in links {
@@ -82,7 +87,7 @@ impl Network {
                 Veth { queues }.join((&router.namespace, name), (host, "eth0"))?;
             }
         }
-        router.write("router.toml", setup.configuration())?;
+        router.write("router.toml", setup.configuration() + tables)?;
         let node = router.start("router.toml")?;
         for (name, link, host) in links {
             if link == Link::Tap {

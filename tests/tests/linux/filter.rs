@@ -42,7 +42,10 @@ fn reload_with(router: &Site, old: &str, new: &str) -> Result<Value> {
 }
 
 fn filtering(setup: Setup, rules: &str) -> Result<Network> {
-    let network = Network::start(setup)?;
+    add_rules(Network::start(setup)?, rules)
+}
+
+pub fn add_rules(network: Network, rules: &str) -> Result<Network> {
     network.router.write("rules.nft", rules)?;
     let report = reload_with(&network.router, "role = 'router'", "filter.file = 'rules.nft'")?;
     assert_eq!(report["changes"], json!(["filter: rules added"]));
@@ -66,11 +69,11 @@ fn inbound_failure(network: &Network, port: u16, limit: Duration) -> Result<Erro
     failure_to_connect(&network.right, (&network.left.namespace, network.left.address), port, limit)
 }
 
-fn outbound_pair(network: &Network) -> Result<[TcpStream; 2]> {
+pub fn outbound_pair(network: &Network) -> Result<[TcpStream; 2]> {
     tcp::connect_pair(&network.left.namespace, (&network.right.namespace, network.right.address))
 }
 
-fn assert_carries_both_ways([near, far]: &[TcpStream; 2], bytes: usize) -> Result<()> {
+pub fn assert_carries_both_ways([near, far]: &[TcpStream; 2], bytes: usize) -> Result<()> {
     let data = tcp::noise(bytes);
     assert!(tcp::transfer(near, far, &data)? == data && tcp::transfer(far, near, &data)? == data);
     Ok(())

@@ -99,6 +99,7 @@ fn the_page_lists_exactly_the_fields_that_are_printed() -> Result<()> {
         ("router", 0, plain("router")),
         ("dhcp", 0, plain("dhcp")),
         ("counters", 0, plain("counters")),
+        ("conntrack", 0, plain("conntrack")),
         ("filter", 0, plain("filter")),
         ("explain", 0, plain("explain fd00:9::1")),
         ("trace", 0, during_traffic("trace -c 1")),

@@ -4,6 +4,7 @@ mod authentication;
 mod behind_radvd;
 mod bottleneck;
 mod commands;
+mod conntrack;
 mod control_socket;
 mod crashes;
 mod demo;

@@ -1,6 +1,7 @@
 //! Output: tables for people, JSON for programs, the log, and exit statuses.
 
 mod color;
+pub mod conntrack;
 mod dhcp;
 pub mod failure;
 pub mod filter;

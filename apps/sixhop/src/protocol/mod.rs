@@ -16,7 +16,7 @@ pub mod tool;
 use std::net::Ipv6Addr;
 
 use serde::{Deserialize, Serialize};
-use sixhop::report::{Neighbor, NeighborState};
+use sixhop::report::{ConnectionFilter, Neighbor, NeighborState};
 use sixhop::{InterfaceAddress, Mac, Prefix, Role, RouteFilter};
 
 pub use deadline::DeadlineStream;
@@ -24,6 +24,9 @@ pub use path::SocketPath;
 
 /// The largest route file that can be sent: about twenty full tables as plain text.
 pub const MAX_ROUTE_FILE_BYTES: u64 = 256 << 20;
+
+/// The most tracked connections in one reply.
+pub const MAX_LISTED_CONNECTIONS: u32 = 100_000;
 
 /// The first line that a client sends.
 #[derive(Debug, Serialize, Deserialize)]
@@ -37,6 +40,11 @@ pub enum Request {
     Neighbors,
     Counters,
     Filter,
+    Conntrack {
+        filter: ConnectionFilter,
+        most: u32,
+    },
+    FlushConntrack(ConnectionFilter),
     Learned,
     Destinations,
     DhcpClients,

@@ -8,7 +8,7 @@ use sixhop::Node;
 use sixhop::report::{Neighbor, NeighborState};
 
 use super::{explain::explain, files, interfaces::interface_id, progress::ProgressReader};
-use crate::protocol::{MAX_ROUTE_FILE_BYTES, NeighborSelector, Request};
+use crate::protocol::{MAX_LISTED_CONNECTIONS, MAX_ROUTE_FILE_BYTES, NeighborSelector, Request};
 
 const ROUTES_PER_PAGE: usize = 4096;
 
@@ -27,6 +27,10 @@ pub fn handle(
         Request::Neighbors => json(&node.neighbors()),
         Request::Counters => json(&node.counters()),
         Request::Filter => json(&node.filter()),
+        Request::Conntrack { filter, most } => {
+            json(&node.conntrack(&filter, most.min(MAX_LISTED_CONNECTIONS) as usize))
+        }
+        Request::FlushConntrack(filter) => json(&node.flush_conntrack(&filter)),
         Request::Learned => json(&node.learned()),
         Request::Destinations => json(&node.destinations()),
         Request::DhcpClients => json(&node.dhcp_clients()),

@@ -223,6 +223,8 @@ pub struct Limits {
     pub reassemblies: usize,
     /// TCP connections, 1 to 1,048,576.
     pub connections: usize,
+    /// Connections that the filter tracks, 1 to 16,777,216.
+    pub tracked_connections: usize,
     /// The total memory of all TCP buffers, 1 to 1,048,576.
     pub tcp_buffer_megabytes: usize,
     /// Expensive packets of each class that a busy worker processes per second, 100 to 100,000,000.
@@ -237,6 +239,7 @@ impl Default for Limits {
             destinations: 4096,
             reassemblies: 128,
             connections: 16_384,
+            tracked_connections: sixhop_conntrack::DEFAULT_LIMIT,
             tcp_buffer_megabytes: 1024,
             policer_rate: 20_000,
         }

@@ -19,6 +19,8 @@ const BACKLOG_BATCHES: u32 = 4;
 const BACKLOG_HOLD_TIME: Duration = Duration::from_millis(1);
 /// The burst while a receive queue is filling. A longer one would overflow the queue.
 const BACKLOG_BURST: u32 = 16;
+/// New connections and fragments are ordinary transit traffic, so their rate is this many times higher.
+const TRACKING_RATE_FACTOR: u32 = 5;
 
 /// The kinds of packet that have separate limits, so that a flood of one does not starve another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,6 +41,10 @@ pub(crate) enum Class {
     Resolving,
     /// A transit packet that would start address resolution.
     Unresolved,
+    /// A packet that the filter has passed, and whose connection is not yet tracked.
+    NewConnection,
+    /// Any fragment, while connections are tracked.
+    Fragment,
     /// A transit packet that exceeds the MTU.
     TooBig,
     /// A transit packet that causes any other ICMPv6 error.
@@ -61,9 +67,13 @@ pub(crate) struct Policer {
 impl Policer {
     /// Returns a policer that admits `rate` packets per second of each class.
     pub fn new(rate: u32) -> Self {
-        let burst = (rate / BURST_DIVISOR).max(BACKLOG_BURST);
+        let bucket = |rate: u32| TokenBucket::new(rate, (rate / BURST_DIVISOR).max(BACKLOG_BURST));
+        let mut buckets = std::array::from_fn(|_| bucket(rate));
+        for class in [Class::NewConnection, Class::Fragment] {
+            buckets[class as usize] = bucket(rate.saturating_mul(TRACKING_RATE_FACTOR));
+        }
         Self {
-            buckets: std::array::from_fn(|_| TokenBucket::new(rate, burst)),
+            buckets,
             fair_limiter: FairRateLimiter::new(rate / BURST_DIVISOR, BACKLOG_BURST),
             forwarding_until: Instant::START,
             behind_until: Instant::START,

@@ -7,7 +7,9 @@ use parking_lot::Mutex;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use super::{
-    destination_cache::DestinationCache, filter::FilterState, fragment::Reassembler,
+    destination_cache::DestinationCache,
+    filter::{FilterState, FullTableWarnings},
+    fragment::Reassembler,
     uplink_policy::Uplinks,
 };
 use crate::{
@@ -22,7 +24,7 @@ use crate::{
 /// The interfaces, the routes and the other tables below the transport layer.
 ///
 /// Locks are taken in this order: the routes, one socket or connection, one interface, and then
-/// a mailbox or the interfaces' timer queue. No other lock is taken while a Destination Cache or the reassembler is locked.
+/// a mailbox or the interfaces' timer queue. No other lock is taken while a Destination Cache or a reassembler is locked.
 pub(crate) struct IpState {
     pub interfaces: Interfaces,
     pub routes: Mutex<Rib>,
@@ -32,7 +34,10 @@ pub(crate) struct IpState {
     pub workers: Box<[WorkerSlot]>,
     pub shared: Arc<SharedState>,
     pub filter: FilterState,
+    pub full_table_warnings: FullTableWarnings,
     pub reassembler: Timed<Reassembler>,
+    /// The fragments that wait for the filter while connections are tracked.
+    pub held_fragments: Timed<Reassembler>,
     /// The random key of the ECMP flow hash.
     pub flow_key: [u64; 2],
     pub icmp: IcmpConfig,
@@ -67,7 +72,9 @@ impl IpState {
             uplinks: Uplinks::default(),
             node_addresses: ArcSwap::default(),
             shared,
+            full_table_warnings: FullTableWarnings::default(),
             reassembler: Timed::new(Reassembler::default()),
+            held_fragments: Timed::new(Reassembler::default()),
             flow_key: rng.random(),
             icmp,
             limits,

@@ -11,7 +11,7 @@ use sixhop_filter::{Action, Decision, Stage, model::packet_type};
 use super::{
     BATCH,
     fast_path::{FastPath, Next},
-    filter_input,
+    filter_input, tracking,
 };
 use crate::{
     config::{InterfaceId, ReversePath},
@@ -93,8 +93,12 @@ impl Progress {
         verdicts: &mut [Option<Forward>],
     ) {
         let ip = cx.ip;
-        for (position, (frame, verdict)) in frames.iter_mut().zip(verdicts).enumerate() {
-            if verdict.is_none() && self.dropped >> position & 1 == 0 {
+        for position in 0..frames.len() {
+            if verdicts[position].is_none() && self.dropped >> position & 1 == 0 {
+                if self.prerouted >> position & 1 == 0 {
+                    tracking::send_earlier_frames(cx, &mut frames[..=position], verdicts);
+                }
+                let (frame, verdict) = (&mut frames[position], &mut verdicts[position]);
                 cx.state.tracer.select_frame(position);
                 let (interface, frame) =
                     (ip.interface(ingress.at(position).interface), frame.as_mut());

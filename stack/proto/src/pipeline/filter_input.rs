@@ -3,25 +3,33 @@
 //! The hooks run before the policer, so packets that the filter drops take no tokens from those that
 //! it passes.
 
-use super::{input, local, policing};
+use super::{input, local, policing, tracking};
 use crate::{
     counters::DropReason,
     interface::Interface,
     ip::{
         WorkerContext,
         filter::{Denial, Hooks, Passage, reject},
-        forward::{self, Forwardable},
+        forward::{self, Forwardable, TransitRoute},
+        fragment::defrag,
         icmp_error,
     },
     metadata::{Forward, RxMeta},
     transport::TransportContext,
-    wire::{ethernet, icmp::Reject, ipv6::Packet},
+    wire::{Mac, ethernet, icmp::Reject, ipv6::Packet},
 };
 
 /// Why a packet is dropped, and how its sender is answered.
-enum Refusal {
+pub(super) enum Refusal {
     Filter(Denial),
     Protocol(Reject),
+}
+
+impl Refusal {
+    pub fn reason(&self) -> DropReason {
+        let (Self::Filter(Denial { reason, .. }) | Self::Protocol(Reject { reason, .. })) = self;
+        *reason
+    }
 }
 
 impl From<Denial> for Refusal {
@@ -52,7 +60,13 @@ pub(super) fn receive(
     passage: &mut Passage,
 ) -> Option<Forward> {
     let (rx, length) = match input::validate(ingress, frame) {
-        Ok((rx, packet)) => (rx, packet.bytes().len()),
+        Ok((rx, packet)) => {
+            if let Some(fragment) = defrag::applies(cx, rx, packet) {
+                tracking::receive_fragment(cx, ingress, &fragment);
+                return None;
+            }
+            (rx, packet.bytes().len())
+        }
         Err(reason) => {
             cx.drop_received(reason);
             return None;
@@ -78,7 +92,31 @@ fn process(
     passage: &mut Passage,
 ) -> Result<Option<Forwardable>, Refusal> {
     let packet = Packet::new(bytes)?;
-    let seen = whole.unwrap_or(packet);
+    let route = decide(cx, ingress, rx, packet, whole.unwrap_or(packet), passage)?;
+    passage.clamp(bytes, true);
+    let packet = Packet::new(bytes)?;
+    let Some((route, from)) = route else {
+        local::deliver(cx, rx, packet)?;
+        cx.counters.delivered();
+        return Ok(None);
+    };
+    Ok(forward::send(cx, rx, packet, route, from)?)
+}
+
+/// Routes `packet` and runs the hooks, which see `seen` in its place. Returns the route and the egress
+/// MAC address, or `None` if the packet is for the node.
+pub(super) fn decide(
+    cx: &mut WorkerContext<'_>,
+    ingress: &Interface,
+    rx: RxMeta,
+    packet: Packet<'_>,
+    seen: Packet<'_>,
+    passage: &mut Passage,
+) -> Result<Option<(TransitRoute, Mac)>, Refusal> {
+    // The rules have already passed this packet, so a flood is shed before any more work.
+    if matches!(passage.forward, Some((_, Ok(())))) {
+        tracking::police_new_connection(cx, seen, passage)?;
+    }
     run_hooks(cx, passage, |hooks, passage| hooks.prerouting(rx, seen, passage))?;
     let route = if input::is_local(cx.ip, ingress, packet)? {
         run_hooks(cx, passage, |hooks, passage| hooks.input(rx, seen, passage))?;
@@ -92,15 +130,9 @@ fn process(
         Some((route, from))
     };
     policing::check(cx, ingress, rx, packet)?;
+    tracking::police_new_connection(cx, seen, passage)?;
     run_hooks(cx, passage, |hooks, passage| hooks.confirm(passage))?;
-    passage.clamp(bytes, true);
-    let packet = Packet::new(bytes)?;
-    let Some((route, from)) = route else {
-        local::deliver(cx, rx, packet)?;
-        cx.counters.delivered();
-        return Ok(None);
-    };
-    Ok(forward::send(cx, rx, packet, route, from)?)
+    Ok(route)
 }
 
 /// Runs the hooks that need no route for a GSO packet: prerouting, and input if it `is_local`. Returns
@@ -143,9 +175,18 @@ fn refuse(
     passage: &Passage,
     refusal: Refusal,
 ) {
-    let (Refusal::Filter(Denial { reason, .. }) | Refusal::Protocol(Reject { reason, .. })) =
-        refusal;
-    cx.drop_received(reason);
+    cx.drop_received(refusal.reason());
+    answer(cx, rx, packet, passage, refusal);
+}
+
+/// Sends the error or the reset that `refusal` asks for, if any.
+pub(super) fn answer(
+    cx: &mut WorkerContext<'_>,
+    rx: RxMeta,
+    packet: Packet<'_>,
+    passage: &Passage,
+    refusal: Refusal,
+) {
     reject::answering(cx, passage.ct, |cx| match refusal {
         Refusal::Filter(Denial { reject: Some(with), .. }) => {
             reject::received(cx, rx, packet, with)

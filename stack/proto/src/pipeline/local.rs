@@ -24,9 +24,16 @@ pub(super) fn deliver(
     let Some(whole) = fragment::reassemble(cx, rx, packet, chain.last, header)? else {
         return Ok(());
     };
-    // The last fragment is counted with the verdict of the reassembled packet, and an ICMPv6 error
-    // quotes that packet.
-    let whole = Packet::new(&whole)?;
+    // The last fragment is counted with the verdict of the reassembled packet.
+    Ok(deliver_reassembled(cx, rx, Packet::new(&whole)?)?)
+}
+
+/// Delivers a packet that came in fragments. An ICMPv6 error quotes the whole packet.
+pub(super) fn deliver_reassembled(
+    cx: &mut TransportContext<'_>,
+    rx: RxMeta,
+    whole: Packet<'_>,
+) -> Result<(), DropReason> {
     let result = extension::process(whole).and_then(|chain| match chain.fragmented {
         true => Err(DropReason::BadFragment.into()),
         false => deliver_whole(cx, rx, whole, Chain { fragmented: true, ..chain }),
@@ -35,7 +42,7 @@ pub(super) fn deliver(
         if let Some(error) = error {
             icmp_error::send_error(cx, rx, whole, error);
         }
-        reason.into()
+        reason
     })
 }
 

@@ -10,6 +10,7 @@ mod icmp_input;
 pub(crate) mod input;
 mod local;
 mod policing;
+mod tracking;
 
 use std::{net::Ipv6Addr, ops::Deref, sync::Arc};
 
@@ -225,7 +226,11 @@ impl Pipeline {
         {
             return Instant::START;
         }
-        let timers = ip.interfaces.deadline().min(ip.reassembler.deadline());
+        let timers = ip
+            .interfaces
+            .deadline()
+            .min(ip.reassembler.deadline())
+            .min(ip.held_fragments.deadline());
         timers.min(transport.connections.deadline()).min(state.filter.deadline(ip))
     }
 
@@ -236,6 +241,7 @@ impl Pipeline {
             cx.with_link(interface, |link| link.expire());
         }
         fragment::expire(&mut cx);
+        fragment::defrag::expire(&mut cx);
         filter::expire(&mut cx);
         tcp::expire(&mut cx);
         jobs::work(&mut cx);

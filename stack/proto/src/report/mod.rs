@@ -1,6 +1,7 @@
 //! The state that a node reports. These types are also the JSON of the `sixhop` program, so a field
 //! is never renamed or removed. A lifetime of `None` is infinite.
 
+mod conntrack;
 mod dhcp;
 mod filter;
 
@@ -8,7 +9,7 @@ use std::{collections::BTreeMap, net::Ipv6Addr};
 
 use serde::{Deserialize, Serialize};
 
-pub use self::{dhcp::*, filter::*};
+pub use self::{conntrack::*, dhcp::*, filter::*};
 use crate::{
     config::Preference,
     wire::{Mac, Prefix},
@@ -298,7 +299,8 @@ pub struct Counters {
     pub forwarded: u64,
     /// Packets delivered to the node itself.
     pub delivered: u64,
-    /// Received packets that are now waiting for address resolution.
+    /// Received packets that are now waiting for address resolution, or for the other fragments
+    /// of their packet.
     pub queued: u64,
     /// Received frames that were dropped, by reason. Reasons with a count of zero are omitted.
     pub dropped: BTreeMap<String, u64>,

@@ -145,6 +145,7 @@ impl Stack {
             link.cx.counters.add_to(&mut total);
             total.queued += link.nd.neighbors.queued_transit_packets() as u64;
         }
+        total.queued += self.ip.held_fragments.lock().received_fragments() as u64;
         total.queued +=
             self.ip.shared.mailboxes.iter().map(|it| it.transit_frames() as u64).sum::<u64>();
         total

@@ -2,6 +2,7 @@
 
 mod configure;
 mod connected_routes;
+mod conntrack;
 mod dhcp;
 mod edge;
 mod explain;

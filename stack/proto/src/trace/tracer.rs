@@ -196,6 +196,21 @@ impl Tracer {
         Some(*trace)
     }
 
+    /// Resumes the trace of a `held` fragment, which shares the route and the decisions of the
+    /// received frame that has completed its packet.
+    pub fn resume_fragment(&mut self, held: Option<PacketTrace>) -> Option<PacketTrace> {
+        let (PacketTrace { began, arrived, packet, .. }, last) = (held?, self.for_copy()?);
+        Some(PacketTrace { began, arrived, packet, ..last })
+    }
+
+    /// Finishes a trace from [`Self::for_copy`] whose packet is not transmitted.
+    #[cold]
+    pub fn finish_copy(&mut self, trace: PacketTrace) {
+        if self.on {
+            self.end(trace);
+        }
+    }
+
     /// Starts the trace of a locally originated packet that takes `route`.
     #[inline]
     pub fn own(&self, route: &ResolvedRoute) -> Option<PacketTrace> {

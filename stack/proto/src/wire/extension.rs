@@ -220,6 +220,13 @@ pub fn headers(packet: Packet<'_>, protocol: u8) -> impl Iterator<Item = &[u8]> 
     wanted.filter_map(move |step| Some(step.split(packet)?.0))
 }
 
+/// Returns a packet's first Fragment header, and its position.
+#[inline]
+pub fn fragment(packet: Packet<'_>) -> Option<(Step, Fragment)> {
+    let step = steps(packet).find(|step| step.protocol == protocol::FRAGMENT)?;
+    Some((step, Fragment::parse(step.split(packet)?.0)))
+}
+
 /// Returns the byte ranges, before offset `end`, of option data that may change en route (§4.2).
 pub fn mutable_option_data(packet: Packet<'_>, end: usize) -> Vec<std::ops::Range<usize>> {
     let mut ranges = Vec::new();

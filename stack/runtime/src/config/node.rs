@@ -36,6 +36,7 @@ pub const LIMITS: Section = Section {
         "destinations",
         "reassemblies",
         "connections",
+        "tracked_connections",
         "tcp_buffer_megabytes",
         "policer_rate",
     ],
@@ -158,6 +159,7 @@ fn limits(value: Value) -> Result<Limits> {
         ("destinations", &mut limits.destinations, 4..=1 << 20),
         ("reassemblies", &mut limits.reassemblies, 1..=1 << 16),
         ("connections", &mut limits.connections, 1..=1 << 20),
+        ("tracked_connections", &mut limits.tracked_connections, 1..=1 << 24),
         ("tcp_buffer_megabytes", &mut limits.tcp_buffer_megabytes, 1..=1 << 20),
         ("policer_rate", &mut limits.policer_rate, 100..=100_000_000),
     ] {

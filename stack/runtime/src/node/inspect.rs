@@ -94,6 +94,10 @@ impl Reports for NodeState {
         self.handle.stack.dhcp_clients(self.handle.clock.now())
     }
 
+    fn conntrack(&self) -> report::Conntrack {
+        self.handle.stack.conntrack_summary()
+    }
+
     fn interfaces(&self) -> Vec<report::Interface> {
         let mut reports = Vec::new();
         self.devices.lock().iter_mut().for_each(|it| reports.extend(self.interfaces_on(it)));

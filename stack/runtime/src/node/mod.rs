@@ -2,6 +2,7 @@
 
 mod builder;
 mod change;
+mod conntrack;
 mod dhcp;
 mod filter;
 mod hooks;

@@ -1,6 +1,8 @@
 //! The filter's place in the stack: the hooks on every way through, the statements that need the
 //! stack, and the presets.
 
+mod conntrack;
+mod fragments;
 mod hooks;
 mod inbound;
 mod observing;

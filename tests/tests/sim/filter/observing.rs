@@ -19,7 +19,7 @@ chain output {
 }";
 
 /// Returns the traces of the packets that `act` causes.
-fn traces(router: &mut Router, act: impl FnOnce(&mut Router)) -> Vec<PacketTrace> {
+pub(super) fn traces(router: &mut Router, act: impl FnOnce(&mut Router)) -> Vec<PacketTrace> {
     let mut subscription =
         router.own_stack().subscribe(Topic::Traces(CaptureFilter::default()), None);
     act(router);

@@ -71,6 +71,9 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("Unsolicited SYNs", Private("stack/proto/src inbound", "MAX_DELAYED")),
         ("Loopback queue", Private("stack/proto/src loopback", "MAX_BYTES")),
 
+        ("[Tracked connections]", Public(limits.tracked_connections)),
+        ("[Fragments held for the filter]", Private("stack/proto/src defrag", "MAX_HELD_BYTES")),
+
         ("TCP connections", Public(limits.connections)),
         ("Half-open connections", Private(PROTO, "MAX_HALF_OPEN")),
         ("Time to complete an incoming handshake", Private(PROTO, "HANDSHAKE_TIMEOUT")),

@@ -1,6 +1,7 @@
 //! The commands that show or change a running node. Each turns its arguments into requests.
 
 mod address;
+mod conntrack;
 mod dhcp;
 mod interface;
 mod neighbor;
@@ -66,6 +67,8 @@ pub enum NodeCommand {
     Counters,
     /// Show the filter rules in force, with their counters
     Filter,
+    /// Show or remove tracked connections
+    Conntrack(conntrack::Options),
     /// Read the configuration file again, and apply what has changed
     Reload,
     /// Make the running node a host or a router
@@ -108,6 +111,7 @@ pub fn execute(command: NodeCommand, client: &Client, format: Format, style: Sty
         NodeCommand::Filter => node.show(Request::Filter, output::filter::rules),
         NodeCommand::Router => node.list(Request::Learned, output::learned),
         NodeCommand::Destination => node.list(Request::Destinations, output::destinations),
+        NodeCommand::Conntrack(options) => conntrack::execute(&node, options),
         NodeCommand::Reload => node.reload(),
         NodeCommand::Role { role } => node.change(Request::SetRole { role }),
         NodeCommand::Dhcp { action } => dhcp::execute(&node, action),

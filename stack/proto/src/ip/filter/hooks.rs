@@ -8,7 +8,7 @@ use sixhop_filter::{
     model::{self, packet_type},
 };
 
-use super::{Policy, environment::Environment, inbound, reverse_path};
+use super::{Policy, environment::Environment, inbound, reverse_path, tracking};
 use crate::{
     base::time::Instant,
     config::InterfaceId,
@@ -65,6 +65,8 @@ pub(crate) struct Passage {
     pub is_tracked: bool,
     /// The connection that the packet begins. It is not yet in the table.
     pub unconfirmed: Option<Unconfirmed>,
+    /// Whether the policer has seen that connection.
+    pub is_policed: bool,
     /// The value to which the packet's MSS option is to be lowered.
     pub mss: Option<NonZeroU16>,
     pub decisions: Decisions,
@@ -79,6 +81,7 @@ impl Default for Passage {
             ct: Ct::INVALID,
             is_tracked: false,
             unconfirmed: None,
+            is_policed: false,
             mss: None,
             decisions: Decisions::default(),
         }
@@ -219,8 +222,10 @@ impl<'a> Hooks<'a> {
         else {
             return Ok(());
         };
-        let confirmed = tracker.confirm(self.env.now.as_nanos(), new);
-        let result = confirmed.map(drop).map_err(|_| DropReason::ConntrackFull.into());
+        let (ip, worker) = (self.env.ip, self.env.resources.as_ref().map_or(0, |it| it.worker));
+        let result =
+            tracking::confirm(ip, &ip.workers[worker].counters, self.env.now, tracker, new);
+        let result = result.map_err(Denial::from);
         if let Some((_, forwarded)) = &mut passage.forward {
             *forwarded = result;
         }

@@ -21,9 +21,11 @@ pub(crate) mod output;
 mod policy;
 pub(crate) mod reject;
 pub(crate) mod reverse_path;
+mod tracking;
 mod worker;
 
 pub(crate) use hooks::{Denial, Hooks, Passage};
 pub use policy::FilterInterface;
 pub(crate) use policy::{FilterState, Policy};
+pub(crate) use tracking::FullTableWarnings;
 pub(crate) use worker::{WorkerFilter, expire};

@@ -10,7 +10,7 @@ use std::{
 
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
-use sixhop_conntrack::{DEFAULT_LIMIT, Tracker};
+use sixhop_conntrack::Tracker;
 use sixhop_filter::{
     Filter, Stage,
     model::{Field, Operand, RuleSet, Step},
@@ -204,7 +204,9 @@ impl IpState {
             has_inbound || settings.rules.as_ref().is_some_and(|it| it.needs_tracking());
         let tracker = is_tracking.then(|| {
             let kept = state.policy().and_then(|old| old.tracker.clone());
-            kept.unwrap_or_else(|| Arc::new(Tracker::new(DEFAULT_LIMIT, state.key)))
+            kept.unwrap_or_else(|| {
+                Arc::new(Tracker::new(self.limits.tracked_connections, state.key))
+            })
         });
         let policy = (settings.rules.is_some() || !presets.is_empty()).then(|| Policy {
             rules: settings.rules.clone(),

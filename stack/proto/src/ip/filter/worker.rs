@@ -7,6 +7,7 @@ use sixhop_conntrack::Ct;
 use super::{Hooks, Policy, environment::Environment, inbound, log::RuleLog};
 use crate::{
     base::time::Instant,
+    counters::Event,
     ip::{IpState, WorkerContext},
     route::RouteReader,
 };
@@ -82,7 +83,7 @@ pub(crate) fn expire(cx: &mut WorkerContext<'_>) {
     let now = cx.now.as_nanos();
     let tracker = cx.state.filter.policy().and_then(|policy| policy.tracker.as_ref());
     if let Some(tracker) = tracker.filter(|it| it.deadline() <= now) {
-        tracker.expire(now);
+        cx.counters.events(Event::ConntrackExpired, tracker.expire(now));
     }
     inbound::send_due_errors(cx);
 }

@@ -9,8 +9,8 @@ use super::{OVERHEAD, Shared};
 use crate::{
     config::InterfaceId,
     counters::{DropReason, Event},
-    ip::{filter, loopback, output},
-    metadata::{ResolvedRoute, RouteKey},
+    ip::{filter, fragment::defrag, loopback, output},
+    metadata::{ResolvedRoute, RouteKey, RxMeta},
     transport::TransportContext,
     wire::{
         address, extension,
@@ -41,6 +41,16 @@ impl FromKernel {
         match route(cx, kernel_interface.interface, packet) {
             Ok(route) => {
                 cx.counters.event(Event::MirroredOut);
+                let interface = kernel_interface.interface;
+                let rx = RxMeta {
+                    interface,
+                    link_multicast: false,
+                    checksum_trusted: true,
+                    sender: None,
+                };
+                if let Some(fragment) = defrag::applies(cx, rx, packet) {
+                    return defrag::send_originated(cx, &route, &fragment);
+                }
                 if filter::output::to_link(cx, route.interface, &mut bytes, true).is_err() {
                     return;
                 }

@@ -88,6 +88,7 @@ fn the_nodes_keys_reach_their_settings() {
     assert_eq!(limits, [1000, 11, 12, 13, 14]);
     assert_eq!(config.stack.limits.tcp_buffer_megabytes, 15);
     assert_eq!(config.stack.limits.policer_rate, 1600);
+    assert_eq!(config.stack.limits.tracked_connections, 17);
 
     let (wan, lan) = (InterfaceId(0), InterfaceId(1));
     let via = |interface, gateway| Via::via(interface, parsed(gateway));

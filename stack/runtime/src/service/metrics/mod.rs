@@ -24,6 +24,8 @@ pub(crate) trait Reports: Send + Sync {
     fn status(&self) -> Status;
     fn counters(&self) -> Counters;
     fn filter(&self) -> crate::report::Filter;
+    /// Returns the size of the connection table, without any connection.
+    fn conntrack(&self) -> crate::report::Conntrack;
     fn interfaces(&self) -> Vec<Interface>;
     fn dhcp_clients(&self) -> Vec<DhcpClient>;
 }

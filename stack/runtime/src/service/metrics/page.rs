@@ -11,7 +11,7 @@ use sixhop_text::printable;
 use super::Reports;
 use crate::{
     Role,
-    report::{Counters, Interface, Status},
+    report::{Conntrack, Counters, Interface, Status},
 };
 
 pub fn of(node: &dyn Reports) -> String {
@@ -19,6 +19,7 @@ pub fn of(node: &dyn Reports) -> String {
     status(&mut page, &node.status());
     counters(&mut page, &node.counters());
     interfaces(&mut page, &node.interfaces());
+    conntrack(&mut page, &node.conntrack());
     super::filter::write(&mut page, &node.filter());
     super::dhcp::write(&mut page, &node.dhcp_clients());
     page.text
@@ -46,7 +47,7 @@ fn counters(page: &mut Page, counters: &Counters) {
         ("forwarded_packets_total", "Packets forwarded.", counters.forwarded),
         ("delivered_packets_total", "Packets delivered locally.", counters.delivered),
         ("originated_frames_total", "Locally originated frames sent.", counters.originated),
-        ("queued_packets", "Packets waiting for address resolution.", counters.queued),
+        ("queued_packets", "Packets waiting for a neighbor or for reassembly.", counters.queued),
     ] {
         page.family(name, help).only(value);
     }
@@ -57,6 +58,12 @@ fn counters(page: &mut Page, counters: &Counters) {
     page.each("reason", reasons(), &counters.unsent);
     page.family("events_total", "Protocol messages, evictions and other events.");
     page.each("event", Event::ALL.iter().map(|event| event.name()), &counters.events);
+}
+
+fn conntrack(page: &mut Page, table: &Conntrack) {
+    page.family("conntrack_entries", "Tracked connections.").only(table.count);
+    page.family("conntrack_entries_limit", "The most connections that can be tracked.")
+        .only(table.limit);
 }
 
 fn interfaces(page: &mut Page, interfaces: &[Interface]) {

@@ -19,6 +19,7 @@ const LIMITS: Limits = {
         destinations: 4,
         reassemblies: 2,
         connections: 4,
+        tracked_connections: 3,
         tcp_buffer_megabytes: 1,
         policer_rate: 100,
     }
@@ -114,6 +115,7 @@ impl Site {
     pub fn check_bounds(&self) {
         let (stack, now) = (self.stack(), self.net.now());
         assert!(stack.sizes().connections <= LIMITS.connections);
+        assert!(stack.conntrack_summary().count <= LIMITS.tracked_connections);
         for interface in [0, self.interface] {
             let mut neighbors = stack.neighbors(now, InterfaceId(interface.into()));
             assert!(neighbors.len() <= LIMITS.neighbors + self.gateways.len() + MOST_ROUTERS);
@@ -147,7 +149,7 @@ impl Site {
 }
 
 /// Returns the router's two interfaces and the host's one. Each bit of `options` changes one
-/// setting.
+/// or two settings.
 pub fn interfaces(options: u8) -> [InterfaceConfig; 3] {
     let has = |bit: u8| options >> bit & 1 == 1;
     let interface = |addresses| {
@@ -170,6 +172,8 @@ pub fn interfaces(options: u8) -> [InterfaceConfig; 3] {
     (near.advertise, near.anycast) = (Some(advertise), vec![ip("fd00:1::53")]);
     (near.proxy, near.extra_macs) = (vec![parse("fd00:1::99/128")], vec![Mac([2; 6])]);
     let mut far = interface("fe80::1 fd00:2::1/64");
+    // This preset turns connection tracking on.
+    far.inbound = if has(2) { Inbound::Established } else { Inbound::All };
     match (has(5), has(6)) {
         (false, false) => {}
         (false, true) if has(3) => far.uplink = Some(UplinkConfig::default()),
