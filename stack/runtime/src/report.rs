@@ -6,9 +6,9 @@
 use serde::{Deserialize, Serialize};
 pub use sixhop_proto::report::{
     Address, AddressOrigin, AddressState, ConnectionFilter, Conntrack, Counters, Destination,
-    DhcpAddress, DhcpClient, DhcpPrefix, DhcpReason, DhcpState, Expiring, Filter, FilterChain,
-    FilterCounter, FilterPreset, FilterRule, Learned, LearnedRoute, Neighbor, NeighborState, Path,
-    Route, RouteKind, RouteOrigin, TrackedConnection, TrackedState,
+    DhcpAddress, DhcpClient, DhcpPrefix, DhcpReason, DhcpState, DhcpSubnet, Expiring, Filter,
+    FilterChain, FilterCounter, FilterPreset, FilterRule, Learned, LearnedRoute, Neighbor,
+    NeighborState, Path, Route, RouteKind, RouteOrigin, TrackedConnection, TrackedState,
 };
 
 use crate::{Mac, Role, config::Driver};

@@ -7,6 +7,7 @@ mod commands;
 mod conntrack;
 mod control_socket;
 mod crashes;
+mod delegation;
 mod demo;
 mod devices;
 mod dhcp;

@@ -72,7 +72,7 @@ fn demanding_configuration() -> String {
     format!(
         "role = 'router'\ncores = [{core}]\nsocks5 = {{}}\nservices.echo = 7\n\
          forward = [{{ listen = 80, to = '[::1]:8080' }}]\n\
-         interface.tap0 = {{ driver = 'tap' }}\n\
+         interface.tap0 = {{ driver = 'tap', role = 'uplink', dhcp = {{}} }}\n\
          interface.server = {{ driver = 'memif', socket = 'memif' }}\n\
          interface.client = {{ driver = 'memif', socket = 'memif', side = 'client' }}\n"
     )
@@ -92,8 +92,9 @@ fn the_node_works_within_what_the_unit_allows() -> Result<()> {
     fs::set_permissions(&notify, Permissions::from_mode(0o666))?;
 
     user.launcher = format!("{} strace -D -ff -qq -s 0 -o trace", capabilities());
-    let mut node =
-        Node::start(user.command(&home, "run sixhop.toml").env("NOTIFY_SOCKET", notify))?;
+    let state = user.home().join(settings("StateDirectory").next().context("no StateDirectory")?);
+    let environment = [("NOTIFY_SOCKET", &notify), ("STATE_DIRECTORY", &state)];
+    let mut node = Node::start(user.command(&home, "run sixhop.toml").envs(environment))?;
     assert_has(&next_message(&manager)?, &["READY=1 STATUS=", "tap0"]);
 
     let eth0 = "interface.eth0 = { driver = 'xdp', mtu = 1400, addresses = ['fd00:1::1/64'] }";
@@ -112,6 +113,7 @@ fn the_node_works_within_what_the_unit_allows() -> Result<()> {
     let stopped = node.end(Signal::TERM)?;
     assert!(stopped.status.success() && !stopped.stderr.contains("WARN"), "{stopped}");
     assert_has(&next_message(&manager)?, &["STOPPING=1"]);
+    assert!(state.join("sixhop-state.json").exists());
     assert_has(&home.run("ip address show eth0")?, &["mtu 1500", "fd00:1::9/64"]);
 
     wait_until("strace to finish", PATIENCE, || {
@@ -130,7 +132,7 @@ fn assert_within_the_filters(trace: &str) -> Result<()> {
     let is_name = |it: &&str| it.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
     let calls = trace.lines().filter_map(|line| Some(line.split_once('(')?.0)).filter(is_name);
     let calls: BTreeSet<String> = calls.map(String::from).collect();
-    assert!(calls.contains("bpf") && calls.contains("capset"), "{calls:?}");
+    assert!(["bpf", "capset", "fsync"].iter().all(|it| calls.contains(*it)), "{calls:?}");
     let allowed = allowed_system_calls()?;
     assert!(!allowed.contains("mount") && !allowed.contains("setuid"));
     assert_eq!(Vec::from_iter(calls.difference(&allowed)), [""; 0], "forbidden system calls");

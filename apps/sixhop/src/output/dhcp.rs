@@ -1,6 +1,6 @@
 //! The text of `sixhop dhcp`.
 
-use sixhop::report::DhcpClient;
+use sixhop::report::{DhcpClient, DhcpSubnet};
 
 use super::table::{Table, row};
 use super::values::{lifetime, printable, span, variant_name};
@@ -48,5 +48,23 @@ fn client(client: &DhcpClient) -> String {
     if !rows.is_empty() {
         text += &Table::new(["PROVIDED", "VALUE", ">PREFERRED", ">VALID"]).render(rows);
     }
-    text
+    text + &subnets(client)
+}
+
+/// Returns the table of what the inside interfaces get, followed by the reasons why some get nothing.
+fn subnets(client: &DhcpClient) -> String {
+    let (mut rows, mut problems) = (Vec::new(), String::new());
+    for delegated in &client.prefixes {
+        for DhcpSubnet { interface, subnet, prefix, problem, .. } in &delegated.subnets {
+            rows.push(row![interface, subnet, prefix.map_or("none".into(), |it| it.to_string())]);
+            if let Some(problem) = problem {
+                let line = format!("{interface} gets nothing of {}: {problem}", delegated.prefix);
+                problems += &format!("{}\n", printable(&line));
+            }
+        }
+    }
+    match rows.is_empty() {
+        true => String::new(),
+        false => Table::new(["INTERFACE", ">SUBNET", "PREFIX"]).render(rows) + &problems,
+    }
 }

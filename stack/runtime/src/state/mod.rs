@@ -4,6 +4,8 @@
 mod file;
 mod location;
 mod stamp;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::{sync::Arc, time::Duration};

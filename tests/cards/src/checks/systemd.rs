@@ -104,7 +104,7 @@ fn is_removed_cleanly(router: &mut Router) -> Result<()> {
         .wait_until("an invalid configuration to end the retries", "systemctl is-failed sixhop")?;
     let left = guest.run(
         "dpkg --purge sixhop >/dev/null
-         find /etc /run/sixhop* /usr/bin /usr/lib/systemd -name '*sixhop*' 2>/dev/null || true
+         find /etc /run/sixhop* /usr/bin /usr/lib/systemd /var/lib/sixhop* -name '*sixhop*' 2>/dev/null || true
          systemctl list-units --all --no-legend 'sixhop*'",
     )?;
     ensure!(left.is_empty(), "the purge left {left}");

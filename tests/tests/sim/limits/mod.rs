@@ -61,6 +61,11 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("DHCPv6 client messages", Private("stack/dhcp/src", "BURST")),
         ("DHCPv6 client messages", Private("stack/dhcp/src", "MESSAGE_INTERVAL")),
 
+        ("[Stale](uplink.md", Private(PROTO, "MAX_STALE_PREFIXES")),
+        ("Name servers that an interface inherits", Private(PROTO, "MAX_INHERITED_NAMES")),
+        ("ULA prefixes for which", Private(PROTO, "MAX_ULA_ROUTES")),
+        ("Size of the state file", Private(RUNTIME, "MAX_STATE_FILE")),
+
         ("Destination Cache entries", Public(limits.destinations)),
         ("Packets being reassembled", Public(limits.reassemblies)),
         ("Fragments of one packet", Private(PROTO, "MAX_FRAGMENTS")),
