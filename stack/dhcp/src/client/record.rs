@@ -53,6 +53,11 @@ impl Record {
         new == old && new_times.iter().zip(old_times).all(|(new, old)| new.saturating_add(1) >= old)
     }
 
+    /// Returns when the first lease with a finite lifetime ends.
+    pub fn first_expiry(&self) -> Option<u64> {
+        self.leases.iter().filter_map(|lease| lease.valid_until).min()
+    }
+
     /// Returns a copy without the values that each renewal changes, and the times among those.
     fn without_times(&self) -> (Self, Vec<u64>) {
         let mut copy = self.clone();

@@ -8,8 +8,10 @@ use sixhop_proto::{SavedState, time::Instant};
 use super::{Update, file::StateFile, stamp::Stamp};
 use crate::handle::Handle;
 
-/// The shortest time between writes that only record renewals. It spares flash memory.
-const RENEWAL_INTERVAL: Duration = Duration::from_secs(3600);
+/// To spare flash memory, renewals are written only once half of the saved lease has passed. These
+/// are the limits on that delay.
+const SHORTEST_DELAY: Duration = Duration::from_secs(10);
+const LONGEST_DELAY: Duration = Duration::from_secs(6 * 3600);
 /// The time after which a failed write is repeated.
 const RETRY_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -34,7 +36,9 @@ impl Schedule {
     pub fn due(&self) -> Instant {
         let due = match &self.written {
             Some((state, _)) if *state == self.latest => Instant::NEVER,
-            Some((state, at)) if self.latest.only_extends(state) => *at + RENEWAL_INTERVAL,
+            Some((state, at)) if self.latest.only_extends(state) => {
+                *at + ((state.first_expiry() - *at) / 2).clamp(SHORTEST_DELAY, LONGEST_DELAY)
+            }
             _ => Instant::START,
         };
         due.max(self.retry_at)

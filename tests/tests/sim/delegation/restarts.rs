@@ -138,6 +138,33 @@ fn a_withdrawal_continues_after_a_restart_whatever_the_wall_clock_shows() {
 }
 
 #[test]
+fn no_time_in_the_saved_state_keeps_the_router_from_recovering() {
+    for extreme in [0, u32::MAX.into(), u64::MAX] {
+        let mut home = Home::new();
+        home.renumber(NEW);
+        home.kill();
+        let state: serde_json::Value = home.saved.0.parse().unwrap();
+        home.saved.0 = with_times(state, extreme).to_string();
+        home.provider().renumber(OLD);
+        home.start(edge_config());
+        home.run(secs(20));
+        assert!(home.host_reaches_the_provider(), "{extreme}");
+    }
+}
+
+/// Returns `value` with each of its points in time set to `seconds`.
+fn with_times(mut value: serde_json::Value, seconds: u64) -> serde_json::Value {
+    for item in value.as_array_mut().into_iter().flatten() {
+        *item = with_times(item.take(), seconds);
+    }
+    for (key, inner) in value.as_object_mut().into_iter().flatten() {
+        let is_time = inner.is_number() && (key.ends_with("_until") || key.ends_with("_at"));
+        *inner = if is_time { seconds.into() } else { with_times(inner.take(), seconds) };
+    }
+    value
+}
+
+#[test]
 fn a_new_prefix_is_advertised_only_once_it_is_saved() {
     let mut home = killed();
     home.start(edge_config());

@@ -29,6 +29,9 @@ pub enum TableError {
     /// The route comes with an address.
     #[error("{0} is connected: it comes and goes with the interface's address")]
     Connected(Prefix),
+    /// The route comes with a delegated prefix.
+    #[error("{0} is delegated: its route comes and goes with the lease")]
+    Delegated(Prefix),
     /// The route is a copy of the kernel's.
     #[error("{0} is the kernel's route: withdraw it there, or hide it with a route of your own")]
     Kernel(Prefix),
@@ -154,6 +157,7 @@ impl Rib {
             return Err(match routes.iter().find(|it| selector.selects(it)) {
                 Some(it) if it.origin.report() == RouteOrigin::Kernel => TableError::Kernel(prefix),
                 Some(it) if it.origin == Origin::Advertised => TableError::Advertised(prefix),
+                Some(it) if it.origin == Origin::Delegated => TableError::Delegated(prefix),
                 Some(_) => TableError::Connected(prefix),
                 None if routes.is_empty() => TableError::NoSuchRoute(prefix),
                 None => TableError::NoMatchingRoute(prefix),

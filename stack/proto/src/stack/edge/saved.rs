@@ -33,6 +33,12 @@ impl SavedState {
         self.clients.is_empty() && self.advertised.is_empty()
     }
 
+    /// Returns when the first of the leases ends.
+    pub fn first_expiry(&self) -> Instant {
+        let first = self.clients.values().filter_map(Record::first_expiry).min();
+        first.map_or(Instant::NEVER, |seconds| Instant::START + Duration::from_secs(seconds))
+    }
+
     /// Returns whether this differs from `older` only by leases that end later. A node that restarts
     /// from the older state then merely asks for its leases again.
     pub fn only_extends(&self, older: &Self) -> bool {

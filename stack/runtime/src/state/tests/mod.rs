@@ -183,12 +183,21 @@ fn only_renewals_are_written_late() {
     schedule.record_attempt(at(100), true);
     for (state, due) in [
         (changed("", ""), Instant::NEVER),
-        (changed(r#""valid_until": "#, r#""valid_until": 9"#), at(3700)),
+        (changed("172805", "200000"), at(100 + 6 * 3600)),
         (changed("2001:db8:0:200::", "2001:db8:0:300::"), Instant::START),
     ] {
         schedule.update(state);
         assert_eq!(schedule.due(), due);
     }
+}
+
+#[test]
+fn the_renewal_of_a_short_lease_is_written_before_the_saved_lease_ends() {
+    let mut schedule = Schedule::default();
+    schedule.update(changed("172805", "700"));
+    schedule.record_attempt(at(100), true);
+    schedule.update(changed("172805", "760"));
+    assert_eq!(schedule.due(), at(400));
 }
 
 #[test]
