@@ -63,7 +63,7 @@ fn two_workers_find_no_packet_of_real_flows_invalid() -> Result<()> {
         exchange_datagrams(&network, 20_000)?;
     }
     wait_until("every connection to close", PATIENCE, || {
-        Ok(count(&network, "--state time-wait")? == 8)
+        Ok(count(&network, "--protocol tcp --state established,fin-wait,close-wait,last-ack")? == 0)
     })?;
     assert_eq!(network.router.json("filter")?["counters"][0]["packets"], 0);
     let status = network.router.json("status")?;
