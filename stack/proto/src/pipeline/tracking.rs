@@ -48,7 +48,8 @@ pub(super) fn police_new_connection(
 
 fn admits(cx: &mut WorkerContext<'_>, class: Class, sender: Ipv6Addr, subject: Ipv6Addr) -> bool {
     !cx.state.policer.is_active(cx.now)
-        || cx.state.policer.admits(cx.now, &mut cx.state.rng, class, (sender, subject))
+        || cx.state.policer.take_token(cx.now, class)
+        || cx.state.policer.makes_exception(cx.now, &mut cx.state.rng, sender, subject)
 }
 
 /// Holds a received fragment. If it completes its packet, filters and delivers or forwards that.
