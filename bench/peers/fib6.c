@@ -7,11 +7,12 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <time.h>
 
 #include <rte_eal.h>
 #include <rte_fib6.h>
 #include <rte_memory.h>
+
+#include "peer.h"
 
 enum { BATCH = 64, MOST_ADDRESSES = 1 << 20, MOST_ROUTES = 1 << 21 };
 
@@ -25,19 +26,6 @@ typedef uint8_t address[16];
 #endif
 
 static address addresses[MOST_ADDRESSES];
-
-static void require(int holds, const char *what) {
-    if (!holds) {
-        fprintf(stderr, "fib6: cannot %s\n", what);
-        exit(1);
-    }
-}
-
-static double now(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return (double)time.tv_sec + (double)time.tv_nsec / 1e9;
-}
 
 static struct rte_fib6 *load_routes(const char *path, uint32_t groups) {
     struct rte_fib6_conf settings = {
@@ -60,19 +48,12 @@ static struct rte_fib6 *load_routes(const char *path, uint32_t groups) {
     return table;
 }
 
-static size_t load_addresses(const char *path) {
-    FILE *file = fopen(path, "rb");
-    require(file != NULL, "read the addresses");
-    size_t count = fread(addresses, sizeof(address), MOST_ADDRESSES, file);
-    fclose(file);
-    return count - count % BATCH;
-}
-
 int main(int argc, char **argv) {
     int used = rte_eal_init(argc, argv);
     require(used >= 0 && argc - used == 5, "start DPDK");
     struct rte_fib6 *table = load_routes(argv[used + 1], (uint32_t)strtoul(argv[used + 3], NULL, 10));
-    size_t count = load_addresses(argv[used + 2]);
+    size_t count = load_records(argv[used + 2], addresses, sizeof(address), MOST_ADDRESSES);
+    count -= count % BATCH;
     double seconds = strtod(argv[used + 4], NULL);
 
     uint64_t hops[BATCH];
@@ -92,7 +73,6 @@ int main(int argc, char **argv) {
         }
         lookups += count;
     }
-    double rate = (double)lookups / (now() - start);
-    printf("{\"lookups_per_second\": %f, \"digest\": %" PRIu64 "}\n", rate, digest);
+    report((double)lookups / (now() - start), digest);
     return 0;
 }

@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use crate::case::Plan;
 use crate::measure::Spread;
 use crate::results::{CaseResults, TIMES};
-use crate::subject::SubjectKind;
+use crate::subject::{Subject, SubjectKind};
 use crate::testbed::kernel::{KernelTestbed, Links};
 use crate::traffic::Traffic;
 use crate::traffic::table::Table;
@@ -51,15 +51,26 @@ pub fn vlans(plan: &Plan) -> Result<CaseResults> {
         runners.push((subject, testbed));
     }
     let names = Vlans::COMPARED.map(|(name, _)| name);
-    let rates = plan.schedule.run_rounds(results.name, &names, |index| {
-        let (subject, testbed) = &mut runners[index];
-        subject.start()?;
-        let trial = testbed.measure(&traffic, plan.schedule.duration);
-        Ok(subject.stop().and(trial)?.routed / 1e6)
-    })?;
+    let rates = rates(plan, results.name, &names, &mut runners, &traffic)?;
     results.add_each(&names, "Mpps", &rates);
     results.add_ratios_to_first(&names, &rates);
     Ok(results)
+}
+
+/// Measures each of `runners` in turn, and returns their rates in Mpps.
+pub(super) fn rates(
+    plan: &Plan,
+    case: &str,
+    names: &[&str],
+    runners: &mut [(Box<dyn Subject>, KernelTestbed)],
+    traffic: &Traffic,
+) -> Result<Vec<Spread>> {
+    plan.schedule.run_rounds(case, names, |index| {
+        let (subject, testbed) = &mut runners[index];
+        subject.start()?;
+        let trial = testbed.measure(traffic, plan.schedule.duration);
+        Ok(subject.stop().and(trial)?.routed / 1e6)
+    })
 }
 
 /// Compares the subjects. `with_footprint` also records sixhop's load time, memory and idle CPU.

@@ -5,10 +5,8 @@ use std::fmt::Write;
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
-use serde::Deserialize;
+use anyhow::Result;
 use sixhop_fib::{Fib, Match, Prefix, Reader};
-use sixhop_netns::{PATIENCE, output};
 use sixhop_proto::BATCH;
 use tempfile::TempDir;
 
@@ -24,13 +22,6 @@ const UNIFORM_PREFIXES: usize = 250_000;
 
 /// The memory of the RIB inside `rte_fib6`, for the number of routes that peers/fib6.c allows.
 const RIB_MB: usize = 768;
-
-/// The output of peers/fib6.c.
-#[derive(Deserialize)]
-struct PeerResult {
-    lookups_per_second: f64,
-    digest: u64,
-}
 
 pub fn full_table(table: &Table, schedule: Schedule) -> Result<CaseResults> {
     let title = format!("lookups of {DESTINATIONS} addresses in {} routes", table.prefixes.len());
@@ -163,12 +154,8 @@ impl Peer {
     /// Returns the lookup rate in millions per second.
     fn rate(&self, duration: Duration) -> Result<f64> {
         let command = sixhop_netns::command(dpdk::fib6()?);
-        let mut command = dpdk::prepare(command, self.directory.path(), &self.memory);
-        command.args(["--", "routes", "addresses"]);
-        command.args([self.groups.to_string(), duration.as_secs_f64().to_string()]);
-        let printed = output(&mut command, duration + PATIENCE)?.success()?;
-        let peer: PeerResult = serde_json::from_str(printed.lines().last().unwrap_or_default())?;
-        ensure!(peer.digest == self.digest, "rte_fib6 and sixhop found different next hops");
-        Ok(peer.lookups_per_second / 1e6)
+        let command = dpdk::prepare(command, self.directory.path(), &self.memory);
+        let arguments = ["routes", "addresses", &self.groups.to_string()];
+        dpdk::lookup_rate(command, &arguments, duration, self.digest)
     }
 }

@@ -1,6 +1,7 @@
 //! The benchmark's cases. To add one, write a function that returns its [`CaseResults`], and add a
 //! variant to [`Case`].
 
+mod filter;
 mod flood;
 mod kernel;
 mod lookups;
@@ -53,6 +54,16 @@ pub enum Case {
     MemifLargeTable,
     /// The loss of a flow on memif during each kind of flood
     MemifFloods,
+    /// sixhop on memif with 1,000 filter rules, compared with l3fwd without a filter
+    MemifFilter,
+    /// sixhop on memif with 100,000 tracked flows, compared with l3fwd without a filter
+    MemifConntrack,
+    /// The memory of 1,000,000 tracked connections
+    ConntrackMemory,
+    /// The time to load a set of 100,000 prefixes, and 10,000 rules
+    FilterLoading,
+    /// Classification with 1,000 rules, compared with DPDK's rte_acl
+    FilterLookups,
     /// sixhop on memif while its routes change
     Updates,
     /// The pipeline without a device: the time in each stage, and two workers compared with one
@@ -71,6 +82,8 @@ pub enum Case {
     VethOneRoute,
     /// sixhop on veth without tags, with one VLAN, and with 1,000 VLANs mixed in each batch
     VethVlans,
+    /// AF_XDP on veth with the full table and 1,000 rules, compared with Linux's nftables
+    VethFilter,
     /// AF_XDP on veth with the full table, with receive processing left on the generator's core
     VethUnsteered,
     /// Forwarding between two TAPs with the full table, compared with l3fwd
@@ -99,6 +112,11 @@ impl Case {
             Self::MemifVlans => memif::vlans(plan),
             Self::MemifLargeTable => memif::large_table(plan),
             Self::MemifFloods => memif::floods::run(plan),
+            Self::MemifFilter => filter::memif::rules(plan),
+            Self::MemifConntrack => filter::memif::established(plan),
+            Self::ConntrackMemory => filter::memif::memory(plan),
+            Self::FilterLoading => filter::memif::loading(plan),
+            Self::FilterLookups => filter::classifier::run(&plan.table, plan.schedule),
             Self::Updates => memif::updates::run(plan, updates),
             Self::Pipeline => pipeline::full_table(&plan.table, plan.schedule),
             Self::PipelineNeighbors => pipeline::neighbors(plan.schedule),
@@ -108,6 +126,7 @@ impl Case {
             Self::Veth => kernel::full_table(plan),
             Self::VethOneRoute => kernel::one_route(plan),
             Self::VethVlans => kernel::vlans(plan),
+            Self::VethFilter => filter::veth::run(plan),
             Self::VethUnsteered => kernel::unsteered(plan),
             Self::Tap => kernel::taps(plan),
             Self::Flood => flood::run(plan),

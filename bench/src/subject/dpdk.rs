@@ -5,8 +5,10 @@ use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
 use sixhop_netns::{PATIENCE, Process, output};
 use sixhop_proto::wire::{Mac, Prefix};
 
@@ -25,8 +27,37 @@ const INSTALL_HINT: &str = "install it with `sudo apt-get install libdpdk-dev dp
 
 /// Builds the program that measures `rte_fib6`, and returns its path.
 pub fn fib6() -> Result<PathBuf> {
-    let sources = [("fib6.c".into(), include_str!("../../peers/fib6.c").into())];
-    build("fib6", &sources, &["-Wall", "-Wextra", "-Werror"])
+    build_peer("fib6", include_str!("../../peers/fib6.c"))
+}
+
+/// Builds the program that measures `rte_acl`, and returns its path.
+pub fn acl() -> Result<PathBuf> {
+    build_peer("acl", include_str!("../../peers/acl.c"))
+}
+
+fn build_peer(name: &str, source: &str) -> Result<PathBuf> {
+    let header = ("peer.h".into(), include_str!("../../peers/peer.h").into());
+    build(name, &[(format!("{name}.c"), source.into()), header], &["-Wall", "-Wextra", "-Werror"])
+}
+
+/// Runs a [prepared](prepare) program from peers/, and returns its rate in millions per second.
+/// Fails unless the digest of its answers is `digest`.
+pub fn lookup_rate(
+    mut command: Command,
+    arguments: &[&str],
+    duration: Duration,
+    digest: u64,
+) -> Result<f64> {
+    #[derive(Deserialize)]
+    struct Printed {
+        lookups_per_second: f64,
+        digest: u64,
+    }
+    command.arg("--").args(arguments).arg(duration.as_secs_f64().to_string());
+    let text = output(&mut command, duration + PATIENCE)?.success()?;
+    let printed: Printed = serde_json::from_str(text.lines().last().unwrap_or_default())?;
+    ensure!(printed.digest == digest, "DPDK and sixhop found different answers");
+    Ok(printed.lookups_per_second / 1e6)
 }
 
 /// Builds DPDK's sample router, changed only to run on virtual devices and to hold a full table.

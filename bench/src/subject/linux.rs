@@ -3,6 +3,7 @@
 use std::net::{Ipv6Addr, TcpListener};
 
 use anyhow::Result;
+use sixhop_netns::Need;
 
 use super::Subject;
 use crate::testbed::kernel::{Router, ip_batch};
@@ -42,6 +43,13 @@ impl Subject for Linux {
         );
         ip_batch(namespace, &commands)?;
         self.listen()
+    }
+
+    fn use_rules(&mut self, rules: &str) -> Result<()> {
+        Need::Program("nft").check()?;
+        let file = tempfile::NamedTempFile::new()?;
+        std::fs::write(&file, rules)?;
+        self.router.namespace.run(&format!("nft -f {}", file.path().display())).map(drop)
     }
 
     /// Flushes the state that a flood has created, except for fragments, which cannot be flushed.

@@ -13,7 +13,7 @@ use std::path::Path;
 use anyhow::{Result, bail};
 
 pub use self::huge_pages::DpdkMemory;
-pub use self::sixhop::{peak_resident_bytes, route_load_seconds};
+pub use self::sixhop::{FILTER_SECTION, RULE_FILE, peak_resident_bytes, route_load_seconds};
 use crate::testbed::kernel::Router;
 use crate::traffic::HOP_LIMIT;
 use crate::traffic::table::Table;
@@ -30,6 +30,11 @@ pub trait Subject {
     /// Configures VLAN interfaces in place of the two untagged ones.
     fn use_vlans(&mut self, _vlans: Vlans, _table: &Table) -> Result<()> {
         bail!("this subject has no VLANs")
+    }
+
+    /// Makes the subject filter with the rules of an nftables file.
+    fn use_rules(&mut self, _rules: &str) -> Result<()> {
+        bail!("this subject has no filter")
     }
 
     /// Returns when the subject is ready to forward.

@@ -21,6 +21,9 @@ use crate::traffic::table::{Table, route_lines};
 use crate::traffic::vlans::Vlans;
 use crate::traffic::{GATEWAYS, ROUTER_IN_MAC, ROUTER_OUT_MAC, SINK_MAC, gateway};
 
+/// The name of the rule file, and the part of the configuration that refers to it.
+pub const RULE_FILE: &str = "rules.nft";
+pub const FILTER_SECTION: &str = "[filter]\nfile = 'rules.nft'\n";
 const IDLE_TIME: Duration = Duration::from_secs(3);
 
 /// `sixhop run` as a subject. It is started again for each measurement.
@@ -73,7 +76,8 @@ impl Sixhop {
             true => configuration_with_vlans(&self.router.input, self.vlans),
             false => configuration(&self.router, self.has_flood_targets),
         };
-        fs::write(&path, text)?;
+        let has_rules = self.directory.path().join(RULE_FILE).exists();
+        fs::write(&path, text + if has_rules { FILTER_SECTION } else { "" })?;
         let process = Process::spawn(self.command().arg("run").arg(path))?;
         let process = self.process.insert(process);
         process.wait_for_line("ready", PATIENCE)?;
@@ -95,6 +99,10 @@ impl Subject for Sixhop {
     fn use_vlans(&mut self, vlans: Vlans, table: &Table) -> Result<()> {
         self.vlans = vlans;
         Ok(fs::write(self.directory.path().join("routes"), vlans.routes(table))?)
+    }
+
+    fn use_rules(&mut self, rules: &str) -> Result<()> {
+        Ok(fs::write(self.directory.path().join(RULE_FILE), rules)?)
     }
 
     fn start(&mut self) -> Result<()> {

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use sixhop_proto::wire::{ethernet, ipv6};
 
+use crate::traffic::rules::Flow;
 use crate::traffic::table::Table;
-use crate::traffic::{GENERATOR_MAC, ROUTER_IN_MAC};
+use crate::traffic::{GENERATOR_MAC, ROUTER_IN_MAC, ROUTER_OUT_MAC, SINK_MAC};
 
 /// The length of a small frame, and of the stored first bytes of a longer one.
 pub const FRAME_BYTES: usize = 64;
@@ -37,7 +38,43 @@ impl Traffic {
     pub fn to(destinations: &[Ipv6Addr], sizes: Sizes) -> Self {
         let lengths = sizes.lengths().iter().cycle();
         let numbered = (0..=u16::MAX).zip(destinations.iter().cycle().zip(lengths));
-        Self(numbered.map(|(number, (&to, &length))| frame(number, to, length)).collect())
+        Self(
+            numbered
+                .map(|(number, (&to, &length))| {
+                    let flow = Flow {
+                        source: SOURCE,
+                        destination: to,
+                        source_port: 9,
+                        destination_port: 9,
+                    };
+                    frame(number, flow, length)
+                })
+                .collect(),
+        )
+    }
+
+    /// Returns a small frame for each flow. The frames' numbers repeat after [`DESTINATIONS`], so the
+    /// flows' destinations must too.
+    pub fn of_flows(flows: &[Flow]) -> Self {
+        let numbered = (0..=u16::MAX).cycle().zip(flows);
+        Self(numbered.map(|(number, &flow)| frame(number, flow, FRAME_BYTES as u16)).collect())
+    }
+
+    /// Returns the same frames with another DSCP.
+    pub fn with_dscp(&self, dscp: u8) -> Self {
+        let mut frames = self.0.to_vec();
+        let start = (0x6000 | u16::from(dscp) << 6).to_be_bytes();
+        frames.iter_mut().for_each(|it| it[ethernet::HEADER..][..2].copy_from_slice(&start));
+        Self(frames.into())
+    }
+
+    /// Returns a small frame of the opposite direction, as it arrives on the router's egress link.
+    pub fn reply_to(frame: &[u8; FRAME_BYTES]) -> [u8; FRAME_BYTES] {
+        let mut reply = *frame;
+        reply[..12].copy_from_slice(&[ROUTER_OUT_MAC, SINK_MAC].concat());
+        reply[22..54].rotate_left(16);
+        reply[54..58].rotate_left(2);
+        reply
     }
 
     #[inline]
@@ -93,16 +130,17 @@ impl Sizes {
 }
 
 /// Returns the first bytes of a frame of `length` bytes. The rest of the frame is zeros.
-fn frame(number: u16, destination: Ipv6Addr, length: u16) -> [u8; FRAME_BYTES] {
+fn frame(number: u16, flow: Flow, length: u16) -> [u8; FRAME_BYTES] {
     let udp_bytes = length - 54;
     let [high, low] = udp_bytes.to_be_bytes();
     let mut frame = [0; FRAME_BYTES];
     frame[..6].copy_from_slice(&ROUTER_IN_MAC);
     frame[6..12].copy_from_slice(&GENERATOR_MAC);
     frame[12..22].copy_from_slice(&[0x86, 0xdd, 0x60, 0, 0, 0, high, low, UDP, HOP_LIMIT]);
-    frame[22..38].copy_from_slice(&SOURCE.octets());
-    frame[38..54].copy_from_slice(&destination.octets());
-    frame[54..60].copy_from_slice(&[0, 9, 0, 9, high, low]);
+    frame[22..38].copy_from_slice(&flow.source.octets());
+    frame[38..54].copy_from_slice(&flow.destination.octets());
+    let header = [flow.source_port, flow.destination_port, udp_bytes].map(u16::to_be_bytes);
+    frame[54..60].copy_from_slice(header.as_flattened());
     frame[NUMBER_AT..].copy_from_slice(&number.to_be_bytes());
     let words = frame[22..].as_chunks().0.iter().map(|&word| u32::from(u16::from_be_bytes(word)));
     let sum = words.sum::<u32>() + u32::from(UDP) + u32::from(udp_bytes);

@@ -4,6 +4,7 @@ mod addresses;
 pub mod flood;
 mod frames;
 pub mod neighbors;
+pub mod rules;
 pub mod table;
 pub mod updates;
 pub mod vlans;

@@ -15,7 +15,7 @@ use crate::tester::{NextHops, Tester, latency};
 use crate::traffic::table::Table;
 use crate::traffic::vlans::Vlans;
 use crate::traffic::{DESTINATIONS, Sizes, Traffic, neighbors};
-use testbed::MemifTestbed;
+pub(super) use testbed::MemifTestbed;
 
 /// A subject that reaches this fraction of the baseline forwarder's rate may be limited by the
 /// tester.

@@ -12,12 +12,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Result, bail, ensure};
 use sixhop_drivers::memif::Side;
-use sixhop_netns::{PATIENCE, Process, Signal, wait_until};
+use sixhop_netns::{PATIENCE, Process, Signal, output, wait_until};
 use sixhop_proto::wire::Mac;
 use tempfile::TempDir;
 
 use crate::measure::{SUBJECT_CORE, on_core};
-use crate::subject::{DpdkMemory, SubjectKind, dpdk, peak_resident_bytes, route_load_seconds};
+use crate::subject::{
+    DpdkMemory, FILTER_SECTION, RULE_FILE, SubjectKind, dpdk, peak_resident_bytes,
+    route_load_seconds,
+};
 use crate::testbed::memif::MemifLinks;
 use crate::tester::{Check, NextHops, Tester};
 use crate::traffic::flood::{PORT, REMOTE, TARGET, UPSTREAM};
@@ -73,7 +76,8 @@ pub struct MemifTestbed {
     forwarder: Forwarder,
     /// The memory of l3fwd. `None` for other subjects.
     pub dpdk_memory: Option<DpdkMemory>,
-    _directory: TempDir,
+    program: PathBuf,
+    directory: TempDir,
 }
 
 impl MemifTestbed {
@@ -106,6 +110,31 @@ impl MemifTestbed {
         let mut testbed = Self::start(SubjectKind::Sixhop, table, program, configure)?;
         testbed.tester.link.vlans = vlans;
         Ok(testbed)
+    }
+
+    /// Starts sixhop with the rules of an nftables file, and with `more` at the end of its configuration.
+    pub fn with_rules(table: &Table, program: &Path, rules: &str, more: &str) -> Result<Self> {
+        Self::start(SubjectKind::Sixhop, table, program, |directory| {
+            let path = configure_sixhop(directory, table)?;
+            fs::write(directory.join(RULE_FILE), rules)?;
+            fs::write(&path, fs::read_to_string(&path)? + FILTER_SECTION + more)?;
+            Ok(path)
+        })
+    }
+
+    /// Replaces the rule file, which sixhop reads at its next reload.
+    pub fn write_rules(&self, rules: &str) -> Result<()> {
+        Ok(fs::write(self.directory.path().join(RULE_FILE), rules)?)
+    }
+
+    /// Resumes sixhop for one of its commands, and returns the command's output.
+    pub fn ask(&mut self, arguments: &[&str]) -> Result<String> {
+        let Forwarder::Program(process) = &mut self.forwarder else { bail!("not a program") };
+        let mut command = sixhop_netns::command(&self.program);
+        command.arg("--socket").arg(self.directory.path().join("control")).args(arguments);
+        process.signal(Signal::CONT)?;
+        let answer = output(&mut command, PATIENCE).and_then(|it| it.success());
+        process.signal(Signal::STOP).and(answer)
     }
 
     fn start(
@@ -164,7 +193,15 @@ impl MemifTestbed {
             process.signal(Signal::STOP)?;
         }
         let tester = Tester::new(links, traffic, check);
-        Ok(Self { kind, tester, load_seconds, forwarder, dpdk_memory, _directory: directory })
+        Ok(Self {
+            kind,
+            tester,
+            load_seconds,
+            forwarder,
+            dpdk_memory,
+            program: program.into(),
+            directory,
+        })
     }
 
     /// Resumes the subject, warms it up, and calls `measure`.
