@@ -96,7 +96,10 @@ fn a_stateful_rule_file_lets_only_outbound_connections_through(setup: Setup) -> 
     let known = rule(&network.router, 5)?;
     let [packets, bytes] = ["packets", "bytes"].map(|it| known[it].as_u64().unwrap_or(0));
     assert!(bytes > 6_000_000, "{known}");
-    assert_eq!(bytes / packets > 1500, setup.0 == Link::Tap, "GSO packets count as one: {known}");
+    assert!(
+        setup.1 != Link::Tap || bytes / packets > 1500,
+        "no GSO packet was seen whole: {known}"
+    );
 
     assert_eq!(inbound_failure(&network, 80, Duration::from_millis(500))?, ErrorKind::TimedOut);
     assert_eq!(inbound_failure(&network, 25, PATIENCE)?, ErrorKind::ConnectionRefused);

@@ -50,12 +50,6 @@ impl<'a> Headers<'a> {
         is_global(ipv6::SOURCE) && is_global(ipv6::DESTINATION)
     }
 
-    /// The source, as `Ipv6Addr::to_bits` gives it.
-    #[inline]
-    pub fn source(self) -> u128 {
-        u128::from_be_bytes(array(self.0, IP + ipv6::SOURCE))
-    }
-
     /// The destination, as `Ipv6Addr::to_bits` gives it.
     #[inline]
     pub fn destination(self) -> u128 {

@@ -72,15 +72,6 @@ impl Policy {
         self.rules.as_deref().filter(|rules| rules.has_chains(stage))
     }
 
-    /// Returns whether anything must be done with a received packet before it is routed.
-    #[inline]
-    pub fn has_prerouting(&self) -> bool {
-        let stages = [Stage::RawPrerouting, Stage::Prerouting];
-        self.tracker.is_some()
-            || self.has_reverse_path
-            || stages.into_iter().any(|stage| self.rules_in(stage).is_some())
-    }
-
     /// Returns whether a rule could drop a locally originated packet.
     #[inline]
     pub fn has_output_rules(&self) -> bool {

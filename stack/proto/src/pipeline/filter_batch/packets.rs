@@ -1,0 +1,86 @@
+//! The packets of a batch that are still on the fast path, in the form in which rules take them.
+
+use sixhop_filter::Packet;
+
+use crate::{pipeline::BATCH, wire::ipv6};
+
+/// A set of packets, with one bit for each index. A packet's index is its place among the frames of
+/// the batch that have passed validation.
+pub(super) type Mask = u64;
+const _: () = assert!(BATCH <= Mask::BITS as usize);
+
+/// Returns the mask of the first `count` indexes.
+#[inline]
+pub(super) fn first(count: usize) -> Mask {
+    Mask::MAX.checked_shr((Mask::BITS as usize - count) as u32).unwrap_or(0)
+}
+
+/// Returns the indexes in `mask`, in order.
+#[inline]
+pub(super) fn indexes(mut mask: Mask) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let index = (mask != 0).then(|| mask.trailing_zeros() as usize % BATCH)?;
+        mask &= mask - 1;
+        Some(index)
+    })
+}
+
+/// The packets that no stage has removed so far, in order and without gaps.
+#[derive(Clone)]
+pub(super) struct Packets<'a> {
+    /// The indexes of the packets.
+    mask: Mask,
+    list: [Packet<'a>; BATCH],
+}
+
+impl<'a> Packets<'a> {
+    /// Returns the first `count` packets. `packet` is called once for each index, in order.
+    #[inline]
+    pub fn new(count: usize, mut packet: impl FnMut(usize) -> Packet<'a>) -> Self {
+        let list = std::array::from_fn(|at| if at < count { packet(at) } else { Packet::new(&[]) });
+        Self { mask: first(count), list }
+    }
+
+    #[inline]
+    pub fn mask(&self) -> Mask {
+        self.mask
+    }
+
+    #[inline]
+    pub fn as_slice(&self) -> &[Packet<'a>] {
+        &self.list[..self.mask.count_ones() as usize]
+    }
+
+    /// Returns each packet with its index.
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = (usize, &Packet<'a>)> {
+        indexes(self.mask).zip(&self.list)
+    }
+
+    #[inline]
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (usize, &mut Packet<'a>)> {
+        indexes(self.mask).zip(&mut self.list)
+    }
+
+    /// Returns views of the packets that are in `wanted`, with their indexes.
+    #[inline]
+    pub fn views(&self, wanted: Mask) -> impl Iterator<Item = (usize, ipv6::Packet<'a>)> {
+        indexes(self.mask & wanted).filter_map(|index| {
+            let place = (self.mask & first(index)).count_ones() as usize % BATCH;
+            Some((index, ipv6::Packet::new(self.list[place].bytes).ok()?))
+        })
+    }
+
+    #[inline]
+    pub fn remove(&mut self, unwanted: Mask) {
+        if self.mask & unwanted == 0 {
+            return;
+        }
+        let mut kept = 0;
+        for (place, index) in (0..BATCH).zip(indexes(self.mask)) {
+            self.list[kept % BATCH] = self.list[place];
+            kept += usize::from(unwanted >> index & 1 == 0);
+        }
+        self.mask &= !unwanted;
+    }
+}
