@@ -90,6 +90,8 @@ impl<'a> Batch<'a> {
             Narrow::Length => return set.for_each(|it| each(it, packets[it].bytes.len() as u32)),
 
             Narrow::CtState => return set.for_each(|it| each(it, packets[it].ct.state.into())),
+            Narrow::Input => return set.for_each(|it| each(it, packets[it].input.into())),
+            Narrow::Output => return set.for_each(|it| each(it, packets[it].output.into())),
             Narrow::Other(field) => field,
         };
         set.for_each(|it| each(it, self.read(other, it).map_or(ABSENT, |value| value as u32)));
@@ -122,6 +124,8 @@ impl<'a> Batch<'a> {
     pub fn read_column(&mut self, source: Source, set: PacketSet, column: &mut [u32; BATCH]) {
         let field = match source {
             Source::Narrow(field) => field,
+            Source::Interface(Field::InputInterface) => Narrow::Input,
+            Source::Interface(Field::OutputInterface) => Narrow::Output,
             Source::Interface(field) => Narrow::Other(field),
             Source::Address(_) | Source::Wide(_) => return,
         };

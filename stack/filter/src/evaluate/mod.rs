@@ -115,8 +115,17 @@ impl Evaluation<'_> {
         let mut candidates = [0; BATCH];
         let (mut searching, mut waiting) = (packets, PacketSet::EMPTY);
         loop {
-            classification.find_candidates(searching, &mut candidates);
-            for packet in searching {
+            let alike = searching - classification.individual;
+            let shared = classification.find_candidates(searching - alike, &mut candidates);
+            match index.actions.get(usize::from(shared)) {
+                None => passed |= alike,
+                Some(None) => {
+                    alike.for_each(|it| candidates[it] = shared);
+                    waiting |= alike;
+                }
+                Some(&Some(action)) => self.decide(action, rules[usize::from(shared)].id, alike),
+            }
+            for packet in searching - alike {
                 let candidate = usize::from(candidates[packet]);
                 match index.actions.get(candidate) {
                     None => passed.insert_if(packet, true),

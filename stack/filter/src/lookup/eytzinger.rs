@@ -2,8 +2,8 @@
 
 #![allow(unsafe_code)]
 
-/// The keys that descend together, so that their loads overlap. More would not fit in registers.
-const LANES: usize = 4;
+/// The keys that descend together, so that their loads overlap.
+const LANES: usize = 8;
 
 /// Sorted intervals as a perfect binary tree in an array. The root is node 1, and the children of
 /// node `n` are `2n` for the higher keys and `2n + 1` for the lower ones.

@@ -41,6 +41,14 @@ impl Table {
         Some(Self { words: words.into(), values: values.into() })
     }
 
+    /// Replaces each number with its value.
+    #[inline(always)]
+    pub fn replace(&self, numbers: &mut [u32]) {
+        for number in numbers {
+            *number = self.get(*number);
+        }
+    }
+
     #[inline(always)]
     pub fn get(&self, number: u32) -> u32 {
         let place = number.wrapping_add(1) as usize;

@@ -112,7 +112,7 @@ impl<'a> TableCompiler<'a> {
                 Verdict::Final(action) if rule.operations.is_empty() => Some(action),
                 _ => None,
             });
-            let index = Index::new(actions.collect(), plan.operands.into_iter());
+            let index = Index::new(actions.collect(), &plan.operands);
             blocks.push(Block { rules, index: Some(index) });
         }
         blocks

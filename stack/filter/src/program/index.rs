@@ -2,10 +2,16 @@
 //!
 //! Each indexed field is a *dimension*. It maps the field's value to a *row*, which has a bit for
 //! each rule that the value does not rule out. The AND of a packet's rows holds its *candidates*.
+//!
+//! Each row also has a *summary*, with one bit for each group of similar rules (Baboescu and Varghese,
+//! 2001). If the AND of a packet's summaries is 0, its rows need not be read.
 
 use std::{collections::HashMap, rc::Rc};
 
-use super::Source;
+use super::{
+    Source,
+    groups::{GROUPS, group},
+};
 use crate::{
     Action,
     lookup::{Intervals, Range, Table, Tree},
@@ -59,7 +65,10 @@ pub(crate) struct Dimension {
     /// Maps a value to its row, counted from `first_row`. An absent field has row 0.
     pub map: Map,
     pub first_row: u32,
-    pub row_count: u32,
+    /// For each row, the groups that have a rule in it.
+    pub summaries: Box<[u64]>,
+    /// The groups that have a rule in `constrained`.
+    pub constrained_groups: u64,
     /// The rules with a constraint on the operand.
     pub constrained: Row,
     /// Those of them whose constraint is not negated.
@@ -76,15 +85,15 @@ impl Index {
     /// Takes the constraints on each operand, of which a rule may have one.
     pub(super) fn new(
         actions: Box<[Option<Action>]>,
-        operands: impl Iterator<Item = (Operand, Vec<Constraint>)>,
+        operands: &[(Operand, Vec<Constraint>)],
     ) -> Self {
         let width = actions.len().div_ceil(CHUNK_RULES).next_power_of_two();
         let all = row_of(0..actions.len());
-        let mut rows = Vec::new();
-        let dimension = |(operand, constraints): (_, Vec<_>)| {
-            Dimension::new(operand, &constraints, all, width, &mut rows)
+        let (groups, mut rows) = (group(actions.len(), operands), Vec::new());
+        let dimension = |(operand, constraints): &(_, Vec<_>)| {
+            Dimension::new(*operand, constraints, &groups, width, &mut rows)
         };
-        let dimensions = operands.map(dimension).collect();
+        let dimensions = operands.iter().map(dimension).collect();
         let mut chunks: Box<[Chunk]> = vec![Chunk::default(); rows.len() + 1].into();
         let start = chunks.as_ptr().addr() / size_of::<Chunk>() % 2;
         chunks[start..][..rows.len()].copy_from_slice(&rows);
@@ -103,22 +112,22 @@ impl Dimension {
     fn new(
         operand: Operand,
         constraints: &[Constraint],
-        all: Row,
+        groups: &[u8],
         width: usize,
         chunks: &mut Vec<Chunk>,
     ) -> Self {
         let first_row = (chunks.len() / width) as u32;
-        let mut numbers = HashMap::new();
-        let mut number_of = |row: Row| {
-            let next = numbers.len() as u32;
-            *numbers.entry(row).or_insert_with(|| {
-                chunks.extend(&row[..width]);
-                next
+        let (mut numbers, mut summaries) = (HashMap::new(), Vec::new());
+        let mut number_of = |sweep: &Sweep| {
+            *numbers.entry(sweep.row).or_insert_with(|| {
+                chunks.extend(&sweep.row[..width]);
+                summaries.push(sweep.summary());
+                summaries.len() as u32 - 1
             })
         };
-        let mut row = all;
-        constraints.iter().for_each(|it| flip(&mut row, it.rule));
-        number_of(row);
+        let mut sweep = Sweep { row: Row::default(), members: [0; GROUPS], groups };
+        (0..groups.len()).chain(constraints.iter().map(|it| it.rule)).for_each(|it| sweep.flip(it));
+        number_of(&sweep);
         // The values at which a rule's bit changes.
         let mut changes = vec![(0, None)];
         for &Constraint { rule, ref ranges, is_negated } in constraints {
@@ -131,8 +140,8 @@ impl Dimension {
         changes.sort_unstable_by_key(|&(value, _)| value);
         let mut intervals = Intervals(Vec::new());
         for changes in changes.chunk_by(|a, b| a.0 == b.0) {
-            changes.iter().filter_map(|it| it.1).for_each(|rule| flip(&mut row, rule));
-            intervals.push(changes[0].0, number_of(row));
+            changes.iter().filter_map(|it| it.1).for_each(|rule| sweep.flip(rule));
+            intervals.push(changes[0].0, number_of(&sweep));
         }
         let source = Source::of(operand.field);
         let is_narrow = matches!(source, Source::Narrow(_) | Source::Interface(_));
@@ -142,19 +151,41 @@ impl Dimension {
             source,
             map: table.map_or_else(|| Map::Tree(Tree::new(&intervals)), Map::Table),
             first_row,
-            row_count: numbers.len() as u32,
+            summaries: summaries.into(),
+            constrained_groups: constraints.iter().fold(0, |all, it| all | 1 << groups[it.rule]),
             constrained: row_of(constraints.iter().map(|it| it.rule)),
             positive: row_of(constraints.iter().filter(|it| !it.is_negated).map(|it| it.rule)),
         }
     }
 }
 
+/// The current row of a sweep, with the number of each group's rules in it.
+struct Sweep<'a> {
+    row: Row,
+    members: [u16; GROUPS],
+    groups: &'a [u8],
+}
+
+impl Sweep<'_> {
+    fn flip(&mut self, rule: usize) {
+        let members = &mut self.members[usize::from(self.groups[rule])];
+        *members = if flip(&mut self.row, rule) { *members + 1 } else { *members - 1 };
+    }
+
+    fn summary(&self) -> u64 {
+        self.members.iter().rev().fold(0, |summary, &it| summary << 1 | u64::from(it > 0))
+    }
+}
+
 fn row_of(rules: impl Iterator<Item = usize>) -> Row {
     let mut row = Row::default();
-    rules.for_each(|rule| flip(&mut row, rule));
+    rules.for_each(|rule| _ = flip(&mut row, rule));
     row
 }
 
-fn flip(row: &mut Row, rule: usize) {
-    row[rule / CHUNK_RULES].0[rule / 64 % 4] ^= 1 << (rule % 64);
+/// Inverts a rule's bit, and returns whether it is now set.
+fn flip(row: &mut Row, rule: usize) -> bool {
+    let (word, bit) = (&mut row[rule / CHUNK_RULES].0[rule / 64 % 4], 1 << (rule % 64));
+    *word ^= bit;
+    *word & bit != 0
 }

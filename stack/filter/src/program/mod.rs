@@ -2,6 +2,7 @@
 
 mod bucket;
 mod compile;
+mod groups;
 pub(crate) mod index;
 mod plan;
 mod source;

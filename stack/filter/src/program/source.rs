@@ -23,6 +23,10 @@ pub(crate) enum Narrow {
     Protocol,
     Length,
     CtState,
+    /// The slot of the input interface.
+    Input,
+    /// The slot of the output interface.
+    Output,
     Network(Bits),
     Transport(Bits),
     Other(Field),
