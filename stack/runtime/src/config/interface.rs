@@ -101,8 +101,7 @@ fn read<'a>(
     filter::presets(table, &mut config);
     table.set("nd", &mut config.nd, nd::shared);
     table.set("host", &mut config.host, |value| {
-        let fix =
-            "set role = \"host\" for the interface, or role = \"uplink\", or remove this table";
+        let fix = "set role = \"host\" or \"uplink\" for the interface, or remove this table";
         let problem = format_args!("{name} is a router's interface: {fix}");
         value.require(role != Some(Role::Router) || is_uplink, problem);
         let host = nd::host(value)?;

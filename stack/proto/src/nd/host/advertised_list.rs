@@ -211,15 +211,19 @@ impl<K: PartialEq, const LIMIT: usize, V: PartialEq> AdvertisedList<K, LIMIT, V>
         self.0.iter().map(|entry| &entry.key)
     }
 
-    /// Returns the entries, the freshest first.
-    pub fn report<T>(&self, now: Instant, show: impl Fn(&K) -> T) -> Vec<Expiring<T>> {
+    pub fn freshest_first(&self) -> impl Iterator<Item = &AdvertisedEntry<K, V>> {
         let mut entries: Vec<_> = self.0.iter().collect();
         entries.sort_by_key(|entry| Reverse(entry.freshness));
+        entries.into_iter()
+    }
+
+    /// Returns the entries, the freshest first.
+    pub fn report<T>(&self, now: Instant, show: impl Fn(&K) -> T) -> Vec<Expiring<T>> {
         let report = |entry: &AdvertisedEntry<K, V>| Expiring {
             value: show(&entry.key),
             lifetime_seconds: entry.until.left_at(now).seconds(),
         };
-        entries.into_iter().map(report).collect()
+        self.freshest_first().map(report).collect()
     }
 }
 

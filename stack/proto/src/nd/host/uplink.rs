@@ -95,20 +95,8 @@ pub(crate) fn monitor_uplink(nd: &mut NeighborDiscovery, cx: &mut Context) {
     let report = Report {
         routes: routes(learned, cx),
         dead_gateways: failed.into_iter().map(|(gateway, _)| gateway).collect(),
-        dns: learned
-            .options
-            .dns
-            .report(cx.now, Clone::clone)
-            .into_iter()
-            .map(|it| it.value)
-            .collect(),
-        search: learned
-            .options
-            .search
-            .report(cx.now, Clone::clone)
-            .into_iter()
-            .map(|it| it.value)
-            .collect(),
+        dns: learned.options.dns.freshest_first().map(|it| it.key).collect(),
+        search: learned.options.search.freshest_first().map(|it| it.key.clone()).collect(),
     };
     if report == uplink.reported {
         return;
