@@ -105,18 +105,6 @@ impl Tracker {
         summary.ct(now, direction, plain.positions).or_else(|| self.refresh(now, packet))
     }
 
-    /// Returns whether the table has the connection that a packet belongs to or quotes. It takes no
-    /// lock and changes nothing, and may be wrong while the table is being changed.
-    pub fn knows(&self, packet: &[u8]) -> bool {
-        let Some(Content::Flow(key) | Content::Quote(key)) =
-            Packet::parse(packet).map(|it| it.content)
-        else {
-            return false;
-        };
-        let index = self.index.reader();
-        index.find(&key, index.first(index.bucket_of(index.hash(&key)))).is_some()
-    }
-
     /// Records a plain packet, unless it would change its connection's state or the lock is taken.
     #[cold]
     #[inline(never)]

@@ -53,7 +53,7 @@ fn pass(tracker: &Tracker, now: u64, packet: &[u8]) -> Ct {
     let mut found = [None];
     tracker.lookup_batch(now, &[packet], &mut found);
     if let [Some(ct)] = found {
-        assert!(tracker.knows(packet) && ct.status & Ct::CONFIRMED != 0, "{ct:?}");
+        assert!(ct.status & Ct::CONFIRMED != 0, "{ct:?}");
         return ct;
     }
     let (expected, count) = (tracker.peek(now, packet), tracker.count());
@@ -62,7 +62,7 @@ fn pass(tracker: &Tracker, now: u64, packet: &[u8]) -> Ct {
     let is_first = tracked.ct.state == State::New && tracked.ct.status == 0;
     assert_eq!(tracked.unconfirmed.is_some(), is_first, "{tracked:?}");
     if tracked.unconfirmed.is_some_and(|it| tracker.confirm(now, it).is_ok()) {
-        assert!(tracker.knows(packet));
+        assert!(tracker.peek(now, packet).status & Ct::CONFIRMED != 0);
     }
     tracked.ct
 }
