@@ -21,7 +21,7 @@ pub use base::{
     flags::{Flags, RouterFlags},
     lease::{Kind, Lease, MAX_LEASES},
     settings::{MAX_SETTINGS, Settings},
+    state::DhcpState,
     time::Instant,
 };
 pub use client::{Client, Record};
-pub use stateful::State;

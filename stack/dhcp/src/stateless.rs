@@ -87,7 +87,7 @@ impl Stateless {
     /// Processes a message from `server`. Returns false if it does not answer the current exchange.
     pub fn receive(&mut self, cx: &mut Context, server: &Duid, reply: &Message) -> bool {
         let is_answer = self.exchange.as_mut().is_some_and(|exchange| exchange.accept(reply));
-        if is_answer && reply.status_code() == StatusCode::SUCCESS {
+        if is_answer && reply.status_code() != StatusCode::UNSPEC_FAIL {
             let refresh = reply.information_refresh_time.unwrap_or(DEFAULT_REFRESH);
             *self = Self {
                 settings: cx.settings_in(reply),

@@ -7,4 +7,5 @@ pub mod exchange;
 pub mod flags;
 pub mod lease;
 pub mod settings;
+pub mod state;
 pub mod time;

@@ -18,9 +18,10 @@ use crate::{
         flags::Flags,
         lease::{Kind, Lease},
         settings::Settings,
+        state::DhcpState,
         time::{Instant, secs},
     },
-    stateful::{Returns, State, Stateful},
+    stateful::{Returns, Stateful},
     stateless::Stateless,
     wire::{Duid, Message, MessageType, Prefix},
 };
@@ -127,12 +128,17 @@ impl Client {
         }
     }
 
-    /// Sets the link's M and O flags. When M is cleared, addresses stay until they expire.
+    /// Sets the link's M and O flags. When M is cleared, addresses are deprecated and left to expire.
     pub fn set_flags(&mut self, now: Instant, flags: Option<Flags>) {
         if flags != self.cx.flags {
+            self.expire(now);
+            let wanted_addresses = self.stateful.wants(&self.cx, Kind::Address);
             self.cx.flags = flags;
-            self.wants_refresh |= self.stateful.state() == State::Soliciting;
-            self.run_timers(now);
+            if wanted_addresses && !self.stateful.wants(&self.cx, Kind::Address) {
+                self.stateful.abandon_addresses(&mut self.cx);
+            }
+            self.wants_refresh |= self.stateful.state() == DhcpState::Soliciting;
+            self.advance();
         }
     }
 
@@ -229,7 +235,7 @@ impl Client {
     fn receive_reconfigure(&mut self, server: &Duid, asked: Option<MessageType>) -> bool {
         let Self { cx, stateful, stateless, .. } = self;
         let is_accepted = match asked {
-            _ if self.source.is_none() || stateful.state() == State::Released => false,
+            _ if self.source.is_none() || stateful.state() == DhcpState::Released => false,
             Some(MessageType::InformationRequest) => stateless.reconfigure(cx, server),
             Some(kind @ (MessageType::Renew | MessageType::Rebind)) => {
                 stateful.binding.server.as_ref() == Some(server) && stateful.reconfigure(cx, kind)
@@ -311,7 +317,7 @@ impl Client {
     /// Returns whether the flags announce settings that no lease provides, or is about to provide.
     fn wants_information(&self) -> bool {
         let (stateful, Some(flags)) = (&self.stateful, self.cx.flags) else { return false };
-        if stateful.state() == State::Released {
+        if stateful.state() == DhcpState::Released {
             false
         } else if stateful.wanted(&self.cx).is_empty() {
             flags.managed || flags.other
@@ -337,10 +343,10 @@ impl Client {
     }
 
     /// Returns what the client is doing.
-    pub fn state(&self) -> State {
+    pub fn state(&self) -> DhcpState {
         match (self.stateful.state(), &self.stateless.exchange) {
-            (State::Idle, Some(_)) => State::RequestingInformation,
-            (State::Idle, None) if self.stateless.refresh_at.is_some() => State::Informed,
+            (DhcpState::Idle, Some(_)) => DhcpState::RequestingInformation,
+            (DhcpState::Idle, None) if self.stateless.refresh_at.is_some() => DhcpState::Informed,
             (state, _) => state,
         }
     }
@@ -348,9 +354,11 @@ impl Client {
     /// Returns why the client lacks something, if it does.
     pub fn problem(&self) -> Option<Problem> {
         match self.state() {
-            State::Released => Some(Problem::Released),
+            DhcpState::Released => Some(Problem::Released),
             _ if self.source.is_none() => Some(Problem::LinkDown),
-            State::Idle if self.stateful.wanted(&self.cx).is_empty() => Some(Problem::NotRequested),
+            DhcpState::Idle if self.stateful.wanted(&self.cx).is_empty() => {
+                Some(Problem::NotRequested)
+            }
             _ => self.stateful.problem.clone().or_else(|| self.stateless.problem.clone()),
         }
     }
@@ -374,7 +382,7 @@ impl Client {
     pub fn timers(&self) -> (Instant, Instant) {
         let timers = self.stateful.timers(&self.cx);
         match self.state() {
-            State::Informed => (self.stateless.deadline(), Instant::NEVER),
+            DhcpState::Informed => (self.stateless.deadline(), Instant::NEVER),
             _ => (timers.renew, timers.rebind),
         }
     }

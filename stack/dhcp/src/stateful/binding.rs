@@ -127,6 +127,12 @@ impl Binding {
         !expired.is_empty()
     }
 
+    pub(super) fn deprecate(&mut self, kind: Kind, now: Instant) {
+        for lease in self.leases.iter_mut().filter(|it| it.kind == kind) {
+            lease.preferred_until = lease.preferred_until.min(now);
+        }
+    }
+
     pub(super) fn next_expiry(&self) -> Instant {
         self.leases.iter().map(|lease| lease.valid_until).min().unwrap_or(Instant::NEVER)
     }
@@ -145,9 +151,7 @@ impl Binding {
         if offer::granted(ia)
             .any(|new| new.preferred > 0 && self.held(kind).all(|it| it != new.prefix))
         {
-            for lease in self.leases.iter_mut().filter(|it| it.kind == kind) {
-                lease.preferred_until = lease.preferred_until.min(cx.now);
-            }
+            self.deprecate(kind, cx.now);
         }
         let mut too_many = false;
         for granted in offer::granted(ia) {

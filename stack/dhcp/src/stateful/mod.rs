@@ -21,35 +21,12 @@ use crate::{
         event::{Event, Problem},
         exchange::{Exchange, Schedule},
         lease::Kind,
+        settings::Settings,
+        state::DhcpState,
         time::{Instant, secs},
     },
     wire::{Ia, IaLease, Message, MessageType, Prefix},
 };
-
-/// What a client is doing.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum State {
-    /// It has nothing to ask for, or cannot send.
-    Idle,
-    /// It looks for a server.
-    Soliciting,
-    /// It asks the chosen server for leases.
-    Requesting,
-    /// It has leases, and waits for T1.
-    Bound,
-    /// It asks its server to extend the leases.
-    Renewing,
-    /// It asks any server to extend the leases.
-    Rebinding,
-    /// It asks whether its addresses belong on the link.
-    Confirming,
-    /// It asks only for settings.
-    RequestingInformation,
-    /// It has settings, and needs no leases.
-    Informed,
-    /// It has released its leases, and waits for the operator.
-    Released,
-}
 
 /// The state machine's phase, with what only that phase has.
 #[derive(Debug, Default)]
@@ -118,16 +95,16 @@ impl Stateful {
         kept.map(|kind| self.binding.timers[kind as usize]).fold(Timers::NEVER, Timers::min)
     }
 
-    pub fn state(&self) -> State {
+    pub fn state(&self) -> DhcpState {
         match (&self.phase, self.exchange().map(Exchange::kind)) {
-            (Phase::Idle, _) => State::Idle,
-            (Phase::Released, _) => State::Released,
-            (_, None) => State::Bound,
-            (_, Some(MessageType::Solicit)) => State::Soliciting,
-            (_, Some(MessageType::Request)) => State::Requesting,
-            (_, Some(MessageType::Renew)) => State::Renewing,
-            (_, Some(MessageType::Confirm)) => State::Confirming,
-            (_, Some(_)) => State::Rebinding,
+            (Phase::Idle, _) => DhcpState::Idle,
+            (Phase::Released, _) => DhcpState::Released,
+            (_, None) => DhcpState::Bound,
+            (_, Some(MessageType::Solicit)) => DhcpState::Soliciting,
+            (_, Some(MessageType::Request)) => DhcpState::Requesting,
+            (_, Some(MessageType::Renew)) => DhcpState::Renewing,
+            (_, Some(MessageType::Confirm)) => DhcpState::Confirming,
+            (_, Some(_)) => DhcpState::Rebinding,
         }
     }
 
@@ -178,7 +155,7 @@ impl Stateful {
     /// Asks the server again soon, because something has changed. Returns false if the client is
     /// about to send anyway, or has nothing to ask.
     pub fn refresh(&mut self, cx: &mut Context) -> bool {
-        if self.state() == State::Bound {
+        if self.state() == DhcpState::Bound {
             self.extend(cx, MessageType::Renew, false);
             return true;
         }
@@ -187,7 +164,7 @@ impl Stateful {
 
     /// Returns whether the client is bound, but now wants something that it has not asked for.
     pub fn has_new_wants(&self, cx: &Context) -> bool {
-        self.state() == State::Bound
+        self.state() == DhcpState::Bound
             && ((self.wants(cx, Kind::Prefix) && self.asked_length != cx.config.prefix_length)
                 || (self.wants(cx, Kind::Address) && !self.asked_for_address))
     }
@@ -201,6 +178,18 @@ impl Stateful {
             self.extend(cx, kind, true);
         }
         is_accepted
+    }
+
+    /// Stops relying on the addresses, after the M flag was cleared: the node may be on another
+    /// network. They stay valid for open connections, and are renewed as soon as the flag returns.
+    pub fn abandon_addresses(&mut self, cx: &mut Context) {
+        let binding = &mut self.binding;
+        binding.deprecate(Kind::Address, cx.now);
+        binding.timers[Kind::Address as usize].renew = cx.now;
+        if !binding.holds(Kind::Prefix) {
+            binding.settings = Settings::default();
+        }
+        cx.changed = true;
     }
 
     /// Removes the leases that have expired.
@@ -268,8 +257,8 @@ impl Stateful {
     pub fn deadline(&self, cx: &Context) -> Instant {
         let timers = self.timers(cx);
         self.binding.next_expiry().min(match self.state() {
-            State::Bound => self.retry_at.unwrap_or(Instant::NEVER).min(timers.renew),
-            State::Renewing => timers.rebind,
+            DhcpState::Bound => self.retry_at.unwrap_or(Instant::NEVER).min(timers.renew),
+            DhcpState::Renewing => timers.rebind,
             _ => Instant::NEVER,
         })
     }

@@ -1,11 +1,11 @@
 //! The report on an interface's DHCPv6 client.
 
-use sixhop_dhcp::{Cause, Kind, Problem, State};
+use sixhop_dhcp::{Cause, Kind, Problem};
 
 use super::DhcpClient;
 use crate::{
     base::time::Instant,
-    report::{self, DhcpAddress, DhcpPrefix, DhcpReason, DhcpState},
+    report::{self, DhcpAddress, DhcpPrefix, DhcpReason},
 };
 
 impl DhcpClient {
@@ -30,7 +30,7 @@ impl DhcpClient {
         let problem = client.problem();
         Some(report::DhcpClient {
             interface: interface.to_owned(),
-            state: state(client.state()),
+            state: client.state(),
             reason: problem.as_ref().map(reason),
             problem: problem.map(|problem| problem.to_string()),
             duid: duid.to_string(),
@@ -45,21 +45,6 @@ impl DhcpClient {
             retry_seconds: client.next_transmission().and_then(|at| left(at.into())),
             reconfigure: client.accepts_reconfigure(),
         })
-    }
-}
-
-fn state(state: State) -> DhcpState {
-    match state {
-        State::Idle => DhcpState::Idle,
-        State::Soliciting => DhcpState::Soliciting,
-        State::Requesting => DhcpState::Requesting,
-        State::Bound => DhcpState::Bound,
-        State::Renewing => DhcpState::Renewing,
-        State::Rebinding => DhcpState::Rebinding,
-        State::Confirming => DhcpState::Confirming,
-        State::RequestingInformation => DhcpState::RequestingInformation,
-        State::Informed => DhcpState::Informed,
-        State::Released => DhcpState::Released,
     }
 }
 

@@ -57,14 +57,27 @@ fn an_m_flag_that_appears_later_adds_an_address_to_the_prefix() {
 }
 
 #[test]
-fn an_address_is_left_to_expire_once_the_m_flag_is_cleared() {
+fn an_address_is_deprecated_and_left_to_expire_once_the_m_flag_is_cleared() {
     let mut node = advertised("M", provider());
     node.kinds_within(ACQUIRE);
     node.advertise("fe80::1", "", &[]);
+    assert_eq!(node.own(AddressOrigin::Dhcp)[0].state, AddressState::Deprecated);
+    assert!(node.client().dns.is_empty());
     assert_eq!(node.kinds_within(DAY), []);
     assert_eq!(node.leased_addresses(), [ADDRESS]);
     assert_eq!(node.kinds_within(DAY), []);
     assert!(node.leased_addresses().is_empty());
+}
+
+#[test]
+fn an_address_is_renewed_when_the_m_flag_returns() {
+    let mut node = advertised("M", provider());
+    for flags in ["", "M"] {
+        node.kinds_within(ACQUIRE);
+        node.advertise("fe80::1", flags, &[]);
+    }
+    assert_eq!(node.kinds_within(ACQUIRE), [Confirm, Renew]);
+    assert_eq!(node.own(AddressOrigin::Dhcp)[0].state, AddressState::Preferred);
 }
 
 #[test]

@@ -1,5 +1,9 @@
 //! The client in the node: leased addresses, commands, reloads and the client's port.
 
+use std::task::Waker;
+
+use sixhop_proto::DatagramSocket;
+
 use super::*;
 
 #[test]
@@ -167,4 +171,16 @@ fn nothing_that_is_sent_to_a_global_address_reaches_the_client() {
     let mut node = Subscriber::bound(address_only(), provider());
     let frame = node.server().frame(Some(ip(ADDRESS)), &[7, 0, 0, 0]);
     node.assert_drops(frame, "no_listener");
+}
+
+#[test]
+fn a_socket_on_the_clients_port_gets_only_what_the_client_does_not_take() {
+    let mut node = Subscriber::starting(prefix_only(), provider());
+    let socket = DatagramSocket::udp(node.stack(node.id).transport(), parse("[::]:546")).unwrap();
+    node.run(ACQUIRE);
+    assert_eq!(node.prefixes(), [PREFIX]);
+    assert!(socket.poll_receive(Waker::noop()).is_pending());
+    let frame = node.server().frame(None, b"other");
+    node.receive(frame);
+    assert!(socket.poll_receive(Waker::noop()).is_ready());
 }
