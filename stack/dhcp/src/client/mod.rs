@@ -302,6 +302,7 @@ impl Client {
             return;
         }
         let cx = &mut self.cx;
+        self.stateful.advance(cx, !self.returns.is_empty());
         let wants_refresh = self.wants_refresh || self.stateful.has_new_wants(cx);
         if wants_refresh && self.refresh_allowed_at <= cx.now {
             self.wants_refresh = false;
@@ -309,7 +310,6 @@ impl Client {
                 self.refresh_allowed_at = cx.now + REFRESH_INTERVAL;
             }
         }
-        self.stateful.advance(cx, !self.returns.is_empty());
         let wanted = self.wants_information();
         self.stateless.advance(&mut self.cx, wanted);
     }

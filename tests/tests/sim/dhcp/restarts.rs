@@ -168,3 +168,12 @@ fn a_renewal_only_extends_the_record_and_a_new_prefix_does_not() {
     assert!(second.only_extends(&first) && !first.only_extends(&second));
     assert!(!at(&mut node).only_extends(&second));
 }
+
+#[test]
+fn a_missing_prefix_is_asked_for_after_a_confirm() {
+    let mut node = Subscriber::bound(prefix_and_address(), provider().with(|it| it.renumber("")));
+    node.server().renumber(PREFIX);
+    node.flap_link();
+    assert_eq!(node.kinds_within(ACQUIRE), [Confirm, Renew]);
+    assert_eq!(node.prefixes(), [PREFIX]);
+}
