@@ -49,6 +49,7 @@ pub struct Client {
     /// Whether a server may know the DUID, so that it must not change.
     has_identity: bool,
     last_reply: Option<Instant>,
+    is_confirmed: bool,
     /// When the rate limit will allow a whole burst again.
     bucket_full_at: Instant,
     /// Whether a change on the link calls for a refresh, and the earliest time for one.
@@ -79,6 +80,7 @@ impl Client {
             source: None,
             has_identity: false,
             last_reply: None,
+            is_confirmed: false,
             bucket_full_at: Instant::default(),
             wants_refresh: false,
             refresh_allowed_at: Instant::default(),
@@ -219,7 +221,11 @@ impl Client {
             if stateless.exchange.is_none() && stateful.binding.server == stateless.server {
                 stateful.binding.settings = stateless.settings.clone();
             }
-        } else if !stateful.receive(cx, server, answer) {
+        } else if stateful.receive(cx, server, answer) {
+            // After NoBinding, only the Reply to the Request shows which leases remain.
+            let is_settled = matches!(stateful.state(), DhcpState::Bound | DhcpState::Soliciting);
+            self.is_confirmed |= is_reply && is_settled;
+        } else {
             return self.returns.receive(answer);
         }
         // These options count even if the rest of the message is a refusal (§18.2.9, §18.2.10).
@@ -393,9 +399,9 @@ impl Client {
         exchange.map(|exchange| exchange.due().max(self.may_send_at()))
     }
 
-    /// Returns whether a server has sent a Reply since the client was created.
+    /// Returns whether a server has granted or refused leases since the client was created.
     pub fn is_confirmed(&self) -> bool {
-        self.last_reply.is_some()
+        self.is_confirmed
     }
 
     /// Returns the events since the last call.

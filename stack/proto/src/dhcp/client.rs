@@ -203,7 +203,7 @@ impl DhcpClient {
         self.client.as_ref().map_or(&[], |client| &client.settings().search)
     }
 
-    /// Returns whether a server has sent a Reply since the client started.
+    /// Returns whether a server has granted or refused leases since the client started.
     pub fn is_confirmed(&self) -> bool {
         self.client.as_ref().is_some_and(|client| client.is_confirmed())
     }
