@@ -36,7 +36,7 @@ impl Timeout {
 pub enum Priority {
     /// It has seen no reply, its handshake is incomplete, or it has been closed.
     Low = 0,
-    /// It has seen a reply, but may be over: a short exchange, or TCP after an unverified reset.
+    /// It has seen a reply but is not assured, or it is TCP after an unverified reset.
     Medium,
     /// It is established, and is never evicted.
     High,

@@ -154,9 +154,10 @@ impl Connection {
                 false => Summary::NONE,
             };
         }
-        if self.has(Ct::SEEN_REPLY) && self.retention.priority != Priority::High {
+        let retention_at = |age| datagram::retention(self.protocol, true, false, age).0;
+        if self.has(Ct::SEEN_REPLY) && self.retention != retention_at(u64::MAX) {
             // The packet after the first reply, and the first one of a stream, change the retention.
-            if datagram::retention(self.protocol, true, false, 0).0 != self.retention {
+            if self.retention != retention_at(0) {
                 return Summary::NONE;
             }
             until = until.min(self.since + STREAM_AGE);

@@ -21,7 +21,8 @@ pub fn retention(protocol: u8, was_replied: bool, is_reply: bool, age: u64) -> (
         _ => (Timeout::Seconds600, false),
     };
     let priority = match was_replied || is_reply {
-        true if is_stream => Priority::High,
+        // Anybody can keep many pings going, so only what Linux calls assured is protected.
+        true if is_stream && is_assured => Priority::High,
         true => Priority::Medium,
         false => Priority::Low,
     };

@@ -58,6 +58,19 @@ fn a_flood_that_gets_replies_leaves_a_new_flow_time_for_its_own() {
 }
 
 #[test]
+fn lasting_pings_do_not_keep_new_connections_out() {
+    let mut node = Node::new(10);
+    for _ in 0..3 {
+        for flow in flows(0..10) {
+            node.pass(&flow.icmp(128, flow.source.1 as u8, &[]));
+            node.pass(&flow.reversed().icmp(129, flow.source.1 as u8, &[]));
+        }
+        node.wait(3.0);
+    }
+    assert_eq!(node.try_pass(&Flow::numbered(10).udp()).unwrap().1, Some(Confirmed::Evicted));
+}
+
+#[test]
 fn a_table_of_established_connections_refuses_a_new_one() {
     let node = Node::new(10);
     flows(0..10).for_each(|flow| open_tcp(&node, flow));
