@@ -3,7 +3,9 @@
 use std::num::NonZeroU16;
 
 use super::{Environment, Packet, Transport, headers, tcp_header, tcp_option};
-use crate::model::{Fib, FibAddress, FibInterface, FibResult, Field, Hook, Mss, Span};
+use crate::model::{
+    Fib, FibAddress, FibInterface, FibResult, Field, Hook, Mss, Span, address_type,
+};
 
 const ICMPV6: u8 = 58;
 const MSS_OPTION: u8 = 2;
@@ -101,7 +103,9 @@ impl View<'_> {
         let slot = if is_looped_back || is_from_unspecified {
             real(packet.input)
         } else if is_link_local(address) || is_multicast(address) {
-            only.or(real(packet.input)).or(real(packet.output))
+            // There is no output interface for an address of this node.
+            let is_own = environment.address_type(packet, address, None) == address_type::LOCAL;
+            only.or(real(packet.input)).or(real(packet.output)).filter(|_| !is_own)
         } else {
             environment.route(packet, address, only)
         };

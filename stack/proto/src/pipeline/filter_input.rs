@@ -187,6 +187,13 @@ pub(super) fn answer(
     passage: &Passage,
     refusal: Refusal,
 ) {
+    let is_answered = matches!(
+        refusal,
+        Refusal::Filter(Denial { reject: Some(_), .. })
+            | Refusal::Protocol(Reject { error: Some(_), .. })
+    );
+    let changed = is_answered.then(|| passage.changed(packet)).flatten();
+    let packet = changed.as_deref().and_then(|it| Packet::new(it).ok()).unwrap_or(packet);
     reject::answering(cx, passage.ct, |cx| match refusal {
         Refusal::Filter(Denial { reject: Some(with), .. }) => {
             reject::received(cx, rx, packet, with)

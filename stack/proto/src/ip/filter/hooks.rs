@@ -99,6 +99,16 @@ impl Passage {
         matches!(self.forward, Some((_, Err(_))))
     }
 
+    /// Returns a refused packet as the hooks have left it, if that differs from `packet`. Linux's
+    /// errors quote the packet in this form.
+    pub fn changed(&self, packet: Packet<'_>) -> Option<Vec<u8>> {
+        let mut bytes =
+            (self.is_denied() || self.mss.is_some()).then(|| packet.bytes().to_vec())?;
+        bytes[ipv6::HOP_LIMIT] = packet.hop_limit().saturating_sub(self.is_denied().into());
+        self.clamp(&mut bytes, true);
+        Some(bytes)
+    }
+
     /// Applies MSS clamping to `packet`.
     pub fn clamp(&self, packet: &mut [u8], is_checksum_complete: bool) {
         if let Some(mss) = self.mss {
@@ -229,6 +239,7 @@ impl<'a> Hooks<'a> {
         if let Some((_, forwarded)) = &mut passage.forward {
             *forwarded = result;
         }
+        passage.ct.status |= if result.is_ok() { Ct::CONFIRMED } else { 0 };
         result
     }
 

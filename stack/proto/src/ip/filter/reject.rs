@@ -62,6 +62,12 @@ pub(crate) fn originated(
         return;
     }
     if let Reject::Unreachable(code) = with {
+        // No socket waits for an error about the node's own Echo Reply, and Linux sends none.
+        if packet.next_header() == protocol::ICMP
+            && packet.payload().first() == Some(&kind::ECHO_REPLY)
+        {
+            return;
+        }
         loopback::report(cx, interface, packet, unreachable(code));
     } else if let Some(mut reset) = reset_for(cx, packet) {
         checksum::fill(addressee, sender, protocol::TCP, &mut reset);
@@ -76,12 +82,20 @@ pub(crate) fn unreachable(code: u8) -> Error {
 }
 
 /// Returns whether a packet shows its upper-layer header, and has a right checksum if that can be
-/// verified. Only then is it known who has sent it.
+/// verified. Only then is it known who has sent it. Like Linux, this takes an unknown protocol to
+/// have the Internet checksum.
 fn is_intact(packet: Packet<'_>) -> bool {
+    /// GRE, ESP, SCTP and UDP-Lite, which have no checksum over the whole message.
+    const UNVERIFIED: [u8; 4] = [47, 50, 132, 136];
     let Some((protocol, at)) = extension::upper_layer(packet) else { return false };
-    let Some(message) = packet.bytes().get(at..) else { return false };
-    !matches!(protocol, protocol::TCP | protocol::UDP | protocol::ICMP)
-        || checksum::verify(packet.source(), packet.destination(), protocol, message)
+    match (protocol, packet.bytes().get(at..).unwrap_or_default()) {
+        (protocol::NONE, _) | (_, []) => false,
+        (protocol::UDP, [_, _, _, _, _, _, 0, 0, ..]) => true,
+        (_, message) => {
+            UNVERIFIED.contains(&protocol)
+                || checksum::verify(packet.source(), packet.destination(), protocol, message)
+        }
+    }
 }
 
 /// Returns the reset that answers a TCP segment between unicast addresses (RFC 9293 §3.10.7.1),
