@@ -33,6 +33,7 @@ mod monitoring;
 mod nc;
 mod observing;
 mod offloads;
+mod oracle;
 mod package;
 mod ping_and_traceroute;
 mod port_forward;
