@@ -141,13 +141,10 @@ fn a_static_default_route_counts() {
 #[test]
 fn the_uplinks_name_servers_are_passed_on_unless_they_are_link_local() {
     let mut home = Home::new();
-    let customer = with_advertising(advertising("fe80::a"), |it| {
+    home.change_gateway(|it| {
         it.dns = ["fe80::53", "2001:db8::54", "2001:db8::53"].map(ip).into();
         it.search = vec!["example.org".into()];
     });
-    let customer = InterfaceConfig { name: "eth0".into(), ..customer };
-    home.stack(home.gateway).reconfigure(home.now(), InterfaceId(0), customer);
-    home.run(secs(5));
     let search = ["example.net", "example.org"].map(String::from).into();
     assert_eq!(name_servers(&home), (["2001:db8::53", "2001:db8::54"].map(ip).into(), search));
 }
@@ -158,6 +155,22 @@ fn a_name_server_that_the_provider_drops_is_withdrawn() {
     home.provider().dns = vec![ip("2001:db8::55")];
     home.renumber(OLD);
     assert_eq!(name_servers(&home).0, [ip("2001:db8::55")]);
+}
+
+#[test]
+fn a_ula_name_server_is_passed_on_only_if_hosts_can_reach_it() {
+    let mut home = Home::new();
+    home.provider().dns = vec![ip("fd00:53::1")];
+    home.renumber(OLD);
+    assert!(name_servers(&home).0.is_empty());
+    assert_eq!(home.log(home.edge).matches("fd00:53::1 is not passed on").count(), 1);
+    home.change_gateway(|it| {
+        it.prefix = Some(vec![AdvertisedPrefix {
+            autonomous: false,
+            ..AdvertisedPrefix::new(parse("fd00:53::/64"))
+        }])
+    });
+    assert_eq!(name_servers(&home).0, [ip("fd00:53::1")]);
 }
 
 #[test]

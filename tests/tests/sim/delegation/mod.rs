@@ -115,6 +115,14 @@ impl Home {
         self.stack(self.edge).connect_routes(self.now());
     }
 
+    /// Changes what the provider's router advertises, and lets the hosts hear the result.
+    fn change_gateway(&mut self, change: fn(&mut AdvertiseConfig)) {
+        let config = with_advertising(advertising("fe80::a"), change);
+        let config = InterfaceConfig { name: "eth0".into(), ..config };
+        self.stack(self.gateway).reconfigure(self.now(), InterfaceId(0), config);
+        self.run(secs(5));
+    }
+
     /// Stops the router without a word to the hosts, as SIGKILL does.
     fn kill(&mut self) {
         if let Some((_, state)) = self.stack(self.edge).take_state(self.now()) {

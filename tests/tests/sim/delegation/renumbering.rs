@@ -158,6 +158,13 @@ fn a_removed_interface_invalidates_its_subnet_in_its_final_advertisement() {
 }
 
 #[test]
+fn an_interface_that_stops_advertising_invalidates_its_subnet() {
+    let mut home = Home::new();
+    home.reload(LAN, InterfaceConfig { advertise: None, ..inside(1) });
+    assert_eq!(home.advertisements(secs(10)).each(|it| lifetimes(it, OLD_LAN)), [Some((0, 0)); 3]);
+}
+
+#[test]
 fn only_the_newest_stale_subnets_are_kept() {
     let mut home = Home::new();
     for number in 2..40 {

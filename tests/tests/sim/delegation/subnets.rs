@@ -77,6 +77,31 @@ fn a_subnet_that_does_not_fit_leaves_the_others_working() {
     assert!(home.host_reaches_the_provider());
 }
 
+fn advertise_the_lans_subnet(config: &mut AdvertiseConfig) {
+    config.prefix = Some(vec![AdvertisedPrefix::new(parse(OLD_LAN))]);
+}
+
+#[test]
+fn a_subnet_that_numbers_the_providers_link_is_not_assigned() {
+    let mut home = Home::with(edge_config(), Provider::delegating(""));
+    home.change_gateway(advertise_the_lans_subnet);
+    home.renumber(OLD);
+    home.run(secs(10));
+    assert!(home.subnets()[0].problem.as_ref().unwrap().contains("is already on eth0"));
+    home.kill();
+    home.start(edge_config());
+    home.run(secs(20));
+    assert_eq!(home.host_address(OLD_LAN), None);
+}
+
+#[test]
+fn an_advertisement_on_the_uplink_cannot_take_a_subnet_that_is_in_use() {
+    let mut home = Home::new();
+    home.change_gateway(advertise_the_lans_subnet);
+    assert_eq!(home.subnets()[0].prefix, Some(parse(OLD_LAN)));
+    assert_eq!(home.route(OLD_LAN).unwrap().paths[0].interface, "eth1");
+}
+
 #[test]
 fn a_thousand_interfaces_follow_a_renumbering() {
     let mut net = Net::new(1);

@@ -102,6 +102,9 @@ impl Advertiser {
             });
         }
         if let Some(old) = old {
+            if !advertises {
+                self.end_subnets();
+            }
             let purpose = if source.is_some() { Purpose::Moved } else { Purpose::Final };
             self.final_advertisements.insert(
                 old.source,
@@ -111,8 +114,8 @@ impl Advertiser {
         }
     }
 
-    /// Makes the final advertisement invalidate the delegated subnets. The interface is being
-    /// removed, so it could not tell hosts of a later change.
+    /// Makes the final advertisement invalidate the delegated subnets. The interface will not
+    /// advertise again, so it could not tell hosts of a later change.
     pub fn end_subnets(&mut self) {
         self.content.iter_mut().for_each(|content| content.delegation.end_subnets());
     }

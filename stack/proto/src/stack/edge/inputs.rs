@@ -25,7 +25,13 @@ pub(super) struct Upstream {
     pub has_default_route: bool,
     /// The name servers that hosts on other links can use, those from DHCPv6 first.
     pub dns: Vec<Ipv6Addr>,
+    /// Those of `dns` that hosts cannot reach because of the site border.
+    pub blocked_dns: Vec<Ipv6Addr>,
     pub search: Vec<String>,
+    /// The prefixes of its static addresses.
+    pub prefixes: Vec<Prefix>,
+    /// The prefixes that its routers advertise as on-link.
+    pub on_link: Vec<Prefix>,
 }
 
 impl Upstream {
@@ -33,7 +39,7 @@ impl Upstream {
         config.is_uplink() || config.dhcp.is_some()
     }
 
-    /// The caller fills in `has_default_route`, which needs the lock of the routes.
+    /// The caller fills in `has_default_route` and `blocked_dns`, which need the lock of the routes.
     pub fn read(link: &Link, now: Instant) -> Self {
         let learned = link.nd.learned.report(&link.cx, now, &link.nd.neighbors);
         let advertised = learned.dns.into_iter().map(|it| it.value);
@@ -47,9 +53,17 @@ impl Upstream {
             leases: link.dhcp.prefixes(),
             is_confirmed: link.dhcp.is_confirmed(),
             has_default_route: false,
+            blocked_dns: Vec::new(),
+            prefixes: link.addresses.prefixes_of(AddressOrigin::Static),
+            on_link: learned.prefixes.into_iter().map(|it| it.value).collect(),
             dns: dns.filter(|it| is_routable(*it)).collect(),
             search: search.filter(|it| is_plain_name(it)).map(|it| it.to_lowercase()).collect(),
         }
+    }
+
+    /// Returns the name servers to pass on.
+    pub fn usable_dns(&self) -> impl Iterator<Item = &Ipv6Addr> {
+        self.dns.iter().filter(|it| !self.blocked_dns.contains(it))
     }
 }
 

@@ -11,6 +11,7 @@ mod subnets;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    net::Ipv6Addr,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -97,10 +98,13 @@ impl Stack {
             return;
         }
         let State { upstreams, insides, history, starting_until, saving, applied, .. } = state;
+        let advertised = applied.interfaces.values().filter(|_| *starting_until == Instant::START);
+        let in_use = advertised.flat_map(|it| &it.0.subnets).map(|it| it.prefix).collect();
         let site = Site::new(
             upstreams.values().collect(),
             insides.values().collect(),
             state.has_default_route,
+            &in_use,
         );
         let (current, before) = (site.current(), history.clone());
         let has_new = history.add(&current);
@@ -140,6 +144,7 @@ impl Stack {
             }
             if let Some((new, old)) = new.as_mut().zip(old) {
                 new.has_default_route = old.has_default_route;
+                new.blocked_dns.clone_from(&old.blocked_dns);
             }
             differs |= replace(&mut state.upstreams, slot, new);
         }
@@ -152,12 +157,34 @@ impl Stack {
             let new = present(slot).and_then(|it| Inside::read(&it.read()));
             differs |= replace(&mut state.insides, slot, new);
         }
-        let mut set = |flag: &mut bool, value| differs |= std::mem::replace(flag, value) != value;
-        set(&mut state.has_default_route, self.has_default_route());
+        differs |= set(&mut state.has_default_route, self.has_default_route());
         for upstream in state.upstreams.values_mut() {
-            set(&mut upstream.has_default_route, self.has_default_route_on(upstream.id));
+            differs |= set(&mut upstream.has_default_route, self.has_default_route_on(upstream.id));
+            let blocked = self.blocked_name_servers(upstream);
+            for server in blocked.iter().filter(|it| !upstream.blocked_dns.contains(it)) {
+                self.ip.change(now, upstream.id, |link| {
+                    link.cx.warn(format_args!(
+                        "the name server {server} is not passed on, because it is a ULA beyond the \
+                         site border: add a route to it, or set site_border = false"
+                    ));
+                });
+            }
+            differs |= set(&mut upstream.blocked_dns, blocked);
         }
         differs
+    }
+
+    /// Returns the unique local name servers that only the uplink's default route leads to, if the
+    /// site border would stop the hosts' queries (RFC 7084 ULA-4).
+    fn blocked_name_servers(&self, uplink: &Upstream) -> Vec<Ipv6Addr> {
+        let is_border = self.ip.uplinks.policy().is_some_and(|policy| {
+            policy.uplinks.iter().any(|it| it.id == uplink.id && it.is_site_border)
+        });
+        let stops = is_border
+            && uplink.has_default_route
+            && !uplink.leases.iter().any(|it| it.prefix.address().is_unique_local());
+        let local = uplink.dns.iter().copied().filter(|it| stops && it.is_unique_local());
+        local.filter(|it| self.ip.routes.lock().lookup_one(*it).0 == 0).collect()
     }
 
     /// Makes the delegated prefixes unreachable, so that packets for their unused parts do not loop
@@ -228,6 +255,11 @@ impl Stack {
         }
         subnets
     }
+}
+
+/// Stores `new` in `place`, and returns whether it differs from what was there.
+fn set<T: PartialEq>(place: &mut T, new: T) -> bool {
+    std::mem::replace(place, new) != *place
 }
 
 /// Puts `new` into `slot`, and returns whether it differs from what was there.

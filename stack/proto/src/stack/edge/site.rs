@@ -33,12 +33,14 @@ pub(super) struct Site<'a> {
 }
 
 impl<'a> Site<'a> {
+    /// `in_use` are the subnets that hosts are using already.
     pub fn new(
         upstreams: Vec<&'a Upstream>,
         insides: Vec<&'a Inside>,
         has_default_route: bool,
+        in_use: &BTreeSet<Prefix>,
     ) -> Self {
-        let assignments = subnets::assign(&upstreams, &insides);
+        let assignments = subnets::assign(&upstreams, &insides, in_use);
         let usable = upstreams.iter().filter(|it| it.has_default_route).map(|it| it.id).collect();
         Self { upstreams, insides, assignments, has_default_route, usable }
     }
@@ -114,7 +116,7 @@ impl<'a> Site<'a> {
                 stale: stale_subnets(&stale, inside, &subnets),
                 subnets,
                 routes: routes.clone(),
-                dns: distinct(sources.iter().flat_map(|it| &it.dns)),
+                dns: distinct(sources.iter().flat_map(|it| it.usable_dns())),
                 search: distinct(sources.iter().flat_map(|it| &it.search)),
                 isolated: !is_connected && self.uplinks().next().is_some(),
                 silent_until,

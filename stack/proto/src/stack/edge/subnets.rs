@@ -1,6 +1,9 @@
 //! Assigns a /64 of each delegated prefix to each interface that asks for one (RFC 7084 L-2).
 
-use std::{collections::BTreeMap, net::Ipv6Addr};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::Ipv6Addr,
+};
 
 use super::inputs::{Inside, Upstream};
 use crate::{config::InterfaceId, dhcp::DelegatedPrefix, wire::Prefix};
@@ -38,7 +41,11 @@ pub(super) enum Problem {
 }
 
 /// Returns the assignments of each of `insides`, in the same order.
-pub(super) fn assign(upstreams: &[&Upstream], insides: &[&Inside]) -> Vec<Vec<Assignment>> {
+pub(super) fn assign(
+    upstreams: &[&Upstream],
+    insides: &[&Inside],
+    in_use: &BTreeSet<Prefix>,
+) -> Vec<Vec<Assignment>> {
     let by_name: BTreeMap<_, _> = upstreams.iter().map(|it| (&it.name, it)).collect();
     let mut owners: BTreeMap<Prefix, &Inside> = BTreeMap::new();
     for inside in insides {
@@ -51,6 +58,9 @@ pub(super) fn assign(upstreams: &[&Upstream], insides: &[&Inside]) -> Vec<Vec<As
             let Some(uplink) = by_name.get(&wanted.from) else { continue };
             for lease in &uplink.leases {
                 let subnet = subnet_of(lease, wanted.subnet).and_then(|subnet| {
+                    if subnet != lease.prefix && is_on(uplink, subnet, in_use) {
+                        return Err(Problem::Taken(subnet, uplink.name.clone()));
+                    }
                     match owners.entry(subnet).or_insert(inside) {
                         owner if owner.id == inside.id => Ok(subnet),
                         owner => Err(Problem::Taken(subnet, owner.config.name.clone())),
@@ -63,6 +73,13 @@ pub(super) fn assign(upstreams: &[&Upstream], insides: &[&Inside]) -> Vec<Vec<As
         all.push(assignments);
     }
     all
+}
+
+/// Returns whether the link to the provider is numbered from `subnet`. An advertisement on that link
+/// cannot take a subnet that is `in_use`.
+fn is_on(uplink: &Upstream, subnet: Prefix, in_use: &BTreeSet<Prefix>) -> bool {
+    uplink.prefixes.contains(&subnet)
+        || (uplink.on_link.contains(&subnet) && !in_use.contains(&subnet))
 }
 
 fn subnet_of(lease: &DelegatedPrefix, number: u32) -> Result<Prefix, Problem> {
