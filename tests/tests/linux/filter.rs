@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 use sixhop_netns::{Namespace, Need, PATIENCE, Process, require, tcp, wait_for_slaac, wait_until};
 use sixhop_tests::linux::{
-    Host, Link, Network, Setup, Site, assert_fails, assert_has, ping, wait_for_output,
+    Host, Link, Network, Setup, Site, UdpFlood, assert_fails, assert_has, ping, wait_for_output,
     wait_for_ping,
 };
 
@@ -203,6 +203,30 @@ fn an_interface_that_a_reload_adds_is_filtered_by_its_devices_name() -> Result<(
         &guest.try_run(&format!("ping -c 1 {}", network.left.address))?.stdout,
         &["Port unreachable"],
     );
+    network.finish()
+}
+
+#[test]
+fn an_interface_that_a_reload_removes_never_meets_the_new_rules() -> Result<()> {
+    skip_unless!(TAPS.is_possible_with(&[]));
+    let rules = |rule| {
+        format!("table ip6 t {{ chain c {{ type filter hook prerouting priority 0; {rule}; }}; }}")
+    };
+    let network = filtering(TAPS, &rules("iifname right meta l4proto udp drop"))?;
+    let router = &network.router;
+    let _flood = UdpFlood::start(&network.right.namespace, network.left.address)?;
+    wait_until("the flood", PATIENCE, || Ok(rule(router, 1)?["packets"] != 0))?;
+    // The routes make the reload last long enough for the flood to get through any gap.
+    let routes: String = (0..20_000).map(|it| format!("fd09:{it:x}::/32 dev left\n")).collect();
+    router.write("routes", routes)?;
+    router.write("rules.nft", rules("meta l4proto udp"))?;
+    let left = "[interface.left]\ndriver = 'tap'\naddresses = ['fd00:1::1/64']";
+    router.write(
+        "router.toml",
+        format!("role = 'router'\nfilter.file = 'rules.nft'\nroute_files = 'routes'\n{left}"),
+    )?;
+    assert_has(&router.sixhop("reload")?, &["filter: rules replaced", "interface right: removed"]);
+    assert_eq!(rule(router, 1)?["packets"], 0);
     network.finish()
 }
 

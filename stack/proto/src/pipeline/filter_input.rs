@@ -72,6 +72,7 @@ pub(super) fn receive(
             return None;
         }
     };
+    passage.is_broadcast = frame.starts_with(&[0xff; 6]);
     let bytes = &mut frame[ethernet::HEADER..][..length];
     match process(cx, ingress, rx, bytes, whole, passage) {
         Ok(next) => next.map(|next| next.rewrite(frame)),

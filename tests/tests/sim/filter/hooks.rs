@@ -53,6 +53,23 @@ fn a_packet_for_the_node_passes_prerouting_and_input() {
 }
 
 #[test]
+fn pkttype_follows_the_frames_destination() {
+    let mut router = Router::with_rules(&chain(
+        "input",
+        "meta pkttype host; meta pkttype broadcast; meta pkttype multicast",
+    ));
+    let near = router.near;
+    for (to_mac, expected) in [
+        (near.to_mac, [1, 0, 0]),
+        (Mac([0xff; 6]), [1, 1, 0]),
+        (Mac([0x33, 0x33, 0, 0, 0, 1]), [1, 1, 1]),
+    ] {
+        router.receive(udp(Peer { to_mac, ..near }, ip(ROUTER), PORTS));
+        assert_eq!(router.matches(), expected);
+    }
+}
+
+#[test]
 fn the_checks_of_forwarding_come_between_prerouting_and_forward() {
     let datagram =
         |size| Datagram { source_port: 1, destination_port: 2, payload: &vec![0; size] }.emit();

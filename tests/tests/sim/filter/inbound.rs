@@ -107,6 +107,52 @@ fn ipsec_ike_and_hip_come_in_unsolicited() {
 }
 
 #[test]
+fn an_authenticated_packet_opens_no_port_for_plain_ones() {
+    // A source in ::/16 leaves the packets to the slow path.
+    for source in ["fd00:9::9", "0:9::9"] {
+        let mut router = gateway();
+        let (inside, outside) = (router.near, router.peer_on(1, source));
+        let plain = udp(outside, inside.address, BACK);
+        let datagram = &plain[ethernet::HEADER + 40..];
+        let authenticated = [&[protocol::UDP, 1][..], &[0; 10], datagram].concat();
+        assert!(router.forwards(
+            1,
+            outside.raw(inside.address, protocol::AUTHENTICATION, 64, &authenticated)
+        ));
+        let forged_reply = udp(Peer { address: inside.address, ..outside }, outside.address, OUT);
+        assert!(!router.forwards(1, forged_reply));
+        assert!(!router.forwards(1, plain));
+    }
+}
+
+#[test]
+fn an_exempt_packet_that_returns_to_the_exterior_opens_no_port() {
+    let mut router = gateway();
+    router.add_routes([route("fd00:5::/64", 0, &["fd00:1::7"])]);
+    let (behind_gateway, outside) =
+        (router.peer_on(1, "fd00:5::5"), router.peer_on(1, "fd00:9::9"));
+    assert!(router.forwards(1, udp(behind_gateway, outside.address, (53, 500))));
+    assert!(!router.forwards(1, udp(outside, behind_gateway.address, (500, 53))));
+}
+
+#[test]
+fn a_source_in_a_delegated_prefix_does_not_come_in() {
+    let mut router = Router::new(with(two_links(), |it| {
+        it.interfaces[1].uplink =
+            Some(UplinkConfig { site_border: Some(false), ..Default::default() });
+        it.interfaces[1].inbound = Inbound::Established;
+    }));
+    router.add_routes([route("2001:db8:1::/48", 0, &["fd00:1::7"])]);
+    let frame = router.peer_on(1, "2001:db8:1::5").echo(router.near.address, b"");
+    assert!(router.forwards(1, frame.clone()));
+    router.change(|stack, now| {
+        stack.set_delegated_prefixes(now, &[(parse("2001:db8:1::/48"), ETH1)], &[])
+    });
+    assert!(!router.forwards(1, frame));
+    assert_eq!(router.counter("inbound_forbidden"), 1);
+}
+
+#[test]
 fn a_forged_interior_source_does_not_come_in() {
     let mut router = gateway();
     let inside = router.near.address;

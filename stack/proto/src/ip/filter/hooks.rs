@@ -61,6 +61,8 @@ pub(crate) struct Passage {
     /// The egress interface for which forward and postrouting have run, and their result.
     pub forward: Option<(InterfaceId, Result<(), Denial>)>,
     pub ct: Ct,
+    /// Whether the packet's frame was sent to the broadcast MAC address.
+    pub is_broadcast: bool,
     /// Whether `ct` is known, so that the packet is not looked up again.
     pub is_tracked: bool,
     /// The connection that the packet begins. It is not yet in the table.
@@ -79,6 +81,7 @@ impl Default for Passage {
             input: None,
             forward: None,
             ct: Ct::INVALID,
+            is_broadcast: false,
             is_tracked: false,
             unconfirmed: None,
             is_policed: false,
@@ -206,6 +209,10 @@ impl<'a> Hooks<'a> {
         let (decremented, slots) =
             (Packet::new(&copy).unwrap_or(packet), Slots(slot(Some(ingress)), slot(Some(egress))));
         let result = inbound::check(self, ingress, egress, packet, passage.ct)
+            .map(|it| {
+                passage.unconfirmed =
+                    passage.unconfirmed.filter(|_| matches!(it, inbound::Admission::Flow))
+            })
             .and_then(|()| self.run(Stage::Forward, slots, decremented, false, passage))
             .and_then(|()| self.run(Stage::Postrouting, slots, decremented, false, passage));
         passage.forward.insert((egress, result)).1
@@ -285,7 +292,11 @@ impl<'a> Hooks<'a> {
             input,
             output,
             ct: Self::for_rules(passage.ct),
-            packet_type: if is_link_multicast { packet_type::MULTICAST } else { packet_type::HOST },
+            packet_type: match is_link_multicast {
+                true if passage.is_broadcast => packet_type::BROADCAST,
+                true => packet_type::MULTICAST,
+                false => packet_type::HOST,
+            },
         };
         let decision = match self.env.resources.as_ref().map(|it| it.worker) {
             Some(worker) => rules.evaluate(worker, stage, &packet, &mut self.env),

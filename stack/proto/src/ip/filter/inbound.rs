@@ -45,19 +45,41 @@ pub(crate) fn is_solicited(ct: Ct) -> bool {
     matches!(ct.state, State::Established | State::Related)
 }
 
-/// Returns whether `group`, the longest match for a source address, is that of an interior link or of
-/// the node itself.
+/// How much of a packet's flow the preset lets through.
+pub(crate) enum Admission {
+    /// The packet, and with it the connection that it may begin.
+    Flow,
+    /// Only this packet. Its connection must not enter the table, because that would also let in
+    /// packets for which no exception is made.
+    PacketOnly,
+}
+
+/// Returns whether `group`, the longest match for a source address, has a route through an exterior
+/// interface. Such a source is not an interior address.
 #[inline]
-pub(crate) fn is_interior(policy: &Policy, group: &NextHopGroup) -> bool {
-    let is_interior = |next_hop: &NextHop| match next_hop {
-        NextHop::OnLink(interface) => !policy.is_exterior(*interface),
-        NextHop::Local(_) => true,
-        _ => false,
-    };
+pub(crate) fn is_exterior(policy: &Policy, group: &NextHopGroup) -> bool {
+    let is_outside =
+        |next_hop: &NextHop| next_hop.egress().is_some_and(|it| policy.is_exterior(it));
     match group {
-        NextHopGroup::Single(next_hop) => is_interior(next_hop),
-        _ => group.next_hops().all(|(_, next_hop)| is_interior(next_hop)),
+        NextHopGroup::Single(next_hop) => is_outside(next_hop),
+        _ => group.next_hops().any(|(_, next_hop)| is_outside(next_hop)),
     }
+}
+
+/// Returns whether `source` is the node's own, on an interior link, or in a prefix that has been
+/// delegated to the node.
+fn is_interior(hooks: &mut Hooks<'_>, source: Ipv6Addr) -> bool {
+    let (policy, ip) = (hooks.policy, hooks.env.ip);
+    hooks.env.with_route(source, |length, group| {
+        let is_attached = |(_, it)| matches!(it, &NextHop::OnLink(_) | &NextHop::Local(_));
+        let is_delegated = || {
+            let uplinks = ip.uplinks.policy();
+            uplinks.is_some_and(|it| it.delegated.iter().any(|(prefix, _)| prefix.contains(source)))
+        };
+        !is_exterior(policy, group)
+            && ((length >= MIN_INTERIOR_LENGTH && group.next_hops().all(is_attached))
+                || is_delegated())
+    })
 }
 
 /// Applies the preset to a packet in transit, if either of its interfaces has it.
@@ -67,22 +89,31 @@ pub(crate) fn check(
     egress: InterfaceId,
     packet: Packet<'_>,
     ct: Ct,
-) -> Result<(), Denial> {
+) -> Result<Admission, Denial> {
     let (policy, source) = (hooks.policy, packet.source());
-    let is_forged = |length, group: &_| length >= MIN_INTERIOR_LENGTH && is_interior(policy, group);
     let is_inbound = policy.is_exterior(ingress);
     if !is_inbound && !policy.is_exterior(egress) {
-        return Ok(());
+        return Ok(Admission::Flow);
     }
     // REC-3, REC-4 and REC-6.
     if [source, packet.destination()].into_iter().any(is_deprecated)
         || extension::headers(packet, protocol::ROUTING).any(|it| it.get(2) == Some(&0))
-        || (is_inbound && hooks.env.with_route(source, is_forged))
+        || (is_inbound && is_interior(hooks, source))
     {
         return Err(DropReason::InboundForbidden.into());
     }
-    if !is_inbound || is_solicited(ct) || is_exempt(packet) {
-        return Ok(());
+    if !is_inbound || is_solicited(ct) {
+        return Ok(Admission::Flow);
+    }
+    // REC-21. Connection tracking looks behind an Authentication Header, so the connection would be
+    // that of the same ports without one.
+    if extension::headers(packet, protocol::AUTHENTICATION).next().is_some() {
+        return Ok(Admission::PacketOnly);
+    }
+    if is_exempt(packet) {
+        // The replies to a packet that leaves through the exterior again would count as solicited.
+        let is_hairpin = policy.is_exterior(egress);
+        return Ok(if is_hairpin { Admission::PacketOnly } else { Admission::Flow });
     }
     if let Some(resources) = &mut hooks.env.resources
         && ct.state == State::New
@@ -99,10 +130,6 @@ fn is_deprecated(address: Ipv6Addr) -> bool {
 
 /// Returns whether a packet may come in without having been solicited.
 fn is_exempt(packet: Packet<'_>) -> bool {
-    // REC-21
-    if extension::headers(packet, protocol::AUTHENTICATION).next().is_some() {
-        return true;
-    }
     let Some((protocol, at)) = extension::upper_layer(packet) else { return false };
     match (protocol, packet.bytes().get(at..).unwrap_or_default()) {
         // REC-22, REC-24 and REC-26.

@@ -20,7 +20,11 @@ use super::{
 use crate::{
     config::{InterfaceId, ReversePath},
     counters::{Counters, Origin},
-    ip::filter::{Denial, Hooks, inbound, reverse_path},
+    ip::filter::{
+        Denial, Hooks,
+        inbound::{self, Admission},
+        reverse_path,
+    },
     metadata::Ingress,
     route::{Match, NextHop, NextHopGroup, RouteReader},
     trace::Tracer,
@@ -127,11 +131,12 @@ impl<'a> BatchFilter<'a> {
     ) -> Packets<'f> {
         let (links, progress) = (&self.hooks.env.ip.shared.link_states, &mut *self.progress);
         let (mut frames, mut skipped) = (frames.iter_mut(), 0);
-        Packets::new(next.len(), |index| {
+        let mut packets = Packets::blank(next.len());
+        for ((index, next), packet) in (0..BATCH).zip(next).zip(packets.all_mut()) {
             let (position, length) = (progress.position(index), lengths[index] as usize);
             let frame = frames.nth(position - skipped).map_or(&[][..], |frame| frame.as_mut());
             skipped = position + 1;
-            let egress = match next[index] {
+            let egress = match *next {
                 Next::Gateway(gateway) => gateway.interface,
                 Next::OnLink(interface, _) => interface,
                 Next::SlowPath => InterfaceId::NONE,
@@ -140,40 +145,37 @@ impl<'a> BatchFilter<'a> {
             if length > links.forwarding(egress).mtu().into() {
                 *unrouted |= 1 << index;
             }
-            Packet {
-                input: ingress.at(position).interface.index() as u16,
-                output: egress.index() as u16,
-                ..Packet::new(&frame[ethernet::HEADER..ethernet::HEADER + length])
-            }
-        })
+            packet.bytes = &frame[ethernet::HEADER..ethernet::HEADER + length];
+            packet.input = ingress.at(position).interface.index() as u16;
+            packet.output = egress.index() as u16;
+        }
+        packets
     }
 
     /// Finds the connections that need no update. Returns the other packets.
     #[inline]
     fn look_up_connections(&mut self, packets: &mut Packets<'_>) -> Mask {
         let Some(tracker) = &self.hooks.policy.tracker else { return 0 };
-        let (all, now) = (packets.as_slice(), self.hooks.env.now.as_nanos());
-        let bytes: [_; BATCH] =
-            std::array::from_fn(|at| all.get(at).map_or(&[][..], |it| it.bytes));
-        tracker.lookup_batch(now, &bytes[..all.len()], &mut self.progress.cts);
-        let misses = self.set_cts(packets);
+        let (all, mut misses) = (packets.all_mut(), 0);
+        let bytes = &mut [&[][..]; BATCH][..all.len()];
+        bytes.iter_mut().zip(&*all).for_each(|(bytes, packet)| *bytes = packet.bytes);
+        tracker.lookup_batch(self.hooks.env.now.as_nanos(), bytes, &mut self.progress.cts);
+        for (index, (packet, ct)) in all.iter_mut().zip(&self.progress.cts).enumerate() {
+            match ct {
+                Some(ct) => packet.ct = Hooks::for_rules(*ct),
+                None => misses |= 1 << index,
+            }
+        }
         // Fragments are reassembled before any hook sees them.
         let fragments = packets.views(misses).filter(|(_, it)| extension::is_fragment(*it));
         packets.remove(fragments.fold(0, |mask, (index, _)| mask | 1 << index));
         misses
     }
 
-    /// Gives the packets their tracking states, and returns those that have none yet.
-    #[inline]
-    fn set_cts(&self, packets: &mut Packets<'_>) -> Mask {
-        let mut misses = 0;
-        for (index, packet) in packets.iter_mut() {
-            match self.progress.cts[index] {
-                Some(ct) => packet.ct = Hooks::for_rules(ct),
-                None => misses |= 1 << index,
-            }
-        }
-        misses
+    fn set_cts(&self, packets: &mut Packets<'_>) {
+        packets
+            .iter_mut()
+            .for_each(|(index, it)| it.ct = Hooks::for_rules(self.progress.ct(index)));
     }
 
     /// Looks the sources up for the presets, and applies `reverse_path`. Returns the packets whose
@@ -196,7 +198,7 @@ impl<'a> BatchFilter<'a> {
             let (check, ingress) =
                 (policy.presets(ingress_of(index)).reverse_path, ingress_of(index));
             doubtful |= Mask::from(!reverse_path::is_feasible(check, group, ingress)) << index;
-            from_interior |= Mask::from(inbound::is_interior(policy, group)) << index;
+            from_interior |= Mask::from(!inbound::is_exterior(policy, group)) << index;
         });
         for (index, packet) in packets.views(doubtful) {
             if let Err(denial) = reverse_path::check(&mut self.hooks, ingress_of(index), packet) {
@@ -279,8 +281,10 @@ impl<'a> BatchFilter<'a> {
         for (index, packet) in packets.views(doubtful) {
             let from = ingress.at(self.progress.position(index)).interface;
             let (to, ct) = (self.progress.egresses[index], self.progress.ct(index));
-            if let Err(denial) = inbound::check(&mut self.hooks, from, to, packet, ct) {
-                failed |= self.deny(index, denial, from == to);
+            match inbound::check(&mut self.hooks, from, to, packet, ct) {
+                Ok(Admission::Flow) => {}
+                Ok(Admission::PacketOnly) => self.progress.marks.new &= !(1 << index),
+                Err(denial) => failed |= self.deny(index, denial, from == to),
             }
         }
         packets.remove(failed);
@@ -297,10 +301,11 @@ impl<'a> BatchFilter<'a> {
     ) {
         let Some(resources) = &mut self.hooks.env.resources else { return };
         let all = packets.as_slice();
-        let addresses: [_; BATCH] = std::array::from_fn(|at| {
-            let octets = all.get(at).and_then(|it| it.bytes.get(offset..)?.first_chunk());
-            octets.map_or(0, |it| u128::from_be_bytes(*it))
-        });
+        let mut addresses = [0; BATCH];
+        for (address, packet) in addresses.iter_mut().zip(all) {
+            let octets = packet.bytes.get(offset..).and_then(|it| it.first_chunk());
+            *address = octets.map_or(0, |it| u128::from_be_bytes(*it));
+        }
         let matches = &mut [Match::NONE; BATCH][..all.len()];
         let groups = resources.routes.lookup(&addresses[..all.len()], matches);
         indexes(packets.mask())

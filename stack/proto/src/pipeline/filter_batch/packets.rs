@@ -34,11 +34,16 @@ pub(super) struct Packets<'a> {
 }
 
 impl<'a> Packets<'a> {
-    /// Returns the first `count` packets. `packet` is called once for each index, in order.
+    /// Returns `count` packets that are yet to be [filled in](Self::all_mut).
+    #[inline(always)]
+    pub fn blank(count: usize) -> Self {
+        Self { mask: first(count), list: [Packet::new(&[]); BATCH] }
+    }
+
+    /// Returns the packets, each at its index as long as none has been removed.
     #[inline]
-    pub fn new(count: usize, mut packet: impl FnMut(usize) -> Packet<'a>) -> Self {
-        let list = std::array::from_fn(|at| if at < count { packet(at) } else { Packet::new(&[]) });
-        Self { mask: first(count), list }
+    pub fn all_mut(&mut self) -> &mut [Packet<'a>] {
+        &mut self.list[..self.mask.count_ones() as usize]
     }
 
     #[inline]

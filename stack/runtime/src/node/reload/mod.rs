@@ -108,7 +108,16 @@ impl Manager {
 
         // From here on the node changes. Only the end of the workers can still cause an error.
         let old = std::mem::replace(&mut self.applied, new);
-        report.changes.extend(filter::change(old_rules.as_ref(), rules.as_ref()).map(String::from));
+        let Handle { stack, clock, .. } = &node.handle;
+        let (mut removed, names): (Vec<_>, Vec<_>) =
+            stack.interfaces().filter(|(id, _)| !setups.contains_key(id)).unzip();
+        let rule_change = filter::change(old_rules.as_ref(), rules.as_ref());
+        if old_rules.is_some() && rule_change.is_some() {
+            // The new rules were not written for these interfaces, so they must not carry traffic
+            // under them. Otherwise they stay until the routes have moved elsewhere.
+            stack.remove_interfaces(clock.now(), &std::mem::take(&mut removed));
+        }
+        report.changes.extend(rule_change.map(String::from));
         filter::apply(&node.handle.stack, rules, &self.applied.config, &ids);
         // Every worker must have the new rules before it can use a new interface or route.
         self.worker_pool.flush()?;
@@ -121,9 +130,6 @@ impl Manager {
             // Like a device that disappears, this does not undo the configuration.
             report.warnings.push(format!("{error}: reload again to start the kernel interfaces"));
         }
-        let Handle { stack, clock, .. } = &self.node.handle;
-        let (removed, names): (Vec<_>, Vec<_>) =
-            stack.interfaces().filter(|(id, _)| !setups.contains_key(id)).unzip();
         stack.remove_interfaces(clock.now(), &removed);
         report.changes.extend(names.iter().map(|name| format!("interface {name}: removed")));
         self.apply_devices(&mut devices, device_plan)?;
