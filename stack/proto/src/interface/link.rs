@@ -256,7 +256,11 @@ impl Link {
         }
         let notice = std::mem::take(&mut self.nd.learned.dhcp_notice);
         self.dhcp.settle(&mut self.cx, &mut self.addresses, notice);
-        if self.dhcp.take_changed() | self.addresses.has_changed() {
+        let leases_changed = self.dhcp.take_changed();
+        if leases_changed && !self.dhcp.prefixes().is_empty() {
+            host::solicit_if_isolated(&mut self.nd, &mut self.cx);
+        }
+        if leases_changed || self.addresses.has_changed() {
             self.reconcile();
         }
         for router in self.nd.learned.routers.take_departed() {

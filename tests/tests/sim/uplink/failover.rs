@@ -92,16 +92,6 @@ fn a_dead_routers_specific_route_yields_to_a_shorter_prefix() {
 }
 
 #[test]
-fn an_uplink_solicits_again_when_its_default_route_expires() {
-    let mut edge = Edge::new();
-    edge.advertise(FIRST, 100, &[]);
-    let mut solicitations = |time| {
-        edge.watch(secs(time)).of(ROUTER_SOLICITATION).such_that(|it| it.interface == FIRST).len()
-    };
-    assert_eq!((solicitations(99), solicitations(3)), (0, 1));
-}
-
-#[test]
 fn a_new_providers_router_replaces_the_old_one_after_a_link_change() {
     let mut edge = Edge::connected(edge_config());
     edge.change_link(FIRST, |link| link.up = false);
@@ -110,4 +100,37 @@ fn a_new_providers_router_replaces_the_old_one_after_a_link_change() {
     let new = edge.peer_on(FIRST, "fe80::b");
     edge.advertise_as(FIRST, new, Peer::router_header(1800), &[]);
     assert_eq!(edge.forward_from(LAN, HOST, FAR).of(ECHO_REQUEST).one().to_mac(), new.mac);
+}
+
+/// Advances the clock, and returns the number of Router Solicitations on the first uplink.
+fn solicitations(edge: &mut Edge, seconds: u64) -> usize {
+    edge.watch(secs(seconds)).of(ROUTER_SOLICITATION).such_that(|it| it.interface == FIRST).len()
+}
+
+#[test]
+fn an_uplink_solicits_when_half_of_the_router_lifetime_has_passed() {
+    let mut edge = Edge::new();
+    for _ in 0..3 {
+        edge.advertise(FIRST, 100, &[]);
+        assert_eq!(solicitations(&mut edge, 49), 0);
+    }
+    assert_eq!(solicitations(&mut edge, 2), 1);
+}
+
+#[test]
+fn an_uplink_solicits_when_its_default_route_is_withdrawn() {
+    let mut edge = Edge::connected(edge_config());
+    let withdrawal = edge.provider(FIRST).advertise_router(Peer::router_header(0), &[]);
+    assert_eq!(edge.receive_on(FIRST, withdrawal).of(ROUTER_SOLICITATION).one().interface, FIRST);
+}
+
+#[test]
+fn a_lease_ends_the_back_off_of_an_uplink_without_a_router() {
+    let dhcp = Some(DhcpConfig { prefix_length: Some(56), ..DhcpConfig::default() });
+    let mut edge = Edge(SingleNode::new(with(edge_config(), |it| it.interfaces[1].dhcp = dhcp)));
+    solicitations(&mut edge, 20_000);
+    let link = edge.link_of(edge.id, FIRST);
+    edge.add_provider(link, Provider::delegating("2001:db8:100::/56"));
+    edge.change(|stack, now| stack.renew_dhcp(now, id(FIRST)));
+    assert!(solicitations(&mut edge, 15) >= 2);
 }

@@ -19,7 +19,7 @@ use flood_guard::RaFloodGuard;
 use options::Options;
 use routers::Routers;
 pub(crate) use rs_sender::RsSender;
-pub(crate) use uplink::{UplinkMonitor, UplinkRoute, monitor_uplink};
+pub(crate) use uplink::{UplinkMonitor, UplinkRoute, monitor_uplink, solicit_if_isolated};
 
 use super::neighbor_cache::NeighborCache;
 use crate::{

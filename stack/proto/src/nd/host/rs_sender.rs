@@ -61,14 +61,15 @@ impl RsSender {
         if !matches!(self, Self::Soliciting { interval: Some(_), .. }) {
             return;
         }
-        *self = match cx.config.link_type {
-            // On such a link, routers may advertise only when they are solicited (RFC 7559 §2.1).
-            LinkType::NonMulticast => {
+        // Some providers advertise only when they are solicited, and so may the routers of a link
+        // without multicast (RFC 7559 §2.1). Each advertisement postpones the next solicitation.
+        *self = match cx.is_uplink() || cx.config.link_type == LinkType::NonMulticast {
+            true => {
                 let half = Duration::from_secs(lifetime.0.into()) / 2;
                 let wait = half.clamp(RTR_SOLICITATION_INTERVAL, MAX_RTR_SOLICITATION_INTERVAL);
                 Self::Soliciting { next: cx.now + wait, interval: Some(Duration::ZERO) }
             }
-            _ => Self::Satisfied,
+            false => Self::Satisfied,
         };
     }
 

@@ -102,12 +102,22 @@ pub(crate) fn monitor_uplink(nd: &mut NeighborDiscovery, cx: &mut Context) {
         return;
     }
     let has_default = |it: &Report| it.routes.iter().any(|it| it.prefix == Prefix::DEFAULT);
-    // Some providers advertise only when they are solicited.
     if has_default(&uplink.reported) && !has_default(&report) {
         rs_sender.restart(cx);
     }
     (uplink.reported, uplink.reported_at) = (report, Some(cx.now));
     cx.shared.interface_changed(cx.id);
+}
+
+/// Solicits routers at once if the uplink has no live default router. Call it when a DHCPv6 server
+/// has confirmed a prefix: the provider is back, or may advertise only to customers with a lease.
+pub(crate) fn solicit_if_isolated(nd: &mut NeighborDiscovery, cx: &mut Context) {
+    let routers = &nd.learned.routers;
+    let is_default = |address| routers.default_route_of(address, cx.now).is_some();
+    let mut gateways = routers.iter().map(|router| &router.gateway);
+    if cx.is_uplink() && !gateways.any(|it| is_default(it.address) && !it.adjacency().is_dead()) {
+        nd.rs_sender.restart(cx);
+    }
 }
 
 fn routes(learned: &Learned, cx: &Context) -> Vec<UplinkRoute> {
