@@ -4,6 +4,7 @@
 //! Interface `i` of both routers has the address fd00:n::1/64, where n is `i + 1`, and a route to
 //! 2001:db8:n::/48 through fd00:n::2. There is no default route.
 
+mod connections;
 mod generate;
 mod kernel;
 pub mod packets;
