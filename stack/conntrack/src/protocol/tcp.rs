@@ -221,6 +221,9 @@ impl Tcp {
 
     fn ignore(&mut self, direction: Direction, segment: &Segment) -> Effect {
         self.remember(direction, segment);
+        if let (TcpState::SynSent, Some(ack)) = (self.state, segment.ack) {
+            self.sides(direction).sender.note_challenge(ack);
+        }
         if segment.kind == SegmentKind::Syn && direction == Direction::Original {
             (self.expects_challenge, self.is_simultaneous) =
                 (self.state == TcpState::LastAck, false);
@@ -278,6 +281,11 @@ impl Tcp {
                 Syn => status & Ct::SEEN_REPLY != 0 && self.last.direction != direction,
                 kind => kind == Ack && !is_assured,
             };
+        // The client clears the server's earlier connection (RFC 9293 §3.5.1).
+        let is_answer = is_answer
+            || (self.state == SynSent
+                && self.follows(Ack, direction.reversed())
+                && self.sides(direction).receiver.has_challenged(reset.sequence));
         // The ports of a closing connection may be in use again, with other sequence numbers.
         if matches!(self.state, SynSent | SynSent2 | SynRecv | Established) {
             let acknowledged = self.sides(direction).receiver.highest_ack();

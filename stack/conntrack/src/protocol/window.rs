@@ -73,6 +73,16 @@ impl Side {
         self.has_acknowledged.then_some(self.highest_ack)
     }
 
+    /// Notes the acknowledgment with which this side, which is not known yet, has answered a SYN.
+    pub fn note_challenge(&mut self, ack: u32) {
+        self.highest_ack = ack;
+    }
+
+    /// Returns whether a reset with this sequence number answers [that](Self::note_challenge).
+    pub fn has_challenged(&self, sequence: u32) -> bool {
+        self.highest_ack == sequence
+    }
+
     pub fn slack_bits(&self) -> u8 {
         self.slack_bits
     }
@@ -177,8 +187,9 @@ impl Sides<'_> {
         sender.largest_window = sender.largest_window.max(window);
         advance(&mut sender.end, segment.end);
         if let Some(ack) = segment.ack {
-            if !std::mem::replace(&mut sender.has_acknowledged, true) {
-                sender.highest_ack = ack;
+            if !sender.has_acknowledged {
+                // An acknowledgment counts only once it can be compared with the peer's segments.
+                (sender.highest_ack, sender.has_acknowledged) = (ack, receiver.is_known());
             }
             advance(&mut sender.highest_ack, ack);
             advance(&mut receiver.end, ack);

@@ -123,6 +123,16 @@ fn a_restarted_client_replaces_its_connection() {
 }
 
 #[test]
+fn a_client_may_reset_the_servers_half_open_connection() {
+    let mut it = Connection::unopened();
+    it.send(CLIENT, SYN, 0);
+    assert_eq!(it.node.pass(&Connection::segment(SERVER, ACK, 5, 0x3000_0000, 0)), Established);
+    let reset = |sequence| it.node.pass(&Connection::segment(CLIENT, RST, sequence, 0, 0));
+    assert_eq!([reset(0x3000_0001), reset(0x3000_0000)], [Invalid, Established]);
+    assert_eq!(it.send_shifted(CLIENT, SYN, -1), New);
+}
+
+#[test]
 fn a_segment_far_beyond_the_window_is_invalid() {
     let it = Connection::established();
     for flags in [ACK, FIN | ACK, RST] {

@@ -175,7 +175,7 @@ impl Flow {
 /// The state of each packet, as the first letter of one of [`STATES`], and the packets.
 type Script = (&'static str, fn(&mut Flow) -> &mut Flow);
 
-const SCRIPTS: [Script; 20] = [
+const SCRIPTS: [Script; 22] = [
     ("neeeeeeeee", |it| it.open().data(CLIENT, 100).data(SERVER, 900).close(CLIENT)),
     // The ports are used again after a close, and after a reset.
     ("neeeeenee", |it| it.open().close(SERVER).restart().open()),
@@ -207,6 +207,11 @@ const SCRIPTS: [Script; 20] = [
         it.open().stray(SERVER, ACK, [3 * FAR, 0]).stray(SERVER, RST, [99, 0]).data(CLIENT, 10)
     }),
     ("nie", |it| it.tcp(CLIENT, SYN, 0).stray(SERVER, FIN | ACK, [0; 2]).tcp(SERVER, SYN | ACK, 0)),
+    // The server still has an earlier connection, which the client resets.
+    ("neenee", |it| {
+        it.tcp(CLIENT, SYN, 0).stray(SERVER, ACK, [0, FAR]).stray(CLIENT, RST, [FAR, 0]).open()
+    }),
+    ("ne", |it| it.tcp(CLIENT, ACK, 10).stray(SERVER, RST | ACK, [3 * FAR, 0])),
     ("nnee", |it| it.udp(CLIENT).udp(CLIENT).udp(SERVER).udp(CLIENT)),
     ("inie", |it| it.udp(CLIENT).corrupt().udp(SERVER).udp(CLIENT).corrupt().udp(CLIENT)),
     ("ne", |it| it.udp(CLIENT).behind_options().udp(SERVER)),
