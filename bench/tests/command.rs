@@ -90,6 +90,19 @@ fn a_flow_is_measured_during_a_flood_on_memif() -> Result<()> {
 }
 
 #[test]
+fn the_filter_is_measured_on_memif() -> Result<()> {
+    if !require(&[Need::Cores(2)]) {
+        return Ok(());
+    }
+    let arguments =
+        "--case memif-filter,filter-loading --subject sixhop --rounds 1 --seconds 0.2 --json";
+    let report = bench(TABLE, arguments)?.success()?;
+    assert_eq!(measured(&report, "Mpps")?, ["sixhop", "sixhop without a filter"]);
+    assert_eq!(measured(&report, "s")?, ["a set of 100,000 prefixes", "10,000 rules"]);
+    Ok(())
+}
+
+#[test]
 fn the_in_memory_cases_save_their_charts() -> Result<()> {
     if !require(&[Need::Cores(2)]) {
         return Ok(());

@@ -11,7 +11,7 @@ use crate::case::memif::MemifTestbed;
 use crate::results::{CaseResults, TIMES};
 use crate::subject::{DpdkMemory, SubjectKind};
 use crate::testbed::memif::MemifLinks;
-use crate::tester::{Link, Tester};
+use crate::tester::{Link, Pace, Tester};
 use crate::traffic::rules::{Flow, Rules, forward_chain};
 use crate::traffic::table::Table;
 use crate::traffic::{DESTINATIONS, Traffic};
@@ -22,6 +22,10 @@ const MANY_RULES: usize = 10_000;
 const SET_PREFIXES: usize = 100_000;
 /// The DSCP of the frames that may open a connection. No frame that is measured has it.
 const OPENING_DSCP: u8 = 8;
+/// New flows per second. A busy worker polices them at 100,000.
+const OPENING_RATE: f64 = 90_000.0;
+/// The flows that resolve the gateways before the others are opened.
+const WARM_UP_FLOWS: usize = 1024;
 /// The replies that are in flight at once, and how long they may take.
 const REPLIES: usize = 256;
 const REPLY_TIME: Duration = Duration::from_secs(5);
@@ -47,7 +51,7 @@ pub fn established(plan: &Plan) -> Result<CaseResults> {
     let mut filtered = MemifTestbed::with_rules(&plan.table, &plan.program, &rules, "")?;
     let flows = distinct_flows(&plan.table, FLOWS);
     compare(plan, CaseResults::new("memif-conntrack", title), &mut filtered, &flows, |it| {
-        it.tester.traffic = Traffic::of_flows(&flows).with_dscp(OPENING_DSCP);
+        open(it, &Traffic::of_flows(&flows).with_dscp(OPENING_DSCP))?;
         it.turn(send_replies)
     })
 }
@@ -92,15 +96,14 @@ pub fn memory(plan: &Plan) -> Result<CaseResults> {
         CaseResults::new("conntrack-memory", format!("memif, one route: {CONNECTIONS} flows"));
     let table = Table::default_route();
     let traffic = Traffic::of_flows(&distinct_flows(&table, CONNECTIONS));
-    let limits = format!("[limits]\ntracked_connections = {CONNECTIONS}\n");
+    let limits = format!("[limits]\ntracked_connections = {}\n", CONNECTIONS.next_power_of_two());
     let mut peaks = Vec::new();
     for (name, rule, expected) in
         [("no ct rule", "udp dport > 0", 0), ("tracking", "ct state new", CONNECTIONS)]
     {
         let rules = forward_chain("", "drop", &format!("{rule} accept\n"));
         let mut testbed = MemifTestbed::with_rules(&table, &plan.program, &rules, &limits)?;
-        testbed.tester.traffic = traffic.clone();
-        testbed.turn(|_| Ok(()))?;
+        open(&mut testbed, &traffic)?;
         let peak = testbed.peak_resident_mb()?.context("sixhop is a process")?;
         let tracked = tracked_connections(&mut testbed)?;
         ensure!(tracked == expected, "{name}: the node tracks {tracked} connections");
@@ -158,6 +161,22 @@ fn distinct_flows(table: &Table, count: usize) -> Vec<Flow> {
         destination_port: 443,
     };
     (0..count).map(flow).collect()
+}
+
+/// Makes `traffic` the tester's, and sends each of its frames at a rate that the policer admits.
+fn open(testbed: &mut MemifTestbed, traffic: &Traffic) -> Result<()> {
+    testbed.tester.traffic = Traffic(traffic.0[..WARM_UP_FLOWS].into());
+    testbed.turn(|tester| {
+        tester.traffic = traffic.clone();
+        let (mut sent, pace) = (0, Pace::Steady(OPENING_RATE));
+        while sent < traffic.0.len() {
+            // So few frames always fit in the ring, so none is lost if the router is descheduled.
+            let outcome = tester.run_checked(pace, Duration::from_millis(10), &mut ())?;
+            ensure!(outcome.lost() == 0, "{} new flows were not forwarded", outcome.lost());
+            sent += outcome.arrived as usize;
+        }
+        Ok(())
+    })
 }
 
 /// Sends a reply for each flow of the tester's traffic. The router forwards it back to the sink.

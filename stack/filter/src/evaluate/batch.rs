@@ -90,6 +90,10 @@ impl<'a> Batch<'a> {
             Narrow::Length => return set.for_each(|it| each(it, packets[it].bytes.len() as u32)),
 
             Narrow::CtState => return set.for_each(|it| each(it, packets[it].ct.state.into())),
+            Narrow::HopLimit => {
+                let read = |it: &Packet| Some(it.bytes.get(7)?.wrapping_sub(it.hops_at(self.hook)));
+                return set.for_each(|it| each(it, read(&packets[it]).map_or(ABSENT, u32::from)));
+            }
             Narrow::Input => return set.for_each(|it| each(it, packets[it].input.into())),
             Narrow::Output => return set.for_each(|it| each(it, packets[it].output.into())),
             Narrow::Other(field) => field,

@@ -59,6 +59,7 @@ impl Columns {
     pub fn fill(&mut self, batch: &Batch, set: PacketSet) {
         self.count = set.len();
         let Some(first) = set.lowest().map(|it| &batch.packets[it]) else { return };
+        let hops = first.hops_at(batch.hook);
         let (first, mut differences) = (others(first, first.bytes), [0; 2]);
         for (place, index) in set.enumerate() {
             let (packet, place) = (&batch.packets[index], place % BATCH);
@@ -79,6 +80,11 @@ impl Columns {
         }
         [self.first, self.differences] =
             [first, differences].map(|it| [u64::from_be(it[0]), it[1]]);
+        self.first[0] = self.first[0] & !0xff | u64::from((self.first[0] as u8).wrapping_sub(hops));
+        // With different input interfaces, only some of the packets may be in transit.
+        if self.differences[1] as u16 != 0 {
+            self.differences[0] |= 0xff;
+        }
         self.is_valid = true;
     }
 

@@ -113,6 +113,11 @@ impl Span {
     pub const fn new(offset: u16, bits: u8) -> Self {
         Self { offset, bits }
     }
+
+    /// Returns whether the span, in an IPv6 header, has a bit of the hop limit.
+    pub(crate) fn covers_hop_limit(self) -> bool {
+        self.offset < 64 && self.offset + u16::from(self.bits) > 56
+    }
 }
 
 /// A field after an AND with a mask: the left side of a match.

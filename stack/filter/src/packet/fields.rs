@@ -41,6 +41,12 @@ impl View<'_> {
             Field::Protocol => transport.protocol?.into(),
             Field::Length => packet.bytes.len() as u128,
             Field::PacketType => packet.packet_type.into(),
+            Field::Network(span) if span.covers_hop_limit() => {
+                let (mut start, length) = ([0; 24], packet.bytes.len().min(24));
+                start[..length].copy_from_slice(&packet.bytes[..length]);
+                start[7] = start[7].wrapping_sub(packet.hops_at(self.hook));
+                bits(&start[..length], span)?
+            }
             Field::Network(span) => bits(packet.bytes, span)?,
             Field::Transport(span) => bits(transport.bytes, span)?,
             Field::Extension(kind, span) => bits(headers::find(packet.bytes, kind)?, span)?,

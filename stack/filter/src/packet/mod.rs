@@ -71,7 +71,9 @@ impl Stage {
 /// An IPv6 packet at a hook.
 #[derive(Clone, Copy, Debug)]
 pub struct Packet<'a> {
-    /// The packet from its IPv6 header on, without the link's padding.
+    /// The packet from its IPv6 header on, without the link's padding. A packet in transit still
+    /// has the hop limit that it arrived with. As in Linux, the rules of forward and postrouting see
+    /// one less.
     pub bytes: &'a [u8],
     /// The slot of the interface that received the packet.
     pub input: u16,
@@ -101,6 +103,13 @@ impl<'a> Packet<'a> {
             ct: Ct::INVALID,
             packet_type: packet_type::HOST,
         }
+    }
+
+    /// Returns what forwarding has subtracted from the hop limit when the packet reaches `hook`.
+    #[inline(always)]
+    pub(crate) fn hops_at(&self, hook: Hook) -> u8 {
+        let is_after_routing = matches!(hook, Hook::Forward | Hook::Postrouting);
+        (is_after_routing & (self.input != Self::NO_INTERFACE)).into()
     }
 }
 

@@ -22,6 +22,7 @@ pub(crate) enum Source {
 pub(crate) enum Narrow {
     Protocol,
     Length,
+    HopLimit,
     CtState,
     /// The slot of the input interface.
     Input,
@@ -45,14 +46,16 @@ impl Source {
     pub fn of(field: Field) -> Self {
         let narrow = match field {
             _ if field.is_interface() => return Self::Interface(field),
-            Field::Network(Span { offset, bits: 128 }) => {
+            Field::Network(Span { offset: offset @ 64.., bits: 128 }) => {
                 return Self::Address(usize::from(offset / 8));
             }
             Field::Protocol => Some(Narrow::Protocol),
             Field::Length => Some(Narrow::Length),
             Field::CtState => Some(Narrow::CtState),
+            Field::HOP_LIMIT => Some(Narrow::HopLimit),
             Field::CtStatus | Field::Fib(_) => None,
             _ if field.max() > 0xffff => return Self::Wide(field),
+            Field::Network(span) if span.covers_hop_limit() => None,
             Field::Network(span) => Bits::of(span).map(Narrow::Network),
             Field::Transport(span) => Bits::of(span).map(Narrow::Transport),
             _ => None,

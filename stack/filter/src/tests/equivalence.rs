@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{Decision, Filter, Stage, evaluate::Instructions, model::Step};
 
-const STAGE: Stage = Stage::Prerouting;
+const STAGE: Stage = Stage::Postrouting;
 
 /// Compares the two on one rule set, and returns the number of rules that matched a packet.
 fn compare(seed: u64, length: usize, batches: usize, is_one_by_one: bool) -> usize {
@@ -24,7 +24,12 @@ fn compare(seed: u64, length: usize, batches: usize, is_one_by_one: bool) -> usi
 
     for batch in 0..batches {
         let count = if is_one_by_one { 1 } else { generator.random.random_range(1..=70) };
-        let bytes: Vec<_> = (0..count).map(|_| generator.bytes(batch % 3 == 0)).collect();
+        let mut bytes: Vec<_> = (0..count).map(|_| generator.bytes(batch % 3 == 0)).collect();
+        if batch % 3 == 1 {
+            // The packets share their traffic class, flow label and hop limit.
+            let first = bytes[0].clone();
+            bytes.iter_mut().for_each(|it| [1, 3, 7].into_iter().for_each(|at| it[at] = first[at]));
+        }
         let mut packets: Vec<_> = bytes.iter().map(|it| generator.packet(it)).collect();
         if batch % 2 == 1 {
             // As in most real batches, the packets share their interfaces, or have plain ones.

@@ -65,9 +65,9 @@ impl Generator {
             let rules = rules.collect();
             let base = (index < 2).then(|| Base {
                 hook: if length > 12 {
-                    Hook::Prerouting
+                    Hook::Postrouting
                 } else {
-                    self.pick(&[Hook::Prerouting, Hook::Input])
+                    self.pick(&[Hook::Postrouting, Hook::Input])
                 },
                 priority: if length > 100 { -200 } else { self.pick(&[0, 0, -100, 10]) },
                 sequence: self.pick(&[0, 1]),
@@ -168,7 +168,7 @@ impl Generator {
                 Field::HasExtension(44), Field::HasExtension(0), Field::HasTcpOption(2),
                 Field::TcpOption(2, Span::new(16, 16)), Field::CtStatus, Field::CtDirection,
                 Field::Transport(Span::new(28, 16)), Field::Transport(Span::new(24, 16)),
-                Field::Fib(fib),
+                Field::Network(Span::new(48, 16)), Field::Fib(fib),
             ]
         } else {
             &[

@@ -68,6 +68,19 @@ fn fields_that_do_not_fill_their_bytes_are_read() {
 }
 
 #[test]
+fn only_a_packet_in_transit_has_its_hop_limit_decremented() {
+    let rules = read(&chain("postrouting", "accept", "ip6 hoplimit 63 drop"));
+    let (filter, bytes) = (Filter::compile(rules, 1).unwrap(), packet(TCP, &[&SYN]));
+    for (input, action) in [(0, Action::Drop), (Packet::NO_INTERFACE, Action::Accept)] {
+        let packet = Packet { input, ..Packet::new(&bytes) };
+        assert_eq!(
+            filter.explain(Stage::Postrouting, &packet, &mut Node::default()).action,
+            action
+        );
+    }
+}
+
+#[test]
 fn the_transport_header_is_found_behind_extension_headers() {
     let bytes = packet(0, &[&[60, 0, 0, 0, 0, 0, 0, 0], &[TCP, 1], &[0; 14], &SYN]);
     assert!(matches("tcp dport 22 exthdr dst exists exthdr rt missing", &bytes));

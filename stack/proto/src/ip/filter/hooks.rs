@@ -201,20 +201,14 @@ impl<'a> Hooks<'a> {
         if let Some((_, result)) = passage.forward.filter(|(evaluated, _)| *evaluated == egress) {
             return result;
         }
-        let mut copy = Vec::new();
-        if self.policy.reads_hop_limit {
-            copy.extend(packet.bytes());
-            copy[ipv6::HOP_LIMIT] -= 1;
-        }
-        let (decremented, slots) =
-            (Packet::new(&copy).unwrap_or(packet), Slots(slot(Some(ingress)), slot(Some(egress))));
+        let slots = Slots(slot(Some(ingress)), slot(Some(egress)));
         let result = inbound::check(self, ingress, egress, packet, passage.ct)
             .map(|it| {
                 passage.unconfirmed =
                     passage.unconfirmed.filter(|_| matches!(it, inbound::Admission::Flow))
             })
-            .and_then(|()| self.run(Stage::Forward, slots, decremented, false, passage))
-            .and_then(|()| self.run(Stage::Postrouting, slots, decremented, false, passage));
+            .and_then(|()| self.run(Stage::Forward, slots, packet, false, passage))
+            .and_then(|()| self.run(Stage::Postrouting, slots, packet, false, passage));
         passage.forward.insert((egress, result)).1
     }
 

@@ -62,9 +62,7 @@ impl RuleLog {
         _ = write!(text, "IN={} OUT={}", name(packet.input), name(packet.output));
         if let Ok(view) = ipv6::Packet::new(packet.bytes) {
             let is_forwarded = ![packet.input, packet.output].contains(&Packet::NO_INTERFACE);
-            // The hooks decrement the hop limit only if a rule matches on it.
-            let is_pending = ip.filter.policy().is_some_and(|policy| !policy.reads_hop_limit);
-            let hop_limit = view.hop_limit().saturating_sub((is_forwarded && is_pending).into());
+            let hop_limit = view.hop_limit().saturating_sub(is_forwarded.into());
             describe(&mut text, view, hop_limit);
         }
         if let suppressed @ 1.. = std::mem::take(&mut self.suppressed) {

@@ -11,10 +11,7 @@ use std::{
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 use sixhop_conntrack::Tracker;
-use sixhop_filter::{
-    Filter, Stage,
-    model::{Field, Operand, RuleSet, Step},
-};
+use sixhop_filter::{Filter, Stage};
 
 use crate::{
     config::{Inbound, InterfaceConfig, InterfaceId, ReversePath},
@@ -50,8 +47,6 @@ pub(crate) struct Policy {
     presets: Vec<Presets>,
     pub has_inbound: bool,
     pub has_reverse_path: bool,
-    /// Whether a rule could notice that forwarding has decremented the hop limit.
-    pub reads_hop_limit: bool,
 }
 
 impl Policy {
@@ -95,7 +90,6 @@ pub(crate) struct FilterState {
 struct Settings {
     rules: Option<Arc<Filter>>,
     generation: u32,
-    reads_hop_limit: bool,
     presets: Vec<Presets>,
     /// The names of the devices by slot, while there are rules.
     devices: BTreeMap<usize, String>,
@@ -149,8 +143,6 @@ impl IpState {
         let mut settings = self.filter.settings.lock();
         if settings.rules.as_ref().map(Arc::as_ptr) != rules.as_ref().map(Arc::as_ptr) {
             settings.generation += 1;
-            settings.reads_hop_limit =
-                rules.as_ref().is_some_and(|it| reads_hop_limit(it.rule_set()));
             settings.rules = rules;
         }
         for FilterInterface { id, device, .. } in interfaces {
@@ -206,7 +198,6 @@ impl IpState {
             presets: presets.clone(),
             has_inbound,
             has_reverse_path: presets.iter().any(|it| it.reverse_path != ReversePath::Off),
-            reads_hop_limit: settings.reads_hop_limit,
         });
         if policy.is_some() || state.policy.load().is_some() {
             state.policy.store(policy.map(Arc::new));
@@ -215,18 +206,4 @@ impl IpState {
             (0..self.workers.len()).for_each(|worker| self.shared.hooks.wake(worker));
         }
     }
-}
-
-/// Returns whether any rule matches on the Hop Limit field.
-fn reads_hop_limit(rules: &RuleSet) -> bool {
-    let covers = |operand: &Operand| match operand.field {
-        Field::Network(span) => span.offset < 64 && span.offset + u16::from(span.bits) > 56,
-        _ => false,
-    };
-    let chains = rules.tables.iter().flat_map(|table| &table.chains);
-    chains.flat_map(|chain| &chain.rules).flat_map(|rule| &rule.steps).any(|step| match step {
-        Step::Match(it) => it.key.iter().any(covers),
-        Step::VerdictMap { key, .. } => key.iter().any(covers),
-        _ => false,
-    })
 }

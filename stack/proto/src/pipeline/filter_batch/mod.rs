@@ -96,19 +96,10 @@ impl<'a> BatchFilter<'a> {
         packets.remove(unrouted);
         self.progress.marks.forwarded = packets.mask();
         self.check_inbound(ingress, &mut packets, from_interior);
-
-        // The rules see the hop limit decremented. The rewrite decrements it for good.
-        let decremented = if self.hooks.policy.reads_hop_limit { packets.mask() } else { 0 };
-        if decremented != 0 {
-            self.add_to_hop_limits(frames, decremented, -1);
-            packets = self.collect(ingress, frames, lengths, next, &mut unrouted);
-            packets.remove(!decremented);
-            self.set_cts(&mut packets);
-        }
         self.evaluate(Stage::Forward, &mut packets);
         self.evaluate(Stage::Postrouting, &mut packets);
         let passed = packets.mask();
-        self.add_to_hop_limits(frames, decremented, 1);
+
         for index in indexes(self.progress.marks.clamped) {
             let frame = frames[self.progress.position(index)].as_mut();
             let packet = &mut frame[ethernet::HEADER..][..lengths[index] as usize];
@@ -359,14 +350,5 @@ impl<'a> BatchFilter<'a> {
             self.tracer.dropped_at(self.progress.position(index), denial.reason);
         }
         1 << index
-    }
-
-    #[inline]
-    fn add_to_hop_limits(&self, frames: &mut [impl AsMut<[u8]>], packets: Mask, amount: i8) {
-        for index in indexes(packets) {
-            let frame = frames[self.progress.position(index)].as_mut();
-            let hop_limit = &mut frame[ethernet::HEADER + ipv6::HOP_LIMIT];
-            *hop_limit = hop_limit.wrapping_add_signed(amount);
-        }
     }
 }
