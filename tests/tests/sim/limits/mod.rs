@@ -138,6 +138,9 @@ fn sources() -> Vec<(&'static str, Source)> {
         ("Nested includes", Private("stack/nft/src", "INCLUDE_DEPTH")),
         ("Included files", Private("stack/nft/src", "INCLUDED_FILES")),
         ("Fields of a concatenation", Private("stack/nft/src", "CONCATENATED_FIELDS")),
+        ("Chains that a packet is in", Private("stack/filter/src", "MAX_DEPTH")),
+        ("Rules that one packet could meet", Private("stack/filter/src", "MAX_RULES_PER_PACKET")),
+        ("Different interface names", Private("stack/filter/src", "MAX_NAMES")),
 
         ("Clients of the control socket", Private(SERVER, "CLIENTS: Semaphore = Semaphore::new(")),
         ("Tools that run through", Private(SERVER, "TOOLS: Semaphore = Semaphore::new(")),
