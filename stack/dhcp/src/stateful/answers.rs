@@ -55,7 +55,14 @@ impl Stateful {
         let is_committed = answer.rapid_commit && exchange.message.rapid_commit;
         match (offer, answer.kind) {
             (_, MessageType::Reply) if !is_committed => return false,
-            (None, _) if offers.is_empty() => self.report_missing(cx, answer),
+            (None, _) if offers.is_empty() => {
+                self.report_missing(cx, answer);
+                // A server that follows RFC 3315 leaves out the prefix too if it has no address.
+                self.omits_address |= answer.status_code() == StatusCode::NO_ADDRS_AVAIL
+                    && !answer.has_ia()
+                    && self.wants(cx, Kind::Prefix)
+                    && !self.binding.holds(Kind::Address);
+            }
             (None, _) => {}
             (Some(_), MessageType::Reply) => self.receive_assignment(cx, server, answer),
             (Some(offer), _) => {
@@ -118,9 +125,6 @@ impl Stateful {
         }
         if self.offer_in(cx, reply).is_some() {
             self.adopt(cx, server, reply);
-            if self.problem.is_none() {
-                self.failures = 0;
-            }
         } else if !must_request {
             self.report_missing(cx, reply);
         }

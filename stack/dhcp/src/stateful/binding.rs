@@ -148,9 +148,10 @@ impl Binding {
         });
         // A server that provides a successor, and does not mention the old lease, will not extend
         // it. It stays valid, but new connections should not use it.
-        if offer::granted(ia)
-            .any(|new| new.preferred > 0 && self.held(kind).all(|it| it != new.prefix))
-        {
+        let is_preferred = |prefix| {
+            self.leases.iter().any(|it| it.prefix == prefix && it.preferred_until > cx.now)
+        };
+        if offer::granted(ia).any(|new| new.preferred > 0 && !is_preferred(new.prefix)) {
             self.deprecate(kind, cx.now);
         }
         let mut too_many = false;

@@ -68,6 +68,8 @@ pub(crate) struct Stateful {
     /// What the latest message asked for.
     asked_length: Option<u8>,
     asked_for_address: bool,
+    /// Whether the M flag is ignored, because asking for an address would cost the prefix.
+    omits_address: bool,
 }
 
 impl Stateful {
@@ -76,6 +78,7 @@ impl Stateful {
     pub fn wants(&self, cx: &Context, kind: Kind) -> bool {
         match (kind, cx.config.address) {
             (Kind::Prefix, _) => cx.config.prefix_length.is_some(),
+            (_, AddressPolicy::Auto) if self.omits_address && self.wants(cx, Kind::Prefix) => false,
             (_, AddressPolicy::Auto) => cx.flags.map_or(self.binding.holds(kind), |it| it.managed),
             (_, policy) => policy == AddressPolicy::Always,
         }
@@ -134,6 +137,7 @@ impl Stateful {
             self.phase = Phase::Idle;
         }
         (self.problem, self.failures, self.retry_at) = (None, 0, None);
+        self.omits_address = false;
     }
 
     /// Stops asking for leases until [`Self::renew`] is called.
@@ -298,6 +302,11 @@ impl Stateful {
 
     /// Starts a Renew or a Rebind. After T2, it is always a Rebind.
     fn extend(&mut self, cx: &mut Context, kind: MessageType, reconfigured: bool) {
+        // A lease that has lasted until its renewal ends the backoff.
+        let has_succeeded = self.wanted(cx).first().is_some_and(|it| self.binding.holds(*it));
+        if has_succeeded && self.retry_at.is_none() {
+            self.failures = 0;
+        }
         let kind = if self.timers(cx).rebind <= cx.now { MessageType::Rebind } else { kind };
         let server = self.binding.server.as_ref().filter(|_| kind == MessageType::Renew);
         let exchange = Exchange::start(cx, kind, server, Schedule::EXTEND);

@@ -230,3 +230,30 @@ fn the_client_ends_up_with_the_providers_leases_after_weeks_of_random_faults() {
         assert_eq!(node.client().reason, None);
     }
 }
+
+#[test]
+fn a_prefix_that_the_provider_returns_to_deprecates_its_successor() {
+    let mut node = Subscriber::bound(prefix_only(), provider().with(|it| it.withdraws = false));
+    for prefix in [NEW_PREFIX, PREFIX] {
+        node.server().renumber(prefix);
+        node.run(DAY / 2);
+    }
+    let is_preferred = |it: &report::DhcpPrefix| it.preferred_seconds > Some(0);
+    assert_eq!(node.prefixes(), [PREFIX, NEW_PREFIX]);
+    assert_eq!(node.client().prefixes.iter().map(is_preferred).collect::<Vec<_>>(), [true, false]);
+}
+
+#[test]
+fn a_provider_that_ends_the_lease_at_every_renewal_causes_no_growing_delay() {
+    let mut provider = Provider::delegating(PREFIX);
+    provider.set_script(|request, answer| {
+        if request.kind == Renew {
+            answer.prefixes = request.prefixes.clone();
+        }
+        true
+    });
+    let sent = Subscriber::bound(prefix_and_address(), provider).lease_messages_within(DAY * 14);
+    let restarts: Vec<_> = sent.windows(2).filter(|pair| pair[0].1.kind == Renew).collect();
+    assert_eq!(restarts.len(), 27);
+    assert!(restarts.iter().all(|pair| pair[1].1.kind == Solicit && gaps(pair)[0] < 3.0));
+}
