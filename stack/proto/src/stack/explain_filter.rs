@@ -76,7 +76,7 @@ impl<'a> DryRun<'a> {
     /// Adds the hooks' decisions to `answer`.
     pub fn finish(self, answer: &mut Explanation) {
         answer.filter = self.stack.describe_decisions(&self.passage.decisions);
-        answer.connection_state = self.passage.is_tracked.then(|| match self.passage.ct.state {
+        answer.connection_state = self.passage.is_tracked.then_some(match self.passage.ct.state {
             State::New => ConnectionState::New,
             State::Established => ConnectionState::Established,
             State::Related => ConnectionState::Related,

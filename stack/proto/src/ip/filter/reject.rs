@@ -24,7 +24,7 @@ pub(crate) fn answering(
     offender: Ct,
     send: impl FnOnce(&mut WorkerContext<'_>),
 ) {
-    let outer = std::mem::replace(&mut cx.state.filter.offender, Some(offender));
+    let outer = cx.state.filter.offender.replace(offender);
     send(cx);
     cx.state.filter.offender = outer;
 }
