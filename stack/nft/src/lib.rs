@@ -49,6 +49,11 @@ pub fn read(rules: impl Read, name: &str) -> Result<RuleSet, InputError> {
 
 fn read_from(file: impl Read, name: &str, path: Option<&Path>) -> Result<RuleFile, InputError> {
     let text = sixhop_text::read(file, name, limits::TEXT_BYTES)?;
+    // A failed export leaves an empty file, which must not take all the rules away.
+    if path.is_some() && text.trim().is_empty() {
+        let problem = "the file is empty: to have no rules, write \"flush ruleset\" in it";
+        return Err(InputError::at(name, 1, problem));
+    }
     let mut diagnostics = Diagnostics::default();
     let (tables, files) = Script::run(&text, name, path, &mut diagnostics);
     let tables = tables.iter().filter_map(|table| lower::table(table, &mut diagnostics)).collect();

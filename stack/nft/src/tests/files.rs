@@ -39,6 +39,12 @@ fn a_pattern_includes_visible_files_in_alphabetical_order() {
 }
 
 #[test]
+fn an_empty_main_file_is_refused() {
+    let error = read_files(&[("main", "\n")]).unwrap_err();
+    assert!(error.to_string().contains("main:1: the file is empty"), "{error}");
+}
+
+#[test]
 fn an_include_cycle_is_refused() {
     let error = read_files(&[("a", "include \"d/b\""), ("d/b", "\ninclude \"../a\"")]).unwrap_err();
     assert!(error.to_string().contains("d/b:2: "), "{error}");
