@@ -94,7 +94,9 @@ impl Table<'_> {
     fn chain(&mut self, hook: &str, depth: usize) -> String {
         let (name, mut body) = (self.name("c"), String::new());
         if depth == 0 {
-            let priority = self.pick(&PRIORITIES);
+            // Before tracking, Linux knows the connection of only some of its own errors.
+            let is_after_tracking = hook == "output" && self.focus == Focus::Connections;
+            let priority = self.pick(&PRIORITIES[if is_after_tracking { 3 } else { 0 }..]);
             let policy = if self.rng.random_bool(0.12) { "drop" } else { "accept" };
             _ = writeln!(body, "    type filter hook {hook} priority {priority}; policy {policy};");
             body +=
@@ -128,15 +130,21 @@ impl Table<'_> {
             let names_protocol = part.contains("l4proto") || part.contains("ip6 nexthdr");
             // It also prints some rules in a form that it cannot read.
             let is_misprinted = part.contains("nfproto {")
-                || part.ends_with("gre")
+                || ["gre", "ipv6-nonxt", "ipv6-route"].iter().any(|it| part.ends_with(it))
                 || header.is_some_and(|it| it != "tcp" && it != "udp")
                     && reads_transport_header(&part);
             // Only in Linux does a match see the MSS that an earlier hook has clamped.
             let sees_clamping = part.starts_with("tcp option maxseg size");
+            // nft 1.0 joins the matches on adjacent fields, even across a counter.
+            let may_be_moved = parts.iter().skip(1).any(|earlier| earlier == "counter")
+                && (part.starts_with("ip6")
+                    || part.starts_with('@')
+                    || reads_transport_header(&part));
             if own.is_some() && (!may_imply_header || header.is_some_and(|it| Some(it) != own))
                 || names_protocol && (header.is_some() || !may_imply_header)
                 || is_misprinted
                 || sees_clamping
+                || may_be_moved
             {
                 continue;
             }

@@ -203,12 +203,20 @@ fn describe(bytes: &[u8]) -> String {
 }
 
 impl Probe {
-    /// Returns the addresses, each with the bytes where its port would be, in either direction.
-    fn flow(&self) -> BTreeSet<(Ipv6Addr, Option<&[u8]>)> {
+    fn packet(&self) -> ipv6::Packet<'_> {
         let (Self::Received(_, bytes) | Self::Originated(bytes)) = self;
-        let packet = ipv6::Packet::new(bytes).expect("a probe has a header");
-        let start = extension::upper_layer(packet).map_or(bytes.len(), |(_, start)| start);
-        let ports = [start, start + 2].map(|at| bytes.get(at..at + 2));
+        ipv6::Packet::new(bytes).expect("a probe has a header")
+    }
+
+    fn protocol(&self) -> Option<u8> {
+        Some(extension::upper_layer(self.packet())?.0)
+    }
+
+    /// Returns the addresses, each with the bytes where its port would be, in either direction.
+    fn flow(&self) -> BTreeSet<(Ipv6Addr, Option<Vec<u8>>)> {
+        let packet = self.packet();
+        let start = extension::upper_layer(packet).map_or(packet.bytes().len(), |(_, start)| start);
+        let ports = [start, start + 2].map(|at| packet.bytes().get(at..at + 2).map(Vec::from));
         [packet.source(), packet.destination()].into_iter().zip(ports).collect()
     }
 }

@@ -80,7 +80,7 @@ fn without_rules_the_routers_send_the_same_packets() -> Result<()> {
 #[test]
 fn each_match_passes_the_same_packets_on_each_hook() -> Result<()> {
     skip_unless!(is_possible());
-    for (focus, options) in FOCUSES.into_iter().zip(["-n", "-a"]) {
+    for (focus, options) in FOCUSES.into_iter().zip(["", "-a", "-n"]) {
         let chain = |hook| {
             let rules = matches("inet", hook, focus).join(" counter\n");
             format!("chain {hook} {{ type filter hook {hook} priority 0\n{rules} counter\n}}\n")

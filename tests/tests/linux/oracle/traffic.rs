@@ -1,6 +1,6 @@
 //! Seeded random probes, whose fields take the values that the tests' rules look for.
 
-use std::net::Ipv6Addr;
+use std::{collections::HashSet, net::Ipv6Addr};
 
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use sixhop_proto::wire::ipv6::{self, protocol};
@@ -42,7 +42,7 @@ pub struct Mix {
     pub has_originated: bool,
 }
 
-/// Returns `count` probes. Several in a row arrive on one interface.
+/// Returns up to `count` probes. Several in a row arrive on one interface.
 pub fn probes(seed: u64, count: usize, mix: Mix) -> Vec<Probe> {
     let mut source = Source { rng: StdRng::seed_from_u64(seed), mix, udp_flows: Vec::new() };
     let mut ingress = 0;
@@ -57,7 +57,12 @@ pub fn probes(seed: u64, count: usize, mix: Mix) -> Vec<Probe> {
             _ => Probe::Received(ingress, source.in_transit(ingress)),
         }
     });
-    probes.collect()
+    // The numbers of two segments would not fit together, and the routers tolerate different gaps.
+    let (mut probes, mut tcp_flows) = (Vec::from_iter(probes), HashSet::new());
+    if mix.focus == Focus::Connections {
+        probes.retain(|it| it.protocol() != Some(protocol::TCP) || tcp_flows.insert(it.flow()));
+    }
+    probes
 }
 
 struct Source {
