@@ -102,8 +102,8 @@ impl Table<'_> {
             body +=
                 if self.focus == Focus::Connections { "    ct state new counter\n" } else { "" };
         }
-        // The engine indexes long chains, and walks short ones.
-        let longest = if depth == 0 { self.pick(&[4, 12, 40]) } else { 4 / depth };
+        // The compiler indexes long chains and not short ones, so base chains are of both kinds.
+        let longest = 4usize.checked_div(depth).unwrap_or_else(|| self.pick(&[4, 12, 40]));
         for _ in 0..self.rng.random_range(1..=longest) {
             let rule = self.rule(hook, depth);
             _ = writeln!(body, "    {rule}");
@@ -175,7 +175,7 @@ impl Table<'_> {
         let rate = format!("rate {}1/week burst {burst} packets", self.pick(&["", "over "]));
         Some(match self.rng.random_range(0..24) {
             0 => format!("limit {rate}"),
-            1 => format!("limit rate {}{} bytes/hour", self.pick(&["", "over "]), burst * 100 + 1),
+            1 => format!("limit rate {}{} bytes/day", self.pick(&["", "over "]), burst * 100 + 1),
             2 => {
                 let name = self.name("l");
                 _ = writeln!(self.objects, "  limit {name} {{ {rate}; }}");

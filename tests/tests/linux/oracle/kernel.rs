@@ -22,6 +22,9 @@ const SETTINGS: [(&str, &str); 6] = [
     ("icmp.ratemask", "\n"),
 ];
 
+/// A counter's key in [`Counters`], its value, and its line of the listing.
+type CountedLine = (String, (u64, u64), String);
+
 /// Linux with nftables, in a namespace of its own.
 pub struct Kernel(Wires);
 
@@ -37,8 +40,8 @@ impl Kernel {
         &self.0.site
     }
 
-    /// Returns the key and the value of each counter that is not 0, with its line of the listing.
-    pub(super) fn counted_lines(&self) -> Result<Vec<(String, (u64, u64), String)>> {
+    /// Returns the counters that are not 0.
+    pub(super) fn counted_lines(&self) -> Result<Vec<CountedLine>> {
         let (mut counters, mut table, mut object) = (Vec::new(), String::new(), String::new());
         for line in self.listing("")?.lines() {
             let words = Vec::from_iter(line.split_whitespace());
