@@ -32,7 +32,10 @@ fn a_router_resumes_from_a_pause_without_a_burst_of_overdue_timers() {
         net.watch(secs(0));
         net.resume(router);
         let sent = net.watch(millis(10)).by(router);
-        assert!(sent.of(ROUTER_ADVERTISEMENT).len() <= 2, "at most one on each link");
+        // The answer to a solicitation that waited in the ring is unicast, and may fall in this time.
+        let periodic =
+            sent.of(ROUTER_ADVERTISEMENT).such_that(|it| it.destination().is_multicast());
+        assert!(periodic.len() <= 2, "at most one on each link");
         assert_eq!(sent.soliciting(ip("fd00:2::99")).len(), 1, "it still gets all its tries");
         net.run(secs(1));
         assert!(net.ping(client, ip(SERVER)), "after {minutes} minutes");

@@ -63,12 +63,21 @@ fn seeds() -> Vec<Vec<u8>> {
         json!({"add-address": {"interface": "a", "address": "fd00:1::7/64"}}),
         json!({"remove-address": own}),
         json!({"set-link-local": {"interface": "b", "address": "fe80::2"}}),
-        json!({"explain": {"destination": {"address": "fd00:2::7"}, "incoming": {}}}),
+        json!({"explain": {
+            "destination": {"address": "fd00:2::7"},
+            "content": {"icmp_type": 2, "ct_state": "related", "is_unfiltered": false},
+            "incoming": {},
+        }}),
         json!({"explain": {
             "destination": {"address": "fd00:2::7"},
             "from": {"address": "fd00:1::9"},
-            "incoming": {"ingress": "a", "flow_label": 1, "protocol": 17, "size": 64, "hop_limit": 2},
+            "content": {"protocol": 17, "port": 53, "is_unfiltered": true},
+            "incoming": {"ingress": "a", "flow_label": 1, "size": 64, "hop_limit": 2},
         }}),
+        json!("filter"),
+        json!({"conntrack": {"filter": {"address": "fd00::/8", "states": []}, "most": 10}}),
+        json!({"flush-conntrack": {"protocol": 6, "port": 7, "states": []}}),
+        json!("dhcp-clients"),
         json!({"set-role": {"role": "router"}}),
     ];
     let probe = order(json!({"probe": {"sequence": 1, "hop_limit": 3}}));
