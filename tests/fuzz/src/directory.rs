@@ -8,7 +8,8 @@ use sixhop_tests::sim::{Net, secs};
 use crate::assert_printable;
 
 /// The files that a configuration may name.
-const FILES: [(&str, &str); 3] = [
+const FILES: [(&str, &str); 4] = [
+    ("rules", "flush ruleset\n"),
     ("routes", "blackhole fd0d::/32\n"),
     ("secret", "sixteen bytes or more\n"),
     ("keys", "256 000102030405060708090a0b0c0d0e0f101112131415161718191a1b1c1d1e1f\n"),

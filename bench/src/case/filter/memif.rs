@@ -74,7 +74,8 @@ pub fn loading(plan: &Plan) -> Result<CaseResults> {
         ),
         ("10,000 rules", Rules::generate(MANY_RULES, &addresses).nftables("in"), MANY_RULES),
     ];
-    let mut testbed = MemifTestbed::with_rules(&Table::default_route(), &plan.program, "", "")?;
+    let mut testbed =
+        MemifTestbed::with_rules(&Table::default_route(), &plan.program, "flush ruleset", "")?;
     let names = files.each_ref().map(|it| it.0);
     let seconds = plan.schedule.run_rounds(results.name, &names, |index| {
         let (_, text, count) = &files[index];

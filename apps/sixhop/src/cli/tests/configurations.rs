@@ -35,7 +35,8 @@ fn stand_in_for_files(key: &str, value: &mut toml::Value, directory: &Path) -> R
         (_, toml::Value::Array(list)) => {
             return list.iter_mut().try_for_each(|it| stand_in_for_files(key, it, directory));
         }
-        ("route_files" | "file", toml::Value::String(_)) => String::new(),
+        ("route_files", toml::Value::String(_)) => String::new(),
+        ("file", toml::Value::String(_)) => "flush ruleset".into(),
         ("key_file", toml::Value::String(_)) => format!("256 {}", "5a".repeat(32)),
         ("secret_file", toml::Value::String(_)) => "sixteen bytes long".into(),
         _ => return Ok(()),
