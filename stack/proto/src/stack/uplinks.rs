@@ -141,6 +141,11 @@ impl UplinkRoutes {
         } else if !changed {
             return;
         }
+        for id in self.uplinks.values().map(|it| it.rules.id) {
+            let paths = default_routes.iter().flat_map(|route| route.target.paths());
+            let gateways = paths.filter(|it| it.interface == id).filter_map(|it| it.gateway);
+            ip.change(now, id, |link| link.nd.uplink.set_default_gateways(gateways.collect()));
+        }
         ip.uplinks.publish(UplinkPolicy {
             uplinks: self.uplinks.values().map(|it| it.rules).collect(),
             delegated: self.delegated.clone(),

@@ -81,6 +81,30 @@ fn the_default_route_recovers_without_traffic() {
 }
 
 #[test]
+fn a_static_default_route_recovers_without_traffic() {
+    let mut edge = Edge::new();
+    let default = route("::/0", FIRST, &["fe80::a1"]);
+    edge.change(|stack, now| stack.add_routes(now, vec![default]).unwrap());
+    edge.egress(HOST, FAR);
+    edge.run_with(600, &[]);
+    assert!(!edge.has_default_route());
+    edge.run_with(5, &[FIRST]);
+    assert!(edge.has_default_route());
+}
+
+#[test]
+fn a_dead_router_is_probed_only_until_its_lifetime_ends() {
+    let mut edge = Edge::new();
+    let router = edge.provider(FIRST).address;
+    edge.advertise(FIRST, 100, &[]);
+    edge.egress(HOST, FAR);
+    edge.run_with(60, &[]);
+    assert!(!edge.watch(secs(30)).soliciting(router).is_empty());
+    edge.run_with(30, &[]);
+    assert!(edge.watch(secs(600)).soliciting(router).is_empty());
+}
+
+#[test]
 fn a_dead_routers_specific_route_yields_to_a_shorter_prefix() {
     let mut edge = Edge::connected(edge_config());
     edge.advertise(SECOND, 1800, &[route_option("2001:db8:f000::/36", Preference::Low, 900)]);

@@ -48,12 +48,20 @@ pub(crate) struct UplinkMonitor {
     generation: u64,
     /// Whether a check waits because of [`UPLINK_REPORT_RATE`].
     postponed: bool,
+    /// The gateways of the default routes through this uplink, of any origin.
+    default_gateways: Vec<Ipv6Addr>,
 }
 
 impl UplinkMonitor {
     /// Returns the routes for the RIB. Of equal routes for one prefix, the better comes first.
     pub fn routes(&self) -> &[UplinkRoute] {
         &self.reported.routes
+    }
+
+    /// Sets the gateways that the RIB's default routes have on this uplink.
+    pub fn set_default_gateways(&mut self, gateways: Vec<Ipv6Addr>) {
+        self.postponed |= gateways != self.default_gateways;
+        self.default_gateways = gateways;
     }
 
     fn next_report(&self) -> Instant {
@@ -81,10 +89,15 @@ pub(crate) fn monitor_uplink(nd: &mut NeighborDiscovery, cx: &mut Context) {
         return;
     }
     // Without a default route the hosts send nothing that would trigger a probe (RFC 7084 G-5), so
-    // an uplink probes its dead gateways unprompted.
+    // an uplink probes its dead gateways unprompted. A gateway stays in the Neighbor Cache for a
+    // while after its last route has gone, and is left alone then.
     let failed = neighbors.failed_gateways();
+    let is_needed = |address| {
+        uplink.default_gateways.contains(&address)
+            || learned.routers.iter().any(|router| router.gateway.address == address)
+    };
     for &(gateway, is_due) in &failed {
-        if is_due && cx.up {
+        if is_due && cx.up && is_needed(gateway) {
             unreachability_detection::note_use(neighbors, cx, gateway);
         }
     }
