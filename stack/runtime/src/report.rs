@@ -43,6 +43,8 @@ pub struct Status {
     pub connections: usize,
     /// The number of running traces, captures and neighbor watches.
     pub observers: usize,
+    /// Why the leases and the advertised prefixes are not being saved, as a line of text.
+    pub state_file_problem: Option<String>,
 }
 
 /// One worker thread.

@@ -236,6 +236,7 @@ fn the_router_routes_with_a_damaged_state_file() -> Result<()> {
     node.process().wait_for_line("sixhop-state.json is damaged", PATIENCE)?;
     assert_carries(&home.connect_from(OLD_LAN)?)?;
     assert_has(&fs::read_to_string(home.state_file())?, &[OLD_LAN]);
+    assert_eq!(home.site.json("status")?.get("state_file_problem"), Some(&Value::Null));
     node.stop()
 }
 
@@ -246,6 +247,7 @@ fn the_router_routes_with_an_unwritable_state_file() -> Result<()> {
     home.site.write("kept", "a file in place of the directory")?;
     let node = home.site.start_with(CONFIGURATION)?;
     assert_carries(&home.connect_from(OLD_LAN)?)?;
+    assert_has(&home.site.sixhop("status")?, &["state file cannot write it"]);
     let log = node.end(Signal::TERM)?.stderr;
     assert_eq!(log.matches("state file: cannot write it").count(), 1, "{log}");
     Ok(())

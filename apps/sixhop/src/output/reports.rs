@@ -28,7 +28,8 @@ pub fn status(status: &Status) -> String {
         let received = grouped(worker.received);
         row![format!("worker {number}"), format!("{core}, {received} frames received")]
     });
-    Table::without_headings().render(facts.into_iter().chain(workers))
+    let problem = status.state_file_problem.as_ref().map(|it| row!["state file", it]);
+    Table::without_headings().render(facts.into_iter().chain(workers).chain(problem))
 }
 
 /// Returns the first table of [`interfaces`], which has one line for each interface.

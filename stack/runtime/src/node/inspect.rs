@@ -79,6 +79,7 @@ impl Reports for NodeState {
             neighbors: sizes.neighbors,
             connections: sizes.connections,
             observers: stack.subscriptions(),
+            state_file_problem: self.state_problem.get(),
         }
     }
 

@@ -27,6 +27,7 @@ use crate::{
     device::OpenDevice,
     handle::Handle,
     service::{self, Service},
+    state::StateProblem,
 };
 
 const LINGER: Duration = Duration::from_secs(2);
@@ -53,6 +54,7 @@ struct NodeState {
     /// The core of each worker.
     cores: Vec<Option<usize>>,
     route_load_time: Duration,
+    state_problem: StateProblem,
 }
 
 impl Node {

@@ -90,9 +90,11 @@ pub(super) fn start(mut config: Config) -> Result<Node, Error> {
     // From here on, dropping the node undoes everything.
     let (reload_requests, request_queue) = crossbeam_channel::unbounded();
     let handle = Handle { stack, clock, dns: Arc::new(dns) };
+    let state_problem = state_file.problem();
     let store = StateStore::restore(state_file, handle.clone());
     let devices = Mutex::new(devices);
-    let state = Arc::new(NodeState { handle, lifecycle, devices, cores, route_load_time });
+    let state =
+        Arc::new(NodeState { handle, lifecycle, devices, cores, route_load_time, state_problem });
     let node = Node {
         state: state.clone(),
         reload_requests,

@@ -5,10 +5,12 @@ use std::{
     io::{self, Write},
     os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
+    sync::Arc,
     thread,
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use sixhop_proto::SavedState;
 use sixhop_text::{self as text, printable};
@@ -31,18 +33,18 @@ struct Contents<S> {
 
 /// Why a state file cannot be used.
 #[derive(Debug, PartialEq, thiserror::Error)]
-pub(super) enum Unusable {
+pub(crate) enum Unusable {
     #[error("{0}; starting without it")]
     Damaged(String),
     #[error(
         "{name} has version {version}, and this sixhop reads only version {VERSION}; running \
-         without a state file until it is removed"
+         without a state file: remove it and restart"
     )]
     Newer { name: String, version: u64 },
 }
 
 /// Parses the contents of the state file `name`.
-pub(super) fn parse(file: impl io::Read, name: &str) -> Result<(Stamp, SavedState), Unusable> {
+pub(crate) fn parse(file: impl io::Read, name: &str) -> Result<(Stamp, SavedState), Unusable> {
     #[derive(Deserialize)]
     struct Header {
         version: std::num::NonZeroU64,
@@ -62,6 +64,28 @@ pub(super) fn parse(file: impl io::Read, name: &str) -> Result<(Stamp, SavedStat
     Ok((saved_at, state))
 }
 
+/// Why the state is not being saved, if it is not. The node's reports share it with the file.
+#[derive(Clone, Default)]
+pub(crate) struct StateProblem(Arc<Mutex<Option<String>>>);
+
+impl StateProblem {
+    pub fn get(&self) -> Option<String> {
+        self.0.lock().clone()
+    }
+
+    /// Records the problem or its end, and logs it if it is new.
+    pub(super) fn set(&self, problem: Option<String>) {
+        let problem = problem.map(|it| printable(&it).to_string());
+        if std::mem::replace(&mut *self.0.lock(), problem.clone()) == problem {
+            return;
+        }
+        match problem {
+            Some(problem) => tracing::warn!("state file: {problem}"),
+            None => tracing::info!("state file: it can be written again"),
+        }
+    }
+}
+
 /// A node's state file. The node locks the directory when it first reads or writes the file, and
 /// keeps the lock until it stops.
 pub(crate) struct StateFile {
@@ -71,11 +95,17 @@ pub(crate) struct StateFile {
     is_foreign: bool,
     /// Whether the file is there and is this node's.
     exists: bool,
+    problem: StateProblem,
 }
 
 impl StateFile {
     pub(super) fn new(directory: Option<PathBuf>) -> Self {
-        Self { directory, lock: None, is_foreign: false, exists: false }
+        let problem = StateProblem::default();
+        Self { directory, lock: None, is_foreign: false, exists: false, problem }
+    }
+
+    pub fn problem(&self) -> StateProblem {
+        self.problem.clone()
     }
 
     pub(super) fn exists(&self) -> bool {
@@ -100,23 +130,41 @@ impl StateFile {
         let parsed = opened.map_err(unreadable).and_then(|file| parse(file, &name));
         self.is_foreign = matches!(parsed, Err(Unusable::Newer { .. }));
         self.exists = !self.is_foreign;
-        parsed.inspect_err(|problem| tracing::warn!("state file: {problem}")).ok()
+        match &parsed {
+            Ok(_) => {}
+            // The next write replaces a damaged file, so that problem does not last.
+            Err(damaged @ Unusable::Damaged(_)) => tracing::warn!("state file: {damaged}"),
+            Err(newer) => self.problem.set(Some(newer.to_string())),
+        }
+        parsed.ok()
     }
 
     /// Replaces the file with `state`, or removes it if there is nothing to keep. After a power
-    /// failure, the file has either its old or its new contents.
-    pub(super) fn write(&mut self, saved_at: Stamp, state: &SavedState) -> Result<(), String> {
+    /// failure, the file has either its old or its new contents. Returns false if the write has
+    /// failed and should be repeated.
+    pub(super) fn write(&mut self, saved_at: Stamp, state: &SavedState) -> bool {
         if self.is_foreign || (state.is_empty() && !self.exists) {
-            return Ok(());
+            return true;
         }
-        let no_directory = "neither XDG_STATE_HOME nor HOME is set";
-        let directory = self.directory.clone().ok_or(no_directory)?;
         let contents =
             (!state.is_empty()).then_some(Contents { version: VERSION, saved_at, state });
-        match self.replace(&directory, contents) {
-            Err(_) if self.is_foreign => Ok(()),
-            result => result.map_err(|it| format!("{}: {it}", directory.join(FILE_NAME).display())),
+        let failure = match self.directory.clone() {
+            Some(directory) => {
+                let error = self.replace(&directory, contents).err();
+                error.map(|it| format!("{}: {it}", directory.join(FILE_NAME).display()))
+            }
+            None => Some("neither XDG_STATE_HOME nor HOME is set".into()),
+        };
+        if self.is_foreign {
+            return true;
         }
+        self.problem.set(failure.as_ref().map(|cause| {
+            format!(
+                "cannot write it ({cause}), so hosts may keep an old prefix after a restart: set \
+                 state_dir to a writable directory"
+            )
+        }));
+        failure.is_none()
     }
 
     fn replace(&mut self, directory: &Path, contents: Option<impl Serialize>) -> io::Result<()> {
@@ -151,11 +199,10 @@ impl StateFile {
             thread::sleep(LOCK_PAUSE);
         }
         self.is_foreign = true;
-        tracing::warn!(
-            "state file: another node uses {}; running without a state file: give each node its \
-             own state_dir",
+        self.problem.set(Some(format!(
+            "another node uses {}; running without a state file: give each node its own state_dir",
             directory.display()
-        );
+        )));
         Err(io::ErrorKind::ResourceBusy.into())
     }
 }

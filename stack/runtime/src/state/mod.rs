@@ -14,6 +14,9 @@ use crossbeam_channel::{Receiver, Sender};
 use sixhop_drivers::CapabilityProfile;
 use sixhop_proto::{Downtime, SavedState, time::Instant};
 
+pub(crate) use self::file::StateProblem;
+#[cfg(feature = "fuzzing")]
+pub(crate) use self::file::parse;
 use self::{file::StateFile, stamp::Stamp, writer::Writer};
 use crate::{base::Lifecycle, config::Config, handle::Handle};
 

@@ -59,8 +59,6 @@ pub(super) struct Writer {
     schedule: Schedule,
     /// The stamp of the last write.
     stamp: Option<Stamp>,
-    /// The cause of the last failure, if no write has succeeded since.
-    failure: Option<String>,
     /// Dropping this tells the management thread that the writer has ended. It is the last field, so
     /// the file is unlocked by then.
     _running: Sender<()>,
@@ -68,8 +66,7 @@ pub(super) struct Writer {
 
 impl Writer {
     pub fn new(file: StateFile, handle: Handle, running: Sender<()>) -> Self {
-        let (schedule, stamp, failure) = Default::default();
-        Self { file, handle, schedule, stamp, failure, _running: running }
+        Self { file, handle, schedule: Schedule::default(), stamp: None, _running: running }
     }
 
     /// Returns whether `state` needs a file to be written or removed.
@@ -104,16 +101,7 @@ impl Writer {
 
     fn write(&mut self) {
         let stamp = self.stamp.insert(Stamp::now(&self.handle.clock)).clone();
-        let failure = self.file.write(stamp, &self.schedule.latest).err();
-        self.schedule.record_attempt(self.handle.clock.now(), failure.is_none());
-        match &failure {
-            _ if failure == self.failure => {}
-            Some(cause) => tracing::warn!(
-                "state file: cannot write it ({cause}), so hosts may keep an old prefix after a \
-                 restart: set state_dir to a writable directory"
-            ),
-            None => tracing::info!("state file: it can be written again"),
-        }
-        self.failure = failure;
+        let succeeded = self.file.write(stamp, &self.schedule.latest);
+        self.schedule.record_attempt(self.handle.clock.now(), succeeded);
     }
 }

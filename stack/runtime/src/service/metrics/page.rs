@@ -35,6 +35,8 @@ fn status(page: &mut Page, status: &Status) {
     page.family("routes", "Routes in the RIB.").only(status.routes);
     page.family("route_lookup_bytes", "The size of the FIB.").only(status.lookup_bytes);
     page.family("tcp_connections", "Open TCP connections.").only(status.connections);
+    page.family("state_file_problem", "Whether the state file cannot be kept up to date.")
+        .only(u8::from(status.state_file_problem.is_some()));
     page.family("worker_received_frames_total", "Frames that each worker has received.");
     for (number, worker) in status.workers.iter().enumerate() {
         page.sample(&[("worker", &number)], worker.received);

@@ -29,7 +29,8 @@ fn file_in(directory: &Path) -> StateFile {
     StateFile::new(Some(directory.into()))
 }
 
-fn write_sample(file: &mut StateFile) -> Result<(), String> {
+#[must_use]
+fn write_sample(file: &mut StateFile) -> bool {
     let (stamp, state) = read(VERSION_1).unwrap();
     file.write(stamp, &state)
 }
@@ -37,7 +38,7 @@ fn write_sample(file: &mut StateFile) -> Result<(), String> {
 #[test]
 fn version_1_is_read_and_written_without_loss() {
     let directory = tempfile::tempdir().unwrap();
-    write_sample(&mut file_in(directory.path())).unwrap();
+    assert!(write_sample(&mut file_in(directory.path())));
     assert_eq!(fs::read_to_string(directory.path().join(FILE_NAME)).unwrap(), VERSION_1);
 }
 
@@ -62,7 +63,7 @@ fn a_damaged_file_is_replaced() {
     fs::write(directory.path().join(FILE_NAME), [0; 512]).unwrap();
     let mut file = file_in(directory.path());
     assert_eq!(file.read(), None);
-    write_sample(&mut file).unwrap();
+    assert!(write_sample(&mut file));
     assert_eq!(file.read(), read(VERSION_1).ok());
 }
 
@@ -73,19 +74,34 @@ fn a_newer_file_is_left_alone() {
     let (path, mut file) = (directory.path().join(FILE_NAME), file_in(directory.path()));
     fs::write(&path, newer).unwrap();
     assert_eq!(file.read(), None);
-    write_sample(&mut file).unwrap();
+    assert!(write_sample(&mut file));
     assert_eq!(fs::read_to_string(path).unwrap(), newer);
+    assert!(file.problem().get().unwrap().contains("has version 2"));
+}
+
+#[test]
+fn a_failed_write_is_reported_until_one_succeeds() {
+    let parent = tempfile::tempdir().unwrap();
+    let directory = parent.path().join("state");
+    fs::write(&directory, "a file in place of the directory").unwrap();
+    let mut file = file_in(&directory);
+    assert!(!write_sample(&mut file));
+    assert!(file.problem().get().unwrap().starts_with("cannot write it"));
+    fs::remove_file(directory).unwrap();
+    assert!(write_sample(&mut file));
+    assert_eq!(file.problem().get(), None);
 }
 
 #[test]
 fn a_second_node_neither_reads_nor_replaces_the_file() {
     let directory = tempfile::tempdir().unwrap();
     let (mut first, mut second) = (file_in(directory.path()), file_in(directory.path()));
-    write_sample(&mut first).unwrap();
+    assert!(write_sample(&mut first));
     assert_eq!(second.read(), None);
     drop(first);
     let (stamp, state) = read(VERSION_1).unwrap();
-    second.write(Stamp { unix_seconds: 5, ..stamp }, &state).unwrap();
+    assert!(second.write(Stamp { unix_seconds: 5, ..stamp }, &state));
+    assert!(second.problem().get().unwrap().starts_with("another node uses"));
     assert_eq!(fs::read_to_string(directory.path().join(FILE_NAME)).unwrap(), VERSION_1);
 }
 
@@ -95,11 +111,11 @@ fn the_file_exists_only_while_there_is_something_to_keep() {
     let (directory, stamp) = (parent.path().join("a/b"), read(VERSION_1).unwrap().0);
     let mut file = file_in(&directory);
     assert_eq!(file.read(), None);
-    file.write(stamp.clone(), &SavedState::default()).unwrap();
+    assert!(file.write(stamp.clone(), &SavedState::default()));
     assert_eq!(fs::read_dir(&parent).unwrap().count(), 0);
-    write_sample(&mut file).unwrap();
+    assert!(write_sample(&mut file));
     assert_eq!(directory.join(FILE_NAME).metadata().unwrap().permissions().mode() & 0o777, 0o600);
-    file.write(stamp, &SavedState::default()).unwrap();
+    assert!(file.write(stamp, &SavedState::default()));
     assert_eq!(fs::read_dir(&directory).unwrap().count(), 0);
 }
 
@@ -107,9 +123,9 @@ fn the_file_exists_only_while_there_is_something_to_keep() {
 fn a_directory_that_was_removed_is_created_again() {
     let parent = tempfile::tempdir().unwrap();
     let mut file = file_in(&parent.path().join("state"));
-    write_sample(&mut file).unwrap();
+    assert!(write_sample(&mut file));
     fs::remove_dir_all(parent.path().join("state")).unwrap();
-    write_sample(&mut file).unwrap();
+    assert!(write_sample(&mut file));
     assert_eq!(file.read(), read(VERSION_1).ok());
 }
 
