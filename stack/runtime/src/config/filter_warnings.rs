@@ -6,13 +6,15 @@ use sixhop_filter::{
     CheckedInterface,
     model::{Match, Name, Operand, Rule, RuleSet, Step, Table, Test, Value},
 };
-use sixhop_proto::config::{Role, StackConfig};
+use sixhop_proto::config::{Inbound, Role, StackConfig};
 use sixhop_text::{printable, quoted};
 
-use super::{DeviceConfig, filter::device_name};
+use super::{DeviceConfig, filter::device_name, inbound_warning::first_opened_port};
 
 /// The most interface names that a warning lists.
 const MAX_LISTED: usize = 8;
+/// The most interfaces with `inbound = "established"` for which the rules are searched.
+const MAX_CHECKED_PRESETS: usize = 16;
 
 /// Returns the warnings about `rules` on the node that has `stack` and `devices`.
 pub fn of(rules: &RuleSet, stack: &StackConfig, devices: &[DeviceConfig]) -> Vec<String> {
@@ -29,7 +31,25 @@ pub fn of(rules: &RuleSet, stack: &StackConfig, devices: &[DeviceConfig]) -> Vec
     });
     let interfaces: Vec<_> = interfaces.collect();
     let blocked = sixhop_filter::check(rules, &interfaces).into_iter().map(|it| it.to_string());
-    blocked.chain(unknown_names(rules, &interfaces)).map(|it| printable(&it)).collect()
+    let warnings = blocked.chain(unknown_names(rules, &interfaces));
+    warnings.chain(closed_port(rules, stack, &interfaces)).map(|it| printable(&it)).collect()
+}
+
+/// Returns a warning for the first rule that opens a port in vain, because a preset drops its packets.
+fn closed_port(
+    rules: &RuleSet,
+    stack: &StackConfig,
+    interfaces: &[CheckedInterface],
+) -> Option<String> {
+    let all = stack.interfaces.iter().zip(interfaces);
+    let exterior = all.filter(|(config, _)| config.inbound == Inbound::Established);
+    exterior.take(MAX_CHECKED_PRESETS).find_map(|(config, interface)| {
+        let (place, name) = (&first_opened_port(rules, &interface.names)?.location, &config.name);
+        Some(format!(
+            "{place}: this rule opens no port on {name}, because inbound = \"established\" drops new \
+             connections first. Set inbound = \"all\" there, and let the rules drop the rest"
+        ))
+    })
 }
 
 /// Returns a warning for each interface name in `rules` that matches none of `interfaces`, at the

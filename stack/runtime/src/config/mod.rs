@@ -7,6 +7,7 @@ mod dhcp;
 mod duration;
 pub(crate) mod filter;
 pub(crate) mod filter_warnings;
+mod inbound_warning;
 pub(crate) mod interface;
 mod keys;
 mod memif;

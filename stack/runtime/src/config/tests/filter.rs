@@ -59,3 +59,42 @@ fn each_name_that_matches_no_interface_gets_one_warning() {
     let expected = ["4: \"wan\"", "5: \"wg*\"", "6: \"eth1\""].map(|it| format!("{it} {has}"));
     assert_eq!(warnings(&chain("forward", rules)), expected);
 }
+
+/// Returns the line of the rule that is reported as opening a port in vain.
+fn closed_port(wan: &str, rules: &str) -> Option<u32> {
+    let node = format!("{NODE}\ninterface.wan = {{ driver = 'tap', device = 'eth1', {wan} }}");
+    let rules = chain("forward", rules) + "\nadd chain inet t web { tcp dport 443 accept; }";
+    let config = read_beside(&node, &[("rules.nft", &rules)]).unwrap();
+    let warning = config.warnings().find(|it| it.contains("opens no port on wan"))?;
+    warning.split_once("rules.nft:")?.1.split(':').next()?.parse().ok()
+}
+
+#[test]
+fn a_port_that_the_inbound_preset_keeps_closed_gets_a_warning() {
+    for (rule, line) in [
+        ("iifname wan tcp dport 22 accept", 4),
+        ("iifname { eth1, lan } udp dport { 53, 500 } ct state new counter accept", 4),
+        ("ip6 daddr & ::ffff:ffff:ffff:ffff == ::80 tcp dport 443 accept", 4),
+        ("iifname wan jump web", 7),
+        ("iifname vmap { lan : accept, wan : goto web }", 7),
+    ] {
+        assert_eq!(closed_port("role = 'uplink'", rule), Some(line), "{rule}");
+        assert_eq!(closed_port("role = 'uplink', inbound = 'all'", rule), None, "{rule}");
+    }
+}
+
+#[test]
+fn a_rule_that_may_be_meant_for_the_inside_gets_no_warning() {
+    for rule in [
+        "tcp dport 443 accept",
+        "iifname lan tcp dport 443 accept",
+        "iifname != wan ip6 daddr & ::ffff == ::80 tcp dport 443 accept",
+        "iifname lan jump web",
+        "iifname vmap { lan : jump web, wan : drop }",
+        "iifname wan tcp dport 22 drop",
+        "iifname wan udp dport 500 accept",
+        "iifname wan tcp dport 1024-65535 ct state established accept",
+    ] {
+        assert_eq!(closed_port("role = 'uplink'", rule), None, "{rule}");
+    }
+}
