@@ -17,8 +17,10 @@ const BURST_DIVISOR: u32 = 10;
 /// This many full batches of transit traffic in a row show that a receive queue is filling.
 const BACKLOG_BATCHES: u32 = 4;
 const BACKLOG_HOLD_TIME: Duration = Duration::from_millis(1);
-/// The burst while a receive queue is filling. A longer one would overflow the queue.
-const BACKLOG_BURST: u32 = 16;
+/// While a receive queue is filling, the burst is the rate divided by this. At the default rate, a
+/// longer burst would overflow the queue.
+const BACKLOG_BURST_DIVISOR: u32 = 1250;
+const MIN_BURST: u32 = 16;
 /// New connections and fragments are ordinary transit traffic, so their rate is this many times higher.
 const TRACKING_RATE_FACTOR: u32 = 5;
 
@@ -57,6 +59,7 @@ const CLASSES: usize = Class::Error as usize + 1;
 pub(crate) struct Policer {
     buckets: [TokenBucket; CLASSES],
     fair_limiter: FairRateLimiter,
+    backlog_burst: u32,
     forwarding_until: Instant,
     behind_until: Instant,
     backlog_until: Instant,
@@ -67,14 +70,15 @@ pub(crate) struct Policer {
 impl Policer {
     /// Returns a policer that admits `rate` packets per second of each class.
     pub fn new(rate: u32) -> Self {
-        let bucket = |rate: u32| TokenBucket::new(rate, (rate / BURST_DIVISOR).max(BACKLOG_BURST));
+        let bucket = |rate: u32| TokenBucket::new(rate, (rate / BURST_DIVISOR).max(MIN_BURST));
         let mut buckets = std::array::from_fn(|_| bucket(rate));
         for class in [Class::NewConnection, Class::Fragment] {
             buckets[class as usize] = bucket(rate.saturating_mul(TRACKING_RATE_FACTOR));
         }
         Self {
             buckets,
-            fair_limiter: FairRateLimiter::new(rate / BURST_DIVISOR, BACKLOG_BURST),
+            fair_limiter: FairRateLimiter::new(rate / BURST_DIVISOR, MIN_BURST),
+            backlog_burst: (rate / BACKLOG_BURST_DIVISOR).max(MIN_BURST),
             forwarding_until: Instant::START,
             behind_until: Instant::START,
             backlog_until: Instant::START,
@@ -108,7 +112,7 @@ impl Policer {
     pub fn take_token(&mut self, now: Instant, class: Class) -> bool {
         let bucket = &mut self.buckets[class as usize];
         match now < self.backlog_until {
-            true => bucket.take_within(now, BACKLOG_BURST),
+            true => bucket.take_within(now, self.backlog_burst),
             false => bucket.take(now),
         }
     }

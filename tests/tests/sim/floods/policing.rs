@@ -25,7 +25,11 @@ struct Router {
 
 impl Router {
     fn new() -> Self {
-        let config = with(two_links(), |it| it.limits.policer_rate = RATE as usize);
+        Self::with_rate(RATE as usize)
+    }
+
+    fn with_rate(rate: usize) -> Self {
+        let config = with(two_links(), |it| it.limits.policer_rate = rate);
         let mut node = SingleNode::new(config);
         let (sender, receiver) = (node.known_peer(0, "fd00:1::7"), node.known_peer(1, "fd00:2::7"));
         Self { node, sender, receiver }
@@ -81,6 +85,19 @@ fn each_flood_is_cut_to_the_rate_and_counted() {
         let admitted = BATCHES * FLOOD - router.node.counter(counter);
         assert!((16..=RATE / 10).contains(&admitted), "{counter}: {admitted}");
     }
+}
+
+#[test]
+fn a_higher_rate_admits_a_longer_burst_during_a_backlog() {
+    let policed = |rate| {
+        let mut router = Router::with_rate(rate);
+        (0..4).for_each(|_| _ = router.batch(Vec::new(), BATCH));
+        let burst = vec![router.sender.echo(ip(OURS), &[]); 32];
+        (0..4).for_each(|_| _ = router.batch(burst.clone(), BATCH - burst.len()));
+        router.node.counter("policed_icmp")
+    };
+    assert!(policed(20_000) > 64);
+    assert_eq!(policed(200_000), 0);
 }
 
 #[test]
