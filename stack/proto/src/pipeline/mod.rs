@@ -9,6 +9,7 @@ mod gso;
 mod icmp_input;
 pub(crate) mod input;
 mod local;
+mod mask;
 mod policing;
 mod tracking;
 
@@ -149,7 +150,7 @@ impl Pipeline {
             let pending =
                 verdicts.iter().rev().fold(0, |bits, it| bits << 1 | u64::from(it.is_none()));
             let policed = self.policing.check_batch(&mut cx, ingress, frames, pending);
-            for position in positions(pending) {
+            for position in mask::indexes(pending) {
                 cx.state.tracer.select_frame(position);
                 if let Some(reason) = policed[position] {
                     cx.drop_received(reason);
@@ -276,16 +277,6 @@ impl Pipeline {
         }
         self.stopped_slots < interfaces.occupied()
     }
-}
-
-/// Returns the positions in a batch whose bits are set in `mask`, in order.
-#[inline]
-fn positions(mut mask: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let position = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
-        mask &= mask - 1;
-        Some(position)
-    })
 }
 
 #[inline]

@@ -3,7 +3,10 @@
 
 use std::net::Ipv6Addr;
 
-use super::{BATCH, input, positions};
+use super::{
+    BATCH, input,
+    mask::{Mask, indexes},
+};
 use crate::{
     counters::{DropReason, Event},
     interface::Interface,
@@ -58,7 +61,7 @@ impl Policing {
         cx: &mut WorkerContext<'_>,
         ingress: impl Ingress,
         frames: &mut [F],
-        pending: u64,
+        pending: Mask,
     ) -> [Option<DropReason>; BATCH] {
         let mut reasons = [None; BATCH];
         if cx.state.policer.is_active(cx.now) {
@@ -76,41 +79,53 @@ impl Policing {
         cx: &mut WorkerContext<'_>,
         ingress: impl Ingress,
         frames: &mut [F],
-        pending: u64,
+        pending: Mask,
     ) {
         let (ip, now, WorkerState { routes, policer, .. }) = (cx.ip, cx.now, &mut *cx.state);
+        // The rules of uplinks may need the route to the source too, so each packet is routed alone.
+        let has_uplinks = ip.uplinks.policy().is_some();
+        let (mut packets, mut count) = ([None; BATCH], 0);
+        let (mut frames, mut skipped) = (frames.iter_mut(), 0);
+        for position in indexes(pending) {
+            let interface = ip.interface(ingress.at(position).interface);
+            let Some(frame) = frames.nth(position - skipped) else { break };
+            skipped = position + 1;
+            packets[position] = input::validate(interface, frame.as_mut()).ok();
+            match packets[position] {
+                // The search for a solicitation's sender would otherwise miss the cache.
+                Some((_, packet)) if is_nd(packet) => {
+                    interface.fast_path.neighbors.bucket(packet.source().to_bits());
+                }
+                Some((_, packet)) if depends_on_route(packet) && !has_uplinks => {
+                    self.destinations[count % BATCH] = packet.destination().to_bits();
+                    count += 1;
+                }
+                _ => {}
+            }
+        }
         let mut meter = |position, packet: Packet<'_>, classified: Option<Classified>| {
             if let Some(classified) = classified.filter(|it| !policer.take_token(now, it.0)) {
                 policer.prefetch(classified.2);
                 self.excess.push((position, packet.source(), classified));
             }
         };
-        // The rules of uplinks may need the route to the source too.
-        let (has_uplinks, mut routed, mut count) = (ip.uplinks.policy().is_some(), 0, 0);
-        for position in positions(pending) {
-            let interface = ip.interface(ingress.at(position).interface);
-            let Ok((rx, packet)) = input::validate(interface, frames[position].as_mut()) else {
-                continue;
-            };
-            if !depends_on_route(packet) {
-                meter(position, packet, classify_unrouted(ip, interface, packet));
-            } else if has_uplinks {
-                meter(position, packet, classify(ip, routes, interface, rx, packet));
-            } else {
-                self.destinations[count] = packet.destination().to_bits();
-                (routed, count) = (routed | 1 << position, count + 1);
-            }
-        }
+        let valid = indexes(pending).filter_map(|position| {
+            Some((position, ip.interface(ingress.at(position).interface), packets[position]?))
+        });
         if count == 0 {
+            for (position, interface, (rx, packet)) in valid {
+                meter(position, packet, classify(ip, routes, interface, rx, packet));
+            }
             return;
         }
         let groups = routes.lookup(&self.destinations[..count], &mut self.matches);
-        for (position, found) in positions(routed).zip(&self.matches) {
-            let interface = ip.interface(ingress.at(position).interface);
-            if let Ok((rx, packet)) = input::validate(interface, frames[position].as_mut()) {
-                let found = (found.length(), groups.get(found.value()));
-                meter(position, packet, classify_routed(ip, interface, rx, packet, found, None));
-            }
+        let mut matches = self.matches.iter().map(|it| (it.length(), groups.get(it.value())));
+        for (position, interface, (rx, packet)) in valid {
+            let classified = match depends_on_route(packet).then(|| matches.next()).flatten() {
+                Some(found) => classify_routed(ip, interface, rx, packet, found, None),
+                None => classify_unrouted(ip, interface, packet),
+            };
+            meter(position, packet, classified);
         }
     }
 }
@@ -151,6 +166,7 @@ fn refuse(
 }
 
 /// Returns `None` for a packet that is not limited.
+#[inline]
 fn classify(
     ip: &IpState,
     routes: &mut RouteReader,

@@ -8,7 +8,7 @@
 mod packets;
 mod progress;
 
-use packets::{Mask, Packets, indexes};
+use packets::Packets;
 use progress::Marks;
 pub(super) use progress::Progress;
 use sixhop_filter::{Action, Decision, Packet, Stage};
@@ -16,6 +16,7 @@ use sixhop_filter::{Action, Decision, Packet, Stage};
 use super::{
     BATCH,
     fast_path::{FastPath, Next},
+    mask::{self, Mask, indexes},
 };
 use crate::{
     config::{InterfaceId, ReversePath},
@@ -74,7 +75,7 @@ impl<'a> BatchFilter<'a> {
         }
         (self.progress.positions, self.progress.marks.count) = (fast.positions, count);
         let passed = self.filter(ingress, frames, &fast.lengths, next);
-        indexes(packets::first(count) & !passed).for_each(|index| next[index] = Next::SlowPath);
+        indexes(mask::first(count) & !passed).for_each(|index| next[index] = Next::SlowPath);
         fast.rewrite(ip, ingress, frames, next)
     }
 

@@ -2,30 +2,16 @@
 
 use sixhop_filter::Packet;
 
-use crate::{pipeline::BATCH, wire::ipv6};
+use crate::{
+    pipeline::{
+        BATCH,
+        mask::{Mask, first, indexes},
+    },
+    wire::ipv6,
+};
 
-/// A set of packets, with one bit for each index. A packet's index is its place among the frames of
-/// the batch that have passed validation.
-pub(super) type Mask = u64;
-const _: () = assert!(BATCH <= Mask::BITS as usize);
-
-/// Returns the mask of the first `count` indexes.
-#[inline]
-pub(super) fn first(count: usize) -> Mask {
-    Mask::MAX.checked_shr((Mask::BITS as usize - count) as u32).unwrap_or(0)
-}
-
-/// Returns the indexes in `mask`, in order.
-#[inline]
-pub(super) fn indexes(mut mask: Mask) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let index = (mask != 0).then(|| mask.trailing_zeros() as usize % BATCH)?;
-        mask &= mask - 1;
-        Some(index)
-    })
-}
-
-/// The packets that no stage has removed so far, in order and without gaps.
+/// The packets that no stage has removed so far, in order and without gaps. A packet's index is its
+/// place among the frames of the batch that have passed validation.
 #[derive(Clone)]
 pub(super) struct Packets<'a> {
     /// The indexes of the packets.

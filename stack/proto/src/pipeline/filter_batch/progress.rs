@@ -4,12 +4,11 @@ use std::num::NonZeroU16;
 
 use sixhop_conntrack::{Ct, Unconfirmed};
 
-use super::packets::Mask;
 use crate::{
     config::InterfaceId,
     ip::filter::{Denial, Passage},
     metadata::{Forward, Ingress},
-    pipeline::{BATCH, filter_input, tracking},
+    pipeline::{BATCH, filter_input, mask::Mask, tracking},
     transport::{TransportContext, tcp},
 };
 
