@@ -1,7 +1,7 @@
 //! The stateless DHCPv6 server.
 
 use sixhop_dhcp::wire::{ALL_SERVERS, CLIENT_PORT, Duid, Message, MessageType, SERVER_PORT, code};
-use sixhop_proto::{KernelInterface, wire::udp::Datagram};
+use sixhop_proto::{DatagramSocket, KernelInterface, wire::udp::Datagram};
 
 use crate::prelude::*;
 
@@ -159,6 +159,17 @@ fn a_server_behind_a_kernel_interface_takes_precedence() {
     node.receive(frame);
     assert!(kernel.receive().is_some());
     assert_eq!(node.counter("dhcp_replies_out"), 1);
+}
+
+#[test]
+fn a_socket_on_the_servers_port_takes_precedence_while_it_is_open() {
+    let mut node = server_with(|_| {});
+    let socket = DatagramSocket::udp(node.stack(node.id).transport(), parse("[::]:547")).unwrap();
+    let frame = multicast(&node, &request());
+    assert!(node.receive(frame).is_empty());
+    assert_eq!(node.counter("dhcp_replies_out"), 0);
+    drop(socket);
+    ask(&mut node, &request());
 }
 
 #[test]
