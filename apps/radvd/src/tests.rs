@@ -121,6 +121,7 @@ fn a_setting_without_an_equivalent_causes_a_warning_at_its_line() {
         ("RDNSS ff02::1 fd00::1 {};", "RDNSS ff02::1 is left out", "dns = [\"fd00::1\"]"),
         ("DNSSL a {};\nDNSSL b { AdvDNSSLLifetime 601; };", "DNSSL blocks share", "\"601s\""),
         ("DNSSL a { AdvDNSSLLifetime 0; };\nDNSSL b {};", "DNSSL blocks share", "[\"b\"]"),
+        ("IgnoreIfMissing on;", "IgnoreIfMissing", ""),
         ("AdvCurHopLimit 300;", "AdvCurHopLimit 300 is over 255", "\nhop_limit = 44"),
         ("AdvSendAdvert off;", "AdvSendAdvert is not on", "# [interface.eth0.advertise]"),
     ] {

@@ -37,7 +37,7 @@ impl Stateless {
     /// about to send anyway, or has nothing to ask.
     pub fn refresh(&mut self, now: Instant) -> bool {
         match &mut self.exchange {
-            Some(exchange) => exchange.hasten(now),
+            Some(exchange) => exchange.retransmit_soon(now),
             None => self.refresh_at.take().is_some(),
         }
     }
@@ -69,7 +69,7 @@ impl Stateless {
             }
             None if self.refresh_at.is_none_or(|at| at <= cx.now) => {
                 let (message, start) = (cx.message(kind, None), cx.after_initial_delay());
-                self.exchange = Some(Exchange::new(message, Schedule::DISCOVER, start));
+                self.exchange = Some(Exchange::new(message, Schedule::SOLICIT, start));
             }
             Some(exchange) if exchange.is_unanswered(cx.now) && self.problem.is_none() => {
                 self.problem = Some(Problem::NoAnswer(kind));

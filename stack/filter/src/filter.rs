@@ -137,12 +137,6 @@ impl Filter {
         self.program.needs_tracking
     }
 
-    /// Returns whether a rule looks up routes, with `fib` or `rt mtu`.
-    #[inline]
-    pub fn needs_routes(&self) -> bool {
-        self.program.needs_routes
-    }
-
     /// Runs the chains of a stage on one packet. See [`Self::evaluate_batch`].
     pub fn evaluate(
         &self,

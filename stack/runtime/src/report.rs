@@ -31,7 +31,7 @@ pub struct Status {
     pub interfaces: usize,
     /// The number of interfaces that are up.
     pub interfaces_up: usize,
-    /// The number of routes in the RIB.
+    /// The number of prefixes that have routes.
     pub routes: usize,
     /// The time that it took to read and install the configured routes.
     pub route_load_seconds: f64,

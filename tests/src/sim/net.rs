@@ -285,7 +285,7 @@ impl Net {
         let running = self.nodes.iter().filter(|it| it.paused.is_none());
         let reconcile = |Node { stack, hooks, .. }: &Node| {
             if hooks.changed.swap(false, Ordering::Relaxed) || stack.edge_deadline() <= self.now {
-                stack.connect_routes(self.now);
+                stack.reconcile_interfaces(self.now);
             }
             stack.edge_deadline()
         };
@@ -309,7 +309,7 @@ impl Net {
         }
         let Node { stack, hooks, .. } = &self.nodes[node.0];
         if hooks.changed.swap(false, Ordering::Relaxed) {
-            stack.connect_routes(self.now);
+            stack.reconcile_interfaces(self.now);
         }
         result
     }

@@ -13,7 +13,7 @@ fn reconfigure(node: &mut SingleNode, config: InterfaceConfig, time: Duration) -
     node.watch(Duration::ZERO);
     node.change(|stack, now| {
         stack.reconfigure(now, ETH0, InterfaceConfig { name: "eth0".into(), ..config });
-        stack.connect_routes(now);
+        stack.reconcile_interfaces(now);
     });
     node.watch(time).of(ROUTER_ADVERTISEMENT)
 }

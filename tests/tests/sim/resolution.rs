@@ -130,6 +130,7 @@ fn several_addresses_behind_one_mac_each_have_an_entry() {
     for peer in [first, second] {
         node.receive(peer.solicit(ip("fd00:1::1")));
     }
+    assert!(node.entry(first.address).is_some() && node.entry(second.address).is_some());
     node.receive(first.advertise(ip("fe80::1"), "S", None));
     node.run(secs(10));
     assert_eq!(

@@ -69,7 +69,7 @@ fn stderr_is_the_journal() -> bool {
 }
 
 enum Message {
-    ToolConnection(&'static Metadata<'static>, SystemTime, String),
+    Line(&'static Metadata<'static>, SystemTime, String),
     /// The writer drops this sender after it has written everything that it holds.
     Flush(Sender<()>),
 }
@@ -127,11 +127,7 @@ impl Subscriber for Collector {
         if text.len() > MAX_LINE {
             text = format!("{}...", &text[..text.floor_char_boundary(MAX_LINE)]);
         }
-        if self
-            .queue
-            .try_send(Message::ToolConnection(event.metadata(), SystemTime::now(), text))
-            .is_err()
-        {
+        if self.queue.try_send(Message::Line(event.metadata(), SystemTime::now(), text)).is_err() {
             self.lost.fetch_add(1, Relaxed);
         }
     }
@@ -168,7 +164,7 @@ impl<W: Write> Writer<W> {
         loop {
             let deadlines = self.limits.values().map(|(_, limit)| limit.deadline());
             match messages.recv_timeout(deadlines.fold(Instant::NEVER, Instant::min) - self.now()) {
-                Ok(Message::ToolConnection(place, time, text)) => self.offer(place, time, text),
+                Ok(Message::Line(place, time, text)) => self.offer(place, time, text),
                 Ok(Message::Flush(_done)) => self.write_held(LogLimit::flush),
                 Err(crossbeam_channel::RecvTimeoutError::Timeout) => {}
                 Err(crossbeam_channel::RecvTimeoutError::Disconnected) => return,

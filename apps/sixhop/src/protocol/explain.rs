@@ -31,7 +31,7 @@ pub struct Content {
     /// The upper-layer protocol: tcp, udp, icmp or a number [default: tcp]
     #[arg(long, value_parser = protocol_number)]
     pub protocol: Option<u8>,
-    /// The TCP or UDP source port. Without a flow label, the ports select the path [default: 0]
+    /// The TCP or UDP source port. The ports select among ECMP paths [default: 0]
     #[arg(long, value_name = "PORT")]
     pub source_port: Option<u16>,
     /// The destination port [default: 0]

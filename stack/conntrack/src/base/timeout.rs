@@ -30,7 +30,7 @@ impl Timeout {
     }
 }
 
-/// A connection's claim to its place in a full table.
+/// The order in which a full table evicts connections.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Zeroable)]
 #[repr(u8)]
 pub enum Priority {

@@ -16,9 +16,9 @@ use crate::{
 const RETRANSMISSIONS: u8 = 3;
 /// Only a repetition after this long counts, because faster ones are not all recorded.
 const RETRANSMISSION_GAP: u64 = 2 * SECOND;
-/// A reset is believed if both of its numbers are within the slacks, and the product of the slacks is
+/// A reset counts as verified if both of its numbers are within the slacks, and the product of the slacks is
 /// at most two to this power. A blind guess then succeeds once in four million times or less.
-const BELIEVABLE_SLACK_BITS: u8 = 40;
+const MAX_VERIFIED_SLACK_BITS: u8 = 40;
 
 /// The state of a tracked TCP connection. The names are Linux's.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Zeroable)]
@@ -303,7 +303,7 @@ impl Tcp {
                 }
             }
         }
-        if is_open && !is_answer && !self.is_believable(direction, reset) {
+        if is_open && !is_answer && !self.is_verified(direction, reset) {
             self.may_be_reset = true;
         } else {
             self.state = Close;
@@ -322,11 +322,11 @@ impl Tcp {
         reset
     }
 
-    fn is_believable(&mut self, direction: Direction, reset: &Segment) -> bool {
+    fn is_verified(&mut self, direction: Direction, reset: &Segment) -> bool {
         let Sides { sender, receiver } = self.sides(direction);
         let is_exact = [Some(sender.end), receiver.highest_ack()].contains(&Some(reset.sequence));
         is_exact
-            || (sender.slack_bits() + receiver.slack_bits() <= BELIEVABLE_SLACK_BITS
+            || (sender.slack_bits() + receiver.slack_bits() <= MAX_VERIFIED_SLACK_BITS
                 && sender.is_near(reset.sequence)
                 && reset.ack.is_some_and(|ack| receiver.is_near(ack)))
     }

@@ -13,7 +13,7 @@ use crate::packet::{Segment, SegmentKind};
 /// The least and the greatest slack, as powers of two.
 const SLACK_BITS: std::ops::RangeInclusive<u8> = 16..=28;
 /// An acknowledgment may lag by the sender's largest window, or by this much if that is more.
-const LEAST_ACK_LAG: u32 = 66_000;
+const MIN_ACK_LAG: u32 = 66_000;
 
 /// Returns how far `position` is ahead of `reference` in sequence space. It is negative if behind.
 pub fn ahead(position: u32, reference: u32) -> i64 {
@@ -156,7 +156,7 @@ impl Sides<'_> {
         let ack_lead = segment.ack.map_or(0, |ack| ahead(ack, receiver.end));
         let is_ack_ahead = ack_lead > receiver.uncertainty(sender);
         let is_ack_old =
-            -ack_lead > i64::from(sender.largest_window.max(LEAST_ACK_LAG)) + receiver.slack();
+            -ack_lead > i64::from(sender.largest_window.max(MIN_ACK_LAG)) + receiver.slack();
         let is_old = receiver.is_known()
             && ahead(sender.end, segment.end) > i64::from(receiver.largest_window) + sender.slack();
         let is_beyond = ahead(segment.sequence, sender.limit) > 0

@@ -24,7 +24,7 @@ use crate::{
     protocol::Summary,
 };
 
-pub const MOST_SHARDS: usize = 16;
+pub const MAX_SHARDS: usize = 16;
 /// With this many buckets for each connection, seven lookups in eight need only one slot.
 pub const BUCKETS_PER_CONNECTION: usize = 4;
 
@@ -39,7 +39,7 @@ pub struct Index {
     buckets: Mapping<AtomicU32>,
     slots: Mapping<Words>,
     /// For each value of a hash's low bits, the [size](size_word) of the shard that they select.
-    sizes: [AtomicU64; MOST_SHARDS],
+    sizes: [AtomicU64; MAX_SHARDS],
     shard_bits: u32,
     secret: [u64; 4],
     /// Of the buckets and of the slots.
@@ -148,7 +148,7 @@ fn size_word(end: u32) -> u64 {
 pub struct Reader<'a> {
     buckets: &'a [AtomicU32],
     slots: &'a [Words],
-    sizes: &'a [AtomicU64; MOST_SHARDS],
+    sizes: &'a [AtomicU64; MAX_SHARDS],
     secret: &'a [u64; 4],
 }
 
@@ -161,7 +161,7 @@ impl<'a> Reader<'a> {
     /// Returns the position of the bucket for `hash`.
     #[inline(always)]
     pub fn bucket_of(self, hash: u64) -> u32 {
-        let size = self.sizes[hash as usize % MOST_SHARDS].load(Relaxed);
+        let size = self.sizes[hash as usize % MAX_SHARDS].load(Relaxed);
         let (end, mask) = (size as u32, (size >> 32) as u32);
         // A bucket that does not exist yet is still part of the one that it will be split from.
         let position = hash as u32 & mask;

@@ -9,6 +9,6 @@ mod queues;
 mod shard;
 mod slot;
 
-pub use index::{Index, MOST_SHARDS, Reader, SlotNumber};
+pub use index::{Index, MAX_SHARDS, Reader, SlotNumber};
 pub use shard::Shard;
 pub use slot::Comparison;

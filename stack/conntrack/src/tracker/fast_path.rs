@@ -13,7 +13,7 @@ const BATCH: usize = 64;
 const LOOKAHEAD: usize = 16;
 
 /// The lookups of a batch.
-struct Probes<'a> {
+struct Lookups<'a> {
     headers: [&'a [u8; HEADER]; BATCH],
     /// A packet that is not plain has [`Plain::NONE`], for which no connection is found.
     plain: [Plain; BATCH],
@@ -21,7 +21,7 @@ struct Probes<'a> {
     places: [u32; BATCH],
 }
 
-impl<'a> Probes<'a> {
+impl<'a> Lookups<'a> {
     /// Parses the packets, and prefetches their buckets.
     #[inline(never)]
     fn prepare(&mut self, index: Reader<'_>, packets: &[&'a [u8]]) {
@@ -79,12 +79,12 @@ impl Tracker {
         let (index, found) = (self.index.reader(), &mut found[..packets.len()]);
         for (packets, found) in packets.chunks(BATCH).zip(found.chunks_mut(BATCH)) {
             let headers = [&[0; HEADER]; BATCH];
-            let probes = &mut Probes { headers, plain: [Plain::NONE; BATCH], places: [0; BATCH] };
-            probes.prepare(index, packets);
-            let mut unfinished = probes.compare(index, now, found);
+            let lookups = &mut Lookups { headers, plain: [Plain::NONE; BATCH], places: [0; BATCH] };
+            lookups.prepare(index, packets);
+            let mut unfinished = lookups.compare(index, now, found);
             while unfinished != 0 {
                 let at = unfinished.trailing_zeros() as usize % BATCH;
-                found[at] = self.follow(now, packets[at], probes.plain[at], probes.places[at]);
+                found[at] = self.follow(now, packets[at], lookups.plain[at], lookups.places[at]);
                 unfinished &= unfinished - 1;
             }
         }

@@ -9,7 +9,7 @@ use crate::{
     base::{key::Key, timeout::SECOND},
     packet,
     protocol::{Connection, TcpState},
-    table::{MOST_SHARDS, Shard},
+    table::{MAX_SHARDS, Shard},
 };
 
 /// The most connections that one call of [`Tracker::expire`] removes.
@@ -91,7 +91,7 @@ impl Tracker {
             return true;
         }
         // Everywhere else only one shard is locked at a time, so this cannot deadlock.
-        let mut shards: [_; MOST_SHARDS] =
+        let mut shards: [_; MAX_SHARDS] =
             std::array::from_fn(|id| self.shards.get(id).map(|shard| shard.0.lock()));
         let (length, peak) = shards.iter_mut().flatten().fold((0, 0), |(length, peak), shard| {
             (shard.len().max(length), shard.take_peak().max(peak))

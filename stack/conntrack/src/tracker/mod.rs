@@ -13,13 +13,13 @@ pub use slow_path::{Confirmed, TableFull, Tracked, Unconfirmed};
 use crate::{
     base::timeout::SECOND,
     protocol::Connection,
-    table::{Index, MOST_SHARDS, Shard},
+    table::{Index, MAX_SHARDS, Shard},
 };
 
 /// The default number of connections, which is Linux's on a machine with over 4 GB of memory.
 pub const DEFAULT_LIMIT: usize = 262_144;
 /// Shards are at least this large, so that the hash fills them evenly.
-const LEAST_SHARD_SIZE: usize = 4096;
+const MIN_SHARD_SIZE: usize = 4096;
 
 /// Keeps a value that is often written off the cache lines of those that are only read.
 #[repr(align(128))]
@@ -36,13 +36,13 @@ pub struct Tracker {
 
 impl Tracker {
     /// The greatest limit.
-    pub const MOST_CONNECTIONS: usize = 1 << 26;
+    pub const MAX_CONNECTIONS: usize = 1 << 26;
 
     /// Returns a table for up to `limit` connections. It takes memory only for those that it holds.
     /// `secret` must be random.
     pub fn new(limit: usize, secret: [u64; 4]) -> Self {
-        let limit = limit.min(Self::MOST_CONNECTIONS);
-        let shards = 1 << (limit / LEAST_SHARD_SIZE).clamp(1, MOST_SHARDS).ilog2();
+        let limit = limit.min(Self::MAX_CONNECTIONS);
+        let shards = 1 << (limit / MIN_SHARD_SIZE).clamp(1, MAX_SHARDS).ilog2();
         // An eighth is eight standard deviations of the smallest shard's length.
         let capacity = (limit + limit / 8).div_ceil(shards);
         Self {

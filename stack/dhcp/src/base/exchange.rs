@@ -34,11 +34,11 @@ impl Schedule {
     /// For a Renew or a Rebind, which the lease's timers end.
     pub const EXTEND: Self = Self::endless(10, 600);
     /// For a Release or a Decline.
-    pub const RETURN: Self = Self { count: 4, ..Self::endless(1, 60) };
+    pub const RELEASE: Self = Self { count: 4, ..Self::endless(1, 60) };
     /// For a Solicit or an Information-request. SOL_MAX_RT or INF_MAX_RT limits the timeout.
-    pub const DISCOVER: Self = Self::endless(1, 86_400);
+    pub const SOLICIT: Self = Self::endless(1, 86_400);
     /// For a Solicit while the client still has leases, which it must not let expire unnoticed.
-    pub const REDISCOVER: Self = Self::endless(1, 600);
+    pub const SOLICIT_WITH_LEASES: Self = Self::endless(1, 600);
 
     const fn endless(initial: u64, longest: u64) -> Self {
         Self {
@@ -109,7 +109,7 @@ impl Exchange {
     }
 
     /// Cuts a long wait short, without restarting the backoff. Returns whether there was one.
-    pub fn hasten(&mut self, now: Instant) -> bool {
+    pub fn retransmit_soon(&mut self, now: Instant) -> bool {
         let soon = now + secs(1);
         let is_long = (self.timeout > REFRESH_INTERVAL || self.sent == 0) && self.due > soon;
         if is_long {

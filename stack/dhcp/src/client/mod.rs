@@ -21,7 +21,7 @@ use crate::{
         state::DhcpState,
         time::{Instant, secs},
     },
-    stateful::{Returns, Stateful},
+    stateful::{Releases, Stateful},
     stateless::Stateless,
     wire::{Duid, Message, MessageType, Prefix},
 };
@@ -42,7 +42,7 @@ pub struct Client {
     cx: Context,
     stateful: Stateful,
     stateless: Stateless,
-    returns: Returns,
+    releases: Releases,
     keys: Keys,
     /// The link-local address, while the client can send.
     source: Option<Ipv6Addr>,
@@ -75,7 +75,7 @@ impl Client {
             },
             stateful: Stateful::default(),
             stateless: Stateless::default(),
-            returns: Returns::default(),
+            releases: Releases::default(),
             keys: Keys::default(),
             source: None,
             has_identity: false,
@@ -100,8 +100,8 @@ impl Client {
         self.expire(now);
         let duid = config.duid.as_ref().unwrap_or(&self.cx.duid).clone();
         let iaid = config.iaid.unwrap_or(self.cx.iaid);
-        let is_renamed = (&duid, iaid) != (&self.cx.duid, self.cx.iaid);
-        self.release_where(|lease| is_renamed || !permits(&config, lease.kind));
+        let has_new_identity = (&duid, iaid) != (&self.cx.duid, self.cx.iaid);
+        self.release_where(|lease| has_new_identity || !permits(&config, lease.kind));
         if config.prefix_length != self.cx.config.prefix_length {
             self.stateful.binding.expired.clear();
             self.stateful.has_new_length = true;
@@ -109,7 +109,7 @@ impl Client {
         self.wants_refresh |= config != self.cx.config;
         self.cx.changed |= config != self.cx.config;
         (self.cx.config, self.cx.duid, self.cx.iaid) = (config, duid, iaid);
-        if is_renamed { self.restart(now) } else { self.advance() }
+        if has_new_identity { self.restart(now) } else { self.advance() }
     }
 
     /// Sets the interface's link-local address, which is `None` while the link is down. When the
@@ -124,7 +124,7 @@ impl Client {
             }
             _ => {
                 self.cx.changed |= !std::mem::replace(&mut self.has_identity, true);
-                self.returns = Returns::default();
+                self.releases = Releases::default();
                 self.restart(now);
             }
         }
@@ -169,7 +169,7 @@ impl Client {
     }
 
     fn release_where(&mut self, unwanted: impl Fn(&Lease) -> bool) {
-        let released = self.give_back(MessageType::Release, unwanted);
+        let released = self.release_or_decline(MessageType::Release, unwanted);
         self.cx.events.extend(released.into_iter().map(Event::Released));
     }
 
@@ -177,7 +177,10 @@ impl Client {
     pub fn decline(&mut self, now: Instant, address: Ipv6Addr) {
         self.expire(now);
         let lease = (Kind::Address, Prefix::host(address));
-        if !self.give_back(MessageType::Decline, |it| (it.kind, it.prefix) == lease).is_empty() {
+        if !self
+            .release_or_decline(MessageType::Decline, |it| (it.kind, it.prefix) == lease)
+            .is_empty()
+        {
             let problem = Problem::Missing(Kind::Address, Cause::Duplicate(lease.1));
             self.stateful.note_declined(&mut self.cx, problem);
         }
@@ -185,11 +188,15 @@ impl Client {
     }
 
     /// Removes the leases that `ends` selects, tells their server if possible, and returns them.
-    fn give_back(&mut self, kind: MessageType, ends: impl Fn(&Lease) -> bool) -> Vec<Lease> {
+    fn release_or_decline(
+        &mut self,
+        kind: MessageType,
+        ends: impl Fn(&Lease) -> bool,
+    ) -> Vec<Lease> {
         let server = self.stateful.binding.server.clone().filter(|_| self.source.is_some());
         let leases = self.stateful.binding.remove(&mut self.cx, ends);
         if let Some(server) = server {
-            self.returns.start(&mut self.cx, kind, &server, &leases);
+            self.releases.start(&mut self.cx, kind, &server, &leases);
         }
         leases
     }
@@ -226,7 +233,7 @@ impl Client {
             let is_settled = matches!(stateful.state(), DhcpState::Bound | DhcpState::Soliciting);
             self.is_confirmed |= is_reply && is_settled;
         } else {
-            return self.returns.receive(answer);
+            return self.releases.receive(answer);
         }
         // These options count even if the rest of the message is a refusal (§18.2.9, §18.2.10).
         cx.sol_max_rt.update(answer.sol_max_rt);
@@ -258,7 +265,7 @@ impl Client {
         self.run_timers(now);
         let may_send = self.may_send_at() <= self.cx.now;
         let cx = Some(&mut self.cx).filter(|_| may_send)?;
-        let message = (self.returns.transmit(cx))
+        let message = (self.releases.transmit(cx))
             .or_else(|| self.stateful.transmit(cx))
             .or_else(|| self.stateless.transmit(cx))?;
         cx.sol_max_rt.note_transmission();
@@ -275,8 +282,8 @@ impl Client {
     /// Returns when to call [`Self::poll_transmit`] next.
     pub fn deadline(&self) -> Instant {
         let exchanges = self.stateful.exchange().into_iter().chain(&self.stateless.exchange);
-        let due = exchanges.map(Exchange::due).fold(self.returns.due(), Instant::min);
-        let wants_refresh = self.wants_refresh || self.stateful.has_new_wants(&self.cx);
+        let due = exchanges.map(Exchange::due).fold(self.releases.due(), Instant::min);
+        let wants_refresh = self.wants_refresh || self.stateful.has_unrequested_ia(&self.cx);
         let refresh = if wants_refresh { self.refresh_allowed_at } else { Instant::NEVER };
         let timers = self.stateful.deadline(&self.cx).min(self.stateless.deadline());
         due.max(self.may_send_at()).min(timers).min(refresh)
@@ -298,7 +305,7 @@ impl Client {
     fn expire(&mut self, now: Instant) {
         self.cx.now = self.cx.now.max(now);
         self.stateful.expire(&mut self.cx);
-        self.returns.expire(self.cx.now);
+        self.releases.expire(self.cx.now);
     }
 
     /// Starts and ends exchanges, as the state now calls for.
@@ -308,8 +315,8 @@ impl Client {
             return;
         }
         let cx = &mut self.cx;
-        self.stateful.advance(cx, !self.returns.is_empty());
-        let wants_refresh = self.wants_refresh || self.stateful.has_new_wants(cx);
+        self.stateful.advance(cx, !self.releases.is_empty());
+        let wants_refresh = self.wants_refresh || self.stateful.has_unrequested_ia(cx);
         if wants_refresh && self.refresh_allowed_at <= cx.now {
             self.wants_refresh = false;
             if self.stateful.refresh(cx) | self.stateless.refresh(cx.now) {

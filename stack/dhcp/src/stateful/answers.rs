@@ -153,9 +153,9 @@ impl Stateful {
 
     fn bind(&mut self, cx: &mut Context) {
         (self.phase, self.retry_at) = (Phase::Bound, None);
-        self.has_new_length &= self.has_new_wants(cx);
+        self.has_new_length &= self.has_unrequested_ia(cx);
         if self.wants(cx, Kind::Prefix) && !self.binding.holds(Kind::Prefix) {
-            self.note_shortfall(cx);
+            self.schedule_early_renew(cx);
         }
     }
 

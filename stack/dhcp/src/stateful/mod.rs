@@ -6,13 +6,13 @@
 mod answers;
 mod binding;
 mod offer;
-mod returns;
+mod releases;
 
 use std::{net::Ipv6Addr, time::Duration};
 
 pub(crate) use binding::{Binding, Timers};
 use offer::Offer;
-pub(crate) use returns::Returns;
+pub(crate) use releases::Releases;
 
 use crate::{
     base::{
@@ -163,11 +163,11 @@ impl Stateful {
             self.extend(cx, MessageType::Renew, false);
             return true;
         }
-        self.exchange_mut().is_some_and(|exchange| exchange.hasten(cx.now))
+        self.exchange_mut().is_some_and(|exchange| exchange.retransmit_soon(cx.now))
     }
 
     /// Returns whether the client is bound, but now wants something that it has not asked for.
-    pub fn has_new_wants(&self, cx: &Context) -> bool {
+    pub fn has_unrequested_ia(&self, cx: &Context) -> bool {
         self.state() == DhcpState::Bound
             && ((self.wants(cx, Kind::Prefix) && self.asked_length != cx.config.prefix_length)
                 || (self.wants(cx, Kind::Address) && !self.asked_for_address))
@@ -277,7 +277,7 @@ impl Stateful {
         // The backoff ends the loop of §14.1, in which a server advertises what it then refuses.
         let start = cx.after_initial_delay() + self.backoff(cx, secs(1));
         let schedule =
-            if self.holds_wanted(cx) { Schedule::REDISCOVER } else { Schedule::DISCOVER };
+            if self.holds_wanted(cx) { Schedule::SOLICIT_WITH_LEASES } else { Schedule::SOLICIT };
         let exchange = Exchange::new(cx.message(MessageType::Solicit, None), schedule, start);
         self.phase = Phase::Soliciting(exchange, Vec::new());
     }
@@ -323,12 +323,12 @@ impl Stateful {
 
     /// Asks for another address after one was declined, with the backoff of any other failure.
     pub fn note_declined(&mut self, cx: &mut Context, problem: Problem) {
-        self.note_shortfall(cx);
+        self.schedule_early_renew(cx);
         self.report(cx, Some(problem));
     }
 
     /// Schedules an early Renew, because T1 may be days away.
-    fn note_shortfall(&mut self, cx: &mut Context) {
+    fn schedule_early_renew(&mut self, cx: &mut Context) {
         self.failures = self.failures.saturating_add(1);
         self.retry_at = Some(cx.now + self.backoff(cx, secs(15)));
     }

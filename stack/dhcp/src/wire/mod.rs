@@ -17,7 +17,7 @@ pub use authentication::{Authentication, ReconfigureKey};
 pub use duid::{Duid, ParseDuidError};
 pub use ia::{Ia, IaLease, Prefix};
 pub use message::{Message, MessageType};
-pub(crate) use names::is_plain_name;
+pub use names::is_plain_name;
 pub use option::{Malformed, code};
 pub use status::{Status, StatusCode};
 

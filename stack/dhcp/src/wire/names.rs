@@ -34,8 +34,8 @@ pub(super) fn emit(name: &str, out: &mut Vec<u8>) {
     out.push(0);
 }
 
-/// Returns whether `name` is one that [`parse`] can return.
-pub(crate) fn is_plain_name(name: &str) -> bool {
+/// Returns whether `name` is a domain name of only letters, digits, hyphens and underscores.
+pub fn is_plain_name(name: &str) -> bool {
     name.len() <= LONGEST_NAME && name.split('.').map(str::as_bytes).all(is_plain_label)
 }
 

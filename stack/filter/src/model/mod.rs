@@ -132,20 +132,17 @@ pub enum Policy {
     Drop,
 }
 
-/// A line of a file. It is displayed as `file:line`, or as `file` alone if the line is 0.
+/// A line of a file. It is displayed as `file:line`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Location {
-    /// The file's name, or a description of the setting that a built-in rule comes from.
+    /// The file's name.
     pub file: Arc<str>,
-    /// The line, counted from 1. A built-in rule has line 0.
+    /// The line, counted from 1.
     pub line: u32,
 }
 
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.line {
-            0 => f.write_str(&self.file),
-            line => write!(f, "{}:{line}", self.file),
-        }
+        write!(f, "{}:{}", self.file, self.line)
     }
 }

@@ -29,8 +29,6 @@ pub(crate) fn compile(rule_set: &RuleSet) -> Result<Program, CompileError> {
         named_counters: Vec::new(),
         counter_statements: Vec::new(),
         needs_tracking: fields().any(is_ct),
-        needs_routes: fields().any(|it| matches!(it, Field::Fib(_)))
-            || steps().any(|it| *it == Step::ClampMss(model::Mss::RouteMtu)),
     };
     let (mut next_id, mut set_ranges_left) = (0, MAX_SET_RANGES);
     for table in &rule_set.tables {

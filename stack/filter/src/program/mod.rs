@@ -35,7 +35,6 @@ pub(crate) struct Program {
     /// The counter of each `counter` statement, with its rule, in the order of the rule set.
     pub counter_statements: Vec<(RuleId, u32)>,
     pub needs_tracking: bool,
-    pub needs_routes: bool,
 }
 
 /// A chain as a hook runs it.

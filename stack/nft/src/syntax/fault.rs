@@ -144,10 +144,10 @@ pub fn name_suggestion<'a>(
     names: impl Iterator<Item = &'a Rc<str>>,
     otherwise: &str,
 ) -> String {
-    const MOST_NAMES: usize = 2000;
+    const MAX_NAMES: usize = 2000;
     const LONGEST_NAME: usize = 80;
-    let mut names = Vec::from_iter(names.take(MOST_NAMES + 1).map(|name| &**name));
-    if names.len() > MOST_NAMES {
+    let mut names = Vec::from_iter(names.take(MAX_NAMES + 1).map(|name| &**name));
+    if names.len() > MAX_NAMES {
         return otherwise.into();
     }
     names.retain(|name| name.len() <= LONGEST_NAME);

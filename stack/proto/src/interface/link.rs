@@ -258,7 +258,7 @@ impl Link {
         self.dhcp.settle(&mut self.cx, &mut self.addresses, notice);
         let leases_changed = self.dhcp.take_changed();
         if leases_changed && !self.dhcp.prefixes().is_empty() {
-            host::solicit_if_isolated(&mut self.nd, &mut self.cx);
+            host::solicit_without_default_router(&mut self.nd, &mut self.cx);
         }
         if leases_changed || self.addresses.has_changed() {
             self.reconcile();

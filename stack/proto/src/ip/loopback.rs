@@ -5,7 +5,7 @@ use std::{collections::VecDeque, net::Ipv6Addr};
 
 use super::{
     IpState, WorkerContext,
-    filter::{self, Passage},
+    filter::{self, HookState},
 };
 use crate::{
     config::InterfaceId,
@@ -22,7 +22,7 @@ const MAX_BYTES: usize = 16 << 20;
 const HOP_LIMIT: u8 = 64;
 
 /// A packet, the interface on which it is to arrive, and what the filter has found out about it.
-type Looped = (InterfaceId, Vec<u8>, Option<Box<Passage>>);
+type Looped = (InterfaceId, Vec<u8>, Option<Box<HookState>>);
 
 /// The packets that the node has sent to itself and that await delivery.
 #[derive(Default)]
@@ -74,14 +74,14 @@ pub(super) fn send(
     interface: InterfaceId,
     mut packet: Vec<u8>,
 ) -> Result<(), DropReason> {
-    let passage = filter::output::to_loopback(cx, interface, &mut packet)?;
+    let hook_state = filter::output::to_loopback(cx, interface, &mut packet)?;
     let queue = &mut cx.state.loopback;
     if queue.bytes >= MAX_BYTES {
         cx.drop_local(&packet, DropReason::NoBuffer);
         return Ok(());
     }
-    queue.bytes += packet.len() + passage.as_ref().map_or(0, |_| size_of::<Passage>());
-    queue.packets.push_back((interface, packet, passage));
+    queue.bytes += packet.len() + hook_state.as_ref().map_or(0, |_| size_of::<HookState>());
+    queue.packets.push_back((interface, packet, hook_state));
     Ok(())
 }
 

@@ -435,7 +435,7 @@ fn candidates(
         }
     }
     if let Some(policy) = policy.as_ref().filter(|_| next_hop != destination) {
-        candidates.retain(|it| !policy.is_stranded(ip, it.usable.address, outgoing.cx.id));
+        candidates.retain(|it| !policy.has_no_live_uplink(ip, it.usable.address, outgoing.cx.id));
     }
     candidates
 }

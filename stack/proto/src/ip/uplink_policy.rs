@@ -45,7 +45,8 @@ impl Uplinks {
     }
 
     pub fn publish(&self, policy: UplinkPolicy) {
-        let is_active = !(policy.uplinks.is_empty() && policy.invalidated.is_empty());
+        let has_stale = !(policy.stale_subnets.is_empty() && policy.stale_prefixes.is_empty());
+        let is_active = has_stale || !policy.uplinks.is_empty();
         self.policy.store(Arc::new(policy));
         self.is_active.store(is_active, Ordering::Release);
     }
@@ -58,8 +59,10 @@ pub(crate) struct UplinkPolicy {
     pub uplinks: Vec<Uplink>,
     /// The valid delegated prefixes, each with the uplink that was given it.
     pub delegated: Vec<(Prefix, InterfaceId)>,
-    /// The delegated prefixes that are no longer valid, and the stale /64s of valid ones. Sorted.
-    pub invalidated: Vec<Prefix>,
+    /// The /64s that are no longer valid, sorted. Every inside link may have some.
+    pub stale_subnets: Vec<Prefix>,
+    /// The few delegated prefixes of other lengths that are no longer valid.
+    pub stale_prefixes: Vec<Prefix>,
     /// The RIB's routes for `::/0`.
     pub default_route: Option<NextHopGroup>,
 }
@@ -126,7 +129,7 @@ impl UplinkPolicy {
     /// Returns whether `address` is in a /64 that is listed as invalidated by itself.
     #[inline]
     fn is_in_stale_subnet(&self, address: Ipv6Addr) -> bool {
-        Prefix::new(address, 64).is_some_and(|it| self.invalidated.binary_search(&it).is_ok())
+        Prefix::new(address, 64).is_some_and(|it| self.stale_subnets.binary_search(&it).is_ok())
     }
 
     /// Returns the uplinks to which one of the node's own addresses belongs: those that were given
@@ -139,7 +142,7 @@ impl UplinkPolicy {
 
     /// Returns whether one of the node's own addresses belongs only to uplinks that have no live
     /// default route, and not to `outgoing`. Packets from it could not leave the site.
-    pub fn is_stranded(&self, ip: &IpState, own: Ipv6Addr, outgoing: InterfaceId) -> bool {
+    pub fn has_no_live_uplink(&self, ip: &IpState, own: Ipv6Addr, outgoing: InterfaceId) -> bool {
         let works = |id| {
             let default_route = self.default_route.as_ref();
             id == outgoing
@@ -188,7 +191,10 @@ impl UplinkPolicy {
         let is_invalidated = || match is_delegated {
             // The operator may have routed a former subnet to another router.
             true => source_route != SourceRoute::Inside && self.is_in_stale_subnet(source),
-            false => self.invalidated.iter().any(|it| it.contains(source)),
+            false => {
+                self.is_in_stale_subnet(source)
+                    || self.stale_prefixes.iter().any(|it| it.contains(source))
+            }
         };
         match from {
             // On an uplink the old prefix is not ours: it may belong to another customer now.

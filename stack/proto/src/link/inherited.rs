@@ -19,7 +19,7 @@ pub(crate) struct Inherited {
     pub dns: Vec<Ipv6Addr>,
     pub search: Vec<String>,
     /// Whether the router must not advertise itself as a default router (RFC 7084 G-4).
-    pub isolated: bool,
+    pub withholds_default_route: bool,
     /// No Router Advertisement is sent before this time.
     pub silent_until: Instant,
 }

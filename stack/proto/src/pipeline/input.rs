@@ -1,6 +1,6 @@
 //! The start of the slow path: validates a frame, and decides whether to deliver or forward it.
 
-use super::{local, policing};
+use super::local;
 use crate::{
     config::InterfaceId,
     counters::DropReason,
@@ -14,21 +14,6 @@ use crate::{
         ipv6::{Packet, protocol},
     },
 };
-
-/// Like [`receive`], for a frame that has not passed the policer yet.
-pub(super) fn police_and_receive(
-    cx: &mut TransportContext<'_>,
-    ingress: &Interface,
-    frame: &mut [u8],
-) -> Option<Forward> {
-    if let Ok((rx, packet)) = validate(ingress, frame)
-        && let Err(reason) = policing::check(cx, ingress, rx, packet)
-    {
-        cx.drop_received(reason);
-        return None;
-    }
-    receive(cx, ingress, frame)
-}
 
 /// Processes a frame that the fast path did not forward, and counts the result.
 pub(super) fn receive(

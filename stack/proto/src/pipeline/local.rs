@@ -84,8 +84,8 @@ fn deliver_whole(
 
 /// Delivers the packets that are in the loopback queue now. Replies to them wait for the next call.
 pub(super) fn deliver_loopback(cx: &mut TransportContext<'_>) {
-    for (interface, mut packet, passage) in cx.state.loopback.take() {
-        if filter::output::from_loopback(cx, interface, &mut packet, passage).is_err() {
+    for (interface, mut packet, hook_state) in cx.state.loopback.take() {
+        if filter::output::from_loopback(cx, interface, &mut packet, hook_state).is_err() {
             continue;
         }
         let Ok(packet) = Packet::new(&packet) else { continue };

@@ -4,6 +4,8 @@
 mod fast_path;
 mod fast_path_uplinks;
 mod filter_batch;
+mod filter_fragments;
+mod filter_hooks;
 mod filter_input;
 mod gso;
 mod icmp_input;
@@ -11,7 +13,6 @@ pub(crate) mod input;
 mod local;
 mod mask;
 mod policing;
-mod tracking;
 
 use std::{net::Ipv6Addr, ops::Deref, sync::Arc};
 

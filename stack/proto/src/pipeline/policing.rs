@@ -12,6 +12,7 @@ use crate::{
     interface::Interface,
     ip::{
         IpState, WorkerContext, WorkerState,
+        filter::HookState,
         forward::{self, TransitRoute},
         policer::Class,
         uplink_policy::UplinkCheck,
@@ -146,6 +147,38 @@ pub(super) fn check(
         }
         _ => Ok(()),
     }
+}
+
+/// Returns an error if the packet begins a connection, and those exceed the policer's rate. Only the
+/// first call for a packet takes a token.
+#[inline]
+pub(super) fn check_new_connection(
+    cx: &mut WorkerContext<'_>,
+    packet: Packet<'_>,
+    hook_state: &mut HookState,
+) -> Result<(), DropReason> {
+    if hook_state.unconfirmed.is_none() || std::mem::replace(&mut hook_state.is_policed, true) {
+        return Ok(());
+    }
+    // A retransmission repeats the addresses and the ports.
+    let ports = packet.payload().first_chunk().map_or(0, |it| u32::from_ne_bytes(*it));
+    let flow = packet.source().to_bits().rotate_left(32)
+        ^ packet.destination().to_bits().rotate_left(64)
+        ^ u128::from(ports);
+    let is_admitted = admits(cx, Class::NewConnection, packet.source(), flow.into());
+    is_admitted.then_some(()).ok_or(DropReason::PolicedConnection)
+}
+
+/// Returns whether a packet of `class` is within its rate, or gets an exception.
+pub(super) fn admits(
+    cx: &mut WorkerContext<'_>,
+    class: Class,
+    sender: Ipv6Addr,
+    subject: Ipv6Addr,
+) -> bool {
+    !cx.state.policer.is_active(cx.now)
+        || cx.state.policer.take_token(cx.now, class)
+        || cx.state.policer.makes_exception(cx.now, &mut cx.state.rng, sender, subject)
 }
 
 /// Refuses a packet that has exceeded the rate of its class, unless it is probably not part of the

@@ -15,7 +15,7 @@ impl Stack {
     /// Updates the connected routes of the interfaces that have changed. Call it after
     /// [`RuntimeHooks::changed`](crate::RuntimeHooks::changed), on a thread that may block, because
     /// workers never change the routing table.
-    pub fn connect_routes(&self, now: Instant) {
+    pub fn reconcile_interfaces(&self, now: Instant) {
         let mut connected = self.connected_routes.lock();
         let mut slots = std::mem::take(&mut *self.ip.shared.changed_for_routes.lock());
         self.follow_uplinks(now, &slots);
@@ -35,7 +35,7 @@ impl Stack {
         for interface in self.ip.interfaces.iter() {
             self.ip.change(now, interface.id(), |link| link.set_role(role));
         }
-        self.connect_routes(now);
+        self.reconcile_interfaces(now);
     }
 
     /// Adds a unicast address. Returns false if there is no room.
@@ -59,7 +59,7 @@ impl Stack {
         let added = self.ip.change(now, interface, |link| {
             link.addresses.add_static_with(&mut link.cx, address, with_dad)
         });
-        self.connect_routes(now);
+        self.reconcile_interfaces(now);
         added
     }
 
@@ -68,7 +68,7 @@ impl Stack {
         let removed = self
             .ip
             .change(now, interface, |link| link.addresses.remove_unicast(&mut link.cx, address));
-        self.connect_routes(now);
+        self.reconcile_interfaces(now);
         removed
     }
 
@@ -131,7 +131,7 @@ impl Stack {
     }
 
     /// Adds an interface whose name is not in use, and returns its id. Call
-    /// [`Self::connect_routes`] afterwards.
+    /// [`Self::reconcile_interfaces`] afterwards.
     pub fn add_interface(
         &self,
         now: Instant,
@@ -184,7 +184,7 @@ impl Stack {
     }
 
     /// Applies `config` to an interface. State that the change does not affect is kept. Call
-    /// [`Self::connect_routes`] afterwards.
+    /// [`Self::reconcile_interfaces`] afterwards.
     pub fn reconfigure(&self, now: Instant, id: InterfaceId, config: InterfaceConfig) {
         self.ip.set_filter_interface(id, &config);
         self.ip.interface(id).reconfigure(now, config, *self.role.lock());
@@ -202,7 +202,7 @@ impl Stack {
             self.ip.change(now, id, Link::retire);
             self.remove_all_neighbors(now, id);
         }
-        self.connect_routes(now);
+        self.reconcile_interfaces(now);
         self.change_routes(|rib, interfaces| rib.remove_interfaces(interfaces, now, ids));
         self.ip.remove_filter_interfaces(ids);
     }

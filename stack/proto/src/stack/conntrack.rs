@@ -55,7 +55,7 @@ impl Stack {
     }
 
     fn tracker(&self) -> Option<Arc<Tracker>> {
-        self.ip.filter.policy()?.tracker.clone()
+        self.ip.filter.snapshot()?.tracker.clone()
     }
 }
 

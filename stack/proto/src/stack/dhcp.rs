@@ -37,7 +37,7 @@ impl Stack {
     }
 
     /// Continues from a saved record. Call it before the interface's client has transmitted, and
-    /// call [`Self::connect_routes`] afterwards.
+    /// call [`Self::reconcile_interfaces`] afterwards.
     pub fn restore_dhcp(&self, id: InterfaceId, now: Instant, seconds: u64, record: &Record) {
         self.call_dhcp(now, id, |client, now| client.restore(now, seconds, record));
     }
@@ -49,7 +49,7 @@ impl Stack {
         command: fn(&mut Client, sixhop_dhcp::Instant),
     ) -> bool {
         let has_client = self.call_dhcp(now, id, command);
-        self.connect_routes(now);
+        self.reconcile_interfaces(now);
         has_client
     }
 

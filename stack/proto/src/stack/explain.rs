@@ -73,11 +73,11 @@ pub(super) fn local(
         let header = ipv6::Header { source, destination, protocol, hop_limit };
         let packet = explain_filter::sample(header, ports, length, assumed);
         let packet = ipv6::Packet::new(&packet)?;
-        filter.hooks(|hooks, passage| match route.loopback {
+        filter.hooks(|hooks, hook_state| match route.loopback {
             true => hooks
-                .output(None, packet, passage)
-                .and_then(|()| hooks.looped_back(route.interface, packet, passage)),
-            false => hooks.output(Some(route.interface), packet, passage),
+                .output(None, packet, hook_state)
+                .and_then(|()| hooks.looped_back(route.interface, packet, hook_state)),
+            false => hooks.output(Some(route.interface), packet, hook_state),
         })?;
         Ok(route)
     });
@@ -194,10 +194,10 @@ impl<'a> Explainer<'a> {
     ) -> Result<(), Reject> {
         let (stack, ingress) = (self.stack, self.stack.ip.interface(ingress));
         let (rx, packet) = input::validate(ingress, frame)?;
-        filter.hooks(|hooks, passage| hooks.prerouting(rx, packet, passage))?;
+        filter.hooks(|hooks, hook_state| hooks.prerouting(rx, packet, hook_state))?;
         if input::is_local(&stack.ip, ingress, packet)? {
             self.answer.outcome = Outcome::Delivered;
-            return filter.hooks(|hooks, passage| hooks.input(rx, packet, passage));
+            return filter.hooks(|hooks, hook_state| hooks.input(rx, packet, hook_state));
         }
         forward::admit(ingress, rx, packet)?;
         let RibMatch { length, group, route, others } =

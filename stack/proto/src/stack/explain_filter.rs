@@ -8,7 +8,7 @@ use sixhop_filter::model::{self, ct_status};
 use super::Stack;
 use crate::{
     base::time::Instant,
-    ip::filter::{Denial, Hooks, Passage, Policy, reject},
+    ip::filter::{FilterDrop, HookState, Hooks, Snapshot, reject},
     trace::explanation::{Assumed, ConnectionState, Explanation},
     wire::{
         checksum,
@@ -45,29 +45,31 @@ pub(super) fn sample(header: Header, ports: (u16, u16), length: u16, assumed: As
 pub(super) struct DryRun<'a> {
     stack: &'a Stack,
     now: Instant,
-    policy: Option<Arc<Policy>>,
-    passage: Passage,
+    snapshot: Option<Arc<Snapshot>>,
+    hook_state: HookState,
 }
 
 impl<'a> DryRun<'a> {
     pub fn new(stack: &'a Stack, now: Instant, assumed: Assumed) -> Self {
-        let passage = assumed.state.map(|it| Passage::tracked_as(ct_of(it))).unwrap_or_default();
+        let hook_state =
+            assumed.state.map(|it| HookState::tracked_as(ct_of(it))).unwrap_or_default();
         Self {
             stack,
             now,
-            policy: stack.ip.filter.policy().filter(|_| !assumed.is_unfiltered),
-            passage,
+            snapshot: stack.ip.filter.snapshot().filter(|_| !assumed.is_unfiltered),
+            hook_state,
         }
     }
 
     /// Calls `run` if the filter is on.
     pub fn hooks(
         &mut self,
-        run: impl FnOnce(&mut Hooks<'_>, &mut Passage) -> Result<(), Denial>,
+        run: impl FnOnce(&mut Hooks<'_>, &mut HookState) -> Result<(), FilterDrop>,
     ) -> Result<(), Reject> {
-        let Some(policy) = &self.policy else { return Ok(()) };
-        let result = run(&mut Hooks::dry_run(policy, &self.stack.ip, self.now), &mut self.passage);
-        result.map_err(|Denial { reason, reject }| match reject {
+        let Some(snapshot) = &self.snapshot else { return Ok(()) };
+        let result =
+            run(&mut Hooks::dry_run(snapshot, &self.stack.ip, self.now), &mut self.hook_state);
+        result.map_err(|FilterDrop { reason, reject }| match reject {
             Some(model::Reject::Unreachable(code)) => reject::unreachable(code).reject(reason),
             _ => reason.into(),
         })
@@ -75,14 +77,15 @@ impl<'a> DryRun<'a> {
 
     /// Adds the hooks' decisions to `answer`.
     pub fn finish(self, answer: &mut Explanation) {
-        answer.filter = self.stack.describe_decisions(&self.passage.decisions);
-        answer.connection_state = self.passage.is_tracked.then_some(match self.passage.ct.state {
-            State::New => ConnectionState::New,
-            State::Established => ConnectionState::Established,
-            State::Related => ConnectionState::Related,
-            State::Invalid => ConnectionState::Invalid,
-            State::Untracked => ConnectionState::Untracked,
-        });
+        answer.filter = self.stack.describe_decisions(&self.hook_state.decisions);
+        answer.connection_state =
+            self.hook_state.is_tracked.then_some(match self.hook_state.ct.state {
+                State::New => ConnectionState::New,
+                State::Established => ConnectionState::Established,
+                State::Related => ConnectionState::Related,
+                State::Invalid => ConnectionState::Invalid,
+                State::Untracked => ConnectionState::Untracked,
+            });
     }
 }
 

@@ -26,23 +26,23 @@ impl Stack {
 
     /// Returns the rules that are in force.
     pub fn rules(&self) -> Option<Arc<Filter>> {
-        self.ip.filter.policy()?.rules.clone()
+        self.ip.filter.snapshot()?.rules.clone()
     }
 
     /// Returns the rules with their counters, and the presets.
     pub fn filter(&self) -> report::Filter {
-        let Some(policy) = self.ip.filter.policy() else { return report::Filter::default() };
+        let Some(snapshot) = self.ip.filter.snapshot() else { return report::Filter::default() };
         let presets = self.ip.interfaces.iter().filter_map(|interface| {
-            let it = policy.presets(interface.id());
+            let it = snapshot.presets(interface.id());
             (it.inbound != Inbound::All || it.reverse_path != ReversePath::Off).then(|| {
                 let (inbound, reverse_path) =
                     (it.inbound.name().into(), it.reverse_path.name().into());
                 report::FilterPreset { interface: interface.name(), inbound, reverse_path }
             })
         });
-        let (tracking, presets) = (policy.tracker.is_some(), presets.collect());
+        let (tracking, presets) = (snapshot.tracker.is_some(), presets.collect());
         let mut report = report::Filter { tracking, presets, ..Default::default() };
-        let Some(rules) = &policy.rules else { return report };
+        let Some(rules) = &snapshot.rules else { return report };
         let counters = rules.counters();
         let mut counts = counters.rules.iter();
         for table in &rules.rule_set().tables {
@@ -63,8 +63,8 @@ impl Stack {
     /// Returns the rule or policy behind each of `decisions`. If the rules have been replaced since,
     /// only the hook and the verdict are known.
     pub fn describe_decisions(&self, decisions: &Decisions) -> Vec<FilterDecision> {
-        let policy = self.ip.filter.policy().filter(|it| it.generation == decisions.generation);
-        let rules = policy.as_ref().and_then(|policy| policy.rules.as_ref());
+        let snapshot = self.ip.filter.snapshot().filter(|it| it.generation == decisions.generation);
+        let rules = snapshot.as_ref().and_then(|it| it.rules.as_ref());
         let described = decisions.iter().map(|(hook, decision)| {
             let origin = rules.and_then(|rules| rules.describe(decision.rule));
             let verdict = match decision.action {

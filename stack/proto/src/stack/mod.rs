@@ -99,7 +99,7 @@ impl Stack {
             stack.add_interface_as(now, InterfaceId(id), config, device);
         }
         stack.set_node_addresses(now, &addresses);
-        stack.connect_routes(now);
+        stack.reconcile_interfaces(now);
         stack
     }
 

@@ -146,10 +146,13 @@ impl UplinkRoutes {
             let gateways = paths.filter(|it| it.interface == id).filter_map(|it| it.gateway);
             ip.change(now, id, |link| link.nd.uplink.set_default_gateways(gateways.collect()));
         }
+        let (stale_subnets, stale_prefixes) =
+            self.invalidated.iter().partition(|it| it.length() == 64);
         ip.uplinks.publish(UplinkPolicy {
             uplinks: self.uplinks.values().map(|it| it.rules).collect(),
             delegated: self.delegated.clone(),
-            invalidated: self.invalidated.clone(),
+            stale_subnets,
+            stale_prefixes,
             default_route: default.map(|entry| entry.group.clone()),
         });
     }

@@ -42,6 +42,11 @@ impl Prefix {
     pub const fn contains(self, address: Ipv6Addr) -> bool {
         address.to_bits() & mask(self.length) == self.address.to_bits()
     }
+
+    /// Returns whether every address of `other` is in this prefix.
+    pub(crate) fn covers(self, other: Self) -> bool {
+        self.length() <= other.length() && self.contains(other.address())
+    }
 }
 
 const fn mask(length: u8) -> u128 {

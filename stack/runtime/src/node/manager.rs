@@ -83,7 +83,7 @@ impl Manager {
         // The workers close the sockets when they shut down, unless all of them have panicked.
         lifecycle.wait_for_workers();
         stack.transport().close_sockets();
-        stack.connect_routes(clock.now());
+        stack.reconcile_interfaces(clock.now());
         store.close(lifecycle);
         hooks.write_log(stack);
         let Counters { received, forwarded, delivered, dropped, queued, .. } = stack.counters();
@@ -99,7 +99,7 @@ impl Manager {
     fn apply_interface_changes(&mut self) {
         let NodeState { handle: Handle { stack, clock, .. }, lifecycle, devices, .. } = &*self.node;
         let changed = stack.take_changed_interfaces();
-        stack.connect_routes(clock.now());
+        stack.reconcile_interfaces(clock.now());
         devices.lock().iter_mut().for_each(|device| device.update_filter(stack, &changed));
         self.kernel_interfaces.refresh(&changed);
         if lifecycle.is_starting() && stack.is_ready() {

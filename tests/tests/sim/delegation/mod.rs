@@ -112,7 +112,7 @@ impl Home {
     fn reload(&mut self, interface: u16, config: InterfaceConfig) {
         let config = InterfaceConfig { name: format!("eth{interface}"), ..config };
         self.stack(self.edge).reconfigure(self.now(), InterfaceId(interface.into()), config);
-        self.stack(self.edge).connect_routes(self.now());
+        self.stack(self.edge).reconcile_interfaces(self.now());
     }
 
     /// Changes what the provider's router advertises, and lets the hosts hear the result.

@@ -228,7 +228,7 @@ fn an_interface_that_stops_being_an_uplink_forgets_its_routes() {
     let mut edge = Edge::connected(edge_config());
     edge.change(|stack, now| {
         stack.reconfigure(now, id(FIRST), with(interface("fe80::1"), |it| it.name = "eth1".into()));
-        stack.connect_routes(now);
+        stack.reconcile_interfaces(now);
     });
     assert_eq!(edge.egress(HOST, FAR), Some(SECOND));
     edge.change(|stack, now| stack.remove_interfaces(now, &[id(SECOND)]));

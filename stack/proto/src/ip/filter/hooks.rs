@@ -8,7 +8,7 @@ use sixhop_filter::{
     model::{self, packet_type},
 };
 
-use super::{Policy, environment::Environment, inbound, reverse_path, tracking};
+use super::{Snapshot, environment::Environment, inbound, reverse_path, tracking};
 use crate::{
     base::time::Instant,
     config::InterfaceId,
@@ -24,14 +24,14 @@ use crate::{
 
 /// The filter's decision not to pass a packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Denial {
+pub(crate) struct FilterDrop {
     pub reason: DropReason,
     /// The answer that a `reject` statement asks for.
     pub reject: Option<model::Reject>,
 }
 
-impl Denial {
-    /// Returns the denial that `decision` calls for, if any.
+impl FilterDrop {
+    /// Returns the drop that `decision` calls for, if any.
     #[inline]
     pub fn check(decision: Decision) -> Result<(), Self> {
         match decision.action {
@@ -44,7 +44,7 @@ impl Denial {
     }
 }
 
-impl From<DropReason> for Denial {
+impl From<DropReason> for FilterDrop {
     fn from(reason: DropReason) -> Self {
         Self { reason, reject: None }
     }
@@ -53,13 +53,13 @@ impl From<DropReason> for Denial {
 /// What the filter has found out about a packet on its way through the hooks. Because it records
 /// the hooks that have run, no hook runs twice when a packet changes from one path to another.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Passage {
+pub(crate) struct HookState {
     /// The result of prerouting, once that has run.
-    pub prerouting: Option<Result<(), Denial>>,
+    pub prerouting: Option<Result<(), FilterDrop>>,
     /// The result of input, if the fast path has run that.
-    pub input: Option<Result<(), Denial>>,
+    pub input: Option<Result<(), FilterDrop>>,
     /// The egress interface for which forward and postrouting have run, and their result.
-    pub forward: Option<(InterfaceId, Result<(), Denial>)>,
+    pub forward: Option<(InterfaceId, Result<(), FilterDrop>)>,
     pub ct: Ct,
     /// Whether the packet's frame was sent to the broadcast MAC address.
     pub is_broadcast: bool,
@@ -74,7 +74,7 @@ pub(crate) struct Passage {
     pub decisions: Decisions,
 }
 
-impl Default for Passage {
+impl Default for HookState {
     fn default() -> Self {
         Self {
             prerouting: None,
@@ -91,7 +91,7 @@ impl Default for Passage {
     }
 }
 
-impl Passage {
+impl HookState {
     /// Returns the start of a packet whose tracking state is already known.
     pub fn tracked_as(ct: Ct) -> Self {
         Self { ct, is_tracked: true, ..Self::default() }
@@ -131,17 +131,17 @@ fn slot(interface: Option<InterfaceId>) -> u16 {
     interface.map_or(sixhop_filter::Packet::LOOPBACK, |id| id.index() as u16)
 }
 
-/// Evaluates packets under one policy.
+/// Evaluates packets under one snapshot.
 pub(crate) struct Hooks<'a> {
-    pub policy: &'a Policy,
+    pub snapshot: &'a Snapshot,
     pub env: Environment<'a>,
 }
 
 impl<'a> Hooks<'a> {
     /// Returns hooks that change no counter, limit or connection, and log nothing. They lock the
     /// routes for a lookup.
-    pub fn dry_run(policy: &'a Policy, ip: &'a IpState, now: Instant) -> Self {
-        Self { policy, env: Environment { ip, now, resources: None } }
+    pub fn dry_run(snapshot: &'a Snapshot, ip: &'a IpState, now: Instant) -> Self {
+        Self { snapshot, env: Environment { ip, now, resources: None } }
     }
 
     /// Runs the reverse-path check, connection tracking and prerouting for a received packet.
@@ -149,16 +149,16 @@ impl<'a> Hooks<'a> {
         &mut self,
         rx: RxMeta,
         packet: Packet<'_>,
-        passage: &mut Passage,
-    ) -> Result<(), Denial> {
-        let result = passage.prerouting.unwrap_or_else(|| {
+        hook_state: &mut HookState,
+    ) -> Result<(), FilterDrop> {
+        let result = hook_state.prerouting.unwrap_or_else(|| {
             reverse_path::check(self, rx.interface, packet)?;
             let slots = Slots(slot(Some(rx.interface)), NONE);
-            self.run(Stage::RawPrerouting, slots, packet, rx.link_multicast, passage)?;
-            self.track(packet, rx.checksum_trusted, passage);
-            self.run(Stage::Prerouting, slots, packet, rx.link_multicast, passage)
+            self.run(Stage::RawPrerouting, slots, packet, rx.link_multicast, hook_state)?;
+            self.track(packet, rx.checksum_trusted, hook_state);
+            self.run(Stage::Prerouting, slots, packet, rx.link_multicast, hook_state)
         });
-        *passage.prerouting.insert(result)
+        *hook_state.prerouting.insert(result)
     }
 
     /// Runs input for a received packet.
@@ -166,12 +166,12 @@ impl<'a> Hooks<'a> {
         &mut self,
         rx: RxMeta,
         packet: Packet<'_>,
-        passage: &mut Passage,
-    ) -> Result<(), Denial> {
+        hook_state: &mut HookState,
+    ) -> Result<(), FilterDrop> {
         let slots = Slots(slot(Some(rx.interface)), NONE);
-        passage
+        hook_state
             .input
-            .unwrap_or_else(|| self.run(Stage::Input, slots, packet, rx.link_multicast, passage))
+            .unwrap_or_else(|| self.run(Stage::Input, slots, packet, rx.link_multicast, hook_state))
     }
 
     /// Runs prerouting and input for a packet that the node has sent to itself. It arrives on the
@@ -180,12 +180,12 @@ impl<'a> Hooks<'a> {
         &mut self,
         link: InterfaceId,
         packet: Packet<'_>,
-        passage: &mut Passage,
-    ) -> Result<(), Denial> {
+        hook_state: &mut HookState,
+    ) -> Result<(), FilterDrop> {
         let is_multicast = packet.destination().is_multicast();
         let slots = Slots(slot(is_multicast.then_some(link)), NONE);
         let stages = [Stage::RawPrerouting, Stage::Prerouting, Stage::Input];
-        stages.into_iter().try_for_each(|it| self.run(it, slots, packet, is_multicast, passage))
+        stages.into_iter().try_for_each(|it| self.run(it, slots, packet, is_multicast, hook_state))
     }
 
     /// Runs the `inbound` preset, forward and postrouting for a packet in transit, whose hop limit
@@ -195,21 +195,22 @@ impl<'a> Hooks<'a> {
         ingress: InterfaceId,
         egress: InterfaceId,
         packet: Packet<'_>,
-        passage: &mut Passage,
-    ) -> Result<(), Denial> {
+        hook_state: &mut HookState,
+    ) -> Result<(), FilterDrop> {
         // The hooks run again only if the packet's route has changed since.
-        if let Some((_, result)) = passage.forward.filter(|(evaluated, _)| *evaluated == egress) {
+        if let Some((_, result)) = hook_state.forward.filter(|(evaluated, _)| *evaluated == egress)
+        {
             return result;
         }
         let slots = Slots(slot(Some(ingress)), slot(Some(egress)));
-        let result = inbound::check(self, ingress, egress, packet, passage.ct)
+        let result = inbound::check(self, ingress, egress, packet, hook_state.ct)
             .map(|it| {
-                passage.unconfirmed =
-                    passage.unconfirmed.filter(|_| matches!(it, inbound::Admission::Flow))
+                hook_state.unconfirmed =
+                    hook_state.unconfirmed.filter(|_| matches!(it, inbound::Admission::Flow))
             })
-            .and_then(|()| self.run(Stage::Forward, slots, packet, false, passage))
-            .and_then(|()| self.run(Stage::Postrouting, slots, packet, false, passage));
-        passage.forward.insert((egress, result)).1
+            .and_then(|()| self.run(Stage::Forward, slots, packet, false, hook_state))
+            .and_then(|()| self.run(Stage::Postrouting, slots, packet, false, hook_state));
+        hook_state.forward.insert((egress, result)).1
     }
 
     /// Runs connection tracking, output and postrouting for a locally originated packet that leaves
@@ -218,37 +219,44 @@ impl<'a> Hooks<'a> {
         &mut self,
         egress: Option<InterfaceId>,
         packet: Packet<'_>,
-        passage: &mut Passage,
-    ) -> Result<(), Denial> {
+        hook_state: &mut HookState,
+    ) -> Result<(), FilterDrop> {
         let slots = Slots(NONE, slot(egress));
-        self.run(Stage::RawOutput, slots, packet, false, passage)?;
-        self.track(packet, true, passage);
-        self.run(Stage::Output, slots, packet, false, passage)?;
-        self.run(Stage::Postrouting, slots, packet, false, passage)
+        self.run(Stage::RawOutput, slots, packet, false, hook_state)?;
+        self.track(packet, true, hook_state);
+        self.run(Stage::Output, slots, packet, false, hook_state)?;
+        self.run(Stage::Postrouting, slots, packet, false, hook_state)
     }
 
     /// Enters the connection that a packet begins into the table. Call it after the last hook.
-    pub fn confirm(&mut self, passage: &mut Passage) -> Result<(), Denial> {
-        let Some((tracker, new)) = self.policy.tracker.as_ref().zip(passage.unconfirmed.take())
+    pub fn confirm(&mut self, hook_state: &mut HookState) -> Result<(), FilterDrop> {
+        let Some((tracker, new)) =
+            self.snapshot.tracker.as_ref().zip(hook_state.unconfirmed.take())
         else {
             return Ok(());
         };
         let (ip, worker) = (self.env.ip, self.env.resources.as_ref().map_or(0, |it| it.worker));
         let result =
             tracking::confirm(ip, &ip.workers[worker].counters, self.env.now, tracker, new);
-        let result = result.map_err(Denial::from);
-        if let Some((_, forwarded)) = &mut passage.forward {
+        let result = result.map_err(FilterDrop::from);
+        if let Some((_, forwarded)) = &mut hook_state.forward {
             *forwarded = result;
         }
-        passage.ct.status |= if result.is_ok() { Ct::CONFIRMED } else { 0 };
+        hook_state.ct.status |= if result.is_ok() { Ct::CONFIRMED } else { 0 };
         result
     }
 
-    /// Looks the packet's connection up, unless `passage` already has its state.
-    pub fn track(&mut self, packet: Packet<'_>, is_checksum_trusted: bool, passage: &mut Passage) {
-        if self.policy.tracker.is_some() && !passage.is_tracked {
-            passage.is_tracked = true;
-            (passage.ct, passage.unconfirmed) = self.connection_of(packet, is_checksum_trusted);
+    /// Looks the packet's connection up, unless `hook_state` already has its state.
+    pub fn track(
+        &mut self,
+        packet: Packet<'_>,
+        is_checksum_trusted: bool,
+        hook_state: &mut HookState,
+    ) {
+        if self.snapshot.tracker.is_some() && !hook_state.is_tracked {
+            hook_state.is_tracked = true;
+            (hook_state.ct, hook_state.unconfirmed) =
+                self.connection_of(packet, is_checksum_trusted);
         }
     }
 
@@ -259,7 +267,7 @@ impl<'a> Hooks<'a> {
         packet: Packet<'_>,
         is_checksum_trusted: bool,
     ) -> (Ct, Option<Unconfirmed>) {
-        let Some(tracker) = &self.policy.tracker else { return (Ct::INVALID, None) };
+        let Some(tracker) = &self.snapshot.tracker else { return (Ct::INVALID, None) };
         let now = self.env.now.as_nanos();
         if self.env.resources.is_none() {
             return (tracker.peek(now, packet.bytes()), None);
@@ -278,16 +286,16 @@ impl<'a> Hooks<'a> {
         Slots(input, output): Slots,
         packet: Packet<'_>,
         is_link_multicast: bool,
-        passage: &mut Passage,
-    ) -> Result<(), Denial> {
-        let Some(rules) = self.policy.rules_in(stage) else { return Ok(()) };
+        hook_state: &mut HookState,
+    ) -> Result<(), FilterDrop> {
+        let Some(rules) = self.snapshot.rules_in(stage) else { return Ok(()) };
         let packet = sixhop_filter::Packet {
             bytes: packet.bytes(),
             input,
             output,
-            ct: Self::for_rules(passage.ct),
+            ct: Self::for_rules(hook_state.ct),
             packet_type: match is_link_multicast {
-                true if passage.is_broadcast => packet_type::BROADCAST,
+                true if hook_state.is_broadcast => packet_type::BROADCAST,
                 true => packet_type::MULTICAST,
                 false => packet_type::HOST,
             },
@@ -296,9 +304,9 @@ impl<'a> Hooks<'a> {
             Some(worker) => rules.evaluate(worker, stage, &packet, &mut self.env),
             None => rules.explain(stage, &packet, &mut self.env),
         };
-        passage.decisions.record(self.policy.generation, stage.hook(), decision);
-        passage.mss = [passage.mss, decision.mss].into_iter().flatten().min();
-        Denial::check(decision)
+        hook_state.decisions.record(self.snapshot.generation, stage.hook(), decision);
+        hook_state.mss = [hook_state.mss, decision.mss].into_iter().flatten().min();
+        FilterDrop::check(decision)
     }
 
     /// Returns a tracking state in the form that rules match on.

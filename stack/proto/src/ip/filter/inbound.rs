@@ -5,7 +5,7 @@ use std::{collections::VecDeque, net::Ipv6Addr, time::Duration};
 
 use sixhop_conntrack::{Ct, State};
 
-use super::{Denial, Hooks, Policy};
+use super::{FilterDrop, Hooks, Snapshot};
 use crate::{
     base::{time::Instant, timer_queue::EXPIRIES_AT_ONCE},
     config::InterfaceId,
@@ -57,9 +57,9 @@ pub(crate) enum Admission {
 /// Returns whether `group`, the longest match for a source address, has a route through an exterior
 /// interface. Such a source is not an interior address.
 #[inline]
-pub(crate) fn is_exterior(policy: &Policy, group: &NextHopGroup) -> bool {
+pub(crate) fn is_exterior(snapshot: &Snapshot, group: &NextHopGroup) -> bool {
     let is_outside =
-        |next_hop: &NextHop| next_hop.egress().is_some_and(|it| policy.is_exterior(it));
+        |next_hop: &NextHop| next_hop.egress().is_some_and(|it| snapshot.is_exterior(it));
     match group {
         NextHopGroup::Single(next_hop) => is_outside(next_hop),
         _ => group.next_hops().any(|(_, next_hop)| is_outside(next_hop)),
@@ -69,14 +69,14 @@ pub(crate) fn is_exterior(policy: &Policy, group: &NextHopGroup) -> bool {
 /// Returns whether `source` is the node's own, on an interior link, or in a prefix that has been
 /// delegated to the node.
 fn is_interior(hooks: &mut Hooks<'_>, source: Ipv6Addr) -> bool {
-    let (policy, ip) = (hooks.policy, hooks.env.ip);
+    let (snapshot, ip) = (hooks.snapshot, hooks.env.ip);
     hooks.env.with_route(source, |length, group| {
         let is_attached = |(_, it)| matches!(it, &NextHop::OnLink(_) | &NextHop::Local(_));
         let is_delegated = || {
             let uplinks = ip.uplinks.policy();
             uplinks.is_some_and(|it| it.delegated.iter().any(|(prefix, _)| prefix.contains(source)))
         };
-        !is_exterior(policy, group)
+        !is_exterior(snapshot, group)
             && ((length >= MIN_INTERIOR_LENGTH && group.next_hops().all(is_attached))
                 || is_delegated())
     })
@@ -89,10 +89,10 @@ pub(crate) fn check(
     egress: InterfaceId,
     packet: Packet<'_>,
     ct: Ct,
-) -> Result<Admission, Denial> {
-    let (policy, source) = (hooks.policy, packet.source());
-    let is_inbound = policy.is_exterior(ingress);
-    if !is_inbound && !policy.is_exterior(egress) {
+) -> Result<Admission, FilterDrop> {
+    let (snapshot, source) = (hooks.snapshot, packet.source());
+    let is_inbound = snapshot.is_exterior(ingress);
+    if !is_inbound && !snapshot.is_exterior(egress) {
         return Ok(Admission::Flow);
     }
     // REC-3, REC-4 and REC-6.
@@ -112,7 +112,7 @@ pub(crate) fn check(
     }
     if is_exempt(packet) {
         // The replies to a packet that leaves through the exterior again would count as solicited.
-        let is_hairpin = policy.is_exterior(egress);
+        let is_hairpin = snapshot.is_exterior(egress);
         return Ok(if is_hairpin { Admission::PacketOnly } else { Admission::Flow });
     }
     if let Some(resources) = &mut hooks.env.resources
@@ -181,9 +181,9 @@ pub(super) fn send_due_errors(cx: &mut WorkerContext<'_>) {
             return;
         }
         let Some((_, interface, bytes)) = filter.resources.delayed.0.pop_front() else { return };
-        let policy = filter.policy().filter(|policy| policy.is_exterior(interface));
+        let snapshot = filter.snapshot().filter(|snapshot| snapshot.is_exterior(interface));
         let ct =
-            policy.and_then(|it| it.tracker.as_ref()).map(|it| it.peek(now.as_nanos(), &bytes));
+            snapshot.and_then(|it| it.tracker.as_ref()).map(|it| it.peek(now.as_nanos(), &bytes));
         if let Some(ct) = ct.filter(|ct| ct.state == State::New)
             && let Ok(packet) = Packet::new(&bytes)
         {

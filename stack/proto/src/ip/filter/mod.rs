@@ -18,14 +18,14 @@ mod hooks;
 pub(crate) mod inbound;
 mod log;
 pub(crate) mod output;
-mod policy;
 pub(crate) mod reject;
 pub(crate) mod reverse_path;
+mod snapshot;
 mod tracking;
 mod worker;
 
-pub(crate) use hooks::{Denial, Hooks, Passage};
-pub use policy::FilterInterface;
-pub(crate) use policy::{FilterState, Policy};
+pub(crate) use hooks::{FilterDrop, HookState, Hooks};
+pub use snapshot::FilterInterface;
+pub(crate) use snapshot::{FilterState, Snapshot};
 pub(crate) use tracking::FullTableWarnings;
 pub(crate) use worker::{WorkerFilter, expire};

@@ -3,7 +3,7 @@
 
 use sixhop_conntrack::Ct;
 
-use super::{Denial, Hooks, Passage, reject};
+use super::{FilterDrop, HookState, Hooks, reject};
 use crate::{
     base::time::Instant,
     config::InterfaceId,
@@ -22,7 +22,11 @@ use crate::{
 #[inline]
 pub(crate) fn applies(cx: &WorkerContext<'_>, route: &ResolvedRoute) -> bool {
     !route.loopback
-        && cx.state.filter.policy().is_some_and(|it| it.tracker.is_some() || it.has_output_rules())
+        && cx
+            .state
+            .filter
+            .snapshot()
+            .is_some_and(|it| it.tracker.is_some() || it.has_output_rules())
 }
 
 /// Runs output and postrouting for a packet that leaves through `egress`. A packet that does not pass
@@ -36,33 +40,33 @@ pub(crate) fn to_link(
     if !cx.state.filter.is_on() {
         return Ok(());
     }
-    let passage = run(cx, egress, Some(egress), packet)?;
-    passage.clamp(packet, is_checksum_complete);
+    let hook_state = run(cx, egress, Some(egress), packet)?;
+    hook_state.clamp(packet, is_checksum_complete);
     Ok(())
 }
 
-/// Like [`to_link`], for a packet to the node itself in `zone`. Returns the passage with which the
+/// Like [`to_link`], for a packet to the node itself in `zone`. Returns the hook state with which the
 /// packet arrives, unless the filter is off.
 pub(crate) fn to_loopback(
     cx: &mut WorkerContext<'_>,
     zone: InterfaceId,
     packet: &mut [u8],
-) -> Result<Option<Box<Passage>>, DropReason> {
+) -> Result<Option<Box<HookState>>, DropReason> {
     if !cx.state.filter.is_on() {
         return Ok(None);
     }
     let (ip, now, Ok(view)) = (cx.ip, cx.now, Packet::new(packet)) else { return Ok(None) };
     // The original of a multicast packet has already passed the hooks on its way to the link.
     if view.destination().is_multicast() {
-        let mut passage = Passage::default();
+        let mut hook_state = HookState::default();
         if let Some(mut hooks) = cx.state.filter.hooks(ip, now) {
-            hooks.track(view, true, &mut passage);
+            hooks.track(view, true, &mut hook_state);
         }
-        return Ok(Some(Box::new(passage)));
+        return Ok(Some(Box::new(hook_state)));
     }
-    let passage = run(cx, zone, None, packet)?;
-    passage.clamp(packet, true);
-    Ok(Some(Box::new(passage)))
+    let hook_state = run(cx, zone, None, packet)?;
+    hook_state.clamp(packet, true);
+    Ok(Some(Box::new(hook_state)))
 }
 
 /// Runs prerouting and input for a packet from the loopback queue, and counts it if it does not pass.
@@ -70,14 +74,14 @@ pub(crate) fn from_loopback(
     cx: &mut WorkerContext<'_>,
     zone: InterfaceId,
     bytes: &mut [u8],
-    passage: Option<Box<Passage>>,
+    hook_state: Option<Box<HookState>>,
 ) -> Result<(), DropReason> {
     let (ip, now) = (cx.ip, cx.now);
     let Some(mut hooks) = cx.state.filter.hooks(ip, now) else { return Ok(()) };
-    let (packet, mut passage) = (Packet::new(bytes)?, passage.unwrap_or_default());
-    let result = hooks.looped_back(zone, packet, &mut passage);
-    conclude(cx, zone, packet, &passage, result)?;
-    passage.clamp(bytes, true);
+    let (packet, mut hook_state) = (Packet::new(bytes)?, hook_state.unwrap_or_default());
+    let result = hooks.looped_back(zone, packet, &mut hook_state);
+    conclude(cx, zone, packet, &hook_state, result)?;
+    hook_state.clamp(bytes, true);
     Ok(())
 }
 
@@ -86,15 +90,15 @@ fn run(
     zone: InterfaceId,
     egress: Option<InterfaceId>,
     bytes: &[u8],
-) -> Result<Passage, DropReason> {
+) -> Result<HookState, DropReason> {
     let (ip, now, packet) = (cx.ip, cx.now, Packet::new(bytes)?);
-    let offender = cx.state.filter.offender.filter(|_| may_be_an_answer(packet));
-    let mut passage =
-        offender.and_then(Ct::related_reply).map(Passage::tracked_as).unwrap_or_default();
-    let Some(mut hooks) = cx.state.filter.hooks(ip, now) else { return Ok(passage) };
-    let result = hooks.output(egress, packet, &mut passage);
-    let result = result.and_then(|()| hooks.confirm(&mut passage));
-    conclude(cx, zone, packet, &passage, result).map(|()| passage)
+    let invoking_ct = cx.state.filter.invoking_ct.filter(|_| may_be_an_answer(packet));
+    let mut hook_state =
+        invoking_ct.and_then(Ct::related_reply).map(HookState::tracked_as).unwrap_or_default();
+    let Some(mut hooks) = cx.state.filter.hooks(ip, now) else { return Ok(hook_state) };
+    let result = hooks.output(egress, packet, &mut hook_state);
+    let result = result.and_then(|()| hooks.confirm(&mut hook_state));
+    conclude(cx, zone, packet, &hook_state, result).map(|()| hook_state)
 }
 
 /// Traces the hooks' decisions, and counts and answers a packet that has not passed.
@@ -102,14 +106,14 @@ fn conclude(
     cx: &mut WorkerContext<'_>,
     zone: InterfaceId,
     packet: Packet<'_>,
-    passage: &Passage,
-    result: Result<(), Denial>,
+    hook_state: &HookState,
+    result: Result<(), FilterDrop>,
 ) -> Result<(), DropReason> {
-    cx.state.tracer.filtered_own(passage.decisions);
-    let Err(Denial { reason, reject }) = result else { return Ok(()) };
+    cx.state.tracer.filtered_own(hook_state.decisions);
+    let Err(FilterDrop { reason, reject }) = result else { return Ok(()) };
     cx.drop_local(packet.bytes(), reason);
     if let Some(with) = reject {
-        reject::answering(cx, passage.ct, |cx| reject::originated(cx, zone, packet, with));
+        reject::answering(cx, hook_state.ct, |cx| reject::originated(cx, zone, packet, with));
     }
     Err(reason)
 }
@@ -131,9 +135,13 @@ pub(crate) fn would_drop(
     route: &ResolvedRoute,
     build: impl FnOnce() -> Vec<u8>,
 ) -> bool {
-    let Some(policy) = ip.filter.policy().filter(|it| it.has_output_rules()) else { return false };
-    let (mut hooks, egress) = (Hooks::dry_run(&policy, ip, now), route.interface);
+    let Some(snapshot) = ip.filter.snapshot().filter(|it| it.has_output_rules()) else {
+        return false;
+    };
+    let (mut hooks, egress) = (Hooks::dry_run(&snapshot, ip, now), route.interface);
     Packet::new(&build()).is_ok_and(|packet| {
-        hooks.output((!route.loopback).then_some(egress), packet, &mut Passage::default()).is_err()
+        hooks
+            .output((!route.loopback).then_some(egress), packet, &mut HookState::default())
+            .is_err()
     })
 }

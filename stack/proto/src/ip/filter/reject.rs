@@ -17,16 +17,16 @@ use crate::{
 
 const HOP_LIMIT: u8 = 64;
 
-/// Runs `send`, which answers a packet whose tracking state is `offender` with an error or a reset.
+/// Runs `send`, which answers a packet whose tracking state is `invoking_ct` with an error or a reset.
 /// The answer is `related`, even though the packet's connection may never enter the table.
 pub(crate) fn answering(
     cx: &mut WorkerContext<'_>,
-    offender: Ct,
+    invoking_ct: Ct,
     send: impl FnOnce(&mut WorkerContext<'_>),
 ) {
-    let outer = cx.state.filter.offender.replace(offender);
+    let outer = cx.state.filter.invoking_ct.replace(invoking_ct);
     send(cx);
-    cx.state.filter.offender = outer;
+    cx.state.filter.invoking_ct = outer;
 }
 
 /// Answers a received packet. The rate limits of other ICMPv6 errors and resets apply.

@@ -1,6 +1,6 @@
 //! `reverse_path`: the check of a received packet's source address against the routes (RFC 3704).
 
-use super::{Denial, Hooks};
+use super::{FilterDrop, Hooks};
 use crate::{
     config::{InterfaceId, ReversePath},
     counters::DropReason,
@@ -39,8 +39,8 @@ pub(crate) fn check(
     hooks: &mut Hooks<'_>,
     ingress: InterfaceId,
     packet: Packet<'_>,
-) -> Result<(), Denial> {
-    let (check, source) = (hooks.policy.presets(ingress).reverse_path, packet.source());
+) -> Result<(), FilterDrop> {
+    let (check, source) = (hooks.snapshot.presets(ingress).reverse_path, packet.source());
     // These sources need no route and never leave their link. DAD and MLD use the unspecified one.
     if check == ReversePath::Off || source.is_unspecified() || source.is_unicast_link_local() {
         return Ok(());

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use sixhop_conntrack::Ct;
 
-use super::{Hooks, Policy, environment::Environment, inbound, log::RuleLog};
+use super::{Hooks, Snapshot, environment::Environment, inbound, log::RuleLog};
 use crate::{
     base::time::Instant,
     counters::Event,
@@ -12,16 +12,16 @@ use crate::{
     route::RouteReader,
 };
 
-/// The policy that a worker applies to its current batch, and what it needs for that.
+/// The snapshot that a worker applies to its current batch, and what it needs for that.
 pub(crate) struct WorkerFilter {
-    policy: Option<Arc<Policy>>,
+    snapshot: Option<Arc<Snapshot>>,
     version: u32,
     pub(super) resources: Resources,
     /// The tracking state of the packet that the node is answering with an error or a reset.
-    pub(super) offender: Option<Ct>,
+    pub(super) invoking_ct: Option<Ct>,
 }
 
-/// What the evaluation of a real packet uses or changes, and a dry run does without.
+/// The worker's state that the evaluation of a packet uses or changes. A dry run has none.
 pub(crate) struct Resources {
     pub worker: usize,
     /// The filter's own reader, because it looks sources up while the matches of the destinations
@@ -36,34 +36,34 @@ impl WorkerFilter {
         let (routes, log, delayed) =
             (ip.routes.lock().reader(), RuleLog::new(), Default::default());
         let resources = Resources { worker, routes, log, delayed };
-        Self { policy: None, version: 0, resources, offender: None }
+        Self { snapshot: None, version: 0, resources, invoking_ct: None }
     }
 
-    /// Takes up a new policy, if there is one. It is called between batches.
+    /// Takes up a new snapshot, if there is one. It is called between batches.
     #[inline]
     pub fn refresh(&mut self, ip: &IpState) {
         let version = ip.filter.version();
         if version != self.version {
-            (self.policy, self.version) = (ip.filter.policy(), version);
+            (self.snapshot, self.version) = (ip.filter.snapshot(), version);
         }
     }
 
     #[inline]
-    pub fn policy(&self) -> Option<&Policy> {
-        self.policy.as_deref()
+    pub fn snapshot(&self) -> Option<&Snapshot> {
+        self.snapshot.as_deref()
     }
 
     /// Returns whether there are rules or presets.
     #[inline]
     pub fn is_on(&self) -> bool {
-        self.policy.is_some()
+        self.snapshot.is_some()
     }
 
     /// Returns the hooks, unless the filter is off.
     #[inline]
     pub fn hooks<'a>(&'a mut self, ip: &'a IpState, now: Instant) -> Option<Hooks<'a>> {
-        let policy = self.policy.as_deref()?;
-        Some(Hooks { policy, env: Environment { ip, now, resources: Some(&mut self.resources) } })
+        let snapshot = self.snapshot.as_deref()?;
+        Some(Hooks { snapshot, env: Environment { ip, now, resources: Some(&mut self.resources) } })
     }
 
     /// Returns when [`expire`] must next be called.
@@ -72,7 +72,7 @@ impl WorkerFilter {
         if ip.filter.version() != self.version {
             return Instant::START;
         }
-        let tracker = self.policy().and_then(|policy| policy.tracker.as_ref());
+        let tracker = self.snapshot().and_then(|snapshot| snapshot.tracker.as_ref());
         let tracker = tracker.map_or(Instant::NEVER, |it| Instant::from_nanos(it.deadline()));
         tracker.min(self.resources.delayed.deadline())
     }
@@ -81,7 +81,7 @@ impl WorkerFilter {
 /// Removes a bounded number of expired connections, and sends the errors that are due.
 pub(crate) fn expire(cx: &mut WorkerContext<'_>) {
     let now = cx.now.as_nanos();
-    let tracker = cx.state.filter.policy().and_then(|policy| policy.tracker.as_ref());
+    let tracker = cx.state.filter.snapshot().and_then(|snapshot| snapshot.tracker.as_ref());
     if let Some(tracker) = tracker.filter(|it| it.deadline() <= now) {
         cx.counters.events(Event::ConntrackExpired, tracker.expire(now));
     }

@@ -12,8 +12,8 @@ use super::{
 use crate::{
     base::timer_queue::EXPIRIES_AT_ONCE,
     counters::{DropReason, Event, Origin},
-    ip::{WorkerContext, filter, output},
-    metadata::{ResolvedRoute, RxMeta},
+    ip::WorkerContext,
+    metadata::RxMeta,
     trace::{PacketTrace, Verdict},
     wire::{
         Mac, ethernet,
@@ -27,21 +27,21 @@ use crate::{
 const MAX_HELD_BYTES: usize = 4 << 20;
 
 /// A reassembled packet, and the fragments that it consists of.
-pub(crate) struct Whole {
+pub(crate) struct Reassembled {
     pub packet: Vec<u8>,
     partial: Partial,
     /// The Fragment header of the first fragment, and its position.
     header: (Step, Fragment),
 }
 
-/// One of the fragments of a [`Whole`].
-pub(crate) struct Piece {
+/// One of the fragments of a [`Reassembled`].
+pub(crate) struct FragmentRange {
     offset: usize,
     length: usize,
     pub trace: Option<PacketTrace>,
 }
 
-impl Whole {
+impl Reassembled {
     fn new(partial: Partial) -> Result<Self, (Box<Partial>, DropReason)> {
         let checked = partial.whole().and_then(|packet| {
             let first = partial.first.as_ref().ok_or(DropReason::BadFragment)?;
@@ -61,8 +61,8 @@ impl Whole {
     }
 
     /// Returns the fragments in the order of their offsets.
-    pub fn pieces(&self) -> impl Iterator<Item = Piece> {
-        self.partial.fragments.iter().map(|(&offset, held)| Piece {
+    pub fn ranges(&self) -> impl Iterator<Item = FragmentRange> {
+        self.partial.fragments.iter().map(|(&offset, held)| FragmentRange {
             offset,
             length: held.data.len(),
             trace: held.trace.as_deref().copied(),
@@ -71,11 +71,11 @@ impl Whole {
 
     /// Returns the largest fragment, in a frame without MAC addresses.
     pub fn largest_frame(&self) -> Vec<u8> {
-        self.pieces().max_by_key(|it| it.length).map(|it| self.frame(&it)).unwrap_or_default()
+        self.ranges().max_by_key(|it| it.length).map(|it| self.frame(&it)).unwrap_or_default()
     }
 
     /// Returns a fragment, in a frame without MAC addresses.
-    pub fn frame(&self, &Piece { offset, length, .. }: &Piece) -> Vec<u8> {
+    pub fn frame(&self, &FragmentRange { offset, length, .. }: &FragmentRange) -> Vec<u8> {
         let (step, first) = self.header;
         let (headers, data) = self.packet.split_at(step.offset);
         let fragment = Fragment { offset, more: offset + length < data.len(), ..first };
@@ -96,7 +96,7 @@ pub(crate) fn applies<'a>(
     rx: RxMeta,
     packet: Packet<'a>,
 ) -> Option<Arrival<'a>> {
-    cx.state.filter.policy()?.tracker.as_ref()?;
+    cx.state.filter.snapshot()?.tracker.as_ref()?;
     let (step, fragment) = extension::fragment(packet)?;
     Some(Arrival { rx, packet, step, fragment })
 }
@@ -107,7 +107,7 @@ pub(crate) fn hold(
     cx: &mut WorkerContext<'_>,
     arrival: &Arrival<'_>,
     origin: Origin,
-) -> Result<Option<Whole>, Reject> {
+) -> Result<Option<Reassembled>, Reject> {
     arrival.check()?;
     let tracer = &mut cx.state.tracer;
     let trace = || tracer.for_copy().filter(|_| origin == Origin::Transit);
@@ -131,7 +131,7 @@ pub(crate) fn hold(
         let Some(partial) = added.complete? else { return Ok(None) };
         partial
     };
-    let whole = Whole::new(partial).map_err(|(it, reason)| discard(cx, origin, &it, reason));
+    let whole = Reassembled::new(partial).map_err(|(it, reason)| discard(cx, origin, &it, reason));
     Ok(whole.ok().inspect(|_| cx.counters.event(Event::Reassembled)))
 }
 
@@ -139,25 +139,6 @@ fn discard(cx: &mut WorkerContext<'_>, origin: Origin, partial: &Partial, reason
     cx.counters.dropped(origin, reason, partial.fragments.len());
     for trace in partial.fragments.values().filter_map(|held| held.trace.as_deref()) {
         cx.state.tracer.finish_copy(PacketTrace { verdict: Verdict::Dropped(reason), ..*trace });
-    }
-}
-
-/// Filters and sends a locally originated packet of which `arrival` is a fragment, once it is whole.
-pub(crate) fn send_originated(
-    cx: &mut WorkerContext<'_>,
-    route: &ResolvedRoute,
-    arrival: &Arrival<'_>,
-) {
-    let held = hold(cx, arrival, Origin::Local);
-    let held = held.map_err(|reject| cx.drop_local(arrival.packet.bytes(), reject.reason));
-    if let Ok(Some(mut whole)) = held
-        && filter::output::to_link(cx, route.interface, &mut whole.packet, true).is_ok()
-    {
-        for piece in whole.pieces() {
-            let packet = &whole.frame(&piece)[ethernet::HEADER..];
-            // `emit` counts the fragment if it cannot be sent.
-            _ = output::emit(cx, route, packet.len(), |room| room.copy_from_slice(packet));
-        }
     }
 }
 

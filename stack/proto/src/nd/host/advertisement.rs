@@ -4,7 +4,7 @@ use std::{cell::Cell, net::Ipv6Addr, time::Duration};
 
 use sixhop_dhcp::Flags;
 
-use super::{advertised_list::Sender, dhcp_notice::LinkOutline};
+use super::{advertised_list::Sender, dhcp_notice::RoutersAndPrefixes};
 use crate::{
     address::Addresses,
     address::slaac::AdvertisementContext,
@@ -79,7 +79,7 @@ fn take(
 ) {
     let NeighborDiscovery { neighbors, learned, rs_sender, .. } = nd;
     let (address, options) = (received.source, &received.message.options);
-    let outline = cx.config.dhcp.is_some().then(|| LinkOutline::of(learned, addresses));
+    let known = cx.config.dhcp.is_some().then(|| RoutersAndPrefixes::of(learned, addresses));
     let unconfirmed = &learned.flood_guard.unconfirmed;
     let sender = Sender { address, confirmed, unconfirmed, overflowed: Cell::new(false) };
     let hop_limit_before = cx.variables.hop_limit;
@@ -117,7 +117,7 @@ fn take(
     let flags = Flags { managed: advertisement.managed, other: advertisement.other_config };
     learned.dhcp_notice.advertisement = Some((address, flags));
     learned.dhcp_notice.link_changed |=
-        outline.is_some_and(|before| before != LinkOutline::of(learned, addresses));
+        known.is_some_and(|before| before != RoutersAndPrefixes::of(learned, addresses));
     if sender.overflowed.get() {
         start_flood_protection(nd, cx, address);
     }

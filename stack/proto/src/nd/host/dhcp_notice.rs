@@ -19,14 +19,14 @@ pub(crate) struct DhcpNotice {
 
 /// The routers and the prefixes of a link. A change in them is a reason to ask the server again.
 #[derive(PartialEq, Eq)]
-pub(super) struct LinkOutline {
+pub(super) struct RoutersAndPrefixes {
     routers: BTreeSet<Ipv6Addr>,
     on_link: BTreeSet<Prefix>,
     preferred: Vec<Prefix>,
     awaits_advertisement: bool,
 }
 
-impl LinkOutline {
+impl RoutersAndPrefixes {
     pub fn of(learned: &Learned, addresses: &Addresses) -> Self {
         Self {
             routers: learned.advertisers(),

@@ -19,7 +19,9 @@ use flood_guard::RaFloodGuard;
 use options::Options;
 use routers::Routers;
 pub(crate) use rs_sender::RsSender;
-pub(crate) use uplink::{UplinkMonitor, UplinkRoute, monitor_uplink, solicit_if_isolated};
+pub(crate) use uplink::{
+    UplinkMonitor, UplinkRoute, monitor_uplink, solicit_without_default_router,
+};
 
 use super::neighbor_cache::NeighborCache;
 use crate::{

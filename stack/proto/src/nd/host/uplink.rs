@@ -124,7 +124,7 @@ pub(crate) fn monitor_uplink(nd: &mut NeighborDiscovery, cx: &mut Context) {
 
 /// Solicits routers at once if the uplink has no live default router. Call it when a DHCPv6 server
 /// has confirmed a prefix: the provider is back, or may advertise only to customers with a lease.
-pub(crate) fn solicit_if_isolated(nd: &mut NeighborDiscovery, cx: &mut Context) {
+pub(crate) fn solicit_without_default_router(nd: &mut NeighborDiscovery, cx: &mut Context) {
     let routers = &nd.learned.routers;
     let is_default = |address| routers.default_route_of(address, cx.now).is_some();
     let mut gateways = routers.iter().map(|router| &router.gateway);

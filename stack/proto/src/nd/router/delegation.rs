@@ -21,7 +21,7 @@ pub(super) fn effective<'a>(cx: &Context, config: &'a AdvertiseConfig) -> Cow<'a
         config.to_mut().dns = cx.dns_servers().to_vec();
         config.to_mut().search = cx.search_list().to_vec();
     }
-    if cx.inherited.isolated {
+    if cx.inherited.withholds_default_route {
         let AdvertiseConfig { router_lifetime, route, .. } = config.to_mut();
         *router_lifetime = Lifetime::ZERO;
         let defaults = route.iter_mut().filter(|it| it.prefix == Prefix::DEFAULT);

@@ -9,7 +9,7 @@ mod packets;
 mod progress;
 
 use packets::Packets;
-use progress::Marks;
+use progress::Masks;
 pub(super) use progress::Progress;
 use sixhop_filter::{Action, Decision, Packet, Stage};
 
@@ -22,7 +22,7 @@ use crate::{
     config::{InterfaceId, ReversePath},
     counters::{Counters, Origin},
     ip::filter::{
-        Denial, Hooks,
+        FilterDrop, Hooks,
         inbound::{self, Admission},
         reverse_path,
     },
@@ -48,7 +48,7 @@ impl<'a> BatchFilter<'a> {
         tracer: &'a mut Tracer,
         counters: &'a Counters,
     ) -> Self {
-        progress.marks = Marks::default();
+        progress.masks = Masks::default();
         Self { hooks, progress, tracer, counters }
     }
 
@@ -73,7 +73,7 @@ impl<'a> BatchFilter<'a> {
             let groups = routes.lookup(&fast.destinations[..count], &mut fast.matches[..count]);
             fast.find_neighbors(ip, groups, frames, next);
         }
-        (self.progress.positions, self.progress.marks.count) = (fast.positions, count);
+        (self.progress.positions, self.progress.masks.count) = (fast.positions, count);
         let passed = self.filter(ingress, frames, &fast.lengths, next);
         indexes(mask::first(count) & !passed).for_each(|index| next[index] = Next::SlowPath);
         fast.rewrite(ip, ingress, frames, next)
@@ -95,19 +95,19 @@ impl<'a> BatchFilter<'a> {
         self.prerouting(&mut packets, misses);
         self.input(&packets, unrouted);
         packets.remove(unrouted);
-        self.progress.marks.forwarded = packets.mask();
+        self.progress.masks.forwarded = packets.mask();
         self.check_inbound(ingress, &mut packets, from_interior);
         self.evaluate(Stage::Forward, &mut packets);
         self.evaluate(Stage::Postrouting, &mut packets);
         let passed = packets.mask();
 
-        for index in indexes(self.progress.marks.clamped) {
+        for index in indexes(self.progress.masks.clamped) {
             let frame = frames[self.progress.position(index)].as_mut();
             let packet = &mut frame[ethernet::HEADER..][..lengths[index] as usize];
             sixhop_filter::clamp_mss(packet, self.progress.mss[index], true);
         }
         // The slow path enters new connections into the table.
-        passed & !self.progress.marks.new
+        passed & !self.progress.masks.new
     }
 
     /// Returns the packets with their interfaces. Adds those that do not reach the forward hook,
@@ -147,7 +147,7 @@ impl<'a> BatchFilter<'a> {
     /// Finds the connections that need no update. Returns the other packets.
     #[inline]
     fn look_up_connections(&mut self, packets: &mut Packets<'_>) -> Mask {
-        let Some(tracker) = &self.hooks.policy.tracker else { return 0 };
+        let Some(tracker) = &self.hooks.snapshot.tracker else { return 0 };
         let (all, mut misses) = (packets.all_mut(), 0);
         let bytes = &mut [&[][..]; BATCH][..all.len()];
         bytes.iter_mut().zip(&*all).for_each(|(bytes, packet)| *bytes = packet.bytes);
@@ -174,27 +174,30 @@ impl<'a> BatchFilter<'a> {
     /// source may be an interior address.
     #[inline]
     fn check_sources(&mut self, ingress: impl Ingress, packets: &mut Packets<'_>) -> Mask {
-        let (policy, positions) = (self.hooks.policy, self.progress.positions);
+        let (snapshot, positions) = (self.hooks.snapshot, self.progress.positions);
         let is_needed = match ingress.uniform() {
             Some(it) => {
-                policy.is_exterior(it) || policy.presets(it).reverse_path != ReversePath::Off
+                snapshot.is_exterior(it) || snapshot.presets(it).reverse_path != ReversePath::Off
             }
-            None => policy.has_inbound || policy.has_reverse_path,
+            None => snapshot.has_inbound || snapshot.has_reverse_path,
         };
         if !is_needed {
             return 0;
         }
         let ingress_of = |index: usize| ingress.at(positions[index].into()).interface;
-        let (mut doubtful, mut from_interior, mut failed) = (0, 0, 0);
+        let (mut needs_full_check, mut from_interior, mut failed) = (0, 0, 0);
         self.look_up(packets, ipv6::SOURCE, |index, group| {
             let (check, ingress) =
-                (policy.presets(ingress_of(index)).reverse_path, ingress_of(index));
-            doubtful |= Mask::from(!reverse_path::is_feasible(check, group, ingress)) << index;
-            from_interior |= Mask::from(!inbound::is_exterior(policy, group)) << index;
+                (snapshot.presets(ingress_of(index)).reverse_path, ingress_of(index));
+            needs_full_check |=
+                Mask::from(!reverse_path::is_feasible(check, group, ingress)) << index;
+            from_interior |= Mask::from(!inbound::is_exterior(snapshot, group)) << index;
         });
-        for (index, packet) in packets.views(doubtful) {
-            if let Err(denial) = reverse_path::check(&mut self.hooks, ingress_of(index), packet) {
-                failed |= self.deny(index, denial, false);
+        for (index, packet) in packets.views(needs_full_check) {
+            if let Err(filter_drop) =
+                reverse_path::check(&mut self.hooks, ingress_of(index), packet)
+            {
+                failed |= self.deny(index, filter_drop, false);
             }
         }
         packets.remove(failed);
@@ -204,8 +207,8 @@ impl<'a> BatchFilter<'a> {
     /// Runs the raw chains, tracks the `misses` of the connection lookup, and runs the other chains.
     #[inline]
     fn prerouting(&mut self, packets: &mut Packets<'_>, misses: Mask) {
-        self.progress.marks.prerouted = packets.mask();
-        let has_chains = |stage| self.hooks.policy.rules_in(stage).is_some();
+        self.progress.masks.prerouted = packets.mask();
+        let has_chains = |stage| self.hooks.snapshot.rules_in(stage).is_some();
         let is_hooked = has_chains(Stage::RawPrerouting) || has_chains(Stage::Prerouting);
         if !is_hooked && misses == 0 {
             return;
@@ -219,7 +222,7 @@ impl<'a> BatchFilter<'a> {
             self.progress.cts[index] = Some(ct);
             if unconfirmed.is_some() {
                 self.progress.unconfirmed[index] = unconfirmed;
-                self.progress.marks.new |= 1 << index;
+                self.progress.masks.new |= 1 << index;
             }
         }
         self.set_cts(packets);
@@ -233,7 +236,7 @@ impl<'a> BatchFilter<'a> {
     /// which the rules drop never reaches the slow path.
     #[inline]
     fn input(&mut self, packets: &Packets<'_>, unrouted: Mask) {
-        if packets.mask() & unrouted == 0 || self.hooks.policy.rules_in(Stage::Input).is_none() {
+        if packets.mask() & unrouted == 0 || self.hooks.snapshot.rules_in(Stage::Input).is_none() {
             return;
         }
         let (mut local, mut foreign) = (packets.clone(), 0);
@@ -244,7 +247,7 @@ impl<'a> BatchFilter<'a> {
         });
         local.remove(foreign);
         local.iter_mut().for_each(|(_, packet)| packet.output = Packet::NO_INTERFACE);
-        self.progress.marks.local = local.mask();
+        self.progress.masks.local = local.mask();
         self.evaluate(Stage::Input, &mut local);
     }
 
@@ -255,11 +258,11 @@ impl<'a> BatchFilter<'a> {
         packets: &mut Packets<'_>,
         from_interior: Mask,
     ) {
-        let (policy, positions) = (self.hooks.policy, &self.progress.positions);
-        if !policy.has_inbound {
+        let (snapshot, positions) = (self.hooks.snapshot, &self.progress.positions);
+        if !snapshot.has_inbound {
             return;
         }
-        let (mut doubtful, mut failed) = (0, 0);
+        let (mut needs_full_check, mut failed) = (0, 0);
         for (index, packet) in packets.iter() {
             let is_solicited =
                 inbound::is_solicited(self.progress.ct(index)) && from_interior >> index & 1 == 0;
@@ -267,16 +270,16 @@ impl<'a> BatchFilter<'a> {
                 packet.bytes[ipv6::NEXT_HEADER],
                 ipv6::protocol::TCP | ipv6::protocol::UDP
             ) && (is_solicited
-                || !policy.is_exterior(ingress.at(positions[index].into()).interface));
-            doubtful |= Mask::from(!is_plain) << index;
+                || !snapshot.is_exterior(ingress.at(positions[index].into()).interface));
+            needs_full_check |= Mask::from(!is_plain) << index;
         }
-        for (index, packet) in packets.views(doubtful) {
+        for (index, packet) in packets.views(needs_full_check) {
             let from = ingress.at(self.progress.position(index)).interface;
             let (to, ct) = (self.progress.egresses[index], self.progress.ct(index));
             match inbound::check(&mut self.hooks, from, to, packet, ct) {
                 Ok(Admission::Flow) => {}
-                Ok(Admission::PacketOnly) => self.progress.marks.new &= !(1 << index),
-                Err(denial) => failed |= self.deny(index, denial, from == to),
+                Ok(Admission::PacketOnly) => self.progress.masks.new &= !(1 << index),
+                Err(filter_drop) => failed |= self.deny(index, filter_drop, from == to),
             }
         }
         packets.remove(failed);
@@ -308,8 +311,8 @@ impl<'a> BatchFilter<'a> {
     /// Runs the chains of one stage, and removes the packets that do not pass.
     #[inline]
     fn evaluate(&mut self, stage: Stage, packets: &mut Packets<'_>) {
-        let policy = self.hooks.policy;
-        let Some(rules) = policy.rules_in(stage).filter(|_| packets.mask() != 0) else { return };
+        let snapshot = self.hooks.snapshot;
+        let Some(rules) = snapshot.rules_in(stage).filter(|_| packets.mask() != 0) else { return };
         let Some(worker) = self.hooks.env.resources.as_ref().map(|it| it.worker) else { return };
         let decisions = &mut [Decision::ACCEPT; BATCH][..packets.as_slice().len()];
         rules.evaluate_batch(worker, stage, packets.as_slice(), &mut self.hooks.env, decisions);
@@ -321,18 +324,18 @@ impl<'a> BatchFilter<'a> {
 
     #[inline(never)]
     fn apply(&mut self, stage: Stage, packets: &mut Packets<'_>, decisions: &[Decision]) {
-        let (generation, mut failed) = (self.hooks.policy.generation, 0);
+        let (generation, mut failed) = (self.hooks.snapshot.generation, 0);
         for ((index, packet), &decision) in packets.iter().zip(decisions) {
             let progress = &mut *self.progress;
             self.tracer.filtered_at(progress.position(index), generation, stage.hook(), decision);
             if let Some(mss) = decision.mss {
                 let earlier =
-                    (progress.marks.clamped >> index & 1 != 0).then(|| progress.mss[index]);
+                    (progress.masks.clamped >> index & 1 != 0).then(|| progress.mss[index]);
                 progress.mss[index] = earlier.map_or(mss, |earlier| earlier.min(mss));
-                progress.marks.clamped |= 1 << index;
+                progress.masks.clamped |= 1 << index;
             }
-            if let Err(denial) = Denial::check(decision) {
-                failed |= self.deny(index, denial, packet.input == packet.output);
+            if let Err(filter_drop) = FilterDrop::check(decision) {
+                failed |= self.deny(index, filter_drop, packet.input == packet.output);
             }
         }
         packets.remove(failed);
@@ -341,14 +344,14 @@ impl<'a> BatchFilter<'a> {
     /// Drops a packet, or leaves that to the slow path if its sender may get an answer. A Redirect is
     /// such an answer, because it precedes the forward hook. Returns the packet's bit.
     #[inline]
-    fn deny(&mut self, index: usize, denial: Denial, may_redirect: bool) -> Mask {
-        if denial.reject.is_some() || may_redirect {
-            self.progress.denials[index] = Some(denial);
-            self.progress.marks.denied |= 1 << index;
+    fn deny(&mut self, index: usize, filter_drop: FilterDrop, may_redirect: bool) -> Mask {
+        if filter_drop.reject.is_some() || may_redirect {
+            self.progress.filter_drops[index] = Some(filter_drop);
+            self.progress.masks.denied |= 1 << index;
         } else {
-            self.progress.marks.dropped |= 1 << index;
-            self.counters.dropped(Origin::Transit, denial.reason, 1);
-            self.tracer.dropped_at(self.progress.position(index), denial.reason);
+            self.progress.masks.dropped |= 1 << index;
+            self.counters.dropped(Origin::Transit, filter_drop.reason, 1);
+            self.tracer.dropped_at(self.progress.position(index), filter_drop.reason);
         }
         1 << index
     }

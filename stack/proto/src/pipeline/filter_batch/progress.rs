@@ -6,15 +6,15 @@ use sixhop_conntrack::{Ct, Unconfirmed};
 
 use crate::{
     config::InterfaceId,
-    ip::filter::{Denial, Passage},
+    ip::filter::{FilterDrop, HookState},
     metadata::{Forward, Ingress},
-    pipeline::{BATCH, filter_input, mask::Mask, tracking},
+    pipeline::{BATCH, filter_fragments, filter_input, mask::Mask},
     transport::{TransportContext, tcp},
 };
 
 /// What has happened to the packets of one batch.
 #[derive(Default)]
-pub(super) struct Marks {
+pub(super) struct Masks {
     /// The number of frames that have passed validation, and so have an index.
     pub count: usize,
     /// The packets that have been dropped and counted.
@@ -24,7 +24,7 @@ pub(super) struct Marks {
     pub prerouted: Mask,
     pub forwarded: Mask,
     pub local: Mask,
-    /// The packets that have an entry in `denials`, in `unconfirmed` and in `mss`.
+    /// The packets that have an entry in `filter_drops`, in `unconfirmed` and in `mss`.
     pub denied: Mask,
     pub new: Mask,
     pub clamped: Mask,
@@ -32,12 +32,12 @@ pub(super) struct Marks {
 
 /// The filter's state for one batch. The arrays hold each packet at its [index](Mask).
 pub(in crate::pipeline) struct Progress {
-    pub(super) marks: Marks,
+    pub(super) masks: Masks,
     /// The position of each packet's frame in the batch.
     pub(super) positions: [u8; BATCH],
     pub(super) cts: [Option<Ct>; BATCH],
     pub(super) egresses: [InterfaceId; BATCH],
-    pub(super) denials: [Option<Denial>; BATCH],
+    pub(super) filter_drops: [Option<FilterDrop>; BATCH],
     pub(super) unconfirmed: [Option<Unconfirmed>; BATCH],
     pub(super) mss: [NonZeroU16; BATCH],
 }
@@ -45,11 +45,11 @@ pub(in crate::pipeline) struct Progress {
 impl Default for Progress {
     fn default() -> Self {
         Self {
-            marks: Marks::default(),
+            masks: Masks::default(),
             positions: [0; BATCH],
             cts: [None; BATCH],
             egresses: [InterfaceId::NONE; BATCH],
-            denials: [None; BATCH],
+            filter_drops: [None; BATCH],
             unconfirmed: [None; BATCH],
             mss: [NonZeroU16::MAX; BATCH],
         }
@@ -67,17 +67,17 @@ impl Progress {
         self.cts[index].unwrap_or(Ct::INVALID)
     }
 
-    /// Returns the passage with which the slow path takes over a packet that has been through
+    /// Returns the hook state with which the slow path takes over a packet that has been through
     /// prerouting.
-    fn passage(&self, index: usize) -> Passage {
-        let (marks, has) = (&self.marks, |mask: Mask| mask >> index & 1 != 0);
-        let result = self.denials[index].filter(|_| has(marks.denied)).map_or(Ok(()), Err);
-        Passage {
-            prerouting: Some(if has(marks.forwarded | marks.local) { Ok(()) } else { result }),
-            input: has(marks.local).then_some(result),
-            forward: has(marks.forwarded).then_some((self.egresses[index], result)),
-            unconfirmed: self.unconfirmed[index].filter(|_| has(marks.new)),
-            ..Passage::tracked_as(self.ct(index))
+    fn hook_state(&self, index: usize) -> HookState {
+        let (masks, has) = (&self.masks, |mask: Mask| mask >> index & 1 != 0);
+        let result = self.filter_drops[index].filter(|_| has(masks.denied)).map_or(Ok(()), Err);
+        HookState {
+            prerouting: Some(if has(masks.forwarded | masks.local) { Ok(()) } else { result }),
+            input: has(masks.local).then_some(result),
+            forward: has(masks.forwarded).then_some((self.egresses[index], result)),
+            unconfirmed: self.unconfirmed[index].filter(|_| has(masks.new)),
+            ..HookState::tracked_as(self.ct(index))
         }
     }
 
@@ -89,24 +89,24 @@ impl Progress {
         frames: &mut [F],
         verdicts: &mut [Option<Forward>],
     ) {
-        let (ip, mut validated) = (cx.ip, (0..self.marks.count).peekable());
+        let (ip, mut validated) = (cx.ip, (0..self.masks.count).peekable());
         for position in 0..frames.len() {
             let index = validated.next_if(|index| self.position(*index) == position);
             let among = |mask: Mask| index.filter(|index| mask >> index & 1 != 0);
-            if verdicts[position].is_some() || among(self.marks.dropped).is_some() {
+            if verdicts[position].is_some() || among(self.masks.dropped).is_some() {
                 continue;
             }
-            let mut passage = match among(self.marks.prerouted) {
-                Some(index) => self.passage(index),
+            let mut hook_state = match among(self.masks.prerouted) {
+                Some(index) => self.hook_state(index),
                 None => {
-                    tracking::send_earlier_frames(cx, &mut frames[..=position], verdicts);
-                    Passage::default()
+                    filter_fragments::send_earlier_frames(cx, &mut frames[..=position], verdicts);
+                    HookState::default()
                 }
             };
             cx.state.tracer.select_frame(position);
             let (interface, frame) =
                 (ip.interface(ingress.at(position).interface), frames[position].as_mut());
-            verdicts[position] = filter_input::receive(cx, interface, frame, None, &mut passage);
+            verdicts[position] = filter_input::receive(cx, interface, frame, None, &mut hook_state);
         }
         tcp::flush(cx);
     }

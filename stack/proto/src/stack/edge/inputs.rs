@@ -3,6 +3,8 @@
 
 use std::{net::Ipv6Addr, sync::Arc};
 
+use sixhop_dhcp::wire::is_plain_name;
+
 use super::history::LinkKey;
 use crate::{
     base::time::Instant,
@@ -15,7 +17,7 @@ use crate::{
 
 /// An uplink, or another interface with a DHCPv6 client.
 #[derive(Debug, PartialEq)]
-pub(super) struct Upstream {
+pub(super) struct Wan {
     pub id: InterfaceId,
     pub name: String,
     pub is_uplink: bool,
@@ -34,7 +36,7 @@ pub(super) struct Upstream {
     pub on_link: Vec<Prefix>,
 }
 
-impl Upstream {
+impl Wan {
     pub fn is_one(config: &InterfaceConfig) -> bool {
         config.is_uplink() || config.dhcp.is_some()
     }
@@ -75,15 +77,9 @@ pub(super) fn is_routable(address: Ipv6Addr) -> bool {
         || address.is_loopback())
 }
 
-fn is_plain_name(name: &str) -> bool {
-    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
-    let is_label = |it: &str| (1..=63).contains(&it.len()) && it.bytes().all(is_plain);
-    name.len() <= 253 && name.split('.').all(is_label)
-}
-
 /// An interface that forwards and is not an uplink.
 #[derive(Debug, PartialEq)]
-pub(super) struct Inside {
+pub(super) struct Lan {
     pub id: InterfaceId,
     pub key: LinkKey,
     pub config: Arc<InterfaceConfig>,
@@ -91,7 +87,7 @@ pub(super) struct Inside {
     pub prefixes: Vec<Prefix>,
 }
 
-impl Inside {
+impl Lan {
     pub fn read(link: &Link) -> Option<Self> {
         let (cx, config) = (&link.cx, link.cx.config.clone());
         (cx.is_router() && !cx.is_uplink()).then(|| Self {

@@ -1,7 +1,7 @@
 //! Keeps an edge router's inside interfaces in step with its uplinks: their subnets of the delegated
 //! prefixes, their name servers, and whether they advertise a default route.
 //!
-//! This runs in [`Stack::connect_routes`], never on a worker. It locks one interface at a time.
+//! This runs in [`Stack::reconcile_interfaces`], never on a worker. It locks one interface at a time.
 
 mod history;
 mod inputs;
@@ -20,7 +20,7 @@ use std::{
 };
 
 use history::History;
-use inputs::{Inside, Upstream};
+use inputs::{Lan, Wan};
 use parking_lot::Mutex;
 use saved::Saving;
 pub use saved::{Downtime, SavedState};
@@ -55,8 +55,8 @@ pub(super) struct Edge {
 #[derive(Default)]
 struct State {
     /// The interfaces, by slot. Both maps are empty on a node that is not an edge router.
-    upstreams: BTreeMap<usize, Upstream>,
-    insides: BTreeMap<usize, Inside>,
+    wans: BTreeMap<usize, Wan>,
+    lans: BTreeMap<usize, Lan>,
     has_default_route: bool,
     history: History,
     /// Until this time, or until the uplinks have settled, nothing is advertised or becomes stale.
@@ -85,7 +85,7 @@ impl Edge {
 }
 
 impl Stack {
-    /// Returns when [`Self::connect_routes`] is needed although no interface has changed.
+    /// Returns when [`Self::reconcile_interfaces`] is needed although no interface has changed.
     pub fn edge_deadline(&self) -> Instant {
         Instant::from_nanos(self.edge.deadline.load(Ordering::Relaxed))
     }
@@ -97,12 +97,12 @@ impl Stack {
         if !self.read_inputs(state, now, slots) && self.edge_deadline() > now {
             return;
         }
-        let State { upstreams, insides, history, starting_until, saving, applied, .. } = state;
+        let State { wans, lans, history, starting_until, saving, applied, .. } = state;
         let advertised = applied.interfaces.values().filter(|_| *starting_until == Instant::START);
         let in_use = advertised.flat_map(|it| &it.0.subnets).map(|it| it.prefix).collect();
         let site = Site::new(
-            upstreams.values().collect(),
-            insides.values().collect(),
+            wans.values().collect(),
+            lans.values().collect(),
             state.has_default_route,
             &in_use,
         );
@@ -122,7 +122,7 @@ impl Stack {
 
         self.apply_prefixes(applied, now, site.delegated(), site.invalidated(history));
         let inherited = site.inherited(history, silent_until);
-        let ids = site.insides.iter().map(|it| it.id);
+        let ids = site.lans.iter().map(|it| it.id);
         let interfaces = ids.zip(inherited.into_iter().map(Arc::new).zip(site.assignments));
         self.apply_to_interfaces(applied, now, interfaces.collect(), slots);
 
@@ -135,9 +135,9 @@ impl Stack {
         let present = |slot| interfaces.in_slot(slot).filter(|it| !it.is_removed());
         let mut differs = false;
         for &slot in slots {
-            let interface = present(slot).filter(|it| Upstream::is_one(&it.config()));
-            let mut new = interface.map(|it| Upstream::read(&it.read(), now));
-            let old = state.upstreams.get(&slot);
+            let interface = present(slot).filter(|it| Wan::is_one(&it.config()));
+            let mut new = interface.map(|it| Wan::read(&it.read(), now));
+            let old = state.wans.get(&slot);
             if old.is_some() || new.is_some() {
                 // The record of its DHCPv6 client may have changed.
                 state.saving.mark_changed();
@@ -146,37 +146,37 @@ impl Stack {
                 new.has_default_route = old.has_default_route;
                 new.blocked_dns.clone_from(&old.blocked_dns);
             }
-            differs |= replace(&mut state.upstreams, slot, new);
+            differs |= replace(&mut state.wans, slot, new);
         }
-        if state.upstreams.is_empty() && state.history.is_empty() {
-            return differs | !std::mem::take(&mut state.insides).is_empty();
+        if state.wans.is_empty() && state.history.is_empty() {
+            return differs | !std::mem::take(&mut state.lans).is_empty();
         }
         // The inside interfaces are not followed while the node is not an edge router.
-        let all = 0..if state.insides.is_empty() { interfaces.occupied() } else { 0 };
+        let all = 0..if state.lans.is_empty() { interfaces.occupied() } else { 0 };
         for slot in all.chain(slots.iter().copied()) {
-            let new = present(slot).and_then(|it| Inside::read(&it.read()));
-            differs |= replace(&mut state.insides, slot, new);
+            let new = present(slot).and_then(|it| Lan::read(&it.read()));
+            differs |= replace(&mut state.lans, slot, new);
         }
         differs |= set(&mut state.has_default_route, self.has_default_route());
-        for upstream in state.upstreams.values_mut() {
-            differs |= set(&mut upstream.has_default_route, self.has_default_route_on(upstream.id));
-            let blocked = self.blocked_name_servers(upstream);
-            for server in blocked.iter().filter(|it| !upstream.blocked_dns.contains(it)) {
-                self.ip.change(now, upstream.id, |link| {
+        for wan in state.wans.values_mut() {
+            differs |= set(&mut wan.has_default_route, self.has_default_route_on(wan.id));
+            let blocked = self.blocked_name_servers(wan);
+            for server in blocked.iter().filter(|it| !wan.blocked_dns.contains(it)) {
+                self.ip.change(now, wan.id, |link| {
                     link.cx.warn(format_args!(
                         "the name server {server} is not passed on, because it is a ULA beyond the \
                          site border: add a route to it, or set site_border = false"
                     ));
                 });
             }
-            differs |= set(&mut upstream.blocked_dns, blocked);
+            differs |= set(&mut wan.blocked_dns, blocked);
         }
         differs
     }
 
     /// Returns the unique local name servers that only the uplink's default route leads to, if the
     /// site border would stop the hosts' queries (RFC 7084 ULA-4).
-    fn blocked_name_servers(&self, uplink: &Upstream) -> Vec<Ipv6Addr> {
+    fn blocked_name_servers(&self, uplink: &Wan) -> Vec<Ipv6Addr> {
         let is_border = self.ip.uplinks.policy().is_some_and(|policy| {
             policy.uplinks.iter().any(|it| it.id == uplink.id && it.is_site_border)
         });
@@ -293,7 +293,7 @@ fn log_changes(cx: &mut Context, new: &Inherited) {
     for stale in new.stale.iter().filter(|it| !old.stale.contains(it)) {
         cx.inform(format_args!("telling hosts to stop using {}", stale.prefix));
     }
-    match (old.isolated, new.isolated) {
+    match (old.withholds_default_route, new.withholds_default_route) {
         (false, true) => {
             cx.inform(format_args!(
                 "advertising no default route, for lack of an uplink or a prefix"

@@ -110,7 +110,7 @@ impl Stack {
         }
         state.saving.mark_changed();
         drop(state);
-        self.connect_routes(now);
+        self.reconcile_interfaces(now);
     }
 
     /// Returns the state and its revision, if it may have changed since the last call.
@@ -122,7 +122,7 @@ impl Stack {
         }
         // With a whole second as the time, an unchanged lease always has the same record.
         let whole = Instant::START + Duration::from_secs(seconds(now));
-        let clients = state.upstreams.values().filter_map(|it| {
+        let clients = state.wans.values().filter_map(|it| {
             Some((it.name.clone(), self.dhcp_record(it.id, whole, seconds(now))?))
         });
         Some((

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     history::{Current, Entry, History, StaleSubnets},
-    inputs::{Inside, Upstream},
-    subnets::{self, Assignment, covers},
+    inputs::{Lan, Wan},
+    subnets::{self, Assignment},
 };
 use crate::{
     base::time::Instant,
@@ -23,9 +23,9 @@ const ULA_LENGTH: u8 = 48;
 
 /// The interfaces of an edge router at one moment, with the subnets that they get.
 pub(super) struct Site<'a> {
-    upstreams: Vec<&'a Upstream>,
-    pub insides: Vec<&'a Inside>,
-    /// The assignments of each of `insides`.
+    wans: Vec<&'a Wan>,
+    pub lans: Vec<&'a Lan>,
+    /// The assignments of each of `lans`.
     pub assignments: Vec<Vec<Assignment>>,
     has_default_route: bool,
     /// The uplinks that have a default route.
@@ -35,29 +35,29 @@ pub(super) struct Site<'a> {
 impl<'a> Site<'a> {
     /// `in_use` are the subnets that hosts are using already.
     pub fn new(
-        upstreams: Vec<&'a Upstream>,
-        insides: Vec<&'a Inside>,
+        wans: Vec<&'a Wan>,
+        lans: Vec<&'a Lan>,
         has_default_route: bool,
         in_use: &BTreeSet<Prefix>,
     ) -> Self {
-        let assignments = subnets::assign(&upstreams, &insides, in_use);
-        let usable = upstreams.iter().filter(|it| it.has_default_route).map(|it| it.id).collect();
-        Self { upstreams, insides, assignments, has_default_route, usable }
+        let assignments = subnets::assign(&wans, &lans, in_use);
+        let usable = wans.iter().filter(|it| it.has_default_route).map(|it| it.id).collect();
+        Self { wans, lans, assignments, has_default_route, usable }
     }
 
-    fn uplinks(&self) -> impl Iterator<Item = &'a Upstream> + Clone {
-        self.upstreams.iter().copied().filter(|it| it.is_uplink)
+    fn uplinks(&self) -> impl Iterator<Item = &'a Wan> + Clone {
+        self.wans.iter().copied().filter(|it| it.is_uplink)
     }
 
     /// Returns the delegated prefixes with their interfaces.
     pub fn delegated(&self) -> Vec<(Prefix, InterfaceId)> {
-        let of = |it: &&'a Upstream| it.leases.iter().map(|lease| (lease.prefix, it.id)).collect();
-        self.upstreams.iter().flat_map::<Vec<_>, _>(of).collect()
+        let of = |it: &&'a Wan| it.leases.iter().map(|lease| (lease.prefix, it.id)).collect();
+        self.wans.iter().flat_map::<Vec<_>, _>(of).collect()
     }
 
     /// Returns whether the uplinks have learned what the first advertisements depend on.
     pub fn has_settled(&self, has_lost_prefix: bool) -> bool {
-        let wanted = self.insides.iter().flat_map(|it| &it.config.delegated);
+        let wanted = self.lans.iter().flat_map(|it| &it.config.delegated);
         let sources: BTreeSet<_> = wanted.map(|it| &it.from).collect();
         let is_confirmed = self.uplinks().all(|it| it.is_confirmed || !sources.contains(&it.name));
         self.uplinks().next().is_none()
@@ -68,13 +68,13 @@ impl<'a> Site<'a> {
     pub fn current(&self) -> Current<'a> {
         let (mut current, defaults) = (Current::default(), AdvertiseConfig::default());
         let mut longest = defaults.valid_limit();
-        for (inside, assignments) in self.insides.iter().zip(&self.assignments) {
-            let config = inside.config.advertise.as_ref().unwrap_or(&defaults);
+        for (lan, assignments) in self.lans.iter().zip(&self.assignments) {
+            let config = lan.config.advertise.as_ref().unwrap_or(&defaults);
             longest = longest.max(config.valid_limit());
             let subnets = assignments.iter().filter_map(|it| it.subnet.clone().ok());
             let tables = subnets.filter_map(|it| config.for_subnet(it).or(defaults.for_subnet(it)));
             let entries: Vec<_> = tables.map(entry).collect();
-            current.links.extend((!entries.is_empty()).then_some((&inside.key, entries)));
+            current.links.extend((!entries.is_empty()).then_some((&lan.key, entries)));
         }
         for lease in self.uplinks().flat_map(|it| &it.leases) {
             let table = AdvertisedPrefix::new(lease.prefix);
@@ -86,12 +86,12 @@ impl<'a> Site<'a> {
     /// Returns the prefixes that must no longer be used as sources (RFC 7084 L-14).
     pub fn invalidated(&self, history: &History) -> Vec<Prefix> {
         let delegated = self.delegated();
-        let is_delegated = |prefix| delegated.iter().any(|(it, _)| covers(*it, prefix));
+        let is_delegated = |prefix| delegated.iter().any(|(it, _)| it.covers(prefix));
         let assigned = self.assignments.iter().flatten().filter_map(|it| it.subnet.clone().ok());
         let assigned: BTreeSet<_> = assigned.collect();
-        let fixed: BTreeSet<_> = self.insides.iter().flat_map(|it| it.static_prefixes()).collect();
+        let fixed: BTreeSet<_> = self.lans.iter().flat_map(|it| it.static_prefixes()).collect();
         let has_static =
-            |prefix: Prefix| fixed.range(prefix..).next().is_some_and(|it| covers(prefix, *it));
+            |prefix: Prefix| fixed.range(prefix..).next().is_some_and(|it| prefix.covers(*it));
         let whole = history.prefixes.stale().map(|it| it.prefix).filter(|it| !is_delegated(*it));
         let stale = history.stale_subnets();
         let parts = stale.all().filter(|it| is_delegated(*it) && !assigned.contains(it));
@@ -103,33 +103,33 @@ impl<'a> Site<'a> {
     pub fn inherited(&self, history: &History, silent_until: Instant) -> Vec<Inherited> {
         let (routes, stale) = (self.routes(history), history.stale_subnets());
         let has_prefix = self.has_prefix();
-        let of = |(inside, assignments): (&&Inside, &Vec<Assignment>)| {
+        let of = |(lan, assignments): (&&Lan, &Vec<Assignment>)| {
             let subnets = self.subnets(assignments);
-            let sources = self.sources_of_names(inside);
-            let is_connected = if inside.config.delegated.is_empty() {
+            let sources = self.sources_of_names(lan);
+            let is_connected = if lan.config.delegated.is_empty() {
                 self.has_default_route && has_prefix
             } else {
                 assignments.iter().any(|it| self.is_usable(it))
-                    || (self.has_default_route && inside.has_static_global_prefix())
+                    || (self.has_default_route && lan.has_static_global_prefix())
             };
             Inherited {
-                stale: stale_subnets(&stale, inside, &subnets),
+                stale: stale_subnets(&stale, lan, &subnets),
                 subnets,
                 routes: routes.clone(),
                 dns: distinct(sources.iter().flat_map(|it| it.usable_dns())),
                 search: distinct(sources.iter().flat_map(|it| &it.search)),
-                isolated: !is_connected && self.uplinks().next().is_some(),
+                withholds_default_route: !is_connected && self.uplinks().next().is_some(),
                 silent_until,
             }
         };
-        self.insides.iter().zip(&self.assignments).map(of).collect()
+        self.lans.iter().zip(&self.assignments).map(of).collect()
     }
 
     /// Returns false while a router that depends on a delegation has only ULA prefixes, or none
     /// (RFC 7084 L-4, ULA-5).
     fn has_prefix(&self) -> bool {
-        self.insides.iter().all(|it| it.config.delegated.is_empty())
-            || self.insides.iter().any(|it| it.has_static_global_prefix())
+        self.lans.iter().all(|it| it.config.delegated.is_empty())
+            || self.lans.iter().any(|it| it.has_static_global_prefix())
             || self.uplinks().any(|it| !it.leases.is_empty())
     }
 
@@ -168,7 +168,7 @@ impl<'a> Site<'a> {
             *until = lease.valid_until.max(*until);
         }
         if self.uplinks().next().is_some() {
-            let fixed = self.insides.iter().flat_map(|it| it.static_prefixes());
+            let fixed = self.lans.iter().flat_map(|it| it.static_prefixes());
             let local = fixed.map(Prefix::address).filter(|it| it.is_unique_local());
             let sites: BTreeSet<_> = local.filter_map(|it| Prefix::new(it, ULA_LENGTH)).collect();
             routes.extend(sites.into_iter().take(MAX_ULA_ROUTES).map(|it| (it, Instant::NEVER)));
@@ -178,9 +178,9 @@ impl<'a> Site<'a> {
 
     /// Returns the uplinks whose name servers an interface inherits: those that it has subnets from,
     /// or else all. An uplink without a default route is left out while another one has one.
-    fn sources_of_names(&self, inside: &Inside) -> Vec<&'a Upstream> {
-        let wanted = &inside.config.delegated;
-        let is_source = |it: &&Upstream| wanted.iter().any(|wanted| wanted.from == it.name);
+    fn sources_of_names(&self, lan: &Lan) -> Vec<&'a Wan> {
+        let wanted = &lan.config.delegated;
+        let is_source = |it: &&Wan| wanted.iter().any(|wanted| wanted.from == it.name);
         let sources = self.uplinks().filter(|it| wanted.is_empty() || is_source(it));
         let has_usable = sources.clone().any(|it| it.has_default_route);
         sources.filter(|it| it.has_default_route || !has_usable).collect()
@@ -192,12 +192,11 @@ fn entry(table: AdvertisedPrefix) -> Entry {
     Entry { prefix, on_link, autonomous, valid_seconds: valid_lifetime.0, stale_until: None }
 }
 
-fn stale_subnets(stale: &StaleSubnets, inside: &Inside, current: &[Subnet]) -> Vec<StaleSubnet> {
+fn stale_subnets(stale: &StaleSubnets, lan: &Lan, current: &[Subnet]) -> Vec<StaleSubnet> {
     let is_current = |prefix| {
-        current.iter().any(|it| it.prefix == prefix)
-            || inside.static_prefixes().any(|it| it == prefix)
+        current.iter().any(|it| it.prefix == prefix) || lan.static_prefixes().any(|it| it == prefix)
     };
-    let entries = stale.of(&inside.key).into_iter().filter(|it| !is_current(it.prefix));
+    let entries = stale.of(&lan.key).into_iter().filter(|it| !is_current(it.prefix));
     entries
         .map(|&Entry { prefix, on_link, autonomous, .. }| StaleSubnet {
             prefix,

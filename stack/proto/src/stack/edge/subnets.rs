@@ -5,7 +5,7 @@ use std::{
     net::Ipv6Addr,
 };
 
-use super::inputs::{Inside, Upstream};
+use super::inputs::{Lan, Wan};
 use crate::{config::InterfaceId, dhcp::DelegatedPrefix, wire::Prefix};
 
 /// The length of the only prefixes in which hosts autoconfigure addresses (RFC 4862 §5.5.3).
@@ -40,29 +40,29 @@ pub(super) enum Problem {
     Taken(Prefix, String),
 }
 
-/// Returns the assignments of each of `insides`, in the same order.
+/// Returns the assignments of each of `lans`, in the same order.
 pub(super) fn assign(
-    upstreams: &[&Upstream],
-    insides: &[&Inside],
+    wans: &[&Wan],
+    lans: &[&Lan],
     in_use: &BTreeSet<Prefix>,
 ) -> Vec<Vec<Assignment>> {
-    let by_name: BTreeMap<_, _> = upstreams.iter().map(|it| (&it.name, it)).collect();
-    let mut owners: BTreeMap<Prefix, &Inside> = BTreeMap::new();
-    for inside in insides {
-        owners.extend(inside.prefixes.iter().map(|prefix| (*prefix, *inside)));
+    let by_name: BTreeMap<_, _> = wans.iter().map(|it| (&it.name, it)).collect();
+    let mut owners: BTreeMap<Prefix, &Lan> = BTreeMap::new();
+    for lan in lans {
+        owners.extend(lan.prefixes.iter().map(|prefix| (*prefix, *lan)));
     }
     let mut all = Vec::new();
-    for inside in insides {
+    for lan in lans {
         let mut assignments = Vec::new();
-        for wanted in &inside.config.delegated {
+        for wanted in &lan.config.delegated {
             let Some(uplink) = by_name.get(&wanted.from) else { continue };
             for lease in &uplink.leases {
                 let subnet = subnet_of(lease, wanted.subnet).and_then(|subnet| {
                     if subnet != lease.prefix && is_on(uplink, subnet, in_use) {
                         return Err(Problem::Taken(subnet, uplink.name.clone()));
                     }
-                    match owners.entry(subnet).or_insert(inside) {
-                        owner if owner.id == inside.id => Ok(subnet),
+                    match owners.entry(subnet).or_insert(lan) {
+                        owner if owner.id == lan.id => Ok(subnet),
                         owner => Err(Problem::Taken(subnet, owner.config.name.clone())),
                     }
                 });
@@ -77,7 +77,7 @@ pub(super) fn assign(
 
 /// Returns whether the link to the provider is numbered from `subnet`. An advertisement on that link
 /// cannot take a subnet that is `in_use`.
-fn is_on(uplink: &Upstream, subnet: Prefix, in_use: &BTreeSet<Prefix>) -> bool {
+fn is_on(uplink: &Wan, subnet: Prefix, in_use: &BTreeSet<Prefix>) -> bool {
     uplink.prefixes.contains(&subnet)
         || (uplink.on_link.contains(&subnet) && !in_use.contains(&subnet))
 }
@@ -94,12 +94,7 @@ fn subnet_of(lease: &DelegatedPrefix, number: u32) -> Result<Prefix, Problem> {
     let subnet = Prefix::new(Ipv6Addr::from_bits(address), SUBNET_LENGTH).expect("it is a /64");
     // RFC 6603 §4.2.
     match lease.excluded {
-        Some(it) if covers(it, subnet) || covers(subnet, it) => Err(Problem::Excluded(it)),
+        Some(it) if it.covers(subnet) || subnet.covers(it) => Err(Problem::Excluded(it)),
         _ => Ok(subnet),
     }
-}
-
-/// Returns whether every address of `inner` is in `outer`.
-pub(super) fn covers(outer: Prefix, inner: Prefix) -> bool {
-    outer.length() <= inner.length() && outer.contains(inner.address())
 }

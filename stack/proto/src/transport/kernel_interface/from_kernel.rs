@@ -8,12 +8,16 @@ use std::sync::{Arc, atomic::Ordering};
 use super::{OVERHEAD, Shared};
 use crate::{
     config::InterfaceId,
-    counters::{DropReason, Event},
-    ip::{filter, fragment::defrag, loopback, output},
+    counters::{DropReason, Event, Origin},
+    ip::{
+        WorkerContext, filter,
+        fragment::{Arrival, defrag},
+        loopback, output,
+    },
     metadata::{ResolvedRoute, RouteKey, RxMeta},
     transport::TransportContext,
     wire::{
-        address, extension,
+        address, ethernet, extension,
         icmp::{Error, Reject, kind},
         ipv6::{Packet, protocol},
     },
@@ -49,7 +53,7 @@ impl FromKernel {
                     sender: None,
                 };
                 if let Some(fragment) = defrag::applies(cx, rx, packet) {
-                    return defrag::send_originated(cx, &route, &fragment);
+                    return send_fragment(cx, &route, &fragment);
                 }
                 if filter::output::to_link(cx, route.interface, &mut bytes, true).is_err() {
                     return;
@@ -115,4 +119,19 @@ pub(super) fn is_link_control(packet: Packet<'_>) -> bool {
 fn icmp_kind(packet: Packet<'_>) -> Option<u8> {
     let (protocol::ICMP, at) = extension::upper_layer(packet)? else { return None };
     packet.bytes().get(at).copied()
+}
+
+/// Filters and sends the packet of which `arrival` is a fragment, once it is whole.
+fn send_fragment(cx: &mut WorkerContext<'_>, route: &ResolvedRoute, arrival: &Arrival<'_>) {
+    let held = defrag::hold(cx, arrival, Origin::Local);
+    let held = held.map_err(|reject| cx.drop_local(arrival.packet.bytes(), reject.reason));
+    if let Ok(Some(mut whole)) = held
+        && filter::output::to_link(cx, route.interface, &mut whole.packet, true).is_ok()
+    {
+        for range in whole.ranges() {
+            let packet = &whole.frame(&range)[ethernet::HEADER..];
+            // `emit` counts the fragment if it cannot be sent.
+            _ = output::emit(cx, route, packet.len(), |room| room.copy_from_slice(packet));
+        }
+    }
 }

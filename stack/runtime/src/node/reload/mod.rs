@@ -13,7 +13,7 @@ use std::{
 
 use sixhop_proto::config::InterfaceId;
 
-use super::{Node, filter, manager::Manager, renumber::renumber};
+use super::{Node, filter, interface_ids::map_interface_ids, manager::Manager};
 use crate::{
     Role,
     base::Error,
@@ -93,7 +93,7 @@ impl Manager {
         let ids = self.node.handle.stack.plan_ids(config.interface_names());
         config.neighbors.iter_mut().for_each(|it| it.interface = ids[it.interface.index()]);
         let mut routes = std::mem::take(&mut config.routes);
-        renumber(&mut routes, &ids);
+        map_interface_ids(&mut routes, &ids);
         let old_rules = self.node.handle.stack.rules();
         let rules = filter::compile(&mut config, old_rules.as_ref(), self.node.cores.len())?;
         let new = Applied::new(config);
@@ -170,7 +170,7 @@ impl Manager {
             }
         }
         set_role(Role::Router, "router");
-        stack.connect_routes(clock.now());
+        stack.reconcile_interfaces(clock.now());
         report.changes.extend(changes);
     }
 

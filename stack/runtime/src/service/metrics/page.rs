@@ -32,7 +32,7 @@ fn status(page: &mut Page, status: &Status) {
         .only(u8::from(status.ready));
     page.family("router", "Whether the node is a router.")
         .only(u8::from(status.role == Role::Router));
-    page.family("routes", "Routes in the RIB.").only(status.routes);
+    page.family("routes", "Prefixes that have routes.").only(status.routes);
     page.family("route_lookup_bytes", "The size of the FIB.").only(status.lookup_bytes);
     page.family("tcp_connections", "Open TCP connections.").only(status.connections);
     page.family("state_file_problem", "Whether the state file cannot be kept up to date.")

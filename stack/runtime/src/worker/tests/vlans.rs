@@ -170,7 +170,7 @@ fn replace_vlan_20(router: &mut Testbed, old: InterfaceId, name: String) -> Inte
     let (stack, now) = (&router.stack, router.now);
     stack.remove_interfaces(now, &[old]);
     let new = stack.add_interface(now, config, DeviceSetup { link, offloaded_checksums: false });
-    stack.connect_routes(now);
+    stack.reconcile_interfaces(now);
     stack.add_neighbor(now, new, "fd00:20::7".parse().unwrap(), Mac([6, 0, 0, 0, 0, 7]));
     let places = [(InterfaceId(0), PortId(1), Some(10)), (new, PortId(1), Some(20))];
     router.worker.queues.set_map(Arc::new(PortMap::new(places)));

@@ -48,7 +48,7 @@ pub fn reload(site: &mut Site, mut fields: Fields) {
         let device = DeviceSetup { link: device.unwrap(), offloaded_checksums: fields.flag() };
         stack.add_interface(site.net.now(), config, device);
     }
-    stack.connect_routes(site.net.now());
+    stack.reconcile_interfaces(site.net.now());
 }
 
 /// Changes a route, neighbor or address, after the same validation as in the library.

@@ -168,7 +168,7 @@ fn flush(node: &Remote, words: &[String]) -> Result<()> {
     let count = node.client.request(&Request::FlushRoutes(filter.clone()))?;
     let kept: Vec<Route> = node.client.request(&Request::Routes { after: None, filter })?;
     if !kept.is_empty() {
-        print_stderr("sixhop: connected routes and routes from the kernel were kept");
+        print_stderr("sixhop: the routes that are not static were kept");
     }
     node.print_count("flushed", count, "route")
 }

@@ -19,9 +19,9 @@ const WITHDRAWAL: Duration = secs(1);
 
 /// The exchanges that return leases to a server. They run beside all others.
 #[derive(Debug, Default)]
-pub(crate) struct Returns(Vec<Exchange>);
+pub(crate) struct Releases(Vec<Exchange>);
 
-impl Returns {
+impl Releases {
     /// Starts a Release or a Decline of `leases`, which the client has stopped using.
     pub fn start(&mut self, cx: &mut Context, kind: MessageType, server: &Duid, leases: &[Lease]) {
         let mut message = cx.message(kind, Some(server));
@@ -34,7 +34,7 @@ impl Returns {
         }
         if message.has_ia() && self.0.len() < MAX_PENDING {
             let start = if message.prefixes.is_empty() { cx.now } else { cx.now + WITHDRAWAL };
-            self.0.push(Exchange::new(message, Schedule::RETURN, start));
+            self.0.push(Exchange::new(message, Schedule::RELEASE, start));
         }
     }
 

@@ -9,7 +9,7 @@ use sixhop_proto::{
 };
 
 /// Replaces each position in `routes` with the id at that position in `ids`.
-pub(super) fn renumber(routes: &mut [Route], ids: &[InterfaceId]) {
+pub(super) fn map_interface_ids(routes: &mut [Route], ids: &[InterfaceId]) {
     if ids.iter().enumerate().all(|(place, id)| id.index() == place) {
         return;
     }
@@ -19,8 +19,8 @@ pub(super) fn renumber(routes: &mut [Route], ids: &[InterfaceId]) {
         match &mut route.target {
             Target::OnLink(interface) => *interface = ids[interface.index()],
             Target::Via(paths) => {
-                let renumbered = || paths.iter().map(path).collect();
-                *paths = shared.entry(paths.clone()).or_insert_with(renumbered).clone();
+                let mapped = || paths.iter().map(path).collect();
+                *paths = shared.entry(paths.clone()).or_insert_with(mapped).clone();
             }
             _ => {}
         }

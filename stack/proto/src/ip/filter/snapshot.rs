@@ -37,7 +37,7 @@ pub(crate) struct Presets {
 }
 
 /// Everything that filters packets. It is replaced as a whole, so no packet sees half of a change.
-pub(crate) struct Policy {
+pub(crate) struct Snapshot {
     pub rules: Option<Arc<Filter>>,
     /// Changes whenever `rules` does. It tells whether the rule in a packet trace still exists.
     pub generation: u32,
@@ -49,7 +49,7 @@ pub(crate) struct Policy {
     pub has_reverse_path: bool,
 }
 
-impl Policy {
+impl Snapshot {
     #[inline]
     pub fn presets(&self, interface: InterfaceId) -> Presets {
         self.presets.get(interface.index()).copied().unwrap_or_default()
@@ -75,11 +75,11 @@ impl Policy {
     }
 }
 
-/// The node's filter: its current [`Policy`], and the settings from which that is made.
+/// The node's filter: its current [`Snapshot`], and the settings from which that is made.
 pub(crate) struct FilterState {
     /// `None` while there are neither rules nor presets.
-    policy: ArcSwapOption<Policy>,
-    /// Changes after `policy`, so that a worker can check for a new one with a plain load.
+    snapshot: ArcSwapOption<Snapshot>,
+    /// Changes after `snapshot`, so that a worker can check for a new one with a plain load.
     version: AtomicU32,
     settings: Mutex<Settings>,
     /// The random key of the connection table's hash.
@@ -123,8 +123,8 @@ impl Settings {
 
 impl FilterState {
     pub fn new(key: [u64; 4]) -> Self {
-        let (policy, version, settings) = Default::default();
-        Self { policy, version, settings, key }
+        let (snapshot, version, settings) = Default::default();
+        Self { snapshot, version, settings, key }
     }
 
     #[inline]
@@ -132,8 +132,8 @@ impl FilterState {
         self.version.load(Ordering::Acquire)
     }
 
-    pub fn policy(&self) -> Option<Arc<Policy>> {
-        self.policy.load_full()
+    pub fn snapshot(&self) -> Option<Arc<Snapshot>> {
+        self.snapshot.load_full()
     }
 }
 
@@ -186,12 +186,12 @@ impl IpState {
         let is_tracking =
             has_inbound || settings.rules.as_ref().is_some_and(|it| it.needs_tracking());
         let tracker = is_tracking.then(|| {
-            let kept = state.policy().and_then(|old| old.tracker.clone());
+            let kept = state.snapshot().and_then(|old| old.tracker.clone());
             kept.unwrap_or_else(|| {
                 Arc::new(Tracker::new(self.limits.tracked_connections, state.key))
             })
         });
-        let policy = (settings.rules.is_some() || !presets.is_empty()).then(|| Policy {
+        let snapshot = (settings.rules.is_some() || !presets.is_empty()).then(|| Snapshot {
             rules: settings.rules.clone(),
             generation: settings.generation,
             tracker,
@@ -199,10 +199,10 @@ impl IpState {
             has_inbound,
             has_reverse_path: presets.iter().any(|it| it.reverse_path != ReversePath::Off),
         });
-        if policy.is_some() || state.policy.load().is_some() {
-            state.policy.store(policy.map(Arc::new));
+        if snapshot.is_some() || state.snapshot.load().is_some() {
+            state.snapshot.store(snapshot.map(Arc::new));
             state.version.fetch_add(1, Ordering::Release);
-            // An idle worker would otherwise keep the old policy in memory.
+            // An idle worker would otherwise keep the old snapshot in memory.
             (0..self.workers.len()).for_each(|worker| self.shared.hooks.wake(worker));
         }
     }

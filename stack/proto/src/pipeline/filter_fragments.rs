@@ -1,21 +1,19 @@
-//! The slow path's work for connection tracking: fragments, and the policing of new connections.
-
-use std::net::Ipv6Addr;
+//! The slow path for fragments while connections are tracked. The filter sees their reassembled packet.
 
 use super::{
-    filter_input::{self, Refusal},
-    input, local,
+    filter_hooks::{self, DropCause},
+    input, local, policing,
 };
 use crate::{
     counters::{DropReason, Origin},
     interface::Interface,
     ip::{
         WorkerContext,
-        filter::Passage,
+        filter::HookState,
         forward::{self, TransitRoute},
         fragment::{
             Arrival,
-            defrag::{self, Whole},
+            defrag::{self, Reassembled},
         },
         icmp_error,
         policer::Class,
@@ -25,32 +23,6 @@ use crate::{
     transport::TransportContext,
     wire::{Mac, ethernet, extension, icmp::Reject, ipv6::Packet},
 };
-
-/// Returns an error if the packet begins a connection, and those exceed the policer's rate. Only the
-/// first call for a passage takes a token.
-#[inline]
-pub(super) fn police_new_connection(
-    cx: &mut WorkerContext<'_>,
-    packet: Packet<'_>,
-    passage: &mut Passage,
-) -> Result<(), DropReason> {
-    if passage.unconfirmed.is_none() || std::mem::replace(&mut passage.is_policed, true) {
-        return Ok(());
-    }
-    // A retransmission repeats the addresses and the ports.
-    let ports = packet.payload().first_chunk().map_or(0, |it| u32::from_ne_bytes(*it));
-    let flow = packet.source().to_bits().rotate_left(32)
-        ^ packet.destination().to_bits().rotate_left(64)
-        ^ u128::from(ports);
-    let is_admitted = admits(cx, Class::NewConnection, packet.source(), flow.into());
-    is_admitted.then_some(()).ok_or(DropReason::PolicedConnection)
-}
-
-fn admits(cx: &mut WorkerContext<'_>, class: Class, sender: Ipv6Addr, subject: Ipv6Addr) -> bool {
-    !cx.state.policer.is_active(cx.now)
-        || cx.state.policer.take_token(cx.now, class)
-        || cx.state.policer.makes_exception(cx.now, &mut cx.state.rng, sender, subject)
-}
 
 /// Holds a received fragment. If it completes its packet, filters and delivers or forwards that.
 pub(super) fn receive_fragment(
@@ -64,7 +36,7 @@ pub(super) fn receive_fragment(
         if !is_local {
             forward::admit(ingress, rx, packet)?;
         }
-        if !admits(cx, Class::Fragment, packet.source(), packet.source()) {
+        if !policing::admits(cx, Class::Fragment, packet.source(), packet.source()) {
             return Err(DropReason::PolicedFragment.into());
         }
         defrag::hold(cx, arrival, Origin::Transit)
@@ -87,22 +59,22 @@ fn receive_whole(
     cx: &mut TransportContext<'_>,
     ingress: &Interface,
     rx: RxMeta,
-    whole: &mut Whole,
+    whole: &mut Reassembled,
 ) {
-    let mut passage = Passage::default();
-    let verdict = match process(cx, ingress, rx, whole, &mut passage) {
+    let mut hook_state = HookState::default();
+    let verdict = match process(cx, ingress, rx, whole, &mut hook_state) {
         Ok(Some(next)) => return forward_fragments(cx, rx, whole, next),
         Ok(None) => Verdict::Delivered,
-        Err(refusal) => {
-            let reason = refusal.reason();
+        Err(cause) => {
+            let reason = cause.reason();
             if let Ok(packet) = Packet::new(&whole.packet) {
-                filter_input::answer(cx, rx, packet, &passage, refusal);
+                filter_hooks::answer(cx, rx, packet, &hook_state, cause);
             }
             Verdict::Dropped(reason)
         }
     };
-    for piece in whole.pieces() {
-        let trace = cx.state.tracer.resume_fragment(piece.trace);
+    for range in whole.ranges() {
+        let trace = cx.state.tracer.resume_fragment(range.trace);
         conclude(cx, trace, verdict);
     }
 }
@@ -112,17 +84,17 @@ fn process(
     cx: &mut TransportContext<'_>,
     ingress: &Interface,
     rx: RxMeta,
-    whole: &mut Whole,
-    passage: &mut Passage,
-) -> Result<Option<(TransitRoute, Mac)>, Refusal> {
+    whole: &mut Reassembled,
+    hook_state: &mut HookState,
+) -> Result<Option<(TransitRoute, Mac)>, DropCause> {
     let (packet, largest) = (Packet::new(&whole.packet)?, whole.largest_frame());
     // A packet in transit is routed like its largest fragment, which is what must fit the MTU.
     let routed = match input::is_local(cx.ip, ingress, packet)? {
         true => packet,
         false => Packet::new(&largest[ethernet::HEADER..])?,
     };
-    let next = filter_input::decide(cx, ingress, rx, routed, packet, passage)?;
-    passage.clamp(&mut whole.packet, true);
+    let next = filter_hooks::decide(cx, ingress, rx, routed, packet, hook_state)?;
+    hook_state.clamp(&mut whole.packet, true);
     if next.is_none() {
         local::deliver_reassembled(cx, rx, Packet::new(&whole.packet)?)?;
     }
@@ -132,12 +104,12 @@ fn process(
 fn forward_fragments(
     cx: &mut WorkerContext<'_>,
     rx: RxMeta,
-    whole: &Whole,
+    whole: &Reassembled,
     (route, from): (TransitRoute, Mac),
 ) {
-    for piece in whole.pieces() {
+    for range in whole.ranges() {
         let (mut frame, trace) =
-            (whole.frame(&piece), cx.state.tracer.resume_fragment(piece.trace));
+            (whole.frame(&range), cx.state.tracer.resume_fragment(range.trace));
         let packet = Packet::new(&frame[ethernet::HEADER..]);
         match packet.and_then(|packet| forward::send(cx, rx, packet, route, from)) {
             Ok(Some(next)) => {
@@ -170,7 +142,7 @@ pub(super) fn send_earlier_frames<F: AsMut<[u8]>>(
     frames: &mut [F],
     verdicts: &mut [Option<Forward>],
 ) {
-    let is_tracking = cx.state.filter.policy().is_some_and(|policy| policy.tracker.is_some());
+    let is_tracking = cx.state.filter.snapshot().is_some_and(|snapshot| snapshot.tracker.is_some());
     let Some((last, earlier)) = frames.split_last_mut().filter(|_| is_tracking) else { return };
     let Some(fragment) = packet_of(last.as_mut()).filter(|it| extension::is_fragment(*it)) else {
         return;
