@@ -18,6 +18,8 @@ pub enum Problem {
     NoAnswer(MessageType),
     /// A server has answered, but provides no lease of this kind.
     Missing(Kind, Cause),
+    /// A server has answered, but does not extend the lease of this kind, which is still valid.
+    NotExtended(Kind, Cause),
 }
 
 /// Why a server's answer has no lease that the client can use.
@@ -35,14 +37,18 @@ pub enum Cause {
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (kind, cause) = match self {
+        let cause = match self {
             Self::LinkDown => return f.write_str("the link is down, or has no link-local address"),
-            Self::Released => return f.write_str("the leases were released"),
+            Self::Released => {
+                return f.write_str("the leases were released: `dhcp renew` asks for new ones");
+            }
             Self::NotRequested => return f.write_str("no router sets the M or O flag"),
             Self::NoAnswer(sent) => return write!(f, "no server answers the {sent}"),
-            Self::Missing(kind, cause) => (kind, cause),
+            Self::Missing(kind, cause) => write!(f, "no {kind}: ").map(|()| cause)?,
+            Self::NotExtended(kind, cause) => {
+                write!(f, "the {kind} is not extended: ").map(|()| cause)?
+            }
         };
-        write!(f, "no {kind}: ")?;
         match cause {
             Cause::Refused(status) => write!(f, "the server answers {status}"),
             Cause::NotOffered => f.write_str("the server offers none"),

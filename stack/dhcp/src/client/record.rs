@@ -124,7 +124,7 @@ impl Client {
         for &SavedLease { kind, prefix, excluded, preferred_until, valid_until } in &record.leases {
             let is_sound = lease::is_assignable(prefix)
                 && (kind == Kind::Prefix || prefix.length() == 128)
-                && excluded.is_none_or(|excluded| prefix.covers(excluded))
+                && excluded.is_none_or(|it| it != prefix && prefix.covers(it))
                 && binding.server.is_some();
             let is_new = binding.held(kind).all(|held| held != prefix);
             if is_sound && is_new && binding.held(kind).count() < MAX_LEASES {

@@ -7,6 +7,7 @@ use super::{
 };
 use crate::{
     base::{
+        config::AddressPolicy,
         context::Context,
         event::{Event, Problem},
         lease::Kind,
@@ -23,8 +24,10 @@ impl Stateful {
         if !self.exchange_mut().is_some_and(|exchange| exchange.accept(answer)) {
             return false;
         }
+        let costs_prefix = self.address_costs_prefix(cx, answer);
         match &mut self.phase {
             Phase::Soliciting(..) => return self.receive_offer(cx, server, answer),
+            _ if costs_prefix => self.repeat_without_address(cx),
             // The client always uses multicast, so it can only retransmit as usual (§18.2.10).
             _ if [StatusCode::UNSPEC_FAIL, StatusCode::USE_MULTICAST]
                 .contains(&answer.status_code()) =>
@@ -44,6 +47,30 @@ impl Stateful {
         true
     }
 
+    /// Returns whether the server has left out the prefix because it has no address, as a server
+    /// that follows RFC 3315 does, and the client can do without the address.
+    fn address_costs_prefix(&self, cx: &Context, answer: &Message) -> bool {
+        let statuses = answer.addresses.iter().map(|ia| &ia.status).chain([&answer.status]);
+        statuses.flatten().any(|status| status.code == StatusCode::NO_ADDRS_AVAIL)
+            && answer.prefixes.is_empty()
+            && self.asked_for_address
+            && self.wanted(cx) == Kind::ALL
+            && cx.config.address == AddressPolicy::Auto
+            && !self.binding.holds(Kind::Address)
+    }
+
+    /// Starts the current exchange again, for the prefix alone.
+    fn repeat_without_address(&mut self, cx: &mut Context) {
+        self.omits_address = true;
+        match std::mem::take(&mut self.phase) {
+            Phase::Requesting(_, offers) => self.request(cx, offers),
+            Phase::Extending { exchange, reconfigured } => {
+                self.extend(cx, exchange.kind(), reconfigured);
+            }
+            _ => self.verify(cx),
+        }
+    }
+
     fn offer_in(&self, cx: &Context, answer: &Message) -> Option<Offer> {
         Offer::of(answer, cx.iaid, |kind| self.wants(cx, kind))
     }
@@ -57,11 +84,9 @@ impl Stateful {
             (_, MessageType::Reply) if !is_committed => return false,
             (None, _) if offers.is_empty() => {
                 self.report_missing(cx, answer);
-                // A server that follows RFC 3315 leaves out the prefix too if it has no address.
-                self.omits_address |= answer.status_code() == StatusCode::NO_ADDRS_AVAIL
-                    && !answer.has_ia()
-                    && self.wants(cx, Kind::Prefix)
-                    && !self.binding.holds(Kind::Address);
+                // If the prefix alone is refused too, the address was not the cause.
+                self.omits_address &= self.asked_for_address;
+                self.omits_address |= self.address_costs_prefix(cx, answer);
             }
             (None, _) => {}
             (Some(_), MessageType::Reply) => self.receive_assignment(cx, server, answer),
@@ -121,6 +146,8 @@ impl Stateful {
                 must_request = true;
                 is_forgotten |= was_held;
             }
+            // Some servers ignore a new IA in a Renew, and assign a prefix only for a Request.
+            must_request |= kind == Kind::Prefix && !was_held && ia.is_none();
             is_complete &= is_granted || !self.binding.holds(kind);
         }
         if self.offer_in(cx, reply).is_some() {
@@ -162,7 +189,11 @@ impl Stateful {
     /// Reports why `answer` lacks a lease that the client wants, or that it lacks none.
     fn report_missing(&mut self, cx: &mut Context, answer: &Message) {
         let missing = self.wanted(cx).into_iter().find_map(|kind| {
-            Some(Problem::Missing(kind, offer::cause(answer, kind.find(answer, cx.iaid))?))
+            let cause = offer::cause(answer, kind.find(answer, cx.iaid))?;
+            Some(match self.binding.holds(kind) {
+                true => Problem::NotExtended(kind, cause),
+                false => Problem::Missing(kind, cause),
+            })
         });
         self.report(cx, missing);
     }

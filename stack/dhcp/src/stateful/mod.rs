@@ -28,6 +28,9 @@ use crate::{
     wire::{Ia, IaLease, Message, MessageType, Prefix},
 };
 
+/// The time between attempts to extend the leases, once T1 has passed, while the client solicits.
+const EXTENSION_INTERVAL: Duration = secs(600);
+
 /// The state machine's phase, with what only that phase has.
 #[derive(Debug, Default)]
 enum Phase {
@@ -44,8 +47,8 @@ enum Phase {
         exchange: Exchange,
         reconfigured: bool,
     },
-    /// A Confirm or a Rebind after a restart or a link change (§18.2.12). `refused` tells whether a
-    /// server has answered a Confirm with NotOnLink.
+    /// A Confirm or a Rebind after a restart or a link change (§18.2.12), or a brief Renew or Rebind
+    /// between Solicits. `refused` tells whether a server has answered a Confirm with NotOnLink.
     Verifying {
         exchange: Exchange,
         refused: bool,
@@ -63,6 +66,8 @@ pub(crate) struct Stateful {
     failures: u32,
     /// When to ask again, before T1, for a lease that the server did not provide.
     retry_at: Option<Instant>,
+    /// When to interrupt the Solicits, and try to extend the leases that the client still has.
+    extend_at: Instant,
     /// Whether the next Renew asks for a prefix length that the configuration has changed to.
     pub has_new_length: bool,
     /// What the latest message asked for.
@@ -232,6 +237,10 @@ impl Stateful {
                 let offers = std::mem::take(offers);
                 self.request(cx, offers);
             }
+            Phase::Soliciting(_, offers) if offers.is_empty() && holds && self.extend_at <= now => {
+                let exchange = self.extension(cx, MessageType::Renew, Schedule::CONFIRM);
+                self.phase = Phase::Verifying { exchange, refused: false };
+            }
             Phase::Requesting(exchange, _) if exchange.has_failed(now) => self.try_next_offer(cx),
             Phase::Bound if self.retry_at.unwrap_or(Instant::NEVER).min(timers.renew) <= now => {
                 self.extend(cx, MessageType::Renew, false);
@@ -260,9 +269,14 @@ impl Stateful {
     /// Returns the time of the next transition that no exchange's timeout causes.
     pub fn deadline(&self, cx: &Context) -> Instant {
         let timers = self.timers(cx);
-        self.binding.next_expiry().min(match self.state() {
-            DhcpState::Bound => self.retry_at.unwrap_or(Instant::NEVER).min(timers.renew),
-            DhcpState::Renewing => timers.rebind,
+        self.binding.next_expiry().min(match &self.phase {
+            Phase::Bound => self.retry_at.unwrap_or(Instant::NEVER).min(timers.renew),
+            Phase::Extending { exchange, .. } if exchange.kind() == MessageType::Renew => {
+                timers.rebind
+            }
+            Phase::Soliciting(_, offers) if offers.is_empty() && self.holds_wanted(cx) => {
+                self.extend_at
+            }
             _ => Instant::NEVER,
         })
     }
@@ -280,6 +294,13 @@ impl Stateful {
             if self.holds_wanted(cx) { Schedule::SOLICIT_WITH_LEASES } else { Schedule::SOLICIT };
         let exchange = Exchange::new(cx.message(MessageType::Solicit, None), schedule, start);
         self.phase = Phase::Soliciting(exchange, Vec::new());
+        // A server that refuses a Solicit because it has the binding still answers a Renew.
+        let (Timers { renew, rebind }, later) = (self.timers(cx), cx.now + EXTENSION_INTERVAL);
+        self.extend_at = match (cx.now < renew, cx.now < rebind) {
+            (true, _) => renew,
+            (_, true) => rebind.min(later),
+            _ => later,
+        };
     }
 
     /// Requests the first of `offers`, or looks for a server again if there is none.
@@ -300,17 +321,22 @@ impl Stateful {
         self.request(cx, offers);
     }
 
-    /// Starts a Renew or a Rebind. After T2, it is always a Rebind.
+    /// Starts a Renew or a Rebind.
     fn extend(&mut self, cx: &mut Context, kind: MessageType, reconfigured: bool) {
         // A lease that has lasted until its renewal ends the backoff.
         let has_succeeded = self.wanted(cx).first().is_some_and(|it| self.binding.holds(*it));
         if has_succeeded && self.retry_at.is_none() {
             self.failures = 0;
         }
+        let exchange = self.extension(cx, kind, Schedule::EXTEND);
+        self.phase = Phase::Extending { exchange, reconfigured };
+    }
+
+    /// Returns the exchange of a Renew or a Rebind. After T2, it is always a Rebind.
+    fn extension(&self, cx: &mut Context, kind: MessageType, schedule: Schedule) -> Exchange {
         let kind = if self.timers(cx).rebind <= cx.now { MessageType::Rebind } else { kind };
         let server = self.binding.server.as_ref().filter(|_| kind == MessageType::Renew);
-        let exchange = Exchange::start(cx, kind, server, Schedule::EXTEND);
-        self.phase = Phase::Extending { exchange, reconfigured };
+        Exchange::start(cx, kind, server, schedule)
     }
 
     fn verify(&mut self, cx: &mut Context) {

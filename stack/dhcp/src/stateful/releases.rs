@@ -27,7 +27,10 @@ impl Releases {
         let mut message = cx.message(kind, Some(server));
         for kind in Kind::ALL {
             let of_kind = leases.iter().filter(|it| it.kind == kind);
-            let leases: Vec<_> = of_kind.map(|it| IaLease::new(it.prefix, 0, 0)).collect();
+            // A prefix is released together with its excluded part (RFC 6603).
+            let listed =
+                |it: &Lease| IaLease { excluded: it.excluded, ..IaLease::new(it.prefix, 0, 0) };
+            let leases: Vec<_> = of_kind.map(listed).collect();
             if !leases.is_empty() {
                 kind.add(&mut message, Ia { iaid: cx.iaid, leases, ..Ia::default() });
             }

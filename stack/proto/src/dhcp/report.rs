@@ -55,7 +55,11 @@ fn reason(problem: &Problem) -> DhcpReason {
         Problem::NotRequested => DhcpReason::NotRequested,
         Problem::NoAnswer(_) => DhcpReason::NoAnswer,
         Problem::Missing(_, Cause::Duplicate(_)) => DhcpReason::DuplicateAddress,
-        Problem::Missing(Kind::Prefix, _) => DhcpReason::NoPrefix,
-        Problem::Missing(Kind::Address, _) => DhcpReason::NoAddress,
+        Problem::Missing(Kind::Prefix, _) | Problem::NotExtended(Kind::Prefix, _) => {
+            DhcpReason::NoPrefix
+        }
+        Problem::Missing(Kind::Address, _) | Problem::NotExtended(Kind::Address, _) => {
+            DhcpReason::NoAddress
+        }
     }
 }

@@ -250,21 +250,3 @@ fn only_eight_of_each_kind_are_kept() {
     assert_eq!([it.prefixes.len(), it.addresses.len(), it.dns.len(), it.search.len()], [8; 4]);
     assert_eq!(node.counter("learned_refused"), 3);
 }
-
-#[test]
-fn the_address_is_left_out_for_a_server_that_would_otherwise_refuse_the_prefix_too() {
-    let dhcp = DhcpConfig { prefix_length: Some(56), ..DhcpConfig::default() };
-    let mut node = Subscriber::starting(dhcp, Provider::delegating(PREFIX));
-    node.server().set_script(|request, answer| {
-        if !request.addresses.is_empty() {
-            (answer.addresses, answer.prefixes) = Default::default();
-            answer.status = Some(Status::new(StatusCode::NO_ADDRS_AVAIL, ""));
-        }
-        true
-    });
-    node.advertise("fe80::1", "M", &[]);
-    node.run(ACQUIRE);
-    assert_eq!(node.prefixes(), [PREFIX]);
-    node.run(DAY * 7);
-    assert_eq!((node.client().reason, node.counter("dhcp_leases_lost")), (None, 0));
-}

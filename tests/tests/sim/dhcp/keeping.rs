@@ -257,3 +257,23 @@ fn a_provider_that_ends_the_lease_at_every_renewal_causes_no_growing_delay() {
     assert_eq!(restarts.len(), 27);
     assert!(restarts.iter().all(|pair| pair[1].1.kind == Solicit && gaps(pair)[0] < 3.0));
 }
+
+#[test]
+fn a_refused_renewal_is_not_reported_as_a_missing_prefix() {
+    let mut node = Subscriber::bound(prefix_only(), provider());
+    node.server().withdraws = false;
+    node.server().renumber("");
+    node.run(HOUR * 13);
+    assert_eq!(node.prefixes(), [PREFIX]);
+    assert!(node.client().problem.unwrap().starts_with("the prefix is not extended: the server"));
+}
+
+#[test]
+fn a_release_names_the_excluded_prefix() {
+    let excluded = "2001:db8:0:1ff::/64";
+    let server = provider().with(|it| it.excluded = Some(parse(excluded)));
+    let mut node = Subscriber::bound(prefix_only(), server);
+    node.change(|stack, now| stack.release_dhcp(now, ETH0));
+    let (_, release) = node.sent_within(secs(5)).remove(0);
+    assert_eq!(release.prefixes[0].leases[0].excluded.unwrap().to_string(), excluded);
+}

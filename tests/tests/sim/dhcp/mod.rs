@@ -4,6 +4,7 @@ mod acquiring;
 mod flags;
 mod keeping;
 mod node;
+mod old_servers;
 mod reconfigure;
 mod restarts;
 

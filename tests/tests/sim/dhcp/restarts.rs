@@ -46,6 +46,27 @@ fn a_lease_expires_while_the_link_is_down() {
 }
 
 #[test]
+fn a_lease_is_renewed_at_t1_although_the_rebind_and_the_solicits_have_failed() {
+    let mut node = Subscriber::bound(prefix_only(), provider());
+    node.server().set_script(|request, _| request.kind == Renew);
+    node.flap_link();
+    node.run(HOUR * 11);
+    assert_eq!(node.client().state, DhcpState::Soliciting);
+    node.run(HOUR + secs(60));
+    assert_eq!((node.client().state, node.prefixes()), (DhcpState::Bound, vec![PREFIX.into()]));
+}
+
+#[test]
+fn a_client_that_is_past_t1_and_gets_no_answer_both_solicits_and_rebinds() {
+    let mut node = Subscriber::bound(prefix_only(), provider());
+    node.server().away = true;
+    node.flap_link();
+    node.sent_within(DAY);
+    let kinds = node.kinds_within(HOUR);
+    assert!(kinds.contains(&Solicit) && kinds.contains(&Rebind) && kinds.len() < 100, "{kinds:?}");
+}
+
+#[test]
 fn an_unanswered_rebind_after_a_link_change_leads_to_a_solicit_that_keeps_the_prefix() {
     let mut node = Subscriber::bound(prefix_only(), provider());
     node.server().away = true;
