@@ -114,6 +114,9 @@ fn a_linux_host_follows_a_change_of_the_prefix() -> Result<()> {
     let refused =
         home.host.try_run(&format!("ping -n -c 1 -W 5 -I {old} {}", Provider::INTERNET))?;
     assert_has(&refused.stdout, &["Destination unreachable", "5"]);
+    let explained =
+        home.site.try_sixhop(&format!("explain {} --from {old}", Provider::INTERNET))?;
+    assert_has(&explained.stdout, &["comes in on lan", "invalidated_source"]);
     node.stop()
 }
 

@@ -88,7 +88,9 @@ pub fn explain(node: &Node, query: ExplainQuery) -> Result<Explanation> {
         let hop = back.then(|| stack.explain_local(now, None, source, None))?.next_hop?;
         interface_id(stack, &hop.interface).ok()
     };
-    let ingress = zone.or_else(only).or_else(reverse_path).ok_or_else(|| {
+    // The route to a stale subnet is the default route, but its hosts are still on their link.
+    let stale = || stack.link_of_stale_subnet(source);
+    let ingress = zone.or_else(only).or_else(stale).or_else(reverse_path).ok_or_else(|| {
         usage_error(format!(
             "no route shows the ingress interface of a packet from {source}: add --in {example}"
         ))

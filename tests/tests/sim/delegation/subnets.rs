@@ -100,6 +100,11 @@ fn an_advertisement_on_the_uplink_cannot_take_a_subnet_that_is_in_use() {
     home.change_gateway(advertise_the_lans_subnet);
     assert_eq!(home.subnets()[0].prefix, Some(parse(OLD_LAN)));
     assert_eq!(home.route(OLD_LAN).unwrap().paths[0].interface, "eth1");
+    home.kill();
+    home.start(edge_config());
+    home.run(secs(20));
+    assert_eq!(home.host_address(OLD_LAN), Some(AddressState::Preferred));
+    assert!(home.host_reaches_the_provider());
 }
 
 #[test]

@@ -163,6 +163,12 @@ impl History {
         first.map_or(Instant::NEVER, |seconds| Instant::START + Duration::from_secs(seconds))
     }
 
+    /// Returns the subnets that hosts may still prefer.
+    pub fn current_subnets(&self) -> BTreeSet<Prefix> {
+        let entries = self.links.values().flat_map(|it| &it.0);
+        entries.filter(|it| it.stale_until.is_none()).map(|it| it.prefix).collect()
+    }
+
     pub fn stale_subnets(&self) -> StaleSubnets<'_> {
         let mut index = StaleSubnets::default();
         for (key, entries) in &self.links {

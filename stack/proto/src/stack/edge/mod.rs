@@ -61,6 +61,8 @@ struct State {
     history: History,
     /// Until this time, or until the uplinks have settled, nothing is advertised or becomes stale.
     starting_until: Instant,
+    /// The subnets that were in use before the restart.
+    saved_subnets: BTreeSet<Prefix>,
     saving: Saving,
     applied: Applied,
 }
@@ -98,8 +100,11 @@ impl Stack {
             return;
         }
         let State { wans, lans, history, starting_until, saving, applied, .. } = state;
-        let advertised = applied.interfaces.values().filter(|_| *starting_until == Instant::START);
-        let in_use = advertised.flat_map(|it| &it.0.subnets).map(|it| it.prefix).collect();
+        let advertised = applied.interfaces.values().flat_map(|it| &it.0.subnets);
+        let in_use = match *starting_until == Instant::START {
+            true => advertised.map(|it| it.prefix).collect(),
+            false => state.saved_subnets.clone(),
+        };
         let site = Site::new(
             wans.values().collect(),
             lans.values().collect(),
@@ -236,6 +241,15 @@ impl Stack {
         }
     }
 
+    /// Returns the interface on which hosts are being told to stop using the subnet of `address`.
+    pub fn link_of_stale_subnet(&self, address: Ipv6Addr) -> Option<InterfaceId> {
+        let state = self.edge.state.lock();
+        let mut links = state.applied.interfaces.iter();
+        links
+            .find(|(_, it)| it.0.stale.iter().any(|it| it.prefix.contains(address)))
+            .map(|it| *it.0)
+    }
+
     /// Returns what the inside interfaces get of a `prefix` that is delegated to `uplink`.
     pub(super) fn subnets_of(
         &self,
@@ -293,13 +307,11 @@ fn log_changes(cx: &mut Context, new: &Inherited) {
     for stale in new.stale.iter().filter(|it| !old.stale.contains(it)) {
         cx.inform(format_args!("telling hosts to stop using {}", stale.prefix));
     }
-    match (old.withholds_default_route, new.withholds_default_route) {
-        (false, true) => {
-            cx.inform(format_args!(
-                "advertising no default route, for lack of an uplink or a prefix"
-            ));
-        }
-        (true, false) => cx.inform(format_args!("advertising a default route")),
-        _ => {}
+    let advertises_default =
+        |it: &Inherited| !it.withholds_default_route && it.silent_until == Instant::START;
+    if new.withholds_default_route && !old.withholds_default_route {
+        cx.inform(format_args!("advertising no default route, for lack of an uplink or a prefix"));
+    } else if advertises_default(new) && !advertises_default(&old) {
+        cx.inform(format_args!("advertising a default route"));
     }
 }

@@ -105,6 +105,7 @@ impl Stack {
         let mut state = self.edge.state.lock();
         state.saving.is_on = true;
         if !advertised.is_empty() {
+            state.saved_subnets = advertised.current_subnets();
             (state.history, state.starting_until) = (advertised, now + RESTART_WAIT);
             self.edge.set_deadline(now);
         }
