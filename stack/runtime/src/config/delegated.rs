@@ -5,7 +5,11 @@ use std::collections::HashMap;
 use sixhop_proto::config::{Delegated, InterfaceConfig, Role};
 use sixhop_text::{did_you_mean, quoted};
 
-use super::value::{Result, Section, Value};
+use super::{
+    dhcp::DHCP,
+    interface::INTERFACE,
+    value::{Result, Section, Value},
+};
 
 pub const DELEGATED: Section =
     Section { title: "[[interface.NAME.delegated]]", keys: &["from", "subnet"] };
@@ -18,7 +22,9 @@ const MAX_DELEGATED: usize = 8;
 pub fn read_all(tables: &[Value], interfaces: &mut [&mut InterfaceConfig], role: Option<Role>) {
     let tables: HashMap<_, _> = tables.iter().map(|it| (it.key(), *it)).collect();
     let known = interfaces.iter().map(|it| (&*it.name, (&**it, tables[&*it.name]))).collect();
-    let mut reader = Reader { known, role, owners: HashMap::new() };
+    let asks = |it: &InterfaceConfig| it.dhcp.as_ref().is_some_and(|it| it.prefix_length.is_some());
+    let uplinks = interfaces.iter().filter(|it| it.is_uplink() && asks(it)).map(|it| &*it.name);
+    let mut reader = Reader { known, uplinks: uplinks.collect(), role, owners: HashMap::new() };
     let lists: Vec<_> = interfaces.iter().map(|it| reader.list(it)).collect();
     interfaces.iter_mut().zip(lists).for_each(|(it, list)| it.delegated = list);
 }
@@ -26,6 +32,8 @@ pub fn read_all(tables: &[Value], interfaces: &mut [&mut InterfaceConfig], role:
 struct Reader<'a> {
     /// Each interface by its name, with its table.
     known: HashMap<&'a str, (&'a InterfaceConfig, Value<'a>)>,
+    /// The uplinks that ask for a prefix.
+    uplinks: Vec<&'a str>,
     role: Option<Role>,
     /// The interface that has each subnet.
     owners: HashMap<Delegated, &'a str>,
@@ -34,7 +42,17 @@ struct Reader<'a> {
 impl<'a> Reader<'a> {
     fn list(&mut self, interface: &'a InterfaceConfig) -> Vec<Delegated> {
         let name = &*interface.name;
-        let Some(list) = self.known[name].1.peek("delegated") else { return Vec::new() };
+        let table = self.known[name].1;
+        let Some(list) = table.peek("delegated") else {
+            self.warn_of_missing_subnet(interface, table);
+            return Vec::new();
+        };
+        // A daemon behind a kernel interface may send the advertisements.
+        if ["advertise", "kernel_interface", "mirror"].iter().all(|key| table.peek(key).is_none()) {
+            list.warn(format_args!(
+                "hosts do not learn this subnet: add advertise = {{}} to {name}"
+            ));
+        }
         list.require(
             self.role.is_none_or(|role| interface.role_in(role) == Role::Router),
             "only a router's interface gets a subnet: set role = \"router\", or remove this key",
@@ -45,6 +63,19 @@ impl<'a> Reader<'a> {
         );
         let items = list.record(list.items(MAX_DELEGATED)).unwrap_or_default();
         items.into_iter().filter_map(|item| list.record(self.entry(item, name)).ok()).collect()
+    }
+
+    fn warn_of_missing_subnet(&self, interface: &InterfaceConfig, table: Value) {
+        let has_no_prefix = interface.addresses.is_empty()
+            && interface.advertise.as_ref().is_some_and(|it| it.prefix.is_none());
+        if let (true, Some(uplink), Some(place)) =
+            (has_no_prefix, self.uplinks.first(), table.peek("advertise"))
+        {
+            place.warn(format_args!(
+                "{} has no prefix to advertise: add delegated = {{ from = \"{uplink}\", subnet = N }}",
+                interface.name
+            ));
+        }
     }
 
     fn entry(&mut self, value: Value<'a>, owner: &'a str) -> Result<Delegated> {
@@ -79,12 +110,18 @@ impl<'a> Reader<'a> {
     fn uplink(&self, value: Value) -> Result<&'a InterfaceConfig> {
         let name = value.text()?.trim();
         let Some(&(uplink, table)) = self.known.get(name) else {
-            let mut names: Vec<_> = self.known.keys().copied().collect();
-            names.sort_unstable();
-            let fix = did_you_mean(name, &names);
+            let fix = match self.uplinks.is_empty() {
+                true => "name an uplink that has dhcp = { prefix_length = 56 }".into(),
+                false => did_you_mean(name, &self.uplinks).to_string(),
+            };
             return Err(value.error(format!("there is no interface {}: {fix}", quoted(name))));
         };
-        let (lack, fix) = match table.peek("dhcp").map(|it| it.peek("prefix_length")) {
+        let dhcp = table.peek("dhcp");
+        let is_sound = table.has_sound(&INTERFACE, "role")
+            && table.has_sound(&INTERFACE, "dhcp")
+            && dhcp.is_none_or(|it| it.has_sound(&DHCP, "prefix_length"));
+        let (lack, fix) = match dhcp.map(|it| it.peek("prefix_length")) {
+            _ if !is_sound => return Ok(uplink),
             None => ("has no DHCPv6 client", "dhcp = { prefix_length = 56 }"),
             Some(None) => ("asks for no prefix", "dhcp = { prefix_length = 56 }"),
             _ if !uplink.is_uplink() => ("is not an uplink", "role = \"uplink\""),

@@ -182,8 +182,19 @@ impl<'a> Value<'a> {
         Some(Self { key, value: self.raw().get(key)?, ..self })
     }
 
+    /// Like [`Table::is_sound`], for a table of the kind `section` that has already been read.
+    pub fn has_sound(self, section: &'static Section, key: &'static str) -> bool {
+        Table { value: self, section }.is_sound(key)
+    }
+
     /// Returns this value as a table of the kind `section`. Each unknown key is recorded as an error.
     pub fn table(self, section: &'static Section) -> Result<Table<'a>> {
+        if !self.raw().is_table() {
+            let (title, key) = (section.title, section.keys[0]);
+            return Err(
+                self.expected(format_args!("a [table] of keys: {title}, or {{ {key} = ... }}"))
+            );
+        }
         let table = Table { value: self, section };
         for unknown in table.unknown_entries()?.take_while(|_| !self.source.is_full()) {
             self.source.record(&unknown.error(section.unknown(unknown.key)));

@@ -33,6 +33,7 @@ fn each_mistake_is_refused_with_its_fix() {
         ("delegated = 'wan'", "write a table such as { from"),
         ("delegated = { subnet = 1 }", "from is missing"),
         ("delegated = { from = 'wam' }", "did you mean \"wan\""),
+        ("delegated = { from = 'eth0' }", "write \"wan\" or \"lte\""),
         ("delegated = { from = 'plain' }", "plain has no DHCPv6 client: write dhcp = { prefix"),
         ("delegated = { from = 'modest' }", "modest asks for no prefix"),
         ("delegated = { from = 'host' }", "host is not an uplink"),
@@ -53,6 +54,38 @@ fn a_subnet_beyond_the_requested_prefix_gets_a_warning() {
         config.warnings().filter(|it| it.contains("exists only in a /59")).count()
     };
     assert_eq!([warnings(15), warnings(16)], [0, 1]);
+}
+
+#[test]
+fn a_subnet_without_advertisements_and_the_reverse_get_a_warning() {
+    let warnings = |keys| {
+        let config = read(keys).unwrap();
+        Vec::from_iter(config.warnings().filter(|it| it.contains("lan")).map(str::to_owned))
+            .concat()
+    };
+    assert!(warnings("delegated.from = 'wan'").contains("add advertise = {} to lan"));
+    assert!(warnings("advertise = {}").contains("add delegated = { from = \"wan\""));
+    for keys in
+        ["delegated.from = 'wan'\nadvertise = {}", "addresses = 'fd00::1/64'\nadvertise = {}"]
+    {
+        assert_eq!(warnings(keys), "");
+    }
+}
+
+#[test]
+fn a_mistake_in_the_uplink_is_reported_only_there() {
+    for keys in [
+        "role = 'wan', dhcp.prefix_length = 56",
+        "role = 'uplink', dhcp = true",
+        "role = 'uplink', dhcp.prefix-length = 56",
+    ] {
+        let text = format!(
+            "role = 'router'\ninterface.wan = {{ driver = 'tap', {keys} }}\n\
+             interface.lan = {{ driver = 'tap', delegated.from = 'wan', advertise = {{}} }}"
+        );
+        let error = Config::from_toml(&text).map(drop).unwrap_err().to_string();
+        assert!(error.contains(":2: ") && !error.contains(":3: "), "{error}");
+    }
 }
 
 #[test]
