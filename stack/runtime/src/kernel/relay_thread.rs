@@ -229,7 +229,11 @@ impl Relays {
             self.attach(interface, Tun::create(name, &self.control)?)?;
         }
         let relay = self.entries.get_mut(&interface).and_then(|entry| entry.relay.as_mut());
-        Ok(relay.map_or(Ok(()), TunRelay::synchronize)?)
+        match relay.map_or(Ok(()), TunRelay::synchronize) {
+            // The next read reports the deletion, and has the device created again.
+            Err(sixhop_drivers::Error::Missing { .. }) => Ok(()),
+            result => Ok(result?),
+        }
     }
 }
 
