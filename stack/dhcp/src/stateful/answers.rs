@@ -10,6 +10,7 @@ use crate::{
         config::AddressPolicy,
         context::Context,
         event::{Event, Problem},
+        exchange::Exchange,
         lease::Kind,
     },
     wire::{Duid, Ia, Message, MessageType, Status, StatusCode},
@@ -35,7 +36,9 @@ impl Stateful {
                 self.report_missing(cx, answer);
             }
             Phase::Requesting(..) => self.receive_assignment(cx, server, answer),
-            Phase::Verifying { exchange, refused } if exchange.kind() == MessageType::Confirm => {
+            Phase::Verifying { exchange, refused, .. }
+                if exchange.kind() == MessageType::Confirm =>
+            {
                 // Another server may still answer with success (§18.2.10.3).
                 *refused |= answer.status_code() == StatusCode::NOT_ON_LINK;
                 if answer.status_code() == StatusCode::SUCCESS {
@@ -51,23 +54,29 @@ impl Stateful {
     /// that follows RFC 3315 does, and the client can do without the address.
     fn address_costs_prefix(&self, cx: &Context, answer: &Message) -> bool {
         let statuses = answer.addresses.iter().map(|ia| &ia.status).chain([&answer.status]);
+        // The Reply to a Request ends an address that it does not list.
+        let ends_address =
+            matches!(self.phase, Phase::Requesting(..)) && answer.server_id == self.binding.server;
         statuses.flatten().any(|status| status.code == StatusCode::NO_ADDRS_AVAIL)
             && answer.prefixes.is_empty()
             && self.asked_for_address
             && self.wanted(cx) == Kind::ALL
             && cx.config.address == AddressPolicy::Auto
-            && !self.binding.holds(Kind::Address)
+            && (ends_address || !self.binding.holds(Kind::Address))
     }
 
     /// Starts the current exchange again, for the prefix alone.
     fn repeat_without_address(&mut self, cx: &mut Context) {
         self.omits_address = true;
-        match std::mem::take(&mut self.phase) {
-            Phase::Requesting(_, offers) => self.request(cx, offers),
-            Phase::Extending { exchange, reconfigured } => {
-                self.extend(cx, exchange.kind(), reconfigured);
+        self.binding.withdraw(cx, |lease| lease.kind == Kind::Address);
+        let Some(kind) = self.exchange().map(Exchange::kind) else { return };
+        match &mut self.phase {
+            Phase::Requesting(_, offers) => {
+                let offers = std::mem::take(offers);
+                self.request(cx, offers);
             }
-            _ => self.verify(cx),
+            &mut Phase::Extending { reconfigured, .. } => self.extend(cx, kind, reconfigured),
+            _ => self.extend_briefly(cx, kind),
         }
     }
 

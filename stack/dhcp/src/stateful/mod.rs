@@ -48,10 +48,13 @@ enum Phase {
         reconfigured: bool,
     },
     /// A Confirm or a Rebind after a restart or a link change (§18.2.12), or a brief Renew or Rebind
-    /// between Solicits. `refused` tells whether a server has answered a Confirm with NotOnLink.
+    /// between Solicits.
     Verifying {
         exchange: Exchange,
+        /// Whether a server has answered a Confirm with NotOnLink.
         refused: bool,
+        /// The Solicit that continues if this exchange fails.
+        solicit: Option<Box<Exchange>>,
     },
     Released,
 }
@@ -214,7 +217,8 @@ impl Stateful {
     /// Moves to the phase that the time and the leases call for. No Solicit starts while leases
     /// are being returned, because a late Release could end a new lease.
     pub fn advance(&mut self, cx: &mut Context, is_returning: bool) {
-        if let Some(exchange) = self.exchange().filter(|it| it.is_unanswered(cx.now)) {
+        let is_brief = matches!(self.phase, Phase::Verifying { solicit: Some(_), .. });
+        if let Some(exchange) = self.exchange().filter(|it| it.is_unanswered(cx.now) && !is_brief) {
             self.report(cx, Some(Problem::NoAnswer(exchange.kind())));
         }
         while self.step(cx, is_returning) {}
@@ -238,8 +242,7 @@ impl Stateful {
                 self.request(cx, offers);
             }
             Phase::Soliciting(_, offers) if offers.is_empty() && holds && self.extend_at <= now => {
-                let exchange = self.extension(cx, MessageType::Renew, Schedule::CONFIRM);
-                self.phase = Phase::Verifying { exchange, refused: false };
+                self.extend_briefly(cx, MessageType::Renew);
             }
             Phase::Requesting(exchange, _) if exchange.has_failed(now) => self.try_next_offer(cx),
             Phase::Bound if self.retry_at.unwrap_or(Instant::NEVER).min(timers.renew) <= now => {
@@ -250,15 +253,16 @@ impl Stateful {
             {
                 self.extend(cx, MessageType::Rebind, false);
             }
-            Phase::Verifying { exchange, refused: true } if exchange.due() <= now => {
+            Phase::Verifying { exchange, refused: true, .. } if exchange.due() <= now => {
                 self.binding.withdraw(cx, |_| true);
             }
             // Without an answer the leases stay in use (§18.2.3). A server that has lost a prefix's
             // binding may ignore every Rebind (§18.3.5), but it answers a Solicit.
-            Phase::Verifying { exchange, .. } if exchange.has_failed(now) => {
-                match exchange.kind() {
-                    MessageType::Confirm => (self.phase, self.problem) = (Phase::Bound, None),
-                    _ => self.solicit(cx),
+            Phase::Verifying { exchange, solicit, .. } if exchange.has_failed(now) => {
+                match (exchange.kind(), solicit.take()) {
+                    (MessageType::Confirm, _) => (self.phase, self.problem) = (Phase::Bound, None),
+                    (_, Some(solicit)) => self.continue_soliciting(cx, *solicit),
+                    (_, None) => self.solicit(cx),
                 }
             }
             _ => return false,
@@ -293,7 +297,11 @@ impl Stateful {
         let schedule =
             if self.holds_wanted(cx) { Schedule::SOLICIT_WITH_LEASES } else { Schedule::SOLICIT };
         let exchange = Exchange::new(cx.message(MessageType::Solicit, None), schedule, start);
-        self.phase = Phase::Soliciting(exchange, Vec::new());
+        self.continue_soliciting(cx, exchange);
+    }
+
+    fn continue_soliciting(&mut self, cx: &Context, solicit: Exchange) {
+        self.phase = Phase::Soliciting(solicit, Vec::new());
         // A server that refuses a Solicit because it has the binding still answers a Renew.
         let (Timers { renew, rebind }, later) = (self.timers(cx), cx.now + EXTENSION_INTERVAL);
         self.extend_at = match (cx.now < renew, cx.now < rebind) {
@@ -332,6 +340,17 @@ impl Stateful {
         self.phase = Phase::Extending { exchange, reconfigured };
     }
 
+    /// Starts a Renew or a Rebind that gives up after a few seconds, and then lets a Solicit follow.
+    fn extend_briefly(&mut self, cx: &mut Context, kind: MessageType) {
+        let solicit = match std::mem::take(&mut self.phase) {
+            Phase::Soliciting(exchange, _) => Some(Box::new(exchange)),
+            Phase::Verifying { solicit, .. } => solicit,
+            _ => None,
+        };
+        let exchange = self.extension(cx, kind, Schedule::CONFIRM);
+        self.phase = Phase::Verifying { exchange, refused: false, solicit };
+    }
+
     /// Returns the exchange of a Renew or a Rebind. After T2, it is always a Rebind.
     fn extension(&self, cx: &mut Context, kind: MessageType, schedule: Schedule) -> Exchange {
         let kind = if self.timers(cx).rebind <= cx.now { MessageType::Rebind } else { kind };
@@ -344,7 +363,7 @@ impl Stateful {
         let kind = if has_prefix { MessageType::Rebind } else { MessageType::Confirm };
         let (message, start) = (cx.message(kind, None), cx.after_initial_delay());
         let exchange = Exchange::new(message, Schedule::CONFIRM, start);
-        self.phase = Phase::Verifying { exchange, refused: false };
+        self.phase = Phase::Verifying { exchange, refused: false, solicit: None };
     }
 
     /// Asks for another address after one was declined, with the backoff of any other failure.

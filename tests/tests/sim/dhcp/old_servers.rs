@@ -57,6 +57,39 @@ fn a_prefix_is_kept_when_the_m_flag_comes_after_the_lease() {
 }
 
 #[test]
+fn the_prefix_alone_is_renewed_with_a_server_that_answers_nothing_else() {
+    let mut node = subscriber(REFUSALS[0], |_| true);
+    node.advertise("fe80::1", "M", &[]);
+    node.run(ACQUIRE);
+    node.server().set_script(|request, answer| {
+        if request.kind == Solicit || !request.addresses.is_empty() {
+            answer.prefixes.clear();
+        }
+        request.kind != Rebind
+    });
+    node.flap_link();
+    assert_keeps_the_prefix(&mut node);
+}
+
+#[test]
+fn the_prefix_is_kept_when_the_server_loses_the_binding_and_has_no_address() {
+    let mut node = subscriber(REFUSALS[0], |_| false);
+    node.server().addresses = vec![ip(ADDRESS)];
+    node.advertise("fe80::1", "M", &[]);
+    node.run(ACQUIRE);
+    assert_eq!(node.leased_addresses(), [ADDRESS]);
+    node.server().addresses.clear();
+    node.server().knows_client = false;
+    node.server().set_script(|request, answer| {
+        answer.prefixes.retain(|_| request.kind == Renew || request.addresses.is_empty());
+        true
+    });
+    node.run(DAY);
+    assert_eq!((node.prefixes(), node.leased_addresses()), (vec![PREFIX.into()], vec![]));
+    assert_eq!(node.counter("dhcp_leases_lost"), 1);
+}
+
+#[test]
 fn the_address_is_asked_for_again_if_the_prefix_alone_is_refused_too() {
     let dhcp = DhcpConfig { prefix_length: Some(56), ..DhcpConfig::default() };
     let mut node = Subscriber::starting(dhcp, Provider::delegating(""));

@@ -62,8 +62,10 @@ fn a_client_that_is_past_t1_and_gets_no_answer_both_solicits_and_rebinds() {
     node.server().away = true;
     node.flap_link();
     node.sent_within(DAY);
-    let kinds = node.kinds_within(HOUR);
-    assert!(kinds.contains(&Solicit) && kinds.contains(&Rebind) && kinds.len() < 100, "{kinds:?}");
+    let (log, kinds) = (node.logged(), node.kinds_within(HOUR));
+    let count = |kind| kinds.iter().filter(|it| **it == kind).count();
+    assert!((5..=7).contains(&count(Solicit)) && (6..=30).contains(&count(Rebind)), "{kinds:?}");
+    assert_eq!(node.logged(), log);
 }
 
 #[test]
