@@ -47,12 +47,6 @@ impl<'a> Reader<'a> {
             self.warn_of_missing_subnet(interface, table);
             return Vec::new();
         };
-        // A daemon behind a kernel interface may send the advertisements.
-        if ["advertise", "kernel_interface", "mirror"].iter().all(|key| table.peek(key).is_none()) {
-            list.warn(format_args!(
-                "hosts do not learn this subnet: add advertise = {{}} to {name}"
-            ));
-        }
         list.require(
             self.role.is_none_or(|role| interface.role_in(role) == Role::Router),
             "only a router's interface gets a subnet: set role = \"router\", or remove this key",
@@ -62,12 +56,19 @@ impl<'a> Reader<'a> {
             format_args!("{name} is an uplink: move this key to an interface that has the hosts"),
         );
         let items = list.record(list.items(MAX_DELEGATED)).unwrap_or_default();
+        // A daemon behind a kernel interface may send the advertisements.
+        let senders = ["advertise", "kernel_interface", "mirror"];
+        if !items.is_empty() && senders.iter().all(|key| table.peek(key).is_none()) {
+            list.warn(format_args!(
+                "hosts do not learn this subnet: add advertise = {{}} to {name}"
+            ));
+        }
         items.into_iter().filter_map(|item| list.record(self.entry(item, name)).ok()).collect()
     }
 
     fn warn_of_missing_subnet(&self, interface: &InterfaceConfig, table: Value) {
         let has_no_prefix = interface.addresses.is_empty()
-            && interface.advertise.as_ref().is_some_and(|it| it.prefix.is_none());
+            && interface.advertise.as_ref().is_some_and(|it| it.prefix.is_none() && !it.managed);
         if let (true, Some(uplink), Some(place)) =
             (has_no_prefix, self.uplinks.first(), table.peek("advertise"))
         {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use sixhop_filter::model::{
-    Field, Hook, Match, Rule, RuleSet, Step, Table, Test, Value, Verdict, ct_state,
+    Field, Hook, Match, Operand, Rule, RuleSet, Step, Table, Test, Value, Verdict, ct_state,
 };
 
 /// The one port that the preset itself leaves open.
@@ -13,8 +13,8 @@ const IKE: Value = Value::Range(500, 500);
 /// that has these `names`.
 ///
 /// A rule without an interface is as likely to be meant for packets from the inside. So a rule
-/// counts only if it, or a jump that leads to it, names the interface, or if it selects a host by
-/// its interface identifier.
+/// counts only if it, or a jump that leads to it, names the interface, or if it selects nothing but a
+/// host, by its interface identifier. Rules that may be meant for answers never count.
 pub fn first_opened_port<'a>(rules: &'a RuleSet, names: &[String]) -> Option<&'a Rule> {
     rules.tables.iter().find_map(|table| {
         let is_forward = |index: &usize| {
@@ -26,11 +26,13 @@ pub fn first_opened_port<'a>(rules: &'a RuleSet, names: &[String]) -> Option<&'a
         let sets = Sets::new(table, names);
         while let Some((chain, is_named)) = pending.pop() {
             for rule in &table.chains[chain].rules {
-                let Some(is_named) = sets.names_interface(rule).map(|it| it || is_named) else {
-                    continue;
-                };
-                if (is_named || has_identifier(rule)) && accepts_port(rule) {
+                let applies = sets.names_interface(rule).filter(|_| admits_new(rule));
+                let Some(is_named) = applies.map(|it| it || is_named) else { continue };
+                if (is_named || selects_only_host(rule)) && accepts_port(table, rule) {
                     return Some(rule);
+                }
+                if ends_chain(rule) {
+                    break;
                 }
                 let called = sets.called_chains(rule, is_named).filter(|it| seen.insert(*it));
                 pending.extend(called);
@@ -99,17 +101,43 @@ fn matches_on(rule: &Rule, field: Field) -> impl Iterator<Item = &Match> {
     })
 }
 
-/// Returns whether `rule` ignores the destination's prefix, as a rule for a delegated one must.
-fn has_identifier(rule: &Rule) -> bool {
+/// Returns whether `rule` ignores the destination's prefix, as a rule for a delegated one must, and
+/// says nothing else about the packet's direction.
+fn selects_only_host(rule: &Rule) -> bool {
+    let mut operands = rule.steps.iter().flat_map(Step::key);
+    let directions = [Field::SOURCE, Field::InputInterface, Field::OutputInterface];
     matches_on(rule, Field::DESTINATION).any(|it| it.key[0].mask.leading_zeros() > 0)
+        && !operands.any(|it| directions.contains(&it.field))
 }
 
-/// Returns whether `rule` accepts new connections to certain ports.
-fn accepts_port(rule: &Rule) -> bool {
-    let is_port = |it: &Match| !it.is_negated && it.test != Test::Value(IKE);
-    let is_for_answers = |it: &Match| it.key[0].mask & u128::from(ct_state::NEW) == 0;
+/// Returns whether each match of `rule` on the connection is known to pass for a new one.
+fn admits_new(rule: &Rule) -> bool {
+    let is_ct =
+        |it: &Operand| matches!(it.field, Field::CtState | Field::CtStatus | Field::CtDirection);
+    rule.steps.iter().filter(|step| step.key().iter().any(is_ct)).all(|step| match step {
+        Step::Match(Match { key, is_negated, test: Test::Value(Value::Range(low, high)) }) => {
+            let new = key[0].mask & u128::from(ct_state::NEW);
+            key[0].field == Field::CtState && (low..=high).contains(&&new) != *is_negated
+        }
+        _ => false,
+    })
+}
+
+/// Returns whether `rule` accepts a destination port that the preset does not.
+fn accepts_port(table: &Table, rule: &Rule) -> bool {
+    let is_closed = |it: &Match| match &it.test {
+        Test::Value(value) => *value != IKE,
+        Test::Set(set) => table.sets[*set].elements.iter().any(|it| it.key[0] != IKE),
+    };
     rule.steps.last() == Some(&Step::Verdict(Verdict::Accept))
         && !rule.steps.contains(&Step::Never)
-        && matches_on(rule, Field::DESTINATION_PORT).any(is_port)
-        && !matches_on(rule, Field::CtState).any(is_for_answers)
+        && matches_on(rule, Field::DESTINATION_PORT).any(|it| !it.is_negated && is_closed(it))
+}
+
+/// Returns whether `rule` refuses every new connection from an input interface that it matches.
+fn ends_chain(rule: &Rule) -> bool {
+    let mut operands = rule.steps.iter().flat_map(Step::key);
+    matches!(rule.steps.last(), Some(Step::Verdict(Verdict::Drop) | Step::Reject(_)))
+        && !rule.steps.contains(&Step::Never)
+        && operands.all(|it| matches!(it.field, Field::InputInterface | Field::CtState))
 }

@@ -65,9 +65,13 @@ fn a_subnet_without_advertisements_and_the_reverse_get_a_warning() {
     };
     assert!(warnings("delegated.from = 'wan'").contains("add advertise = {} to lan"));
     assert!(warnings("advertise = {}").contains("add delegated = { from = \"wan\""));
-    for keys in
-        ["delegated.from = 'wan'\nadvertise = {}", "addresses = 'fd00::1/64'\nadvertise = {}"]
-    {
+    for keys in [
+        "delegated.from = 'wan'\nadvertise = {}",
+        "addresses = 'fd00::1/64'\nadvertise = {}",
+        "delegated = []",
+        "advertise.managed = true",
+        "advertise.prefix = []",
+    ] {
         assert_eq!(warnings(keys), "");
     }
 }
