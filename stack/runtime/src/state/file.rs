@@ -81,7 +81,7 @@ impl StateProblem {
         }
         match problem {
             Some(problem) => tracing::warn!("state file: {problem}"),
-            None => tracing::info!("state file: it can be written again"),
+            None => tracing::info!("state file: the problem has ended"),
         }
     }
 }
@@ -143,7 +143,11 @@ impl StateFile {
     /// failure, the file has either its old or its new contents. Returns false if the write has
     /// failed and should be repeated.
     pub(super) fn write(&mut self, saved_at: Stamp, state: &SavedState) -> bool {
-        if self.is_foreign || (state.is_empty() && !self.exists) {
+        if self.is_foreign {
+            return true;
+        }
+        if state.is_empty() && !self.exists {
+            self.problem.set(None);
             return true;
         }
         let contents =

@@ -80,13 +80,16 @@ fn a_newer_file_is_left_alone() {
 }
 
 #[test]
-fn a_failed_write_is_reported_until_one_succeeds() {
+fn a_failed_write_is_reported_until_one_succeeds_or_is_needless() {
     let parent = tempfile::tempdir().unwrap();
     let directory = parent.path().join("state");
     fs::write(&directory, "a file in place of the directory").unwrap();
     let mut file = file_in(&directory);
     assert!(!write_sample(&mut file));
     assert!(file.problem().get().unwrap().starts_with("cannot write it"));
+    assert!(file.write(read(VERSION_1).unwrap().0, &SavedState::default()));
+    assert_eq!(file.problem().get(), None);
+    assert!(!write_sample(&mut file));
     fs::remove_file(directory).unwrap();
     assert!(write_sample(&mut file));
     assert_eq!(file.problem().get(), None);
