@@ -241,10 +241,13 @@ impl Stack {
         }
     }
 
-    /// Returns the interface on which hosts are being told to stop using the subnet of `address`.
+    /// Returns the interface on which hosts are being told to stop using the subnet of `address`,
+    /// unless another interface has that subnet now.
     pub fn link_of_stale_subnet(&self, address: Ipv6Addr) -> Option<InterfaceId> {
         let state = self.edge.state.lock();
-        let mut links = state.applied.interfaces.iter();
+        let mut subnets = state.applied.interfaces.values().flat_map(|it| &it.0.subnets);
+        let has_moved = subnets.any(|it| it.prefix.contains(address));
+        let mut links = state.applied.interfaces.iter().filter(|_| !has_moved);
         links
             .find(|(_, it)| it.0.stale.iter().any(|it| it.prefix.contains(address)))
             .map(|it| *it.0)
