@@ -22,7 +22,8 @@ use flow::Flow;
 
 const ROUND: Duration = Duration::from_millis(250);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
-/// Removing a neighbor drops the frames that are queued for it. Nothing else should cause loss.
+/// Removing a neighbor drops the frames that are queued for it, and the policer drops some frames for
+/// new neighbors when they arrive in a burst. Nothing else should cause loss.
 const MAX_LOSS: f64 = 0.01;
 
 #[derive(clap::Args)]
