@@ -94,7 +94,9 @@ impl Policing {
             packets[position] = input::validate(interface, frame.as_mut()).ok();
             match packets[position] {
                 // The search for a solicitation's sender would otherwise miss the cache.
-                Some((_, packet)) if is_nd(packet) => {
+                Some((_, packet))
+                    if is_nd(packet) && packet.payload()[0] == kind::NEIGHBOR_SOLICITATION =>
+                {
                     interface.fast_path.neighbors.bucket(packet.source().to_bits());
                 }
                 Some((_, packet)) if depends_on_route(packet) && !has_uplinks => {
